@@ -1,0 +1,1 @@
+"""Numerical and bookkeeping helpers that know nothing of any model."""

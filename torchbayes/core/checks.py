@@ -1,0 +1,57 @@
+"""The library's warning class, and checks of options and of memory."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+MEMORY_SHARE = 0.5
+SMALL_BYTES = 2**27
+
+
+class FitWarning(UserWarning):
+    """A result was returned, but the message says why it needs a second look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, most: float = math.inf) -> float:
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (0 < number <= most and math.isfinite(number)):
+        bound = "finite" if most == math.inf else f"at most {most:g}"
+        raise ValueError(f"{name} must be a number above 0 and {bound}, not {value!r}.")
+    return number
+
+
+def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def require_memory(size: float, what: str, way_out: str) -> None:
+    """Refuse, before allocating, ``size`` bytes that exceed half of this machine's memory."""
+    if size < SMALL_BYTES:
+        return
+    import psutil
+
+    limit = MEMORY_SHARE * psutil.virtual_memory().total
+    if size > limit:
+        raise MemoryError(
+            f"{what} would need {size / 1e9:,.1f} GB, and the limit here is "
+            f"{limit / 1e9:,.1f} GB (half of the memory). {way_out}"
+        )

@@ -1,0 +1,85 @@
+"""Random draws that take a generator and stay right at extreme parameters."""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+# The increment and multipliers of the SplitMix64 hash, as signed integers.
+GOLDEN, MIX_1, MIX_2 = (
+    value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+
+
+def new_generator(seed: int | None, device: torch.device) -> Generator:
+    """A private generator. Without a seed, one number is drawn from the global generator."""
+    if seed is None:
+        seed = int(torch.randint(2**62, ()))
+    return Generator(device).manual_seed(seed)
+
+
+def normal(like: Tensor, generator: Generator | None) -> Tensor:
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def uniform(like: Tensor, generator: Generator | None) -> Tensor:
+    """Float64 draws in (0, 1], so that their logarithm is finite."""
+    return 1 - torch.rand(like.shape, dtype=torch.float64, device=like.device, generator=generator)
+
+
+def log_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
+    """The logarithm of Gamma(shape, 1) draws, which does not underflow at small shapes."""
+    boosted = torch._standard_gamma(shape + 1, generator=generator)
+    return boosted.log() + uniform(shape, generator).log() / shape.clamp(min=1e-300)
+
+
+def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
+    """Gamma(shape, 1) draws, kept above 1e-100 so that a precision can be inverted."""
+    return torch._standard_gamma(shape.contiguous(), generator=generator).clamp(min=1e-100)
+
+
+def log_dirichlet(concentration: Tensor, generator: Generator | None) -> Tensor:
+    """Log of a Dirichlet draw over the last dimension; a zero concentration gives -inf."""
+    draws = log_gamma(concentration, generator)
+    return draws.masked_fill(concentration <= 0, -torch.inf).log_softmax(-1)
+
+
+def bartlett(df: Tensor, dim: int, generator: Generator | None) -> Tensor:
+    """Lower-triangular A (..., dim, dim) such that A^T A is Wishart(df, I)."""
+    halves = (df[..., None] - torch.arange(dim - 1, -1, -1, device=df.device)) / 2
+    roots = torch.diag_embed((2 * gamma(halves, generator)).sqrt())
+    return roots + normal(roots, generator).tril(-1)
+
+
+def categorical(log_weights: Tensor, uniforms: Tensor, dim: int = -1) -> Tensor:
+    """Indices along ``dim`` by the inverse distribution function at ``uniforms`` in (0, 1]."""
+    below = log_weights.softmax(dim).cumsum(dim)
+    return (below < uniforms.unsqueeze(dim) * below.narrow(dim, -1, 1)).sum(dim)
+
+
+def pick(weights: Tensor, uniforms: Tensor) -> Tensor:
+    """Indices (S, J) in proportion to ``weights`` (S, N), one for each of ``uniforms`` (S, J)."""
+    below = weights.cumsum(-1, dtype=torch.float64)
+    return torch.searchsorted(below, uniforms * below[:, -1:]).clamp(max=weights.shape[-1] - 1)
+
+
+def new_keys(count: int, generator: Generator | None, device: torch.device) -> Tensor:
+    """Keys (count,) for :func:`row_uniforms`."""
+    return torch.randint(2**62, (count,), generator=generator, device=device)
+
+
+def scramble(keys: Tensor) -> Tensor:
+    """SplitMix64 of integer counters; the masks turn arithmetic shifts into logical ones."""
+    z = keys * GOLDEN
+    z = (z ^ ((z >> 30) & (2**34 - 1))) * MIX_1
+    return (z ^ ((z >> 27) & (2**37 - 1))) * MIX_2
+
+
+def row_uniforms(keys: Tensor, start: int, count: int) -> Tensor:
+    """Uniforms (S, count) in (0, 1) that depend only on the key and the row's number.
+
+    A row therefore gets the same draw however the data are chunked or sharded, on either path.
+    """
+    rows = torch.arange(start, start + count, device=keys.device)
+    bits = (scramble(keys[:, None] + rows) >> 41) & (2**23 - 1)
+    return (bits.to(torch.float64) + 0.5) / 2**23

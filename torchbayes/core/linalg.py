@@ -1,0 +1,71 @@
+"""Cholesky factors that survive rounding, and what is computed from them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.core.checks import warn
+
+JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def outer(vector: Tensor) -> Tensor:
+    return vector.unsqueeze(-1) * vector.unsqueeze(-2)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factor of (..., D, D); only the members that fail get a relative jitter.
+
+    Off the CPU one retry is always made and nothing is reported, since reading the outcome
+    would wait for the device.
+    """
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    on_host = matrix.device.type == "cpu"
+    if on_host and not info.any():
+        return factor
+    ridge = torch.diag_embed(diagonal(matrix).detach().abs())
+    jitter = torch.zeros_like(info, dtype=matrix.dtype)
+    for size in JITTERS if on_host else (1e-6,):
+        jitter = jitter.masked_fill(info > 0, size)
+        factor, info = torch.linalg.cholesky_ex(matrix + jitter[..., None, None] * ridge)
+        if not on_host:
+            return factor
+        if not info.any():
+            warn(
+                f"A covariance was singular to rounding, so its diagonal was raised by {size:g} "
+                "of itself. Look for columns that copy others, or for extreme rows."
+            )
+            return factor
+    raise ValueError(
+        "A covariance is not positive definite, even with jitter. Remove constant or copied "
+        "columns and values whose squares overflow, or give a prior with a larger scale."
+    )
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
+
+
+def whitener(covariance: Tensor) -> Tensor:
+    """The lower-triangular W with W^T W equal to the inverse of ``covariance``."""
+    return invert_lower(cholesky(covariance))
+
+
+def inverse(covariance: Tensor) -> Tensor:
+    whiten = whitener(covariance)
+    return whiten.mT @ whiten
+
+
+def half_log_det(factor: Tensor) -> Tensor:
+    """Half the log determinant of the matrix whose triangular factor is given."""
+    return diagonal(factor).log().sum(-1)
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)

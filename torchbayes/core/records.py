@@ -1,0 +1,117 @@
+"""Immutable bundles of tensors, and their translation to plain, code-free data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+
+class Record:
+    """Named tensors (or nested records) that share their leading dimensions.
+
+    Saved models name records by class, so a class or field name is part of the file format.
+    """
+
+    registry: ClassVar[dict[str, type[Record]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Record.registry[record_name(cls)] = cls
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """Build an instance without running its constructor's validation."""
+        record = object.__new__(cls)
+        record.__dict__.update(fields)
+        return record
+
+    def replace(self, **changes: Any) -> Self:
+        return self.unchecked(**{**self.__dict__, **changes})
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply ``function`` to each tensor, together with its counterparts in ``others``."""
+        fields = {}
+        for name, value in self.__dict__.items():
+            if isinstance(value, Tensor):
+                value = function(value, *[other.__dict__[name] for other in others])
+            elif isinstance(value, Record):
+                value = value.map(function, *[other.__dict__[name] for other in others])
+            fields[name] = value
+        return self.unchecked(**fields)
+
+    def __getitem__(self, index: Any) -> Self:
+        return self.map(lambda value: value[index])
+
+    def where(self, mask: Tensor, other: Self) -> Self:
+        """Take this record where ``mask``, over the leading dimensions, holds, else ``other``."""
+        return self.map(lambda a, b: torch.where(trailing(mask, max(a.ndim, b.ndim)), a, b), other)
+
+    def put(self, index: Any, other: Self) -> Self:
+        """Return a copy with the entries at ``index`` (one or several index tensors) replaced."""
+        indices = index if isinstance(index, tuple) else (index,)
+        return self.map(lambda a, b: a.index_put(indices, b), other)
+
+    def take(self, slots: Tensor) -> Self:
+        """Pick components ``slots`` (S, J) from a record of shape (S, K)."""
+        return self[torch.arange(len(slots), device=slots.device)[:, None], slots]
+
+
+R = TypeVar("R", bound=Record)
+
+
+def record_name(cls: type) -> str:
+    """The name in saved files; classes defined elsewhere cannot shadow the library's own."""
+    own = cls.__module__.startswith("torchbayes.")
+    return cls.__name__ if own else f"{cls.__module__}.{cls.__name__}"
+
+
+def trailing(value: Tensor, ndim: int) -> Tensor:
+    """Append unit dimensions until ``value`` has ``ndim``."""
+    return value if value.ndim == ndim else value.reshape(value.shape + (1,) * (ndim - value.ndim))
+
+
+def concatenate(records: Sequence[R], dim: int = 0) -> R:
+    return records[0].map(lambda *parts: torch.cat(parts, dim), *records[1:])
+
+
+def stack(records: Sequence[R], dim: int = 0) -> R:
+    return records[0].map(lambda *parts: torch.stack(parts, dim), *records[1:])
+
+
+def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
+    """Move the tensors in ``value`` to ``tensors`` and return a JSON-ready outline of the rest."""
+
+    def children(items: Any) -> dict[str, Any]:
+        prefix = f"{path}_" if path else ""
+        return {str(key): pack(item, tensors, f"{prefix}{key}") for key, item in items}
+
+    if isinstance(value, Tensor):
+        while path in tensors:
+            path += "_"
+        tensors[path] = value.detach()
+        return {"tensor": path}
+    if isinstance(value, Record):
+        return {"record": record_name(type(value)), "fields": children(value.__dict__.items())}
+    if isinstance(value, dict):
+        return {"fields": children(value.items())}
+    if isinstance(value, list | tuple):
+        return list(children(enumerate(value)).values())
+    return value
+
+
+def unpack(outline: Any, tensors: Any) -> Any:
+    """Invert :func:`pack`. Only known record classes are built, and no code of theirs runs."""
+    if isinstance(outline, list):
+        return [unpack(item, tensors) for item in outline]
+    if not isinstance(outline, dict):
+        return outline
+    if "tensor" in outline:
+        return tensors[outline["tensor"]]
+    fields = {name: unpack(item, tensors) for name, item in outline["fields"].items()}
+    if "record" not in outline:
+        return fields
+    if outline["record"] not in Record.registry:
+        raise ValueError(f"The saved model uses {outline['record']}; import that class first.")
+    return Record.registry[outline["record"]].unchecked(**fields)

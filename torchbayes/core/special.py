@@ -1,0 +1,43 @@
+"""Special functions and weighted order statistics."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_2PI = math.log(2 * math.pi)
+TINY = 1e-300
+
+
+def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
+    """Log normaliser of a standard Student-t in ``dim`` dimensions, accurate at any ``df``.
+
+    The difference of two ``lgamma`` cancels for large ``df``, so Stirling's series for the
+    difference itself takes over there.
+    """
+    a, h = df / 2, dim / 2
+    low, high = a.clamp(max=100.0), a.clamp(min=100.0)
+    direct = torch.lgamma(low + h) - torch.lgamma(low) - h * low.log()
+    top = high + h
+    series = (top - 0.5) * torch.log1p(h / high) - h - h / (12 * high * top)
+    series = series + (high**-3 - top**-3) / 360
+    return torch.where(a < 100.0, direct, series) - h * LOG_2PI
+
+
+def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...]) -> Tensor:
+    """Quantiles (len(levels), ...) along the last dimension, skipping NaN and zero weights.
+
+    A level that falls between two values gives their midpoint, so that weights act as repeats
+    and a change of sign changes nothing else.
+    """
+    weights = torch.where(values.isnan(), 0.0, weights.to(torch.float64))
+    ordered, order = torch.where(weights > 0, values, torch.inf).sort(-1)
+    below = weights.gather(-1, order).cumsum(-1)
+    targets = below[..., -1:] * below.new_tensor(levels)
+    ends = [
+        ordered.gather(-1, torch.searchsorted(below.contiguous(), (targets * nudge).contiguous()))
+        for nudge in (1 - 1e-12, 1 + 1e-12)
+    ]
+    return ((ends[0] + ends[1]) / 2).movedim(-1, 0)

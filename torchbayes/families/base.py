@@ -1,0 +1,146 @@
+"""The interface that every algorithm is written against."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core.records import Record
+from torchbayes.families.components import Components
+from torchbayes.families.statistics import Statistics
+
+#: The default prior's kappa starts here, and falls when clusters lie further apart than it expects.
+LARGEST_KAPPA = 0.05
+
+
+class Family(Record):
+    """A conjugate prior over one component's parameters; its posterior is of the same class.
+
+    Every field is a float64 tensor whose leading dimensions are the batch shape. Batch shapes
+    of priors and statistics broadcast. Every method is differentiable.
+    """
+
+    #: Whether statistics keep only the diagonal of the scatter.
+    diagonal: ClassVar[bool] = False
+    #: Prior mean of a row, (*batch, D).
+    mean: Tensor
+
+    def posterior(self, statistics: Statistics) -> Self:
+        """The prior updated with the rows behind ``statistics``."""
+        raise NotImplementedError
+
+    def log_marginal(self, statistics: Statistics) -> Tensor:
+        """Log probability (*batch,) of those rows, with the parameters integrated out."""
+        raise NotImplementedError
+
+    def predictive(self) -> Components:
+        """The density of a new row, with the parameters integrated out."""
+        raise NotImplementedError
+
+    def expected(self) -> Components:
+        """The function E[log p(x | parameters)], which variational passes use."""
+        raise NotImplementedError
+
+    def draw(self, generator: Generator | None = None) -> Components:
+        """The density p(x | parameters) at one draw of the parameters."""
+        raise NotImplementedError
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Point estimates of the component's mean (*batch, D) and covariance (*batch, D, D)."""
+        return self.predictive().moments()
+
+    def adapted(self, statistics: Statistics) -> Self:
+        """An empirical Bayes update of a prior (S, 1) from its clusters' statistics (S, K)."""
+        return self
+
+    def kernel_form(self) -> tuple[str, Tensor, Tensor] | None:
+        """Hyperparameters for the fused row-by-row kernels, or None to use tensor operations."""
+        return None
+
+    def statistics(self, x: Any, weights: Any = None) -> Statistics:
+        """Statistics (*batch,) of rows (*batch, N, D), each counted ``weights`` (*batch, N) times."""
+        x = self._rows(x)
+        weights = torch.ones_like(x[..., 0]) if weights is None else as_double(weights).to(x.device)
+        each = Statistics.of(x, weights.unsqueeze(-2), self.diagonal)
+        return each.map(lambda value: value.squeeze(each.count.ndim - 1))
+
+    def log_predictive(self, x: Any) -> Tensor:
+        """Predictive log density (*batch, N) of rows (*batch, N, D)."""
+        single = self.map(lambda value: value.unsqueeze(self.mean.ndim - 1))
+        return single.predictive().log_prob(self._rows(x)).squeeze(-2)
+
+    def _rows(self, x: Any) -> Tensor:
+        x = as_double(x)
+        x = x[:, None] if x.ndim == 1 else x
+        if x.shape[-1] != self.mean.shape[-1]:
+            raise ValueError(
+                f"The prior has {self.mean.shape[-1]} features but the rows have {x.shape[-1]}; "
+                "pass rows of shape (*batch, N, D)."
+            )
+        return x
+
+    def _set(self, **fields: tuple[Tensor, int]) -> None:
+        """Store (value, number of event dimensions) pairs, expanded to one batch shape."""
+        shapes = {name: value.shape[: value.ndim - rank] for name, (value, rank) in fields.items()}
+        try:
+            batch = torch.broadcast_shapes(*shapes.values())
+        except RuntimeError:
+            found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+            raise ValueError(f"The prior's batch shapes must broadcast, but are {found}.") from None
+        device = fields["mean"][0].device
+        for name, (value, _) in fields.items():
+            setattr(self, name, value.to(device).expand(batch + value.shape[len(shapes[name]) :]))
+
+    def __repr__(self) -> str:
+        *batch, dim = self.mean.shape
+        return f"{type(self).__name__}(features={dim}, batch={tuple(batch)})"
+
+
+def adapted_kappa(kappa: Tensor, distances: Tensor, count: Tensor) -> Tensor:
+    """Move ``kappa`` (S, 1) towards its maximiser, given each cluster mean's expected distance.
+
+    It goes no further than the size-weighted estimate, which one absurd row cannot drag.
+    """
+    estimates = [
+        share.sum(1, keepdim=True) / (share * distances).sum(1, keepdim=True)
+        for share in (count.clamp(max=1), count)
+    ]
+    return torch.stack([kappa, *estimates]).sort(0).values[1].clamp(max=LARGEST_KAPPA)
+
+
+def as_double(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.double()
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def checked(name: str, value: Any, above: float | None = None) -> Tensor:
+    """A hyperparameter as a finite float64 tensor, greater than ``above``."""
+    try:
+        tensor = as_double(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+    if tensor.numel() == 0 or not tensor.isfinite().all():
+        raise ValueError(f"{name} must hold finite numbers, but is empty, NaN or infinite.")
+    if above is not None and not (tensor > above).all():
+        raise ValueError(f"{name} must be greater than {above:g}, not {tensor.min().item():g}.")
+    return tensor
+
+
+def checked_covariance(name: str, value: Any, dim: int) -> Tensor:
+    """A symmetric positive definite (..., D, D); a single number stands for a multiple of I."""
+    matrix = checked(name, value)
+    if matrix.ndim == 0 or matrix.shape == (1,):
+        matrix = matrix * torch.eye(dim, dtype=matrix.dtype, device=matrix.device)
+    if matrix.shape[-2:] != (dim, dim):
+        raise ValueError(
+            f"{name} must be a number or have shape (..., {dim}, {dim}) to match mean, "
+            f"not {tuple(matrix.shape)}."
+        )
+    root = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    lopsided = ((matrix - matrix.mT).abs() > 1e-4 * root.unsqueeze(-1) * root.unsqueeze(-2)).any()
+    if lopsided or torch.linalg.cholesky_ex(matrix).info.any():
+        raise ValueError(f"{name} must be symmetric and positive definite, like a covariance.")
+    return (matrix + matrix.mT) / 2

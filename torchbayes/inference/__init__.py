@@ -1,0 +1,1 @@
+"""The algorithms as functions: state in, new state and step diagnostics out."""

@@ -1,0 +1,109 @@
+"""A first look at the data, from which the default prior and the working precision follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import linalg
+from torchbayes.core.records import Record
+from torchbayes.core.special import TINY, weighted_quantiles
+from torchbayes.families import Family, NormalGamma, NormalWishart
+from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.inference.rows import Rows
+
+SURVEY_ROWS, SURVEY_CELLS = 4096, 2**19
+#: Cells this many interquartile ranges from the median do not count towards a column's variance.
+FAR = 1e3
+#: Share of the data's variance that the default prior first expects within a cluster.
+FIRST_SHARE = 0.25
+#: Least rounding variance, as a share of a column's variance; more for a column that copies others.
+FLOOR, COPY_FLOOR = 1e-12, 1e-6
+DF=[2,2]
+
+
+@dataclass(eq=False)
+class Survey(Record):
+    """Robust summaries of each column (B, D).
+
+    Attributes:
+        centre: the mean of the cells that are not far out.
+        variance: their variance, never zero.
+        rounding: step^2 / 12 for values that lie on a grid, and never zero.
+        constant: whether the column showed one value only.
+        independence: the share of a column's variance that earlier columns do not explain.
+    """
+
+    centre: Tensor
+    variance: Tensor
+    rounding: Tensor
+    constant: Tensor
+    independence: Tensor
+
+
+def survey(rows: Rows, correlations: bool) -> Survey:
+    """Summarise a sample of the rows; ``correlations`` also looks for copied columns."""
+    most = max(min(SURVEY_ROWS, SURVEY_CELLS // rows.shape[-1]), 256)
+    x, weights = rows.sample(most).load()
+    columns = x.double().mT.contiguous()
+    weights = torch.where(columns.isnan(), 0.0, weights[:, None])
+    low, median, high = weighted_quantiles(columns, weights, (0.25, 0.5, 0.75))[..., None]
+    median = median.nan_to_num(0.0, 0.0, 0.0)
+    far = (high > low) & ((columns - median).abs() > FAR * (high - low))
+    weights = weights.masked_fill(far, 0)
+    shares = weights / weights.sum(-1, keepdim=True).clamp(min=TINY)
+    deviations = torch.where(weights > 0, columns - median, 0.0)
+    shift = (shares * deviations).sum(-1, keepdim=True)
+    scaled = (deviations - shift) * shares.sqrt()
+    centre, variance = (median + shift)[..., 0], scaled.square().sum(-1)
+    constant = variance == 0
+    variance = torch.where(constant, (1e-3 * centre).square().clamp(min=1e-6), variance)
+    independence = torch.ones_like(variance)
+    if correlations:
+        unit = scaled / variance.sqrt()[..., None]
+        correlation = unit @ unit.mT + torch.diag_embed(constant + 1e-12 * independence)
+        independence = linalg.diagonal(linalg.cholesky(correlation)).square()
+    floor = torch.where(independence < COPY_FLOOR, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
+    step = _grid_step(deviations.masked_fill(weights == 0, torch.nan), variance)
+    rounding = torch.maximum(step.square() / 12, floor * variance)
+    return Survey(centre, variance, rounding, constant, independence)
+
+
+def _grid_step(columns: Tensor, variance: Tensor) -> Tensor:
+    """A low quantile of the gaps between distinct values: the grid's step, or next to nothing."""
+    if columns.shape[-1] < 2:
+        return torch.zeros_like(variance)
+    gaps = columns.sort(-1).values.diff(dim=-1)
+    gaps = gaps.masked_fill(gaps < 1e-7 * variance.sqrt()[..., None], torch.nan).sort(-1).values
+    tenth = (~gaps.isnan()).sum(-1, keepdim=True) // 10
+    return gaps.gather(-1, tenth)[..., 0].nan_to_num(0.0)
+
+
+def default_prior(found: Survey, diagonal: bool) -> Family:
+    """The prior (B, 1) that learning starts from; it follows each column's unit and origin."""
+    mean, rounding = found.centre[:, None], found.rounding[:, None]
+    within = FIRST_SHARE * found.variance[:, None] + rounding
+    if diagonal:
+        shape = torch.full_like(mean, 2.0)
+        kappa = torch.full_like(mean, LARGEST_KAPPA)
+        return NormalGamma.unchecked(
+            mean=mean, kappa=kappa, shape=shape, rate=shape * within, rounding=rounding
+        )
+    df = torch.full_like(mean[..., 0], DF[0] * mean.shape[-1] + DF[1])
+    return NormalWishart.unchecked(
+        mean=mean,
+        kappa=torch.full_like(df, LARGEST_KAPPA),
+        df=df,
+        scale=torch.diag_embed(df[..., None] * within),
+        rounding=rounding,
+    )
+
+
+def with_safe_precision(rows: Rows, found: Survey) -> Rows:
+    """The rows in float64, unless float32 products are accurate for data like these."""
+    if rows.dtype == torch.float64:
+        return rows
+    delicate = (found.independence < 1e-3) | (found.variance < 1e-20)
+    return rows.replace(dtype=torch.float64) if delicate.any() else rows

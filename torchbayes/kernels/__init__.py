@@ -1,0 +1,31 @@
+"""Fused CPU loops. Importing this package does not import numba; its loop modules do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+
+_forced: ContextVar[bool] = ContextVar("tensor_path", default=False)
+
+
+@contextmanager
+def tensor_path() -> Iterator[None]:
+    """Run the enclosed calls on tensor operations alone, as they run on a GPU.
+
+    Setting the environment variable ``TORCHBAYES_TENSOR_PATH=1`` does so for a whole process.
+    """
+    token = _forced.set(True)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def usable(like: Tensor) -> bool:
+    """Whether work on the device of ``like`` should go to a fused kernel."""
+    forced = _forced.get() or os.environ.get("TORCHBAYES_TENSOR_PATH", "0") not in ("", "0")
+    return type(like) is Tensor and like.device.type == "cpu" and not forced

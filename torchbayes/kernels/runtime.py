@@ -1,0 +1,82 @@
+"""Compiling, caching and threading the kernels."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+from torch import Tensor
+
+#: Multiply-adds below which waking another thread costs more than it saves.
+THREADED_WORK = 4e6
+FULL, DIAG, KNOWN = range(3)
+KINDS = {"full": FULL, "diag": DIAG, "known": KNOWN}
+# Rows of the ``vectors`` that ``Family.kernel_form`` returns.
+MEAN, KAPPA, DF, SCALE, ROUNDING = range(5)
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It may not allocate, so it counts no references."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, cached on disk wherever some folder can be written."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def array(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
+    return tensor.detach().to(dtype or tensor.dtype).contiguous().numpy()
+
+
+def thread_count(work: float) -> int:
+    return torch.get_num_threads() if work > THREADED_WORK else 1
+
+
+def run(function: Callable[..., None], tasks: int, threads: int, *arguments: Any) -> None:
+    """Call ``function(first, stride, *arguments)``, where each call takes every stride-th task."""
+    threads = max(min(threads, tasks), 1)
+    pool = _pool(os.getpid())
+    others = [pool.submit(function, first, threads, *arguments) for first in range(1, threads)]
+    try:
+        function(0, threads, *arguments)
+    finally:
+        if others:
+            wait(others)
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process: a forked child inherits the object but not its threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchbayes")
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.announced:
+            self.announced = True
+            print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
