@@ -1,1 +1,81 @@
+"""Bayesian mixtures and robust fits as PyTorch modules.
 
+Names are imported on first use, so that the command line can answer without loading PyTorch.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbayes.core.checks import FitWarning, NotFittedError
+    from torchbayes.diagnostics import pool
+    from torchbayes.families import NormalGamma, NormalKnownCovariance, NormalWishart
+    from torchbayes.inference.curve import draw_near_curve
+    from torchbayes.io.saving import load, save
+    from torchbayes.kernels import tensor_path
+    from torchbayes.models import (
+        DataAugmentation,
+        Gaussian,
+        GeneticLinkage,
+        GibbsDPMixture,
+        GibbsMixture,
+        IncompleteNormal,
+        Shard,
+        StudentT,
+        StudentTMixture,
+        StudentTRegression,
+        SVDPMixture,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataAugmentation",
+    "FitWarning",
+    "Gaussian",
+    "GeneticLinkage",
+    "GibbsDPMixture",
+    "GibbsMixture",
+    "IncompleteNormal",
+    "NormalGamma",
+    "NormalKnownCovariance",
+    "NormalWishart",
+    "NotFittedError",
+    "SVDPMixture",
+    "Shard",
+    "StudentT",
+    "StudentTMixture",
+    "StudentTRegression",
+    "draw_near_curve",
+    "load",
+    "pool",
+    "save",
+    "tensor_path",
+]
+
+_HOMES = {
+    "FitWarning": "core.checks",
+    "NormalGamma": "families",
+    "NormalKnownCovariance": "families",
+    "NormalWishart": "families",
+    "NotFittedError": "core.checks",
+    "draw_near_curve": "inference.curve",
+    "load": "io.saving",
+    "pool": "diagnostics",
+    "save": "io.saving",
+    "tensor_path": "kernels",
+}
+_PACKAGES = ("diagnostics", "families", "lightning", "nn", "plots", "sklearn")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'models')}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

@@ -16,6 +16,10 @@ class FitWarning(UserWarning):
     """A result was returned, but the message says why it needs a second look."""
 
 
+class NotFittedError(RuntimeError):
+    """A model was asked for a result before it was fitted."""
+
+
 def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=3)
 
@@ -41,6 +45,12 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def require_memory(size: float, what: str, way_out: str) -> None:

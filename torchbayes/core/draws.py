@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+
 import torch
 from torch import Generator, Tensor
 
@@ -11,11 +13,23 @@ GOLDEN, MIX_1, MIX_2 = (
 )
 
 
-def new_generator(seed: int | None, device: torch.device) -> Generator:
-    """A private generator. Without a seed, one number is drawn from the global generator."""
-    if seed is None:
-        seed = int(torch.randint(2**62, ()))
-    return Generator(device).manual_seed(seed)
+def resolved(seed: int | None) -> int:
+    """The seed, or else one number drawn from the global generator."""
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+
+
+def new_generator(seed: int, step: int, device: torch.device) -> Generator:
+    """The private generator of one step. A run can so resume from its seed and step alone."""
+    start = int.from_bytes(hashlib.sha256(str(seed).encode()).digest()[:7], "little")
+    return Generator(device).manual_seed((start + step * GOLDEN) % 2**63)
+
+
+def forked(generator: Generator | None, step: int = 0) -> Generator | None:
+    """A generator for work whose number of draws must not affect what is drawn after it."""
+    if generator is None:
+        return None
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    return new_generator(seed, step, generator.device)
 
 
 def normal(like: Tensor, generator: Generator | None) -> Tensor:

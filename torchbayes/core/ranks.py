@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -32,3 +34,10 @@ def total(value: Tensor) -> Tensor:
     value = value.clone(memory_format=torch.contiguous_format)
     dist.all_reduce(value)
     return value
+
+
+def exchange(value: Any) -> list[Any]:
+    """Every rank's small plain ``value``, in rank order."""
+    values: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values

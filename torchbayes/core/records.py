@@ -90,7 +90,7 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
     if isinstance(value, Tensor):
         while path in tensors:
             path += "_"
-        tensors[path] = value.detach()
+        tensors[path] = value.detach() if value.requires_grad else value
         return {"tensor": path}
     if isinstance(value, Record):
         return {"record": record_name(type(value)), "fields": children(value.__dict__.items())}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -53,6 +54,15 @@ class Family(Record):
 
     def adapted(self, statistics: Statistics) -> Self:
         """An empirical Bayes update of a prior (S, 1) from its clusters' statistics (S, K)."""
+        return self
+
+    def rescaled(
+        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    ) -> Self:
+        """A Gibbs draw of the scale of a prior (S, 1), given the ``used`` parameters (S, K).
+
+        Each feature's scale is exponential beforehand, with its mean taken from ``base``.
+        """
         return self
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor] | None:
@@ -113,7 +123,7 @@ def adapted_kappa(kappa: Tensor, distances: Tensor, count: Tensor) -> Tensor:
 def as_double(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.double()
-    return torch.tensor(value, dtype=torch.float64)
+    return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
 def checked(name: str, value: Any, above: float | None = None) -> Tensor:
@@ -127,6 +137,15 @@ def checked(name: str, value: Any, above: float | None = None) -> Tensor:
     if above is not None and not (tensor > above).all():
         raise ValueError(f"{name} must be greater than {above:g}, not {tensor.min().item():g}.")
     return tensor
+
+
+def checked_mean(value: Any, *matrices: Any) -> Tensor:
+    """A mean (..., D); a single number is repeated to the size of the ``matrices``."""
+    mean = checked("mean", value)
+    if mean.ndim:
+        return mean
+    shapes = [getattr(matrix, "shape", None) or np.shape(matrix) for matrix in matrices]
+    return mean.expand(max(shape[-1] if shape else 1 for shape in shapes))
 
 
 def checked_covariance(name: str, value: Any, dim: int) -> Tensor:

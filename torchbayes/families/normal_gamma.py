@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families.base import Family, adapted_kappa, checked
-from torchbayes.families.components import IndependentStudents, Normals, elliptical
+from torchbayes.families.components import Components, IndependentStudents, Normals, elliptical
 from torchbayes.families.statistics import Statistics
 
 
@@ -91,6 +91,14 @@ class NormalGamma(Family):
         kappa = adapted_kappa(self.kappa[..., 0], distances, statistics.count)
         rate = self.shape * used.sum(1, keepdim=True) * pooled
         return self.replace(mean=mean, kappa=kappa[..., None].expand_as(mean), rate=rate)
+
+    def rescaled(
+        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    ) -> Self:
+        assert isinstance(drawn, Normals)
+        precisions = (used[..., None] * drawn.whiten.square()).sum(1, keepdim=True)
+        shape = 1 + self.shape * used.sum(1, keepdim=True)[..., None]
+        return self.replace(rate=draws.gamma(shape, generator) / (1 / base.rate + precisions))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         vectors = self.mean, self.kappa, 2 * self.shape, 2 * self.rate, self.rounding

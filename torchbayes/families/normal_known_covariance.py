@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
 from torchbayes.core.special import LOG_2PI
-from torchbayes.families.base import Family, checked, checked_covariance
+from torchbayes.families.base import Family, checked_covariance, checked_mean
 from torchbayes.families.components import Normals, elliptical
 from torchbayes.families.statistics import Statistics
 
@@ -27,7 +27,7 @@ class NormalKnownCovariance(Family):
     covariance: Tensor
 
     def __init__(self, mean: Any, mean_covariance: Any, covariance: Any) -> None:
-        mean = torch.atleast_1d(checked("mean", mean))
+        mean = checked_mean(mean, mean_covariance, covariance)
         dim = mean.shape[-1]
         self._set(
             mean=(mean, 1),

@@ -9,11 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
-from torchbayes.families.base import Family, adapted_kappa, checked, checked_covariance
-from torchbayes.families.components import Normals, Students, elliptical
+from torchbayes.families.base import Family, adapted_kappa, checked, checked_covariance, checked_mean
+from torchbayes.families.components import Components, Normals, Students, elliptical
 from torchbayes.families.statistics import Statistics
 
-RHO=[1.0,1e-3]
 
 class NormalWishart(Family):
     """Sigma ~ InverseWishart(df, scale) and mu | Sigma ~ N(mean, Sigma / kappa).
@@ -32,7 +31,7 @@ class NormalWishart(Family):
     rounding: Tensor
 
     def __init__(self, mean: Any, kappa: Any, df: Any, scale: Any) -> None:
-        mean = torch.atleast_1d(checked("mean", mean))
+        mean = checked_mean(mean, scale)
         dim = mean.shape[-1]
         self._set(
             mean=(mean, 1),
@@ -100,10 +99,18 @@ class NormalWishart(Family):
         gap = posterior.mean - mean
         distances = (linalg.apply(precisions, gap) * gap).sum(-1) / dim + 1 / posterior.kappa
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
-        scale = pooled * (self.df * used.sum(1, keepdim=True))[..., None, None]
-        rows = statistics.count.sum(1, keepdim=True)[..., None, None]
-        shrunk = torch.lerp(scale, torch.diag_embed(linalg.diagonal(scale)), (RHO[0]*dim / (RHO[0]*dim + rows)).clamp(min=RHO[1]))
-        return self.replace(mean=mean, kappa=kappa, scale=shrunk)
+        total = linalg.diagonal(weighted).sum(1, keepdim=True)
+        scale = (self.df * used.sum(1, keepdim=True))[..., None] / total
+        return self.replace(mean=mean, kappa=kappa, scale=torch.diag_embed(scale))
+
+    def rescaled(
+        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    ) -> Self:
+        assert isinstance(drawn, Normals)
+        precisions = (used[..., None] * drawn.whiten.square().sum(-2)).sum(1, keepdim=True)
+        shape = (1 + self.df * used.sum(1, keepdim=True) / 2)[..., None].expand_as(precisions)
+        rate = 1 / linalg.diagonal(base.scale) + precisions / 2
+        return self.replace(scale=torch.diag_embed(draws.gamma(shape, generator) / rate))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         kappa, df = (value[..., None].expand_as(self.mean) for value in (self.kappa, self.df))

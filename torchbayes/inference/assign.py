@@ -116,6 +116,8 @@ def _tensor(
     statistics = Statistics.zeros((members, width), rows.shape[-1], diagonal, log_weights)
     entropy, completed = log_weights.new_zeros(members), []
     slots = torch.arange(width, device=rows.device)[:, None]
+    if rows.missing and keys is not None:
+        generator = draws.forked(generator, rows.offset)
     for part, x, weights in rows.chunks(work_cells(components, log_weights.shape, rows)):
         weights = weights if mask is None else mask[:, part]
         scores, given = condition(components, x) if rows.missing else (components.log_prob(x), None)

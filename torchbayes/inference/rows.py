@@ -101,6 +101,7 @@ class Rows:
     def load(self) -> tuple[Tensor, Tensor]:
         """This rank's rows (S, N, D) and float64 weights (S, N), whole."""
         x, weights = self.whole()
+        x = x.to(self.dtype)
         weights = x.new_ones(x.shape[:2]) if weights is None else weights
         if self.owners is not None:
             x, weights = x[self.owners], weights[self.owners]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import draws
 from torchbayes.core.records import Record, concatenate
 from torchbayes.families import Statistics
 from torchbayes.families.components import condition
@@ -21,7 +22,8 @@ TOLERANCE = 2e-4
 SLACK = 0.3
 ENTROPY_ROWS = 2048
 PATIENCE = 2
-PASSES=(2,2)
+#: Passes that each candidate gets before and after its prior is adapted.
+PASSES = (2, 2)
 
 
 @dataclass(eq=False)
@@ -39,7 +41,7 @@ def begin(clustering: Clustering) -> Search:
 
 
 def step(
-    search: Search, rows: Rows, pool: Rows, settings: Settings, generator: Generator
+    search: Search, rows: Rows, pool: Rows, settings: Settings, generator: Generator | None
 ) -> tuple[Search, dict[str, Tensor]]:
     """One round for every member that has not ended. Its bound cannot fall.
 
@@ -47,14 +49,11 @@ def step(
     """
     active = (~search.done).nonzero()[:, 0]
     state, failures = search.clustering[active], search.failures[active]
-    # A stream of its own for each round keeps a member's draws independent of the rest of the batch.
-    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    local = Generator(generator.device).manual_seed(seed)
     moving = ((failures < PATIENCE) & state.bound.isfinite()).nonzero()[:, 0]
     sources = torch.arange(len(active), device=rows.device)
     candidates, splits, joins = state, torch.zeros_like(state.bound), torch.zeros_like(state.bound)
     if len(moving):
-        moved, source, more, fewer = _moves(state[moving], pool.select(active[moving]), failures[moving], settings, local)
+        moved, source, more, fewer = _moves(state[moving], pool.select(active[moving]), failures[moving], settings, draws.forked(generator))
         state = state.widened(moved.statistics.count.shape[1])
         candidates, sources = concatenate([state, moved]), torch.cat([sources, moving[source]])
         splits, joins = torch.cat([splits, more]), torch.cat([joins, fewer])
@@ -85,7 +84,7 @@ def step(
 
 
 def _moves(
-    state: Clustering, pool: Rows, failures: Tensor, settings: Settings, generator: Generator
+    state: Clustering, pool: Rows, failures: Tensor, settings: Settings, generator: Generator | None
 ) -> tuple[Clustering, Tensor, Tensor, Tensor]:
     """Candidates, the member that each came from, and the splits and merges that it makes.
 
@@ -97,6 +96,8 @@ def _moves(
     partner, merge_gain = merges.best_partners(
         state.prior, state.statistics, settings.alpha, *_responsibilities(state, pool, settings)
     )
+    split_gain = split_gain - settings.toll(halves.count.amin(-1))
+    merge_gain = merge_gain + settings.toll(torch.minimum(count, count.gather(1, partner)))
     room = settings.max_clusters - (count > 0).sum(-1, keepdim=True)
     split_rank = _ranks(split_gain)
     split_gain = split_gain.masked_fill(room <= 0, -torch.inf)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import torch
 from torch import Generator, Tensor
 
@@ -21,7 +19,7 @@ DIRECTIONS = 6
 
 
 def trial_splits(
-    state: Clustering, pool: Rows, settings: Settings, generator: Generator
+    state: Clustering, pool: Rows, settings: Settings, generator: Generator | None
 ) -> tuple[Statistics, Tensor]:
     """Each component's best two halves (S, K, 2), and their estimated gain in the bound (S, K).
 
@@ -31,7 +29,7 @@ def trial_splits(
     x, weights, member, slot = _cluster_rows(state, pool, settings, generator)
     prior, count = state.prior[member], state.statistics.count[member, slot]
     frozen = None if state.frozen is None else state.frozen[member, slot][:, None]
-    local, rows = dataclasses.replace(settings, learn=False), Rows.of(x, weights)
+    local, rows = settings.replace(learn=False), Rows.of(x, weights)
 
     centres = state.statistics.mean[member, slot][:, None]
     whole = label_statistics(rows, torch.zeros_like(weights), centres, diagonal)
@@ -65,7 +63,7 @@ def trial_splits(
 
 
 def _cluster_rows(
-    state: Clustering, pool: Rows, settings: Settings, generator: Generator
+    state: Clustering, pool: Rows, settings: Settings, generator: Generator | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Padded rows (C, M, D) and weights (C, M) drawn for C clusters, and their member and slot."""
     members, width = state.statistics.count.shape
@@ -87,7 +85,7 @@ def _cluster_rows(
 
 
 def _sides(
-    x: Tensor, weights: Tensor, mean: Tensor, unit: Tensor, frozen: Statistics | None, generator: Generator
+    x: Tensor, weights: Tensor, mean: Tensor, unit: Tensor, frozen: Statistics | None, generator: Generator | None
 ) -> Tensor:
     """First guesses (C, DIRECTIONS, M) of which rows leave: cuts through the cluster.
 

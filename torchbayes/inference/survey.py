@@ -21,7 +21,6 @@ FAR = 1e3
 FIRST_SHARE = 0.25
 #: Least rounding variance, as a share of a column's variance; more for a column that copies others.
 FLOOR, COPY_FLOOR = 1e-12, 1e-6
-DF=[2,2]
 
 
 @dataclass(eq=False)
@@ -31,6 +30,8 @@ class Survey(Record):
     Attributes:
         centre: the mean of the cells that are not far out.
         variance: their variance, never zero.
+        quartiles: (B, D, 3).
+        tied: whether values repeat often, or the column copies others.
         rounding: step^2 / 12 for values that lie on a grid, and never zero.
         constant: whether the column showed one value only.
         independence: the share of a column's variance that earlier columns do not explain.
@@ -38,6 +39,8 @@ class Survey(Record):
 
     centre: Tensor
     variance: Tensor
+    quartiles: Tensor
+    tied: Tensor
     rounding: Tensor
     constant: Tensor
     independence: Tensor
@@ -49,8 +52,8 @@ def survey(rows: Rows, correlations: bool) -> Survey:
     x, weights = rows.sample(most).load()
     columns = x.double().mT.contiguous()
     weights = torch.where(columns.isnan(), 0.0, weights[:, None])
-    low, median, high = weighted_quantiles(columns, weights, (0.25, 0.5, 0.75))[..., None]
-    median = median.nan_to_num(0.0, 0.0, 0.0)
+    quartiles = weighted_quantiles(columns, weights, (0.25, 0.5, 0.75)).nan_to_num(0.0, 0.0, 0.0)
+    low, median, high = quartiles[..., None]
     far = (high > low) & ((columns - median).abs() > FAR * (high - low))
     weights = weights.masked_fill(far, 0)
     shares = weights / weights.sum(-1, keepdim=True).clamp(min=TINY)
@@ -66,19 +69,25 @@ def survey(rows: Rows, correlations: bool) -> Survey:
         correlation = unit @ unit.mT + torch.diag_embed(constant + 1e-12 * independence)
         independence = linalg.diagonal(linalg.cholesky(correlation)).square()
     floor = torch.where(independence < COPY_FLOOR, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
-    step = _grid_step(deviations.masked_fill(weights == 0, torch.nan), variance)
+    step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
     rounding = torch.maximum(step.square() / 12, floor * variance)
-    return Survey(centre, variance, rounding, constant, independence)
+    tied = (repeats > 0.02) | (floor > FLOOR)
+    return Survey(centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence)
 
 
-def _grid_step(columns: Tensor, variance: Tensor) -> Tensor:
-    """A low quantile of the gaps between distinct values: the grid's step, or next to nothing."""
+def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """A low quantile of the gaps between distinct values, and the share of repeated values.
+
+    The former is the step of values on a grid, and next to nothing otherwise.
+    """
     if columns.shape[-1] < 2:
-        return torch.zeros_like(variance)
+        return torch.zeros_like(variance), torch.zeros_like(variance)
     gaps = columns.sort(-1).values.diff(dim=-1)
-    gaps = gaps.masked_fill(gaps < 1e-7 * variance.sqrt()[..., None], torch.nan).sort(-1).values
-    tenth = (~gaps.isnan()).sum(-1, keepdim=True) // 10
-    return gaps.gather(-1, tenth)[..., 0].nan_to_num(0.0)
+    same = gaps < 1e-7 * variance.sqrt()[..., None]
+    gaps = gaps.masked_fill(same, torch.nan).sort(-1).values
+    distinct, repeated = (~gaps.isnan()).sum(-1), same.sum(-1)
+    step = gaps.gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
+    return step, repeated / (distinct + repeated + 1)
 
 
 def default_prior(found: Survey, diagonal: bool) -> Family:
@@ -91,7 +100,7 @@ def default_prior(found: Survey, diagonal: bool) -> Family:
         return NormalGamma.unchecked(
             mean=mean, kappa=kappa, shape=shape, rate=shape * within, rounding=rounding
         )
-    df = torch.full_like(mean[..., 0], DF[0] * mean.shape[-1] + DF[1])
+    df = torch.full_like(mean[..., 0], 2 * mean.shape[-1] + 2)
     return NormalWishart.unchecked(
         mean=mean,
         kappa=torch.full_like(df, LARGEST_KAPPA),

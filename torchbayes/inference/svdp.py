@@ -27,7 +27,7 @@ def first_pass(pool: Rows, prior: Family, settings: Settings) -> Clustering:
     return unscored(prior, _rescaled(merges.pruned(statistics).compact(), pool.load()[1].sum(-1)))
 
 
-def converge(clustering: Clustering, rows: Rows, settings: Settings, generator: Generator) -> Clustering:
+def converge(clustering: Clustering, rows: Rows, settings: Settings, generator: Generator | None) -> Clustering:
     """Run the search on rows in memory until it ends."""
     state = search.begin(clustering)
     for _ in range(ROUNDS):
@@ -37,7 +37,7 @@ def converge(clustering: Clustering, rows: Rows, settings: Settings, generator: 
     return state.clustering
 
 
-def init(rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator) -> search.Search:
+def init(rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None) -> search.Search:
     """The state from which :func:`search.step` continues on all the rows."""
     clustering = first_pass(pool, prior, settings)
     if pool.size == rows.size:

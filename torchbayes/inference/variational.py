@@ -7,7 +7,10 @@ With the parameters and sticks at their optimum for responsibilities r, the boun
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +20,11 @@ from torchbayes.families import Components, Family, Statistics
 from torchbayes.inference import sticks
 from torchbayes.inference.assign import assign
 from torchbayes.inference.rows import Rows
+
+#: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
+#: and Raftery (1995) call strong. A Dirichlet process expects tiny clusters, and would otherwise
+#: give one to any mildly unusual row. In nats the demand falls with the root of the size.
+STRAY_ODDS = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,13 @@ class Settings:
     birth_threshold: float = 0.5
     decay: float = 1.0
     minibatch: int | None = None
+
+    def toll(self, count: Tensor) -> Tensor:
+        """Nats taken off the bound for clusters of these sizes."""
+        return self.learn * math.log(STRAY_ODDS) * count.minimum(count.rsqrt())
+
+    def replace(self, **changes: Any) -> Settings:
+        return dataclasses.replace(self, **changes)
 
 
 @dataclass(eq=False)
@@ -83,4 +98,4 @@ def passes(state: Clustering, rows: Rows, settings: Settings, count: int) -> Clu
         proposed = adapted.log_marginal(state.statistics).sum(-1)
         prior, evidence = adapted.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
     bound = evidence + sticks.log_prior(state.statistics.count, settings.alpha) + result.entropy
-    return state.replace(prior=prior, bound=bound)
+    return state.replace(prior=prior, bound=bound - settings.toll(state.statistics.count).sum(-1))

@@ -1,0 +1,34 @@
+"""Lin's single pass with its housekeeping, which gives the same result for any chunking."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.families import Family, Statistics
+from torchbayes.inference import merges, sequential
+from torchbayes.inference.variational import Settings
+
+#: Components are merged and pruned after this many rows, and again whenever the rows double.
+FIRST_TIDY = 1024
+#: The longest run of rows without tidying; under decay it is ``FIRST_TIDY``.
+LONGEST_RUN = 16384
+
+
+def advance(
+    prior: Family, statistics: Statistics, seen: int, x: Tensor, weights: Tensor, settings: Settings
+) -> tuple[Statistics, dict[str, Tensor]]:
+    """Continue a pass that has met ``seen`` rows over more rows (S, N, D)."""
+    births = joins = torch.zeros_like(statistics.count[:, 0])
+    longest = LONGEST_RUN if settings.decay == 1 else FIRST_TIDY
+    while x.shape[1]:
+        run = min(max(1 << seen.bit_length(), FIRST_TIDY), longest)
+        length = min(run - seen % run, x.shape[1])
+        statistics, born = sequential.absorb(
+            prior, statistics, x[:, :length], weights[:, :length], settings, exact=True
+        )
+        x, weights, seen, births = x[:, length:], weights[:, length:], seen + length, births + born
+        if seen % run == 0:
+            statistics, joined = merges.tidied(prior, statistics, settings.alpha)
+            statistics, joins = statistics.compact(), joins + joined
+    return statistics, {"births": births, "merges": joins}

@@ -1,0 +1,2 @@
+from torchbayes.models.sources import Shard
+from torchbayes.models.svdp import SVDPMixture

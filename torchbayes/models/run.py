@@ -1,0 +1,91 @@
+"""The one fit loop, which ``fit``, Lightning and the command line all drive."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws, ranks
+from torchbayes.core.checks import warn
+from torchbayes.core.records import pack, unpack
+from torchbayes.models import reporting
+from torchbayes.models.data import Data
+from torchbayes.models.stateful import plain_arithmetic
+
+if TYPE_CHECKING:
+    from torchbayes.models.base import Model
+
+
+class Run:
+    """A fit in progress. The model itself changes only in :meth:`publish`.
+
+    Each step draws from a generator made from the seed and the step's number, so a run that is
+    restored from :meth:`snapshot` ends exactly as an unbroken one does.
+    """
+
+    def __init__(self, model: Model, data: Data, snapshot: dict[str, Any] | None = None) -> None:
+        self.model, self.data, self.device = model, data, data.rows.device
+        self.history: list[dict[str, Tensor]] = []
+        if snapshot is None:
+            seed = draws.resolved(model.seed)
+            self.seed = ranks.exchange(seed)[0] if data.rows.sharded else seed
+            with plain_arithmetic(self.device):
+                self.state = model._start(data, self._generator(0))
+            return
+        tensors = {name: value.to(self.device) for name, value in snapshot["tensors"].items()}
+        self.seed, self.state, history = unpack(snapshot["outline"], tensors)
+        self.history = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
+
+    @property
+    def done(self) -> bool:
+        return self.model._done(self.state)
+
+    def step(self, logger: Any = None) -> dict[str, Tensor]:
+        with plain_arithmetic(self.device):
+            generator = self._generator(len(self.history) + 1)
+            state, monitored = self.model._step(self.state, self.data, generator)
+        self.state = state
+        self.history.append(monitored)
+        if logger is not None:
+            reporting.log_step(logger, self.model._scalars(monitored), len(self.history))
+        return monitored
+
+    def complete(
+        self, logger: Any, progress: bool, after_step: Callable[[Run], None] | None = None
+    ) -> None:
+        with reporting.progress_bar(progress, self.model, len(self.history)) as advance:
+            while not self.done:
+                advance(self.step(logger))
+                if after_step is not None:
+                    after_step(self)
+        self.publish(logger)
+
+    def publish(self, logger: Any = None) -> None:
+        """Make the model describe the run as it stands. A finished run also gives its warnings."""
+        with plain_arithmetic(self.device):
+            state = self.model._finish(self.state, self.data, self._generator(-1))
+        state = {"history": self._stacked(), "notes": [], **state}
+        if self.done:
+            for note in state["notes"]:
+                warn(note)
+        else:
+            state["notes"] = [f"The fit was stopped after {len(self.history)} steps."]
+        self.model._adopt({**state, "seed": self.seed}, self.data)
+        if logger is not None:
+            reporting.log_result(logger, self.model, self.data, len(self.history))
+
+    def snapshot(self) -> dict[str, Any]:
+        """Tensors and plain values from which the run can go on."""
+        tensors: dict[str, Tensor] = {}
+        outline = pack([self.seed, self.state, self._stacked()], tensors)
+        return {"outline": outline, "tensors": tensors}
+
+    def _stacked(self) -> dict[str, Tensor]:
+        names = self.history[0] if self.history else ()
+        return {name: torch.stack([step[name] for step in self.history]) for name in names}
+
+    def _generator(self, step: int) -> Generator:
+        return draws.new_generator(self.seed, step, self.device)
