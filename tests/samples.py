@@ -49,5 +49,7 @@ def blobs(n, dim, k, seed=0, spread=6.0, diagonal=False):
 
 def gaussians(sizes, means, covariances, seed=0):
     rng = np.random.default_rng(seed)
-    parts = [rng.multivariate_normal(m, c, n) for n, m, c in zip(sizes, means, covariances, strict=True)]
+    parts = [
+        rng.multivariate_normal(m, c, n) for n, m, c in zip(sizes, means, covariances, strict=True)
+    ]
     return torch.from_numpy(np.concatenate(parts)), np.repeat(np.arange(len(sizes)), sizes)

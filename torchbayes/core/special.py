@@ -41,3 +41,10 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...
         for nudge in (1 - 1e-12, 1 + 1e-12)
     ]
     return ((ends[0] + ends[1]) / 2).movedim(-1, 0)
+
+
+def student_quantile(df: Tensor, level: float) -> Tensor:
+    """The quantile of a standard Student-t at each ``df``."""
+    from scipy.special import stdtrit
+
+    return df.new_tensor(stdtrit(df.detach().cpu().numpy(), level))

@@ -131,7 +131,9 @@ def checked(name: str, value: Any, above: float | None = None) -> Tensor:
     try:
         tensor = as_double(value)
     except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+        raise ValueError(
+            f"{name} must be a number or an array of numbers, not {value!r}."
+        ) from None
     if tensor.numel() == 0 or not tensor.isfinite().all():
         raise ValueError(f"{name} must hold finite numbers, but is empty, NaN or infinite.")
     if above is not None and not (tensor > above).all():

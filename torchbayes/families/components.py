@@ -85,7 +85,9 @@ class Elliptical(Components):
 
     def marginal_log_prob(self, given: Conditional) -> Tensor:
         """Log densities (..., K, N) of the observed cells alone."""
-        return self.profile(given.distances, given.observed) + self.offset[..., None] + given.log_det
+        return (
+            self.profile(given.distances, given.observed) + self.offset[..., None] + given.log_det
+        )
 
     def colour(self, z: Tensor) -> Tensor:
         """Invert the whitening of ``z`` (..., K, D)."""
@@ -109,7 +111,11 @@ def _origin(x: Tensor) -> Tensor:
 
 def elliptical(loc: Tensor, whiten: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The fields of normalised :class:`Elliptical` densities."""
-    return loc, whiten, (whiten if whiten.ndim == loc.ndim else linalg.diagonal(whiten)).log().sum(-1)
+    return (
+        loc,
+        whiten,
+        (whiten if whiten.ndim == loc.ndim else linalg.diagonal(whiten)).log().sum(-1),
+    )
 
 
 @dataclass(eq=False)
@@ -156,7 +162,9 @@ class IndependentStudents(Elliptical):
 
     def marginal_log_prob(self, given: Conditional) -> Tensor:
         cells = self._cells((given.deviations * self.whiten.unsqueeze(-2)).mT)
-        return cells.masked_fill(given.missing.mT, 0).sum(-2) + self.offset[..., None] + given.log_det
+        return (
+            cells.masked_fill(given.missing.mT, 0).sum(-2) + self.offset[..., None] + given.log_det
+        )
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
         df = self.df.unsqueeze(-2).expand(*distances.shape, -1)

@@ -50,12 +50,16 @@ class NormalKnownCovariance(Family):
         within = linalg.whitener(self.covariance)
         between = linalg.whitener(self.covariance + count[..., None, None] * self.mean_covariance)
         square = ((within.mT @ within) * statistics.scatter).sum((-2, -1))
-        square = square + count * linalg.apply(between, statistics.mean - self.mean).square().sum(-1)
+        square = square + count * linalg.apply(between, statistics.mean - self.mean).square().sum(
+            -1
+        )
         log_det = (count - 1) * linalg.half_log_det(within) + linalg.half_log_det(between)
         return log_det - (square + count * self.mean.shape[-1] * LOG_2PI) / 2
 
     def predictive(self) -> Normals:
-        return Normals(*elliptical(self.mean, linalg.whitener(self.covariance + self.mean_covariance)))
+        return Normals(
+            *elliptical(self.mean, linalg.whitener(self.covariance + self.mean_covariance))
+        )
 
     def expected(self) -> Normals:
         loc, whiten, offset = elliptical(self.mean, linalg.whitener(self.covariance))
@@ -63,7 +67,9 @@ class NormalKnownCovariance(Family):
         return Normals(loc, whiten, offset - blur / 2)
 
     def draw(self, generator: Generator | None = None) -> Normals:
-        shift = linalg.apply(linalg.cholesky(self.mean_covariance), draws.normal(self.mean, generator))
+        shift = linalg.apply(
+            linalg.cholesky(self.mean_covariance), draws.normal(self.mean, generator)
+        )
         return Normals(*elliptical(self.mean + shift, linalg.whitener(self.covariance)))
 
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
-from torchbayes.families.base import Family, adapted_kappa, checked, checked_covariance, checked_mean
+from torchbayes.families.base import (
+    Family,
+    adapted_kappa,
+    checked,
+    checked_covariance,
+    checked_mean,
+)
 from torchbayes.families.components import Components, Normals, Students, elliptical
 from torchbayes.families.statistics import Statistics
 
@@ -73,7 +79,9 @@ class NormalWishart(Family):
         whiten = linalg.whitener(self.scale)
         log_det = linalg.half_log_det(whiten)
         whiten = whiten * self.df.sqrt()[..., None, None]
-        each = torch.addcmul(self._halves().digamma(), whiten.square().sum(-2), self.rounding, value=-1)
+        each = torch.addcmul(
+            self._halves().digamma(), whiten.square().sum(-2), self.rounding, value=-1
+        )
         constant = (math.log(2) - self.kappa.reciprocal()) * self.mean.shape[-1]
         return Normals(self.mean, whiten, torch.add(log_det, each.sum(-1) + constant, alpha=0.5))
 

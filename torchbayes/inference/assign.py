@@ -59,12 +59,18 @@ def assign(
     if keys is not None:
         keys = keys + rows.offset
         shape = len(keys), rows.shape[1]
-        labels = keys.new_empty(shape, dtype=torch.int32) if preset is None else preset.int().clone()
+        labels = (
+            keys.new_empty(shape, dtype=torch.int32) if preset is None else preset.int().clone()
+        )
     if isinstance(components, Normals) and _fusable(rows, components):
         result = _fused(rows, components, log_weights, keys, mask, labels, preset is not None)
     else:
-        result = _tensor(rows, components, log_weights, diagonal, keys, mask, labels, preset, generator)
-    return result._replace(statistics=rows.reduce(result.statistics), entropy=rows.total(result.entropy))
+        result = _tensor(
+            rows, components, log_weights, diagonal, keys, mask, labels, preset, generator
+        )
+    return result._replace(
+        statistics=rows.reduce(result.statistics), entropy=rows.total(result.entropy)
+    )
 
 
 def label_statistics(rows: Rows, labels: Tensor, centres: Tensor, diagonal: bool) -> Statistics:
@@ -72,7 +78,9 @@ def label_statistics(rows: Rows, labels: Tensor, centres: Tensor, diagonal: bool
     flat = torch.zeros_like(centres[..., 0])
     whiten = centres.new_zeros(centres.shape if diagonal else (*centres.shape, centres.shape[-1]))
     components = Normals(centres, whiten, flat)
-    return assign(rows, components, flat, diagonal, keys=flat[:, 0].long(), preset=labels).statistics
+    return assign(
+        rows, components, flat, diagonal, keys=flat[:, 0].long(), preset=labels
+    ).statistics
 
 
 def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:

@@ -15,7 +15,10 @@ LIGHT_SHARE = 0.01
 
 
 def best_partners(
-    prior: Family, statistics: Statistics, alpha: float, responsibilities: Tensor | None = None,
+    prior: Family,
+    statistics: Statistics,
+    alpha: float,
+    responsibilities: Tensor | None = None,
     weights: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """For each component (S, K), the best one to join and what that adds to the bound.
@@ -29,7 +32,9 @@ def best_partners(
     nearness = torch.maximum(nearness, nearness.mT)
     allowed = (count[:, :, None] > 0) & (count[:, None] > 0)
     allowed &= ~torch.eye(width, dtype=torch.bool, device=count.device)
-    near = nearness.masked_fill(~allowed, -torch.inf).topk(max(min(NEIGHBOURS, width - 1), 1)).indices
+    near = (
+        nearness.masked_fill(~allowed, -torch.inf).topk(max(min(NEIGHBOURS, width - 1), 1)).indices
+    )
     own = torch.arange(width, device=count.device).repeat_interleave(near.shape[-1])
     other = near.flatten(1)
     first, second = statistics[:, own], statistics.take(other)

@@ -151,7 +151,9 @@ class Rows:
 
 def join(blocks: list[Block], rows: Rows) -> Block:
     if not blocks:
-        return torch.zeros(rows.shape[0], 0, rows.shape[2], dtype=rows.dtype, device=rows.device), None
+        return torch.zeros(
+            rows.shape[0], 0, rows.shape[2], dtype=rows.dtype, device=rows.device
+        ), None
     if len(blocks) == 1:
         return blocks[0]
     x = torch.cat([part for part, _ in blocks], 1)

@@ -53,7 +53,13 @@ def step(
     sources = torch.arange(len(active), device=rows.device)
     candidates, splits, joins = state, torch.zeros_like(state.bound), torch.zeros_like(state.bound)
     if len(moving):
-        moved, source, more, fewer = _moves(state[moving], pool.select(active[moving]), failures[moving], settings, draws.forked(generator))
+        moved, source, more, fewer = _moves(
+            state[moving],
+            pool.select(active[moving]),
+            failures[moving],
+            settings,
+            draws.forked(generator),
+        )
         state = state.widened(moved.statistics.count.shape[1])
         candidates, sources = concatenate([state, moved]), torch.cat([sources, moving[source]])
         splits, joins = torch.cat([splits, more]), torch.cat([joins, fewer])
@@ -64,7 +70,9 @@ def step(
     is_move = torch.arange(len(sources), device=rows.device) >= len(active)
     # A move must change the number of clusters, or clearly beat staying, to count as taken.
     sizes = (merges.pruned(candidates.statistics).count > 0).sum(-1)
-    margin = torch.where(sizes == sizes[sources], 5 * TOLERANCE * total[sources], 1e-9 * total[sources])
+    margin = torch.where(
+        sizes == sizes[sources], 5 * TOLERANCE * total[sources], 1e-9 * total[sources]
+    )
     merit = (candidates.bound - is_move * margin).nan_to_num(-torch.inf, neginf=-torch.inf)
     order = merit.argsort(stable=True)
     winner = order[torch.zeros_like(active).scatter_reduce(0, sources, order.argsort(), "amax")]
@@ -77,10 +85,16 @@ def step(
     done = settled & (failures >= PATIENCE) & ~took
 
     clustering = search.clustering.widened(best.statistics.count.shape[1]).put(active, best)
-    result = Search(clustering.trimmed(), search.failures.index_put((active,), failures), search.done.index_put((active,), done))
+    result = Search(
+        clustering.trimmed(),
+        search.failures.index_put((active,), failures),
+        search.done.index_put((active,), done),
+    )
     zeros = torch.zeros_like(clustering.bound)
     made = {"births": splits, "merges": joins}
-    return result, {name: zeros.index_put((active,), value[winner] * took) for name, value in made.items()}
+    return result, {
+        name: zeros.index_put((active,), value[winner] * took) for name, value in made.items()
+    }
 
 
 def _moves(
@@ -116,7 +130,9 @@ def _moves(
     if state.frozen is not None:
         loose &= state.frozen.count == 0
     deletion = loose & (_ranks(-count.masked_fill(~loose, torch.inf)) == turn)
-    same = ((all_splits == one_split) & ~all_merges).all(-1) | ((all_merges == one_merge) & ~all_splits).all(-1)
+    same = ((all_splits == one_split) & ~all_merges).all(-1) | (
+        (all_merges == one_merge) & ~all_splits
+    ).all(-1)
 
     none = torch.zeros_like(all_splits)
     split = torch.cat([all_splits & ~same[:, None], one_split, none, none])
@@ -128,11 +144,15 @@ def _moves(
     size, frozen = count[source], moved.frozen
     statistics = merges.merged(moved.statistics, partner[source], merge, size).scaled(~delete)
     frozen = None if frozen is None else merges.merged(frozen, partner[source], merge, size)
-    moved = _with_splits(moved.replace(statistics=statistics, frozen=frozen), halves[source], split, size)
+    moved = _with_splits(
+        moved.replace(statistics=statistics, frozen=frozen), halves[source], split, size
+    )
     return moved, source, split.sum(-1).double(), (merge | delete).sum(-1).double()
 
 
-def _with_splits(state: Clustering, halves: Statistics, chosen: Tensor, count: Tensor) -> Clustering:
+def _with_splits(
+    state: Clustering, halves: Statistics, chosen: Tensor, count: Tensor
+) -> Clustering:
     """Put each chosen component's first half in its slot and the second in a free one."""
     member, slot = chosen.nonzero(as_tuple=True)
     if len(member) == 0:
@@ -142,7 +162,9 @@ def _with_splits(state: Clustering, halves: Statistics, chosen: Tensor, count: T
     used = torch.nn.functional.pad(count, (0, width - count.shape[1])) > 0
     free = used.int().argsort(dim=-1, stable=True)[member, chosen.cumsum(-1)[member, slot] - 1]
     pair = halves[member, slot]
-    return state.replace(statistics=state.statistics.put((member, slot), pair[:, 0]).put((member, free), pair[:, 1]))
+    return state.replace(
+        statistics=state.statistics.put((member, slot), pair[:, 0]).put((member, free), pair[:, 1])
+    )
 
 
 def _responsibilities(state: Clustering, pool: Rows, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -150,7 +172,9 @@ def _responsibilities(state: Clustering, pool: Rows, settings: Settings) -> tupl
     x, weights = pool.sample(ENTROPY_ROWS).load()
     components, log_weights = expectations(state, settings.alpha)
     scores = condition(components, x)[0] if pool.missing else components.log_prob(x)
-    share = state.statistics.count.sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(min=1e-300)
+    share = state.statistics.count.sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(
+        min=1e-300
+    )
     return (scores + log_weights[..., None]).clamp(min=-1e30).softmax(1), weights * share
 
 

@@ -21,7 +21,12 @@ MINIBATCH = 256
 
 
 def absorb(
-    prior: Family, statistics: Statistics, x: Tensor, weights: Tensor, settings: Settings, exact: bool
+    prior: Family,
+    statistics: Statistics,
+    x: Tensor,
+    weights: Tensor,
+    settings: Settings,
+    exact: bool,
 ) -> tuple[Statistics, Tensor]:
     """Add rows (S, N, D) to components (S, K); also return the number of births (S,).
 
@@ -43,7 +48,9 @@ def absorb(
         for repeat in range(int(steps.max())):
             if not (statistics.count == 0).any(-1).all():
                 statistics = statistics.widened(statistics.count.shape[1] + 4)
-            statistics, born = step(prior, statistics, part, mass / steps * (repeat < steps), settings)
+            statistics, born = step(
+                prior, statistics, part, mass / steps * (repeat < steps), settings
+            )
             births = births + born
         start += length
     return statistics, births
@@ -91,7 +98,11 @@ def step(
 
 
 def _fused(
-    form: tuple[str, Tensor, Tensor], statistics: Statistics, x: Tensor, weights: Tensor, settings: Settings
+    form: tuple[str, Tensor, Tensor],
+    statistics: Statistics,
+    x: Tensor,
+    weights: Tensor,
+    settings: Settings,
 ) -> tuple[Statistics, Tensor]:
     from torchbayes.kernels import runtime
     from torchbayes.kernels.sequential import LANES, sequential
@@ -100,14 +111,31 @@ def _fused(
     members, size, dim = x.shape
     fields = statistics.count[..., None], statistics.mean, statistics.scatter.flatten(2)
     tables, progress = array(torch.cat(fields, -1).mT), np.zeros((members, 3), np.int64)
-    fixed = array(x), array(weights), runtime.KINDS[form[0]], array(form[1][:, 0]), array(form[2][:, 0])
-    options = settings.alpha, settings.birth_threshold, settings.decay, settings.max_clusters, REPEATS
+    fixed = (
+        array(x),
+        array(weights),
+        runtime.KINDS[form[0]],
+        array(form[1][:, 0]),
+        array(form[2][:, 0]),
+    )
+    options = (
+        settings.alpha,
+        settings.birth_threshold,
+        settings.decay,
+        settings.max_clusters,
+        REPEATS,
+    )
     threads = runtime.thread_count(500 * members * size)
     while (progress[:, 0] < size).any():
         width = tables.shape[-1]
-        tables = np.pad(tables, ((0, 0), (0, 0), (0, (width // 2 + LANES) // LANES * LANES + -width % LANES)))
+        tables = np.pad(
+            tables, ((0, 0), (0, 0), (0, (width // 2 + LANES) // LANES * LANES + -width % LANES))
+        )
         runtime.run(sequential, members, threads, *fixed, *options, tables, progress)
-    width = max(int((tables[:, 0].any(0) * np.arange(tables.shape[-1])).max()) + 1, statistics.count.shape[1])
+    width = max(
+        int((tables[:, 0].any(0) * np.arange(tables.shape[-1])).max()) + 1,
+        statistics.count.shape[1],
+    )
     table = torch.from_numpy(tables[..., :width]).mT
     scatter = table[..., 1 + dim :]
     if not statistics.diagonal:

@@ -34,25 +34,41 @@ def trial_splits(
     centres = state.statistics.mean[member, slot][:, None]
     whole = label_statistics(rows, torch.zeros_like(weights), centres, diagonal)
     held = whole.count[:, 0]
-    pooled = (state.statistics.scatter if diagonal else state.statistics.scatter.diagonal(0, -2, -1)).sum(1)
+    pooled = (
+        state.statistics.scatter if diagonal else state.statistics.scatter.diagonal(0, -2, -1)
+    ).sum(1)
     sides = _sides(x, weights, whole.mean, pooled[member].sqrt(), frozen, generator)
     trials = torch.arange(len(x), device=x.device).repeat_interleave(DIRECTIONS)
-    halves = label_statistics(rows.select(trials), sides.flatten(0, 1), whole[trials].mean.expand(-1, 2, -1), diagonal)
+    halves = label_statistics(
+        rows.select(trials), sides.flatten(0, 1), whole[trials].mean.expand(-1, 2, -1), diagonal
+    )
     if frozen is not None:
         whole, frozen = frozen.merge(whole), frozen.widened(2)[trials]
         halves = frozen.merge(halves)
     tried = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
-    best = tried.bound.view(-1, DIRECTIONS).argmax(-1) + DIRECTIONS * torch.arange(len(x), device=x.device)
+    best = tried.bound.view(-1, DIRECTIONS).argmax(-1) + DIRECTIONS * torch.arange(
+        len(x), device=x.device
+    )
     split = passes(tried[best], rows, local, 4)
 
-    gain = split.bound - prior.log_marginal(whole)[:, 0] - sticks.log_prior(whole.count, settings.alpha)
+    gain = (
+        split.bound
+        - prior.log_marginal(whole)[:, 0]
+        - sticks.log_prior(whole.count, settings.alpha)
+    )
     halves = split.statistics
     if frozen is None:
         # On all the cluster's rows the fit improves in proportion, less the sample's optimism.
         ratio = count / held.clamp(min=TINY)
         halves, whole = halves.scaled(ratio[:, None]), whole.scaled(ratio[:, None])
-        entropy = split.bound - prior.log_marginal(split.statistics).sum(-1) - sticks.log_prior(split.statistics.count, settings.alpha)
-        scaled = prior.log_marginal(halves).sum(-1) - prior.log_marginal(whole)[:, 0] + ratio * entropy
+        entropy = (
+            split.bound
+            - prior.log_marginal(split.statistics).sum(-1)
+            - sticks.log_prior(split.statistics.count, settings.alpha)
+        )
+        scaled = (
+            prior.log_marginal(halves).sum(-1) - prior.log_marginal(whole)[:, 0] + ratio * entropy
+        )
         scaled = scaled - sticks.merge_gain(halves.count[:, 0], halves.count[:, 1], settings.alpha)
         dim = x.shape[-1]
         optimism = (ratio - 1) * (4 + (2 * dim if diagonal else dim * (dim + 3) / 2))
@@ -69,7 +85,9 @@ def _cluster_rows(
     members, width = state.statistics.count.shape
     keys = draws.new_keys(1, generator, pool.device).expand(members)
     components, log_weights = expectations(state, settings.alpha)
-    drawn = assign(pool, components, log_weights, state.prior.diagonal, keys=keys, generator=generator)
+    drawn = assign(
+        pool, components, log_weights, state.prior.diagonal, keys=keys, generator=generator
+    )
     assert drawn.labels is not None
     x, weights = pool.load()
     x = x if drawn.completed is None else drawn.completed
@@ -77,15 +95,25 @@ def _cluster_rows(
     sizes = labels.new_zeros(members, width + 1).scatter_add(1, labels, torch.ones_like(labels))
     member, slot = sizes[:, :width].nonzero(as_tuple=True)
     size, first = sizes[member, slot, None], (sizes.cumsum(1) - sizes)[member, slot, None]
-    length = min(int(size.max()), TRIAL_ROWS if state.prior.diagonal else max(TRIAL_ROWS, 32 * x.shape[-1]))
+    length = min(
+        int(size.max()), TRIAL_ROWS if state.prior.diagonal else max(TRIAL_ROWS, 32 * x.shape[-1])
+    )
     places = torch.arange(length, device=x.device)
     strided = (places * size.clamp(min=length) // length).minimum(size - 1)
-    member_rows = member[:, None], labels.argsort(dim=1, stable=True)[member[:, None], first + strided]
+    member_rows = (
+        member[:, None],
+        labels.argsort(dim=1, stable=True)[member[:, None], first + strided],
+    )
     return x[member_rows], (weights[member_rows] * (places < size)).to(x.dtype), member, slot
 
 
 def _sides(
-    x: Tensor, weights: Tensor, mean: Tensor, unit: Tensor, frozen: Statistics | None, generator: Generator | None
+    x: Tensor,
+    weights: Tensor,
+    mean: Tensor,
+    unit: Tensor,
+    frozen: Statistics | None,
+    generator: Generator | None,
 ) -> Tensor:
     """First guesses (C, DIRECTIONS, M) of which rows leave: cuts through the cluster.
 
@@ -112,7 +140,9 @@ def _sides(
         inner, outer = moment / mass.clamp(min=1e-20), -moment / (total - mass).clamp(min=1e-20)
         moved = (torch.arange(DIRECTIONS, device=x.device) % 3 != 1)[:, None]
         directions = torch.where(moved, inner - outer, directions)
-        cuts = torch.where(moved, ((inner - outer) * (inner + outer)).sum(-1, keepdim=True) / 2, cuts)
+        cuts = torch.where(
+            moved, ((inner - outer) * (inner + outer)).sum(-1, keepdim=True) / 2, cuts
+        )
     sides = directions @ columns > cuts
     if frozen is None:
         return sides

@@ -27,7 +27,9 @@ def expected_log_weights(count: Tensor, alpha: float) -> Tensor:
     whole = torch.digamma(ordered + rest + 1)
     passed = torch.digamma(rest) - whole
     value = torch.digamma(ordered + 1) - whole + passed.cumsum(-1) - passed
-    return value.scatter(-1, order, value.masked_fill(ordered <= 1e-6 * before[:, -1:].clamp(max=1), -torch.inf))
+    return value.scatter(
+        -1, order, value.masked_fill(ordered <= 1e-6 * before[:, -1:].clamp(max=1), -torch.inf)
+    )
 
 
 def merge_gain(first: Tensor, second: Tensor, alpha: float) -> Tensor:

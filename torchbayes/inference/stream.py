@@ -157,7 +157,9 @@ def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
     )
     overlap = (before * weights[:, None]) @ after.mT
     # Clusters without a predecessor take the lowest free slots.
-    overlap -= 1e-9 * torch.arange(width, device=x.device)[:, None] * (statistics.count > 0)[:, None]
+    overlap -= (
+        1e-9 * torch.arange(width, device=x.device)[:, None] * (statistics.count > 0)[:, None]
+    )
     slots = [linear_sum_assignment(table, maximize=True)[1].tolist() for table in overlap.cpu()]
     return fresh.replace(statistics=statistics.take(torch.tensor(slots, device=x.device)))
 

@@ -72,7 +72,9 @@ def survey(rows: Rows, correlations: bool) -> Survey:
     step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
     rounding = torch.maximum(step.square() / 12, floor * variance)
     tied = (repeats > 0.02) | (floor > FLOOR)
-    return Survey(centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence)
+    return Survey(
+        centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence
+    )
 
 
 def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,7 +27,9 @@ def first_pass(pool: Rows, prior: Family, settings: Settings) -> Clustering:
     return unscored(prior, _rescaled(merges.pruned(statistics).compact(), pool.load()[1].sum(-1)))
 
 
-def converge(clustering: Clustering, rows: Rows, settings: Settings, generator: Generator | None) -> Clustering:
+def converge(
+    clustering: Clustering, rows: Rows, settings: Settings, generator: Generator | None
+) -> Clustering:
     """Run the search on rows in memory until it ends."""
     state = search.begin(clustering)
     for _ in range(ROUNDS):
@@ -37,7 +39,9 @@ def converge(clustering: Clustering, rows: Rows, settings: Settings, generator: 
     return state.clustering
 
 
-def init(rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None) -> search.Search:
+def init(
+    rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
+) -> search.Search:
     """The state from which :func:`search.step` continues on all the rows."""
     clustering = first_pass(pool, prior, settings)
     if pool.size == rows.size:
@@ -45,7 +49,9 @@ def init(rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: G
     clustering = converge(clustering, pool, settings, generator)
     x, weights, total = _strays(rows, clustering, settings)
     statistics = _rescaled(clustering.statistics, total)
-    statistics, _ = sequential.absorb(clustering.prior, statistics, x, weights, settings, exact=False)
+    statistics, _ = sequential.absorb(
+        clustering.prior, statistics, x, weights, settings, exact=False
+    )
     return search.begin(unscored(clustering.prior, statistics.compact()))
 
 
@@ -53,7 +59,9 @@ def _rescaled(statistics: Statistics, total: Tensor) -> Statistics:
     return statistics.scaled((total / statistics.count.sum(-1))[:, None])
 
 
-def _strays(rows: Rows, clustering: Clustering, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+def _strays(
+    rows: Rows, clustering: Clustering, settings: Settings
+) -> tuple[Tensor, Tensor, Tensor]:
     """The worst-explained rows (S, n, D), worst first, their weights, and all rows' total weight."""
 
     def worst(table: Tensor) -> Tensor:
@@ -67,7 +75,9 @@ def _strays(rows: Rows, clustering: Clustering, settings: Settings) -> tuple[Ten
         weights = x.new_ones(x.shape[:2]) if weights is None else weights
         scores = best_scores(x, *scorer, rows.missing).masked_fill(weights == 0, torch.inf)
         index = scores.topk(min(STRAY_ROWS, x.shape[1]), largest=False).indices[..., None]
-        parts = (part.take_along_dim(index, 1) for part in (scores[..., None], weights[..., None], x))
+        parts = (
+            part.take_along_dim(index, 1) for part in (scores[..., None], weights[..., None], x)
+        )
         table = worst(torch.cat([table, torch.cat([part.double() for part in parts], -1)], 1))
         total = total + weights.sum(-1, dtype=torch.float64)
     if rows.sharded:

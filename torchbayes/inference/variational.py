@@ -76,7 +76,9 @@ class Clustering(Record):
 
 def unscored(prior: Family, statistics: Statistics, frozen: Statistics | None = None) -> Clustering:
     """A starting point, whose bound any pass improves on."""
-    return Clustering(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), frozen)
+    return Clustering(
+        prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), frozen
+    )
 
 
 def expectations(state: Clustering, alpha: float) -> tuple[Components, Tensor]:
@@ -91,7 +93,9 @@ def passes(state: Clustering, rows: Rows, settings: Settings, count: int) -> Clu
     for _ in range(count):
         result = assign(rows, *expectations(state, settings.alpha), prior.diagonal)
         fresh = result.statistics
-        state = state.replace(statistics=fresh if state.frozen is None else state.frozen.merge(fresh))
+        state = state.replace(
+            statistics=fresh if state.frozen is None else state.frozen.merge(fresh)
+        )
     evidence = prior.log_marginal(state.statistics).sum(-1)
     if settings.learn:
         adapted = prior.adapted(state.statistics)

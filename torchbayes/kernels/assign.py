@@ -110,11 +110,15 @@ def _share(
         mean_score, scale = mean_score * scale, weight * scale
         for n in range(used):
             store(shares, (n, 0), wide(shares, (n, 0)) * scale)
-    accumulate(sums, (0, 0), if_less(fill(top, 0), weight, weight * (simd.log(mass) - mean_score), 0))
+    accumulate(
+        sums, (0, 0), if_less(fill(top, 0), weight, weight * (simd.log(mass) - mean_score), 0)
+    )
 
 
 @helper
-def _add_dense(tile: Array, shares: Array, n: int, centre: Array, origin: Array, sums: Array) -> None:
+def _add_dense(
+    tile: Array, shares: Array, n: int, centre: Array, origin: Array, sums: Array
+) -> None:
     dim, share = len(tile), wide(shares, (n, 0))
     term = n * (dim + 1) * (dim + 2) // 2
     accumulate(sums, (term, 0), share)

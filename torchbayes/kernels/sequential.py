@@ -43,7 +43,12 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
     kappa = count + prior[KAPPA, 0]
     share = count / kappa
     square, volume = fill(count, 0), fill(count, 1)
-    delta, solved, pivots, row = dim * dim, dim * dim + dim, dim * dim + 2 * dim, dim * dim + 3 * dim
+    delta, solved, pivots, row = (
+        dim * dim,
+        dim * dim + dim,
+        dim * dim + 2 * dim,
+        dim * dim + 3 * dim,
+    )
     for i in range(dim):
         gap = narrow(table, (1 + i, k)) - prior[MEAN, i]
         store(work, (delta + i, 0), gap)

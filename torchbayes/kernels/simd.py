@@ -89,7 +89,9 @@ def _storer(adding: bool) -> Any:
             pointer, vector = _address(context, builder, signature, values, lanes.count)
             value = values[2] if data.dtype == lanes.dtype else builder.fpext(values[2], vector)
             if adding:
-                value = builder.fadd(builder.load(pointer, align=4, typ=vector), value, flags=_FUSED)
+                value = builder.fadd(
+                    builder.load(pointer, align=4, typ=vector), value, flags=_FUSED
+                )
             builder.store(value, pointer, align=4)
 
         return types.void(data, index, lanes), generate

@@ -1,2 +1,28 @@
+"""The modules that users fit: they check input, own the buffers and call the algorithms."""
+
+from torchbayes.models.augmentation import DataAugmentation
+from torchbayes.models.base import Model
+from torchbayes.models.gibbs import GibbsMixture
+from torchbayes.models.gibbs_dp import GibbsDPMixture
+from torchbayes.models.incomplete import IncompleteNormal
+from torchbayes.models.linkage import GeneticLinkage
+from torchbayes.models.regression import StudentTRegression
 from torchbayes.models.sources import Shard
+from torchbayes.models.student import Gaussian, StudentT
+from torchbayes.models.student_mixture import StudentTMixture
 from torchbayes.models.svdp import SVDPMixture
+
+__all__ = [
+    "DataAugmentation",
+    "Gaussian",
+    "GeneticLinkage",
+    "GibbsDPMixture",
+    "GibbsMixture",
+    "IncompleteNormal",
+    "Model",
+    "SVDPMixture",
+    "Shard",
+    "StudentT",
+    "StudentTMixture",
+    "StudentTRegression",
+]

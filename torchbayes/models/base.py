@@ -24,6 +24,9 @@ SUMMARY_SETS = 3
 class Model(Stateful):
     """A model that is fitted in steps. Leading dimensions of the data are independent data sets."""
 
+    #: Whether a fit draws random numbers; if not, it leaves the global generator alone.
+    _random = True
+
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
         self.seed = None if seed is None else checks.whole("seed", seed, 0)
@@ -93,6 +96,10 @@ class Model(Stateful):
         """The fitted state; it may replace ``history``, and list warnings under ``notes``."""
         raise NotImplementedError
 
+    def _resumable(self, data: Data) -> bool:
+        """Whether one rank's state is enough to go on from."""
+        return True
+
     def _length(self) -> int | None:
         """The number of steps, if it is known beforehand."""
         return None
@@ -106,6 +113,9 @@ class Model(Stateful):
         return {}
 
     def _headline(self) -> str:
+        return self._size()
+
+    def _size(self) -> str:
         state = self._fitted
         return f"{state['n_rows']:,} rows, {state['n_features']} features"
 
@@ -117,14 +127,18 @@ class Model(Stateful):
 
     def _feature_table(self, **columns: Tensor) -> str:
         names = self.columns or [f"x{index}" for index in range(self._fitted["n_features"])]
-        return reporting.table(["feature", *columns], list(zip(names, *columns.values(), strict=False))[:40])
+        return reporting.table(
+            ["feature", *columns], list(zip(names, *columns.values(), strict=False))[:40]
+        )
 
     # State.
 
     @property
     def _fitted(self) -> State:
         if self._outline is None:
-            raise checks.NotFittedError(f"This {type(self).__name__} is not fitted; call fit first.")
+            raise checks.NotFittedError(
+                f"This {type(self).__name__} is not fitted; call fit first."
+            )
         return self._read()
 
     def _adopt(self, state: State, data: Data) -> None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributions
 
-from torchbayes.core import checks
+from torchbayes.core import checks, linalg
 from torchbayes.families import Family, Statistics
 from torchbayes.inference.survey import default_prior
 from torchbayes.models.data import Data
@@ -65,6 +65,16 @@ class ConjugateMixture(MixtureModel):
     @property
     def _diagonal(self) -> bool:
         return self.covariance == "diag" if self.prior is None else self.prior.diagonal
+
+    def to_distribution(self) -> distributions.MixtureSameFamily:
+        """The Gaussian mixture with these ``weights``, ``means`` and ``covariances``.
+
+        Unlike ``log_prob``, it ignores the uncertainty in them.
+        """
+        parts = distributions.MultivariateNormal(
+            self.means, scale_tril=linalg.cholesky(self.covariances)
+        )
+        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
 
     def _first_prior(self, data: Data) -> Family:
         if self.prior is None:

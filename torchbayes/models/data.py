@@ -54,7 +54,9 @@ class Data:
         return value.reshape(self.batch + value.shape[1:])
 
 
-def prepare(x: Any, sample_weight: Any, device: torch.device | None = None, whole: bool = True) -> Data:
+def prepare(
+    x: Any, sample_weight: Any, device: torch.device | None = None, whole: bool = True
+) -> Data:
     """Check the input of a fit. Unless it is the ``whole`` data, it may show nothing."""
     sharded = isinstance(x, sources.Shard) or sources.is_sharded_loader(x)
     x = x.x if isinstance(x, sources.Shard) else x
@@ -99,7 +101,9 @@ def _streamed(
     if observed is None:
         raise ValueError("The DataLoader is empty; give it at least one row.")
     if weights is not None and len(weights) != size:
-        raise ValueError(f"sample_weight has {len(weights)} entries for {size} rows; give one each.")
+        raise ValueError(
+            f"sample_weight has {len(weights)} entries for {size} rows; give one each."
+        )
 
     def blocks() -> Iterator[Block]:
         count = 0
@@ -145,7 +149,11 @@ def _observed(block: Block, missing: bool) -> Tensor:
     present = ~x.isnan() if missing else x.new_ones((), dtype=torch.bool).expand(x.shape)
     if weights is None:
         return (present if missing else present[:, :1]).any(1)
-    return ((present if missing else present[..., :1]) & (weights > 0)[..., None]).any(1).expand(-1, x.shape[-1])
+    return (
+        ((present if missing else present[..., :1]) & (weights > 0)[..., None])
+        .any(1)
+        .expand(-1, x.shape[-1])
+    )
 
 
 def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:

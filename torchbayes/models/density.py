@@ -32,7 +32,9 @@ class DensityModel(Model):
         """Rows (*batch, n, D) from the predictive density."""
         state, density = self._fitted, self._density()
         dim, count = state["n_features"], checks.whole("n", n, 0)
-        checks.require_memory(16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time.")
+        checks.require_memory(
+            16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
+        )
         rows = density.sample(count, dim, self._generator(seed, density.log_weights.device))
         return self._shaped(rows).to(getattr(torch, state["dtype"]))
 
@@ -130,6 +132,10 @@ class MixtureModel(DensityModel):
     def _covariances(self) -> Tensor:
         raise NotImplementedError
 
+    def _shapes(self) -> Tensor:
+        """The matrices that a figure draws as ellipses."""
+        return self._covariances()
+
     def _table(self, member: int) -> str:
         return self._cluster_table(member)
 
@@ -147,7 +153,7 @@ class MixtureModel(DensityModel):
         x = x[~x.isnan().all(-1)]
         labels = first.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).argmax(1))
         count = int((self._weights()[0] > 0).sum())
-        covariances = self._covariances()[0, :count] if x.shape[-1] <= 1024 else None
+        covariances = self._shapes()[0, :count] if x.shape[-1] <= 1024 else None
         return clusters.figure(
             x, labels[0], self._means()[0, :count], covariances, self._first_density, self.columns
         )

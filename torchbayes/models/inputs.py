@@ -120,7 +120,9 @@ def inspect_cells(
     x = x.detach()
     low, high = (float(end) for end in torch.aminmax(x))
     missing = math.isnan(low) or math.isnan(high)
-    largest = float(x.nan_to_num(0.0, math.inf, math.inf).abs().max()) if missing else max(-low, high)
+    largest = (
+        float(x.nan_to_num(0.0, math.inf, math.inf).abs().max()) if missing else max(-low, high)
+    )
     if largest > LARGEST:
         index = (x.double().abs() > LARGEST).nonzero()[0].tolist()
         *member, row, column = index

@@ -30,14 +30,18 @@ class Run:
         self.model, self.data, self.device = model, data, data.rows.device
         self.history: list[dict[str, Tensor]] = []
         if snapshot is None:
-            seed = draws.resolved(model.seed)
+            seed = draws.resolved(model.seed) if model._random else 0
             self.seed = ranks.exchange(seed)[0] if data.rows.sharded else seed
             with plain_arithmetic(self.device):
                 self.state = model._start(data, self._generator(0))
             return
+        if not model._resumable(data):
+            raise ValueError(f"A sharded {type(model).__name__} cannot be continued; fit afresh.")
         tensors = {name: value.to(self.device) for name, value in snapshot["tensors"].items()}
         self.seed, self.state, history = unpack(snapshot["outline"], tensors)
-        self.history = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
+        self.history = [
+            dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)
+        ]
 
     @property
     def done(self) -> bool:
@@ -79,9 +83,12 @@ class Run:
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain values from which the run can go on."""
+        return self.packed(self.seed, self.state, self._stacked())
+
+    @staticmethod
+    def packed(seed: int, state: dict[str, Any], history: dict[str, Tensor]) -> dict[str, Any]:
         tensors: dict[str, Tensor] = {}
-        outline = pack([self.seed, self.state, self._stacked()], tensors)
-        return {"outline": outline, "tensors": tensors}
+        return {"outline": pack([seed, state, history], tensors), "tensors": tensors}
 
     def _stacked(self) -> dict[str, Tensor]:
         names = self.history[0] if self.history else ()

@@ -82,7 +82,9 @@ def _batches(loader: DataLoader) -> Iterator[Tensor]:
     for batch in itertools.chain(first, batches):
         rows = as_rows(batch[0] if isinstance(batch, list | tuple) else batch, "a batch")
         if rows.ndim != 2:
-            raise ValueError(f"A batch must have shape (n, D), not {tuple(rows.shape)}; flatten it.")
+            raise ValueError(
+                f"A batch must have shape (n, D), not {tuple(rows.shape)}; flatten it."
+            )
         yield rows.detach()
 
 

@@ -56,8 +56,14 @@ class Stateful(nn.Module):
         """Nothing is left to do: the outline is read together with the buffers."""
 
     def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, local_metadata: Any, strict: bool,
-        missing_keys: list[str], unexpected_keys: list[str], error_msgs: list[str],
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
     ) -> None:
         if prefix + EXTRA not in state_dict:
             missing_keys.append(prefix + EXTRA)
@@ -67,7 +73,11 @@ class Stateful(nn.Module):
         if header["class"] != type(self).__name__:
             error_msgs.append(f"This state is a {header['class']}'s; load it into one of those.")
             return
-        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        saved = {
+            key.removeprefix(prefix): value
+            for key, value in state_dict.items()
+            if key.startswith(prefix)
+        }
         try:
             state = unpack(header["outline"], saved)
         except KeyError as error:

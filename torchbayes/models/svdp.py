@@ -105,7 +105,9 @@ class SVDPMixture(ConjugateMixture):
             shown = self._shown(end.prior, merges.pruned(end.statistics), data)
             monitored = self._monitored(data, end.bound, shown["statistics"], {})
         history = {name: value[None] for name, value in monitored.items()}
-        self._adopt({**shown, "history": history, "seed": state["seed"], "columns": state["columns"]}, data)
+        self._adopt(
+            {**shown, "history": history, "seed": state["seed"], "columns": state["columns"]}, data
+        )
         return self
 
     @property
@@ -130,7 +132,12 @@ class SVDPMixture(ConjugateMixture):
 
     def _settings(self) -> variational.Settings:
         return variational.Settings(
-            self.alpha, self.prior is None, self.max_clusters, self.birth_threshold, self.decay, self.minibatch
+            self.alpha,
+            self.prior is None,
+            self.max_clusters,
+            self.birth_threshold,
+            self.decay,
+            self.minibatch,
         )
 
     def _require_order(self, data: Data) -> None:
@@ -143,14 +150,22 @@ class SVDPMixture(ConjugateMixture):
     def _new_stream(self, data: Data) -> stream.Stream:
         require_room(data, 16, self._diagonal)
         prior = self._first_prior(data)
-        empty = Statistics.zeros((len(prior.mean), 1), data.rows.shape[-1], prior.diagonal, prior.mean)
-        return stream.init(prior, empty, 0, stream.WINDOW if self.refine or self.prior is None else 0)
+        empty = Statistics.zeros(
+            (len(prior.mean), 1), data.rows.shape[-1], prior.diagonal, prior.mean
+        )
+        return stream.init(
+            prior, empty, 0, stream.WINDOW if self.refine or self.prior is None else 0
+        )
 
-    def _streamed(self, current: stream.Stream, rows: Rows, seed: int) -> tuple[stream.Stream, Monitored]:
+    def _streamed(
+        self, current: stream.Stream, rows: Rows, seed: int
+    ) -> tuple[stream.Stream, Monitored]:
         events: Monitored = {}
         for _, x, weights in rows.blocks():
             weights = x.new_ones(x.shape[:2]) if weights is None else weights
-            current, made = stream.advance(current, x.double(), weights.double(), self._settings(), self.refine, seed)
+            current, made = stream.advance(
+                current, x.double(), weights.double(), self._settings(), self.refine, seed
+            )
             events = {name: events.get(name, 0) + value for name, value in made.items()}
         return current, events
 
@@ -173,9 +188,13 @@ class SVDPMixture(ConjugateMixture):
             shown = stream.described(current, self._settings(), self.refine)
             return {"stream": current, "round": 1}, self._monitored(data, None, shown, events)
         rows = data.fast_rows(self._diagonal)
-        found, events = search.step(state["search"], rows, self._pool(data), self._settings(), generator)
+        found, events = search.step(
+            state["search"], rows, self._pool(data), self._settings(), generator
+        )
         clustering = found.clustering
-        monitored = self._monitored(data, clustering.bound, merges.pruned(clustering.statistics), events)
+        monitored = self._monitored(
+            data, clustering.bound, merges.pruned(clustering.statistics), events
+        )
         return {"search": found, "round": state["round"] + 1}, monitored
 
     def _done(self, state: State) -> bool:
@@ -195,16 +214,24 @@ class SVDPMixture(ConjugateMixture):
 
     def _shown_stream(self, current: stream.Stream, data: Data) -> State:
         statistics = stream.described(current, self._settings(), self.refine)
-        return {**self._shown(current.prior, statistics, data), "stream": current, "n_rows": current.seen}
+        return {
+            **self._shown(current.prior, statistics, data),
+            "stream": current,
+            "n_rows": current.seen,
+        }
 
     def _shown(self, prior: Family, statistics: Statistics, data: Data) -> State:
         statistics, notes = statistics.compact(), []
         if statistics.count.shape[1] >= self.max_clusters > 1:
-            notes.append(f"The fit reached max_clusters={self.max_clusters}; raise it to allow more.")
+            notes.append(
+                f"The fit reached max_clusters={self.max_clusters}; raise it to allow more."
+            )
         alpha = torch.full_like(statistics.count[:, 0], self.alpha)
         return {"prior": prior, "statistics": statistics, "concentration": alpha, "notes": notes}
 
-    def _monitored(self, data: Data, bound: Tensor | None, statistics: Statistics, events: Monitored) -> Monitored:
+    def _monitored(
+        self, data: Data, bound: Tensor | None, statistics: Statistics, events: Monitored
+    ) -> Monitored:
         values = {} if bound is None else {"bound": bound}
         values = {**values, "n_clusters": (statistics.count > 0).sum(-1), **events}
         return {name: data.shaped(value) for name, value in values.items()}
@@ -216,7 +243,9 @@ class SVDPMixture(ConjugateMixture):
         return posterior_predictive(*self._described(), None)
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        prior, statistics = (part.map(lambda v: v.to(generator.device)) for part in self._described())
+        prior, statistics = (
+            part.map(lambda v: v.to(generator.device)) for part in self._described()
+        )
         return posterior_draw(prior, statistics, generator)
 
     def _table(self, member: int) -> str:
@@ -226,5 +255,7 @@ class SVDPMixture(ConjugateMixture):
 def _remembered(recent: Monitored | None, monitored: Monitored) -> Monitored:
     """The last calls' values, in tensors whose size never changes."""
     if recent is None:
-        recent = {name: value.new_zeros(STREAM_HISTORY, *value.shape) for name, value in monitored.items()}
+        recent = {
+            name: value.new_zeros(STREAM_HISTORY, *value.shape) for name, value in monitored.items()
+        }
     return {name: torch.cat([recent[name][1:], value[None]]) for name, value in monitored.items()}

@@ -1,0 +1,110 @@
+"""Summaries of sampled partitions."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchbayes.inference.rows import spans
+
+#: Draws that the expected loss is averaged over, and draws that are tried as starting points.
+REFERENCES, CANDIDATES = 256, 8
+ROUNDS = 100
+CELLS = 2**23
+
+
+def co_clustering(labels: Tensor) -> Tensor:
+    """The share (N, N) of draws (T, N) in which two rows have the same label; -1 is no label."""
+    size, slots = labels.shape[1], torch.arange(int(labels.max()) + 1, device=labels.device)
+    together = torch.zeros(size, size, dtype=torch.float64, device=labels.device)
+    for part in spans(len(labels), CELLS // (size * len(slots))):
+        members = (labels[part, None] == slots[:, None]).flatten(0, 1).double()
+        together.addmm_(members.mT, members)
+    return together.div_(len(labels))
+
+
+def point_partition(labels: Tensor) -> Tensor:
+    """The partition (N,) of least expected variation of information to draws (T, N).
+
+    Wade and Ghahramani (2018). The best of a few draws is improved by moving rows and joining
+    clusters until neither helps. Clusters are numbered from the largest; -1 stays -1.
+    """
+    counted = labels[0] >= 0
+    most = min(REFERENCES, max(CELLS // labels.shape[1], 8))
+    loss = _Loss(_spaced(labels, most)[:, counted].long())
+    best = min(_spaced(loss.draws, CANDIDATES), key=loss)
+    value = loss(best)
+    for _ in range(ROUNDS):
+        for candidate in loss.neighbours(best):
+            if (proposed := loss(candidate)) < value - 1e-9:
+                best, value = candidate.unique(return_inverse=True)[1], proposed
+                break
+        else:
+            break
+    result = torch.full_like(labels[0], -1, dtype=torch.int64)
+    result[counted] = best.bincount().argsort(descending=True, stable=True).argsort()[best]
+    return result
+
+
+def _spaced(values: Tensor, most: int) -> Tensor:
+    return values[torch.linspace(0, len(values) - 1, min(most, len(values))).long()]
+
+
+def _f(count: Tensor) -> Tensor:
+    count = count.double().clamp(min=0)
+    return torch.xlogy(count, count)
+
+
+class _Loss:
+    """N times the expected variation of information, less a constant."""
+
+    def __init__(self, draws: Tensor) -> None:
+        self.draws = draws
+        width = int(draws.max()) + 1
+        # Every cluster of every draw gets a number of its own.
+        self.cells = (
+            draws + width * torch.arange(len(draws), device=draws.device)[:, None]
+        ).mT.contiguous()
+        self.height = width * len(draws)
+
+    def table(self, labels: Tensor) -> Tensor:
+        """Rows in each cluster of each draw and each of ``labels``, with one spare cluster."""
+        width = int(labels.max()) + 2
+        pairs = (self.cells * width + labels[:, None]).flatten()
+        return pairs.bincount(minlength=self.height * width).view(self.height, width)
+
+    def __call__(self, labels: Tensor) -> float:
+        return float(
+            _f(labels.bincount()).sum() - 2 * _f(self.table(labels)).sum() / len(self.draws)
+        )
+
+    def neighbours(self, labels: Tensor) -> list[Tensor]:
+        """The best merge, then all helpful moves of a row, a few of them, and the best one."""
+        table, share = self.table(labels), 2 / len(self.draws)
+        sizes = labels.bincount(minlength=table.shape[1])
+        join = (
+            _f(sizes + 1)
+            - _f(sizes)
+            - share * embedding_bag(self.cells, _f(table + 1) - _f(table), mode="sum")
+        )
+        leave = (_f(table) - _f(table - 1))[self.cells, labels[:, None]].sum(-1)
+        stay = (_f(sizes) - _f(sizes - 1))[labels] - share * leave
+        change, target = (join - stay[:, None]).scatter(1, labels[:, None], 0.0).min(-1)
+        helpful = int((change < -1e-9).sum())
+        rank = change.argsort(stable=True).argsort()
+        moves = [
+            torch.where(rank < count, target, labels)
+            for count in (helpful, helpful // 4, 1)
+            if 0 < count <= helpful
+        ]
+        alone = _f(sizes) - share * _f(table).sum(0)
+        both = torch.stack(
+            [
+                _f(size + sizes) - share * _f(column[:, None] + table).sum(0)
+                for size, column in zip(sizes, table.mT, strict=True)
+            ]
+        )
+        merge = (both - alone - alone[:, None]).fill_diagonal_(0)
+        first, second = divmod(int(merge.argmin()), len(sizes))
+        return [labels.masked_fill(labels == second, first)] * bool(merge.min() < -1e-9) + moves

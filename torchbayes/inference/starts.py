@@ -1,0 +1,68 @@
+"""Starting points for mixtures with a given number of components."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws
+from torchbayes.core.records import concatenate
+from torchbayes.families import Family, Statistics
+from torchbayes.inference import svdp
+from torchbayes.inference.assign import label_statistics
+from torchbayes.inference.rows import Rows
+from torchbayes.inference.survey import Survey
+from torchbayes.inference.variational import Settings
+
+SEEDINGS = 7
+
+
+def sample_size(width: int, dim: int) -> int:
+    """Rows enough to compare starts on."""
+    return max(2048, width * min(10 * dim + 100, 400))
+
+
+def candidates(
+    pool: Rows, found: Survey, prior: Family, learn: bool, width: int, generator: Generator | None
+) -> Statistics:
+    """Statistics (R * B, width) of R rough clusterings of each data set, one after another.
+
+    One holds the largest clusters of a variational search. The others come from greedy
+    k-means++ seeding (Arthur and Vassilvitskii, 2007).
+    """
+    settings = Settings(1.0, learn, 2 * width + 4)
+    start = svdp.first_pass(pool, prior, settings)
+    searched = svdp.converge(start, pool, settings, generator).statistics.widened(width)[:, :width]
+    x, weights = pool.load()
+    # Filling gaps with the centre only guides the seeding; no statistic of the fit sees it.
+    x = torch.where(x.isnan(), found.centre[:, None], x.double())
+    z = (x - found.centre[:, None]) / found.variance[:, None].sqrt()
+    parts = [searched]
+    for seeding in range(SEEDINGS):
+        # Plain distances are drawn less to outliers than squared ones.
+        labels, seeds = _seeded(z, weights, width, 1 + seeding % 2, generator)
+        centres = x.take_along_dim(seeds[..., None], 1)
+        parts.append(label_statistics(Rows.of(x, weights), labels, centres, prior.diagonal))
+    return concatenate(parts)
+
+
+def _seeded(
+    z: Tensor, weights: Tensor, width: int, power: int, generator: Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Each row's nearest seed (B, N), and the seeds' rows (B, width)."""
+    cost, labels, seeds = torch.full_like(weights, 1e100), torch.zeros_like(weights).long(), []
+    for slot in range(width):
+        tries = z.new_empty(1, 2 + int(2 * math.log(width)) if slot else 1)
+        offers = draws.pick(
+            weights * (cost + 1e-100), draws.uniform(tries, generator).expand(len(z), -1)
+        )
+        distances = torch.cdist(z.take_along_dim(offers[..., None], 1), z) ** power
+        best = (
+            (distances.minimum(cost[:, None]) * weights[:, None]).sum(-1).argmin(-1, keepdim=True)
+        )
+        nearest = distances.take_along_dim(best[..., None], 1)[:, 0]
+        labels, cost = labels.masked_fill(nearest < cost, slot), cost.minimum(nearest)
+        seeds.append(offers.gather(1, best))
+    return labels, torch.cat(seeds, 1)

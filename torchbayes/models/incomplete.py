@@ -1,0 +1,115 @@
+"""A multivariate normal with missing cells, by data augmentation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws
+from torchbayes.families import NormalWishart, Statistics
+from torchbayes.families.base import checked
+from torchbayes.families.components import Normals, elliptical
+from torchbayes.inference import conditioning, incomplete
+from torchbayes.inference.predictive import Mixture
+from torchbayes.models.augmentation import Augmentation
+from torchbayes.models.base import Monitored, State
+from torchbayes.models.conjugate import checked_prior, prior_for, require_room
+from torchbayes.models.data import Data
+from torchbayes.models.density import DensityModel
+from torchbayes.models.mixture_sampler import spaced
+from torchbayes.models.reels import Draw
+
+#: The predictive density averages about this many draws from each chain.
+DENSITY_DRAWS = 128
+
+
+class IncompleteNormal(Augmentation, DensityModel):
+    """The posterior of a normal's mean and covariance from rows with any pattern of NaN.
+
+    ``trace`` holds ``mean`` and ``covariance``. ``impute(x, n)`` gives proper multiple
+    imputations, each from another posterior draw; :func:`torchbayes.pool` combines their results.
+
+    Args:
+        mean: the mean (*batch, D) or one number, if it is known.
+        prior: a ``NormalWishart``, of which a known mean leaves only ``df`` and ``scale`` in use.
+            None is the Jeffreys prior, det(covariance)^(-(D + 1) / 2).
+        chains: m, the number of imputations at each iteration.
+        warmup: iterations that are thrown away.
+        draws: draws kept from each chain.
+        thin: iterations for each draw.
+        seed: for a private generator; None follows ``torch.manual_seed``.
+    """
+
+    def __init__(
+        self,
+        *,
+        mean: Any = None,
+        prior: NormalWishart | None = None,
+        chains: int = 16,
+        warmup: int = 200,
+        draws: int = 500,
+        thin: int = 1,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        if prior is not None and not isinstance(prior, NormalWishart):
+            raise TypeError(f"prior must be a NormalWishart or None, not {prior!r}.")
+        self.mean = None if mean is None else checked("mean", mean).detach().clone()
+        self.prior = checked_prior(prior)
+        self._set_schedule(chains, warmup, draws, thin)
+
+    def _known_mean(self, data: Data) -> Tensor | None:
+        if self.mean is None:
+            return None
+        shape = *data.batch, data.rows.shape[-1]
+        try:
+            return self.mean.to(data.rows.device).expand(shape).reshape(-1, 1, shape[-1])
+        except RuntimeError:
+            raise ValueError(
+                f"mean has shape {tuple(self.mean.shape)}, but the data need {shape}."
+            ) from None
+
+    def _first(self, data: Data, generator: Generator) -> Normals:
+        require_room(data, self.chains, False)
+        found = data.survey(True)
+        spread = found.variance.sqrt()[:, None].expand(-1, self.chains, -1)
+        loc = found.centre[:, None] + spread * draws.normal(spread, generator) / 2
+        return Normals(*elliptical(loc, torch.diag_embed(1 / spread)))
+
+    def _impute(self, theta: Normals, data: Data, generator: Generator) -> Statistics:
+        rows = data.once("rows", lambda: conditioning.repeated(data.rows, "IncompleteNormal")[0])
+        return incomplete.impute(rows, theta, generator)
+
+    def _posterior(
+        self, z: Statistics, data: Data, generator: Generator
+    ) -> tuple[Normals, Monitored]:
+        prior = data.once("prior", lambda: self.prior and prior_for(self.prior, data))
+        variance = data.survey(True).variance[:, None]
+        return incomplete.posterior(z, prior, self._known_mean(data), variance, generator), {}
+
+    def _named(self, theta: Normals, data: Data) -> dict[str, Tensor]:
+        values = zip(("mean", "covariance"), theta.moments(), strict=True)
+        return {
+            name: value.transpose(0, 1).reshape(self.chains, *data.batch, *value.shape[2:])
+            for name, value in values
+        }
+
+    def _reels(self) -> dict[str, tuple[int, int] | None]:
+        return {"trace": None, "normals": (DENSITY_DRAWS, 2**26)}
+
+    def _kept(self, name: str, chain: State, data: Data, generator: Generator | None) -> Draw:
+        if name == "normals":
+            return Draw.unchecked(normals=chain["theta"])
+        return super()._kept(name, chain, data, generator)
+
+    def _density(self) -> Mixture:
+        normals = self._frames(self._fitted, "normals").normals
+        normals = normals.map(lambda value: value.movedim(0, 2).flatten(1, 2))
+        return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        density = self._density()
+        one = density[:, spaced(index, count, density.log_weights.shape[1]), None]
+        return one.replace(log_weights=torch.zeros_like(one.log_weights))

@@ -1,0 +1,224 @@
+"""Linear regression with Student-t noise."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor, distributions
+
+from torchbayes.core import checks, linalg
+from torchbayes.core.records import concatenate
+from torchbayes.core.special import student_constant, student_quantile
+from torchbayes.inference import student, tails
+from torchbayes.inference.rows import Rows
+from torchbayes.inference.student import Estimate, Problem
+from torchbayes.inference.survey import survey
+from torchbayes.models import inputs, reporting
+from torchbayes.models.base import State
+from torchbayes.models.conjugate import require_room
+from torchbayes.models.data import Data
+from torchbayes.models.likelihood import LikelihoodModel, robust_variance, single
+from torchbayes.models.run import Run
+from torchbayes.models.sources import Shard
+
+#: The noise variance stays above this share of the response's.
+FLOOR = 1e-20
+START_ROWS = 4096
+
+
+class StudentTRegression(LikelihoodModel):
+    """y = x . coef + intercept + scale * t(df), after Lange, Little and Taylor (1989).
+
+    Args:
+        df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
+    """
+
+    def __init__(self, *, df: float | None = None) -> None:
+        super().__init__()
+        self._set_df(df)
+
+    def fit(  # type: ignore[override]
+        self,
+        x: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        logger: Any = None,
+        progress: bool = False,
+    ) -> Self:
+        """Fit predictors (*batch, N, D) to responses (*batch, N). Neither may hold NaN."""
+        Run(self, self._prepare_pair(x, y, sample_weight)).complete(logger, progress)
+        return self
+
+    @property
+    def coef(self) -> Tensor:
+        """(*batch, D)."""
+        return self._shaped(self._estimate.loc[:, 0, :-1])
+
+    @property
+    def intercept(self) -> Tensor:
+        """(*batch,)."""
+        return self._shaped(self._estimate.loc[:, 0, -1])
+
+    @property
+    def scale(self) -> Tensor:
+        """(*batch,)."""
+        return self._shaped(self._estimate.scale[:, 0, 0, 0].sqrt())
+
+    @property
+    def df(self) -> Tensor:
+        """(*batch,)."""
+        return self._shaped(self._estimate.df[:, 0])
+
+    @property
+    def coef_stderr(self) -> Tensor:
+        """Standard errors (*batch, D), from the expected information."""
+        return self._shaped(linalg.diagonal(self._fitted["slope_covariance"]).sqrt())
+
+    @property
+    def intercept_stderr(self) -> Tensor:
+        """(*batch,)."""
+        return self._line_variance(torch.zeros_like(self.coef).unsqueeze(-2))[..., 0].sqrt()
+
+    def predict(self, x: Any) -> Tensor:
+        """The line (*batch, N) at these rows, differentiable in ``x``."""
+        x = self._predictors(x)
+        line = (
+            linalg.apply(x.double(), self.coef.to(x.device))
+            + self.intercept.to(x.device)[..., None]
+        )
+        return line.to(x.dtype)
+
+    def forward(self, x: Any) -> Tensor:
+        return self.predict(x)
+
+    def predict_interval(self, x: Any, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends (*batch, N) of an interval for a new response, with the line's uncertainty."""
+        x = self._predictors(x)
+        quantile = student_quantile(self.df, (1 + checks.positive("level", level, 1)) / 2)
+        variance = self.scale.square()[..., None] + self._line_variance(x.to(quantile))
+        line, margin = self.predict(x), (quantile[..., None] * variance.sqrt()).to(x)
+        return line - margin, line + margin
+
+    def log_prob(self, x: Any, y: Any) -> Tensor:
+        """Log density (*batch, N) of the responses given the predictors."""
+        x = self._predictors(x)
+        df, scale = (value.to(x.device)[..., None] for value in (self.df, self.scale))
+        z = (_responses(y, x).double() - self.predict(x.double())) / scale
+        return (
+            student_constant(df, 1) - scale.log() - (df + 1) / 2 * torch.log1p(z.square() / df)
+        ).to(x.dtype)
+
+    def to_distribution(self, x: Any) -> distributions.StudentT:
+        """The responses at these rows, with batch shape (*batch, N)."""
+        line = self.predict(x)
+        return distributions.StudentT(
+            self.df[..., None].to(line), line, self.scale[..., None].to(line)
+        )
+
+    def plot(self, x: Any, y: Any) -> Any:  # type: ignore[override]
+        """A matplotlib figure of the fit over these rows; for a batch, of the first data set."""
+        x = self._predictors(x).detach().double()
+        rows = torch.cat([x, _responses(y, x)[..., None]], -1)
+        return self._figure(rows.reshape(-1, *rows.shape[-2:])[0])
+
+    def _predictors(self, x: Any) -> Tensor:
+        x = self._rows(x)
+        inputs.inspect_cells(x, self.columns)
+        self._broadcast(x)
+        return x
+
+    def _line_variance(self, x: Tensor) -> Tensor:
+        state = self._fitted
+        gap = x - self._shaped(state["centre"]).unsqueeze(-2)
+        slopes = ((gap @ self._shaped(state["slope_covariance"])) * gap).sum(-1)
+        return slopes + self._shaped(state["centre_variance"])[..., None]
+
+    def _prepare_pair(
+        self, x: Any, y: Any, sample_weight: Any, device: torch.device | None = None
+    ) -> Data:
+        """The predictors with the response as their last column."""
+        own = x.x if isinstance(x, Shard) else x
+        rows = inputs.as_rows(own)
+        rows = torch.cat(
+            [rows, _responses(y.x if isinstance(y, Shard) else y, rows)[..., None]], -1
+        )
+        data = self._prepare(Shard(rows) if isinstance(x, Shard) else rows, sample_weight, device)
+        if data.rows.missing:
+            raise ValueError(
+                "Regression needs complete rows; drop those with NaN, or impute them with IncompleteNormal."
+            )
+        return dataclasses.replace(data, columns=inputs.column_names(own))
+
+    def _problem(self) -> Problem:
+        return Problem(1e-11, self._tails(), regression=True)
+
+    def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
+        """Least squares with light tails, and with heavy ones; and a flat line with heavy ones."""
+        require_room(data, 3, False)
+        found, pool = data.survey(True), data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1]))
+        variance = robust_variance(found)[:, -1:, None]
+        level = torch.nn.functional.pad(found.quartiles[:, -1:, 1], (data.rows.shape[-1] - 1, 0))
+        flat, floor, normal = (
+            single(level, variance, 1.0),
+            FLOOR * variance,
+            Problem(1e-11, "normal", True),
+        )
+        squares = student.advance(student.init(flat, floor, pool, normal), pool, normal).estimate
+        x, weights = pool.load()
+        errors = survey(
+            Rows.of(student.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
+        )
+        heavy = single(squares.loc[:, 0], robust_variance(errors)[..., None], 4.0)
+        light = squares.replace(df=torch.full_like(squares.df, tails.MOST_DF))
+        return concatenate([heavy, flat, light]), floor, pool
+
+    def _finish(self, state: State, data: Data, generator: Generator) -> State:
+        fitted = super()._finish(state, data, generator)
+        estimate = fitted["estimate"]
+        design = student.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[:, 0]
+        df = estimate.df[:, 0]
+        variance = estimate.scale[:, 0, 0, 0] * (df + 3) / (df + 1)
+        inverse = student.slope_inverse(design)
+        rank = (inverse * design.scatter[:, :-1, :-1]).sum((1, 2))
+        if (rank < inverse.shape[-1] - 0.5).any():
+            fitted["notes"].append(
+                "Some predictors are constant or follow from others, so their coefficients are "
+                "not determined. Drop those columns, or add rows."
+            )
+        return {
+            **fitted,
+            "n_features": data.rows.shape[-1] - 1,
+            "centre": design.mean[:, :-1],
+            "centre_variance": variance / design.count,
+            "slope_covariance": variance[:, None, None] * inverse,
+        }
+
+    def _table(self, member: int) -> str:
+        one, dim = self._estimate[member, 0], self._fitted["n_features"]
+        names = [*(self.columns or [f"x{index}" for index in range(dim)]), "intercept"]
+        errors = torch.cat([self.coef_stderr, self.intercept_stderr[..., None]], -1).reshape(
+            -1, dim + 1
+        )[member]
+        table = reporting.table(
+            ["term", "estimate", "stderr"], list(zip(names, one.loc, errors, strict=True))
+        )
+        return f"{self._fit_line(member)}, scale {float(one.scale.sqrt()):.5g}\n{table}"
+
+    def _figure(self, x: Tensor) -> Any:
+        from torchbayes.plots import regression
+
+        ends = [end.reshape(-1, len(x))[0] for end in self.predict_interval(x[:, :-1])]
+        return regression.figure(x[:, :-1], x[:, -1], ends[0], ends[1], self.columns)
+
+
+def _responses(y: Any, x: Tensor) -> Tensor:
+    y = inputs.as_tensor(y, "y").to(x.device)
+    y = y[..., 0] if y.shape == (*x.shape[:-1], 1) else y
+    if y.shape != x.shape[:-1]:
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}; give one response for each row, shape {tuple(x.shape[:-1])}."
+        )
+    return y

@@ -1,0 +1,143 @@
+"""Robust clustering with Student-t components."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, distributions
+
+from torchbayes.core import checks
+from torchbayes.families.components import Elliptical
+from torchbayes.inference import conditioning, starts
+from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.rows import Rows
+from torchbayes.inference.student import Estimate, Problem
+from torchbayes.inference.survey import default_prior
+from torchbayes.models import inputs
+from torchbayes.models.conjugate import require_room
+from torchbayes.models.data import Data
+from torchbayes.models.density import MixtureModel
+from torchbayes.models.likelihood import LikelihoodModel, robust_variance
+from torchbayes.models.student import require_one_feature
+
+
+class StudentTMixture(LikelihoodModel, MixtureModel):
+    """A mixture of Student-t distributions (Peel and McLachlan, 2000), from the best of 8 starts.
+
+    ``covariances`` are df / (df - 2) times ``scale_matrices``. A component with df <= 2 has no
+    covariance, and shows its scale matrix there.
+
+    Args:
+        n_components: K.
+        df: None to learn one for each component; a number holds all at exactly that.
+        covariance: "full" or "diag", the form of the scale matrices.
+        seed: for a private generator; None follows ``torch.manual_seed``.
+    """
+
+    _random = True
+    _trial_iterations = 12
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        df: float | None = None,
+        covariance: str = "full",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        self.n_components = checks.whole("n_components", n_components)
+        self.covariance = checks.choice("covariance", covariance, ("full", "diag"))
+        self._set_df(df)
+
+    @property
+    def df(self) -> Tensor:
+        """(*batch, K)."""
+        return self._shaped(self._estimate.df)
+
+    @property
+    def scale_matrices(self) -> Tensor:
+        """(*batch, K, D, D)."""
+        return self._shaped(self._shapes())
+
+    def aic(self, x: Any, *, sample_weight: Any = None) -> Tensor:
+        """Akaike's criterion (*batch,) on these rows; lower is better."""
+        return self._deviance(x, sample_weight)[0] + 2 * self._parameter_count()
+
+    def bic(self, x: Any, *, sample_weight: Any = None) -> Tensor:
+        """The Bayesian information criterion (*batch,) on these rows; lower is better."""
+        deviance, count = self._deviance(x, sample_weight)
+        return deviance + count.log() * self._parameter_count()
+
+    def to_distribution(self) -> distributions.MixtureSameFamily:
+        """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
+        require_one_feature(self.means.shape[-1])
+        parts = distributions.StudentT(
+            self.df, self.means[..., 0], self.scale_matrices[..., 0, 0].sqrt()
+        )
+        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
+
+    def _deviance(self, x: Any, sample_weight: Any) -> tuple[Tensor, Tensor]:
+        x = self._rows(x).double()
+        weights = inputs.as_weights(sample_weight, x)
+        weights = ~x.isnan().all(-1) * (torch.ones_like(x[..., 0]) if weights is None else weights)
+        return -2 * (self.log_prob(x) * weights).sum(-1), weights.sum(-1)
+
+    def _parameter_count(self) -> int:
+        _, width, dim = self._estimate.loc.shape
+        scale = dim if self._estimate.scale.ndim == 3 else dim * (dim + 1) // 2
+        return width * (dim + scale + 1 + (self.fixed_df is None)) - 1
+
+    def _problem(self) -> Problem:
+        return Problem(1e-7, self._tails())
+
+    def _fitted_rows(self, data: Data) -> tuple[Rows, list[str]]:
+        found = data.survey(self.covariance == "diag")
+        return data.once(
+            "rows",
+            lambda: conditioning.without_absurd(data.rows.replace(dtype=torch.float64), found),
+        )
+
+    def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
+        diagonal, width, (sets, _, dim) = (
+            self.covariance == "diag",
+            self.n_components,
+            data.rows.shape,
+        )
+        require_room(data, width * (1 + starts.SEEDINGS), diagonal)
+        found = data.survey(diagonal)
+        found = found.replace(centre=found.quartiles[..., 1], variance=robust_variance(found))
+        pool = self._fitted_rows(data)[0].sample(starts.sample_size(width, dim))
+        prior = default_prior(found, diagonal)
+        rough = starts.candidates(pool, found, prior, True, width, generator)
+        owners = torch.arange(sets, device=pool.device).repeat(len(rough.count) // sets)
+        components = prior[owners].posterior(rough).expected()
+        assert isinstance(components, Elliptical)
+        scale = components.whiten**-2 if diagonal else components.moments()[1]
+        log_weights, df = (
+            (rough.count + 0.5).log().log_softmax(-1),
+            torch.full_like(rough.count, 4.0),
+        )
+        loc = torch.where(rough.count[..., None] > 0, rough.mean, found.centre[owners, None])
+        floor = torch.where(found.tied, found.rounding, 1e-12 * found.variance)
+        return Estimate(log_weights, loc, scale, df, df < 0), floor[:, None], pool
+
+    def _density(self) -> Mixture:
+        return Mixture(self._estimate.components(False), self._estimate.log_weights)
+
+    def _means(self) -> Tensor:
+        return self._estimate.loc
+
+    def _shapes(self) -> Tensor:
+        scale = self._estimate.scale
+        return torch.diag_embed(scale) if scale.ndim == 3 else scale
+
+    def _covariances(self) -> Tensor:
+        df = self._estimate.df[..., None, None]
+        return self._shapes() * torch.where(df > 2, df / (df - 2), 1.0)
+
+    def _table(self, member: int) -> str:
+        return (
+            f"{self._fit_line(member)}\n{self._cluster_table(member, df=self._estimate.df[member])}"
+        )
