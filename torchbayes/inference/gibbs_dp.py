@@ -65,14 +65,18 @@ def step(
         statistics, labels = result.statistics, result.labels
         if result.completed is not None:
             rows = completed(rows, result.completed, labels)
+    current, events = labels, {}
     if method in ("collapsed", "polya"):
         labels = getattr(reseat, method)(rows, prior, statistics, labels, alpha, generator)
-        centres = prior.posterior(statistics.widened(int(labels.max()) + 1)).mean
+    if moves:
+        labels, events = split_merge.fused(rows, prior, labels, alpha, generator) or (labels, {})
+    if labels is not current:
+        wide = statistics.widened(int(labels.max()) + 1)
+        centres = torch.where(wide.count[..., None] > 0, wide.mean, prior.mean)
         statistics = label_statistics(
             rows.replace(dtype=torch.float64), labels, centres, prior.diagonal
         )
-    events: dict[str, Tensor] = {}
-    if moves:
+    if moves and not events:
         statistics, labels, events = split_merge.step(
             rows, prior, statistics, labels, alpha, generator
         )

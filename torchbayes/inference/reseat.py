@@ -6,6 +6,8 @@ labels. A new cluster takes the first empty slot.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Generator, Tensor
@@ -31,7 +33,9 @@ def collapsed(
     uniforms, labels = draws.uniform(labels, generator), labels.clone()
     form = prior.kernel_form() if kernels.usable(alpha) else None
     if form is not None:
-        return _fused_collapsed(rows, form, statistics.count.shape[1], labels, alpha, uniforms)
+        return _fused_collapsed(
+            kernel_arguments(rows, form, alpha), statistics.count.shape[1], labels, uniforms
+        )
     x = rows.load()[0].double()
     for row in range(x.shape[1]):
         values, old = x[:, row, None], labels[:, row]
@@ -100,31 +104,43 @@ def _shifted(statistics: Statistics, x: Tensor, labels: Tensor, sign: int) -> St
     return result.scaled(result.count > 1).replace(count=result.count)
 
 
-def _fused_collapsed(
-    rows: Rows,
-    form: tuple[str, Tensor, Tensor],
-    width: int,
-    labels: Tensor,
-    alpha: Tensor,
-    uniforms: Tensor,
-) -> Tensor:
-    from torchbayes.kernels import reseat, runtime
+def kernel_arguments(
+    rows: Rows, form: tuple[str, Tensor, Tensor], alpha: Tensor
+) -> tuple[Any, ...]:
+    """The rows, kind, hyperparameters, scale factors and log alpha that collapsed kernels take."""
+    from torchbayes.kernels import runtime
 
-    array, (members, size) = runtime.array, labels.shape
     kind, vectors, matrix = runtime.KINDS[form[0]], form[1][:, 0].clone(), form[2][:, 0]
     x = rows.load()[0].double()
     if kind == runtime.KNOWN:
         x = (x - vectors[:, runtime.MEAN, None]) @ matrix.mT
         vectors[:, runtime.MEAN] = 0
     roots = linalg.cholesky(matrix) if kind == runtime.FULL else matrix
-    fixed = array(x), kind, array(vectors), array(roots), array(alpha.log()), array(uniforms)
+    return runtime.array(x), kind, *map(runtime.array, (vectors, roots, alpha.log()))
+
+
+def _fused_collapsed(
+    arguments: tuple[Any, ...], width: int, labels: Tensor, uniforms: Tensor
+) -> Tensor:
+    from torchbayes.kernels import reseat, runtime
+
+    members, size = labels.shape
     progress, threads = (
         np.zeros(members, np.int64),
-        runtime.thread_count(400 * members * size * width),
+        runtime.thread_count(1000 * labels.numel() * width),
     )
     while (progress < size).any():
         width = 2 * width + 8
-        runtime.run(reseat.collapsed, members, threads, *fixed, width, labels.numpy(), progress)
+        runtime.run(
+            reseat.collapsed,
+            members,
+            threads,
+            *arguments,
+            uniforms.numpy(),
+            width,
+            labels.numpy(),
+            progress,
+        )
     return labels
 
 

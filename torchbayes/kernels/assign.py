@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
 from torchbayes.kernels import simd
-from torchbayes.kernels.runtime import helper, kernel
+from torchbayes.kernels.runtime import helper, kernel, uniform
 from torchbayes.kernels.simd import accumulate, fill, if_less, narrow, store, wide
 
 Array = np.ndarray
@@ -192,16 +191,6 @@ def _drain_queue(
             accumulate(out, (5 + i, j), d)
 
 
-@helper
-def _load_uniforms(key: int, count: int, lanes: Array) -> None:
-    """The same numbers as ``core.draws.row_uniforms``."""
-    for lane in range(count):
-        z = np.uint64(key + lane) * np.uint64(GOLDEN)
-        z = (z ^ (z >> np.uint64(30))) * np.uint64(MIX_1)
-        z = (z ^ (z >> np.uint64(27))) * np.uint64(MIX_2)
-        lanes[UNIFORM, lane] = (np.float32(np.int32(z >> np.uint64(41))) + 0.5) * 2.0**-23
-
-
 @kernel
 def assign(
     first: int,
@@ -281,7 +270,9 @@ def assign(
                         square = _score_full(tile, factors[live[n]], bias[live[n]], dim)
                         store(scores, (n, 0), offset[s, live[n]] - square * 0.5)
                 if hard:
-                    _load_uniforms(keys[s] + start, count, lanes)
+                    key = keys[s] + start
+                    for lane in range(span):
+                        lanes[UNIFORM, lane] = uniform(key + lane)
                     store(lanes, (LABEL, 0), fill(wide(lanes, (LABEL, 0)), -1))
                     for lane in range(count if keep else 0):
                         if labels[s, start + lane] >= 0:

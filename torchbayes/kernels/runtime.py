@@ -15,6 +15,8 @@ import torch
 from numba.core import event
 from torch import Tensor
 
+from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
+
 #: Multiply-adds below which waking another thread costs more than it saves.
 THREADED_WORK = 4e6
 FULL, DIAG, KNOWN = range(3)
@@ -36,6 +38,15 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+@helper
+def uniform(counter: int) -> float:
+    """The same number in (0, 1) as ``core.draws.row_uniforms`` gives for this counter."""
+    z = np.uint64(counter) * np.uint64(GOLDEN)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(MIX_1)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(MIX_2)
+    return (np.float32(np.int32(z >> np.uint64(41))) + np.float32(0.5)) * np.float32(2.0**-23)
 
 
 def array(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
