@@ -13,7 +13,7 @@ from torchbayes.core import checks, draws
 from torchbayes.models import inputs, reporting
 from torchbayes.models.data import Data, prepare
 from torchbayes.models.run import Run
-from torchbayes.models.stateful import Stateful
+from torchbayes.models.stateful import Stateful, library_class
 
 State = dict[str, Any]
 Monitored = dict[str, Tensor]
@@ -154,7 +154,7 @@ class Model(Stateful):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments. One that shares a result's name is kept as ``fixed_*``."""
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        names = list(inspect.signature(library_class(self).__init__).parameters)[1:]
         held = vars(self)
         return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
 

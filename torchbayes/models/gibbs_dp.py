@@ -83,19 +83,19 @@ class GibbsDPMixture(MixtureSampler):
 
     def co_clustering(self) -> Tensor:
         """(*batch, N, N): the probability that two of the fitted rows share a cluster."""
-        state = self._fitted
-        sets, size = state["partition"].shape
+        sets, size = self._fitted["partition"].shape
         checks.require_memory(
             16 * sets * size**2,
             f"A co-clustering matrix for {size:,} rows",
             "Use labels, or fit a sample of the rows.",
         )
-        labels = self._by_data_set(self._frames(state, "labels"), sets).labels
-        return self._shaped(
-            torch.stack(
-                [partitions.co_clustering(own) for own in _original(labels, state["places"])]
-            )
-        )
+        return self._shaped(self._co_clustering(slice(None), sets))
+
+    def _co_clustering(self, rows: Tensor | slice, sets: int) -> Tensor:
+        state = self._fitted
+        labels = self._by_data_set(self._frames(state, "labels"), len(state["partition"])).labels
+        labels = _original(labels, state["places"])[:sets, :, rows]
+        return torch.stack([partitions.co_clustering(own) for own in labels])
 
     def _method(self, data: Data) -> str:
         rows = self._sampled(data).rows

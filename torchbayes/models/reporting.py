@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,28 +17,45 @@ if TYPE_CHECKING:
 FIGURE_ROWS = 5000
 
 
+def checked_logger(logger: Any) -> Any:
+    if not hasattr(logger, "log_metrics"):
+        raise TypeError(f"logger must be a Lightning logger or None, not {logger!r}.")
+    return logger
+
+
 def log_step(logger: Any, scalars: dict[str, float], step: int) -> None:
     logger.log_metrics(scalars, step=step)
 
 
-def log_result(logger: Any, model: Model, data: Data, step: int) -> None:
+def log_result(logger: Any, model: Any, data: Data, step: int) -> None:
     """Log the diagnostics, and the weights and figure where the logger can show them."""
     if scalars := model._final_scalars():
         log_step(logger, scalars, step)
-    writer = getattr(logger, "experiment", None)
-    if hasattr(type(writer), "add_figure") and not data.rows.sharded:
-        writer: Any  # type: ignore[no-redef]
-        writer.add_figure("fit", figure(model, data), step, close=False)
-    if hasattr(type(writer), "add_histogram") and hasattr(type(model), "weights"):
-        weights: Any = model.weights
-        writer.add_histogram("weights", weights[weights > 0], step)
+    writer: Any = getattr(logger, "experiment", None)
+    if hasattr(type(writer), "add_figure"):
+        # Other ranks may have no writer, so the figure asks nothing of them.
+        own = dataclasses.replace(data, rows=data.rows.replace(everywhere=None))
+        if own.rows.size:
+            writer.add_figure("fit", figure(model, own), step, close=False)
+        if hasattr(type(model), "weights"):
+            writer.add_histogram("weights", model.weights[model.weights > 0], step)
+        writer.flush()
     logger.save()
 
 
+def held_out(model: Any, rows: Any) -> float:
+    """The mean log density of rows, or of a pair of predictors and responses."""
+    return float(model.log_prob(*(rows if isinstance(rows, tuple) else [rows])).double().mean())
+
+
 def figure(model: Model, data: Data) -> Any:
-    """The model's figure over a sample of the rows of the first data set."""
+    return model._figure(figure_rows(data))
+
+
+def figure_rows(data: Data) -> Tensor:
+    """A sample of the rows of the first data set."""
     x, weights = data.rows.sample(FIGURE_ROWS).load()
-    return model._figure(x[0, weights[0] > 0].double())
+    return x[0, weights[0] > 0].double()
 
 
 @contextlib.contextmanager

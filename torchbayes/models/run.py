@@ -47,38 +47,46 @@ class Run:
     def done(self) -> bool:
         return self.model._done(self.state)
 
-    def step(self, logger: Any = None) -> dict[str, Tensor]:
+    @property
+    def epoch(self) -> int:
+        """Steps between looks at the result, which for a sampler take longer than a step."""
+        return max((self.model._length() or 0) // 20, 1)
+
+    def step(self, *loggers: Any) -> dict[str, Tensor]:
         with plain_arithmetic(self.device):
             generator = self._generator(len(self.history) + 1)
-            state, monitored = self.model._step(self.state, self.data, generator)
-        self.state = state
+            self.state, monitored = self.model._step(self.state, self.data, generator)
         self.history.append(monitored)
-        if logger is not None:
+        for logger in loggers:
             reporting.log_step(logger, self.model._scalars(monitored), len(self.history))
         return monitored
 
     def complete(
         self, logger: Any, progress: bool, after_step: Callable[[Run], None] | None = None
     ) -> None:
+        loggers = [] if logger is None else [reporting.checked_logger(logger)]
         with reporting.progress_bar(progress, self.model, len(self.history)) as advance:
             while not self.done:
-                advance(self.step(logger))
+                advance(self.step(*loggers))
                 if after_step is not None:
                     after_step(self)
-        self.publish(logger)
+        self.publish()
+        self.report(*loggers)
 
-    def publish(self, logger: Any = None) -> None:
+    def publish(self, warning: bool = True) -> None:
         """Make the model describe the run as it stands. A finished run also gives its warnings."""
         with plain_arithmetic(self.device):
             state = self.model._finish(self.state, self.data, self._generator(-1))
-        state = {"history": self._stacked(), "notes": [], **state}
-        if self.done:
+        state = {"history": self._stacked(), "notes": [], **state, "seed": self.seed}
+        if not self.done:
+            state["notes"] = [f"The fit was stopped after {len(self.history)} steps."]
+        elif warning:
             for note in state["notes"]:
                 warn(note)
-        else:
-            state["notes"] = [f"The fit was stopped after {len(self.history)} steps."]
-        self.model._adopt({**state, "seed": self.seed}, self.data)
-        if logger is not None:
+        self.model._adopt(state, self.data)
+
+    def report(self, *loggers: Any) -> None:
+        for logger in loggers:
             reporting.log_result(logger, self.model, self.data, len(self.history))
 
     def snapshot(self) -> dict[str, Any]:

@@ -38,19 +38,23 @@ def reader(x: Any) -> Callable[[], Iterator[Tensor]]:
     if isinstance(x, DataLoader):
         loader = _exact(x)
         return lambda: _joined(_batches(loader))
-    return lambda: _mapped(x)
+    return lambda: mapped(x)
 
 
 def is_sharded_loader(x: Any) -> bool:
     return isinstance(x, DataLoader) and isinstance(x.sampler, DistributedSampler)
 
 
-def _mapped(array: np.memmap) -> Iterator[Tensor]:
+def mapped(array: np.ndarray) -> Iterator[Tensor]:
     length = max(BLOCK_CELLS // max(int(np.prod(array.shape[1:])), 1), 1)
     for start in range(0, max(len(array), 1), length):
         block = np.array(array[start : start + length])
         pages = getattr(array, "_mmap", None)
-        if array.mode == "r" and pages is not None and hasattr(mmap, "MADV_DONTNEED"):
+        if (
+            getattr(array, "mode", None) == "r"
+            and pages is not None
+            and hasattr(mmap, "MADV_DONTNEED")
+        ):
             pages.madvise(mmap.MADV_DONTNEED)  # or the pages read would count as our memory
         yield as_rows(block)
 

@@ -49,7 +49,11 @@ class Stateful(nn.Module):
         return super()._apply(moved, recurse)
 
     def get_extra_state(self) -> Tensor:
-        header = {"format": FORMAT_VERSION, "class": type(self).__name__, "outline": self._outline}
+        header = {
+            "format": FORMAT_VERSION,
+            "class": library_class(self).__name__,
+            "outline": self._outline,
+        }
         return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
 
     def set_extra_state(self, state: Any) -> None:
@@ -70,7 +74,7 @@ class Stateful(nn.Module):
             return
         header = json.loads(state_dict[prefix + EXTRA].cpu().numpy().tobytes())
         require_known_format(header["format"])
-        if header["class"] != type(self).__name__:
+        if header["class"] != library_class(self).__name__:
             error_msgs.append(f"This state is a {header['class']}'s; load it into one of those.")
             return
         saved = {
@@ -90,6 +94,11 @@ class Stateful(nn.Module):
 
     def _check_loaded(self, state: Any) -> None:
         """Raise if ``state`` does not suit this module."""
+
+
+def library_class(module: nn.Module) -> Any:
+    """The module's class or, for a user's subclass, the library class that it extends."""
+    return next(cls for cls in type(module).__mro__ if cls.__module__.startswith("torchbayes."))
 
 
 def _owned(value: Tensor, owned: set[int]) -> Tensor:

@@ -1,0 +1,4 @@
+# The maximum-likelihood baseline.
+columns: body_mass_g
+model:
+  class_path: torchbayes.Gaussian

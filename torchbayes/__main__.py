@@ -1,0 +1,3 @@
+from torchbayes.cli import main
+
+raise SystemExit(main())

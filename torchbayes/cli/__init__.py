@@ -1,0 +1,50 @@
+"""The ``torchbayes`` command."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+USAGE = """usage: torchbayes fit [DATA] --out DIR [options]
+       torchbayes predict MODEL DATA --out DIR [options]
+
+Bayesian mixtures and robust fits. Add --help to a command for its options."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake gives one line and status 2; Ctrl-C gives 130."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        from torchbayes import __version__
+
+        print(__version__ if command == "--version" else USAGE)
+        return 0
+    from jsonargparse import ArgumentError
+
+    from torchbayes.cli import parsers
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"warning: {message}", file=sys.stderr
+            )
+            if command not in ("fit", "predict"):
+                raise ValueError(f"There is no command {command!r}; use fit or predict.")
+            if {"-h", "--help"} & set(rest):
+                (parsers.fit(False) if command == "fit" else parsers.predict()).print_help()
+            elif command == "fit":
+                from torchbayes.cli.fit import fit
+
+                fit(rest)
+            else:
+                from torchbayes.cli.predict import predict
+
+                predict(rest)
+    except (ArgumentError, ValueError, OSError, MemoryError) as error:
+        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted." + " Add --resume to go on." * (command == "fit"), file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,59 @@
+"""The checkpoint of a run in progress. While the file exists, the run has not finished."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchbayes.io import saving
+from torchbayes.models.run import Run
+
+NAME = "checkpoint.pt"
+#: Seconds between checkpoints, unless writing them would then take over a twentieth of the time.
+INTERVAL = 1.0
+
+
+class Checkpoint:
+    """Saves the run now and then, and on Ctrl-C once the step in hand is over."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+        self.path, self.identity = folder / NAME, identity
+        self.due, self.interrupted = time.monotonic() + INTERVAL, False
+
+    def write(self, run: Run | None, with_model: bool = False) -> None:
+        start = time.monotonic()
+        contents = {**self.identity, "run": None if run is None else run.snapshot()}
+        if run is not None and with_model:
+            run.publish()
+            contents[saving.KEY] = saving.described(run.model)
+        saving.write(contents, self.path)
+        self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - start))
+
+    def after_step(self, run: Run) -> None:
+        if self.interrupted or time.monotonic() > self.due:
+            self.write(run, self.interrupted)
+        if self.interrupted:
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """A second Ctrl-C stops at once."""
+
+        def handle(*_: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,106 @@
+"""How a table is handed to each kind of model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbayes.io.columns import positions
+from torchbayes.io.tables import Form, Table, read_table
+from torchbayes.models import GeneticLinkage, Model, StudentTRegression
+from torchbayes.models.data import Data
+
+
+def device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"The device {name!r} is not available here; use --device cpu.") from None
+
+
+def output_folder(name: str | None) -> Path:
+    if not name:
+        raise ValueError("Name a folder for the results with --out DIR.")
+    if Path(name).exists() and not Path(name).is_dir():
+        raise ValueError(f"{name} is a file; give --out a folder.")
+    return Path(name)
+
+
+def training_table(
+    model: Model, path: Path, columns: Sequence[str] | None, target: str | None, form: Form
+) -> Table:
+    """The columns that the model is fitted on; for regression the response comes last."""
+    if target is not None and not isinstance(model, StudentTRegression):
+        raise ValueError("--target is for --model StudentTRegression only.")
+    table = read_table(path, columns, form)
+    if isinstance(model, GeneticLinkage) and columns is None and len(table.everything) == 4:
+        return read_table(path, [column.name for column in table.everything], form)
+    if target is not None:
+        wanted = [*(name for name in table.names if name != target), target]
+        skipped = {name: reason for name, reason in table.skipped.items() if name != target}
+        table = dataclasses.replace(read_table(path, wanted, form), skipped=skipped)
+    if isinstance(model, StudentTRegression) and len(table.names) < 2:
+        raise ValueError(
+            "Regression needs a predictor and a response; choose them with --columns and --target."
+        )
+    return table
+
+
+def matching_table(path: Path, names: Sequence[str] | None, count: int, form: Form) -> Table:
+    """A file's columns by name or, if either side has no names, its measurements in order."""
+    try:
+        return (
+            read_table(path, names, form)
+            if names
+            else _by_position(read_table(path, None, form), count)
+        )
+    except ValueError:
+        table = read_table(path, None, form)
+        if table.named:
+            positions([column.name for column in table.everything], names or table.names)
+            raise
+        return _by_position(table, count)
+
+
+def _by_position(table: Table, count: int) -> Table:
+    if len(table.names) != count:
+        raise ValueError(
+            f"The model takes {count} columns and the file has {len(table.names)}; give both the same header."
+        )
+    return table
+
+
+def announce(table: Table) -> None:
+    shown = ", ".join(table.names[:40]) + ", ..." * (len(table.names) > 40)
+    print(f"Read {len(table.values):,} rows. Using {len(table.names)} column(s): {shown}")
+    for name, reason in list(table.skipped.items())[:40]:
+        print(f"Skipping {name}: {reason}")
+
+
+def prepared(model: Model, table: Table, device: torch.device) -> Data:
+    if isinstance(model, StudentTRegression):
+        values = np.asarray(table.values)
+        complete = ~np.isnan(values).any(1)
+        if not complete.all():
+            print(f"Leaving out {int((~complete).sum()):,} row(s) with a missing value.")
+        data = model._prepare_pair(values[complete, :-1], values[complete, -1], None, device)
+        return dataclasses.replace(data, columns=table.names[:-1])
+    if isinstance(model, GeneticLinkage):
+        return model._prepare(np.array(table.values).squeeze(), None, device)
+    for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
+        if np.isnan(column).all():
+            raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")
+    return dataclasses.replace(model._prepare(table.values, None, device), columns=table.names)
+
+
+def held_out(model: Model, table: Table) -> Any:
+    values = np.array(table.values)
+    if isinstance(model, StudentTRegression):
+        values = values[~np.isnan(values).any(1)]
+        return values[:, :-1], values[:, -1]
+    return values[~np.isnan(values).all(1)]

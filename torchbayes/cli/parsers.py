@@ -1,0 +1,91 @@
+"""The commands' options. Building them for ``--help`` imports nothing heavy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jsonargparse import ArgumentParser
+from jsonargparse.typing import Path_fr
+
+MODELS = (
+    "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentT, Gaussian, "
+    "StudentTRegression, IncompleteNormal or GeneticLinkage"
+)
+DATA = "a CSV, TSV or whitespace table, .xlsx, .parquet, .npy or .pt"
+
+
+def fit(with_models: bool) -> ArgumentParser:
+    parser = _parser("fit", "Fit a model, print its summary, and write the results to a folder.")
+    parser.add_argument(
+        "data", nargs="?", type=Path_fr | None, help=f"{DATA}; by default, the Palmer penguins"
+    )
+    parser.add_argument("--config", action="config", help="a YAML file of any of these options")
+    parser.add_argument(
+        "--columns",
+        type=str | list[str] | None,
+        help="the columns to use, as a,b; by default, the measurements",
+    )
+    parser.add_argument(
+        "--target",
+        type=str | None,
+        help="for regression, the response; by default, the last column",
+    )
+    parser.add_argument(
+        "--validation", type=Path_fr | None, help="held-out rows, whose log density is logged"
+    )
+    parser.add_argument(
+        "--imputations", type=int, default=5, help="completed files that IncompleteNormal writes"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with the interrupted run in --out"
+    )
+    _add_shared(parser)
+    if with_models:
+        from torchbayes.models import Model
+
+        default = {"class_path": "torchbayes.SVDPMixture"}
+        parser.add_argument("--model", type=Model, default=default)
+    else:
+        parser.add_argument(
+            "--model",
+            metavar="CLASS",
+            help=f"{MODELS}. Set its options with --model.OPTION VALUE; --model.help CLASS lists them",
+        )
+    return parser
+
+
+def predict() -> ArgumentParser:
+    parser = _parser("predict", "Apply a saved model to new rows. Columns are matched by name.")
+    parser.add_argument("model", help="the model.pt of an earlier run")
+    parser.add_argument("data", help=DATA)
+    _add_shared(parser)
+    return parser
+
+
+def form(options: Any) -> Any:
+    from torchbayes.io.tables import Form
+
+    return Form(options.separator, options.decimal, options.header, options.encoding, options.sheet)
+
+
+def _parser(command: str, description: str) -> ArgumentParser:
+    return ArgumentParser(
+        prog=f"torchbayes {command}", description=description, exit_on_error=False
+    )
+
+
+def _add_shared(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=str, metavar="DIR", help="the folder for the results (required)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in --out")
+    parser.add_argument("--device", type=str, default="cpu", help="cpu or cuda")
+    group = parser.add_argument_group("the file's form, worked out unless given")
+    group.add_argument("--separator", type=str, help="one character, tab, space or none")
+    group.add_argument("--decimal", type=str, help="the decimal mark, . or ,")
+    group.add_argument(
+        "--header", type=int, metavar="LINE", help="the line of the column names; 0 for none"
+    )
+    group.add_argument("--encoding", type=str, help="such as cp1250")
+    group.add_argument("--sheet", type=str, help="the sheet of a workbook")

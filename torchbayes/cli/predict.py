@@ -1,0 +1,31 @@
+"""``torchbayes predict``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from torchbayes.cli import job, outputs, parsers
+from torchbayes.io.saving import load
+
+
+def predict(arguments: list[str]) -> None:
+    options = parsers.predict().parse_args(arguments)
+    folder, device = job.output_folder(options.out), job.device(options.device)
+    if not Path(options.model).is_file():
+        raise ValueError(f"There is no file {options.model}; give the model.pt of an earlier run.")
+    model = load(options.model, device=device)
+    if model._outline is None or not hasattr(model, "log_prob") or model._fitted["batch"]:
+        raise ValueError(
+            "predict needs a mixture, distribution or regression fitted to one data set."
+        )
+    target = folder / outputs.rows_name(model)
+    if target.exists() and not options.overwrite:
+        raise ValueError(
+            f"{target} exists. Choose another --out, or add --overwrite to replace it."
+        )
+    count = model._fitted["n_features"]
+    table = job.matching_table(Path(options.data), model.columns, count, parsers.form(options))
+    job.announce(table)
+    folder.mkdir(parents=True, exist_ok=True)
+    outputs.write_rows(model, table.values, target, device)
+    print(f"Wrote {target}.")

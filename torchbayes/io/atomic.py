@@ -1,0 +1,33 @@
+"""Replacing a file in one step."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+SUFFIX = ".partial"
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of ``path`` once it is whole and on the disk."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{SUFFIX}")
+    try:
+        with (
+            open(temporary, "x", encoding="utf-8", newline="")
+            if text
+            else open(temporary, "xb") as file
+        ):
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)

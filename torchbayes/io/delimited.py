@@ -1,0 +1,128 @@
+"""Text files as lines of cells: the encoding and the separator are worked out."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from torchbayes.io.numbers import is_number
+
+#: A line's number in the file, and its cells.
+Line = tuple[int, list[str]]
+SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "none": "\0"}
+SAMPLE_LINES = 200
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decoded(raw: bytes, encoding: str | None) -> str:
+    try:
+        text = raw.decode(encoding or _encoding(raw))
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"The text cannot be decoded ({error}); name its encoding with --encoding."
+        ) from None
+    if "\0" in text:
+        raise ValueError("This is not a text table. Use CSV, TSV, .xlsx, .parquet, .npy or .pt.")
+    return re.sub("\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    head = raw[:4096]
+    for name, zeros in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
+        if zeros.count(0) > len(zeros) / 2:
+            return name
+    try:
+        raw.decode()
+    except UnicodeDecodeError:
+        import charset_normalizer
+
+        # A few accents among Latin letters cannot tell code pages apart; take the commonest.
+        best = (
+            charset_normalizer.from_bytes(raw).best()
+            if re.search(rb"[\x80-\xff]{3}", raw)
+            else None
+        )
+        return (
+            best.encoding
+            if best
+            else "latin-1"
+            if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw)
+            else "cp1252"
+        )
+    return "utf-8"
+
+
+def lines(text: str, separator: str | None) -> tuple[list[Line], str]:
+    """The lines that are not blank, and the separator between their cells."""
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    if declared:
+        text, separator = "\n" + text[declared.end() :], separator or declared[1]
+    separator = _separator(text) if separator is None else SEPARATORS.get(separator, separator)
+    if len(separator) != 1:
+        raise ValueError(
+            f"--separator must be one character, tab, space or none, not {separator!r}."
+        )
+    return list(_split(text, separator)), separator
+
+
+def _split(text: str, separator: str) -> Iterator[Line]:
+    source: Iterator[str] = io.StringIO(text)
+    if separator == " ":
+        source = (line.replace("\t", " ").strip() + "\n" for line in source)
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            if len(cells) > 1 or any(cells) or raw == [""]:
+                yield start, cells
+            start = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(
+            f"Line {start} opens a quotation mark that never closes; mend that line."
+        ) from None
+
+
+def _separator(text: str) -> str:
+    """The one that gives the most even lines and the most numbers."""
+    scores, samples = {}, {}
+    for candidate in "\t;,| \0":
+        try:
+            sample = [
+                cells
+                for _, cells in itertools.islice(_split(text, candidate), SAMPLE_LINES)
+                if any(cells)
+            ]
+        except ValueError:
+            continue
+        body = sample[len(sample) // 4 :]
+        width, even = Counter(map(len, body)).most_common(1)[0] if body else (0, 0)
+        numbers = sum(is_number(cell) for cells in body for cell in cells)
+        if numbers and (width > 1 or candidate == "\0"):
+            scores[candidate] = even / len(body) * (1 + numbers / sum(map(len, body)))
+            samples[candidate] = sample
+    best = max(scores, key=scores.__getitem__, default=",")
+    if (
+        best == ","
+        and scores.get("\0", 0) >= scores.get(",", 3)
+        and not any(len(cells) > 1 for cells in samples[","][:1])
+    ):
+        raise ValueError(
+            "The commas could separate two columns or be decimal marks in one; settle it with "
+            "--separator , or --separator none"
+        )
+    return best

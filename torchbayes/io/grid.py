@@ -1,0 +1,135 @@
+"""From lines of cells to named columns: titles are passed over and the header is found."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+from torchbayes.io.delimited import SAMPLE_LINES, Line
+from torchbayes.io.numbers import is_missing, is_number
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The ``names`` (None without a header), each column's cells, and each row's line number."""
+
+    names: list[str] | None
+    columns: list[tuple[str, ...]]
+    lines: list[int]
+
+
+def grid(lines: list[Line], header: int | None) -> Grid:
+    """``header`` is the line of the names, 0 if there is none, or None to work it out."""
+    filled = [index for index, (_, cells) in enumerate(lines) if any(cells)]
+    if not filled:
+        raise ValueError("The file is empty; give it a row for each observation.")
+    lines = lines[filled[0] : filled[-1] + 1]
+    sample = [cells for _, cells in lines[:SAMPLE_LINES] if any(cells)]
+    sample = sample[len(sample) // 4 :]
+    width = max(Counter(map(len, sample)).items(), key=lambda item: item[::-1])[0]
+    if header is None:
+        names, body = _found(lines, [cells for cells in sample if len(cells) == width], width)
+    else:
+        names, body = dict(lines).get(header), [line for line in lines if line[0] > header]
+        if header and names is None:
+            raise ValueError(f"Line {header} is blank or absent, so it cannot be the --header.")
+    if names is not None:
+        names = _fitted_names(names, width)
+        width = len(names)
+    body = [(number, cells) for number, cells in body if not _is_comment(cells, width)]
+    while body and not any(body[0][1]):
+        del body[0]
+    if not body:
+        raise ValueError("The file has no rows below its header.")
+    for number, cells in body:
+        if any(cells[width:]) or (len(cells) < width and any(cells)):
+            raise ValueError(
+                f"Line {number} has {len(cells)} cells where the others have {width}; mend it, or "
+                "name the separator with --separator."
+            )
+    rows = (cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body)
+    return Grid(names, list(zip(*rows, strict=True)), [number for number, _ in body])
+
+
+def _is_comment(cells: list[str], width: int) -> bool:
+    return (
+        cells[0].startswith("#")
+        and not is_missing(cells[0])
+        and (len(cells) != width or cells[0] == "#")
+    )
+
+
+def _fitted_names(names: list[str], width: int) -> list[str]:
+    if names[0].startswith("# ") or (names[0] == "#" and len(names) > width):  # as NumPy writes it
+        names = [names[0][2:], *names[1:]] if names[0] != "#" else names[1:]
+    if len(names) == width - 1:  # R leaves out the name of the row names
+        return ["", *names]
+    while len(names) > width and not names[-1]:
+        names = names[:-1]
+    return names + [""] * (width - len(names))
+
+
+def _found(
+    lines: list[Line], sample: list[list[str]], width: int
+) -> tuple[list[str] | None, list[Line]]:
+    numeric = [
+        index
+        for index, column in enumerate(zip(*sample, strict=True))
+        if 2 * sum(map(is_number, column)) >= max(sum(not is_missing(cell) for cell in column), 1)
+    ]
+
+    def is_data(cells: list[str]) -> bool:
+        values = [cells[index] for index in numeric if index < len(cells)]
+        numbers = sum(map(is_number, values))
+        words = sum(not is_missing(cell) for cell in values) - numbers
+        return (
+            len(cells) >= width
+            and numbers > 0
+            and numbers >= words
+            and not _is_comment(cells, width)
+        )
+
+    start = next((index for index, (_, cells) in enumerate(lines) if is_data(cells)), None)
+    if start is None:
+        raise ValueError(
+            "No column holds numbers. If some should, name the separator with --separator."
+        )
+    used = max(index + 1 for cells in sample for index, cell in enumerate(cells) if cell)
+    for index in reversed(range(start)):
+        cells = lines[index][1]
+        named = [cell for cell in cells if not is_missing(cell)]
+        if (
+            len(named) >= max(used - 1, min(used, 2))
+            and len(cells) <= width + 1
+            and not all(is_missing(cells[i]) for i in numeric if i < len(cells))
+        ):
+            return cells, lines[index + 1 :]
+    while (
+        start
+        and len(lines[start - 1][1]) == width
+        and all(is_missing(lines[start - 1][1][i]) for i in numeric)
+        and lines[start - 1][1][-1]
+    ):
+        start -= 1  # rows of missing values, not a title
+    first, rest = lines[start][1], [cells for _, cells in lines[start + 1 : start + 30]]
+    if (
+        width > 1
+        and [cell for cell in first if cell] == [str(i) for i in range(sum(map(bool, first)))]
+        and not all(cell.isdigit() for cells in rest for cell in cells)
+    ):
+        return first, lines[start + 1 :]  # the numbers that pandas gives unnamed columns
+    wholes = [
+        all(cells[i].isdigit() for i in numeric[-2:] if i < len(cells)) for cells in [first, *rest]
+    ]
+    if (
+        len(rest) > 20
+        and len(numeric) > 1
+        and wholes[0]
+        and sum(wholes) == 1
+        and all(len(first[i]) == 4 for i in numeric[-2:])
+    ):
+        raise ValueError(
+            f"Line {lines[start][0]} could be a header of years or a row of data; settle it with "
+            f"--header {lines[start][0]} or --header 0"
+        )
+    return None, lines[start:]

@@ -1,0 +1,81 @@
+"""Cells of text as numbers, in either decimal convention."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "<na>",
+        "#n/a",
+        "#na",
+        "\\n",
+        "?",
+        ".",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+    ]
+)
+_GAPS = " '\u00a0\u2009\u202f\u2019"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands}{_GAPS}]\d{{3}})+|\d+)"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?"
+    return re.compile(rf"[+\-\u2212]?(?:{digits}|inf|infinity)", re.IGNORECASE)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    decimal: str.maketrans({decimal: ".", "\u2212": "-", **dict.fromkeys(thousands + _GAPS)})
+    for decimal, thousands in (".,", ",.")
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The value, NaN if it is missing, or None if the cell is no number."""
+    if _PATTERNS[decimal].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal]))
+    return math.nan if is_missing(cell) else None
+
+
+def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
+    """The convention that the cells show. Where they could be read both ways, that is an error."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+            elif marks and ("," in cell or separator == ";"):
+                doubtful = cell
+        if max(votes.values()) > 1000:
+            break
+    if doubtful is not None and not any(votes.values()):
+        raise ValueError(
+            f"{doubtful!r} could have a decimal mark or a thousands separator; settle it with "
+            "--decimal . or --decimal ,"
+        )
+    return "," if votes[","] > votes["."] else "."

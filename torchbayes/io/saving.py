@@ -1,0 +1,91 @@
+"""Model files: tensors and plain values, with a format version and no code."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from typing import Any
+
+import torch
+
+from torchbayes import models
+from torchbayes.core.records import pack, unpack
+from torchbayes.io.atomic import replacing
+from torchbayes.models.stateful import FORMAT_VERSION, library_class, require_known_format
+
+#: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
+KEY = "torchbayes"
+
+
+def save(model: models.Model, path: str | os.PathLike[str]) -> None:
+    """Write the model, fitted or not. An existing file is replaced only once the new is whole."""
+    if not isinstance(model, models.Model):
+        raise TypeError(
+            f"save takes a torchbayes model and then a path, not {type(model).__name__}."
+        )
+    write({KEY: described(model)}, path)
+
+
+def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> models.Model:
+    """Read a model file, or the model in a checkpoint. No code in the file is ever run."""
+    contents = read(path)
+    if not isinstance(contents, dict) or not isinstance(contents.get(KEY), dict):
+        raise ValueError(
+            f"{path} holds no torchbayes model; pass a file written by torchbayes.save."
+        )
+    return rebuilt(contents[KEY]).to(device)
+
+
+def described(model: models.Model) -> dict[str, Any]:
+    tensors: dict[str, torch.Tensor] = {}
+    options = {name: None if callable(value) else value for name, value in model._options().items()}
+    return {
+        "format": FORMAT_VERSION,
+        "class": library_class(model).__name__,
+        "options": pack(options, tensors),
+        "option_tensors": tensors,
+        "state": dict(model.state_dict()),
+        "calls": model._calls,
+    }
+
+
+def rebuilt(description: dict[str, Any]) -> models.Model:
+    require_known_format(description.get("format"))
+    if description.get("class") not in models.__all__:
+        raise ValueError(
+            f"The file holds an unknown model, {description.get('class')!r}; upgrade torchbayes."
+        )
+    try:
+        options = unpack(description["options"], description["option_tensors"])
+        model = getattr(models, description["class"])(**options)
+        model.load_state_dict(description["state"])
+        model._calls = description["calls"]
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"The saved model is incomplete ({error}); save it again.") from None
+    return model
+
+
+def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    with replacing(path) as file:
+        torch.save(contents, file)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """The tensors and plain values in a PyTorch file, after checking its checksums."""
+    with open(path, "rb") as file:
+        try:
+            intact = zipfile.ZipFile(file).testzip() is None
+        except Exception:  # damage shows up as many kinds of error
+            intact = False
+        if not intact:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a PyTorch file; copy or save it again."
+            )
+        file.seek(0)
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception:
+            raise ValueError(
+                f"{path} holds more than tensors and plain values, and is refused because loading "
+                "it could run code. Save models with torchbayes.save, and data as one tensor."
+            ) from None

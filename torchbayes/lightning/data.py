@@ -1,0 +1,82 @@
+"""The data module."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from torchbayes.core import ranks
+from torchbayes.models import Model, Shard, StudentTRegression, inputs, sources
+from torchbayes.models.data import Data
+
+
+class FitData(pl.LightningDataModule):
+    """The arguments of a model's ``fit``, and optional held-out rows.
+
+    Each step of a fit reads all the rows, so the trainer's batches are mere tokens. Under DDP
+    every rank takes its own share of ``x``, unless that is already a :class:`Shard`.
+
+    Args:
+        x: whatever the model's ``fit`` takes.
+        y: the responses, for regression.
+        sample_weight: (*batch, N).
+        validation: rows whose mean log density is logged as ``val_log_prob``; for regression,
+            a pair (x, y).
+    """
+
+    def __init__(
+        self, x: Any, y: Any = None, *, sample_weight: Any = None, validation: Any = None
+    ) -> None:
+        super().__init__()
+        self.x, self.y, self.sample_weight, self.validation = x, y, sample_weight, validation
+
+    def train_dataloader(self) -> Any:
+        return [0]
+
+    def val_dataloader(self) -> Any:
+        return [0]
+
+    def test_dataloader(self) -> Any:
+        return [0]
+
+    def predict_dataloader(self) -> Any:
+        return [0]
+
+    def _prepared(self, model: Model, device: torch.device) -> Data:
+        if isinstance(model, StudentTRegression) == (self.y is None):
+            raise ValueError("FitData takes y for StudentTRegression, and for no other model.")
+        x, y, weights = (
+            self._own_share() if ranks.active() else (self.x, self.y, self.sample_weight)
+        )
+        if isinstance(model, StudentTRegression):
+            return model._prepare_pair(x, y, weights, device)
+        return model._prepare(x, weights, device)
+
+    def _own_share(self) -> tuple[Any, Any, Any]:
+        x = self.x
+        if isinstance(x, Shard) or sources.is_sharded_loader(x):
+            return x, self.y, self.sample_weight
+        if isinstance(x, torch.utils.data.DataLoader):
+            raise ValueError(
+                "Under DDP, give the DataLoader a DistributedSampler, or wrap each rank's own in Shard."
+            )
+        x = x if hasattr(x, "iloc") or sources.is_streamed(x) else inputs.as_rows(x)
+        size, rank, world = (
+            x.shape[max(x.ndim - 2, 0)],
+            torch.distributed.get_rank(),
+            torch.distributed.get_world_size(),
+        )
+        part = slice(size * rank // world, size * (rank + 1) // world)
+        y, weights = (
+            None if value is None else inputs.as_tensor(value)[..., part]
+            for value in (self.y, self.sample_weight)
+        )
+        return (
+            Shard(
+                x.iloc[part] if hasattr(x, "iloc") else x[part] if x.ndim < 3 else x[..., part, :]
+            ),
+            y,
+            weights,
+        )

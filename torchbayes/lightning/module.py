@@ -1,0 +1,115 @@
+"""The LightningModule."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchbayes.core import checks
+from torchbayes.io import saving
+from torchbayes.lightning.data import FitData
+from torchbayes.models import Model, reporting
+from torchbayes.models.run import Run
+
+
+class FitModule(pl.LightningModule):
+    """Runs a model's fit inside ``Trainer.fit``, and stops the trainer when the fit has ended.
+
+    After each epoch the model is up to date, its monitored quantities are there for callbacks,
+    and a checkpoint both resumes the fit and opens with :func:`torchbayes.load`.
+
+    Args:
+        model: any torchbayes model; it may be left out with ``load_from_checkpoint``.
+        steps_per_epoch: by default 1, or a twentieth of a sampler's sweeps.
+    """
+
+    def __init__(self, model: Model | None = None, *, steps_per_epoch: int | None = None) -> None:
+        super().__init__()
+        self.model: Any = model
+        self.steps_per_epoch = (
+            steps_per_epoch
+            if steps_per_epoch is None
+            else checks.whole("steps_per_epoch", steps_per_epoch)
+        )
+        # DDP, global_step and so ModelCheckpoint all need a parameter that an optimizer steps.
+        self.anchor = torch.nn.Parameter(torch.zeros(()))
+        self._run: Run | None = None
+        self._snapshot: dict[str, Any] | None = None
+
+    def forward(self, *rows: Any) -> Tensor:
+        return self.model(*rows)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.anchor], lr=0.0)
+
+    def on_train_start(self) -> None:
+        snapshot = self._snapshot if self.trainer.ckpt_path else None
+        self._run = Run(self.model, self._data._prepared(self.model, self.device), snapshot)
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        run = self._run
+        assert run is not None
+        if not run.done:
+            for _ in range(self.steps_per_epoch or run.epoch):
+                monitored = run.step(*self.loggers)
+                if run.done:
+                    break
+            run.publish()
+            for name, value in self.model._scalars(monitored).items():
+                self.log(
+                    name, value, logger=False, prog_bar=name in list(monitored)[:2], batch_size=1
+                )
+        self.trainer.should_stop |= run.done
+        return self.anchor * 0
+
+    def on_train_end(self) -> None:
+        if self._run is not None:
+            self._run.report(*self.loggers)
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        self._held_out("val_log_prob")
+
+    def test_step(self, batch: Any, index: int) -> None:
+        self._held_out("test_log_prob")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Clusters or responses where the model has them, and log densities otherwise."""
+        rows = (
+            self._data.x
+            if isinstance(batch, int)
+            else batch[0]
+            if isinstance(batch, list | tuple)
+            else batch
+        )
+        return getattr(self.model, "predict", self.model)(rows)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[saving.KEY] = saving.described(self.model)
+        checkpoint["run"] = None if self._run is None else self._run.snapshot()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._snapshot = checkpoint.get("run")
+        if self.model is None:
+            self.model = saving.rebuilt(checkpoint[saving.KEY])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_run": None}
+
+    @property
+    def _data(self) -> FitData:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, FitData):
+            raise TypeError("Pass the rows or DataLoader as datamodule=FitData(...).")
+        return data
+
+    def _held_out(self, name: str) -> None:
+        rows = self._data.validation
+        if rows is None or self.trainer.sanity_checking:
+            return
+        value = reporting.held_out(self.model, rows)
+        self.log(name, value, logger=False, prog_bar=True, batch_size=1)
+        for logger in self.loggers:
+            reporting.log_step(logger, {name: value}, len(self._run.history) if self._run else 0)

@@ -1,0 +1,148 @@
+"""A Dirichlet-process mixture that learns inside a network, as BatchNorm does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import checks, draws, ranks
+from torchbayes.families import Family, Statistics
+from torchbayes.inference import stream
+from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.survey import default_prior
+from torchbayes.inference.variational import Settings
+from torchbayes.models import inputs
+from torchbayes.models.conjugate import checked_prior, prior_for
+from torchbayes.models.data import prepare
+from torchbayes.models.stateful import Stateful, plain_arithmetic
+
+
+class DPMixtureLayer(Stateful):
+    """Clusters its input as it passes, and returns log densities and responsibilities.
+
+    In training mode each call first updates the statistics from the detached batch, and clusters
+    are born, split and merged. In evaluation mode nothing changes. A cluster keeps its number for
+    as long as it lives. Under ``torch.distributed`` all ranks' batches are used, so all ranks must
+    call it together.
+
+    Args:
+        features: D, the size of the input's last dimension.
+        max_clusters: the width of the responsibilities; unused places hold 0.
+        prior: a conjugate prior, used as given. By default one is learned.
+        covariance: "full" or "diag", the family of the default prior.
+        alpha: the concentration; larger values favour more clusters.
+        decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
+        window: rows between searches for splits and merges.
+        seed: for a private generator; None follows ``torch.manual_seed``.
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        max_clusters: int = 32,
+        prior: Family | None = None,
+        covariance: str = "full",
+        alpha: float = 1.0,
+        decay: float = 0.9995,
+        window: int = 2048,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.features = checks.whole("features", features)
+        self.max_clusters = checks.whole("max_clusters", max_clusters)
+        self._settings = Settings(
+            checks.positive("alpha", alpha),
+            prior is None,
+            self.max_clusters,
+            decay=checks.positive("decay", decay, 1),
+        )
+        diagonal = checks.choice("covariance", covariance, ("full", "diag")) == "diag"
+        # Until the first batch arrives, the default prior is that of data at unit scale.
+        unit = prepare(
+            torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None].expand(2, features), None
+        )
+        given = checked_prior(prior)
+        first = (
+            default_prior(unit.survey(True), diagonal) if given is None else prior_for(given, unit)
+        )
+        empty = Statistics.zeros((1, 1), features, first.diagonal, first.mean)
+        start = stream.init(first, empty, 0, checks.whole("window", window, 2))
+        self._store(
+            start, empty.replace(count=empty.count + 1e-9), torch.tensor(draws.resolved(seed))
+        )
+        components = self._read()["mixture"].components
+        self._kind, self._fields = type(components), tuple(vars(components))
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Log density (...) and responsibilities (..., max_clusters) of rows (..., D).
+
+        Both are differentiable in ``x``. The density is at least float32, whatever ``x`` is.
+        """
+        if x.shape[-1] != self.features:
+            raise ValueError(f"The layer takes {self.features} features, but x has {x.shape[-1]}.")
+        rows = x.reshape(-1, self.features).double()
+        if self.training:
+            self._update(rows.detach())
+        # Copies, because DDP writes into buffers before every forward pass.
+        fields = {
+            name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields
+        }
+        log_weights: Any = self.mixture_log_weights
+        scores = self._kind(**fields).log_prob(rows[None])[0].mT + log_weights
+        density = scores.logsumexp(-1).to(torch.promote_types(x.dtype, torch.float32))
+        responsibilities = scores[:, :-1].softmax(-1).to(x.dtype)
+        return density.reshape(x.shape[:-1]), responsibilities.reshape(
+            *x.shape[:-1], self.max_clusters
+        )
+
+    @property
+    def counts(self) -> Tensor:
+        """The faded number of rows (max_clusters,) in each place."""
+        return self._read()["count"]
+
+    @property
+    def means(self) -> Tensor:
+        """(max_clusters, D); meaningless where the count is 0."""
+        return self._read()["mixture"].components[0, :-1].moments()[0]
+
+    @property
+    def n_clusters(self) -> Tensor:
+        return (self.counts > 1e-6).sum()
+
+    def extra_repr(self) -> str:
+        return f"{self.features}, max_clusters={self.max_clusters}"
+
+    @torch.compiler.disable
+    def _update(self, rows: Tensor) -> None:
+        state = self._read()
+        with plain_arithmetic(rows.device):
+            seed = state["seed"]
+            if ranks.active():
+                rows, seed = ranks.gather_rows(rows, 0), ranks.gather(seed)[0]
+            if inputs.inspect_cells(rows)[0]:
+                raise ValueError(
+                    "The layer's input holds NaN; its statistics were left as they were."
+                )
+            if len(rows):
+                weights = rows.new_ones(1, len(rows))
+                current, _ = stream.advance(
+                    state["stream"], rows[None], weights, self._settings, True, int(seed)
+                )
+                self._store(current, stream.described(current, self._settings, True), seed)
+
+    def _store(self, current: stream.Stream, shown: Statistics, seed: Tensor) -> None:
+        shown = shown.widened(self.max_clusters)[:, : self.max_clusters]
+        mixture = posterior_predictive(
+            current.prior, shown, shown.count.new_full((1,), self._settings.alpha)
+        )
+        self._write({"stream": current, "mixture": mixture, "count": shown.count[0], "seed": seed})
+
+    def _check_loaded(self, state: Any) -> None:
+        own, other = self._read()["mixture"].components, state["mixture"].components
+        if type(own) is not type(other) or own.loc.shape != other.loc.shape:
+            raise RuntimeError(
+                "The saved layer differs in features, max_clusters or covariance; build one to match."
+            )

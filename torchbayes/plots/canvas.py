@@ -1,0 +1,58 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def canvas(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 5)) -> tuple[Any, Any]:
+    """A figure and its flat array of axes, made without pyplot's global state."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, dpi=120, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).ravel()
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def colour(index: int) -> Any:
+    from matplotlib import colormaps
+
+    return colormaps["tab20"]((2 * index + index // 10 % 2) % 20)
+
+
+def plain(value: Tensor) -> np.ndarray:
+    return value.detach().cpu().double().numpy()
+
+
+def name_axes(axes: Any, x: str, y: str) -> None:
+    """Labels are shown as typed: a dollar sign in a column's name is not mathtext."""
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+
+
+def names(columns: Sequence[str] | None, dim: int) -> Sequence[str]:
+    return columns or [f"x{index}" for index in range(dim)]
+
+
+def view(values: np.ndarray) -> tuple[float, float]:
+    """Limits that show the bulk of the values, however far a few lie."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    reach = 4 * (high - low) or np.inf
+    low, high = max(values.min(), low - reach), min(values.max(), high + reach)
+    margin = 0.08 * (high - low) or 1e-3 * abs(low) or 1.0
+    return low - margin, high + margin
+
+
+def histogram(axes: Any, values: np.ndarray) -> np.ndarray:
+    """Draw the values as a density, and return a grid that spans them."""
+    limits = view(values)
+    bins = int(np.clip(2 * np.sqrt(len(values)), 20, 120))
+    weights = np.full(len(values), bins / (len(values) * (limits[1] - limits[0])))
+    axes.hist(values, bins, range=limits, weights=weights, color="0.82")
+    return np.linspace(*limits, 400)
