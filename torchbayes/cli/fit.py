@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,18 @@ LOGS = "tensorboard"
 
 def fit(arguments: list[str]) -> None:
     parser = parsers.fit(True)
-    options = parser.parse_args(arguments)
+    # As the parser's default, this class would lend its own defaults to any other.
+    first = "--model=torchbayes.SVDPMixture"
+    options = parser.parse_args([first, *arguments])
     folder = job.output_folder(options.out)
     saved = _saved(folder, options)
     if saved is not None:  # options that are not repeated are the interrupted run's
-        parser.set_defaults(parser.parse_string(saved["config"]).as_dict())
-        options = parser.parse_args(arguments)
-    model, device, path = _model(parser, options), job.device(options.device), _path(options.data)
+        options = parser.parse_args(["--config", saved["config"], *arguments])
+    model, device, path = (
+        _model(parser, options),
+        job.device(options.device),
+        _path(options.get("data")),
+    )
     columns = options.columns.split(",") if isinstance(options.columns, str) else options.columns
     table = job.training_table(model, path, columns, options.target, parsers.form(options))
     with open(path, "rb") as file:
@@ -84,7 +90,8 @@ def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
         return {"config": (folder / "config.yaml").read_text(encoding="utf-8")}
     more = "--resume to go on with it, or " * unfinished
     raise ValueError(
-        f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to replace it."
+        f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to "
+        "replace it."
     )
 
 
@@ -107,19 +114,16 @@ def _config(parser: Any, options: Any) -> str:
     """The options that decide the result, in a form that ``--config`` reads back."""
     config = yaml.safe_load(parser.dump(options))
     config.update(
-        {name: str(_path(options[name])) for name in ("data", "validation") if options[name]}
-    )
-    config["model"]["class_path"] = (
-        f"torchbayes.{config['model']['class_path'].rpartition('.')[2]}"
-        if config["model"]["class_path"].startswith("torchbayes.")
-        else config["model"]["class_path"]
+        {name: str(_path(options[name])) for name in ("data", "validation") if options.get(name)}
     )
     kept = {
         name: value
         for name, value in config.items()
         if value is not None and name not in ("out", "overwrite", "resume")
     }
-    return yaml.safe_dump(kept, allow_unicode=True)
+    # Public names outlive the modules that define them.
+    text = yaml.safe_dump(kept, allow_unicode=True)
+    return re.sub(r"(class_path: torchbayes\.)[\w.]+\.", r"\1", text)
 
 
 def _validation(model: models.Model, table: Table, options: Any) -> Any:

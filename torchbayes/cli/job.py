@@ -70,7 +70,8 @@ def matching_table(path: Path, names: Sequence[str] | None, count: int, form: Fo
 def _by_position(table: Table, count: int) -> Table:
     if len(table.names) != count:
         raise ValueError(
-            f"The model takes {count} columns and the file has {len(table.names)}; give both the same header."
+            f"The model takes {count} columns and the file has {len(table.names)}; "
+            "give both the same header."
         )
     return table
 

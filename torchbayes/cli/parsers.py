@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import SUPPRESS
 from typing import Any
 
 from jsonargparse import ArgumentParser
@@ -17,7 +18,11 @@ DATA = "a CSV, TSV or whitespace table, .xlsx, .parquet, .npy or .pt"
 def fit(with_models: bool) -> ArgumentParser:
     parser = _parser("fit", "Fit a model, print its summary, and write the results to a folder.")
     parser.add_argument(
-        "data", nargs="?", type=Path_fr | None, help=f"{DATA}; by default, the Palmer penguins"
+        "data",
+        nargs="?",
+        type=Path_fr,
+        default=SUPPRESS,
+        help=f"{DATA}; by default, the Palmer penguins",
     )
     parser.add_argument("--config", action="config", help="a YAML file of any of these options")
     parser.add_argument(
@@ -44,13 +49,13 @@ def fit(with_models: bool) -> ArgumentParser:
     if with_models:
         from torchbayes.models import Model
 
-        default = {"class_path": "torchbayes.SVDPMixture"}
-        parser.add_argument("--model", type=Model, default=default)
+        parser.add_argument("--model", type=Model)
     else:
         parser.add_argument(
             "--model",
             metavar="CLASS",
-            help=f"{MODELS}. Set its options with --model.OPTION VALUE; --model.help CLASS lists them",
+            help=f"{MODELS}. Set its options with --model.OPTION VALUE; "
+            "--model.help CLASS lists them",
         )
     return parser
 

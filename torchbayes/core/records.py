@@ -44,6 +44,9 @@ class Record:
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda value: value[index])
 
+    def to(self, device: torch.device) -> Self:
+        return self.map(lambda value: value.to(device))
+
     def where(self, mask: Tensor, other: Self) -> Self:
         """Take this record where ``mask``, over the leading dimensions, holds, else ``other``."""
         return self.map(lambda a, b: torch.where(trailing(mask, max(a.ndim, b.ndim)), a, b), other)

@@ -70,7 +70,7 @@ class Family(Record):
         return None
 
     def statistics(self, x: Any, weights: Any = None) -> Statistics:
-        """Statistics (*batch,) of rows (*batch, N, D), each counted ``weights`` (*batch, N) times."""
+        """Statistics (*batch,) of rows (*batch, N, D) under ``weights`` (*batch, N)."""
         x = self._rows(x)
         weights = torch.ones_like(x[..., 0]) if weights is None else as_double(weights).to(x.device)
         each = Statistics.of(x, weights.unsqueeze(-2), self.diagonal)

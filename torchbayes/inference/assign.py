@@ -74,7 +74,7 @@ def assign(
 
 
 def label_statistics(rows: Rows, labels: Tensor, centres: Tensor, diagonal: bool) -> Statistics:
-    """Statistics (S, K) of complete rows under ``labels`` (S, N), given rough ``centres`` (S, K, D)."""
+    """Statistics (S, K) of complete rows under ``labels`` (S, N), near ``centres`` (S, K, D)."""
     flat = torch.zeros_like(centres[..., 0])
     whiten = centres.new_zeros(centres.shape if diagonal else (*centres.shape, centres.shape[-1]))
     components = Normals(centres, whiten, flat)

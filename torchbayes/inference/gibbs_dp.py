@@ -65,7 +65,8 @@ def step(
         statistics, labels = result.statistics, result.labels
         if result.completed is not None:
             rows = completed(rows, result.completed, labels)
-    current, events = labels, {}
+    current = labels
+    events: dict[str, Tensor] = {}
     if method in ("collapsed", "polya"):
         labels = getattr(reseat, method)(rows, prior, statistics, labels, alpha, generator)
     if moves:

@@ -28,7 +28,7 @@ PASSES = (2, 2)
 
 @dataclass(eq=False)
 class Search(Record):
-    """Clusterings, and for each member (S,) the rounds in a row that took no move and whether it ended."""
+    """Clusterings, each member's (S,) run of rounds without a move, and whether it has ended."""
 
     clustering: Clustering
     failures: Tensor

@@ -40,7 +40,8 @@ def fused(
     )
     runtime.run(
         allocate.allocate, len(labels), runtime.thread_count(3000 * proposals * labels.numel()),
-        *reseat.kernel_arguments(rows, form, alpha), keys.numpy(), proposals, labels.numpy(), events.numpy(),
+        *reseat.kernel_arguments(rows, form, alpha), keys.numpy(), proposals,
+        labels.numpy(), events.numpy(),
     )  # fmt: skip
     return labels, dict(zip(EVENTS, events.unbind(1), strict=True))
 

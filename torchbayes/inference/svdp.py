@@ -62,7 +62,7 @@ def _rescaled(statistics: Statistics, total: Tensor) -> Statistics:
 def _strays(
     rows: Rows, clustering: Clustering, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The worst-explained rows (S, n, D), worst first, their weights, and all rows' total weight."""
+    """The worst-explained rows (S, n, D), worst first, their weights, and the total weight."""
 
     def worst(table: Tensor) -> Tensor:
         index = table[..., 0].topk(min(STRAY_ROWS, table.shape[1]), largest=False).indices

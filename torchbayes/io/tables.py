@@ -59,8 +59,9 @@ def read_table(path: Path, wanted: Sequence[str] | None = None, form: Form | Non
         for column in used:
             for row in [*column.unreadable[:1], *np.flatnonzero(np.isinf(column.values))[:1]]:
                 raise ValueError(
-                    f"{places[0]} {places[1][row]}, column {column.name!r}: {str(column.cells[row])!r} is not a "
-                    "finite number. Mend the cell, empty it, or leave the column out with --columns."
+                    f"{places[0]} {places[1][row]}, column {column.name!r}: "
+                    f"{str(column.cells[row])!r} is not a finite number. Mend the cell, empty it, "
+                    "or leave the column out with --columns."
                 )
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None

@@ -28,8 +28,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call. It may not allocate, so it counts no references."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    """Compile a function that only kernels call. It counts no references, so may not allocate."""
+    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -41,7 +41,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 @helper
-def uniform(counter: int) -> float:
+def uniform(counter: int) -> np.floating:
     """The same number in (0, 1) as ``core.draws.row_uniforms`` gives for this counter."""
     z = np.uint64(counter) * np.uint64(GOLDEN)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(MIX_1)

@@ -110,7 +110,7 @@ def _elementwise(name: Any, arity: int, build: Callable[..., Any], result: Any =
         lanes = next((kind for kind in kinds if isinstance(kind, Lanes)), None)
         return None if lanes is None else result(lanes) if result else lanes
 
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: lanes_of(a),
         2: lambda a, b: lanes_of(a, b),
         4: lambda a, b, c, d: lanes_of(a, b, c, d),
@@ -214,9 +214,11 @@ total = _function(1, _total, lambda lanes: lanes.dtype)
 positive_bits = _function(1, _positive_bits, lambda lanes: types.int64)
 
 
-@intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
+def _lowest_bit(typing: Any, bits: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
+
+
+lowest_bit: Any = intrinsic(_lowest_bit)

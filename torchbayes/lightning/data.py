@@ -60,7 +60,8 @@ class FitData(pl.LightningDataModule):
             return x, self.y, self.sample_weight
         if isinstance(x, torch.utils.data.DataLoader):
             raise ValueError(
-                "Under DDP, give the DataLoader a DistributedSampler, or wrap each rank's own in Shard."
+                "Under DDP, give the DataLoader a DistributedSampler, or wrap each rank's own "
+                "in Shard."
             )
         x = x if hasattr(x, "iloc") or sources.is_streamed(x) else inputs.as_rows(x)
         size, rank, world = (

@@ -186,11 +186,13 @@ class DataAugmentation(Augmentation):
                     else type(value).__name__
                 )
                 raise ValueError(
-                    f"{name} must return tensors of shape ({self.chains}, ...), one entry for each chain, not {found}."
+                    f"{name} must return tensors of shape ({self.chains}, ...), one entry for "
+                    f"each chain, not {found}."
                 )
             if not value.isfinite().all():
                 raise ValueError(
-                    f"{name} returned NaN or infinity; check its formula, and that the posterior is proper."
+                    f"{name} returned NaN or infinity; check its formula, and that the "
+                    "posterior is proper."
                 )
             return value
 

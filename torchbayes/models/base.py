@@ -117,7 +117,8 @@ class Model(Stateful):
 
     def _size(self) -> str:
         state = self._fitted
-        return f"{state['n_rows']:,} rows, {state['n_features']} features"
+        rows, dim = state["n_rows"], state["n_features"]
+        return f"{rows:,} row{'s' * (rows != 1)}, {dim} feature{'s' * (dim != 1)}"
 
     def _table(self, member: int) -> str:
         raise NotImplementedError

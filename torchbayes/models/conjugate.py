@@ -40,7 +40,7 @@ def prior_for(prior: Family, data: Data) -> Family:
             f"The prior's batch shape {tuple(own)} must broadcast to the data's, {data.batch}."
         ) from None
     flat = prior.map(lambda value: value.reshape(-1, *value.shape[len(own) :]))
-    return flat[members.reshape(-1, 1)].map(lambda value: value.to(data.rows.device))
+    return flat[members.reshape(-1, 1)].to(data.rows.device)
 
 
 def require_room(data: Data, components: int, diagonal: bool) -> None:

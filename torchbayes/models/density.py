@@ -59,7 +59,7 @@ class DensityModel(Model):
     def _paired(self, mixture: Mixture, x: Tensor) -> tuple[Mixture, Tensor, tuple[int, ...]]:
         """The mixture and rows with one leading dimension each, and the result's batch shape."""
         batch, own = self._broadcast(x), tuple(self._fitted["batch"])
-        mixture = mixture.map(lambda value: value.to(x.device))
+        mixture = mixture.to(x.device)
         if math.prod(own) == 1:
             return mixture, x.reshape(1, -1, x.shape[-1]), batch
         if batch != own:
@@ -78,7 +78,7 @@ class DensityModel(Model):
 
     def _first_density(self, x: Tensor) -> Tensor:
         """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
-        first = self._density()[:1].map(lambda value: value.to(x.device))
+        first = self._density()[:1].to(x.device)
         return first.by_row(x[None], False, lambda scores: scores.logsumexp(1))[0]
 
 
@@ -149,7 +149,7 @@ class MixtureModel(DensityModel):
     def _figure(self, x: Tensor) -> Any:
         from torchbayes.plots import clusters
 
-        first = self._clusters()[:1].map(lambda value: value.to(x.device))
+        first = self._clusters()[:1].to(x.device)
         x = x[~x.isnan().all(-1)]
         labels = first.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).argmax(1))
         count = int((self._weights()[0] > 0).sum())

@@ -250,7 +250,7 @@ class GibbsDPMixture(MixtureSampler):
         return posterior_predictive(*self._described(), None)
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        kept = self._snapshots().map(lambda value: value.to(generator.device))
+        kept = self._snapshots().to(generator.device)
         one = kept[:, spaced(index, count, kept.alpha.shape[1])]
         return posterior_draw(one.prior, one.statistics, generator)
 
@@ -272,7 +272,8 @@ class GibbsDPMixture(MixtureSampler):
         posterior = self.n_clusters_posterior()
         chances = posterior.reshape(-1, posterior.shape[-1])[member].tolist()
         likely = ", ".join(f"{k}: {p:.2f}" for k, p in enumerate(chances) if p >= 0.01)
-        return f"{self._cluster_table(member)}\nP(number of clusters) {likely}\n{self._interval_table(member)}"
+        clusters, intervals = self._cluster_table(member), self._interval_table(member)
+        return f"{clusters}\nP(number of clusters) {likely}\n{intervals}"
 
 
 def _original(labels: Tensor, places: Tensor | None) -> Tensor:

@@ -96,6 +96,10 @@ class IncompleteNormal(Augmentation, DensityModel):
             for name, value in values
         }
 
+    def _checked(self, state: State) -> dict[str, Tensor]:
+        trace = self._trace(state)
+        return trace if self.mean is None else {"covariance": trace["covariance"]}
+
     def _reels(self) -> dict[str, tuple[int, int] | None]:
         return {"trace": None, "normals": (DENSITY_DRAWS, 2**26)}
 

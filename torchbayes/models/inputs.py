@@ -36,7 +36,7 @@ def _from_array(x: Any, name: str) -> Tensor:
                 raise ValueError(f"Column {column!r} of {name} is not numeric; drop or encode it.")
         x = x.to_numpy(dtype=np.result_type(np.float32, *_plain(x)), na_value=np.nan)
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(np.float64).filled(np.nan)
+        x = np.ma.filled(x.astype(np.float64), np.nan)
     try:
         array = np.asarray(x)
         if array.dtype.kind not in "fiubcO" or (array.dtype.kind == "O" and array.ndim == 0):

@@ -54,7 +54,7 @@ class GeneticLinkage(Augmentation):
         return 1 / self.history["acceptance"].reciprocal().mean(0)
 
     def log_posterior(self, theta: Any) -> Tensor:
-        """log of (1/m) sum_j Beta(theta | z_j + y4 + 1, y2 + y3 + 1), (*batch, n), at (n,) values."""
+        """log of (1/m) sum_j Beta(theta | z_j + y4 + 1, y2 + y3 + 1): (n,) to (*batch, n)."""
         z = self._imputations()[..., None]
         first, second = z[..., 0, :] + z[..., 3, :] + 1, z[..., 1, :] + z[..., 2, :] + 1
         constant = (first + second).lgamma() - first.lgamma() - second.lgamma()

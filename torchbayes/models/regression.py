@@ -148,7 +148,8 @@ class StudentTRegression(LikelihoodModel):
         data = self._prepare(Shard(rows) if isinstance(x, Shard) else rows, sample_weight, device)
         if data.rows.missing:
             raise ValueError(
-                "Regression needs complete rows; drop those with NaN, or impute them with IncompleteNormal."
+                "Regression needs complete rows; drop those with NaN, or impute them with "
+                "IncompleteNormal."
             )
         return dataclasses.replace(data, columns=inputs.column_names(own))
 
@@ -219,6 +220,7 @@ def _responses(y: Any, x: Tensor) -> Tensor:
     y = y[..., 0] if y.shape == (*x.shape[:-1], 1) else y
     if y.shape != x.shape[:-1]:
         raise ValueError(
-            f"y has shape {tuple(y.shape)}; give one response for each row, shape {tuple(x.shape[:-1])}."
+            f"y has shape {tuple(y.shape)}; give one response for each row, "
+            f"shape {tuple(x.shape[:-1])}."
         )
     return y

@@ -184,8 +184,8 @@ class Sampler(Model):
         if worst and max(worst.values()) > RHAT_LIMIT:
             name = max(worst, key=worst.__getitem__)
             notes.append(
-                f"The chains disagree: R-hat is {worst[name]:.2f} for {name}, and should be near 1. "
-                "Raise warmup and draws, or call extend, before you trust the result."
+                f"The chains disagree: R-hat is {worst[name]:.2f} for {name}, and should be near "
+                "1. Raise warmup and draws, or call extend, before you trust the result."
             )
         return {**fitted, "rhat": worst, "notes": notes}
 

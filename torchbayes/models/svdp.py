@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import checks, draws, ranks
+from torchbayes.core import checks, draws
 from torchbayes.families import Family, Statistics
-from torchbayes.inference import merges, search, single_pass, stream, svdp, variational
+from torchbayes.inference import merges, search, stream, svdp, variational
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
 from torchbayes.inference.rows import Rows
 from torchbayes.models import inputs, sources
@@ -126,7 +126,8 @@ class SVDPMixture(ConjugateMixture):
         if found != wanted:
             raise ValueError(
                 f"The model has batch shape {wanted[:-1]} and {wanted[-1]} features, but x has "
-                f"{found[:-1]} and {found[-1]}. Pass rows of shape (*batch, N, D), even for one row."
+                f"{found[:-1]} and {found[-1]}. Pass rows of shape (*batch, N, D), even for "
+                "one row."
             )
         return data
 
@@ -243,10 +244,8 @@ class SVDPMixture(ConjugateMixture):
         return posterior_predictive(*self._described(), None)
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        prior, statistics = (
-            part.map(lambda v: v.to(generator.device)) for part in self._described()
-        )
-        return posterior_draw(prior, statistics, generator)
+        (prior, statistics), device = self._described(), generator.device
+        return posterior_draw(prior.to(device), statistics.to(device), generator)
 
     def _table(self, member: int) -> str:
         return self._cluster_table(member, rows=self._fitted["statistics"].count[member])

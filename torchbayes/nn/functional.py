@@ -37,7 +37,8 @@ def fit_student_t(
     dim, model = x.shape[-1], StudentT(df=df)
     if dim > MOST_FEATURES:
         raise ValueError(
-            f"A joint fit takes up to {MOST_FEATURES} features; fit each alone with x.mT[..., None]."
+            f"A joint fit takes up to {MOST_FEATURES} features; fit each alone with "
+            "x.mT[..., None]."
         )
     if x.isnan().any():
         raise ValueError("A differentiable fit needs complete rows; drop the rows with NaN.")

@@ -144,5 +144,6 @@ class DPMixtureLayer(Stateful):
         own, other = self._read()["mixture"].components, state["mixture"].components
         if type(own) is not type(other) or own.loc.shape != other.loc.shape:
             raise RuntimeError(
-                "The saved layer differs in features, max_clusters or covariance; build one to match."
+                "The saved layer differs in features, max_clusters or covariance; "
+                "build one to match."
             )

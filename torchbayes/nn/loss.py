@@ -59,7 +59,8 @@ class StudentTLoss(nn.Module):
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         if prediction.shape != target.shape:
             raise ValueError(
-                f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must have one shape."
+                f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} "
+                "must have one shape."
             )
         dtype = torch.promote_types(torch.result_type(prediction, target), torch.float32)
         df, log_scale = self.log_df.to(dtype).exp(), self.log_scale.to(dtype)

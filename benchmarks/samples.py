@@ -1,20 +1,22 @@
 """Data that tests and benchmarks share."""
 
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 
-def penguins():
+def penguins() -> tuple[np.ndarray, np.ndarray]:
     """The 342 measured penguins, and their species."""
     frame = pd.read_csv(files("torchbayes") / "io" / "penguins.csv")
     x = frame.iloc[:, 2:6].dropna()
     return x.to_numpy(), pd.factorize(frame.species[x.index])[0]
 
 
-def real():
+def real() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Five labelled data sets in their raw units."""
     from sklearn import datasets
     from sklearn.decomposition import PCA
@@ -29,7 +31,9 @@ def real():
     }
 
 
-def blobs(n, dim, k, seed=0, spread=6.0, diagonal=False):
+def blobs(
+    n: int, dim: int, k: int, seed: int = 0, spread: float = 6.0, diagonal: bool = False
+) -> tuple[Tensor, np.ndarray]:
     """Float64 rows from k Gaussians of random shape, whose centres are ``spread`` apart or more."""
     rng = np.random.default_rng(seed)
     centres, width = [], spread * k ** (1 / dim) / dim**0.5
@@ -47,7 +51,7 @@ def blobs(n, dim, k, seed=0, spread=6.0, diagonal=False):
     return torch.from_numpy(x), labels
 
 
-def gaussians(sizes, means, covariances, seed=0):
+def gaussians(sizes: Any, means: Any, covariances: Any, seed: int = 0) -> tuple[Tensor, np.ndarray]:
     rng = np.random.default_rng(seed)
     parts = [
         rng.multivariate_normal(m, c, n) for n, m, c in zip(sizes, means, covariances, strict=True)

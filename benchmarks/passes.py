@@ -1,0 +1,90 @@
+"""One Gibbs sweep and one variational pass against one EM iteration, in float32."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+import torchbayes as tb
+from benchmarks.harness import Stopwatch, ari, per_iteration, table, timed
+from benchmarks.peers import PEERS
+from benchmarks.samples import blobs
+
+CASES = [
+    (500_000, 2, 10, "full"),
+    (200_000, 16, 20, "full"),
+    (50_000, 64, 20, "full"),
+    (100_000, 512, 50, "diag"),
+]
+#: Rows on which the labels are scored.
+SCORED = 10_000
+
+
+def sweep(x: Tensor, count: int, covariance: str) -> tuple[float, tb.GibbsMixture]:
+    model = tb.GibbsMixture(count, covariance=covariance, chains=1, warmup=20, draws=10, seed=0)
+    clock = Stopwatch()
+    model.fit(x, logger=clock)
+    return clock.seconds, model
+
+
+def variational(model: tb.SVDPMixture, x: Tensor) -> float:
+    return per_iteration(lambda passes: model.refit(x, passes=passes), 20)[0]
+
+
+def run(device: torch.device) -> None:
+    square, long = torch.randn(2048, 2048, device=device), torch.ones(2**27, device=device)
+    flops = 2 * 2048**3 / timed(torch.mm, square, square, repeats=5)[0]
+    bandwidth = 4 * len(long) / timed(long.sum, repeats=5)[0]
+    del long
+    peers, ours, shares, scaling = [], [], [], []
+    for size, dim, count, covariance in CASES:
+        name = f"{size:,}, {dim}, {count}" + ", diagonal" * (covariance == "diag")
+        x, truth = blobs(size, dim, count, diagonal=covariance == "diag")
+        x, scored = x.float(), truth[:SCORED]
+        means = torch.stack([x[truth == k].mean(0) for k in range(count)])
+        times, cells = [], []
+        for peer in PEERS.values():
+            seconds, labeller = per_iteration(functools.partial(peer, x, means, covariance), 4)
+            times.append(seconds)
+            cells.append(f"{1e3 * seconds:,.0f} ({ari(scored, labeller(x[:SCORED])):.3f})")
+        peers.append([name, *cells])
+
+        x = x.to(device)
+        model = tb.SVDPMixture(covariance=covariance, seed=0).fit(x)
+        (gibbs, sampler), passed = sweep(x, count, covariance), variational(model, x)
+        with tb.tensor_path():
+            plain = sweep(x, count, covariance)[0], variational(model, x)
+        quality = [f"{ari(scored, fitted.predict(x[:SCORED])):.3f}" for fitted in (sampler, model)]
+        ratios = [f"{1e3 * own:.1f} ({min(times) / own:.1f}x)" for own in (gibbs, passed, *plain)]
+        ours.append([name, *ratios, " / ".join(quality), int(model.n_clusters)])
+        # Whitening every row against every component, at two operations a multiply-add.
+        work = 2 * size * count * (2 * dim if covariance == "diag" else dim * (dim + 3) / 2)
+        limits = work / flops, 4 * x.numel() / bandwidth
+        shares.append(
+            [name, *(f"{limit / own:.0%}" for limit in limits for own in (gibbs, passed))]
+        )
+
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        alone = sweep(x, count, covariance)[0] / gibbs, variational(model, x) / passed
+        torch.set_num_threads(threads)
+        more = x.repeat(10, 1)
+        longer = sweep(more, count, covariance)[0] / gibbs, variational(model, more) / passed
+        scaling.append([name, *(f"{ratio:.2f}x" for ratio in (*alone, *longer))])
+
+    steps = ["Gibbs sweep", "variational pass"]
+    table("One EM iteration of the peers: ms (ARI)", ["N, D, K", *PEERS], peers)
+    table(
+        "One sweep or pass: ms (speed against the fastest peer)",
+        ["N, D, K", *steps, "sweep, tensor path", "pass, tensor path", "ARI", "clusters found"],
+        ours,
+    )
+    table(
+        f"Share of the machine: {flops / 1e9:.0f} GFLOP/s in products, {bandwidth / 1e9:.0f} GB/s",
+        ["N, D, K", "products, sweep", "products, pass", "bandwidth, sweep", "bandwidth, pass"],
+        shares,
+    )
+    changes = "time on one thread", "time for ten times the rows"
+    table(
+        "Scaling", ["N, D, K", *(f"{c}, {s}" for c in changes for s in ("sweep", "pass"))], scaling
+    )

@@ -1,0 +1,70 @@
+"""The Dirichlet-process samplers, and imputation sweeps."""
+
+import numpy as np
+import torch
+from dpmmlearn import DPMM
+from dpmmlearn.probability import NormInvWish
+from statsmodels.imputation.bayes_mi import BayesGaussMI
+
+import torchbayes as tb
+from benchmarks.harness import Stopwatch, ari, per_iteration, table, timed
+from benchmarks.samples import blobs
+
+
+def collapsed(device: torch.device) -> None:
+    x, truth = blobs(2000, 2, 5)
+    prior = tb.NormalWishart([0, 0], 0.01, 4, 2.0)
+    options = dict(alpha=1.0, method="collapsed", split_merge=False, chains=1, warmup=0, seed=0)
+    clock = Stopwatch()
+    model = tb.GibbsDPMixture(prior=prior, draws=30, **options).fit(x.to(device), logger=clock)
+
+    def peer(sweeps: int) -> DPMM:
+        base = NormInvWish(np.zeros(2), 0.01, 2 * np.eye(2), 4)
+        return DPMM(base, 1.0, max_iter=sweeps, verbose=False).fit(x.numpy())
+
+    theirs, fitted = per_iteration(peer, 20)
+    quality = ari(truth, model.labels), ari(truth, fitted.labels_)
+    table(
+        "One collapsed sweep against dpmmlearn at N = 2,000, D = 2",
+        ["our ms", "its ms", "speed", "our ARI", "its ARI"],
+        [[1e3 * clock.seconds, 1e3 * theirs, f"{theirs / clock.seconds:.0f}x", *quality]],
+    )
+
+
+def methods(device: torch.device) -> None:
+    names, rows = ("polya", "collapsed", "blocked"), []
+    for size, dim in (200, 2), (2000, 2), (2000, 8), (10_000, 2), (10_000, 8), (50_000, 4):
+        x, cells = blobs(size, dim, 5, spread=4.0)[0].to(device), []
+        for method in names:
+            model, clock = tb.GibbsDPMixture(method=method, warmup=100, seed=0), Stopwatch()
+            found = model.fit(x, logger=clock).diagnostics()
+            rates = [
+                found[name]["ess_bulk"] / (500 * clock.seconds)
+                for name in ("n_clusters", "log_joint")
+            ]
+            cells.append(" / ".join(f"{rate:.1f}" for rate in rates))
+        rows.append([f"{size:,}, {dim}", *cells])
+    table("Effective samples a second: number of clusters / log joint", ["N, D", *names], rows)
+
+
+def imputation(device: torch.device) -> None:
+    rng = np.random.default_rng(0)
+    full = rng.multivariate_normal(np.zeros(5), 0.5 + 0.5 * np.eye(5), 200)
+    x = np.where(rng.random(full.shape) < 0.2, np.nan, full)
+    model = tb.IncompleteNormal(chains=100, warmup=50, draws=150, seed=0)
+    ours = 100 * 200 / timed(model.fit, torch.tensor(x).to(device), repeats=3)[0]
+    peer, covariances = BayesGaussMI(x.copy(), rng=0), []
+    seconds, _ = timed(lambda: [covariances.append(peer.update() or peer.cov) for _ in range(1000)])
+    means = model.trace["covariance"].mean((0, 1)).cpu().numpy(), np.mean(covariances[50:], 0)
+    errors = [float(np.abs(mean - np.cov(full.T)).mean()) for mean in means]
+    table(
+        "Imputation sweeps a second against BayesGaussMI at N = 200, D = 5, over 100 chains",
+        ["ours", "its", "speed", "our covariance error", "its"],
+        [[ours, 1000 / seconds, f"{ours * seconds / 1000:.0f}x", *errors]],
+    )
+
+
+def run(device: torch.device) -> None:
+    collapsed(device)
+    imputation(device)
+    methods(device)

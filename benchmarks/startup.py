@@ -1,0 +1,55 @@
+"""What a new process waits for: imports, the first compilation, and --help."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import torch
+
+from benchmarks.harness import in_new_process, table, timed
+
+IMPORT = """
+import time, torch
+start = time.perf_counter()
+import torchbayes as tb
+tb.SVDPMixture
+print(time.perf_counter() - start)
+"""
+FIRST_CALL = """
+import time, torch, torchbayes as tb
+from benchmarks.samples import blobs
+x, times = blobs({size}, 8, 3)[0].float().to("{device}"), []
+for _ in range(2):
+    start = time.perf_counter()
+    tb.{model}.fit(x)
+    times.append(time.perf_counter() - start)
+print(times[0] - times[1])
+"""
+MODELS = (
+    "SVDPMixture()",
+    "GibbsMixture(3, warmup=2, draws=2)",
+    "GibbsDPMixture(warmup=2, draws=2)",
+    "StudentTMixture(3)",
+)
+
+
+def run(device: torch.device) -> None:
+    rows = []
+    for model in MODELS:
+        cells = []
+        for size in 500, 30_000:
+            with tempfile.TemporaryDirectory() as cache:
+                code = FIRST_CALL.format(model=model, size=size, device=device)
+                env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+                cells += [in_new_process(code, env=env)[0] for _ in range(2)]
+        rows.append([model.partition("(")[0], *cells])
+    kinds = [f"{size} rows, {when}" for size in ("500", "30,000") for when in ("first", "later")]
+    table("Seconds that compiling adds to the first fit of a process", ["model", *kinds], rows)
+    command = [sys.executable, "-m", "torchbayes", "fit", "--help"]
+    seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), repeats=3)
+    table(
+        "Start-up, in seconds",
+        ["importing the models, after torch", "torchbayes fit --help"],
+        [[min(in_new_process(IMPORT)[0] for _ in range(3)), seconds]],
+    )
