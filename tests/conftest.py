@@ -1,0 +1,29 @@
+import contextlib
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torchbayes as tb
+
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+torch.set_num_threads(1)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=8,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["kernels", "tensors", "cuda"])
+def device(request):
+    """Runs a test on the fused CPU kernels, on the tensor path, and on a GPU if there is one."""
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    with tb.tensor_path() if request.param == "tensors" else contextlib.nullcontext():
+        yield torch.device("cuda" if request.param == "cuda" else "cpu")

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from support import SHORT, close
+
+import torchbayes as tb
+
+NAN = [np.nan] * 4
+X1 = [1, 1, -1, -1, 2, 2, -2, -2, *NAN]
+TWO_MODES = np.column_stack([X1, [1, -1, 1, -1, *NAN, 2, 2, -2, -2]])
+COLLINEAR = np.column_stack([X1, [1, 1, -1, -1, *NAN, 2, 2, -2, -2]])
+THETA = np.linspace(0, 1, 2001)
+
+
+def distance(draws, grid, density):
+    """The Kolmogorov-Smirnov distance to an unnormalised density."""
+    below = integrate.cumulative_trapezoid(density, grid, initial=0)
+    return stats.kstest(draws.cpu().flatten(), lambda v: np.interp(v, grid, below / below[-1]))[0]
+
+
+def linkage(y):
+    density = (2 + THETA) ** y[0] * (1 - THETA) ** (y[1] + y[2]) * THETA ** y[3]
+    return density / integrate.trapezoid(density, THETA)
+
+
+def correlation(model):
+    covariance = model.trace["covariance"]
+    return covariance[..., 0, 1] / (covariance[..., 0, 0] * covariance[..., 1, 1]).sqrt()
+
+
+def test_linkage_matches_the_exact_density(device):
+    counts = [(125, 18, 20, 34), (13, 2, 2, 3), (14, 0, 1, 5)]
+    moments = [(0.62281, 0.05094), (0.57040, 0.14990), (0.83112, 0.10794)]
+    model = tb.GeneticLinkage(seed=0).fit(torch.tensor(counts, device=device))
+    densities = model.log_posterior(THETA[::20]).exp().cpu().numpy()
+    for index, (y, (mean, deviation)) in enumerate(zip(counts, moments, strict=True)):
+        drawn = model.trace["theta"][..., index]
+        assert drawn.numel() == 20_000
+        assert distance(drawn, THETA, linkage(y)) < 0.015
+        assert max(abs(drawn.mean() - mean), abs(drawn.std() - deviation)) < deviation / 30
+        assert np.abs(densities[index] - linkage(y)[::20]).max() < 0.02 * linkage(y).max()
+
+
+def test_the_dirichlet_method_is_near(device):
+    model = tb.GeneticLinkage(method="dirichlet", seed=0)
+    drawn = model.fit(torch.tensor([3, 2, 2, 3], device=device)).trace["theta"]
+    assert drawn.shape == (100, 200)
+    assert distance(drawn, THETA, linkage((3, 2, 2, 3))) < 0.06
+    assert 0.5 < model.acceptance_rate < 1
+    tight = tb.GeneticLinkage(method="dirichlet", epsilon=0.02, **SHORT).fit([3, 2, 2, 3])
+    assert tight.acceptance_rate < 0.1
+    with pytest.raises(ValueError, match="hopeless"):
+        tb.GeneticLinkage(method="dirichlet", epsilon=0.01, seed=0).fit([900, 0, 900, 0])
+
+
+def test_a_curve_of_the_users_own():
+    def hardy_weinberg(t):
+        return torch.stack([t**2, 2 * t * (1 - t), (1 - t) ** 2], -1)
+
+    concentration = torch.tensor([37.0, 49.0, 17.0]).expand(2000, 3)
+    theta, proposals = tb.draw_near_curve(
+        concentration,
+        lambda p: p[:, 0] + p[:, 1] / 2,
+        hardy_weinberg,
+        epsilon=0.01,
+        generator=torch.Generator().manual_seed(0),
+    )
+    assert stats.kstest(theta, stats.beta(121, 81).cdf)[0] < 0.06
+    assert proposals.mean() > 3
+
+
+def test_the_correlation_has_its_two_modes(device):
+    model = tb.IncompleteNormal(mean=0, chains=1000, warmup=50, draws=200, seed=0)
+    r, grid = correlation(model.fit(torch.tensor(TWO_MODES, device=device))), 2 * THETA - 1
+    assert distance(r, grid, (1 - grid**2) ** 4.5 / (1.25 - grid**2) ** 8) < 0.015
+    assert r.abs().max() <= 1
+    for side in r[r > 0], -r[r < 0]:
+        assert abs((side.histc(20, 0, 1).argmax() + 0.5) / 20 - 0.824) < 0.05
+    assert (model.trace["mean"] == 0).all()
+
+
+def test_an_improper_posterior_is_named_and_a_weak_prior_mends_it():
+    with pytest.raises(ValueError, match="improper.*NormalWishart"):
+        tb.IncompleteNormal(mean=0, seed=0).fit(COLLINEAR)
+    prior = tb.NormalWishart([0, 0], 0.01, 3, 0.1)
+    model = tb.IncompleteNormal(mean=0, prior=prior, warmup=100, draws=100, seed=0).fit(COLLINEAR)
+    assert (correlation(model) > 0.9).double().mean() > 0.95
+
+
+def test_complete_data_give_the_closed_form_posterior():
+    x = np.random.default_rng(0).normal(size=(8, 2))
+    trace = tb.IncompleteNormal(chains=500, warmup=0, draws=20, seed=0).fit(x).trace
+    scatter = 8 * x[:, 0].var()
+    laws = stats.t(6, x[:, 0].mean(), (scatter / 48) ** 0.5), stats.invgamma(3, scale=scatter / 2)
+    for drawn, law in zip([trace["mean"], trace["covariance"][..., 0]], laws, strict=True):
+        assert stats.kstest(drawn[..., 0].flatten(), law.cdf).pvalue > 1e-3
+
+
+def test_pooled_intervals_cover():
+    rng = np.random.default_rng(0)
+    full = rng.multivariate_normal(np.zeros(3), 0.6 + 0.4 * np.eye(3), (600, 60))
+    x = torch.tensor(np.where(rng.random(full.shape) < 0.2, np.nan, full))
+    filled = tb.IncompleteNormal(chains=2, warmup=20, draws=25, seed=0).fit(x).impute(x, 10)
+    assert filled.shape == (10, 600, 60, 3)
+    assert (filled == x)[:, ~x.isnan()].all()
+    pooled = tb.pool(filled.mean(2), filled.var(2) / 60, complete_df=59)
+    assert 0.93 <= ((pooled.low < 0) & (pooled.high > 0)).double().mean() <= 0.97
+
+
+def test_a_users_model_of_censored_data():
+    y, normal = torch.tensor([-0.3, 0.4, 0.8, 1.0, 1.0, 1.0]).double(), stats.norm
+
+    def impute(theta, y, generator):
+        u = torch.rand(len(theta), 6, dtype=y.dtype, generator=generator)
+        above = theta[:, None] - torch.special.ndtri(u * torch.special.ndtr(theta[:, None] - 1))
+        return torch.where(y < 1, y, above)
+
+    model = tb.DataAugmentation(
+        impute,
+        lambda z, y, generator: torch.normal(z.mean(1), 6**-0.5, generator=generator),
+        0.0,
+        log_conditional=lambda t, z, y: torch.tensor(normal.logpdf(t, z.mean(1, True), 6**-0.5)),
+        chains=400,
+        warmup=10,
+        draws=50,
+        seed=0,
+    ).fit(y)
+    grid = np.linspace(-2, 4, 301)
+    exact = normal.pdf(y[:3, None].numpy(), grid).prod(0) * normal.sf(1, grid) ** 3
+    assert distance(model.trace["theta"], grid, exact) < 0.015
+    close(model.log_posterior(grid, y).exp(), exact / integrate.trapezoid(exact, grid), 0.01)
+    assert (model.history["theta/q05"] < model.history["theta/q95"]).all()
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match=r"posterior must return tensors of shape \(2"):
+        tb.DataAugmentation(lambda t, *_: t, lambda z, *_: z.sum(), 0.0, **SHORT).fit([1.0])
+    for counts in [1, 2, 3], [1, 2, 3, -1], [1, 2, 3, 0.5]:
+        with pytest.raises(ValueError, match="counts must"):
+            tb.GeneticLinkage().fit(counts)

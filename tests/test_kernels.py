@@ -1,0 +1,114 @@
+"""The fused kernels against the tensor path, and in awkward surroundings."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from support import MIXTURES, PRIORS, ROOT, close, three
+from torch.utils.data import DataLoader
+
+import torchbayes as tb
+from benchmarks.samples import blobs
+from torchbayes import kernels
+from torchbayes.families import Statistics
+from torchbayes.inference import reseat
+from torchbayes.inference.assign import assign
+from torchbayes.inference.rows import Rows
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+def on_both_paths(function):
+    with tb.tensor_path():
+        plain = function()
+    return function(), plain
+
+
+@pytest.mark.parametrize("dim", [1, 4, 7, 19])
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_assign(dim, diagonal, dtype, two_threads):
+    x, truth = blobs(20_003, dim, 5, spread=3.0)
+    x, weights = (x + 100).to(dtype)[None], (torch.arange(20_003) % 3).double()[None]
+    shares = torch.nn.functional.one_hot(torch.tensor(truth)).mT.double()[None]
+    prior = (tb.NormalGamma if diagonal else tb.NormalWishart)([100] * dim, 0.1, dim + 1, 1)
+    components = prior.posterior(Statistics.of(x.double(), shares, diagonal)).expected()
+    log_weights = torch.tensor([[0.1, 0.2, 0.0, 0.3, 0.4]]).double().log()
+    tolerance = 2e-3 if dtype == torch.float32 else 1e-9
+    for keys in None, torch.tensor([5]):
+        fused, plain = on_both_paths(
+            lambda keys=keys: assign(
+                Rows.of(x, weights), components, log_weights, diagonal, keys=keys
+            )
+        )
+        close(fused.entropy, plain.entropy, tolerance)
+        close(fused.statistics.count, plain.statistics.count, tolerance)
+        first, second = (prior.posterior(one.statistics).moments() for one in (fused, plain))
+        close(first[0] - 100, second[0] - 100, tolerance)
+        close(first[1], second[1], tolerance)
+        if keys is not None:
+            assert (fused.labels != plain.labels).sum() <= 2 * (dtype == torch.float32)
+
+
+@pytest.mark.parametrize("family", PRIORS)
+@pytest.mark.parametrize("sweep", [reseat.collapsed, reseat.polya])
+def test_row_by_row_sweeps_draw_the_same_labels(family, sweep):
+    x, truth = blobs(60, 2, 3, spread=2.0)
+    prior, labels = PRIORS[family][None, None], torch.tensor(truth, dtype=torch.int32)[None]
+    shares = (labels == torch.arange(3)[:, None]).double()[None]
+    statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([20.0])
+    fused, plain = on_both_paths(
+        lambda: sweep(
+            Rows.of(x[None]), prior, statistics, labels, alpha.double(), torch.Generator()
+        )
+    )
+    assert torch.equal(fused, plain)
+    assert fused.max() > 5
+
+
+def test_the_switch(monkeypatch):
+    assert on_both_paths(lambda: kernels.usable(torch.zeros(1))) == (True, False)
+    monkeypatch.setenv("TORCHBAYES_TENSOR_PATH", "1")
+    assert not kernels.usable(torch.zeros(1))
+
+
+def fitted_means(x):
+    return MIXTURES["svdp"]().fit(x).means
+
+
+def test_several_threads_and_forked_workers(two_threads):
+    x = three(60_000)[0]
+    expected = fitted_means(x)
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(fitted_means, [x] * 3))
+    options = dict(num_workers=1, multiprocessing_context="fork", timeout=120)
+    results += list(DataLoader([x], None, collate_fn=fitted_means, **options))
+    for means in results:
+        close(means, expected)
+
+
+def test_an_install_where_no_cache_can_be_written(tmp_path):
+    shutil.copytree(ROOT / "torchbayes", tmp_path / "torchbayes", ignore=lambda *_: ["__pycache__"])
+    # Permissions do not bind root, but a file in a folder's place does.
+    for blocked in "torchbayes/kernels/__pycache__", "home":
+        (tmp_path / blocked).touch()
+    env = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    env.pop("NUMBA_CACHE_DIR", None)
+    code = (
+        "import torchbayes as tb; from torchbayes.kernels.sequential import sequential as k;"
+        "print(k.stats.cache_path, tb.SVDPMixture(refine=False).fit([1, 2, 3]).counts.sum())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
+    assert done.stdout.startswith("None tensor(3."), done.stderr
+    assert "compiling" in done.stderr
