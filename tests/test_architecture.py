@@ -1,0 +1,43 @@
+import ast
+import subprocess
+import sys
+
+from support import ROOT
+
+import torchbayes as tb
+
+LAYERS = "core families kernels inference diagnostics plots models nn io lightning sklearn cli"
+
+
+def test_imports_point_one_way():
+    order = LAYERS.split()
+    for path in (ROOT / "torchbayes").rglob("*.py"):
+        own = path.relative_to(ROOT / "torchbayes").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if own[0] != "_" else ():
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *rest in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                    if package == "torchbayes" and rest != ["__version__"]:
+                        assert order.index(rest[0]) <= order.index(own), f"{path}: {rest}"
+
+
+def test_heavy_imports_wait_until_they_are_needed():
+    code = """
+import sys, torchbayes as tb
+from torchbayes.cli import main
+main(["fit", "--help"])
+assert "torch" not in sys.modules
+[getattr(tb, name) for name in [*tb.__all__, "nn", "plots"]]
+assert not {"pytorch_lightning", "numba", "pandas", "matplotlib", "scipy"} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "--columns" in done.stdout
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text()
+    for module in tb, tb.nn, tb.lightning, tb.plots, tb.families, tb.diagnostics, tb.sklearn:
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and name in page, name

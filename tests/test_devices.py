@@ -1,0 +1,79 @@
+"""What can be checked of GPU support without one: no stray tensor, and no wait inside a step."""
+
+import pytest
+import torch
+from support import MODELS, PRIORS, arguments, close, outcome, three
+
+import torchbayes as tb
+from torchbayes.families import Statistics
+from torchbayes.inference import gibbs, gibbs_dp, sequential, student, variational
+from torchbayes.inference.rows import Rows
+from torchbayes.models.likelihood import single
+from torchbayes.nn import DPMixtureLayer
+
+SETTINGS = variational.Settings(1.0, True, 10)
+
+
+def on_meta(*shape):
+    return torch.empty(shape, dtype=torch.float64, device="meta")
+
+
+@pytest.mark.parametrize("family", PRIORS)
+def test_mixture_steps_read_nothing_back(family):
+    prior = PRIORS[family].to("meta").map(lambda value: value.expand(2, 1, *value.shape))
+    x, weights = on_meta(2, 50, 2), on_meta(2, 50)
+    rows, statistics = Rows.of(x.float(), weights), Statistics.zeros((2, 3), 2, prior.diagonal, x)
+    chain = gibbs.step(gibbs.init(prior, prior, statistics, 1.0, None), rows, 1.0, None)
+    results = [
+        gibbs.log_joint(chain.prior, chain.statistics, 1.0),
+        variational.passes(variational.unscored(prior, statistics), rows, SETTINGS, 1).bound,
+        sequential.step(prior, statistics, x, weights, SETTINGS)[1],
+        gibbs_dp.draw_alpha(on_meta(2), statistics.count, None),
+    ]
+    assert all(result.is_meta and result.shape == (2,) for result in results)
+
+
+@pytest.mark.parametrize("regression", [False, True])
+def test_a_student_step_reads_nothing_back(regression):
+    dim, rows = 1 if regression else 3, Rows.of(on_meta(2, 50, 3))
+    problem = student.Problem(1e-9, "learned", regression)
+    start = single(on_meta(2, 3), on_meta(2, dim, dim), 4.0)
+    state = student.advance(student.init(start, on_meta(2, 1, dim), rows, problem), rows, problem)
+    assert state.done.is_meta and state.estimate.loc.shape == (2, 1, 3)
+
+
+def test_the_layer_reads_nothing_back_in_evaluation():
+    assert DPMixtureLayer(2).eval().to("meta")(on_meta(9, 2))[1].shape == (9, 32)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_every_tensor_is_made_on_the_inputs_device(name, gaps):
+    """With another default device, a tensor made without naming one spoils the result."""
+    given, model = arguments(name), MODELS[name]()
+    if gaps and name not in ("regression", "linkage", "augmentation"):
+        given[0][::9, 0] = torch.nan
+    with tb.tensor_path():
+        expected = outcome(name, MODELS[name]().fit(*given))
+        with torch.device("meta"):
+            model.fit(*given)
+            if hasattr(model, "sample"):
+                assert model.log_prob(model.sample(3)).isfinite().all()
+                assert model.impute(given[0]).isfinite().all()
+    close(outcome(name, model), expected)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_on_a_gpu_stays_there(name):
+    model = MODELS[name]().fit(*(value.cuda() for value in arguments(name)))
+    assert all(buffer.is_cuda for buffer in model.buffers())
+    close(outcome(name, model), outcome(name, model.cpu()), 1e-6)
+
+
+def test_a_device_without_float64_is_named():
+    class OnApple(torch.Tensor):
+        device = torch.device("mps")
+
+    with pytest.raises(ValueError, match=r"float64.*\.cpu\(\)"):
+        tb.SVDPMixture().fit(three()[0].as_subclass(OnApple))

@@ -1,0 +1,101 @@
+import subprocess
+import sys
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from support import MODELS, ROOT, arguments, close, outcome, three
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchbayes as tb
+from torchbayes.lightning import FitData, FitModule
+
+MONITORS = {
+    "gibbs": "log_joint",
+    "incomplete": "val_log_prob",
+    "linkage": "theta/q50",
+    "augmentation": "theta/q50",
+    "student": "log_likelihood",
+}
+
+
+def trainer(**options):
+    quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+    settings = {"max_epochs": -1, "enable_checkpointing": "callbacks" in options, **options}
+    return pl.Trainer(accelerator="cpu", **{**quiet, **settings})
+
+
+def data(name):
+    held = None if name in ("linkage", "augmentation") else arguments(name)
+    return FitData(*arguments(name), validation=held if name == "regression" else held and held[0])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_early_stopping_checkpoints_and_resuming(name, tmp_path):
+    monitor = MONITORS.get(name, "val_log_prob")
+    saver = ModelCheckpoint(tmp_path, monitor=monitor, mode="max", save_last=True)
+    stopper, model = EarlyStopping(monitor, min_delta=1e9, patience=1), MODELS[name]()
+    trainer(callbacks=[saver, stopper]).fit(FitModule(model), data(name))
+    assert stopper.stopped_epoch == 1
+    assert outcome(name, tb.load(saver.best_model_path)).isfinite().all()
+    module = FitModule(MODELS[name](), steps_per_epoch=7)
+    trainer().fit(module, data(name), ckpt_path=saver.last_model_path)
+    close(outcome(name, module.model), outcome(name, MODELS[name]().fit(*arguments(name))))
+
+
+def test_checkpoints_predict_in_a_new_process(tmp_path):
+    expected = {}
+    for name, build in MODELS.items():
+        module, runner = FitModule(build(), steps_per_epoch=100), trainer()
+        runner.fit(module, data(name))
+        runner.save_checkpoint(tmp_path / name)
+        expected[name] = outcome(name, module.model)
+    code = (
+        "import sys, torch; from support import *; from torchbayes.lightning import FitModule\n"
+        "load = lambda name: FitModule.load_from_checkpoint(f'{sys.argv[1]}/{name}').model\n"
+        "torch.save({n: outcome(n, load(n)) for n in MODELS}, f'{sys.argv[1]}/out')"
+    )
+    code = f"import sys; sys.path.append('tests')\n{code}"
+    subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, check=True)
+    for name, found in torch.load(tmp_path / "out").items():
+        close(found, expected[name])
+
+
+def test_the_other_stages():
+    x, module, runner = three()[0], FitModule(MODELS["svdp"]()), trainer()
+    held = FitData(x, validation=x[:50])
+    runner.fit(module, held)
+    expected = module.model.log_prob(x[:50]).mean()
+    close(runner.validate(module, held, verbose=False)[0]["val_log_prob"], expected, 1e-6)
+    close(runner.test(module, held, verbose=False)[0]["test_log_prob"], expected, 1e-6)
+    assert torch.equal(runner.predict(module, held)[0], module.model.predict(x))
+    close(module.model.partial_fit(x).counts.sum(), 300)
+
+
+@pytest.mark.parametrize(
+    ("name", "tags"),
+    [
+        ("svdp", "bound n_clusters births merges val_log_prob weights"),
+        ("gibbs_dp", "log_joint/chain_1 n_clusters/chain_1 alpha/chain_1 acceptance/splits"),
+        ("gibbs", "log_joint/chain_0 rhat/means"),
+        ("student", "log_likelihood df"),
+        ("linkage", "theta/q05 theta/q95 acceptance rhat/theta"),
+    ],
+)
+def test_tensorboard(name, tags, tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    trainer(logger=logger).fit(FitModule(MODELS[name](), steps_per_epoch=10), data(name))
+    found = EventAccumulator(logger.log_dir).Reload().Tags()
+    assert set(tags.split()) <= {*found["scalars"], *found["histograms"]}
+    assert found["images"] == ["fit"]
+
+
+def test_fit_takes_any_logger(tmp_path):
+    logger = CSVLogger(tmp_path)
+    model = MODELS["svdp"]().fit(three()[0], logger=logger)
+    lines = (tmp_path / "lightning_logs/version_0/metrics.csv").read_text().splitlines()
+    assert "bound" in lines[0] and len(lines) == 1 + len(model.history["bound"])
+    with pytest.raises(TypeError, match="Lightning logger"):
+        model.fit(three()[0], logger="runs")

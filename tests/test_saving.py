@@ -1,0 +1,109 @@
+"""Run this file to write the fixtures of a new format version. Old ones are never rewritten."""
+
+import os
+
+import pytest
+import torch
+from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
+
+import torchbayes as tb
+from torchbayes.models.stateful import FORMAT_VERSION
+from torchbayes.nn import DPMixtureLayer
+
+FIXTURES = ROOT / "tests" / "fixtures"
+VERSIONS = range(1, FORMAT_VERSION + 1)
+
+
+def results(name, model):
+    """Including what the model does next, which needs all of its state."""
+    if name == "layer":
+        return [model.eval()(three()[0])[0], model.train()(three()[0][:5])[0]]
+    kind = name.partition("-")[0]
+    found = [outcome(kind, model), *model.history.values()]
+    if kind == "svdp":
+        found.append(model.partial_fit(three()[0][:5]).counts.sum())
+    return found
+
+
+def write_fixtures():
+    models = {name: build().fit(*arguments(name)) for name, build in MODELS.items()}
+    for family, prior in PRIORS.items():
+        models[f"svdp-{family}"] = tb.SVDPMixture(prior=prior, refine=False).fit(three()[0])
+    models["svdp-stream"] = tb.SVDPMixture(seed=0).partial_fit(three()[0])
+    folder, layer = FIXTURES / f"format_{FORMAT_VERSION}", DPMixtureLayer(2, window=64, seed=0)
+    folder.mkdir(parents=True)
+    for name, model in models.items():
+        tb.save(model, folder / f"{name}.pt")
+    layer(three()[0])
+    torch.save(layer.state_dict(), folder / "layer.pt")
+    expected = {name: results(name, model) for name, model in {**models, "layer": layer}.items()}
+    torch.save(expected, folder / "expected.pt")
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_format_still_opens(version):
+    folder = FIXTURES / f"format_{version}"
+    expected = torch.load(folder / "expected.pt")
+    assert version < FORMAT_VERSION or set(MODELS) < set(expected)
+    for name, values in expected.items():
+        if name == "layer":
+            model = DPMixtureLayer(2, window=64)
+            model.load_state_dict(torch.load(folder / "layer.pt"))
+        else:
+            model = tb.load(folder / f"{name}.pt")
+            assert model.summary()
+        for found, value in zip(results(name, model), values, strict=True):
+            close(found, value, 1e-7)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_round_trip(name, tmp_path):
+    model = MODELS[name](**{"prior": PRIORS["gamma"]} if "gibbs" in name else {})
+    tb.save(model, tmp_path / "unfitted.pt")
+    tb.save(model.fit(*arguments(name)), tmp_path / "model.pt")
+    loaded = tb.load(tmp_path / "model.pt")
+    assert type(loaded) is type(model) and loaded.summary() == model.summary()
+    assert same_state(loaded.state_dict(), model.state_dict())
+    if name != "augmentation":
+        again = tb.load(tmp_path / "unfitted.pt").fit(*arguments(name))
+        assert same_state(again.state_dict(), model.state_dict())
+
+
+def test_bad_files_are_refused_and_run_nothing(tmp_path):
+    path, marker = tmp_path / "model.pt", tmp_path / "ran"
+
+    class Code:
+        def __reduce__(self):
+            return os.mkdir, (str(marker),)
+
+    tb.save(tb.Gaussian().fit(three()[0]), path)
+    whole, newer = path.read_bytes(), torch.load(path)
+    newer["torchbayes"]["format"] += 1
+    for contents, message in [
+        (whole[: len(whole) // 2], "truncated"),
+        (whole.replace(b"Gaussian", b"Gaussiam"), "damaged"),
+        (b"a,b\n1,2\n", "not a PyTorch file"),
+        ({"weight": torch.ones(2)}, "no torchbayes model"),
+        (newer, "Upgrade"),
+        ({"torchbayes": Code()}, "could run code"),
+    ]:
+        path.write_bytes(contents) if isinstance(contents, bytes) else torch.save(contents, path)
+        with pytest.raises(ValueError, match=message):
+            tb.load(path)
+    assert not marker.exists()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(contents, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "model.pt").write_text("old")
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError):
+        tb.save(tb.Gaussian(), tmp_path / "model.pt")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+if __name__ == "__main__":
+    write_fixtures()

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+from support import ari, close, three
+
+from torchbayes import sklearn as estimators
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
+SHORT = dict(chains=1, warmup=1, draws=2)
+
+
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_check_estimator(name):
+    results = check_estimator(getattr(estimators, name)(**SHORT if "Gibbs" in name else {}))
+    assert {result["status"] for result in results} <= {"passed", "skipped"}
+
+
+def test_a_pipeline_in_a_grid_search():
+    x, truth = three()
+    pipeline = make_pipeline(StandardScaler(), estimators.StudentTMixtureEstimator(random_state=0))
+    grid = {"studenttmixtureestimator__n_components": [1, 3]}
+    assert ari(truth, GridSearchCV(pipeline, grid, cv=2).fit(x.numpy()).predict(x.numpy())) == 1
+    y = x.numpy() @ [1, 2] + np.random.default_rng(0).standard_cauchy(150) / 10
+    search = GridSearchCV(
+        estimators.StudentTRegressor(), {"df": [1, 1e6]}, scoring="neg_median_absolute_error"
+    )
+    close(search.fit(x.numpy(), y).best_estimator_.coef_, [1, 2], 0.01)
