@@ -1,0 +1,40 @@
+"""The examples, and every block of Python in the README and the docs."""
+
+import re
+import runpy
+import sys
+
+import matplotlib
+import pytest
+from support import ROOT
+
+matplotlib.use("agg")
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = {
+    "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
+    "autoencoder": ("--seeds 1 --epochs 8", r"own clusters: ARI 0\.[3-9]"),
+    "concentration": ("--draws 30", r"0\.01: most probably 3 "),
+    "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
+    "outliers": ("", r"StudentT: location -?0\.[0-3].*\nGaussian: location 2\."),
+}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch, capsys):
+    words, printed = EXAMPLES[script.stem]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name, *words.split()])
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page(page, tmp_path, monkeypatch):
+    """A page's blocks run in order. A line `expression  # -> text` must print as that text."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        checked = re.sub(r"(?m)^(\S.*)  # -> (.*)$", r"assert str(\1) == '\2', str(\1)", block)
+        exec(compile(checked, page.name, "exec"), names)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
