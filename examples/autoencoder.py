@@ -78,7 +78,9 @@ for seed in range(options.seeds):
         "SVDPMixture afterwards, trained without": tb.SVDPMixture().fit(plain).predict(plain),
     }
     for name, labels in found.items():
-        results.setdefault(name, []).append((adjusted_rand_score(digits, labels), len(labels.unique())))
+        results.setdefault(name, []).append(
+            (adjusted_rand_score(digits, labels), len(labels.unique()))
+        )
     labels = list(zip(found["the layer's own clusters"].tolist(), digits, strict=True))
     logger.experiment.add_embedding(codes, labels, metadata_header=["cluster", "digit"])
     logger.finalize("success")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import DENSITIES, MIXTURES, MODELS, ari, arguments, close, outcome, three, unwarned
+from support import DENSITIES, MIXTURES, MODELS, arguments, ari, close, outcome, three, unwarned
 
 import torchbayes as tb
 
@@ -31,7 +31,9 @@ def test_float32_near_ten_thousand(name):
 @every_density
 def test_columns_in_units_far_apart(name):
     scaled = X * torch.tensor([1e-8, 1e8], dtype=torch.float64)
-    close(DENSITIES[name]().fit(scaled).log_prob(scaled), DENSITIES[name]().fit(X).log_prob(X), 1e-6)
+    close(
+        DENSITIES[name]().fit(scaled).log_prob(scaled), DENSITIES[name]().fit(X).log_prob(X), 1e-6
+    )
 
 
 @every_density
@@ -150,7 +152,10 @@ def test_sizes_that_happen_to_be_equal(name):
 def test_as_many_data_sets_as_rows(name):
     x = torch.tensor(np.random.default_rng(0).normal(size=(12, 12, 1)))
     weights = torch.arange(1.0, 13).expand(12, 12).mT / 6
-    fits = [DENSITIES[name]().fit(*pair[:1], sample_weight=pair[1]) for pair in zip(x, weights, strict=True)]
+    fits = [
+        DENSITIES[name]().fit(*pair[:1], sample_weight=pair[1])
+        for pair in zip(x, weights, strict=True)
+    ]
     found = DENSITIES[name]().fit(x, sample_weight=weights).log_prob(x)
     close(found, torch.stack([fit.log_prob(one) for fit, one in zip(fits, x, strict=True)]), 1e-3)
 

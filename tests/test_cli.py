@@ -72,7 +72,10 @@ def test_a_mapped_array(tmp_path):
     np.save(data := tmp_path / "x.npy", x)
     assert run("fit", data, "--out", tmp_path, "--model.covariance", "diag", "--seed", 3) == 0
     assert ari(truth, pd.read_csv(tmp_path / "labels.csv").cluster.tolist()) == 1
-    assert (tb.load(tmp_path / "model.pt").seed, tb.load(tmp_path / "model.pt").covariance) == (3, "diag")
+    assert (tb.load(tmp_path / "model.pt").seed, tb.load(tmp_path / "model.pt").covariance) == (
+        3,
+        "diag",
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import DENSITIES, MODELS, PRIORS, arguments, close, outcome, same_state, three
-from support import unwarned
+from support import (
+    DENSITIES,
+    MODELS,
+    PRIORS,
+    arguments,
+    close,
+    outcome,
+    same_state,
+    three,
+    unwarned,
+)
 
 import torchbayes as tb
 from benchmarks.samples import blobs

@@ -4,8 +4,18 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import DF, KAPPA, MEAN, PRIORS, RATE, SCALE, SHAPE, close
-from support import scipy_marginal, scipy_predictive
+from support import (
+    DF,
+    KAPPA,
+    MEAN,
+    PRIORS,
+    RATE,
+    SCALE,
+    SHAPE,
+    close,
+    scipy_marginal,
+    scipy_predictive,
+)
 
 import torchbayes as tb
 from torchbayes.core import draws, linalg

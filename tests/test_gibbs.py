@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from support import MIXTURES, MODELS, PRIORS, SHORT, ari, arguments, close, three
+from support import MIXTURES, MODELS, PRIORS, SHORT, arguments, ari, close, three
 
 import torchbayes as tb
 from benchmarks.samples import blobs, gaussians

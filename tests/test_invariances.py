@@ -47,7 +47,9 @@ def test_weight_against_repetition_in_the_single_pass(seed, family):
     close(model.fit(x, sample_weight=weights).log_prob(x), expected)
 
 
-@given(seeds, st.lists(st.integers(0, 2500), max_size=4), st.booleans(), st.sampled_from([1, 0.999]))
+@given(
+    seeds, st.lists(st.integers(0, 2500), max_size=4), st.booleans(), st.sampled_from([1, 0.999])
+)
 def test_chunks_against_the_whole(seed, cuts, refine, decay):
     x = three(2500, seed=seed)[0]
     options = dict(prior=None if refine else PRIORS["wishart"], refine=refine, decay=decay, seed=0)

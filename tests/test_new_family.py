@@ -91,7 +91,10 @@ X = np.random.default_rng(0).poisson(RATES[TRUTH])
     [
         tb.SVDPMixture(prior=PRIOR, seed=0),
         tb.GibbsMixture(3, prior=PRIOR, **SHORT),
-        *(tb.GibbsDPMixture(prior=PRIOR, method=m, **SHORT) for m in ("auto", "polya", "collapsed")),
+        *(
+            tb.GibbsDPMixture(prior=PRIOR, method=m, **SHORT)
+            for m in ("auto", "polya", "collapsed")
+        ),
     ],
 )
 def test_counts_are_clustered(model, tmp_path):

@@ -17,7 +17,16 @@ from torchbayes.inference import gibbs_dp
 from torchbayes.inference.rows import Rows
 
 X = np.array(
-    [[-1.6, 0.2], [-1.2, -0.5], [-0.9, 0.4], [0.2, 0.1], [0.9, 1.6], [1.3, 1.1], [1.8, -1.2], [2, 2]]
+    [
+        [-1.6, 0.2],
+        [-1.2, -0.5],
+        [-0.9, 0.4],
+        [0.2, 0.1],
+        [0.9, 1.6],
+        [1.3, 1.1],
+        [1.8, -1.2],
+        [2, 2],
+    ]
 )
 ALPHA = 0.8
 # A probability's standard error is at most 0.5 / sqrt(ESS). These runs have an ESS near 10,000 or
