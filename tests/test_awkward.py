@@ -122,7 +122,7 @@ def test_bad_input_is_named_and_changes_nothing(name):
         (x[:0], None, "empty"),
         (x, -ones, "not negative"),
         (x, ones * torch.nan, "finite"),
-        (x, 0 * ones, "sample_weight above 0"),
+        (x, 0 * ones, "sample_weight above zero"),
         (x, ones[1:], "one weight for each row"),
         ([[1.0, 2.0], [3.0]], None, "rectangular"),
         ([["a"], ["b"]], None, "numbers"),

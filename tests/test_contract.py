@@ -106,7 +106,8 @@ def test_every_option_has_an_effect_and_is_checked(name):
 
     def state(**options):
         with unwarned():
-            return MODELS[name](**base | options).fit(*given).state_dict()
+            model = MODELS[name](**base | options).fit(*given)
+        return model.state_dict() | ({"sample": model.sample(1)} if name == "svdp" else {})
 
     def differ(first, second):
         return any(

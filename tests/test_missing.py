@@ -29,8 +29,8 @@ def test_clusters_are_nearly_as_good_as_the_true_models(name, device):
     assert ari(truth, model.predict(x)) >= ari(truth, best) - 0.05
     filled = model.impute(x, 2)
     assert filled.isfinite().all() and (filled == x)[:, ~x.isnan()].all()
-    # Filling in means would shrink the spread by a tenth.
-    close(filled[:, :200].std((0, 1)).mean(), 1, 0.04)
+    # Filling in means would take a fifth off the variances.
+    close(model.covariances[:3].diagonal(0, 1, 2).mean(), SHAPES.diagonal(0, 1, 2).mean(), 0.04)
 
 
 @pytest.mark.parametrize("name", [*DENSITIES, "diagonal"])

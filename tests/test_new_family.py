@@ -80,7 +80,7 @@ class PoissonGamma(Family):
         return Poissons(rate.log(), rate)
 
 
-PRIOR = PoissonGamma(torch.full((2,), 20.0).double(), torch.full((2,), 0.05).double())
+PRIOR = PoissonGamma(*torch.tensor([[20, 20], [0.05, 0.05]], dtype=torch.float64))
 RATES = np.array([[2, 30], [30, 2], [60, 60]])
 TRUTH = np.repeat([0, 1, 2], [50, 30, 20])
 X = np.random.default_rng(0).poisson(RATES[TRUTH])

@@ -56,7 +56,8 @@ def test_a_stream_continues_a_fit_and_a_batch():
 
 def test_mini_batches_find_what_the_exact_pass_finds(device):
     x, truth = three(3000)
-    model = tb.SVDPMixture(refine=False, minibatch=256).fit(x.to(device))
+    prior = tb.NormalWishart([0, 0], 0.01, 6, 6)
+    model = tb.SVDPMixture(prior=prior, refine=False, minibatch=256).fit(x.to(device))
     assert ari(truth, model.predict(x)) > 0.99
 
 

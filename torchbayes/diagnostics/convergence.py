@@ -12,13 +12,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbayes.families.base import as_double
+
 
 def _by_quantity(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Hand ``function`` float64 draws (quantities, chains, draws), a bounded number at a time."""
 
     @functools.wraps(function)
     def wrapped(draws: Tensor) -> Tensor:
-        x = torch.as_tensor(draws).double()
+        x = as_double(draws)
         if x.ndim < 2:
             raise ValueError(f"draws must have shape (chains, draws, ...), not {tuple(x.shape)}.")
         if x.shape[1] < 4:

@@ -48,7 +48,8 @@ def point_partition(labels: Tensor) -> Tensor:
 
 
 def _spaced(values: Tensor, most: int) -> Tensor:
-    return values[torch.linspace(0, len(values) - 1, min(most, len(values))).long()]
+    places = torch.linspace(0, len(values) - 1, min(most, len(values)), device=values.device)
+    return values[places.long()]
 
 
 def _f(count: Tensor) -> Tensor:

@@ -110,6 +110,9 @@ class FitModule(pl.LightningModule):
         if rows is None or self.trainer.sanity_checking:
             return
         value = reporting.held_out(self.model, rows)
-        self.log(name, value, logger=False, prog_bar=True, batch_size=1)
-        for logger in self.loggers:
-            reporting.log_step(logger, {name: value}, len(self._run.history) if self._run else 0)
+        # During a fit, loggers count the run's steps and not the trainer's.
+        run = self._run if self.trainer.state.fn == "fit" else None
+        self.log(name, value, logger=run is None, prog_bar=True, batch_size=1)
+        if run is not None:
+            for logger in self.loggers:
+                reporting.log_step(logger, {name: value}, len(run.history))

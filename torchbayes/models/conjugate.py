@@ -34,7 +34,8 @@ def prior_for(prior: Family, data: Data) -> Family:
             "give a prior whose mean has one entry for each feature."
         )
     try:
-        members = torch.arange(prior.mean[..., 0].numel()).view(own).expand(data.batch)
+        members = torch.arange(prior.mean[..., 0].numel(), device=prior.mean.device)
+        members = members.view(own).expand(data.batch)
     except RuntimeError:
         raise ValueError(
             f"The prior's batch shape {tuple(own)} must broadcast to the data's, {data.batch}."

@@ -197,7 +197,7 @@ def _require_values(data: Data, observed: Tensor) -> None:
     where = f" in data set {member}" if data.batch else ""
     if not observed[member].any():
         raise ValueError(
-            f"No row{where} has both a value and a sample_weight above 0; give at least one."
+            f"No row{where} has both a value and a sample_weight above zero; give at least one."
         )
     label = inputs.column_label(column, data.columns)
     raise ValueError(f"Column {label} has no value{where}, only NaN; drop that column.")

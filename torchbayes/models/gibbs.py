@@ -47,8 +47,6 @@ class GibbsMixture(MixtureSampler):
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
 
-    _sets_aside = True
-
     def __init__(
         self,
         n_components: int,
@@ -80,8 +78,10 @@ class GibbsMixture(MixtureSampler):
         state = variational.unscored(base[pool.owners], rough)
         for _ in range(5):
             state = variational.passes(state, pool, variational.Settings(1.0, learn, width), 3)
-        bound, order = state.bound.view(-1, sets).sort(dim=0, descending=True, stable=True)
-        order = torch.where(bound > bound[:1] - START_GAP, order, order[:1])
+        bound = state.bound.view(-1, sets)
+        # In whole nats, so that rounding errors cannot reorder starts that found the same thing.
+        gap, order = (bound.amax(0) - bound).round().sort(dim=0, stable=True)
+        order = torch.where(gap < START_GAP, order, order[:1])
         chosen = order[torch.arange(self.chains, device=order.device) % len(order)]
         members = torch.arange(sets, device=order.device)
         # All chains must share one prior.

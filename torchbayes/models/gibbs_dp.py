@@ -112,8 +112,8 @@ class GibbsDPMixture(MixtureSampler):
         )
 
     def _initial(self, data: Data, generator: Generator) -> gibbs_dp.Chain:
-        rows, learn, base = self._sampled(data).rows, self.prior is None, self._first_prior(data)
         require_room(data, 32 * self.chains, self._diagonal)
+        rows, learn, base = self._sampled(data).rows, self.prior is None, self._first_prior(data)
         if self._method(data) == "polya":
             cells = rows.shape[0] * rows.shape[1] * rows.shape[2] ** (1 if self._diagonal else 2)
             checks.require_memory(

@@ -27,14 +27,10 @@ class Sampled(NamedTuple):
 class MixtureSampler(Sampler, ConjugateMixture):
     """A sampler whose members are chains of data sets: all of chain 0's, then all of chain 1's."""
 
-    _sets_aside = False
-
     def _sampled(self, data: Data) -> Sampled:
         def compute() -> Sampled:
             found, rows = data.survey(self._diagonal), data.fast_rows(self._diagonal)
-            rows, notes = (
-                conditioning.without_absurd(rows, found) if self._sets_aside else (rows, [])
-            )
+            rows, notes = conditioning.without_absurd(rows, found)
             rows, places = conditioning.repeated(rows, type(self).__name__)
             if self.prior is None:
                 rows = conditioning.dequantised(rows, found)

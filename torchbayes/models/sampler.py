@@ -74,7 +74,7 @@ class Sampler(Model):
         try:
             import arviz
         except ImportError:
-            raise ImportError('to_arviz needs ArviZ: pip install "torchbayes[arviz]".') from None
+            raise ImportError('to_arviz needs ArviZ: pip install "arviz<1".') from None
         return arviz.from_dict(
             posterior={name: value.cpu().numpy() for name, value in self.trace.items()}
         )
