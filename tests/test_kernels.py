@@ -15,7 +15,7 @@ import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes import kernels
 from torchbayes.families import Statistics
-from torchbayes.inference import reseat
+from torchbayes.inference import gibbs_dp, student
 from torchbayes.inference.assign import assign
 from torchbayes.inference.rows import Rows
 
@@ -60,19 +60,34 @@ def test_assign(dim, diagonal, dtype, two_threads):
 
 
 @pytest.mark.parametrize("family", PRIORS)
-@pytest.mark.parametrize("sweep", [reseat.collapsed, reseat.polya])
-def test_row_by_row_sweeps_draw_the_same_labels(family, sweep):
+@pytest.mark.parametrize("method", ["collapsed", "polya"])
+def test_row_by_row_sweeps_draw_the_same_labels(family, method):
     x, truth = blobs(60, 2, 3, spread=2.0)
     prior, labels = PRIORS[family][None, None], torch.tensor(truth, dtype=torch.int32)[None]
     shares = (labels == torch.arange(3)[:, None]).double()[None]
-    statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([20.0])
+    statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([60.0])
+    chain = gibbs_dp.init(prior, None, alpha.double(), statistics, labels)
     fused, plain = on_both_paths(
-        lambda: sweep(
-            Rows.of(x[None]), prior, statistics, labels, alpha.double(), torch.Generator()
-        )
+        lambda: gibbs_dp.step(chain, Rows.of(x[None]), method, False, False, torch.Generator())[0]
     )
-    assert torch.equal(fused, plain)
-    assert fused.max() > 5
+    assert torch.equal(fused.labels, plain.labels)
+    assert fused.labels.max() > 8
+    close(fused.log_joint, plain.log_joint)
+    for name, value in vars(fused.statistics).items():
+        close(value, vars(plain.statistics)[name])
+
+
+@pytest.mark.parametrize("dim", [2, 7])
+@pytest.mark.parametrize("covariance", ["full", "diag"])
+@pytest.mark.parametrize("df", [0.7, 1e9])
+def test_the_student_pass(dim, covariance, df):
+    x = three(1001, dim)[0]
+    start = MIXTURES["student_mixture"](covariance=covariance, df=4).fit(x[:150])._estimate
+    rows, estimate = Rows.of(x[None], x[None, :, 0].abs()), start.replace(df=start.df * df)
+    fused, plain = on_both_paths(
+        lambda: student.expect(estimate, rows, student.Problem(0, "learned"))
+    )
+    fused.map(lambda first, second: close(first, second) or first, plain)
 
 
 def test_the_switch(monkeypatch):

@@ -48,6 +48,18 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def invert_lower(factor: Tensor) -> Tensor:
+    dim = factor.shape[-1]
+    if dim <= 8 and factor.numel() > 128 * dim**3:
+        # LAPACK takes small matrices one at a time; substitution takes the whole batch at once.
+        cells = factor.flatten(0, -3).permute(1, 2, 0).contiguous()
+        rows: list[Tensor] = []
+        for i, row in enumerate(
+            torch.eye(dim, dtype=factor.dtype, device=factor.device)[..., None]
+        ):
+            for j in range(i):
+                row = torch.addcmul(row, cells[i, j], rows[j], value=-1)
+            rows.append(row / cells[i, i])
+        return torch.stack(rows).permute(2, 0, 1).contiguous().view_as(factor)
     eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, eye, upper=False)
 

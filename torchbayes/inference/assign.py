@@ -24,12 +24,14 @@ class Assignment(NamedTuple):
         entropy: (S,) of the shares and missing cells; for labels, minus their log probability.
         labels: (S, N) when drawn; -1 for rows of weight 0.
         completed: (S, N, D) when labels and missing cells were drawn.
+        tail_sums: (S, K, 4) when :func:`fused` is given degrees of freedom.
     """
 
     statistics: Statistics
     entropy: Tensor
     labels: Tensor | None = None
     completed: Tensor | None = None
+    tail_sums: Tensor | None = None
 
 
 def assign(
@@ -62,8 +64,8 @@ def assign(
         labels = (
             keys.new_empty(shape, dtype=torch.int32) if preset is None else preset.int().clone()
         )
-    if isinstance(components, Normals) and _fusable(rows, components):
-        result = _fused(rows, components, log_weights, keys, mask, labels, preset is not None)
+    if isinstance(components, Normals) and fusable(rows, components):
+        result = fused(rows, components, log_weights, keys, mask, labels, preset is not None)
     else:
         result = _tensor(
             rows, components, log_weights, diagonal, keys, mask, labels, preset, generator
@@ -86,8 +88,8 @@ def label_statistics(rows: Rows, labels: Tensor, centres: Tensor, diagonal: bool
 def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
     """Each row's (S, N) highest log weight plus log density, for contiguous rows (S, N, D)."""
     rows, best = Rows.of(x, None, missing), log_weights.new_empty(x.shape[:2])
-    if isinstance(components, Normals) and _fusable(rows, components):
-        _fused(rows, components, log_weights, None, None, None, False, best)
+    if isinstance(components, Normals) and fusable(rows, components):
+        fused(rows, components, log_weights, best=best)
         return best
     for part, chunk, _ in rows.chunks(work_cells(components, log_weights.shape, rows)):
         scores = condition(components, chunk)[0] if missing else components.log_prob(chunk)
@@ -95,7 +97,7 @@ def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing:
     return best
 
 
-def _fusable(rows: Rows, components: Normals) -> bool:
+def fusable(rows: Rows, components: Elliptical) -> bool:
     return not rows.missing and kernels.usable(components.loc)
 
 
@@ -166,51 +168,57 @@ def _tensor(
     return Assignment(statistics, entropy, labels, torch.cat(completed, 1) if completed else None)
 
 
-def _fused(
+def fused(
     rows: Rows,
     components: Elliptical,
     log_weights: Tensor,
-    keys: Tensor | None,
-    mask: Tensor | None,
-    labels: Tensor | None,
-    keep: bool,
+    keys: Tensor | None = None,
+    mask: Tensor | None = None,
+    labels: Tensor | None = None,
+    keep: bool = False,
     best: Tensor | None = None,
+    df: Tensor | None = None,
 ) -> Assignment:
+    """This rank's pass on the kernel. With ``df``, the log-likelihood takes the entropy's place."""
+    from torchbayes.kernels import assign as kernel
     from torchbayes.kernels import runtime
-    from torchbayes.kernels.assign import assign as kernel
 
-    array, diagonal = runtime.array, components.diagonal
+    array, diagonal, student = runtime.array, components.diagonal, df is not None
     members, width, dim = components.loc.shape
-    each = np.arange(members)
-    owners = each if rows.owners is None else array(rows.owners)
-    owners = owners * 0 if rows.shape[0] == 1 else owners
+    each, owners, nothing = np.arange(members), rows.owner_array(members), np.zeros((0, 0))
     whiten = array(components.whiten, rows.dtype).reshape(members, width, -1, dim)
-    fixed = array(components.loc), whiten, array(components.offset + log_weights)
-    origins = log_weights.numpy().argmax(-1)
-    statistics, entropy = None, torch.zeros(members, dtype=torch.float64)
+    offset = array(components.offset) + array(log_weights)
+    fixed = array(components.loc), whiten, offset, nothing if df is None else array(df)
+    origins, padded = (
+        array(log_weights).argmax(-1),
+        dim if dim <= kernel.DENSE_FEATURES else -(-dim // 16) * 16,
+    )
+    statistics, totals = None, np.zeros((members, 1 + kernel.TAIL_SUMS * width * student))
     for start, x, weights in rows.blocks():
         part = slice(start, start + x.shape[1])
         weights, weight_owners = (weights, owners) if mask is None else (mask[:, part], each)
         threads = runtime.thread_count(x.shape[1] * members * width * (whiten[0, 0].size + 24) / 2)
         parts = 1 if members % threads == 0 or members > 4 * threads else threads
-        shape = members, parts, width, 3 if diagonal else 2 + -(-dim // 4) * 4, -(-dim // 16) * 16
-        out, entropies = np.zeros(shape), np.zeros((members, parts))
-        drawn = np.zeros((0, 0), np.int32) if labels is None else array(labels[:, part])
+        out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
+        lanes = np.zeros((members, parts, totals.shape[1], kernel.simd.WIDE_BYTES // x.itemsize))
+        drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
         runtime.run(
-            kernel, members * parts, threads, array(x), owners,
-            np.zeros((0, 0), whiten.dtype) if weights is None else array(weights, rows.dtype),
+            kernel.assign, members * parts, threads, array(x), owners,
+            nothing.astype(whiten.dtype) if weights is None else array(weights, rows.dtype),
             weight_owners, *fixed, origins, diagonal,
             each[:0] if keys is None else array(keys) + start, drawn, keep,
-            np.zeros((0, 0)) if best is None else best.numpy(), out, entropies,
+            nothing if best is None else best.numpy(), out, lanes,
+            scratch=lambda: kernel.scratch(width, dim, padded, whiten.dtype, student),
         )  # fmt: skip
         if labels is not None and not labels[:, part].is_contiguous():
             labels[:, part] = torch.from_numpy(drawn)
-        entropy += torch.from_numpy(entropies.sum(1))
+        totals += lanes.sum((1, 3))
         for piece in out.swapaxes(0, 1):
             scatter = piece[:, :, 2, :dim] if diagonal else piece[:, :, 2 : 2 + dim, :dim]
             fields = piece[:, :, 0, 0], piece[:, :, 1, :dim], scatter
             addition = Statistics(*(torch.from_numpy(field.copy()) for field in fields))
             statistics = addition if statistics is None else statistics.merge(addition)
     if statistics is None:
-        statistics = Statistics.zeros((members, width), dim, diagonal, entropy)
-    return Assignment(statistics, entropy, labels)
+        statistics = Statistics.zeros((members, width), dim, diagonal, log_weights)
+    tail_sums = torch.from_numpy(totals[:, 1:]).unflatten(1, (width, -1)) if student else None
+    return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, tail_sums)

@@ -14,12 +14,15 @@ from torchbayes.families import Family, Statistics
 from torchbayes.inference import reseat, split_merge
 from torchbayes.inference.assign import Assignment, assign, label_statistics
 from torchbayes.inference.rows import Rows
+from torchbayes.inference.seating import seating
 
 #: The Gamma(shape, rate) prior of a learned alpha.
 ALPHA_SHAPE, ALPHA_RATE = 1.0, 1.0
 #: The blocked sampler breaks sticks until what is left would expect fewer rows than this.
 LEFT_OVER = 1e-3
 MOST_STICKS = 2**14
+#: Up to this many rows a kernel makes several split-merge proposals in the time of one otherwise.
+FUSED_ROWS, MOST_PROPOSALS = 4000, 10
 
 
 @dataclass(eq=False)
@@ -65,22 +68,31 @@ def step(
         statistics, labels = result.statistics, result.labels
         if result.completed is not None:
             rows = completed(rows, result.completed, labels)
-    current = labels
-    events: dict[str, Tensor] = {}
-    if method in ("collapsed", "polya"):
-        labels = getattr(reseat, method)(rows, prior, statistics, labels, alpha, generator)
-    if moves:
-        labels, events = split_merge.fused(rows, prior, labels, alpha, generator) or (labels, {})
-    if labels is not current:
-        wide = statistics.widened(int(labels.max()) + 1)
+    drawn_labels, events, few = labels, {}, rows.size <= FUSED_ROWS
+    in_order = method in ("collapsed", "polya")
+    kernel = seating(rows, prior, alpha) if in_order or (moves and few) else None
+    if kernel is not None and method == "collapsed":
+        labels = kernel.collapsed(labels, draws.new_keys(len(labels), generator, rows.device))
+    elif in_order:
+        sweep = reseat.polya if method == "polya" else reseat.collapsed
+        labels = sweep(rows, prior, statistics, labels, alpha, generator)
+    if kernel is not None and moves and few:
+        proposals = min(FUSED_ROWS // rows.size, MOST_PROPOSALS)
+        labels, made = kernel.split_merge(labels, proposals, generator)
+        events = dict(zip(split_merge.EVENTS, made.unbind(1), strict=True))
+    log_joint = None
+    if kernel is not None:
+        statistics, labels, log_joint = kernel.tally(labels)
+    elif labels is not drawn_labels:
+        wide, rows = statistics.widened(int(labels.max()) + 1), rows.replace(dtype=torch.float64)
         centres = torch.where(wide.count[..., None] > 0, wide.mean, prior.mean)
-        statistics = label_statistics(
-            rows.replace(dtype=torch.float64), labels, centres, prior.diagonal
-        )
+        statistics = label_statistics(rows, labels, centres, prior.diagonal)
     if moves and not events:
         statistics, labels, events = split_merge.step(
             rows, prior, statistics, labels, alpha, generator
         )
+    elif log_joint is not None:
+        return Chain(prior, chain.base, alpha, statistics, labels, log_joint), events
     return init(prior, chain.base, alpha, statistics, labels), events
 
 

@@ -6,14 +6,12 @@ labels. A new cluster takes the first empty slot.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchbayes import kernels
-from torchbayes.core import draws, linalg
+from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families import Components, Family, Statistics
@@ -30,13 +28,8 @@ def collapsed(
     generator: Generator | None,
 ) -> Tensor:
     """Each row joins a cluster in proportion to its size times its predictive without the row."""
-    uniforms, labels = draws.uniform(labels, generator), labels.clone()
-    form = prior.kernel_form() if kernels.usable(alpha) else None
-    if form is not None:
-        return _fused_collapsed(
-            kernel_arguments(rows, form, alpha), statistics.count.shape[1], labels, uniforms
-        )
-    x = rows.load()[0].double()
+    keys, x = draws.new_keys(len(labels), generator, labels.device), rows.load()[0].double()
+    uniforms, labels = draws.row_uniforms(keys, 0, x.shape[1]), labels.clone()
     for row in range(x.shape[1]):
         values, old = x[:, row, None], labels[:, row]
         statistics = _with_room(_shifted(statistics, values, old, -1))
@@ -61,13 +54,13 @@ def polya(
     The clusters' parameters are first redrawn given all their rows; without that they would
     change only when a cluster dies.
     """
-    x = rows.load()[0].double()
-    uniforms, labels = draws.uniform(labels, generator), labels.clone()
+    keys, x = draws.new_keys(len(labels), generator, labels.device), rows.load()[0].double()
+    uniforms, labels = draws.row_uniforms(keys, 0, x.shape[1]), labels.clone()
     alone = Statistics.of_each(x, torch.ones_like(uniforms), prior.diagonal)
     atoms = prior.posterior(concatenate([statistics, alone], 1)).draw(generator)
     fresh = prior.predictive().log_prob(x)[:, 0] + alpha.log()[:, None]
     if isinstance(atoms, Normals) and kernels.usable(alpha):
-        return _fused_polya(x, atoms, fresh, labels, uniforms)
+        return _fused_polya(x, atoms, fresh, labels, keys)
     count, width = statistics.count, statistics.count.shape[1]
     held: Components = atoms[:, :width]
     for row in range(x.shape[1]):
@@ -104,56 +97,15 @@ def _shifted(statistics: Statistics, x: Tensor, labels: Tensor, sign: int) -> St
     return result.scaled(result.count > 1).replace(count=result.count)
 
 
-def kernel_arguments(
-    rows: Rows, form: tuple[str, Tensor, Tensor], alpha: Tensor
-) -> tuple[Any, ...]:
-    """The rows, kind, hyperparameters, scale factors and log alpha that collapsed kernels take."""
-    from torchbayes.kernels import runtime
-
-    kind, vectors, matrix = runtime.KINDS[form[0]], form[1][:, 0].clone(), form[2][:, 0]
-    x = rows.load()[0].double()
-    if kind == runtime.KNOWN:
-        x = (x - vectors[:, runtime.MEAN, None]) @ matrix.mT
-        vectors[:, runtime.MEAN] = 0
-    roots = linalg.cholesky(matrix) if kind == runtime.FULL else matrix
-    return runtime.array(x), kind, *map(runtime.array, (vectors, roots, alpha.log()))
-
-
-def _fused_collapsed(
-    arguments: tuple[Any, ...], width: int, labels: Tensor, uniforms: Tensor
-) -> Tensor:
-    from torchbayes.kernels import reseat, runtime
-
-    members, size = labels.shape
-    progress, threads = (
-        np.zeros(members, np.int64),
-        runtime.thread_count(1000 * labels.numel() * width),
-    )
-    while (progress < size).any():
-        width = 2 * width + 8
-        runtime.run(
-            reseat.collapsed,
-            members,
-            threads,
-            *arguments,
-            uniforms.numpy(),
-            width,
-            labels.numpy(),
-            progress,
-        )
-    return labels
-
-
-def _fused_polya(
-    x: Tensor, atoms: Normals, fresh: Tensor, labels: Tensor, uniforms: Tensor
-) -> Tensor:
-    from torchbayes.kernels import reseat, runtime
+def _fused_polya(x: Tensor, atoms: Normals, fresh: Tensor, labels: Tensor, keys: Tensor) -> Tensor:
+    from torchbayes.kernels import polya, runtime
 
     array, (members, width, dim) = runtime.array, atoms.loc.shape
     runtime.run(
-        reseat.polya, members, runtime.thread_count(1000 * labels.numel()), array(x),
+        polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x),
         array(atoms.loc), array(atoms.whiten).reshape(members, width, -1, dim),
-        array(atoms.offset - dim * LOG_2PI / 2), atoms.diagonal, array(fresh), array(uniforms),
-        labels.numpy(),
+        array(atoms.offset - dim * LOG_2PI / 2), atoms.diagonal, array(fresh), array(keys),
+        np.log(np.arange(width).clip(1)), labels.numpy(),
+        scratch=lambda: (np.empty((2, width), np.int64), np.empty(width)),
     )  # fmt: skip
     return labels

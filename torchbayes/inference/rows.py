@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,6 +74,12 @@ class Rows:
     def repeated(self, times: int) -> Rows:
         """``times`` members for each data set: all the first copies, then all the second."""
         return self.select(torch.arange(self.shape[0], device=self.device).repeat(times))
+
+    def owner_array(self, members: int) -> np.ndarray:
+        """Each member's data set, for a kernel."""
+        if self.shape[0] == 1:
+            return np.zeros(members, np.int64)
+        return np.arange(members) if self.owners is None else self.owners.contiguous().numpy()
 
     def blocks(self) -> Iterator[tuple[int, Tensor, Tensor | None]]:
         """(first row, rows (B, n, D), weights (B, n) or None), in blocks as large as are free."""

@@ -126,12 +126,20 @@ def _fused(
         REPEATS,
     )
     threads = runtime.thread_count(500 * members * size)
+
+    def scratch() -> tuple[np.ndarray, np.ndarray]:
+        work = runtime.aligned(dim * dim * (form[0] == "full") + 4 * dim, LANES, np.float64)
+        return work, runtime.aligned(1, tables.shape[-1], np.float64)[0]
+
     while (progress[:, 0] < size).any():
-        width = tables.shape[-1]
-        tables = np.pad(
-            tables, ((0, 0), (0, 0), (0, (width // 2 + LANES) // LANES * LANES + -width % LANES))
+        narrower, width = tables, tables.shape[-1]
+        slots = (width + width // 2) // LANES * LANES + LANES
+        tables = runtime.aligned(members * tables.shape[1], slots, np.float64)
+        tables = tables.reshape(members, -1, slots)
+        tables[..., :width] = narrower
+        runtime.run(
+            sequential, members, threads, *fixed, *options, tables, progress, scratch=scratch
         )
-        runtime.run(sequential, members, threads, *fixed, *options, tables, progress)
     width = max(
         int((tables[:, 0].any(0) * np.arange(tables.shape[-1])).max()) + 1,
         statistics.count.shape[1],

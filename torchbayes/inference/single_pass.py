@@ -12,7 +12,7 @@ from torchbayes.inference.variational import Settings
 #: Components are merged and pruned after this many rows, and again whenever the rows double.
 FIRST_TIDY = 1024
 #: The longest run of rows without tidying; under decay it is ``FIRST_TIDY``.
-LONGEST_RUN = 16384
+LONGEST_RUN = 65536
 
 
 def advance(

@@ -10,40 +10,13 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import kernels
 from torchbayes.core import draws, ranks
 from torchbayes.families import Family, Statistics
-from torchbayes.inference import reseat
 from torchbayes.inference.assign import Assignment, assign
 from torchbayes.inference.rows import Rows
 
 LAUNCH_PASSES = 3
 EVENTS = ("splits_tried", "splits", "merges_tried", "merges")
-#: Up to this many rows a kernel makes several proposals in the time that one takes otherwise.
-FUSED_ROWS, MOST_PROPOSALS = 4000, 10
-
-
-def fused(
-    rows: Rows, prior: Family, labels: Tensor, alpha: Tensor, generator: Generator | None
-) -> tuple[Tensor, dict[str, Tensor]] | None:
-    """New labels and events from the sequentially allocating kernel, or None where it is no use."""
-    wanted = kernels.usable(alpha) and rows.size <= FUSED_ROWS and not rows.sharded
-    form = prior.kernel_form() if wanted else None
-    if form is None:
-        return None
-    from torchbayes.kernels import allocate, runtime
-
-    labels, events = labels.clone(), alpha.new_zeros(len(labels), len(EVENTS), dtype=torch.int64)
-    keys, proposals = (
-        draws.new_keys(len(labels), generator, labels.device),
-        min(FUSED_ROWS // rows.size, MOST_PROPOSALS),
-    )
-    runtime.run(
-        allocate.allocate, len(labels), runtime.thread_count(3000 * proposals * labels.numel()),
-        *reseat.kernel_arguments(rows, form, alpha), keys.numpy(), proposals,
-        labels.numpy(), events.numpy(),
-    )  # fmt: skip
-    return labels, dict(zip(EVENTS, events.unbind(1), strict=True))
 
 
 def step(

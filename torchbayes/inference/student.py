@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchbayes.core import linalg
 from torchbayes.core.records import Record, trailing
-from torchbayes.core.special import TINY
+from torchbayes.core.special import TINY, student_constant
 from torchbayes.families import Statistics
 from torchbayes.families.components import Elliptical, Normals, Students, elliptical
 from torchbayes.inference import tails
-from torchbayes.inference.assign import work_cells
+from torchbayes.inference.assign import fusable, fused, work_cells
 from torchbayes.inference.rows import Rows
 
 ITERATIONS = 1000
@@ -129,13 +129,21 @@ def expect(estimate: Estimate, rows: Rows, problem: Problem) -> Expectation:
     components = estimate.components(
         normal, torch.zeros_like(estimate.loc[..., :1]) if problem.regression else None
     )
-    dim, df = components.loc.shape[-1], estimate.df[..., None]
+    dim, df, rows = (
+        components.loc.shape[-1],
+        estimate.df[..., None],
+        rows.replace(dtype=torch.float64),
+    )
+    if shape[1] > 1 and fusable(rows, components):
+        log_weights = estimate.log_weights + student_constant(estimate.df, dim)
+        found = fused(rows, components, log_weights, df=estimate.df)
+        assert found.tail_sums is not None
+        sums = tails.Sums.of_complete(rows.total(found.tail_sums), dim)
+        return Expectation(rows.total(found.entropy), rows.reduce(found.statistics), sums)
     log_likelihood = df.new_zeros(shape[0])
     statistics = Statistics.zeros((shape[0], shape[1]), rows.shape[-1], components.diagonal, df)
     sums = tails.Sums.zeros(estimate.df, dim)
-    for _, x, weights in rows.replace(dtype=torch.float64).chunks(
-        2 * work_cells(components, shape, rows)
-    ):
+    for _, x, weights in rows.chunks(2 * work_cells(components, shape, rows)):
         given = components.condition(x) if rows.missing else None
         if problem.regression:
             x = torch.cat(

@@ -41,6 +41,12 @@ class Sums(Record):
     def zeros(cls, df: Tensor, dim: int) -> Sums:
         return cls(df.new_zeros(*df.shape, dim + 1), df.new_zeros(*df.shape, 2, 3))
 
+    @classmethod
+    def of_complete(cls, sums: Tensor, dim: int) -> Sums:
+        """From the mass and the three plain sums (S, K, 4) of rows without missing cells."""
+        mass, plain = torch.nn.functional.pad(sums[..., :1], (dim, 0)), sums[..., 1:]
+        return cls(mass, torch.stack([plain, plain * dim], -2))
+
     def added(self, shares: Tensor, observed: Tensor | int, ratio: Tensor | None) -> Sums:
         """With more rows (S, K, N); ``ratio`` is d / df, or None if df is not learned."""
         if isinstance(observed, int):

@@ -6,10 +6,12 @@ import math
 
 import numpy as np
 
-from torchbayes.kernels.posteriors import rebuild, refresh, shift, tails
-from torchbayes.kernels.runtime import FULL, helper, kernel, uniform
+from torchbayes.kernels.posteriors import COUNT, LANES, clear, constant, marked, shift, tails
+from torchbayes.kernels.runtime import helper, kernel, uniform
+from torchbayes.kernels.simd import fill, narrow, store
 
 Array = np.ndarray
+#: The table's first two slots are the sides, and this one is their union.
 BOTH = 2
 
 
@@ -19,7 +21,7 @@ def _members(own: Array, first: int, second: int, key: int, order: Array) -> int
     order[0], order[1], count = first, second, 2
     for row in range(len(own)):
         if row != first and row != second and (own[row] == own[first] or own[row] == own[second]):
-            place = 2 + int(uniform(key + row) * (count - 1))
+            place = 2 + np.int64(uniform(key + row) * (count - 1))
             order[count] = order[place]
             order[place] = row
             count += 1
@@ -31,59 +33,58 @@ def allocate(
     first: int,
     stride: int,
     x: Array,
+    owners: Array,
     kind: int,
     vectors: Array,
-    roots: Array,
-    log_alpha: Array,
+    blanks: Array,
+    alpha: Array,
     keys: Array,
-    proposals: int,
     labels: Array,
+    proposals: int,
     events: Array,
+    table: Array,
+    work: Array,
+    scores: Array,
+    book: Array,
 ) -> None:
     """Change ``labels`` (S, N), and count splits tried and made, then merges, in ``events`` (S, 4).
 
     Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
     over rows, of the weighted predictives under the two sides against that under their union.
     """
-    _, size, dim = x.shape
-    states = np.zeros((3, 1 + (dim if kind == FULL else 1), dim))
-    constants, scores, work = np.zeros((3, 2)), np.zeros(3), np.zeros(dim)
-    counts, book = np.zeros(3, np.int64), np.zeros((3, size + 1), np.int64)
-    counted, order, sides = book[0], book[1], book[2]
+    size, counted, order, sides = x.shape[1], book[0], book[1], book[2]
     for s in range(first, len(labels), stride):
-        rows, own, prior, total, spare = x[s], labels[s], vectors[s], 0, 0
+        rows, own, prior, total, spare = x[owners[s]], labels[s], vectors[s], 0, 0
         for row in range(size):
             counted[total] = row
-            total, spare = total + (own[row] >= 0), max(spare, own[row] + 1)
+            total, spare = total + (own[row] >= 0), spare if spare > own[row] else own[row] + 1
         for proposal in range(proposals if total > 1 else 0):
             key = keys[s] + proposal * (2 * size + 3)
-            one = int(uniform(key) * total)
-            i, j = counted[one], counted[(one + 1 + int(uniform(key + 1) * (total - 1))) % total]
-            kept, other = own[i], own[j]
+            one = np.int64(uniform(key) * total)
+            another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
+            kept, other = own[counted[one]], own[counted[another]]
             splitting, ratio = kept == other, 0.0
-            for k in range(3):
-                counts[k] = rebuild(rows, own[:0], 0, kind, prior, roots[s], states[k], work)
-                refresh(counts[k], kind, prior, states[k], log_alpha[s], constants[k])
-            length = _members(own, i, j, key + 3, order)
+            for slot in range(LANES):
+                clear(table, slot, blanks[s])
+            length = _members(own, counted[one], counted[another], key + 3, order)
             for place in range(length):
-                values = rows[order[place]]
-                for k in range(3):
-                    scores[k] = constants[k, 0] + tails(
-                        values, 1, counts[k], kind, prior, states, k, work
-                    )
+                values, count = rows[order[place]], narrow(table, (COUNT, 0))
+                score = constant(count, table, 0, kind, prior, alpha[s])
+                store(
+                    scores, (0,), score + tails(values, fill(count, 1), table, 0, kind, prior, work)
+                )
                 if place < 2:
                     side, apart = place, scores[place]
                 else:
-                    apart = max(scores[0], scores[1]) + math.log1p(
-                        math.exp(-abs(scores[0] - scores[1]))
-                    )
-                    leaves = uniform(key + 3 + size + place) < math.exp(scores[1] - apart)
-                    side = int(leaves if splitting else own[order[place]] == other)
+                    likelier = np.int64(scores[1] > scores[0])
+                    odds = math.exp(scores[1 - likelier] - scores[likelier])
+                    apart = scores[likelier] + math.log(1 + odds)
+                    stays = uniform(key + 3 + size + place) * (1 + odds) < 1
+                    side = likelier if stays else 1 - likelier
+                    side = side if splitting else np.int64(own[order[place]] == other)
                 ratio, sides[place] = ratio + apart - scores[BOTH], side
-                for k in range(side, 3, BOTH - side):
-                    shift(values, 1, counts[k], kind, prior, states[k], work)
-                    counts[k] += 1
-                    refresh(counts[k], kind, prior, states[k], log_alpha[s], constants[k])
+                sign = marked(table, 0, side) + marked(table, 0, BOTH)
+                shift(values, sign, table, 0, kind, prior, work)
             column = 0 if splitting else 2
             events[s, column] += 1
             if math.log(uniform(key + 2)) < (ratio if splitting else -ratio):

@@ -1,4 +1,4 @@
-"""One fused pass: score rows against normal components, share them out, and add statistics.
+"""One fused pass: score rows against elliptical components, share them out, and add statistics.
 
 A tile of rows is transposed so that each vector lane holds one row. With few features the
 statistics are summed in lanes too. Otherwise each component queues the rows it has a share
@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchbayes.kernels import simd
-from torchbayes.kernels.runtime import helper, kernel, uniform
+from torchbayes.kernels.runtime import aligned, helper, kernel, uniform
 from torchbayes.kernels.simd import accumulate, fill, if_less, narrow, store, wide
 
 Array = np.ndarray
@@ -20,14 +20,27 @@ QUEUE = 64
 DRAIN_TILES = 32
 # Rows of the per-tile scratch array.
 WEIGHT, UNIFORM, LABEL, TOP = range(4)
+#: Sums for each Student-t component: its share, and that times three terms of ``tails.Sums``.
+TAIL_SUMS = 4
 
 
-@kernel
-def aligned(rows: int, columns: int, like: Array) -> Array:
-    """Zeros (rows, columns) that start on a cache line."""
-    flat = np.zeros(rows * columns + 16, like.dtype)
-    skip = (-np.int64(flat.ctypes.data) % 64) // flat.itemsize
-    return flat[skip : skip + rows * columns].reshape(rows, columns)
+def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -> list[Array]:
+    """The working arrays of :func:`assign`."""
+    span = simd.WIDE_BYTES // dtype.itemsize
+    sums = width * (dim + 1) * (dim + 2) // 2 * (dim <= DENSE_FEATURES)
+    arrays = []
+    for heights, columns, kind in (
+        ((dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
+        ((QUEUE + span, QUEUE + span, width, width + 1), padded, dtype),
+        ((width,), QUEUE + span, dtype),
+        ((width,), QUEUE + span, np.int64),
+        ((3,), width, np.int64),
+    ):
+        block = aligned(sum(heights), columns, kind)
+        for height in heights:
+            arrays.append(block[:height])
+            block = block[height:]
+    return arrays
 
 
 @helper
@@ -78,9 +91,10 @@ def _score_diagonal(
 
 @helper
 def _share(
-    scores: Array, shares: Array, used: int, lanes: Array, hard: bool, cutoff: float, sums: Array
+    scores: Array, shares: Array, used: int, lanes: Array, hard: bool, student: bool, sums: Array
 ) -> None:
-    """Turn scores into weighted shares, and add the tile's entropy to ``sums``."""
+    """Turn scores into weighted shares. ``sums`` gains the entropy, or a t's log-likelihood."""
+    cutoff = -17.0 if scores.itemsize == 4 else -37.0
     weight, top = wide(lanes, (WEIGHT, 0)), wide(scores, (0, 0))
     for n in range(1, used):
         top = simd.maximum(top, wide(scores, (n, 0)))
@@ -109,9 +123,32 @@ def _share(
         mean_score, scale = mean_score * scale, weight * scale
         for n in range(used):
             store(shares, (n, 0), wide(shares, (n, 0)) * scale)
-    accumulate(
-        sums, (0, 0), if_less(fill(top, 0), weight, weight * (simd.log(mass) - mean_score), 0)
-    )
+    value = simd.log(mass) + top if student else simd.log(mass) - mean_score
+    accumulate(sums, (0, 0), if_less(fill(top, 0), weight, weight * value, 0))
+
+
+@helper
+def _fatten(scores: Array, n: int, offset: float, df: float, dim: int, kept: Array) -> None:
+    """Turn normal scores into a Student-t's, and keep r = distance / df and log(1 + r)."""
+    ratio = (offset - wide(scores, (n, 0))) * (2 / df)
+    whole = 1 + ratio
+    log = simd.log(whole) + (ratio - (whole - 1)) / whole
+    store(kept, (2 * n, 0), ratio)
+    store(kept, (2 * n + 1, 0), log)
+    store(scores, (n, 0), offset - log * ((df + dim) / 2))
+
+
+@helper
+def _reweigh(shares: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int) -> None:
+    """Add to component k's tail sums, and multiply its shares by the expected precisions."""
+    share, ratio = wide(shares, (n, 0)), wide(kept, (2 * n, 0))
+    rest, row = 1 / (1 + ratio), 1 + TAIL_SUMS * k
+    slope = share * ratio * rest
+    accumulate(sums, (row, 0), share)
+    accumulate(sums, (row + 1, 0), share * wide(kept, (2 * n + 1, 0)))
+    accumulate(sums, (row + 2, 0), slope)
+    accumulate(sums, (row + 3, 0), slope * rest)
+    store(shares, (n, 0), share * rest * (1 + dim / df))
 
 
 @helper
@@ -202,6 +239,7 @@ def assign(
     loc: Array,
     whiten: Array,
     offset: Array,
+    df: Array,
     origins: Array,
     diagonal: bool,
     keys: Array,
@@ -209,31 +247,37 @@ def assign(
     keep: bool,
     best: Array,
     out: Array,
-    entropy: Array,
+    totals: Array,
+    tile: Array,
+    lanes: Array,
+    scores: Array,
+    shares: Array,
+    sums: Array,
+    kept: Array,
+    plain: Array,
+    weighted: Array,
+    centre: Array,
+    bias: Array,
+    queue_shares: Array,
+    queue_rows: Array,
+    book: Array,
 ) -> None:
     """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
 
     ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
     to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft shares. With ``keep``,
     rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing one. ``best``
-    (S, N), unless empty, receives each row's highest score.
+    (S, N), unless empty, receives each row's highest score. With ``df`` (S, K) the components are
+    Student-t. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.
     """
-    (_, size, dim), (members, parts, width, _, padded) = x.shape, out.shape
-    span, hard, dense = simd.WIDE_BYTES // x.itemsize, len(keys) > 0, dim <= DENSE_FEATURES
-    cutoff = -17.0 if x.itemsize == 4 else -37.0
-    tile, lanes = aligned(dim, span, x), aligned(4, span, x)
-    scores, shares = aligned(width + 3, span, x), aligned(width, span, x)
-    sums = aligned(width * (dim + 1) * (dim + 2) // 2 if dense else 1, span, x)
-    plain, weighted = aligned(QUEUE + span, padded, x), aligned(QUEUE + span, padded, x)
-    centre, bias, origin = aligned(width, padded, x), aligned(width, dim, x), aligned(1, dim, x)[0]
-    queue_shares, queue_rows = aligned(width, QUEUE + span, x), aligned(width, QUEUE + span, owners)
-    book, entropies = aligned(3, width, owners), aligned(1, span, entropy)
-    live, queued, place = book[0], book[1], book[2]
+    (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
+    span, hard, student, dense = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
+    live, queued, place, origin = book[0], book[1], book[2], bias[width]
     part_rows = -(-size // (parts * span)) * span
 
     for task in range(first, members * parts, stride):
         s, part = task // parts, task % parts
-        rows, factors, result = x[owners[s]], whiten[s], out[s, part]
+        rows, factors, result, total = x[owners[s]], whiten[s], out[s, part], totals[s, part]
         for j in range(dim):
             origin[j] = loc[s, origins[s], j]
         used = 0
@@ -269,6 +313,8 @@ def assign(
                     for n in range(used):
                         square = _score_full(tile, factors[live[n]], bias[live[n]], dim)
                         store(scores, (n, 0), offset[s, live[n]] - square * 0.5)
+                for n in range(used if student else 0):
+                    _fatten(scores, n, offset[s, live[n]], df[s, live[n]], dim, kept)
                 if hard:
                     key = keys[s] + start
                     for lane in range(span):
@@ -277,7 +323,9 @@ def assign(
                     for lane in range(count if keep else 0):
                         if labels[s, start + lane] >= 0:
                             lanes[LABEL, lane] = place[labels[s, start + lane]]
-                _share(scores, shares, used, lanes, hard, cutoff, entropies)
+                _share(scores, shares, used, lanes, hard, student, total)
+                for n in range(used if student else 0):
+                    _reweigh(shares, n, df[s, live[n]], dim, kept, total, live[n])
             for lane in range(count if len(best) else 0):
                 best[s, start + lane] = lanes[TOP, lane]
             for lane in range(count if hard else 0):
@@ -305,9 +353,6 @@ def assign(
                     )  # fmt: skip
                     length = 0
                 queued[n] = length
-        for lane in range(span):
-            entropy[s, part] += entropies[0, lane]
-            entropies[0, lane] = 0
         for k in range(width):
             _recentre(result[k], centre[k], dim, diagonal)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -13,6 +13,7 @@ import numba
 import numpy as np
 import torch
 from numba.core import event
+from numba.types import unliteral
 from torch import Tensor
 
 from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
@@ -24,12 +25,21 @@ KINDS = {"full": FULL, "diag": DIAG, "known": KNOWN}
 # Rows of the ``vectors`` that ``Family.kernel_form`` returns.
 MEAN, KAPPA, DF, SCALE, ROUNDING = range(5)
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Compiled code counts no references and so cannot allocate, which makes it much quicker to compile.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call. It counts no references, so may not allocate."""
-    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False})(function)
+    """Compile a function that only kernels call, once whatever constants they pass."""
+    compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -50,20 +60,39 @@ def uniform(counter: int) -> np.floating:
 
 
 def array(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
-    return tensor.detach().to(dtype or tensor.dtype).contiguous().numpy()
+    tensor = tensor if dtype in (None, tensor.dtype) else tensor.to(dtype)
+    return np.ascontiguousarray(tensor.numpy(force=tensor.requires_grad))
+
+
+def aligned(rows: int, columns: int, dtype: Any) -> np.ndarray:
+    """Zeros (rows, columns) that start on a cache line."""
+    flat = np.zeros(rows * columns + 16, dtype)
+    skip = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[skip : skip + rows * columns].reshape(rows, columns)
 
 
 def thread_count(work: float) -> int:
     return torch.get_num_threads() if work > THREADED_WORK else 1
 
 
-def run(function: Callable[..., None], tasks: int, threads: int, *arguments: Any) -> None:
-    """Call ``function(first, stride, *arguments)``, where each call takes every stride-th task."""
+def run(
+    function: Callable[..., None],
+    tasks: int,
+    threads: int,
+    *arguments: Any,
+    scratch: Callable[[], Sequence[np.ndarray]],
+) -> None:
+    """Call ``function(first, stride, *arguments, *scratch())`` on each thread.
+
+    Each call takes every stride-th task, and has working arrays of its own.
+    """
     threads = max(min(threads, tasks), 1)
-    pool = _pool(os.getpid())
-    others = [pool.submit(function, first, threads, *arguments) for first in range(1, threads)]
+    others = [
+        _pool(os.getpid()).submit(function, first, threads, *arguments, *scratch())
+        for first in range(1, threads)
+    ]
     try:
-        function(0, threads, *arguments)
+        function(0, threads, *arguments, *scratch())
     finally:
         if others:
             wait(others)

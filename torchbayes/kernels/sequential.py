@@ -10,30 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from torchbayes.kernels import simd
-from torchbayes.kernels.assign import aligned
+from torchbayes.kernels.posteriors import LANES, STEPS, log_gamma_ratio
 from torchbayes.kernels.runtime import DF, DIAG, FULL, KAPPA, MEAN, ROUNDING, SCALE, helper, kernel
 from torchbayes.kernels.simd import fill, if_less, narrow, store
 
 Array = np.ndarray
-LANES = simd.NARROW_BYTES // 8
-
-
-@helper
-def _log_gamma_ratio(a: Array, h: float) -> Array:
-    """lgamma(a + h) - lgamma(a), by six steps of the recurrence and Stirling's series."""
-    b = a + h
-    ratio = (a * (a + 1)) * ((a + 2) * (a + 3)) * ((a + 4) * (a + 5))
-    ratio = ratio / ((b * (b + 1)) * ((b + 2) * (b + 3)) * ((b + 4) * (b + 5)))
-    a, b = a + 6, b + 6
-    u, v = 1 / a, 1 / b
-    main = (a - 0.5) * simd.log(b * u) + h * simd.log(b) - h + simd.log(ratio)
-    return main + _stirling(v) - _stirling(u)
-
-
-@helper
-def _stirling(u: Array) -> Array:
-    w = u * u
-    return u * (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w * (1 / 1188)))))
 
 
 @helper
@@ -41,14 +22,11 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
     """Student-t predictive through an LDL^T factorisation, up to a constant."""
     dim, count = len(x), narrow(table, (0, k))
     kappa = count + prior[KAPPA, 0]
-    share = count / kappa
-    square, volume = fill(count, 0), fill(count, 1)
-    delta, solved, pivots, row = (
-        dim * dim,
-        dim * dim + dim,
-        dim * dim + 2 * dim,
-        dim * dim + 3 * dim,
-    )
+    share, shrink, df = count / kappa, kappa / (kappa + 1), count + (prior[DF, 0] + 1)
+    gain, volume = shrink * (df * 0.5 + STEPS), fill(count, 1)
+    square = log_det = fill(count, 0)
+    delta = dim * dim
+    solved, pivots, row = delta + dim, delta + 2 * dim, delta + 3 * dim
     for i in range(dim):
         gap = narrow(table, (1 + i, k)) - prior[MEAN, i]
         store(work, (delta + i, 0), gap)
@@ -73,16 +51,11 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
         store(work, (solved + i, 0), residual)
         square = square + residual * residual * inverse
         # Only ratios to the prior's scale are multiplied, so that units cannot overflow.
-        volume = volume * (pivot * (1 / scale[i, i]))
+        volume = volume * (inverse * scale[i, i] * gain)
         if i % 8 == 7 or i == dim - 1:
-            store(work, (row + dim + i // 8, 0), simd.log(volume))
-            volume = fill(count, 1)
-    log_det = fill(count, 0)
-    for block in range((dim + 7) // 8):
-        log_det = log_det + narrow(work, (row + dim + block, 0))
-    df, shrink = count + (prior[DF, 0] + 1), kappa / (kappa + 1)
-    tails = dim * simd.log(shrink) - log_det - df * simd.log(1 + square * shrink)
-    return _log_gamma_ratio((df - dim) * 0.5, dim / 2) + tails * 0.5
+            log_det, volume = log_det + simd.log(simd.maximum(volume, 1e-300)), fill(count, 1)
+    tails = log_det - df * simd.log(1 + square * shrink)
+    return log_gamma_ratio((df - dim) * 0.5, dim / 2) + tails * 0.5
 
 
 @helper
@@ -92,13 +65,14 @@ def _score_diagonal(x: Array, table: Array, k: int, prior: Array) -> Array:
     for i in range(dim):
         kappa, df = count + prior[KAPPA, i], count + prior[DF, i]
         if i == 0 or prior[DF, i] != prior[DF, i - 1]:
-            constant = _log_gamma_ratio(df * 0.5, 0.5)
+            constant = log_gamma_ratio(df * 0.5, 0.5)
         gap = narrow(table, (1 + i, k)) - prior[MEAN, i]
         pull = gap * count / kappa
         scale = narrow(table, (1 + dim + i, k)) + pull * gap * prior[KAPPA, i] + prior[SCALE, i]
         precision = kappa / ((kappa + 1) * (scale + count * prior[ROUNDING, i]))
         residual = (x[i] - prior[MEAN, i]) - pull
-        tails = simd.log(precision) - (df + 1) * simd.log(1 + residual * residual * precision)
+        tails = simd.log(precision * (df * 0.5 + (STEPS + 0.5)))
+        tails = tails - (df + 1) * simd.log(1 + residual * residual * precision)
         score = score + constant + tails * 0.5
     return score
 
@@ -151,6 +125,8 @@ def sequential(
     repeats: int,
     tables: Array,
     progress: Array,
+    work: Array,
+    scores: Array,
 ) -> None:
     """Advance ``tables`` (S, count + means + lower scatters, slots) over rows (S, N, D).
 
@@ -159,24 +135,23 @@ def sequential(
     """
     members, size, dim = x.shape
     slots = tables.shape[2]
-    work, scores = aligned(dim * dim * (kind == FULL) + 6 * dim, LANES, x), aligned(2, slots, x)
     for s in range(first, members, stride):
         table, prior, matrix = tables[s], vectors[s], matrices[s]
-        row, repeat = progress[s, 0], progress[s, 1]
+        row, repeat, used, empty = progress[s, 0], progress[s, 1], 0, 0
         while row < size:
-            steps = min(np.int64(np.ceil(weights[s, row])), repeats)
+            weight = weights[s, row]
+            steps = np.int64(np.ceil(weight)) if weight < repeats else repeats
             if repeat >= steps:
                 row, repeat = row + 1, 0
                 continue
-            empty, last = slots, 0
-            for k in range(slots):
-                if table[0, k] > 0:
-                    last = k
-                elif empty == slots:
-                    empty = k
-            if empty == slots:
-                break
-            values, used, top = x[s, row], max(last, empty) + 1, -np.inf
+            if used == 0 or decay < 1:  # the slots in use have changed, or may have
+                empty = slots
+                for k in range(slots):
+                    if table[0, k] > 0 or empty == slots:
+                        used, empty = k + 1, empty if table[0, k] > 0 else k
+                if empty == slots:
+                    break
+            values, best = x[s, row], fill(narrow(scores, (0,)), -1e300)
             for k in range(0, used, LANES):
                 if kind == FULL:
                     score = _score_full(values, table, k, prior, matrix, work)
@@ -184,29 +159,29 @@ def sequential(
                     score = _score_diagonal(values, table, k, prior)
                 else:
                     score = _score_known(values, table, k, prior, matrix)
+                store(scores, (k,), score)
                 count = narrow(table, (0, k))
-                store(scores, (1, k), score)
-                score = score + simd.log(simd.maximum(count, 1e-300))
-                store(scores, (0, k), if_less(fill(count, 0), count, score, -np.inf))
-            for k in range(used):
-                top = max(top, scores[0, k])
-            fresh, mass = scores[1, empty] + np.log(alpha), 0.0
+                best = simd.maximum(best, if_less(fill(count, 0), count, score, -1e300))
+            top, mass = simd.largest(best), 0.0
+            fresh = scores[empty] - top
             for k in range(0, used, LANES):
-                score = narrow(scores, (0, k)) - max(top, -1e300)
-                share = if_less(score, -70, 0, simd.exp(score))
-                store(scores, (0, k), share)
+                score = narrow(scores, (k,)) - top
+                share = simd.exp(if_less(score, 0, score, 0)) * narrow(table, (0, k))
+                share = if_less(score, -70, 0, share)
+                store(scores, (k,), share)
                 mass += simd.total(share)
-            odds = np.exp(min(fresh - top, 600.0))
-            if empty < most and (mass == 0 or odds > threshold * (odds + mass)):
-                scores[0, empty] = odds
+            odds = alpha * np.exp(fresh if fresh < 600 else 600.0)
+            born = empty < most and (mass == 0 or odds > threshold * (odds + mass))
+            if born:
+                scores[empty] = odds
                 mass += odds
                 progress[s, 2] += 1
                 for i in range(dim):
                     table[1 + i, empty] = values[i]
-            step = weights[s, row] / steps
+            step = weight / steps
             fade = 1.0 if decay == 1 else decay**step
             for k in range(0, used, LANES):
-                shares = narrow(scores, (0, k)) * (step / mass)
+                shares = narrow(scores, (k,)) * (step / mass)
                 _add(values, table, k, shares, fade, kind != DIAG, work)
-            repeat += 1
+            repeat, used = repeat + 1, 0 if born else used
         progress[s, 0], progress[s, 1] = row, repeat

@@ -52,7 +52,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     suffix = f"v{vector.count}f{64 if vector.element == ir.DoubleType() else 32}"
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, arguments, fastmath=("reassoc",) if "reduce" in name else ())
+    return builder.call(function, arguments, fastmath=("reassoc", "nnan"))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
@@ -153,11 +153,16 @@ def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    value = _constant(x.type, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        product = builder.fmul(value, x, flags=_FUSED)
-        value = builder.fadd(product, _constant(x.type, coefficient), flags=_FUSED)
-    return value
+    """Estrin's scheme, whose chain of dependent operations is short."""
+    terms = [_constant(x.type, coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        joined = [
+            builder.fadd(low, builder.fmul(high, x, flags=_FUSED), flags=_FUSED)
+            for low, high in pairs
+        ]
+        terms, x = joined + terms[2 * len(joined) :], builder.fmul(x, x)
+    return terms[0]
 
 
 def _layout(vector: Any) -> tuple[bool, Any, int, int]:
@@ -203,13 +208,17 @@ def _total(builder: Any, x: Any) -> Any:
     return _call(builder, "vector.reduce.fadd", x.type.element, x.type.element(0.0), x)
 
 
+def _largest(builder: Any, x: Any) -> Any:
+    return _call(builder, "vector.reduce.fmax", x.type.element, x)
+
+
 #: ``fill(like, scalar)``: the scalar in every lane.
 fill = _function(2, lambda builder, like, value: value)
 #: ``if_less(a, b, then, otherwise)``, lane by lane.
 if_less = _function(4, _if_less)
 maximum = _function(2, lambda builder, a, b: _if_less(builder, a, b, b, a))
 exp, log = _function(1, _exp), _function(1, _log)
-total = _function(1, _total, lambda lanes: lanes.dtype)
+total, largest = (_function(1, build, lambda lanes: lanes.dtype) for build in (_total, _largest))
 #: An integer with a bit set for each positive lane.
 positive_bits = _function(1, _positive_bits, lambda lanes: types.int64)
 

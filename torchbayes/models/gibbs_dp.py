@@ -15,6 +15,7 @@ from torchbayes.inference import gibbs_dp, svdp, variational
 from torchbayes.inference.assign import assign
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
 from torchbayes.inference.rows import Rows
+from torchbayes.inference.sequential import MINIBATCH
 from torchbayes.models.base import Monitored, State
 from torchbayes.models.conjugate import WORKING_COPIES, require_room
 from torchbayes.models.data import Data
@@ -121,10 +122,12 @@ class GibbsDPMixture(MixtureSampler):
                 "A parameter for each row",
                 'Use method="blocked".',
             )
-        settings = variational.Settings(self.alpha or 1.0, learn, 200)
-        start = svdp.init(rows, rows.sample(svdp.POOL_ROWS), base, settings, generator).clustering
-        if rows.size <= svdp.POOL_ROWS:
-            start = svdp.converge(start, rows, settings, generator)
+        # A mini-batch start spares the first call the compiling of one more kernel.
+        settings = variational.Settings(self.alpha or 1.0, learn, 200, minibatch=MINIBATCH)
+        pool = rows.sample(svdp.POOL_ROWS)
+        start = svdp.init(rows, pool, base, settings, generator).clustering
+        if pool.size == rows.size:
+            start = svdp.converge(start, pool, settings, generator)
         prior, statistics = self._for_chains(start.prior), self._for_chains(start.statistics)
         # Each chain draws its own parameters and labels from the variational fit.
         drawn = posterior_draw(prior, statistics, generator)
