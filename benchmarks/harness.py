@@ -29,7 +29,7 @@ def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tu
 
 def per_iteration(fit: Callable[[int], Any], extra: int) -> tuple[float, Any]:
     """Seconds that each further iteration adds to ``fit(iterations)``, so without its set-up."""
-    pairs = [(timed(fit, 1), timed(fit, 1 + extra)) for _ in range(3)]
+    pairs = [(timed(fit, 1), timed(fit, 1 + extra)) for _ in range(2)]
     short, long = (min(pair[side][0] for pair in pairs) for side in (0, 1))
     return (long - short) / extra, pairs[-1][1][1]
 

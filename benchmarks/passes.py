@@ -18,6 +18,8 @@ CASES = [
 ]
 #: Rows on which the labels are scored.
 SCORED = 10_000
+#: At D = 512 these take minutes, or tens of gigabytes. Their time on fewer rows is scaled up.
+ON_A_TWENTIETH = "pomegranate", "tgmm"
 
 
 def sweep(x: Tensor, count: int, covariance: str) -> tuple[float, tb.GibbsMixture]:
@@ -43,10 +45,13 @@ def run(device: torch.device) -> None:
         x, scored = x.float(), truth[:SCORED]
         means = torch.stack([x[truth == k].mean(0) for k in range(count)])
         times, cells = [], []
-        for peer in PEERS.values():
-            seconds, labeller = per_iteration(functools.partial(peer, x, means, covariance), 4)
-            times.append(seconds)
-            cells.append(f"{1e3 * seconds:,.0f} ({ari(scored, labeller(x[:SCORED])):.3f})")
+        for label, peer in PEERS.items():
+            part = 20 if dim == 512 and label in ON_A_TWENTIETH else 1
+            fit = functools.partial(peer, x[: size // part], means, covariance)
+            seconds, labeller = per_iteration(fit, 3)
+            times.append(part * seconds)
+            index = ari(scored, labeller(x[:SCORED]))
+            cells.append(f"{'about ' * (part > 1)}{1e3 * times[-1]:,.0f} ({index:.3f})")
         peers.append([name, *cells])
 
         x = x.to(device)

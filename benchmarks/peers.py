@@ -60,7 +60,7 @@ def with_tgmm(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Lab
         len(means),
         covariance_type=covariance,
         max_iter=iterations,
-        tol=0,
+        tol=1e-300,
         init_means=means.clone(),
         init_covariances=_units(means, covariance).clone(),
         device="cpu",

@@ -127,8 +127,10 @@ def test_refit_moves_the_clusters_and_forgets_the_old_rows():
 
 
 def test_many_features_work_and_unsuited_defaults_are_named():
-    x, truth = blobs(900, 512, 3, spread=20.0, diagonal=True)
-    assert ari(truth, tb.SVDPMixture(covariance="diag", seed=0).fit(x.float()).predict(x)) == 1
+    for count in 1, 12:
+        x, truth = blobs(3000, 512, count, diagonal=True)
+        model = tb.SVDPMixture(covariance="diag", seed=0).fit(x.float())
+        assert model.n_clusters == count and ari(truth, model.predict(x)) == 1
     with pytest.warns(tb.FitWarning, match='covariance="diag"'):
         tb.SVDPMixture(seed=0).fit(x[:150, :60])
 

@@ -74,8 +74,9 @@ def _quantile(x: Tensor, level: float) -> Tensor:
 def _scores(x: Tensor) -> Tensor:
     """Normal scores of the ranks; ties share their mean rank."""
     flat = x.flatten(1)
-    ordered = flat.sort().values
-    ends = torch.searchsorted(ordered, flat) + torch.searchsorted(ordered, flat, right=True)
+    ordered, order = flat.sort()
+    ends = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
+    ends = torch.empty_like(ends).scatter_(1, order, ends)
     return torch.special.ndtri((ends.double() / 2 + 1 / 8) / (flat.shape[1] + 1 / 4)).view_as(x)
 
 

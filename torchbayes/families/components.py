@@ -77,8 +77,8 @@ class Elliptical(Components):
         raise NotImplementedError
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
-        """Factors (..., K, N) that turn normal draws of the missing cells into this density's."""
-        return torch.ones_like(distances)
+        """Factors (..., K, 1 or D, N) that turn normal draws of the missing cells into this density's."""
+        return torch.ones_like(distances).unsqueeze(-2)
 
     def log_prob(self, x: Tensor) -> Tensor:
         return self.profile(self.distances(x), x.shape[-1]) + self.offset.to(x.dtype)[..., None]
@@ -144,10 +144,10 @@ class Students(Elliptical):
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
         df = self.df[..., None]
         precision = 2 * draws.gamma(((df + dim) / 2).expand_as(distances), generator)
-        return ((df + distances) / precision).sqrt()
+        return ((df + distances) / precision).sqrt().unsqueeze(-2)
 
     def sample(self, generator: Generator | None) -> Tensor:
-        spread = self.spread(torch.zeros_like(self.offset)[..., None], 0, generator)
+        spread = self.spread(torch.zeros_like(self.offset)[..., None], 0, generator)[..., 0]
         return self.loc + spread * self.colour(draws.normal(self.loc, generator))
 
 
@@ -161,17 +161,15 @@ class IndependentStudents(Elliptical):
         return self._cells(self.whitened(x)).sum(-2) + self.offset.to(x.dtype)[..., None]
 
     def marginal_log_prob(self, given: Conditional) -> Tensor:
-        cells = self._cells((given.deviations * self.whiten.unsqueeze(-2)).mT)
-        return (
-            cells.masked_fill(given.missing.mT, 0).sum(-2) + self.offset[..., None] + given.log_det
-        )
+        cells = self._cells(given.whitened()).masked_fill(given.missing, 0)
+        return cells.sum(-2) + self.offset[..., None] + given.log_det
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
-        df = self.df.unsqueeze(-2).expand(*distances.shape, -1)
+        df = self.df.unsqueeze(-1).expand(*self.df.shape, distances.shape[-1])
         return (df / (2 * draws.gamma(df / 2, generator))).sqrt()
 
     def sample(self, generator: Generator | None) -> Tensor:
-        spread = self.spread(self.offset[..., None], 0, generator).squeeze(-2)
+        spread = self.spread(self.offset[..., None], 0, generator)[..., 0]
         return self.loc + spread * self.colour(draws.normal(self.loc, generator))
 
     def _cells(self, z: Tensor) -> Tensor:
@@ -193,9 +191,7 @@ def complete(
 ) -> Tensor:
     """Rows (S, N, D) whose missing cells are drawn from component ``labels`` (S, N)."""
     assert isinstance(components, Elliptical)
-    noise = given.noise(generator)
-    spread = components.spread(given.distances, given.observed, generator)
-    spread = spread if spread.ndim == noise.ndim else spread[..., None]
-    rows = components.loc.unsqueeze(-2) + given.deviations + spread * noise
-    index = labels.clamp(min=0).long()[:, None, :, None].expand(-1, 1, -1, rows.shape[-1])
-    return torch.where(given.missing, rows.gather(1, index), given.x).squeeze(1)
+    deviations = given.drawn(generator, components.spread(given.distances, given.observed, generator))
+    index = labels.clamp(min=0).long()[:, None, None].expand(-1, 1, deviations.shape[-2], -1)
+    rows = (components.loc.unsqueeze(-1) + deviations).gather(1, index)
+    return torch.where(given.missing, rows, given.x).squeeze(1).mT.contiguous()

@@ -26,11 +26,10 @@ def impute(rows: Rows, normals: Normals, generator: Generator | None) -> Statist
     sets, chains, dim = normals.loc.shape
     statistics = Statistics.zeros((sets, chains), dim, False, normals.loc)
     for _, x, weights in rows.chunks(work_cells(normals, normals.offset.shape, rows)):
-        given = normals.condition(x)
+        deviations = normals.condition(x).drawn(generator)
         weights = x.new_ones(x.shape[:2]) if weights is None else weights
-        deviations = given.deviations + given.noise(generator)
         shares = weights.double()[:, None].expand(-1, chains, -1)
-        statistics = statistics.merge(Statistics.around(normals.loc, deviations.mT, shares, False))
+        statistics = statistics.merge(Statistics.around(normals.loc, deviations, shares, False))
     return statistics
 
 

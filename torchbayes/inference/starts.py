@@ -53,12 +53,15 @@ def _seeded(
 ) -> tuple[Tensor, Tensor]:
     """Each row's nearest seed (B, N), and the seeds' rows (B, width)."""
     cost, labels, seeds = torch.full_like(weights, 1e100), torch.zeros_like(weights).long(), []
+    norms = z.square().sum(-1)
     for slot in range(width):
         tries = z.new_empty(1, 2 + int(2 * math.log(width)) if slot else 1)
         offers = draws.pick(
             weights * (cost + 1e-100), draws.uniform(tries, generator).expand(len(z), -1)
         )
-        distances = torch.cdist(z.take_along_dim(offers[..., None], 1), z) ** power
+        products = z.take_along_dim(offers[..., None], 1) @ z.mT
+        distances = norms.gather(1, offers)[..., None] + norms[:, None] - 2 * products
+        distances = distances.clamp_(min=0) ** (power / 2)
         best = (
             (distances.minimum(cost[:, None]) * weights[:, None]).sum(-1).argmin(-1, keepdim=True)
         )

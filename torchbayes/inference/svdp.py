@@ -5,26 +5,47 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import ranks
+from torchbayes.core import draws, ranks
 from torchbayes.families import Family, Statistics
 from torchbayes.inference import merges, search, sequential
 from torchbayes.inference.assign import best_scores
 from torchbayes.inference.rows import Rows
-from torchbayes.inference.variational import Clustering, Settings, expectations, unscored
+from torchbayes.inference.variational import Clustering, Settings, expectations, passes, unscored
 
 #: Rows in the sample that moves are proposed from, and in the start's single pass.
 POOL_ROWS, START_ROWS = 16384, 2048
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 STRAY_ROWS = 256
+#: Clusters that a fit with very many features starts from.
+SCATTERED = 64
 ROUNDS = 200
 
 
 def first_pass(pool: Rows, prior: Family, settings: Settings) -> Clustering:
     """The tidied single pass over some of the pool's rows."""
+    if prior.diagonal and pool.shape[-1] > sequential.EXACT_FEATURES[True]:
+        return _scattered(pool, prior, settings)
     x, weights = pool.sample(START_ROWS).load()
     empty = Statistics.zeros((len(x), 1), x.shape[-1], prior.diagonal, x)
     statistics, _ = sequential.absorb(prior, empty, x, weights, settings, exact=False)
     return unscored(prior, _rescaled(merges.pruned(statistics).compact(), pool.load()[1].sum(-1)))
+
+
+def _scattered(pool: Rows, prior: Family, settings: Settings) -> Clustering:
+    """A start with too many clusters, for the search to merge.
+
+    With very many features no single row founds a cluster, and no cut of many clusters into two
+    pays for its parameters.
+    """
+    x, weights = pool.load()
+    count = max(min(SCATTERED, pool.size // 32, settings.max_clusters - 1), 1)
+    places = (torch.arange(count, device=x.device).double() + 0.5) / count
+    seeds = x.take_along_dim(draws.pick(weights, places.expand(len(x), -1))[..., None], 1)
+    # Near the centre, seeds compete by direction; otherwise the least noisy would take every row.
+    seeds = prior.mean + (seeds - prior.mean).nan_to_num(0.0) / 10
+    start = unscored(prior, Statistics.of_each(seeds, torch.ones_like(seeds[..., 0]), True))
+    statistics = passes(start, pool, settings.replace(learn=False), 6).statistics
+    return unscored(prior, merges.pruned(statistics).compact())
 
 
 def converge(

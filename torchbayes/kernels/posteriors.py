@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchbayes.kernels import simd
-from torchbayes.kernels.runtime import DF, DIAG, FULL, KAPPA, KNOWN, SCALE, helper
+from torchbayes.kernels.runtime import DF, FULL, KAPPA, KNOWN, SCALE, helper
 from torchbayes.kernels.simd import fill, if_less, narrow, store
 
 Array = np.ndarray
@@ -125,7 +125,7 @@ def tails(
         if kind != FULL or i == dim - 1:
             kappa = count + prior[KAPPA, i]
             square = square * (kappa / (kappa + sign))
-            if kind == FULL or kind == DIAG:
+            if kind != KNOWN:
                 power = sign * (count + prior[DF, i]) + 1
                 square = power * simd.log(simd.maximum(1 + sign * square, 1e-300))
             value, square = value + square, fill(count, 0)

@@ -36,7 +36,7 @@ _OPTIONS: dict[str, Any] = {
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, once whatever constants they pass."""
-    compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)(function)
     typed = compiled.get_call_template
     compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
     return compiled

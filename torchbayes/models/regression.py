@@ -189,6 +189,11 @@ class StudentTRegression(LikelihoodModel):
                 "Some predictors are constant or follow from others, so their coefficients are "
                 "not determined. Drop those columns, or add rows."
             )
+            # Of the equally good lines, give the one with the smallest standardised slopes.
+            slopes, intercept = estimate.loc[:, 0, :-1], estimate.loc[:, 0, -1:]
+            least = linalg.apply(inverse @ design.scatter[:, :-1, :-1], slopes)
+            intercept = intercept + ((slopes - least) * design.mean[:, :-1]).sum(-1, keepdim=True)
+            fitted["estimate"] = estimate.replace(loc=torch.cat([least, intercept], -1)[:, None])
         return {
             **fitted,
             "n_features": data.rows.shape[-1] - 1,
