@@ -133,6 +133,7 @@ def test_bad_input_is_named_and_changes_nothing(name):
         model(torch.zeros(5, 3))
     with pytest.raises(ValueError, match="infinite"):
         model(infinite)
+    assert model(x[:0]).shape == (0,)
     assert torch.equal(outcome(name, model), before)
 
 

@@ -106,7 +106,7 @@ class Elliptical(Components):
 def _origin(x: Tensor) -> Tensor:
     """A point (..., 1, D) amid the rows; any would do, but this one keeps rounding small."""
     first = x.detach()[..., :5, :].sort(-2).values
-    return first.narrow(-2, first.shape[-2] // 2, 1)
+    return first.narrow(-2, first.shape[-2] // 2, 1) if first.shape[-2] else first.sum(-2, True)
 
 
 def elliptical(loc: Tensor, whiten: Tensor) -> tuple[Tensor, Tensor, Tensor]:
