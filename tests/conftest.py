@@ -21,6 +21,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every case of the costly tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        mark, case = item.get_closest_marker("costly"), item.name.partition("[")[2][:-1]
+        return mark is None or config.getoption("--all") or case in mark.args
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
+
+
 @pytest.fixture(params=["kernels", "tensors", "cuda"])
 def device(request):
     """Runs a test on the fused CPU kernels, on the tensor path, and on a GPU if there is one."""

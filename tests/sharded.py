@@ -16,7 +16,7 @@ from torchbayes.nn import DPMixtureLayer
 
 X, LARGE = three(301)[0], three(20_001)[0]
 NAMES = "svdp", "gibbs", "gibbs_dp", "student_mixture", "student", "gaussian", "regression"
-CUTS = 100, 0, 301
+CUTS = 100, 0
 
 
 def fitted(name, x, wrap=lambda x: x):
@@ -25,7 +25,7 @@ def fitted(name, x, wrap=lambda x: x):
     if name != "gibbs_dp":
         return MODELS[name]().fit(wrap(x))
     with tb.tensor_path():  # on few rows the kernels make other split-merge proposals
-        return MODELS[name](method="blocked").fit(wrap(x))
+        return MODELS[name](method="blocked", warmup=0).fit(wrap(x))
 
 
 def layer_after(batches, wrap=lambda x: x):

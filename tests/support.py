@@ -1,6 +1,7 @@
 """Small models and data, and reference densities written with SciPy alone."""
 
 import contextlib
+import copy
 import functools
 import warnings
 from pathlib import Path
@@ -57,6 +58,16 @@ def arguments(name, seed=0):
     if name == "linkage":
         return (torch.tensor([125.0 + seed, 18, 20, 34]),)
     return (x[:, :1], x[:, 1]) if name == "regression" else (x,)
+
+
+@functools.cache
+def _fitted(name):
+    return MODELS[name]().fit(*arguments(name))
+
+
+def fitted(name):
+    """A model fitted to ``arguments(name)``; the fit is made once."""
+    return copy.deepcopy(_fitted(name))
 
 
 def outcome(name, model):

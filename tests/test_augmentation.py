@@ -29,6 +29,7 @@ def correlation(model):
     return covariance[..., 0, 1] / (covariance[..., 0, 0] * covariance[..., 1, 1]).sqrt()
 
 
+@pytest.mark.costly("kernels")
 def test_linkage_matches_the_exact_density(device):
     counts = [(125, 18, 20, 34), (13, 2, 2, 3), (14, 0, 1, 5)]
     moments = [(0.62281, 0.05094), (0.57040, 0.14990), (0.83112, 0.10794)]
@@ -42,6 +43,7 @@ def test_linkage_matches_the_exact_density(device):
         assert np.abs(densities[index] - linkage(y)[::20]).max() < 0.02 * linkage(y).max()
 
 
+@pytest.mark.costly("kernels")
 def test_the_dirichlet_method_is_near(device):
     model = tb.GeneticLinkage(method="dirichlet", seed=0)
     drawn = model.fit(torch.tensor([3, 2, 2, 3], device=device)).trace["theta"]
@@ -70,6 +72,7 @@ def test_a_curve_of_the_users_own():
     assert proposals.mean() > 3
 
 
+@pytest.mark.costly("kernels")
 def test_the_correlation_has_its_two_modes(device):
     model = tb.IncompleteNormal(mean=0, chains=1000, warmup=50, draws=200, seed=0)
     r, grid = correlation(model.fit(torch.tensor(TWO_MODES, device=device))), 2 * THETA - 1

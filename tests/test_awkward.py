@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 import torch
-from support import DENSITIES, MIXTURES, MODELS, arguments, ari, close, outcome, three, unwarned
+from scipy import stats
+from support import (
+    DENSITIES,
+    MIXTURES,
+    MODELS,
+    arguments,
+    ari,
+    close,
+    fitted,
+    outcome,
+    three,
+    unwarned,
+)
 
 import torchbayes as tb
 
@@ -20,6 +32,7 @@ def centre(model):
 
 
 @every_density
+@pytest.mark.costly("svdp", "gibbs", "gaussian")
 def test_float32_near_ten_thousand(name):
     x = (three(40_000)[0] / 10 + 10_000).float()
     found = DENSITIES[name]().fit(x).log_prob(x[:500])
@@ -31,9 +44,7 @@ def test_float32_near_ten_thousand(name):
 @every_density
 def test_columns_in_units_far_apart(name):
     scaled = X * torch.tensor([1e-8, 1e8], dtype=torch.float64)
-    close(
-        DENSITIES[name]().fit(scaled).log_prob(scaled), DENSITIES[name]().fit(X).log_prob(X), 1e-6
-    )
+    close(DENSITIES[name]().fit(scaled).log_prob(scaled), fitted(name).log_prob(X), 1e-6)
 
 
 @every_density
@@ -65,6 +76,19 @@ def test_integers_win_no_cluster_of_zero_variance(name):
 
 @every_density
 @pytest.mark.parametrize("shape", [(1, 1), (1, 3), (4, 9)])
+@pytest.mark.costly(
+    "shape1-svdp",
+    "shape1-gibbs",
+    "shape1-gaussian",
+    "shape1-incomplete",
+    "shape2-svdp",
+    "shape2-gibbs",
+    "shape2-gaussian",
+    "shape2-incomplete",
+    "shape0-gibbs_dp",
+    "shape0-student",
+    "shape2-student_mixture",
+)
 def test_one_row_and_more_columns_than_rows(name, shape):
     x = torch.tensor(np.random.default_rng(0).normal(5, size=shape))
     if name == "incomplete":
@@ -91,6 +115,9 @@ def test_more_components_than_distinct_values(name):
 
 @pytest.mark.parametrize("name", [*MIXTURES, "student"])
 @pytest.mark.parametrize("size", [150, 40_000])
+@pytest.mark.costly(
+    "150-svdp", "150-gibbs", "150-gibbs_dp", "150-student_mixture", "150-student", "40000-svdp"
+)
 def test_one_absurd_row(name, size):
     x, truth = three(size)
     x = x.float()
@@ -107,14 +134,14 @@ def test_one_absurd_row(name, size):
 def test_rows_of_weight_zero_do_not_count(name):
     x, weights = torch.cat([X, 1e6 * X[:50]]), (torch.arange(200) < 150).double()
     x[-1] = torch.inf
-    found, expected = DENSITIES[name]().fit(x, sample_weight=weights), DENSITIES[name]().fit(X)
+    found, expected = DENSITIES[name]().fit(x, sample_weight=weights), fitted(name)
     close(found.log_prob(X).mean(), expected.log_prob(X).mean(), 0.01)
 
 
 @pytest.mark.parametrize("name", [*DENSITIES, "regression"])
 def test_bad_input_is_named_and_changes_nothing(name):
     x, *y = arguments(name)
-    model = MODELS[name]().fit(x, *y)
+    model = fitted(name)
     before, infinite, ones = outcome(name, model), x.clone(), torch.ones(150)
     infinite[7, 0] = -torch.inf
     for rows, weights, message in [
@@ -138,6 +165,7 @@ def test_bad_input_is_named_and_changes_nothing(name):
 
 
 @every_density
+@pytest.mark.costly("svdp", "gibbs", "gibbs_dp", "incomplete")
 def test_sizes_that_happen_to_be_equal(name):
     """Three data sets, chains, components and features give what a loop gives."""
     x = torch.stack([three(dim=3, seed=seed)[0] for seed in range(3)])
@@ -150,6 +178,7 @@ def test_sizes_that_happen_to_be_equal(name):
 
 
 @pytest.mark.parametrize("name", ["svdp", "gaussian", "student"])
+@pytest.mark.costly("svdp", "gaussian")
 def test_as_many_data_sets_as_rows(name):
     x = torch.tensor(np.random.default_rng(0).normal(size=(12, 12, 1)))
     weights = torch.arange(1.0, 13).expand(12, 12).mT / 6
@@ -163,8 +192,6 @@ def test_as_many_data_sets_as_rows(name):
 
 @every_density
 def test_the_density_integrates_to_one_and_samples_follow_it(name):
-    from scipy import stats
-
     model, grid = DENSITIES[name]().fit(X[:, 0]), torch.linspace(-400, 400, 16_001).double()
     below = torch.cumulative_trapezoid(model.log_prob(grid).exp(), grid)
     close(below[-1], 1, 1e-4)

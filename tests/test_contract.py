@@ -14,6 +14,7 @@ from support import (
     PRIORS,
     arguments,
     close,
+    fitted,
     outcome,
     same_state,
     three,
@@ -28,19 +29,19 @@ every_model = pytest.mark.parametrize("name", MODELS)
 
 @every_model
 def test_a_second_fit_keeps_nothing_and_touches_nothing(name):
-    given, before = arguments(name), torch.get_rng_state()
-    used = MODELS[name]().fit(*arguments(name, seed=1)).fit(*given)
+    given, before = arguments(name, seed=1), torch.get_rng_state()
+    used = fitted(name).fit(*given)
     assert same_state(used.state_dict(), MODELS[name]().fit(*given).state_dict())
     assert torch.equal(torch.get_rng_state(), before)
-    assert all(map(torch.equal, given, arguments(name)))
+    assert all(map(torch.equal, given, arguments(name, seed=1)))
     assert used.summary().startswith(type(used).__name__)
     assert used.plot(*given).axes
 
 
 @every_model
 def test_state_travels(name):
-    model = MODELS[name]().fit(*arguments(name))
-    expected, fresh = outcome(name, model), MODELS[name]().fit(*arguments(name, seed=1))
+    model = fitted(name)
+    expected, fresh = outcome(name, model), MODELS[name]()
     torch.nn.Sequential(fresh).load_state_dict(torch.nn.Sequential(model).state_dict())
     for twin in fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model)), model.half():
         assert torch.equal(outcome(name, twin), expected)
@@ -99,6 +100,7 @@ OTHER = dict(
 
 
 @pytest.mark.parametrize("name", [n for n in MODELS if n not in ("gaussian", "augmentation")])
+@pytest.mark.costly("svdp", "gibbs", "student", "regression", "linkage", "incomplete")
 def test_every_option_has_an_effect_and_is_checked(name):
     given = arguments(name) if name in ("linkage", "regression") else (blobs(80, 2, 4, 0, 2.5)[0],)
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}

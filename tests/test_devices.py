@@ -48,6 +48,17 @@ def test_the_layer_reads_nothing_back_in_evaluation():
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.costly(
+    "False-svdp",
+    "False-gibbs",
+    "False-gibbs_dp",
+    "False-student_mixture",
+    "False-regression",
+    "False-linkage",
+    "False-augmentation",
+    "True-student",
+    "True-incomplete",
+)
 def test_every_tensor_is_made_on_the_inputs_device(name, gaps):
     """With another default device, a tensor made without naming one spoils the result."""
     given, model = arguments(name), MODELS[name]()

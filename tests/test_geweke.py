@@ -68,6 +68,7 @@ def seated(alpha, rng):
 @pytest.mark.parametrize(
     ("family", "method"), [("wishart", "collapsed"), ("gamma", "polya"), ("gamma", "blocked")]
 )
+@pytest.mark.costly("kernels-wishart-collapsed", "kernels-gamma-polya")
 def test_learned_alpha_and_scale(family, method, device):
     generator, (prior, base) = torch.Generator(device).manual_seed(0), first_priors(family, device)
     rng = np.random.default_rng(1)

@@ -111,6 +111,7 @@ def test_several_threads_and_forked_workers(two_threads):
         close(means, expected)
 
 
+@pytest.mark.costly()
 def test_an_install_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(ROOT / "torchbayes", tmp_path / "torchbayes", ignore=lambda *_: ["__pycache__"])
     # Permissions do not bind root, but a file in a folder's place does.

@@ -6,7 +6,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
-from support import MODELS, ROOT, arguments, close, outcome, three
+from support import MODELS, ROOT, arguments, close, fitted, outcome, three
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbayes as tb
@@ -42,7 +42,7 @@ def test_early_stopping_checkpoints_and_resuming(name, tmp_path):
     assert outcome(name, tb.load(saver.best_model_path)).isfinite().all()
     module = FitModule(MODELS[name](), steps_per_epoch=7)
     trainer().fit(module, data(name), ckpt_path=saver.last_model_path)
-    close(outcome(name, module.model), outcome(name, MODELS[name]().fit(*arguments(name))))
+    close(outcome(name, module.model), outcome(name, fitted(name)))
 
 
 def test_checkpoints_predict_in_a_new_process(tmp_path):
@@ -52,13 +52,13 @@ def test_checkpoints_predict_in_a_new_process(tmp_path):
         runner.fit(module, data(name))
         runner.save_checkpoint(tmp_path / name)
         expected[name] = outcome(name, module.model)
+        loaded = FitModule.load_from_checkpoint(tmp_path / name).model
+        close(outcome(name, loaded), expected[name])
     code = (
-        "import sys, torch; from support import *; from torchbayes.lightning import FitModule\n"
-        "load = lambda name: FitModule.load_from_checkpoint(f'{sys.argv[1]}/{name}').model\n"
-        "torch.save({n: outcome(n, load(n)) for n in MODELS}, f'{sys.argv[1]}/out')"
+        f"import sys; sys.path[:0] = {[str(ROOT), str(ROOT / 'tests')]}; from support import *\n"
+        "torch.save({name: outcome(name, tb.load(name)) for name in MODELS}, 'out')"
     )
-    code = f"import sys; sys.path.append('tests')\n{code}"
-    subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     for name, found in torch.load(tmp_path / "out").items():
         close(found, expected[name])
 
@@ -74,21 +74,22 @@ def test_the_other_stages():
     close(module.model.partial_fit(x).counts.sum(), 300)
 
 
-@pytest.mark.parametrize(
-    ("name", "tags"),
-    [
-        ("svdp", "bound n_clusters births merges val_log_prob weights"),
-        ("gibbs_dp", "log_joint/chain_1 n_clusters/chain_1 alpha/chain_1 acceptance/splits"),
-        ("gibbs", "log_joint/chain_0 rhat/means"),
-        ("student", "log_likelihood df"),
-        ("linkage", "theta/q05 theta/q95 acceptance rhat/theta"),
-    ],
-)
-def test_tensorboard(name, tags, tmp_path):
+TAGS = {
+    "svdp": "bound n_clusters births merges val_log_prob weights",
+    "gibbs_dp": "log_joint/chain_1 n_clusters/chain_1 alpha/chain_1 acceptance/splits rhat/alpha",
+    "gibbs": "log_joint/chain_0 rhat/means",
+    "student": "log_likelihood df",
+    "linkage": "theta/q05 theta/q95 acceptance rhat/theta",
+}
+
+
+@pytest.mark.parametrize("name", TAGS)
+@pytest.mark.costly("svdp", "gibbs_dp")
+def test_tensorboard(name, tmp_path):
     logger = TensorBoardLogger(tmp_path)
     trainer(logger=logger).fit(FitModule(MODELS[name](), steps_per_epoch=10), data(name))
     found = EventAccumulator(logger.log_dir).Reload().Tags()
-    assert set(tags.split()) <= {*found["scalars"], *found["histograms"]}
+    assert set(TAGS[name].split()) <= {*found["scalars"], *found["histograms"]}
     assert found["images"] == ["fit"]
 
 

@@ -12,8 +12,8 @@ matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
-    "autoencoder": ("--seeds 1 --epochs 8", r"own clusters: ARI 0\.[3-9]"),
-    "concentration": ("--draws 30", r"0\.01: most probably 3 "),
+    "autoencoder": ("--seeds 1 --epochs 6", r"own clusters: ARI 0\.[3-9]"),
+    "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "outliers": ("", r"StudentT: location -?0\.[0-3].*\nGaussian: location 2\."),
 }

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from support import DENSITIES, MIXTURES, ari, close, three
+from support import DENSITIES, MIXTURES, ari, close, fitted, three
 
 import torchbayes as tb
 from benchmarks.samples import gaussians
@@ -17,6 +17,7 @@ def with_gaps(x, share=0.2):
 
 
 @pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.costly("kernels-svdp", "kernels-gibbs", "kernels-gibbs_dp", "kernels-student_mixture")
 def test_clusters_are_nearly_as_good_as_the_true_models(name, device):
     x, truth = gaussians([200] * 3, MEANS, SHAPES)
     x, best = with_gaps(x), []
@@ -35,9 +36,8 @@ def test_clusters_are_nearly_as_good_as_the_true_models(name, device):
 
 @pytest.mark.parametrize("name", [*DENSITIES, "diagonal"])
 def test_a_missing_cell_is_integrated_out(name):
-    model = DENSITIES.get(name, lambda: tb.SVDPMixture(covariance="diag", seed=0))()
     x = three()[0]
-    model.fit(x)
+    model = fitted(name) if name in DENSITIES else tb.SVDPMixture(covariance="diag", seed=0).fit(x)
     grid = torch.linspace(-150, 150, 3001).double()
     joint = model.log_prob(torch.stack([x[0, 0].expand(3001), grid], 1))
     rows = torch.tensor([[x[0, 0], torch.nan], [torch.nan] * 2], requires_grad=True)

@@ -68,6 +68,15 @@ def check(family, counts, together):
 @pytest.mark.parametrize("family", PRIORS)
 @pytest.mark.parametrize("method", ["polya", "collapsed", "blocked"])
 @pytest.mark.parametrize("split_merge", [False, True])
+@pytest.mark.costly(
+    "kernels-False-collapsed-wishart",
+    "kernels-True-collapsed-gamma",
+    "kernels-False-collapsed-known",
+    "kernels-False-polya-wishart",
+    "kernels-True-polya-known",
+    "kernels-False-blocked-gamma",
+    "tensors-True-collapsed-gamma",
+)
 def test_every_method(family, method, split_merge, device):
     schedule = dict(chains=1000, warmup=25, draws=50) if method == "blocked" else {}
     model = tb.GibbsDPMixture(
@@ -82,6 +91,7 @@ def test_every_method(family, method, split_merge, device):
 
 
 @pytest.mark.parametrize("family", PRIORS)
+@pytest.mark.costly("kernels-wishart", "kernels-gamma", "kernels-known", "tensors-gamma")
 def test_split_merge_alone(family, device):
     chains, prior = 2000, PRIORS[family].to(device)
     x, generator = torch.tensor(X, device=device)[None], torch.Generator(device).manual_seed(0)

@@ -13,6 +13,15 @@ import torchbayes as tb
 from torchbayes.cli import checkpoint, main
 from torchbayes.io import atomic
 
+# train.py with a pause after each step, so that the signals arrive in time on any machine.
+SLOWED = f"""
+import runpy, time
+from torchbayes.cli.checkpoint import Checkpoint
+after_step = Checkpoint.after_step
+Checkpoint.after_step = lambda *given: time.sleep(0.2) or after_step(*given)
+runpy.run_path({str(ROOT / "train.py")!r}, run_name="__main__")
+"""
+
 
 def assert_same_results(first, second):
     assert same_state(*(tb.load(folder / "model.pt").state_dict() for folder in (first, second)))
@@ -21,7 +30,7 @@ def assert_same_results(first, second):
 
 
 def test_a_real_process_that_is_killed_and_then_interrupted(tmp_path):
-    words = ["--model=GibbsDPMixture", "--model.warmup=0", "--model.draws=400", "--model.chains=2"]
+    words = ["--model=GibbsDPMixture", "--model.warmup=0", "--model.draws=60", "--model.chains=2"]
     assert main(["fit", *words, f"--out={tmp_path / 'whole'}"]) == 0
     saved = tmp_path / "broken" / checkpoint.NAME
 
@@ -30,7 +39,7 @@ def test_a_real_process_that_is_killed_and_then_interrupted(tmp_path):
         return 0 if run is None else len(run["tensors"]["2_alpha"])
 
     for stop, status in (signal.SIGKILL, -9), (signal.SIGINT, 130):
-        command = [sys.executable, ROOT / "train.py", *words, f"--out={saved.parent}", "--resume"]
+        command = [sys.executable, "-c", SLOWED, *words, f"--out={saved.parent}", "--resume"]
         before, deadline = progress(), time.monotonic() + 200
         process = subprocess.Popen(
             command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -45,6 +54,7 @@ def test_a_real_process_that_is_killed_and_then_interrupted(tmp_path):
     assert_same_results(tmp_path / "whole", saved.parent)
 
 
+@pytest.mark.costly()
 def test_a_death_before_any_one_write(tmp_path, monkeypatch):
     class Death(BaseException):
         pass

@@ -15,6 +15,7 @@ def streamed(model, x, chunk):
     return model
 
 
+@pytest.mark.costly("kernels")
 def test_a_stream_sorted_by_cluster(device):
     x, truth = blobs(6000, 3, 8, spread=8.0)
     x = x.to(device)

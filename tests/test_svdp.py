@@ -81,6 +81,7 @@ def test_merging_and_pruning_keep_the_mass():
 
 
 @pytest.mark.parametrize("covariance", ["full", "diag"])
+@pytest.mark.costly("kernels-full", "tensors-diag")
 def test_a_large_fit_finds_a_cluster_that_its_sample_misses(covariance, device):
     x, truth = blobs(40_000, 5, 4, diagonal=True)
     x[:6], truth[:6] = x[:6] / 10 + 60, 4

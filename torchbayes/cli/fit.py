@@ -138,7 +138,7 @@ def _validation(model: models.Model, table: Table, options: Any) -> Any:
 
 
 def _complete(run: Run, keeper: checkpoint.Checkpoint, validation: Any, folder: Path) -> None:
-    from pytorch_lightning.loggers import TensorBoardLogger
+    from lightning_fabric.loggers import TensorBoardLogger
 
     logger = TensorBoardLogger(
         folder, LOGS, version="", default_hp_metric=False, purge_step=len(run.history) + 1

@@ -191,7 +191,9 @@ def complete(
 ) -> Tensor:
     """Rows (S, N, D) whose missing cells are drawn from component ``labels`` (S, N)."""
     assert isinstance(components, Elliptical)
-    deviations = given.drawn(generator, components.spread(given.distances, given.observed, generator))
+    deviations = given.drawn(
+        generator, components.spread(given.distances, given.observed, generator)
+    )
     index = labels.clamp(min=0).long()[:, None, None].expand(-1, 1, deviations.shape[-2], -1)
     rows = (components.loc.unsqueeze(-1) + deviations).gather(1, index)
     return torch.where(given.missing, rows, given.x).squeeze(1).mT.contiguous()

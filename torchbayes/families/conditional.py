@@ -80,7 +80,9 @@ class Conditional:
         """Deviations whose missing cells are drawn, with ``spread`` times the normal's noise."""
         like = self._root if self.diagonal else self._root[..., 0, :]
         # Float32 draws are several times quicker, and fine enough for a cell of data.
-        noise = torch.randn(like.shape, dtype=torch.float32, device=like.device, generator=generator)
+        noise = torch.randn(
+            like.shape, dtype=torch.float32, device=like.device, generator=generator
+        )
         return self._shifted(noise.double() * spread)
 
     def entropy(self) -> Tensor:

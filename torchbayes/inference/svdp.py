@@ -45,7 +45,7 @@ def _scattered(pool: Rows, prior: Family, settings: Settings) -> Clustering:
     seeds = prior.mean + (seeds - prior.mean).nan_to_num(0.0) / 10
     start = unscored(prior, Statistics.of_each(seeds, torch.ones_like(seeds[..., 0]), True))
     statistics = passes(start, pool, settings.replace(learn=False), 6).statistics
-    return unscored(prior, merges.pruned(statistics).compact())
+    return unscored(prior, merges.tidied(prior, statistics, settings.alpha)[0].compact())
 
 
 def converge(

@@ -76,12 +76,12 @@ def allocate(
                 if place < 2:
                     side, apart = place, scores[place]
                 else:
-                    likelier = np.int64(scores[1] > scores[0])
+                    likelier = 1 if scores[1] > scores[0] else 0
                     odds = math.exp(scores[1 - likelier] - scores[likelier])
                     apart = scores[likelier] + math.log(1 + odds)
                     stays = uniform(key + 3 + size + place) * (1 + odds) < 1
                     side = likelier if stays else 1 - likelier
-                    side = side if splitting else np.int64(own[order[place]] == other)
+                    side = side if splitting else int(own[order[place]] == other)
                 ratio, sides[place] = ratio + apart - scores[BOTH], side
                 sign = marked(table, 0, side) + marked(table, 0, BOTH)
                 shift(values, sign, table, 0, kind, prior, work)

@@ -102,7 +102,7 @@ def collapsed(
         rows, own, prior, blank = x[owners[s]], labels[s], vectors[s], blanks[s]
         row, lost, moved, empty, used = progress[s], 1, True, 0, 0
         while row < size:
-            old, values = np.int64(own[row]), rows[row]
+            old, values = int(own[row]), rows[row]
             if old < 0:
                 row += 1
                 continue

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import torch
 from numba.core import event
-from numba.types import unliteral
+from numba.core.types import unliteral
 from torch import Tensor
 
 from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
