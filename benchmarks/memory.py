@@ -21,7 +21,7 @@ CASES = (
     ("SVDPMixture(seed=0)", "memory-mapped", (1, 10)),
     ("SVDPMixture(seed=0)", "in memory", (1, 10)),
     ("GibbsMixture(10, chains=1, warmup=10, draws=10, seed=0)", "in memory", (1, 10)),
-    ("GibbsDPMixture(seed=0)", "in memory", (1,)),
+    ("GibbsDPMixture(warmup=50, draws=100, seed=0)", "in memory", (1,)),
 )
 
 

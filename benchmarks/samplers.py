@@ -14,32 +14,39 @@ from benchmarks.samples import blobs
 def collapsed(device: torch.device) -> None:
     x, truth = blobs(2000, 2, 5)
     prior = tb.NormalWishart([0, 0], 0.01, 4, 2.0)
-    options = dict(alpha=1.0, method="collapsed", split_merge=False, chains=1, warmup=0, seed=0)
-    clock = Stopwatch()
-    model = tb.GibbsDPMixture(prior=prior, draws=30, **options).fit(x.to(device), logger=clock)
+    options = dict(alpha=1.0, method="collapsed", split_merge=False, warmup=0, draws=100, seed=0)
 
     def peer(sweeps: int) -> DPMM:
         base = NormInvWish(np.zeros(2), 0.01, 2 * np.eye(2), 4)
         return DPMM(base, 1.0, max_iter=sweeps, verbose=False).fit(x.numpy())
 
-    theirs, fitted = per_iteration(peer, 20)
-    quality = ari(truth, model.labels), ari(truth, fitted.labels_)
+    rows = []
+    for chains in 1, 4, 32:
+        clock = Stopwatch()
+        model = tb.GibbsDPMixture(prior=prior, chains=chains, **options)
+        model.fit(x.to(device), logger=clock)
+        ours, (theirs, fitted) = clock.seconds / chains, per_iteration(peer, 20)
+        quality = ari(truth, model.labels), ari(truth, fitted.labels_)
+        rows.append([chains, 1e3 * ours, 1e3 * theirs, f"{theirs / ours:.0f}x", *quality])
     table(
-        "One collapsed sweep against dpmmlearn at N = 2,000, D = 2",
-        ["our ms", "its ms", "speed", "our ARI", "its ARI"],
-        [[1e3 * clock.seconds, 1e3 * theirs, f"{theirs / clock.seconds:.0f}x", *quality]],
+        "One chain's collapsed sweep against dpmmlearn at N = 2,000, D = 2",
+        ["our chains", "our ms", "its ms", "speed", "our ARI", "its ARI"],
+        rows,
     )
 
 
 def methods(device: torch.device) -> None:
     names, rows = ("polya", "collapsed", "blocked"), []
-    for size, dim in (200, 2), (2000, 2), (2000, 8), (10_000, 2), (10_000, 8), (50_000, 4):
+    for size, dim in (200, 2), (2000, 8), (10_000, 2), (30_000, 4):
         x, cells = blobs(size, dim, 5, spread=4.0)[0].to(device), []
         for method in names:
-            model, clock = tb.GibbsDPMixture(method=method, warmup=100, seed=0), Stopwatch()
+            model, clock = (
+                tb.GibbsDPMixture(method=method, warmup=50, draws=300, seed=0),
+                Stopwatch(),
+            )
             found = model.fit(x, logger=clock).diagnostics()
             rates = [
-                found[name]["ess_bulk"] / (500 * clock.seconds)
+                found[name]["ess_bulk"] / (300 * clock.seconds)
                 for name in ("n_clusters", "log_joint")
             ]
             cells.append(" / ".join(f"{rate:.1f}" for rate in rates))

@@ -42,9 +42,9 @@ def run(device: torch.device) -> None:
             with tempfile.TemporaryDirectory() as cache:
                 code = FIRST_CALL.format(model=model, size=size, device=device)
                 env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-                cells += [in_new_process(code, env=env)[0] for _ in range(2)]
+                cells += [in_new_process(code, env=env)[0] for _ in range(1 + (size == 500))]
         rows.append([model.partition("(")[0], *cells])
-    kinds = [f"{size} rows, {when}" for size in ("500", "30,000") for when in ("first", "later")]
+    kinds = "500 rows", "the same, cached", "30,000 rows"
     table("Seconds that compiling adds to the first fit of a process", ["model", *kinds], rows)
     command = [sys.executable, "-m", "torchbayes", "fit", "--help"]
     seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), repeats=3)

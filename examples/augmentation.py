@@ -19,7 +19,7 @@ panels = iter(panels.flat)
 
 def show(drawn, grid, exact, name, title):
     axes = next(panels)
-    axes.hist(drawn.flatten().numpy(), 80, (grid[0], grid[-1]), density=True, color="0.8")
+    axes.hist(drawn.flatten().numpy(), 80, range=(grid[0], grid[-1]), density=True, color="0.8")
     axes.plot(grid, exact / (exact.sum() * (grid[1] - grid[0])), label="exact")
     axes.set(xlabel=name, ylabel="density", title=title, xlim=(grid[0], grid[-1]))
     axes.legend()

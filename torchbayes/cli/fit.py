@@ -11,6 +11,7 @@ import yaml
 
 from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
+from torchbayes.cli.logger import Logger
 from torchbayes.core import checks
 from torchbayes.io import atomic, saving
 from torchbayes.io.tables import PENGUINS, Table
@@ -138,11 +139,7 @@ def _validation(model: models.Model, table: Table, options: Any) -> Any:
 
 
 def _complete(run: Run, keeper: checkpoint.Checkpoint, validation: Any, folder: Path) -> None:
-    from lightning_fabric.loggers import TensorBoardLogger
-
-    logger = TensorBoardLogger(
-        folder, LOGS, version="", default_hp_metric=False, purge_step=len(run.history) + 1
-    )
+    logger = Logger(folder / LOGS, len(run.history) + 1)
 
     def after_step(run: Run) -> None:
         if validation is not None and (run.done or len(run.history) % run.epoch == 0):
@@ -155,7 +152,7 @@ def _complete(run: Run, keeper: checkpoint.Checkpoint, validation: Any, folder: 
         with keeper.catching_interrupts():
             run.complete(logger, True, after_step)
     finally:
-        logger.finalize("success")
+        logger.experiment.close()
 
 
 def _write(

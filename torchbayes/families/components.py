@@ -77,7 +77,7 @@ class Elliptical(Components):
         raise NotImplementedError
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
-        """Factors (..., K, 1 or D, N) that turn normal draws of the missing cells into this density's."""
+        """Factors (..., K, 1 or D, N) that turn normal draws of missing cells into these."""
         return torch.ones_like(distances).unsqueeze(-2)
 
     def log_prob(self, x: Tensor) -> Tensor:

@@ -10,13 +10,15 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.families import Family, Statistics
-from torchbayes.inference import svdp
+from torchbayes.inference import search
 from torchbayes.inference.assign import label_statistics
 from torchbayes.inference.rows import Rows
 from torchbayes.inference.survey import Survey
-from torchbayes.inference.variational import Settings
+from torchbayes.inference.variational import Settings, unscored
 
 SEEDINGS = 7
+#: Rounds of the variational search, which stops sooner once no move helps.
+ROUNDS = 30
 
 
 def sample_size(width: int, dim: int) -> int:
@@ -29,23 +31,25 @@ def candidates(
 ) -> Statistics:
     """Statistics (R * B, width) of R rough clusterings of each data set, one after another.
 
-    One holds the largest clusters of a variational search. The others come from greedy
-    k-means++ seeding (Arthur and Vassilvitskii, 2007).
+    They come from greedy k-means++ seeding (Arthur and Vassilvitskii, 2007). One has also been
+    through the variational search, whose splits and merges mend what distances alone get wrong.
     """
-    settings = Settings(1.0, learn, 2 * width + 4)
-    start = svdp.first_pass(pool, prior, settings)
-    searched = svdp.converge(start, pool, settings, generator).statistics.widened(width)[:, :width]
     x, weights = pool.load()
     # Filling gaps with the centre only guides the seeding; no statistic of the fit sees it.
     x = torch.where(x.isnan(), found.centre[:, None], x.double())
     z = (x - found.centre[:, None]) / found.variance[:, None].sqrt()
-    parts = [searched]
+    parts = []
     for seeding in range(SEEDINGS):
         # Plain distances are drawn less to outliers than squared ones.
         labels, seeds = _seeded(z, weights, width, 1 + seeding % 2, generator)
         centres = x.take_along_dim(seeds[..., None], 1)
         parts.append(label_statistics(Rows.of(x, weights), labels, centres, prior.diagonal))
-    return concatenate(parts)
+    settings, state = Settings(1.0, learn, 2 * width + 4), search.begin(unscored(prior, parts[0]))
+    for _ in range(ROUNDS):
+        state, _ = search.step(state, pool, pool, settings, generator)
+        if (state.failures > 0).all():
+            break
+    return concatenate([state.clustering.statistics.widened(width)[:, :width], *parts])
 
 
 def _seeded(

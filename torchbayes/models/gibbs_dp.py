@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -112,9 +113,14 @@ class GibbsDPMixture(MixtureSampler):
             "collapsed" if fused and rows.size <= COLLAPSED_ROWS and not rows.sharded else "blocked"
         )
 
+    def _lightly(self, data: Data) -> AbstractContextManager[None]:
+        """For work beside the sweeps: on few rows, it is not worth compiling a kernel for."""
+        few = self._sampled(data).rows.size <= COLLAPSED_ROWS and self._method(data) != "blocked"
+        return kernels.tensor_path() if few else nullcontext()
+
     def _initial(self, data: Data, generator: Generator) -> gibbs_dp.Chain:
         require_room(data, 32 * self.chains, self._diagonal)
-        rows, learn, base = self._sampled(data).rows, self.prior is None, self._first_prior(data)
+        rows = self._sampled(data).rows
         if self._method(data) == "polya":
             cells = rows.shape[0] * rows.shape[1] * rows.shape[2] ** (1 if self._diagonal else 2)
             checks.require_memory(
@@ -122,6 +128,11 @@ class GibbsDPMixture(MixtureSampler):
                 "A parameter for each row",
                 'Use method="blocked".',
             )
+        with self._lightly(data):
+            return self._started(data, generator)
+
+    def _started(self, data: Data, generator: Generator) -> gibbs_dp.Chain:
+        rows, learn, base = self._sampled(data).rows, self.prior is None, self._first_prior(data)
         # A mini-batch start spares the first call the compiling of one more kernel.
         settings = variational.Settings(self.alpha or 1.0, learn, 200, minibatch=MINIBATCH)
         pool = rows.sample(svdp.POOL_ROWS)
@@ -223,7 +234,8 @@ class GibbsDPMixture(MixtureSampler):
         )
         prior = self._by_data_set(kept["density"].prior, sets).map(lambda value: value.mean(1))
         own = partition[:, rows.offset : rows.offset + rows.shape[1]]
-        statistics = _statistics_of(rows, prior, own, int(partition.max()) + 1, generator)
+        with self._lightly(data):
+            statistics = _statistics_of(rows, prior, own, int(partition.max()) + 1, generator)
         return {
             "prior": prior,
             "statistics": statistics,

@@ -193,8 +193,10 @@ class Sampler(Model):
         """Means over the batch; what is monitored by chain is logged by chain too."""
         scalars = super()._scalars(monitored)
         for name in ("log_joint", "n_clusters", "alpha"):
-            for chain, value in enumerate(monitored.get(name, ())[:LOGGED_CHAINS]):
-                scalars[f"{name}/chain_{chain}"] = float(value.double().mean())
+            if name in monitored:
+                values = monitored[name].reshape(len(monitored[name]), -1)[:LOGGED_CHAINS]
+                for chain, value in enumerate(values.double().mean(1).tolist()):
+                    scalars[f"{name}/chain_{chain}"] = value
         return scalars
 
     def _final_scalars(self) -> dict[str, float]:
