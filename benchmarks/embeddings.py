@@ -16,7 +16,7 @@ from torch import Tensor
 from transformers import AutoModel, AutoTokenizer
 
 import torchbayes as tb
-from benchmarks.harness import ari, table, timed
+from benchmarks.harness import ari, table
 
 #: Each docstring's class is the module that it comes from.
 MODULES = (
@@ -92,7 +92,7 @@ def run(device: torch.device) -> None:
     for name, method in methods.items():
         rows.append([name])
         for x, truth in sets.values():
-            seconds, labels = timed(method, x, truth.max() + 1)
-            rows[-1].append(f"{ari(truth, labels):.2f} / {int(labels.max()) + 1} / {seconds:.1f}")
+            labels = method(x, truth.max() + 1)
+            rows[-1].append(f"{ari(truth, labels):.2f} / {int(labels.max()) + 1}")
     names = [f"{name}, {x.shape}, K = {truth.max() + 1}" for name, (x, truth) in sets.items()]
-    table("Embeddings: ARI / clusters / seconds", ["method", *names], rows)
+    table("Embeddings: ARI / clusters", ["method", *names], rows)

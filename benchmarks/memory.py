@@ -10,12 +10,11 @@ from benchmarks.harness import in_new_process, table
 from benchmarks.samples import blobs
 
 PROGRAM = """
-import re, time, numpy as np, torch, torchbayes as tb
+import re, numpy as np, torch, torchbayes as tb
 peak = lambda: int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
 x = np.load("{path}", mmap_mode={mode})
-start = time.perf_counter()
 model = tb.{model}.fit(x)
-print(peak(), x.nbytes / 2**20, time.perf_counter() - start, int(model.n_clusters))
+print(peak(), x.nbytes / 2**20, int(model.n_clusters))
 """
 CASES = (
     ("SVDPMixture(seed=0)", "memory-mapped", (1, 10)),
@@ -37,5 +36,5 @@ def run(device: torch.device) -> None:
                 code = PROGRAM.format(path=Path(folder, f"{millions}.npy"), mode=mode, model=model)
                 *figures, clusters = in_new_process(code)
                 rows.append([model.partition("(")[0], source, millions, *figures, int(clusters)])
-    header = ["model", "rows", "millions", "peak MB", "input MB", "seconds", "clusters"]
+    header = ["model", "rows", "millions", "peak MB", "input MB", "clusters"]
     table("Memory on the CPU at D = 8, K = 10", header, rows)

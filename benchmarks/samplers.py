@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from dpmmlearn import DPMM
+from dpmmlearn import DPMM, probability, utils
 from dpmmlearn.probability import NormInvWish
 from statsmodels.imputation.bayes_mi import BayesGaussMI
 
@@ -12,13 +12,17 @@ from benchmarks.samples import blobs
 
 
 def collapsed(device: torch.device) -> None:
+    # As released it inverts the scale of its covariance draws, and so finds hundreds of clusters.
+    probability.random_invwish = lambda dof, invS, size=None: utils.random_invwish(
+        dof, np.linalg.inv(invS), size
+    )
     x, truth = blobs(2000, 2, 5)
     prior = tb.NormalWishart([0, 0], 0.01, 4, 2.0)
     options = dict(alpha=1.0, method="collapsed", split_merge=False, warmup=0, draws=100, seed=0)
 
     def peer(sweeps: int) -> DPMM:
         base = NormInvWish(np.zeros(2), 0.01, 2 * np.eye(2), 4)
-        return DPMM(base, 1.0, max_iter=sweeps, verbose=False).fit(x.numpy())
+        return DPMM(base, 1.0, max_iter=sweeps, max_n_labels=2000, verbose=False).fit(x.numpy())
 
     rows = []
     for chains in 1, 4, 32:

@@ -181,7 +181,7 @@ def fused(
 ) -> Assignment:
     """This rank's pass on the kernel. With ``df``, the log-likelihood takes the entropy's place."""
     from torchbayes.kernels import assign as kernel
-    from torchbayes.kernels import runtime
+    from torchbayes.kernels import runtime, scores, simd
 
     array, diagonal, student = runtime.array, components.diagonal, df is not None
     members, width, dim = components.loc.shape
@@ -193,14 +193,14 @@ def fused(
         array(log_weights).argmax(-1),
         dim if dim <= kernel.DENSE_FEATURES else -(-dim // 16) * 16,
     )
-    statistics, totals = None, np.zeros((members, 1 + kernel.TAIL_SUMS * width * student))
+    statistics, totals = None, np.zeros((members, 1 + scores.TAIL_SUMS * width * student))
     for start, x, weights in rows.blocks():
         part = slice(start, start + x.shape[1])
         weights, weight_owners = (weights, owners) if mask is None else (mask[:, part], each)
         threads = runtime.thread_count(x.shape[1] * members * width * (whiten[0, 0].size + 24) / 2)
         parts = 1 if members % threads == 0 or members > 4 * threads else threads
         out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
-        lanes = np.zeros((members, parts, totals.shape[1], kernel.simd.WIDE_BYTES // x.itemsize))
+        lanes = np.zeros((members, parts, totals.shape[1], simd.WIDE_BYTES // x.element_size()))
         drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
         runtime.run(
             kernel.assign, members * parts, threads, array(x), owners,

@@ -7,6 +7,7 @@ proposal that lowers the likelihood is dropped and the Newton part shortened, do
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -115,12 +116,25 @@ def advance(state: Ascent, rows: Rows, problem: Problem) -> Ascent:
     )
 
 
-def converge(state: Ascent, rows: Rows, problem: Problem, iterations: int = ITERATIONS) -> Ascent:
-    for _ in range(iterations):
+def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[Estimate, Tensor]:
+    """Run R * B starts side by side. Returns where they got to, and each data set's winner (B,).
+
+    A start is dropped once its present pace could not catch the leader in the time left.
+    """
+    sets, problem = rows.shape[0], dataclasses.replace(problem, tolerance=1000 * problem.tolerance)
+    for left in reversed(range(iterations)):
+        before, state = state.expectation.log_likelihood, step(state, rows, problem)
+        merit = state.expectation.log_likelihood
+        # A collapsed scale has a high likelihood and no meaning.
+        collapses = state.estimate.pinned.sum(-1).view(-1, sets)
+        best, winner = (
+            merit.view(-1, sets).masked_fill(collapses > collapses.amin(0), -torch.inf).max(0)
+        )
+        behind = (merit + left * (merit - before)).view(-1, sets) < best
+        state = state.replace(done=state.done | (behind.flatten() & (merit > before)))
         if state.done.all():
             break
-        state = step(state, rows, problem)
-    return state
+    return state.estimate, winner * sets + torch.arange(sets, device=rows.device)
 
 
 def expect(estimate: Estimate, rows: Rows, problem: Problem) -> Expectation:

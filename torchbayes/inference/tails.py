@@ -70,15 +70,16 @@ def derivatives(df: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
     """The log-likelihood's gradient (2, S, K) and Hessian (2, 2, S, K) in (log a, s)."""
     with torch.inference_mode(False), torch.enable_grad():
         mass, series, log_a = sums.mass.clone(), sums.series.clone(), (df / 2).log().clone()
-        change = torch.zeros(2, *df.shape, dtype=df.dtype, device=df.device, requires_grad=True)
-        moved, v = 2 * (log_a + change[0]).exp(), change.sum(0)[..., None]
+        # Two copies of the variables, so that one more backward pass gives both rows of the Hessian.
+        change = df.new_zeros(2, 2, *df.shape).clone().requires_grad_()
+        moved, v = 2 * (log_a + change[:, 0]).exp(), change.sum(1)[..., None]
         dims = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device)
-        constants = student_constant(moved[..., None], dims) - dims * change[1, ..., None] / 2
+        constants = student_constant(moved[..., None], dims) - dims * change[:, 1, ..., None] / 2
         logs = series[..., 0] - v * series[..., 1] + v.square() / 2 * series[..., 2]
         objective = (mass * constants).sum(-1) - (moved * logs[..., 0] + logs[..., 1]) / 2
         (gradient,) = torch.autograd.grad(objective.sum(), change, create_graph=True)
-        hessian = [torch.autograd.grad(row.sum(), change, retain_graph=True)[0] for row in gradient]
-    return gradient.detach(), torch.stack(hessian)
+        (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), change)
+    return gradient[0].detach(), hessian
 
 
 def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:

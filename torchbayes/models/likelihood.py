@@ -22,7 +22,7 @@ class LikelihoodModel(Model):
 
     fixed_df: float | None = None
     _random = False
-    #: Iterations that each of several starts gets before the best is chosen.
+    #: The most iterations that each of several starts gets before the best is chosen.
     _trial_iterations = student.ITERATIONS
 
     def _set_df(self, df: float | None) -> None:
@@ -58,14 +58,9 @@ class LikelihoodModel(Model):
         if len(estimate.df) > sets:
             pool = pool.repeated(len(estimate.df) // sets)
             tried = student.init(estimate, floor[pool.owners], pool, problem)
-            tried = student.converge(tried, pool, problem, self._trial_iterations)
-            # A collapsed scale has a high likelihood and no meaning.
-            collapses = tried.estimate.pinned.sum(-1).view(-1, sets)
-            merit = tried.expectation.log_likelihood.view(-1, sets)
-            winner = merit.masked_fill(collapses > collapses.amin(0), -torch.inf).argmax(0)
+            reached, winners = student.race(tried, pool, problem, self._trial_iterations)
             # On all the rows the winner runs again from its start, so that history is its own.
-            estimate = estimate if pool.size == rows.size else tried.estimate
-            estimate = estimate[winner * sets + torch.arange(sets, device=rows.device)]
+            estimate = (estimate if pool.size == rows.size else reached)[winners]
         return {"ascent": student.init(estimate, floor, rows, problem), "iterations": 0}
 
     def _step(self, state: State, data: Data, generator: Generator) -> tuple[State, Monitored]:

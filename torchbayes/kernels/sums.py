@@ -1,0 +1,103 @@
+"""Weighted sums of rows about their components' centres, in lanes or from a queue."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchbayes.kernels import simd
+from torchbayes.kernels.runtime import helper
+from torchbayes.kernels.simd import accumulate, fill, narrow, store, wide
+
+Array = np.ndarray
+
+
+@helper
+def add_dense(
+    tile: Array, shares: Array, n: int, centre: Array, origin: Array, sums: Array
+) -> None:
+    dim, share = len(tile), wide(shares, (n, 0))
+    term = n * (dim + 1) * (dim + 2) // 2
+    accumulate(sums, (term, 0), share)
+    for i in range(dim):
+        weighted = share * (wide(tile, (i, 0)) - (centre[i] - origin[i]))
+        accumulate(sums, (term + 1, 0), weighted)
+        for j in range(i + 1):
+            product = weighted * (wide(tile, (j, 0)) - (centre[j] - origin[j]))
+            accumulate(sums, (term + 2 + j, 0), product)
+        term += i + 2
+
+
+@helper
+def drain_dense(sums: Array, n: int, dim: int, diagonal: bool, out: Array) -> None:
+    term = n * (dim + 1) * (dim + 2) // 2
+    out[0, 0] += simd.total(wide(sums, (term, 0)))
+    for i in range(dim):
+        out[1, i] += simd.total(wide(sums, (term + 1, 0)))
+        for j in range(i if diagonal else 0, i + 1):
+            out[2 if diagonal else 2 + i, j] += simd.total(wide(sums, (term + 2 + j, 0)))
+        term += i + 2
+    for row in range(term + 1 - (dim + 1) * (dim + 2) // 2, term + 1):
+        store(sums, (row, 0), fill(wide(sums, (row, 0)), 0))
+
+
+@helper
+def drain_queue(
+    x: Array,
+    rows: Array,
+    shares: Array,
+    count: int,
+    centre: Array,
+    diagonal: bool,
+    plain: Array,
+    weighted: Array,
+    out: Array,
+) -> None:
+    dim, step = x.shape[1], simd.NARROW_BYTES // x.itemsize
+    mass = 0.0
+    for m in range(count):
+        row = rows[m]
+        mass += shares[m]
+        if row * dim + plain.shape[1] <= x.size:  # reading past a row's end stays inside x
+            for j in range(0, dim, step):
+                store(plain, (m, j), narrow(x, (row, j)) - narrow(centre, (j,)))
+        else:
+            for j in range(dim):
+                plain[m, j] = x[row, j] - centre[j]
+    out[0, 0] += mass
+    for j in range(0, dim, step):
+        a = b = fill(narrow(plain, (0, 0)), 0)
+        for m in range(count):
+            column = narrow(plain, (m, j))
+            part = column * shares[m]
+            a, b = a + part, b + part * column
+            if not diagonal:
+                store(weighted, (m, j), part)
+        accumulate(out, (1, j), a)
+        if diagonal:
+            accumulate(out, (2, j), b)
+    for i in range(0, 0 if diagonal else dim, 4):
+        for j in range(0, i + 4, step):
+            a = b = c = d = fill(narrow(plain, (0, 0)), 0)
+            for m in range(count):
+                column = narrow(plain, (m, j))
+                a, b = a + column * weighted[m, i], b + column * weighted[m, i + 1]
+                c, d = c + column * weighted[m, i + 2], d + column * weighted[m, i + 3]
+            accumulate(out, (2 + i, j), a)
+            accumulate(out, (3 + i, j), b)
+            accumulate(out, (4 + i, j), c)
+            accumulate(out, (5 + i, j), d)
+
+
+@helper
+def recentre(out: Array, centre: Array, dim: int, diagonal: bool) -> None:
+    """Turn sums about ``centre`` into the mean and the whole scatter about the mean."""
+    if out[0, 0] > 0:
+        for i in range(dim):
+            shift = out[1, i] / out[0, 0]
+            if diagonal:
+                out[2, i] = max(out[2, i] - out[1, i] * shift, 0.0)
+            for j in range(0 if diagonal else i + 1):
+                out[2 + i, j] -= out[1, j] * shift
+                out[2 + j, i] = out[2 + i, j]
+        for i in range(dim):
+            out[1, i] = centre[i] + out[1, i] / out[0, 0]
