@@ -39,6 +39,7 @@ FORMS = {
     "title": "Field notes, spring 2020\nsecond visit\n\n" + CLEAN,
     "padded title": "Field notes,\n,\n" + CLEAN,
     "blank lines": CLEAN.replace("\n", "\n\n"),
+    "lines of spaces": CLEAN.replace("\n", "\n  \n"),
     "empty rows at the end": CLEAN + ",\n,\n",
     "all quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL),
     "old line ends": CLEAN.replace("\n", "\r"),

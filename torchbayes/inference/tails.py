@@ -70,7 +70,7 @@ def derivatives(df: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
     """The log-likelihood's gradient (2, S, K) and Hessian (2, 2, S, K) in (log a, s)."""
     with torch.inference_mode(False), torch.enable_grad():
         mass, series, log_a = sums.mass.clone(), sums.series.clone(), (df / 2).log().clone()
-        # Two copies of the variables, so that one more backward pass gives both rows of the Hessian.
+        # With two copies of the variables, one more backward pass gives the whole Hessian.
         change = df.new_zeros(2, 2, *df.shape).clone().requires_grad_()
         moved, v = 2 * (log_a + change[:, 0]).exp(), change.sum(1)[..., None]
         dims = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device)

@@ -80,7 +80,7 @@ def lines(text: str, separator: str | None) -> tuple[list[Line], str]:
 
 
 def _split(text: str, separator: str) -> Iterator[Line]:
-    source: Iterator[str] = io.StringIO(text)
+    source: Iterator[str] = io.StringIO(re.sub("(?m)^ +$", "", text))
     if separator == " ":
         source = (line.replace("\t", " ").strip() + "\n" for line in source)
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
