@@ -10,7 +10,17 @@ from importlib.metadata import version
 import torch
 from threadpoolctl import threadpool_limits
 
-NAMES = ("quality", "passes", "fits", "samplers", "robust", "startup", "memory", "embeddings")
+NAMES = (
+    "quality",
+    "fits",
+    "passes",
+    "threads",
+    "samplers",
+    "robust",
+    "startup",
+    "memory",
+    "embeddings",
+)
 PACKAGES = (
     "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy statsmodels"
 )

@@ -8,14 +8,8 @@ from torch import Tensor
 import torchbayes as tb
 from benchmarks.harness import Stopwatch, ari, per_iteration, table, timed
 from benchmarks.peers import PEERS
-from benchmarks.samples import blobs
+from benchmarks.samples import PASS_CASES, blobs
 
-CASES = [
-    (500_000, 2, 10, "full"),
-    (200_000, 16, 20, "full"),
-    (50_000, 64, 20, "full"),
-    (100_000, 512, 50, "diag"),
-]
 #: Rows on which the labels are scored.
 SCORED = 10_000
 #: At D = 512 these take minutes, or tens of gigabytes. Their time on fewer rows is scaled up.
@@ -39,8 +33,7 @@ def run(device: torch.device) -> None:
     bandwidth = 4 * len(long) / timed(long.sum, repeats=5)[0]
     del long
     peers, ours, shares, scaling = [], [], [], []
-    for size, dim, count, covariance in CASES:
-        name = f"{size:,}, {dim}, {count}" + ", diagonal" * (covariance == "diag")
+    for name, (size, dim, count, covariance) in PASS_CASES.items():
         x, truth = blobs(size, dim, count, diagonal=covariance == "diag")
         x, scored = x.float(), truth[:SCORED]
         means = torch.stack([x[truth == k].mean(0) for k in range(count)])
@@ -69,13 +62,9 @@ def run(device: torch.device) -> None:
             [name, *(f"{limit / own:.0%}" for limit in limits for own in (gibbs, passed))]
         )
 
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        alone = sweep(x, count, covariance)[0] / gibbs, variational(model, x) / passed
-        torch.set_num_threads(threads)
         more = x.repeat(10, 1)
         longer = sweep(more, count, covariance)[0] / gibbs, variational(model, more) / passed
-        scaling.append([name, *(f"{ratio:.2f}x" for ratio in (*alone, *longer))])
+        scaling.append([name, *(f"{ratio:.2f}x" for ratio in longer)])
 
     steps = ["Gibbs sweep", "variational pass"]
     table("One EM iteration of the peers: ms (ARI)", ["N, D, K", *PEERS], peers)
@@ -89,7 +78,4 @@ def run(device: torch.device) -> None:
         ["N, D, K", "products, sweep", "products, pass", "bandwidth, sweep", "bandwidth, pass"],
         shares,
     )
-    changes = "time on one thread", "time for ten times the rows"
-    table(
-        "Scaling", ["N, D, K", *(f"{c}, {s}" for c in changes for s in ("sweep", "pass"))], scaling
-    )
+    table("Time for ten times the rows", ["N, D, K", *steps], scaling)

@@ -8,6 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+#: Rows, features, clusters and covariance form at which single passes are timed.
+PASS_CASES = {
+    "500,000, 2, 10": (500_000, 2, 10, "full"),
+    "200,000, 16, 20": (200_000, 16, 20, "full"),
+    "50,000, 64, 20": (50_000, 64, 20, "full"),
+    "100,000, 512, 50, diagonal": (100_000, 512, 50, "diag"),
+}
+
 
 def penguins() -> tuple[np.ndarray, np.ndarray]:
     """The 342 measured penguins, and their species."""
