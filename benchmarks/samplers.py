@@ -22,7 +22,8 @@ def collapsed(device: torch.device) -> None:
 
     def peer(sweeps: int) -> DPMM:
         base = NormInvWish(np.zeros(2), 0.01, 2 * np.eye(2), 4)
-        return DPMM(base, 1.0, max_iter=sweeps, max_n_labels=2000, verbose=False).fit(x.numpy())
+        plain = dict(max_n_labels=2000, use_best_iter=False, verbose=False)
+        return DPMM(base, 1.0, max_iter=sweeps, **plain).fit(x.numpy())
 
     rows = []
     for chains in 1, 4, 32:

@@ -25,7 +25,7 @@ from torchbayes.models.reels import Draw
 
 METHODS = ("auto", "polya", "collapsed", "blocked")
 #: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it.
-COLLAPSED_ROWS = 2000
+COLLAPSED_ROWS = 30_000
 #: Labels are thinned to these bytes; the draws behind the density, to this many and these bytes.
 LABEL_BYTES, DENSITY_DRAWS, DENSITY_BYTES = 2**27, 50, 2**26
 
@@ -115,8 +115,8 @@ class GibbsDPMixture(MixtureSampler):
 
     def _lightly(self, data: Data) -> AbstractContextManager[None]:
         """For work beside the sweeps: on few rows, it is not worth compiling a kernel for."""
-        few = self._sampled(data).rows.size <= COLLAPSED_ROWS and self._method(data) != "blocked"
-        return kernels.tensor_path() if few else nullcontext()
+        few = self._sampled(data).rows.size <= gibbs_dp.FUSED_ROWS
+        return kernels.tensor_path() if few and self._method(data) != "blocked" else nullcontext()
 
     def _initial(self, data: Data, generator: Generator) -> gibbs_dp.Chain:
         require_room(data, 32 * self.chains, self._diagonal)
