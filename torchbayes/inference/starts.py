@@ -17,8 +17,8 @@ from torchbayes.inference.survey import Survey
 from torchbayes.inference.variational import Settings, unscored
 
 SEEDINGS = 7
-#: Rounds of the variational search, which stops sooner once no move helps.
-ROUNDS = 30
+#: The search ends after these rounds, or one that changes no kept cluster by this share.
+ROUNDS, STEADY = 30, 0.1
 
 
 def sample_size(width: int, dim: int) -> int:
@@ -44,12 +44,24 @@ def candidates(
         labels, seeds = _seeded(z, weights, width, 1 + seeding % 2, generator)
         centres = x.take_along_dim(seeds[..., None], 1)
         parts.append(label_statistics(Rows.of(x, weights), labels, centres, prior.diagonal))
-    settings, state = Settings(1.0, learn, 2 * width + 4), search.begin(unscored(prior, parts[0]))
-    for _ in range(ROUNDS):
+    return concatenate([_searched(pool, prior, learn, parts[0], generator), *parts])
+
+
+def _searched(
+    pool: Rows, prior: Family, learn: bool, kept: Statistics, generator: Generator | None
+) -> Statistics:
+    """The heaviest clusters of a search from ``kept``, as many as that has."""
+    width = kept.count.shape[1]
+    settings, state = Settings(1.0, learn, 2 * width + 4), search.begin(unscored(prior, kept))
+    for turn in range(1 + ROUNDS):  # the first only scores the start
         state, _ = search.step(state, pool, pool, settings, generator)
-        if (state.failures > 0).all():
+        before, kept = kept.count, state.clustering.statistics.widened(width)[:, :width]
+        # Later rounds would only rearrange outliers, among clusters that are not kept.
+        steady = ((kept.count - before).abs() <= STEADY * before).all(-1) & (turn > 0)
+        state = state.replace(done=steady | (state.failures > 0))
+        if state.done.all():
             break
-    return concatenate([state.clustering.statistics.widened(width)[:, :width], *parts])
+    return kept
 
 
 def _seeded(
