@@ -1,5 +1,7 @@
 """The Dirichlet-process samplers, and imputation sweeps."""
 
+import functools
+
 import numpy as np
 import torch
 from dpmmlearn import DPMM, probability, utils
@@ -18,7 +20,11 @@ def collapsed(device: torch.device) -> None:
     )
     x, truth = blobs(2000, 2, 5)
     prior = tb.NormalWishart([0, 0], 0.01, 4, 2.0)
-    options = dict(alpha=1.0, method="collapsed", split_merge=False, warmup=0, draws=100, seed=0)
+    options = dict(alpha=1.0, method="collapsed", split_merge=False, draws=1, seed=0)
+
+    def own(chains: int, sweeps: int) -> tb.GibbsDPMixture:
+        model = tb.GibbsDPMixture(prior=prior, chains=chains, warmup=sweeps, **options)
+        return model.fit(x.to(device))
 
     def peer(sweeps: int) -> DPMM:
         base = NormInvWish(np.zeros(2), 0.01, 2 * np.eye(2), 4)
@@ -27,10 +33,8 @@ def collapsed(device: torch.device) -> None:
 
     rows = []
     for chains in 1, 4, 32:
-        clock = Stopwatch()
-        model = tb.GibbsDPMixture(prior=prior, chains=chains, **options)
-        model.fit(x.to(device), logger=clock)
-        ours, (theirs, fitted) = clock.seconds / chains, per_iteration(peer, 20)
+        seconds, model = per_iteration(functools.partial(own, chains), 2000 // chains)
+        ours, (theirs, fitted) = seconds / chains, per_iteration(peer, 30)
         quality = ari(truth, model.labels), ari(truth, fitted.labels_)
         rows.append([chains, 1e3 * ours, 1e3 * theirs, f"{theirs / ours:.0f}x", *quality])
     table(
