@@ -30,11 +30,11 @@ def test_example(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_page(page, tmp_path, monkeypatch):
-    """A page's blocks run in order. A line `expression  # -> text` must print as that text."""
+    """A page's blocks run in order. A line `expression  # -> value` must have that value."""
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        checked = re.sub(r"(?m)^(\S.*)  # -> (.*)$", r"assert str(\1) == '\2', str(\1)", block)
+        checked = re.sub(r"(?m)^(\S.*)  # -> (.*)$", r"assert (\1) == (\2)", block)
         exec(compile(checked, page.name, "exec"), names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
