@@ -12,11 +12,12 @@ from safetensors.torch import load_file
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
+from sklearn.metrics import homogeneity_score
 from torch import Tensor
 from transformers import AutoModel, AutoTokenizer
 
 import torchbayes as tb
-from benchmarks.harness import ari, table
+from benchmarks.harness import ari, table, timed
 
 #: Each docstring's class is the module that it comes from.
 MODULES = (
@@ -92,7 +93,8 @@ def run(device: torch.device) -> None:
     for name, method in methods.items():
         rows.append([name])
         for x, truth in sets.values():
-            labels = method(x, truth.max() + 1)
-            rows[-1].append(f"{ari(truth, labels):.2f} / {int(labels.max()) + 1}")
+            seconds, labels = timed(method, x, truth.max() + 1)
+            scores = f"{ari(truth, labels):.2f} / {homogeneity_score(truth, labels):.2f}"
+            rows[-1].append(f"{scores} / {int(labels.max()) + 1} / {seconds:.1f}")
     names = [f"{name}, {x.shape}, K = {truth.max() + 1}" for name, (x, truth) in sets.items()]
-    table("Embeddings: ARI / clusters", ["method", *names], rows)
+    table("Embeddings: ARI / homogeneity / clusters / seconds", ["method", *names], rows)

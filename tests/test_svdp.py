@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -133,7 +135,21 @@ def test_many_features_work_and_unsuited_defaults_are_named():
         model = tb.SVDPMixture(covariance="diag", seed=0).fit(x.float())
         assert model.n_clusters == count and ari(truth, model.predict(x)) == 1
     with pytest.warns(tb.FitWarning, match='covariance="diag"'):
-        tb.SVDPMixture(seed=0).fit(x[:150, :60])
+        model = tb.SVDPMixture(seed=0).fit(x[:150, :60])
+    assert "principal components" in model.summary()
+
+
+@pytest.mark.parametrize("model", [tb.SVDPMixture(), tb.GibbsMixture(2), tb.GibbsDPMixture()])
+def test_the_advice_comes_before_the_work(model, monkeypatch):
+    monkeypatch.setattr(model, "_start", None)
+    with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="principal"):
+        model.fit(blobs(100, 60, 2)[0])
+
+
+def test_full_covariances_of_many_features_are_split():
+    x, truth = blobs(900, 110, 3, spread=12.0, diagonal=True)
+    with pytest.warns(tb.FitWarning, match="slow"):
+        assert ari(truth, tb.SVDPMixture(seed=0).fit(x).predict(x)) == 1
 
 
 def test_reaching_a_bound_warns_and_shows_in_the_summary(monkeypatch):

@@ -16,8 +16,9 @@ from torchbayes.inference.rows import Rows
 from torchbayes.inference.splits import trial_splits
 from torchbayes.inference.variational import Clustering, Settings, expectations, passes
 
-#: A member has converged when a round adds less than this to the bound, in nats a row.
-TOLERANCE = 2e-4
+#: A member has converged when a round adds less than this to the bound, in nats a row. A long row
+#: counts as one for every so many features.
+TOLERANCE, ROW_FEATURES = 2e-4, 32
 #: A move that looks worse than this, in nats for each row it touches, is not tried.
 SLACK = 0.3
 ENTROPY_ROWS = 2048
@@ -79,7 +80,7 @@ def step(
     gain = candidates.bound[winner] - state.bound
     took = is_move[winner] & (gain > 0)
     best = candidates[winner].where(gain > 0, state)
-    settled = ~(gain > TOLERANCE * total)
+    settled = ~(gain > TOLERANCE * total * max(rows.shape[-1] / ROW_FEATURES, 1))
     # The last try at a move waits until the passes have converged.
     failures = torch.where(took, 0, failures + state.bound.isfinite())
     done = settled & (failures >= PATIENCE) & ~took

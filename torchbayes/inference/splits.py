@@ -16,6 +16,8 @@ from torchbayes.inference.variational import Clustering, Settings, expectations,
 #: Rows of one cluster that a trial uses, unless there are many features.
 TRIAL_ROWS = 1024
 DIRECTIONS = 6
+#: Past this many features a trial with full covariances is so costly that only one cut gets it.
+ONE_CUT_FEATURES = 100
 
 
 def trial_splits(
@@ -37,19 +39,21 @@ def trial_splits(
     pooled = (
         state.statistics.scatter if diagonal else state.statistics.scatter.diagonal(0, -2, -1)
     ).sum(1)
-    sides = _sides(x, weights, whole.mean, pooled[member].sqrt(), frozen, generator)
-    trials = torch.arange(len(x), device=x.device).repeat_interleave(DIRECTIONS)
+    sides, gaps = _sides(x, weights, whole.mean, pooled[member].sqrt(), frozen, generator)
+    if not diagonal and x.shape[-1] > ONE_CUT_FEATURES:
+        sides = sides.take_along_dim(gaps.argmax(1)[:, None, None], 1)
+    cuts, clusters = sides.shape[1], torch.arange(len(x), device=x.device)
+    trials = clusters.repeat_interleave(cuts)
     halves = label_statistics(
         rows.select(trials), sides.flatten(0, 1), whole[trials].mean.expand(-1, 2, -1), diagonal
     )
     if frozen is not None:
         whole, frozen = frozen.merge(whole), frozen.widened(2)[trials]
         halves = frozen.merge(halves)
-    tried = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
-    best = tried.bound.view(-1, DIRECTIONS).argmax(-1) + DIRECTIONS * torch.arange(
-        len(x), device=x.device
-    )
-    split = passes(tried[best], rows, local, 4)
+    split = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
+    if cuts > 1:
+        best = split.bound.view(-1, cuts).argmax(-1) + cuts * clusters
+        split = passes(split[best], rows, local, 4)
 
     gain = (
         split.bound
@@ -114,11 +118,11 @@ def _sides(
     unit: Tensor,
     frozen: Statistics | None,
     generator: Generator | None,
-) -> Tensor:
-    """First guesses (C, DIRECTIONS, M) of which rows leave: cuts through the cluster.
+) -> tuple[Tensor, Tensor]:
+    """First guesses (C, DIRECTIONS, M) of which rows leave, and the scatter that each explains.
 
-    One direction is the principal axis, one points at the farthest row, and the rest are random.
-    Two-means steps then move each cut to a gap, if there is one nearby.
+    They are cuts through the cluster. One direction is the principal axis, one points at the
+    farthest row, and the rest are random. Two-means steps then move each cut to a nearby gap.
     """
     inverse = torch.where(unit > 0, 1 / unit, 0.0)[:, None]
     z = (x - mean.to(x.dtype)) * inverse.to(x.dtype)
@@ -144,7 +148,8 @@ def _sides(
             moved, ((inner - outer) * (inner + outer)).sum(-1, keepdim=True) / 2, cuts
         )
     sides = directions @ columns > cuts
+    gaps = (moment * (inner - outer)).sum(-1)
     if frozen is None:
-        return sides
+        return sides, gaps
     anchor = ((frozen.mean - mean) * inverse).to(z.dtype)
-    return sides ^ ((directions @ anchor.mT > cuts) & (frozen.count[..., None] > 0))
+    return sides ^ ((directions @ anchor.mT > cuts) & (frozen.count[..., None] > 0)), gaps

@@ -83,6 +83,10 @@ class Model(Stateful):
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
         return prepare(x, sample_weight, device)
 
+    def _advice(self, data: Data) -> list[str]:
+        """Warnings about settings that do not suit the data, given before the work starts."""
+        return []
+
     def _start(self, data: Data, generator: Generator) -> State:
         raise NotImplementedError
 

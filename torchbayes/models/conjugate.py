@@ -86,9 +86,11 @@ class ConjugateMixture(MixtureModel):
         rows, dim = data.rows.size, data.rows.shape[-1]
         if self.prior is not None or self._diagonal or dim <= 50 or rows >= 50 * dim:
             return []
+        require_room(data, 16, False)  # what cannot be done at all gets the error alone
         return [
-            f"{rows:,} rows are too few for full covariances of {dim} features, so clusters will "
-            'be missed. Reduce to 16-32 principal components, or use covariance="diag".'
+            f"{rows:,} rows are few for full covariances of {dim:,} features: the fit will be slow "
+            "and may miss clusters. Reduce to 16-32 principal components, or, if the features "
+            'hardly correlate within a cluster, use covariance="diag".'
         ]
 
     def _described(self) -> tuple[Family, Statistics]:

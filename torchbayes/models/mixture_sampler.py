@@ -34,7 +34,7 @@ class MixtureSampler(Sampler, ConjugateMixture):
             rows, places = conditioning.repeated(rows, type(self).__name__)
             if self.prior is None:
                 rows = conditioning.dequantised(rows, found)
-            return Sampled(rows, places, notes + self._advice(data))
+            return Sampled(rows, places, notes)
 
         return data.once("sampled", compute)
 

@@ -32,6 +32,8 @@ class Run:
         if snapshot is None:
             seed = draws.resolved(model.seed) if model._random else 0
             self.seed = ranks.exchange(seed)[0] if data.rows.sharded else seed
+            for note in model._advice(data):
+                warn(note)
             with plain_arithmetic(self.device):
                 self.state = model._start(data, self._generator(0))
             return
@@ -83,6 +85,7 @@ class Run:
         elif warning:
             for note in state["notes"]:
                 warn(note)
+        state["notes"] = [*state["notes"], *self.model._advice(self.data)]
         self.model._adopt(state, self.data)
 
     def report(self, *loggers: Any) -> None:

@@ -208,7 +208,6 @@ class SVDPMixture(ConjugateMixture):
             return self._shown_stream(state["stream"], data)
         clustering = state["search"].clustering
         shown = self._shown(clustering.prior, merges.pruned(clustering.statistics), data)
-        shown["notes"] += self._advice(data)
         if not state["search"].done.all():
             shown["notes"].append(f"The search had not converged after {svdp.ROUNDS} rounds.")
         return shown
