@@ -20,7 +20,7 @@ def run(device: torch.device) -> None:
 
     def gain(function: Any, *arguments: Any, **options: Any) -> str:
         seconds = []
-        for count in counts * 3:
+        for count in counts * 5:
             torch.set_num_threads(count)
             seconds.append(timed(lambda: function(*arguments, **options))[0])
         return f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.2f}x"
@@ -29,10 +29,10 @@ def run(device: torch.device) -> None:
     for name, (size, dim, count, covariance) in PASS_CASES.items():
         x, clock = blobs(size, dim, count, diagonal=covariance == "diag")[0].float(), Switch()
         model = tb.SVDPMixture(covariance=covariance, seed=0).fit(x)
-        schedule = dict(chains=1, warmup=30, draws=1, seed=0)
+        schedule = dict(chains=1, warmup=100, draws=1, seed=0)
         tb.GibbsMixture(count, covariance=covariance, **schedule).fit(x, logger=clock)
         steps = np.diff(list(clock.ends.values()))
         sweep = f"{np.median(steps[1::2]) / np.median(steps[::2]):.2f}x"
-        rows.append([name, sweep, gain(model.refit, x, passes=10), gain(torch.mm, square, square)])
-    header = ["N, D, K", "Gibbs sweep", "ten variational passes", "a plain matrix product"]
+        rows.append([name, sweep, gain(model.refit, x, passes=20), gain(torch.mm, square, square)])
+    header = ["N, D, K", "Gibbs sweep", "20 variational passes", "a plain matrix product"]
     table(f"Speed on {counts[1]} CPU threads against one", header, rows)
