@@ -91,6 +91,13 @@ def test_every_method(family, method, split_merge, device):
 
 
 @pytest.mark.parametrize("family", PRIORS)
+@pytest.mark.costly("wishart")
+def test_the_collapsed_sampler_as_it_runs_on_many_rows(family, monkeypatch):
+    monkeypatch.setattr(gibbs_dp, "FUSED_ROWS", 0)
+    test_every_method(family, "collapsed", True, "cpu")
+
+
+@pytest.mark.parametrize("family", PRIORS)
 @pytest.mark.costly("kernels-wishart", "kernels-gamma", "kernels-known", "tensors-gamma")
 def test_split_merge_alone(family, device):
     chains, prior = 2000, PRIORS[family].to(device)

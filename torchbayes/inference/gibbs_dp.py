@@ -81,10 +81,12 @@ def step(
         labels, made = kernel.split_merge(labels, proposals, generator)
         events = dict(zip(split_merge.EVENTS, made.unbind(1), strict=True))
     log_joint = None
-    if kernel is not None:
+    if kernel is not None and few:  # on more rows it would not repay its compiling
         statistics, labels, log_joint = kernel.tally(labels)
     elif labels is not drawn_labels:
-        wide, rows = statistics.widened(int(labels.max()) + 1), rows.replace(dtype=torch.float64)
+        # Without a kernel, the next sweep subtracts rows from these sums and needs every digit.
+        rows = rows.replace(dtype=torch.float64) if kernel is None else rows
+        wide = statistics.widened(int(labels.max()) + 1)
         centres = torch.where(wide.count[..., None] > 0, wide.mean, prior.mean)
         statistics = label_statistics(rows, labels, centres, prior.diagonal)
     if moves and not events:

@@ -38,12 +38,13 @@ def candidates(
     # Filling gaps with the centre only guides the seeding; no statistic of the fit sees it.
     x = torch.where(x.isnan(), found.centre[:, None], x.double())
     z = (x - found.centre[:, None]) / found.variance[:, None].sqrt()
-    parts = []
+    # In the pool's own precision, so that no second kernel has to be compiled.
+    filled, parts = Rows.of(x.to(pool.dtype), weights), []
     for seeding in range(SEEDINGS):
         # Plain distances are drawn less to outliers than squared ones.
         labels, seeds = _seeded(z, weights, width, 1 + seeding % 2, generator)
         centres = x.take_along_dim(seeds[..., None], 1)
-        parts.append(label_statistics(Rows.of(x, weights), labels, centres, prior.diagonal))
+        parts.append(label_statistics(filled, labels, centres, prior.diagonal))
     return concatenate([_searched(pool, prior, learn, parts[0], generator), *parts])
 
 

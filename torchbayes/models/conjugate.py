@@ -88,8 +88,8 @@ class ConjugateMixture(MixtureModel):
             return []
         require_room(data, 16, False)  # what cannot be done at all gets the error alone
         return [
-            f"{rows:,} rows are few for full covariances of {dim:,} features: the fit will be slow "
-            "and may miss clusters. Reduce to 16-32 principal components, or, if the features "
+            f"{rows:,} rows are few for full covariances of {dim:,} features: such fits are often "
+            "slow and miss clusters. Reduce to 16-32 principal components, or, if the features "
             'hardly correlate within a cluster, use covariance="diag".'
         ]
 
