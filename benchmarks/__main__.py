@@ -15,6 +15,7 @@ NAMES = (
     "fits",
     "passes",
     "threads",
+    "lengths",
     "samplers",
     "robust",
     "startup",

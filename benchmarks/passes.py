@@ -32,7 +32,7 @@ def run(device: torch.device) -> None:
     flops = 2 * 2048**3 / timed(torch.mm, square, square, repeats=5)[0]
     bandwidth = 4 * len(long) / timed(long.sum, repeats=5)[0]
     del long
-    peers, ours, shares, scaling = [], [], [], []
+    peers, ours, shares = [], [], []
     for name, (size, dim, count, covariance) in PASS_CASES.items():
         x, truth = blobs(size, dim, count, diagonal=covariance == "diag")
         x, scored = x.float(), truth[:SCORED]
@@ -62,10 +62,6 @@ def run(device: torch.device) -> None:
             [name, *(f"{limit / own:.0%}" for limit in limits for own in (gibbs, passed))]
         )
 
-        more = x.repeat(10, 1)
-        longer = sweep(more, count, covariance)[0] / gibbs, variational(model, more) / passed
-        scaling.append([name, *(f"{ratio:.2f}x" for ratio in longer)])
-
     steps = ["Gibbs sweep", "variational pass"]
     table("One EM iteration of the peers: ms (ARI)", ["N, D, K", *PEERS], peers)
     table(
@@ -78,4 +74,3 @@ def run(device: torch.device) -> None:
         ["N, D, K", "products, sweep", "products, pass", "bandwidth, sweep", "bandwidth, pass"],
         shares,
     )
-    table("Time for ten times the rows", ["N, D, K", *steps], scaling)
