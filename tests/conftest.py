@@ -1,5 +1,7 @@
 import contextlib
+import importlib
 import os
+import warnings
 
 import pytest
 import torch
@@ -19,6 +21,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # ArviZ's first import of a day renames one shared file, for which parallel workers would race.
+    if not hasattr(config, "workerinput") and config.getoption("numprocesses", None):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 def pytest_addoption(parser):
