@@ -107,9 +107,11 @@ class NormalWishart(Family):
         gap = posterior.mean - mean
         distances = (linalg.apply(precisions, gap) * gap).sum(-1) / dim + 1 / posterior.kappa
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
-        total = linalg.diagonal(weighted).sum(1, keepdim=True)
-        scale = (self.df * used.sum(1, keepdim=True))[..., None] / total
-        return self.replace(mean=mean, kappa=kappa, scale=torch.diag_embed(scale))
+        # The M-step's scale is shrunk towards its diagonal, as if by D uncorrelated rows.
+        full = (self.df * used.sum(1, keepdim=True))[..., None, None] * pooled
+        shrinkage = (dim / (dim + statistics.count.sum(1, keepdim=True)))[..., None, None]
+        scale = torch.lerp(full, torch.diag_embed(linalg.diagonal(full)), shrinkage)
+        return self.replace(mean=mean, kappa=kappa, scale=scale)
 
     def rescaled(
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None

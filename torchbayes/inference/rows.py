@@ -67,6 +67,17 @@ class Rows:
         """These rows with other contents."""
         return self.replace(read=lambda: iter([(x, weights)]), shape=tuple(x.shape), **changes)
 
+    def discounted(self, copies: Tensor) -> Rows:
+        """These rows with each data set's weights divided by ``copies`` (B,)."""
+        if (copies == 1).all():
+            return self
+
+        def read() -> Iterator[Block]:
+            for x, weights in self.read():
+                yield x, (x.new_ones(x.shape[:2]) if weights is None else weights) / copies[:, None]
+
+        return self.replace(read=read)
+
     def select(self, members: Tensor) -> Rows:
         """The rows of these members, in this order, repeats allowed; nothing is copied."""
         return self.replace(owners=members if self.owners is None else self.owners[members])

@@ -13,7 +13,7 @@ from torchbayes.families import Statistics
 from torchbayes.families.components import condition
 from torchbayes.inference import merges
 from torchbayes.inference.rows import Rows
-from torchbayes.inference.splits import trial_splits
+from torchbayes.inference.splits import shattered, tiled, trial_splits
 from torchbayes.inference.variational import Clustering, Settings, expectations, passes
 
 #: A member has converged when a round adds less than this to the bound, in nats a row. A long row
@@ -64,6 +64,21 @@ def step(
         state = state.widened(moved.statistics.count.shape[1])
         candidates, sources = concatenate([state, moved]), torch.cat([sources, moving[source]])
         splits, joins = torch.cat([splits, more]), torch.cat([joins, fewer])
+    for escape in shattered, tiled:
+        stuck = (failures == PATIENCE - 1).nonzero()[:, 0]
+        if not len(stuck) or state.frozen is not None:
+            continue
+        pieces = escape(state[stuck], pool.select(active[stuck]), settings, draws.forked(generator))
+        more = (pieces.statistics.count > 0).sum(-1) - (state.statistics.count[stuck] > 0).sum(-1)
+        stuck, pieces, more = stuck[more > 1], pieces[more > 1], more[more > 1]
+        width = max(
+            pieces.statistics.count.shape[1] * (len(stuck) > 0), state.statistics.count.shape[1]
+        )
+        state, pieces = state.widened(width), pieces.widened(width)
+        pieces = pieces.replace(statistics=pieces.statistics[:, :width])
+        candidates = concatenate([candidates.widened(width), pieces])
+        sources, splits = torch.cat([sources, stuck]), torch.cat([splits, more])
+        joins = torch.cat([joins, 0 * more])
     for count in PASSES:
         candidates = passes(candidates, rows.select(active[sources]), settings, count)
 

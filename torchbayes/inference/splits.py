@@ -8,16 +8,17 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.special import TINY
 from torchbayes.families import Statistics
-from torchbayes.inference import sticks
+from torchbayes.inference import cuts, sticks
 from torchbayes.inference.assign import assign, label_statistics
 from torchbayes.inference.rows import Rows
 from torchbayes.inference.variational import Clustering, Settings, expectations, passes, unscored
 
 #: Rows of one cluster that a trial uses, unless there are many features.
 TRIAL_ROWS = 1024
-DIRECTIONS = 6
 #: Past this many features a trial with full covariances is so costly that only one cut gets it.
 ONE_CUT_FEATURES = 100
+#: Empirical Bayes steps that bring a prior near the scale of many new pieces.
+ADAPTATIONS = 3
 
 
 def trial_splits(
@@ -36,14 +37,16 @@ def trial_splits(
     centres = state.statistics.mean[member, slot][:, None]
     whole = label_statistics(rows, torch.zeros_like(weights), centres, diagonal)
     held = whole.count[:, 0]
-    pooled = (
-        state.statistics.scatter if diagonal else state.statistics.scatter.diagonal(0, -2, -1)
-    ).sum(1)
-    sides, gaps = _sides(x, weights, whole.mean, pooled[member].sqrt(), frozen, generator)
+    z, rounding, inverse = _standardised(state, member, x, whole.mean)
+    found = cuts.proposed(z, weights, rounding, generator)
+    sides = found.sides(z)
+    if frozen is not None:  # the side of the frozen rows stays
+        anchor = ((frozen.mean - whole.mean) * inverse).to(z.dtype)
+        sides = sides ^ (found.sides(anchor) & (frozen.count[..., None] > 0))
     if not diagonal and x.shape[-1] > ONE_CUT_FEATURES:
-        sides = sides.take_along_dim(gaps.argmax(1)[:, None, None], 1)
-    cuts, clusters = sides.shape[1], torch.arange(len(x), device=x.device)
-    trials = clusters.repeat_interleave(cuts)
+        sides = sides[:, 2:3]
+    tried, clusters = sides.shape[1], torch.arange(len(x), device=x.device)
+    trials = clusters.repeat_interleave(tried)
     halves = label_statistics(
         rows.select(trials), sides.flatten(0, 1), whole[trials].mean.expand(-1, 2, -1), diagonal
     )
@@ -51,8 +54,8 @@ def trial_splits(
         whole, frozen = frozen.merge(whole), frozen.widened(2)[trials]
         halves = frozen.merge(halves)
     split = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
-    if cuts > 1:
-        best = split.bound.view(-1, cuts).argmax(-1) + cuts * clusters
+    if tried > 1:
+        best = split.bound.view(-1, tried).argmax(-1) + tried * clusters
         split = passes(split[best], rows, local, 4)
 
     gain = (
@@ -80,6 +83,53 @@ def trial_splits(
     gain = gain.masked_fill(halves.count.amin(-1) < 0.5 * (0.02 * count).clamp(max=1), -torch.inf)
     everywhere = Statistics.zeros((*shape, 2), x.shape[-1], diagonal, x).put((member, slot), halves)
     return everywhere, gain.new_full(shape, -torch.inf).index_put((member, slot), gain)
+
+
+def shattered(
+    state: Clustering, pool: Rows, settings: Settings, generator: Generator | None
+) -> Clustering:
+    """Every component cut at all its clear gaps at once, under a prior adapted to the pieces.
+
+    This escapes where no single split pays, as with three clusters in a row among noise.
+    """
+    x, weights, member, slot = _cluster_rows(state, pool, settings, generator)
+    whole = state.statistics[member, slot][:, None]
+    z, rounding, _ = _standardised(state, member, x, whole.mean)
+    labels, width = cuts.pieces(z, weights, rounding, generator), 2**cuts.DEPTH
+    parts = label_statistics(
+        Rows.of(x, weights), labels, whole.mean.expand(-1, width, -1), whole.diagonal
+    )
+    parts = parts.scaled(whole.count / parts.count.sum(-1, keepdim=True))
+    blank = Statistics.zeros((*state.statistics.count.shape, width), x.shape[-1], whole.diagonal, x)
+    statistics = blank.put((member, slot), parts).map(lambda value: value.flatten(1, 2))
+    prior, statistics = state.prior, statistics.compact()[:, : settings.max_clusters]
+    for _ in range(ADAPTATIONS * settings.learn):
+        prior = prior.adapted(statistics)
+    return unscored(prior, statistics)
+
+
+def tiled(
+    state: Clustering, pool: Rows, settings: Settings, generator: Generator | None
+) -> Clustering:
+    x, weights = pool.sample(4096).load()
+    width = max(min(64, x.shape[1] // (8 * x.shape[2]), settings.max_clusters - 1), 1)
+    from torchbayes.inference.starts import _seeded
+
+    x = torch.where(x.isnan(), state.prior.mean.to(x.dtype), x)
+    z = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp(min=1e-30)
+    labels, seeds = _seeded(z.double(), weights, width, 2, generator)
+    rows = Rows.of(x, weights)
+    statistics = label_statistics(
+        rows, labels, x.double().take_along_dim(seeds[..., None], 1), state.prior.diagonal
+    )
+    prior = state.prior
+    for _ in range(2 * ADAPTATIONS * settings.learn):
+        prior = prior.adapted(statistics)
+    found = unscored(prior, statistics)
+    for _ in range(2):
+        found = passes(found, rows, settings, 2)
+    ratio = state.statistics.count.sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    return unscored(found.prior, found.statistics.scaled(ratio))
 
 
 def _cluster_rows(
@@ -111,45 +161,14 @@ def _cluster_rows(
     return x[member_rows], (weights[member_rows] * (places < size)).to(x.dtype), member, slot
 
 
-def _sides(
-    x: Tensor,
-    weights: Tensor,
-    mean: Tensor,
-    unit: Tensor,
-    frozen: Statistics | None,
-    generator: Generator | None,
-) -> tuple[Tensor, Tensor]:
-    """First guesses (C, DIRECTIONS, M) of which rows leave, and the scatter that each explains.
-
-    They are cuts through the cluster. One direction is the principal axis, one points at the
-    farthest row, and the rest are random. Two-means steps then move each cut to a nearby gap.
-    """
-    inverse = torch.where(unit > 0, 1 / unit, 0.0)[:, None]
+def _standardised(
+    state: Clustering, member: Tensor, x: Tensor, mean: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Rows about ``mean`` in units of the pooled spread, their rounding, and the reciprocal unit."""
+    held = state.statistics
+    scatter = held.scatter if held.diagonal else held.scatter.diagonal(0, -2, -1)
+    variance = (scatter.sum(1) / held.count.sum(-1, keepdim=True))[member, None]
+    rounding = vars(state.prior[member]).get("rounding", torch.zeros_like(mean))
+    inverse = torch.where(variance + rounding > 0, (variance + rounding).rsqrt(), 0.0)
     z = (x - mean.to(x.dtype)) * inverse.to(x.dtype)
-    weighted = z * weights[..., None]
-    uniforms = draws.uniform(x.new_empty(1, DIRECTIONS), generator).expand(len(x), -1)
-    anchors = draws.pick(weights, uniforms)
-    anchors[:, 1] = (z.square().sum(-1) * (weights > 0)).argmax(-1)
-    directions = z.gather(1, anchors[..., None].expand(-1, -1, z.shape[-1]))
-    axis = directions[:, :1]
-    for _ in range(4):
-        axis = torch.nn.functional.normalize(axis @ z.mT @ weighted, dim=-1)
-    directions = torch.cat([axis, directions[:, 1:]], 1)
-    cuts = torch.zeros_like(directions[..., :1])
-    cuts[:, 1, 0] = directions[:, 1].square().sum(-1) * 0.75
-    total, columns = weights.sum(-1)[:, None, None], z.mT.contiguous()
-    for _ in range(2):
-        sides = (directions @ columns > cuts).to(z.dtype)
-        mass, moment = sides @ weights[..., None], sides @ weighted
-        inner, outer = moment / mass.clamp(min=1e-20), -moment / (total - mass).clamp(min=1e-20)
-        moved = (torch.arange(DIRECTIONS, device=x.device) % 3 != 1)[:, None]
-        directions = torch.where(moved, inner - outer, directions)
-        cuts = torch.where(
-            moved, ((inner - outer) * (inner + outer)).sum(-1, keepdim=True) / 2, cuts
-        )
-    sides = directions @ columns > cuts
-    gaps = (moment * (inner - outer)).sum(-1)
-    if frozen is None:
-        return sides, gaps
-    anchor = ((frozen.mean - mean) * inverse).to(z.dtype)
-    return sides ^ ((directions @ anchor.mT > cuts) & (frozen.count[..., None] > 0)), gaps
+    return z, (rounding * inverse.square()).to(x.dtype), inverse

@@ -12,6 +12,7 @@ from torchbayes.core.records import Record
 from torchbayes.core.special import TINY, weighted_quantiles
 from torchbayes.families import Family, NormalGamma, NormalWishart
 from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.inference.copies import multiplicities
 from torchbayes.inference.rows import Rows
 
 SURVEY_ROWS, SURVEY_CELLS = 4096, 2**19
@@ -21,6 +22,8 @@ FAR = 1e3
 FIRST_SHARE = 0.25
 #: Least rounding variance, as a share of a column's variance; more for a column that copies others.
 FLOOR, COPY_FLOOR = 1e-12, 1e-6
+#: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
+POINTS, POINT_WIDTH = 4, 0.03
 
 
 @dataclass(eq=False)
@@ -70,6 +73,13 @@ def survey(rows: Rows, correlations: bool) -> Survey:
         independence = linalg.diagonal(linalg.cholesky(correlation)).square()
     floor = torch.where(independence < COPY_FLOOR, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
     step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
+    distinct = (
+        (multiplicities(x, weights.amax(1))[1] > 0).sum(-1, keepdim=True)
+        if (step.square() > 1e-9 * variance).any()
+        else POINTS + 1
+    )
+    points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
+    step = torch.where(points, POINT_WIDTH * step, step)
     rounding = torch.maximum(step.square() / 12, floor * variance)
     tied = (repeats > 0.02) | (floor > FLOOR)
     return Survey(

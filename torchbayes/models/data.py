@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import ranks
+from torchbayes.inference.copies import typical_copies
 from torchbayes.inference.rows import Block, Rows
 from torchbayes.inference.survey import Survey, survey, with_safe_precision
 from torchbayes.models import inputs, sources
@@ -43,6 +44,12 @@ class Data:
 
     def survey(self, diagonal: bool) -> Survey:
         return self.once("survey", lambda: survey(self.rows, not diagonal))
+
+    def copies(self, diagonal: bool) -> Tensor:
+        """How often (B,) a typical row is repeated."""
+        return self.once(
+            "copies", lambda: typical_copies(self.rows, self.survey(diagonal).rounding)
+        )
 
     def fast_rows(self, diagonal: bool) -> Rows:
         """The rows in the lowest precision that is safe for them."""

@@ -170,8 +170,19 @@ class SVDPMixture(ConjugateMixture):
             events = {name: events.get(name, 0) + value for name, value in made.items()}
         return current, events
 
+    def _copies(self, data: Data) -> Tensor:
+        """What the search divides each data set's weights by; a given prior takes them as they are."""
+        if self.prior is None:
+            return data.copies(self._diagonal)
+        return torch.ones(data.rows.shape[0], dtype=torch.float64, device=data.rows.device)
+
+    def _searched(self, data: Data) -> Rows:
+        return data.once(
+            "searched", lambda: data.fast_rows(self._diagonal).discounted(self._copies(data))
+        )
+
     def _pool(self, data: Data) -> Rows:
-        return data.once("pool", lambda: data.fast_rows(self._diagonal).sample(svdp.POOL_ROWS))
+        return data.once("pool", lambda: self._searched(data).sample(svdp.POOL_ROWS))
 
     def _start(self, data: Data, generator: Generator) -> State:
         if not self.refine or self.decay < 1:
@@ -179,7 +190,7 @@ class SVDPMixture(ConjugateMixture):
             # The single pass has seen all the rows in choosing its prior, and never restarts.
             return {"stream": self._new_stream(data).replace(young=self.refine), "round": 0}
         require_room(data, 16, self._diagonal)
-        rows, prior = data.fast_rows(self._diagonal), self._first_prior(data)
+        rows, prior = self._searched(data), self._first_prior(data)
         start = svdp.init(rows, self._pool(data), prior, self._settings(), generator)
         return {"search": start, "round": 0}
 
@@ -188,7 +199,7 @@ class SVDPMixture(ConjugateMixture):
             current, events = self._streamed(state["stream"], data.rows, generator.initial_seed())
             shown = stream.described(current, self._settings(), self.refine)
             return {"stream": current, "round": 1}, self._monitored(data, None, shown, events)
-        rows = data.fast_rows(self._diagonal)
+        rows = self._searched(data)
         found, events = search.step(
             state["search"], rows, self._pool(data), self._settings(), generator
         )
@@ -207,7 +218,8 @@ class SVDPMixture(ConjugateMixture):
         if "stream" in state:
             return self._shown_stream(state["stream"], data)
         clustering = state["search"].clustering
-        shown = self._shown(clustering.prior, merges.pruned(clustering.statistics), data)
+        statistics = merges.pruned(clustering.statistics).scaled(self._copies(data)[:, None])
+        shown = self._shown(clustering.prior, statistics, data)
         if not state["search"].done.all():
             shown["notes"].append(f"The search had not converged after {svdp.ROUNDS} rounds.")
         return shown
