@@ -31,16 +31,13 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every case of the costly tests")
+    parser.addoption("--all", action="store_true", help="also run the cases that are marked costly")
 
 
 def pytest_collection_modifyitems(config, items):
-    def wanted(item):
-        mark, case = item.get_closest_marker("costly"), item.name.partition("[")[2][:-1]
-        return mark is None or config.getoption("--all") or case in mark.args
-
-    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
-    items[:] = filter(wanted, items)
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("costly")])
+        items[:] = [item for item in items if not item.get_closest_marker("costly")]
 
 
 @pytest.fixture(params=["kernels", "tensors", "cuda"])

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 from sklearn.metrics import adjusted_rand_score
@@ -45,6 +46,12 @@ MODELS = {
     "linkage": functools.partial(tb.GeneticLinkage, **SHORT),
     "augmentation": functools.partial(tb.DataAugmentation, impute_nothing, draw_mean, 0.0, **SHORT),
 }
+
+
+def cases(values, costly=()):
+    """Parameters, of which those in ``costly`` run only with --all."""
+    assert set(costly) <= set(values)
+    return [pytest.param(value, marks=[pytest.mark.costly] * (value in costly)) for value in values]
 
 
 def three(n=150, dim=2, seed=0):

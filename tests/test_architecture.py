@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -6,7 +7,10 @@ from support import ROOT
 
 import torchbayes as tb
 
-LAYERS = "core families kernels inference diagnostics plots models nn io lightning sklearn cli"
+LAYERS = (
+    "core data families partitions kernels inference grouping diagnostics plots fitting models "
+    "nn io lightning sklearn cli"
+)
 
 
 def test_imports_point_one_way():
@@ -20,6 +24,31 @@ def test_imports_point_one_way():
                 for package, *rest in (f"{prefix}{alias.name}".split(".") for alias in node.names):
                     if package == "torchbayes" and rest != ["__version__"]:
                         assert order.index(rest[0]) <= order.index(own), f"{path}: {rest}"
+
+
+def test_no_two_modules_import_each_other():
+    """Typing-only imports and those inside functions count too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "torchbayes").rglob("[a-z]*.py")
+    }
+    graph = {
+        name: {
+            target
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for target in [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+            if target in modules
+        }
+        for name, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_figures_use_no_private_member():
+    for path in (ROOT / "torchbayes" / "plots").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_")), path
 
 
 def test_heavy_imports_wait_until_they_are_needed():

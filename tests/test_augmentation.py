@@ -29,7 +29,6 @@ def correlation(model):
     return covariance[..., 0, 1] / (covariance[..., 0, 0] * covariance[..., 1, 1]).sqrt()
 
 
-@pytest.mark.costly("kernels")
 def test_linkage_matches_the_exact_density(device):
     counts = [(125, 18, 20, 34), (13, 2, 2, 3), (14, 0, 1, 5)]
     moments = [(0.62281, 0.05094), (0.57040, 0.14990), (0.83112, 0.10794)]
@@ -43,7 +42,6 @@ def test_linkage_matches_the_exact_density(device):
         assert np.abs(densities[index] - linkage(y)[::20]).max() < 0.02 * linkage(y).max()
 
 
-@pytest.mark.costly("kernels")
 def test_the_dirichlet_method_is_near(device):
     model = tb.GeneticLinkage(method="dirichlet", seed=0)
     drawn = model.fit(torch.tensor([3, 2, 2, 3], device=device)).trace["theta"]
@@ -60,7 +58,7 @@ def test_a_curve_of_the_users_own():
     def hardy_weinberg(t):
         return torch.stack([t**2, 2 * t * (1 - t), (1 - t) ** 2], -1)
 
-    concentration = torch.tensor([37.0, 49.0, 17.0]).expand(2000, 3)
+    concentration = torch.tensor([50.0, 20.0, 12.0]).expand(4000, 3)
     theta, proposals = tb.draw_near_curve(
         concentration,
         lambda p: p[:, 0] + p[:, 1] / 2,
@@ -68,11 +66,16 @@ def test_a_curve_of_the_users_own():
         epsilon=0.01,
         generator=torch.Generator().manual_seed(0),
     )
-    assert stats.kstest(theta, stats.beta(121, 81).cdf)[0] < 0.06
+    # Kept draws have the Dirichlet's density along the curve, times the accepted band's width.
+    t = THETA[1:-1]
+    density = stats.dirichlet([50, 20, 12]).pdf([t**2, 2 * t * (1 - t), (1 - t) ** 2])
+    density = np.r_[0, density / np.trapezoid(density, t), 0]
+    assert distance(theta, THETA, density) < 1.95 / 4000**0.5  # the 0.1% point
+    unfiltered = stats.dirichlet([50, 20, 12]).rvs(4000, random_state=0) @ [1, 0.5, 0]
+    assert distance(torch.tensor(unfiltered), THETA, density) > 2 * 1.95 / 4000**0.5
     assert proposals.mean() > 3
 
 
-@pytest.mark.costly("kernels")
 def test_the_correlation_has_its_two_modes(device):
     model = tb.IncompleteNormal(mean=0, chains=1000, warmup=50, draws=200, seed=0)
     r, grid = correlation(model.fit(torch.tensor(TWO_MODES, device=device))), 2 * THETA - 1
@@ -142,3 +145,15 @@ def test_mistakes_are_named():
     for counts in [1, 2, 3], [1, 2, 3, -1], [1, 2, 3, 0.5]:
         with pytest.raises(ValueError, match="counts must"):
             tb.GeneticLinkage().fit(counts)
+
+
+def test_extend_knows_its_data_in_any_container():
+    def posterior(z, y, generator):
+        return y["values"].mean() + torch.randn(z.shape, generator=generator)
+
+    y = {"values": torch.arange(3.0), "note": ("a", 1)}
+    model = tb.DataAugmentation(lambda theta, *_: theta, posterior, 0.0, **SHORT).fit(y)
+    assert model.extend(dict(y), draws=2).trace["theta"].shape == (2, 12)
+    for other in {**y, "values": torch.arange(3.0).flip(0)}, {**y, "note": ("a", 2)}:
+        with pytest.raises(ValueError, match="the data that fit was given"):
+            model.extend(other, draws=2)

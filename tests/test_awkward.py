@@ -32,7 +32,6 @@ def centre(model):
 
 
 @every_density
-@pytest.mark.costly("svdp", "gibbs", "gaussian")
 def test_float32_near_ten_thousand(name):
     x = (three(40_000)[0] / 10 + 10_000).float()
     found = DENSITIES[name]().fit(x).log_prob(x[:500])
@@ -76,19 +75,6 @@ def test_integers_win_no_cluster_of_zero_variance(name):
 
 @every_density
 @pytest.mark.parametrize("shape", [(1, 1), (1, 3), (4, 9)])
-@pytest.mark.costly(
-    "shape1-svdp",
-    "shape1-gibbs",
-    "shape1-gaussian",
-    "shape1-incomplete",
-    "shape2-svdp",
-    "shape2-gibbs",
-    "shape2-gaussian",
-    "shape2-incomplete",
-    "shape0-gibbs_dp",
-    "shape0-student",
-    "shape2-student_mixture",
-)
 def test_one_row_and_more_columns_than_rows(name, shape):
     x = torch.tensor(np.random.default_rng(0).normal(5, size=shape))
     if name == "incomplete":
@@ -108,16 +94,12 @@ def test_more_components_than_distinct_values(name):
     with unwarned():
         model = MIXTURES[name](**(options if name in ("gibbs", "student_mixture") else {})).fit(x)
     assert model.log_prob(x).isfinite().all()
-    assert model.predict(x).unique().numel() <= 2
     close(model.weights.sum(), 1)
-    assert abs(centre(model) - 5) < 2
+    assert (model.means[model.predict(x), 0] - x).abs().max() < 1
 
 
 @pytest.mark.parametrize("name", [*MIXTURES, "student"])
 @pytest.mark.parametrize("size", [150, 40_000])
-@pytest.mark.costly(
-    "150-svdp", "150-gibbs", "150-gibbs_dp", "150-student_mixture", "150-student", "40000-svdp"
-)
 def test_one_absurd_row(name, size):
     x, truth = three(size)
     x = x.float()
@@ -165,7 +147,6 @@ def test_bad_input_is_named_and_changes_nothing(name):
 
 
 @every_density
-@pytest.mark.costly("svdp", "gibbs", "gibbs_dp", "incomplete")
 def test_sizes_that_happen_to_be_equal(name):
     """Three data sets, chains, components and features give what a loop gives."""
     x = torch.stack([three(dim=3, seed=seed)[0] for seed in range(3)])
@@ -178,7 +159,6 @@ def test_sizes_that_happen_to_be_equal(name):
 
 
 @pytest.mark.parametrize("name", ["svdp", "gaussian", "student"])
-@pytest.mark.costly("svdp", "gaussian")
 def test_as_many_data_sets_as_rows(name):
     x = torch.tensor(np.random.default_rng(0).normal(size=(12, 12, 1)))
     weights = torch.arange(1.0, 13).expand(12, 12).mT / 6

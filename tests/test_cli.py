@@ -117,3 +117,26 @@ def test_an_earlier_run_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_
     assert run("fit", "--model", "Gaussian", "--out", tmp_path, "--overwrite") == 0
     assert not same_state(tb.load(tmp_path / "model.pt").state_dict(), state)
     assert (tmp_path / "notes.txt").exists() and not (tmp_path / "labels.csv").exists()
+
+
+def test_the_result_files_and_logs_hold_the_models_values(tmp_path):
+    x = three()[0].numpy()
+    pd.DataFrame(x, columns=["a", "b"]).to_csv(tmp_path / "x.csv", index=False)
+
+    def fit(name, file, *words, data=tmp_path / "x.csv"):
+        assert run("fit", data, "--out", tmp_path / name, "--model", name, *words) == 0
+        return tb.load(tmp_path / name / "model.pt"), pd.read_csv(tmp_path / name / file)
+
+    model, table = fit("StudentT", "scores.csv")
+    close(table.log_density, model.log_prob(x))
+    close(table.expected_precision, model.expected_precision(x))
+    logs = EventAccumulator(str(tmp_path / "StudentT" / "tensorboard")).Reload()
+    for tag, values in model.history.items():
+        close([event.value for event in logs.Scalars(tag)], values, 1e-6)
+    model, table = fit("StudentTRegression", "predictions.csv")
+    close(table.prediction, model.predict(x[:, :1]))
+    close(table[["low", "high"]].T, np.stack(model.predict_interval(x[:, :1])))
+    model, table = fit(
+        "GeneticLinkage", "draws.csv", *SHORT, data=ROOT / "examples/data/linkage.csv"
+    )
+    close(table.theta_0, model.trace["theta"].flatten(0, 1)[:, 0])

@@ -82,6 +82,7 @@ OTHER = dict(
     covariance="diag",
     decay=0.99,
     df=2.5,
+    discount=0.5,
     draws=3,
     epsilon=0.05,
     max_clusters=1,
@@ -100,22 +101,21 @@ OTHER = dict(
 
 
 @pytest.mark.parametrize("name", [n for n in MODELS if n not in ("gaussian", "augmentation")])
-@pytest.mark.costly("svdp", "gibbs", "student", "regression", "linkage", "incomplete")
 def test_every_option_has_an_effect_and_is_checked(name):
     given = arguments(name) if name in ("linkage", "regression") else (blobs(80, 2, 4, 0, 2.5)[0],)
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}
     base |= {"method": "dirichlet"} if name == "linkage" else {}
 
     def state(**options):
+        """What a user sees, and not the buffers, in which an option may merely be stored."""
         with unwarned():
             model = MODELS[name](**base | options).fit(*given)
-        return model.state_dict() | ({"sample": model.sample(1)} if name == "svdp" else {})
+        seen = {**model.history, **getattr(model, "trace", {})}
+        return seen | ({"density": model.log_prob(*given)} if name != "linkage" else {})
 
     def differ(first, second):
-        return any(
-            key not in second or not torch.equal(value, second[key])
-            for key, value in first.items()
-            if key != "_extra_state"
+        return first.keys() != second.keys() or any(
+            not torch.equal(value, second[key]) for key, value in first.items()
         )
 
     plain = state()

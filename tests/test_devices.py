@@ -5,13 +5,16 @@ import torch
 from support import MODELS, PRIORS, arguments, close, outcome, three
 
 import torchbayes as tb
+from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference import gibbs, gibbs_dp, sequential, student, variational
-from torchbayes.inference.rows import Rows
-from torchbayes.models.likelihood import single
+from torchbayes.fitting.likelihood import single
+from torchbayes.inference.mcmc import finite
+from torchbayes.inference.student import em
+from torchbayes.inference.variational import elbo, sequential
 from torchbayes.nn import DPMixtureLayer
+from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
-SETTINGS = variational.Settings(1.0, True, 10)
+SETTINGS = elbo.Settings(DirichletProcess(1.0), True, 10)
 
 
 def on_meta(*shape):
@@ -23,12 +26,17 @@ def test_mixture_steps_read_nothing_back(family):
     prior = PRIORS[family].to("meta").map(lambda value: value.expand(2, 1, *value.shape))
     x, weights = on_meta(2, 50, 2), on_meta(2, 50)
     rows, statistics = Rows.of(x.float(), weights), Statistics.zeros((2, 3), 2, prior.diagonal, x)
-    chain = gibbs.step(gibbs.init(prior, prior, statistics, 1.0, None), rows, 1.0, None)
+    chain = finite.step(
+        finite.init(prior, prior, statistics, FiniteDirichlet(1.0), None),
+        rows,
+        FiniteDirichlet(1.0),
+        None,
+    )
     results = [
-        gibbs.log_joint(chain.prior, chain.statistics, 1.0),
-        variational.passes(variational.unscored(prior, statistics), rows, SETTINGS, 1).bound,
+        finite.log_joint(chain.prior, chain.statistics, FiniteDirichlet(1.0)),
+        elbo.passes(elbo.unscored(prior, statistics), rows, SETTINGS, 1).elbo,
         sequential.step(prior, statistics, x, weights, SETTINGS)[1],
-        gibbs_dp.draw_alpha(on_meta(2), statistics.count, None),
+        DirichletProcess(on_meta(2)).resample(statistics.count, None).alpha,
     ]
     assert all(result.is_meta and result.shape == (2,) for result in results)
 
@@ -36,9 +44,9 @@ def test_mixture_steps_read_nothing_back(family):
 @pytest.mark.parametrize("regression", [False, True])
 def test_a_student_step_reads_nothing_back(regression):
     dim, rows = 1 if regression else 3, Rows.of(on_meta(2, 50, 3))
-    problem = student.Problem(1e-9, "learned", regression)
+    problem = em.Problem(1e-9, "learned", regression)
     start = single(on_meta(2, 3), on_meta(2, dim, dim), 4.0)
-    state = student.advance(student.init(start, on_meta(2, 1, dim), rows, problem), rows, problem)
+    state = em.advance(em.init(start, on_meta(2, 1, dim), rows, problem), rows, problem)
     assert state.done.is_meta and state.estimate.loc.shape == (2, 1, 3)
 
 
@@ -48,17 +56,6 @@ def test_the_layer_reads_nothing_back_in_evaluation():
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("gaps", [False, True])
-@pytest.mark.costly(
-    "False-svdp",
-    "False-gibbs",
-    "False-gibbs_dp",
-    "False-student_mixture",
-    "False-regression",
-    "False-linkage",
-    "False-augmentation",
-    "True-student",
-    "True-incomplete",
-)
 def test_every_tensor_is_made_on_the_inputs_device(name, gaps):
     """With another default device, a tensor made without naming one spoils the result."""
     given, model = arguments(name), MODELS[name]()

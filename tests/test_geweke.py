@@ -9,9 +9,10 @@ import torch
 from scipy import stats
 from support import DF, KAPPA, MEAN, PRIORS, RATE, SCALE, SHAPE
 
+from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference import gibbs, gibbs_dp
-from torchbayes.inference.rows import Rows
+from torchbayes.inference.mcmc import finite, infinite
+from torchbayes.partitions import FiniteDirichlet, process
 
 MEMBERS, ROWS, SWEEPS = 3000, 5, 15
 LEVEL = 1e-4  # for each of about a hundred comparisons
@@ -41,9 +42,14 @@ def scales(family, prior):
 def test_the_finite_sampler(family, device):
     generator, (prior, base) = torch.Generator(device).manual_seed(0), first_priors(family, device)
     empty = Statistics.zeros((MEMBERS, 3), 2, prior.diagonal, prior.mean)
-    chain = gibbs.init(prior, base, empty, 0.7, generator)
+    chain = finite.init(prior, base, empty, FiniteDirichlet(0.7), generator)
     for _ in range(SWEEPS):
-        chain = gibbs.step(chain, Rows.of(chain.mixture.sample(ROWS, 2, generator)), 0.7, generator)
+        chain = finite.step(
+            chain,
+            Rows.of(chain.mixture.sample(ROWS, 2, generator)),
+            FiniteDirichlet(0.7),
+            generator,
+        )
     follows(chain.mixture.log_weights[:, 0].exp(), stats.beta(0.7, 1.4))
     mean, covariance = chain.mixture.components[:, 0].moments()
     variance = covariance[:, 1, 1]
@@ -54,34 +60,46 @@ def test_the_finite_sampler(family, device):
         follows(scales(family, chain.prior) / variance, law)
 
 
-def seated(alpha, rng):
-    """Labels from the Chinese restaurant process."""
+def seated(alpha, discount, rng):
+    """Labels from the two-parameter Chinese restaurant process."""
     labels = np.zeros((len(alpha), ROWS), np.int32)
     for row in range(1, ROWS):
-        joined = labels[np.arange(len(alpha)), rng.integers(row, size=len(alpha))]
-        labels[:, row] = np.where(
-            rng.random(len(alpha)) * (alpha + row) < alpha, labels.max(1) + 1, joined
-        )
+        sizes = (labels[:, :row, None] == np.arange(row + 1)).sum(1)
+        used = (sizes > 0).sum(1)
+        odds = sizes - discount * (sizes > 0)
+        odds[np.arange(len(alpha)), used] = alpha + discount * used
+        labels[:, row] = (odds.cumsum(1) < (rng.random(len(alpha)) * (alpha + row))[:, None]).sum(1)
     return labels
 
 
 @pytest.mark.parametrize(
-    ("family", "method"), [("wishart", "collapsed"), ("gamma", "polya"), ("gamma", "blocked")]
+    ("family", "method", "discount"),
+    [
+        ("wishart", "collapsed", 0.0),
+        ("gamma", "polya", 0.0),
+        ("gamma", "blocked", 0.0),
+        ("gamma", "collapsed", 0.4),
+    ],
 )
-@pytest.mark.costly("kernels-wishart-collapsed", "kernels-gamma-polya")
-def test_learned_alpha_and_scale(family, method, device):
+def test_learned_alpha_and_scale(family, method, discount, device):
     generator, (prior, base) = torch.Generator(device).manual_seed(0), first_priors(family, device)
     rng = np.random.default_rng(1)
     alpha = rng.exponential(size=MEMBERS)
-    alpha, labels = (torch.tensor(value, device=device) for value in (alpha, seated(alpha, rng)))
+    alpha, labels = (
+        torch.tensor(value, device=device) for value in (alpha, seated(alpha, discount, rng))
+    )
     for _ in range(SWEEPS):
         empty = Statistics.zeros((MEMBERS, ROWS), 2, prior.diagonal, alpha)
         x = prior.posterior(empty).draw(generator).take(labels.long()).sample(generator)
         shares = (labels[:, None] == torch.arange(ROWS, device=device)[:, None]).double()
-        chain = gibbs_dp.init(prior, base, alpha, Statistics.of(x, shares, prior.diagonal), labels)
-        chain, _ = gibbs_dp.step(chain, Rows.of(x), method, True, True, generator)
-        prior, alpha, labels = chain.prior, chain.alpha, chain.labels
+        chain = infinite.init(
+            prior, base, process(alpha, discount), Statistics.of(x, shares, prior.diagonal), labels
+        )
+        chain, _ = infinite.step(chain, Rows.of(x), infinite.UPDATES[method], True, True, generator)
+        prior, alpha, labels = chain.prior, chain.partition.alpha, chain.labels
     follows(alpha, stats.expon)
     scales(family, prior)
-    expected = np.bincount(seated(rng.exponential(size=10**6), rng).max(1)) * MEMBERS / 10**6
+    expected = (
+        np.bincount(seated(rng.exponential(size=10**6), discount, rng).max(1)) * MEMBERS / 10**6
+    )
     assert stats.chisquare(labels.amax(1).bincount().cpu(), expected).pvalue > LEVEL

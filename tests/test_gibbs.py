@@ -14,7 +14,6 @@ SAMPLERS = ["gibbs", "gibbs_dp", "incomplete", "linkage", "augmentation"]
 @pytest.mark.parametrize(
     "options", [{}, dict(prior=tb.NormalWishart(0, 1, 3, 0.1 * np.eye(2)), warmup=100, draws=300)]
 )
-@pytest.mark.costly("kernels-options0", "tensors-options1")
 def test_three_overlapping_components_are_recovered(options, device):
     means = np.array([[0, 4], [5, -2.5], [-5, -5]])
     shapes = np.array([8 * np.eye(2), [[6.5, 4], [4, 6.5]], [[4, -2.5], [-2.5, 4]]])
@@ -28,7 +27,7 @@ def test_three_overlapping_components_are_recovered(options, device):
     assert "97.5%" in model.summary()
 
 
-@pytest.mark.costly()
+@pytest.mark.costly
 def test_the_count_rises_with_alpha():
     x, _ = gaussians([64] * 3, [[-7.5], [0], [7.5]], [[[1]]] * 3)
     prior, schedule = tb.NormalKnownCovariance(0, 1, 1), dict(warmup=20, draws=60, seed=0)
@@ -100,7 +99,7 @@ def test_thinning_and_continuing_follow_the_same_chain(name):
 
 
 def test_stored_labels_are_bounded(monkeypatch):
-    monkeypatch.setattr("torchbayes.models.gibbs_dp.LABEL_BYTES", 5000)
+    monkeypatch.setattr("torchbayes.fitting.infinite_chains.LABEL_BYTES", 5000)
     x = three()[0]
     model = MIXTURES["gibbs_dp"]().fit(x).extend(x, draws=20)
     assert model.state_dict()["sampling_reels_labels_frames_labels"].nbytes <= 5000

@@ -53,7 +53,6 @@ def test_an_optimizer_trains_a_prior():
 
 
 @pytest.mark.parametrize(("shape", "df"), [((30, 1), None), ((2, 20, 2), None), ((15, 2), 3.0)])
-@pytest.mark.costly("shape0-None")
 def test_the_functional_fit(shape, df):
     x, weights = leaf(heavy(*shape)), leaf(torch.linspace(0.5, 2, shape[-2]))
     model = tb.StudentT(df=df).fit(x, sample_weight=weights)

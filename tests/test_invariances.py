@@ -20,7 +20,6 @@ def pairs(low, high):
 @pytest.mark.parametrize("name", DENSITIES)
 @settings(max_examples=4)
 @given(seeds, pairs(-20, 20), pairs(-1e4, 1e4))
-@pytest.mark.costly("svdp", "gibbs", "student", "incomplete")
 def test_unit_and_origin(name, seed, log_unit, origin):
     x = three(seed=seed)[0]
     moved = (x + origin) * log_unit.exp()
@@ -32,7 +31,6 @@ def test_unit_and_origin(name, seed, log_unit, origin):
 @pytest.mark.parametrize("name", DENSITIES)
 @settings(max_examples=3)
 @given(seeds)
-@pytest.mark.costly("svdp", "gibbs_dp", "student")
 def test_weight_against_repetition(name, seed):
     x, options = three(seed=seed)[0], {"prior": PRIORS["wishart"]} if "gibbs" in name else {}
     weights = torch.randint(4, (150,), generator=torch.Generator().manual_seed(seed))
@@ -65,7 +63,6 @@ def test_chunks_against_the_whole(seed, cuts, refine, decay):
 @pytest.mark.parametrize("name", ["svdp", "student_mixture", "student", "gaussian", "regression"])
 @settings(max_examples=3)
 @given(st.lists(seeds, min_size=2, max_size=3))
-@pytest.mark.costly("svdp", "student", "regression")
 def test_a_batch_against_a_loop(name, chosen):
     def density(x):
         given = (x[..., :1], x[..., 1]) if name == "regression" else (x,)

@@ -14,10 +14,12 @@ from torch.utils.data import DataLoader
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes import kernels
+from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference import gibbs_dp, student
 from torchbayes.inference.assign import assign
-from torchbayes.inference.rows import Rows
+from torchbayes.inference.mcmc import infinite
+from torchbayes.inference.student import em
+from torchbayes.partitions import process
 
 
 @pytest.fixture
@@ -46,9 +48,7 @@ def test_assign(dim, diagonal, dtype, two_threads):
     tolerance = 2e-3 if dtype == torch.float32 else 1e-9
     for keys in None, torch.tensor([5]):
         fused, plain = on_both_paths(
-            lambda keys=keys: assign(
-                Rows.of(x, weights), components, log_weights, diagonal, keys=keys
-            )
+            lambda keys=keys: assign(Rows.of(x, weights), components, log_weights, prior, keys=keys)
         )
         close(fused.entropy, plain.entropy, tolerance)
         close(fused.statistics.count, plain.statistics.count, tolerance)
@@ -61,14 +61,17 @@ def test_assign(dim, diagonal, dtype, two_threads):
 
 @pytest.mark.parametrize("family", PRIORS)
 @pytest.mark.parametrize("method", ["collapsed", "polya"])
-def test_row_by_row_sweeps_draw_the_same_labels(family, method):
+@pytest.mark.parametrize("discount", [0.0, 0.5])
+def test_row_by_row_sweeps_draw_the_same_labels(family, method, discount):
     x, truth = blobs(60, 2, 3, spread=2.0)
     prior, labels = PRIORS[family][None, None], torch.tensor(truth, dtype=torch.int32)[None]
     shares = (labels == torch.arange(3)[:, None]).double()[None]
     statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([60.0])
-    chain = gibbs_dp.init(prior, None, alpha.double(), statistics, labels)
+    chain = infinite.init(prior, None, process(alpha.double(), discount), statistics, labels)
     fused, plain = on_both_paths(
-        lambda: gibbs_dp.step(chain, Rows.of(x[None]), method, False, False, torch.Generator())[0]
+        lambda: infinite.step(
+            chain, Rows.of(x[None]), infinite.UPDATES[method], False, False, torch.Generator()
+        )[0]
     )
     assert torch.equal(fused.labels, plain.labels)
     assert fused.labels.max() > 8
@@ -84,9 +87,7 @@ def test_the_student_pass(dim, covariance, df):
     x = three(1001, dim)[0]
     start = MIXTURES["student_mixture"](covariance=covariance, df=4).fit(x[:150])._estimate
     rows, estimate = Rows.of(x[None], x[None, :, 0].abs()), start.replace(df=start.df * df)
-    fused, plain = on_both_paths(
-        lambda: student.expect(estimate, rows, student.Problem(0, "learned"))
-    )
+    fused, plain = on_both_paths(lambda: em.expect(estimate, rows, em.Problem(0, "learned")))
     fused.map(lambda first, second: close(first, second) or first, plain)
 
 
@@ -111,7 +112,7 @@ def test_several_threads_and_forked_workers(two_threads):
         close(means, expected)
 
 
-@pytest.mark.costly()
+@pytest.mark.costly
 def test_an_install_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(ROOT / "torchbayes", tmp_path / "torchbayes", ignore=lambda *_: ["__pycache__"])
     # Permissions do not bind root, but a file in a folder's place does.

@@ -110,7 +110,6 @@ class Network(pl.LightningModule):
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
-@pytest.mark.costly("bf16-mixed")
 def test_every_lightning_stage(precision):
     network, loader = Network(), DataLoader(X[:400], 100)
     quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)

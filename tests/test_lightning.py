@@ -84,7 +84,6 @@ TAGS = {
 
 
 @pytest.mark.parametrize("name", TAGS)
-@pytest.mark.costly("svdp", "gibbs_dp")
 def test_tensorboard(name, tmp_path):
     logger = TensorBoardLogger(tmp_path)
     trainer(logger=logger).fit(FitModule(MODELS[name](), steps_per_epoch=10), data(name))

@@ -17,7 +17,6 @@ def with_gaps(x, share=0.2):
 
 
 @pytest.mark.parametrize("name", MIXTURES)
-@pytest.mark.costly("kernels-svdp", "kernels-gibbs", "kernels-gibbs_dp", "kernels-student_mixture")
 def test_clusters_are_nearly_as_good_as_the_true_models(name, device):
     x, truth = gaussians([200] * 3, MEANS, SHAPES)
     x, best = with_gaps(x), []
@@ -74,7 +73,7 @@ def test_the_other_methods_and_streams_take_gaps(method):
 
 @pytest.mark.parametrize("name", DENSITIES)
 def test_complete_data_pay_nothing_and_an_empty_column_is_named(name, monkeypatch):
-    monkeypatch.delattr("torchbayes.families.conditional.Conditional.__init__")
+    monkeypatch.delattr("torchbayes.families.gaussian.conditional.Conditional.__init__")
     x = three()[0]
     assert name == "incomplete" or DENSITIES[name]().fit(x).log_prob(x).isfinite().all()
     with pytest.raises(ValueError, match="'depth'.* has no value"):

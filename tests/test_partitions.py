@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import softmax
-from support import PRIORS, close, scipy_marginal
+from support import PRIORS, cases, close, scipy_marginal
 
 import torchbayes as tb
+from torchbayes.data.rows import Rows
 from torchbayes.diagnostics.partitions import co_clustering, point_partition
 from torchbayes.families import Statistics
-from torchbayes.inference import gibbs_dp
-from torchbayes.inference.rows import Rows
+from torchbayes.inference.mcmc import infinite
+from torchbayes.partitions import process
 
 X = np.array(
     [
@@ -44,79 +45,82 @@ def partitions():
 
 
 @functools.cache
-def posterior(family):
+def posterior(family, discount=0.0):
     @functools.cache
     def cluster(rows):
-        return math.log(ALPHA) + math.lgamma(len(rows)) + scipy_marginal(family, X[list(rows)])
+        joining = np.log(np.arange(1, len(rows)) - discount).sum()
+        return joining + scipy_marginal(family, X[list(rows)])
 
     return softmax(
         [
-            sum(cluster(tuple(np.flatnonzero(labels == k))) for k in set(labels))
+            sum(
+                math.log(ALPHA + k * discount) + cluster(tuple(np.flatnonzero(labels == k)))
+                for k in set(labels)
+            )
             for labels in partitions()
         ]
     )
 
 
-def check(family, counts, together):
-    labels, chances = partitions(), posterior(family)
+def check(chances, counts, together):
+    labels = partitions()
     sampled = np.bincount(counts.cpu().flatten(), minlength=9) / counts.numel()
     assert np.abs(sampled - np.bincount(labels.max(1) + 1, chances)).sum() / 2 <= TOLERANCE
     exact = np.tensordot(chances, labels[:, :, None] == labels[:, None], 1)
     assert np.abs(together.cpu().numpy() - exact).max() <= TOLERANCE
 
 
-@pytest.mark.parametrize("family", PRIORS)
+# Each family runs once with a discount and once without, and so does each form of sweep.
+CASES = [
+    *[("wishart", False, 0.0), ("gamma", True, 0.5), ("known", False, 0.5)],
+    *(
+        pytest.param(*case, marks=pytest.mark.costly)
+        for case in [("wishart", True, 0.5), ("gamma", True, 0.0), ("known", True, 0.0)]
+    ),
+]
+
+
 @pytest.mark.parametrize("method", ["polya", "collapsed", "blocked"])
-@pytest.mark.parametrize("split_merge", [False, True])
-@pytest.mark.costly(
-    "kernels-False-collapsed-wishart",
-    "kernels-True-collapsed-gamma",
-    "kernels-False-collapsed-known",
-    "kernels-False-polya-wishart",
-    "kernels-True-polya-known",
-    "kernels-False-blocked-gamma",
-    "tensors-True-collapsed-gamma",
-)
-def test_every_method(family, method, split_merge, device):
+@pytest.mark.parametrize(("family", "split_merge", "discount"), CASES)
+def test_every_method(family, method, split_merge, discount, device):
     schedule = dict(chains=1000, warmup=25, draws=50) if method == "blocked" else {}
     model = tb.GibbsDPMixture(
         prior=PRIORS[family],
         alpha=ALPHA,
+        discount=discount,
         method=method,
         split_merge=split_merge,
         seed=0,
         **(schedule or dict(chains=1000, warmup=10, draws=20)),
     ).fit(torch.tensor(X, device=device))
-    check(family, model.trace["n_clusters"], model.co_clustering())
+    check(posterior(family, discount), model.trace["n_clusters"], model.co_clustering())
 
 
-@pytest.mark.parametrize("family", PRIORS)
-@pytest.mark.costly("wishart")
+@pytest.mark.parametrize("family", cases(PRIORS, ["gamma", "known"]))
 def test_the_collapsed_sampler_as_it_runs_on_many_rows(family, monkeypatch):
-    monkeypatch.setattr(gibbs_dp, "FUSED_ROWS", 0)
-    test_every_method(family, "collapsed", True, "cpu")
+    monkeypatch.setattr(infinite, "FUSED_ROWS", 0)
+    test_every_method(family, "collapsed", True, 0.0, "cpu")
 
 
-@pytest.mark.parametrize("family", PRIORS)
-@pytest.mark.costly("kernels-wishart", "kernels-gamma", "kernels-known", "tensors-gamma")
-def test_split_merge_alone(family, device):
+@pytest.mark.parametrize(("family", "discount"), [("wishart", 0.0), ("gamma", 0.5), ("known", 0.0)])
+def test_split_merge_alone(family, discount, device):
     chains, prior = 2000, PRIORS[family].to(device)
     x, generator = torch.tensor(X, device=device)[None], torch.Generator(device).manual_seed(0)
     ones, rows = x.new_ones(chains, 1, 8), Rows.of(x).repeated(chains)
-    chain = gibbs_dp.init(
+    chain = infinite.init(
         prior.map(lambda value: value.expand(chains, 1, *value.shape)),
         None,
-        ALPHA * ones[:, 0, 0],
+        process(ALPHA * ones[:, 0, 0], discount),
         Statistics.of(x, ones, prior.diagonal),
         0 * ones[:, 0].int(),
     )
     kept, proposals = [], 0
     while proposals < 150:
-        chain, events = gibbs_dp.step(chain, rows, None, True, False, generator)
+        chain, events = infinite.step(chain, rows, lambda *_: None, True, False, generator)
         proposals += int(events["splits_tried"][0] + events["merges_tried"][0])
         kept += [chain.labels] * (proposals > 50)
     labels = torch.cat(kept)
-    check(family, labels.amax(1) + 1, co_clustering(labels))
+    check(posterior(family, discount), labels.amax(1) + 1, co_clustering(labels))
 
 
 def variation_of_information(first, second):

@@ -54,7 +54,7 @@ def test_a_real_process_that_is_killed_and_then_interrupted(tmp_path):
     assert_same_results(tmp_path / "whole", saved.parent)
 
 
-@pytest.mark.costly()
+@pytest.mark.costly
 def test_a_death_before_any_one_write(tmp_path, monkeypatch):
     class Death(BaseException):
         pass

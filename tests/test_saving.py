@@ -1,13 +1,17 @@
 """Run this file to write the fixtures of a new format version. Old ones are never rewritten."""
 
 import os
+import shutil
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
 
 import torchbayes as tb
-from torchbayes.models.stateful import FORMAT_VERSION
+from torchbayes.cli import main
+from torchbayes.fitting.migrations import FORMAT_VERSION
+from torchbayes.lightning import FitData, FitModule
 from torchbayes.nn import DPMixtureLayer
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -54,6 +58,31 @@ def test_every_format_still_opens(version):
             assert model.summary()
         for found, value in zip(results(name, model), values, strict=True):
             close(found, value, 1e-7)
+
+
+RUNS = FIXTURES / "format_1" / "runs"
+
+
+@pytest.mark.parametrize("name", ["svdp", "gibbs", "gibbs_dp", "student", "incomplete"])
+def test_a_run_interrupted_under_format_1_ends_as_it_would_have(name, tmp_path):
+    expected = torch.load(RUNS / "expected.pt")
+    assert (
+        "stopped" in tb.load(shutil.copy(RUNS / f"{name}.pt", tmp_path / "checkpoint.pt")).summary()
+    )
+    assert main(["fit", "--out", str(tmp_path), "--resume"]) == 0
+    # The search's last round now adapts a fuller prior; the other algorithms are as they were.
+    found = tb.load(tmp_path / "model.pt").log_prob(expected["rows"])
+    close(found, expected[name], 0.01 if name == "svdp" else 1e-7)
+
+
+def test_a_state_dict_and_a_lightning_checkpoint_of_format_1():
+    expected, x, model = torch.load(RUNS / "expected.pt"), three()[0], tb.SVDPMixture()
+    model.load_state_dict(torch.load(RUNS / "state_dict.pt"))
+    close(model.log_prob(x[:5]), expected["state_dict"])
+    module = FitModule(MODELS["gibbs_dp"]())
+    trainer = pl.Trainer(max_epochs=-1, accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(module, FitData(x), ckpt_path=RUNS / "lightning.ckpt")
+    close(module.model.log_prob(x[:5]), expected["lightning"], 1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -13,7 +13,6 @@ SHORT = dict(chains=1, warmup=1, draws=2)
 
 
 @pytest.mark.parametrize("name", estimators.__all__)
-@pytest.mark.costly("SVDPEstimator")
 def test_check_estimator(name):
     results = check_estimator(getattr(estimators, name)(**SHORT if "Gibbs" in name else {}))
     assert {result["status"] for result in results} <= {"passed", "skipped"}

@@ -15,7 +15,6 @@ def streamed(model, x, chunk):
     return model
 
 
-@pytest.mark.costly("kernels")
 def test_a_stream_sorted_by_cluster(device):
     x, truth = blobs(6000, 3, 8, spread=8.0)
     x = x.to(device)
@@ -70,7 +69,7 @@ def test_a_failed_call_leaves_the_model_as_it_was(prior, monkeypatch):
     for bad in x[:, :1], torch.cat([x, x[:1] * torch.inf]), x.expand(2, -1, -1):
         with pytest.raises(ValueError):
             model.partial_fit(bad)
-    monkeypatch.setattr("torchbayes.inference.stream.described", lambda *_: 1 / 0)
+    monkeypatch.setattr("torchbayes.inference.variational.stream.reported", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         model.partial_fit(x)
     assert same_state(model.state_dict(), before)

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from support import ari, close, three, unwarned
 
 import torchbayes as tb
-from torchbayes.inference import tails
+from torchbayes.inference.student import tails
 
 
 def heavy(size, df=3.0, seed=0):
@@ -28,7 +28,6 @@ def test_outliers_move_the_gaussian_only(device):
 
 @pytest.mark.parametrize("df", [0.5, 1, 2, 5, 20, 100])
 @pytest.mark.parametrize("size", [10, 30, 100, 1000, 100_000])
-@pytest.mark.costly("10-1", "30-0.5", "100-20", "1000-2", "1000-100", "100000-5")
 def test_never_below_scipy(df, size):
     x = 3 + 2 * heavy(size, df)
     model = tb.StudentT().fit(x)
@@ -114,7 +113,6 @@ def test_each_data_set_stops_on_its_own():
 
 
 @pytest.mark.parametrize("covariance", ["full", "diag"])
-@pytest.mark.costly("kernels-full", "tensors-diag")
 def test_the_mixture_learns_each_df(covariance, device):
     parts = [stats.multivariate_t([c, 0], df=df, seed=0).rvs(n) for c, df, n in SHAPES]
     x = torch.tensor(np.concatenate(parts), device=device)
@@ -132,7 +130,7 @@ def test_the_mixture_learns_each_df(covariance, device):
 SHAPES = (0, 2, 2000), (30, 8, 1500)
 
 
-@pytest.mark.costly()
+@pytest.mark.costly
 def test_bic_picks_the_number_of_clusters_and_history_is_the_winners():
     x = three(300)[0]
     with unwarned():

@@ -10,8 +10,9 @@ import torchbayes as tb
 from benchmarks.row_loop import single_pass
 from benchmarks.samples import blobs, gaussians, penguins, real
 from torchbayes.families import Statistics
-from torchbayes.inference import merges, sequential
-from torchbayes.inference.variational import Settings
+from torchbayes.inference.variational import merges, sequential
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.partitions import DirichletProcess, process
 
 
 def test_penguins(device):
@@ -53,19 +54,20 @@ def test_the_single_pass_is_the_row_loop(device):
 
 
 @pytest.mark.parametrize("family", PRIORS)
-@pytest.mark.parametrize("decay", [1.0, 0.9])
-def test_each_row_is_shared_as_scipy_says(family, decay, device):
+@pytest.mark.parametrize(("decay", "discount"), [(1.0, 0.0), (0.9, 0.0), (1.0, 0.4)])
+def test_each_row_is_shared_as_scipy_says(family, decay, discount, device):
     x, shares = 2.5 * np.random.default_rng(0).normal(size=(25, 2)), np.zeros((0, 25))
     for i, row in enumerate(x):
         held = np.vstack([shares, np.zeros(25)])
         odds = np.exp([scipy_predictive(family, x, row, weights) for weights in held])
-        odds *= [*shares.sum(1), 0.7]
+        given_up = discount * shares.sum(1).clip(max=1)
+        odds *= [*(shares.sum(1) - given_up), 0.7 + given_up.sum()]
         born = odds[-1] > 0.3 * odds.sum()
         shares, odds = decay * (held if born else shares), odds if born else odds[:-1]
         shares[:, i] = odds / odds.sum()
     prior, rows = PRIORS[family][None, None].to(device), torch.tensor(x, device=device)[None]
     empty = Statistics.zeros((1, 1), 2, prior.diagonal, rows)
-    settings = Settings(0.7, False, 100, 0.3, decay)
+    settings = Settings(process(0.7, discount), False, 100, 0.3, decay)
     found, births = sequential.absorb(prior, empty, rows, rows[..., 0] * 0 + 1, settings, True)
     assert births == len(shares) > 2
     for name, value in vars(PRIORS[family].statistics(x, shares)).items():
@@ -77,13 +79,12 @@ def test_merging_and_pruning_keep_the_mass():
     shares = torch.zeros(1, 3, 201).double()
     shares[0, 0, :100], shares[0, 1, 100:200], shares[0, 2, 200] = 1, 1, 0.01
     parts = Statistics.of(torch.cat([x, x[:1] + 1e3])[None], shares, False)
-    tidy, joins = merges.tidied(prior, parts, 1.0)
+    tidy, joins = merges.merge_and_prune(prior, parts, DirichletProcess(1.0))
     assert joins == 1
     close(tidy.compact().count, [[200.01]])
 
 
 @pytest.mark.parametrize("covariance", ["full", "diag"])
-@pytest.mark.costly("kernels-full", "tensors-diag")
 def test_a_large_fit_finds_a_cluster_that_its_sample_misses(covariance, device):
     x, truth = blobs(40_000, 5, 4, diagonal=True)
     x[:6], truth[:6] = x[:6] / 10 + 60, 4
@@ -106,7 +107,7 @@ def test_data_sets_of_unequal_length_in_one_batch():
 
 
 def test_a_loader_and_a_mapped_file_count_each_row_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchbayes.models.sources.BLOCK_CELLS", 9000)
+    monkeypatch.setattr("torchbayes.data.sources.BLOCK_CELLS", 9000)
     x = three(20_001)[0]
     np.save(tmp_path / "x.npy", x)
     whole = tb.SVDPMixture(seed=0).fit(x)
@@ -141,7 +142,8 @@ def test_many_features_work_and_unsuited_defaults_are_named():
 
 @pytest.mark.parametrize("model", [tb.SVDPMixture(), tb.GibbsMixture(2), tb.GibbsDPMixture()])
 def test_the_advice_comes_before_the_work(model, monkeypatch):
-    monkeypatch.setattr(model, "_start", None)
+    monkeypatch.setattr("torchbayes.inference.assign._tensor", None)
+    monkeypatch.setattr("torchbayes.inference.assign.fused", None)
     with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="principal"):
         model.fit(blobs(100, 60, 2)[0])
 
@@ -156,6 +158,6 @@ def test_reaching_a_bound_warns_and_shows_in_the_summary(monkeypatch):
     with pytest.warns(tb.FitWarning, match="max_clusters=2"):
         model = tb.SVDPMixture(max_clusters=2, seed=0).fit(three()[0])
     assert model.n_clusters == 2
-    monkeypatch.setattr("torchbayes.inference.svdp.ROUNDS", 1)
+    monkeypatch.setattr("torchbayes.inference.variational.search.MOST_ROUNDS", 1)
     with pytest.warns(tb.FitWarning, match="not converged"):
         assert "not converged" in tb.SVDPMixture(seed=0).fit(three()[0]).summary()

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torchbayes.core.checks import FitWarning, NotFittedError
     from torchbayes.diagnostics import pool
     from torchbayes.families import NormalGamma, NormalKnownCovariance, NormalWishart
-    from torchbayes.inference.curve import draw_near_curve
+    from torchbayes.inference.augmentation.curve import draw_near_curve
     from torchbayes.io.saving import load, save
     from torchbayes.kernels import tensor_path
     from torchbayes.models import (
@@ -60,7 +60,7 @@ _HOMES = {
     "NormalKnownCovariance": "families",
     "NormalWishart": "families",
     "NotFittedError": "core.checks",
-    "draw_near_curve": "inference.curve",
+    "draw_near_curve": "inference.augmentation.curve",
     "load": "io.saving",
     "pool": "diagnostics",
     "save": "io.saving",

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torchbayes.fitting.run import Run
 from torchbayes.io import saving
-from torchbayes.models.run import Run
 
 NAME = "checkpoint.pt"
 #: Seconds between checkpoints, unless writing them would then take over a twentieth of the time.

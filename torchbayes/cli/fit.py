@@ -7,16 +7,17 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.logger import Logger
 from torchbayes.core import checks
+from torchbayes.fitting import reporting
+from torchbayes.fitting.run import Run
 from torchbayes.io import atomic, saving
 from torchbayes.io.tables import PENGUINS, Table
-from torchbayes.models import reporting
-from torchbayes.models.run import Run
 
 LOGS = "tensorboard"
 
@@ -42,8 +43,10 @@ def fit(arguments: list[str]) -> None:
             "config": _config(parser, options),
             "digest": hashlib.file_digest(file, "sha256").hexdigest(),
         }
-    if saved is not None and any(
-        saved.get(name, value) != value for name, value in identity.items()
+    # Reading the saved options again gives them the defaults of any that have been added since.
+    if saved is not None and (
+        _config(parser, parser.parse_args(["--config", saved["config"]])) != identity["config"]
+        or saved.get("digest", identity["digest"]) != identity["digest"]
     ):
         raise ValueError(
             f"The run in {folder} had other options or data; repeat those, or use --overwrite."
@@ -67,7 +70,7 @@ def fit(arguments: list[str]) -> None:
         if saved is None:
             keeper.write(None)
         run = Run(model, data, saved and saved["run"])
-        _complete(run, keeper, validation, folder)
+        _complete(run, model, keeper, validation, folder)
     except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
         for leftover in [
             keeper.path,
@@ -75,7 +78,7 @@ def fit(arguments: list[str]) -> None:
         ]:
             leftover.unlink(missing_ok=True)
         raise
-    _write(run, table, options, keeper, folder)
+    _write(run, model, table, options, keeper, folder)
     print(model.summary())
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
 
@@ -135,16 +138,18 @@ def _validation(model: models.Model, table: Table, options: Any) -> Any:
     rows = job.matching_table(
         _path(options.validation), table.names, len(table.names), parsers.form(options)
     )
-    return job.held_out(model, rows)
+    return model._held_out(np.array(rows.values))
 
 
-def _complete(run: Run, keeper: checkpoint.Checkpoint, validation: Any, folder: Path) -> None:
+def _complete(
+    run: Run, model: Any, keeper: checkpoint.Checkpoint, validation: Any, folder: Path
+) -> None:
     logger = Logger(folder / LOGS, len(run.history) + 1)
 
     def after_step(run: Run) -> None:
         if validation is not None and (run.done or len(run.history) % run.epoch == 0):
             run.publish(warning=False)
-            value = reporting.held_out(run.model, validation)
+            value = reporting.held_out(model.log_prob, validation)
             reporting.log_step(logger, {"val_log_prob": value}, len(run.history))
         keeper.after_step(run)
 
@@ -156,14 +161,20 @@ def _complete(run: Run, keeper: checkpoint.Checkpoint, validation: Any, folder: 
 
 
 def _write(
-    run: Run, table: Table, options: Any, keeper: checkpoint.Checkpoint, folder: Path
+    run: Run,
+    model: models.Model,
+    table: Table,
+    options: Any,
+    keeper: checkpoint.Checkpoint,
+    folder: Path,
 ) -> None:
     """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
-    model, pictures = run.model, outputs.figures(run.model, run.data)
-    written = ["model.pt", "config.yaml", "summary.json", outputs.rows_name(model), *pictures]
+    figures = model._figures(reporting.figure_rows(run.data))
+    pictures = {f"{name}.png": figure for name, figure in figures.items()}
+    written = ["model.pt", "config.yaml", "summary.json", model._results_file, *pictures]
     saving.save(model, folder / "model.pt")
-    outputs.write_rows(model, table.values, folder / outputs.rows_name(model), run.device)
-    if isinstance(model, models.IncompleteNormal):
+    outputs.write_rows(model, table.values, folder / model._results_file, run.device)
+    if model._imputes:
         written += outputs.write_imputations(model, table, options.imputations, folder)
     for name, figure in pictures.items():
         with atomic.replacing(folder / name) as file:

@@ -5,15 +5,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
+from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
 from torchbayes.io.tables import Form, Table, read_table
-from torchbayes.models import GeneticLinkage, Model, StudentTRegression
-from torchbayes.models.data import Data
+from torchbayes.models import Model
 
 
 def device(name: str) -> torch.device:
@@ -35,16 +34,16 @@ def training_table(
     model: Model, path: Path, columns: Sequence[str] | None, target: str | None, form: Form
 ) -> Table:
     """The columns that the model is fitted on; for regression the response comes last."""
-    if target is not None and not isinstance(model, StudentTRegression):
+    if target is not None and not model._has_response:
         raise ValueError("--target is for --model StudentTRegression only.")
     table = read_table(path, columns, form)
-    if isinstance(model, GeneticLinkage) and columns is None and len(table.everything) == 4:
+    if model._takes_counts and columns is None and len(table.everything) == 4:
         return read_table(path, [column.name for column in table.everything], form)
     if target is not None:
         wanted = [*(name for name in table.names if name != target), target]
         skipped = {name: reason for name, reason in table.skipped.items() if name != target}
         table = dataclasses.replace(read_table(path, wanted, form), skipped=skipped)
-    if isinstance(model, StudentTRegression) and len(table.names) < 2:
+    if model._has_response and len(table.names) < 2:
         raise ValueError(
             "Regression needs a predictor and a response; choose them with --columns and --target."
         )
@@ -84,24 +83,9 @@ def announce(table: Table) -> None:
 
 
 def prepared(model: Model, table: Table, device: torch.device) -> Data:
-    if isinstance(model, StudentTRegression):
-        values = np.asarray(table.values)
-        complete = ~np.isnan(values).any(1)
-        if not complete.all():
-            print(f"Leaving out {int((~complete).sum()):,} row(s) with a missing value.")
-        data = model._prepare_pair(values[complete, :-1], values[complete, -1], None, device)
-        return dataclasses.replace(data, columns=table.names[:-1])
-    if isinstance(model, GeneticLinkage):
-        return model._prepare(np.array(table.values).squeeze(), None, device)
+    if model._has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
+        print(f"Leaving out {gaps:,} row(s) with a missing value.")
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
         if np.isnan(column).all():
             raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")
-    return dataclasses.replace(model._prepare(table.values, None, device), columns=table.names)
-
-
-def held_out(model: Model, table: Table) -> Any:
-    values = np.array(table.values)
-    if isinstance(model, StudentTRegression):
-        values = values[~np.isnan(values).any(1)]
-        return values[:, :-1], values[:, -1]
-    return values[~np.isnan(values).all(1)]
+    return model._prepare_table(table.values, table.names, device)

@@ -10,16 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchbayes import models, plots
+from torchbayes import models
+from torchbayes.data import sources
 from torchbayes.io.atomic import replacing
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
-from torchbayes.models import reporting, sources
-from torchbayes.models.data import Data
-from torchbayes.models.density import MixtureModel
-from torchbayes.models.sampler import Sampler
 
 #: Everything that a run may write, apart from its logs and its checkpoint.
 PATTERNS = (
@@ -54,14 +50,6 @@ def earlier(folder: Path) -> list[Path]:
     return [path for pattern in PATTERNS for path in folder.glob(pattern)]
 
 
-def rows_name(model: models.Model) -> str:
-    if isinstance(model, models.StudentTRegression):
-        return "predictions.csv"
-    if isinstance(model, MixtureModel):
-        return "labels.csv"
-    return "scores.csv" if hasattr(model, "log_prob") else "draws.csv"
-
-
 def write_rows(model: Any, values: np.ndarray, path: Path, device: torch.device) -> None:
     """A line for each input row, in order; a row with nothing to go on keeps only its number."""
     if path.name == "draws.csv":
@@ -69,7 +57,7 @@ def write_rows(model: Any, values: np.ndarray, path: Path, device: torch.device)
         theta = theta.reshape(len(theta), -1)
         write_csv(path, [f"theta_{index}" for index in range(theta.shape[1])], theta.tolist())
         return
-    blocks = (_results(model, x.to(device).double()) for x in sources.mapped(values))
+    blocks = (model._results(x.to(device).double()) for x in sources.mapped(values))
     first = next(blocks)
 
     def lines() -> Iterator[tuple[Any, ...]]:
@@ -82,23 +70,6 @@ def write_rows(model: Any, values: np.ndarray, path: Path, device: torch.device)
     write_csv(path, ["row", *first[0]], lines())
 
 
-def _results(model: Any, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-    if isinstance(model, models.StudentTRegression):
-        x = x[:, : model.coef.shape[-1]]
-        low, high = model.predict_interval(x)
-        return {"prediction": model.predict(x), "low": low, "high": high}, ~x.isnan().any(-1)
-    if isinstance(model, MixtureModel):
-        best = torch.cat(
-            [torch.stack(model.predict_proba(part).max(-1)) for part in x.split(2**15)], 1
-        )
-        results = {"cluster": best[1].long(), "probability": best[0].round(decimals=6)}
-    else:
-        results = {"log_density": model.log_prob(x)}
-    if isinstance(model, models.StudentT):
-        results["expected_precision"] = model.expected_precision(x)
-    return results, ~x.isnan().all(-1)
-
-
 def write_imputations(model: Any, table: Table, count: int, folder: Path) -> list[str]:
     """Copies of the whole table, with the missing measurements drawn."""
     names = [f"imputed_{number + 1}.csv" for number in range(count)]
@@ -107,17 +78,6 @@ def write_imputations(model: Any, table: Table, count: int, folder: Path) -> lis
         columns.update(zip(table.names, filled.mT.tolist(), strict=True))
         write_csv(folder / name, list(columns), zip(*columns.values(), strict=True))
     return names
-
-
-def figures(model: models.Model, data: Data) -> dict[str, Any]:
-    result = {"fit.png": reporting.figure(model, data)}
-    if isinstance(model, Sampler) and isinstance(model, MixtureModel):
-        result["trace.png"] = plots.traces(model)
-        result["density.png"] = plots.density_band(model, reporting.figure_rows(data))
-    if isinstance(model, models.GibbsDPMixture):
-        result["n_clusters.png"] = plots.n_clusters(model)
-        result["co_clustering.png"] = plots.co_clustering(model)
-    return result
 
 
 def write_summary(model: models.Model, table: Table, path: Path) -> None:

@@ -18,7 +18,7 @@ def predict(arguments: list[str]) -> None:
         raise ValueError(
             "predict needs a mixture, distribution or regression fitted to one data set."
         )
-    target = folder / outputs.rows_name(model)
+    target = folder / model._results_file
     if target.exists() and not options.overwrite:
         raise ValueError(
             f"{target} exists. Choose another --out, or add --overwrite to replace it."

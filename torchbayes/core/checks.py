@@ -41,10 +41,16 @@ def positive(name: str, value: Any, most: float = math.inf) -> float:
     return number
 
 
+def fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"{name} must be a number from 0 to below 1, not {value!r}.")
+    return float(value)
+
+
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
-    return value
+    return str(value)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,20 @@ from torch import Tensor
 class Record:
     """Named tensors (or nested records) that share their leading dimensions.
 
-    Saved models name records by class, so a class or field name is part of the file format.
+    Saved files name a record by ``stored_as``, its class name unless given, and its fields by
+    ``stored_fields``. So Python names can change while the file format stays.
     """
 
     registry: ClassVar[dict[str, type[Record]]] = {}
+    stored_name: ClassVar[str]
+    #: The stored name of each field whose Python name differs from it.
+    stored_fields: ClassVar[dict[str, str]] = {}
 
-    def __init_subclass__(cls) -> None:
-        Record.registry[record_name(cls)] = cls
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        # Classes defined elsewhere cannot shadow the library's own.
+        own = cls.__module__.startswith("torchbayes.")
+        cls.stored_name = stored_as or (cls.__name__ if own else f"{cls.__module__}.{cls.__name__}")
+        Record.registry[cls.stored_name] = cls
 
     @classmethod
     def unchecked(cls, **fields: Any) -> Self:
@@ -64,12 +72,6 @@ class Record:
 R = TypeVar("R", bound=Record)
 
 
-def record_name(cls: type) -> str:
-    """The name in saved files; classes defined elsewhere cannot shadow the library's own."""
-    own = cls.__module__.startswith("torchbayes.")
-    return cls.__name__ if own else f"{cls.__module__}.{cls.__name__}"
-
-
 def trailing(value: Tensor, ndim: int) -> Tensor:
     """Append unit dimensions until ``value`` has ``ndim``."""
     return value if value.ndim == ndim else value.reshape(value.shape + (1,) * (ndim - value.ndim))
@@ -96,12 +98,13 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
         tensors[path] = value.detach() if value.requires_grad else value
         return {"tensor": path}
     if isinstance(value, Record):
-        return {"record": record_name(type(value)), "fields": children(value.__dict__.items())}
+        fields = ((value.stored_fields.get(name, name), item) for name, item in vars(value).items())
+        return {"record": value.stored_name, "fields": children(fields)}
     if isinstance(value, dict):
         return {"fields": children(value.items())}
     if isinstance(value, list | tuple):
         return list(children(enumerate(value)).values())
-    return value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def unpack(outline: Any, tensors: Any) -> Any:
@@ -117,4 +120,6 @@ def unpack(outline: Any, tensors: Any) -> Any:
         return fields
     if outline["record"] not in Record.registry:
         raise ValueError(f"The saved model uses {outline['record']}; import that class first.")
-    return Record.registry[outline["record"]].unchecked(**fields)
+    kind = Record.registry[outline["record"]]
+    names = {stored: name for name, stored in kind.stored_fields.items()}
+    return kind.unchecked(**{names.get(name, name): item for name, item in fields.items()})

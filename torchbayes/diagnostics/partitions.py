@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchbayes.inference.rows import spans
+from torchbayes.data.rows import spans
 
 #: Draws that the expected loss is averaged over, and draws that are tried as starting points.
 REFERENCES, CANDIDATES = 256, 8

@@ -2,10 +2,11 @@
 
 from torchbayes.families.base import Family
 from torchbayes.families.components import Components
-from torchbayes.families.normal_gamma import NormalGamma
-from torchbayes.families.normal_known_covariance import NormalKnownCovariance
-from torchbayes.families.normal_wishart import NormalWishart
-from torchbayes.families.statistics import Statistics
+from torchbayes.families.gaussian.normal_gamma import NormalGamma
+from torchbayes.families.gaussian.normal_known_covariance import NormalKnownCovariance
+from torchbayes.families.gaussian.normal_wishart import NormalWishart
+from torchbayes.families.gaussian.statistics import Statistics
+from torchbayes.families.summary import Summary
 
 __all__ = [
     "Components",
@@ -14,4 +15,5 @@ __all__ = [
     "NormalKnownCovariance",
     "NormalWishart",
     "Statistics",
+    "Summary",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +11,8 @@ from torch import Generator, Tensor
 
 from torchbayes.core.records import Record
 from torchbayes.families.components import Components
-from torchbayes.families.statistics import Statistics
+from torchbayes.families.gaussian.statistics import Statistics
+from torchbayes.families.summary import Summary
 
 #: The default prior's kappa starts here, and falls when clusters lie further apart than it expects.
 LARGEST_KAPPA = 0.05
@@ -20,7 +22,8 @@ class Family(Record):
     """A conjugate prior over one component's parameters; its posterior is of the same class.
 
     Every field is a float64 tensor whose leading dimensions are the batch shape. Batch shapes
-    of priors and statistics broadcast. Every method is differentiable.
+    of priors and statistics broadcast. Every method is differentiable. The statistics are a count,
+    a mean and a scatter, unless a family overrides :meth:`empty` and :meth:`summarise`.
     """
 
     #: Whether statistics keep only the diagonal of the scatter.
@@ -28,11 +31,11 @@ class Family(Record):
     #: Prior mean of a row, (*batch, D).
     mean: Tensor
 
-    def posterior(self, statistics: Statistics) -> Self:
+    def posterior(self, statistics: Any) -> Self:
         """The prior updated with the rows behind ``statistics``."""
         raise NotImplementedError
 
-    def log_marginal(self, statistics: Statistics) -> Tensor:
+    def log_marginal(self, statistics: Any) -> Tensor:
         """Log probability (*batch,) of those rows, with the parameters integrated out."""
         raise NotImplementedError
 
@@ -52,7 +55,7 @@ class Family(Record):
         """Point estimates of the component's mean (*batch, D) and covariance (*batch, D, D)."""
         return self.predictive().moments()
 
-    def adapted(self, statistics: Statistics) -> Self:
+    def adapted(self, statistics: Any) -> Self:
         """An empirical Bayes update of a prior (S, 1) from its clusters' statistics (S, K)."""
         return self
 
@@ -69,11 +72,45 @@ class Family(Record):
         """Hyperparameters for the fused row-by-row kernels, or None to use tensor operations."""
         return None
 
-    def statistics(self, x: Any, weights: Any = None) -> Statistics:
+    def empty(self, shape: tuple[int, ...]) -> Summary:
+        """The statistics of no rows, with batch ``shape``."""
+        return Statistics.zeros(shape, self.mean.shape[-1], self.diagonal, self.mean)
+
+    def summarise(self, x: Tensor, responsibilities: Tensor) -> Summary:
+        """Statistics (..., K) of rows (..., N, D) under ``responsibilities`` (..., K, N)."""
+        return Statistics.of(x, responsibilities, self.diagonal)
+
+    def summarise_each(self, x: Tensor, weights: Tensor) -> Summary:
+        """The statistics of each row of ``x`` (..., D) on its own, under ``weights`` (...)."""
+        return Statistics.of_each(x, weights, self.diagonal)
+
+    def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows (S, N, D) as points (S, N, F) whose Euclidean distances mean something.
+
+        Proposals and neighbour graphs use them. ``variance`` (S, 1, D) is each column's, as the
+        caller sees it. The second result (S, 1, F) is each feature's rounding variance.
+        """
+        rounding = vars(self).get("rounding", torch.zeros_like(variance))
+        inverse = torch.where(variance + rounding > 0, (variance + rounding).rsqrt(), 0.0)
+        return x * inverse.to(x.dtype), (rounding * inverse.square()).to(x.dtype)
+
+    def nearness(self, statistics: Any) -> Tensor:
+        """(S, K, K): how well each component explains another's typical row."""
+        return self.posterior(statistics).expected().log_prob(statistics.mean)
+
+    def n_parameters(self) -> float:
+        """The free parameters of one component."""
+        dim = self.mean.shape[-1]
+        return 2 * dim if self.diagonal else dim * (dim + 3) / 2
+
+    def check(self, x: Tensor, names: Sequence[str]) -> None:
+        """Raise if a cell of the rows (..., D) is impossible; ``names`` label the columns."""
+
+    def statistics(self, x: Any, weights: Any = None) -> Summary:
         """Statistics (*batch,) of rows (*batch, N, D) under ``weights`` (*batch, N)."""
         x = self._rows(x)
         weights = torch.ones_like(x[..., 0]) if weights is None else as_double(weights).to(x.device)
-        each = Statistics.of(x, weights.unsqueeze(-2), self.diagonal)
+        each = self.summarise(x, weights.unsqueeze(-2))
         return each.map(lambda value: value.squeeze(each.count.ndim - 1))
 
     def log_predictive(self, x: Any) -> Tensor:
@@ -99,7 +136,7 @@ class Family(Record):
         except RuntimeError:
             found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
             raise ValueError(f"The prior's batch shapes must broadcast, but are {found}.") from None
-        device = fields["mean"][0].device
+        device = next(iter(fields.values()))[0].device
         for name, (value, _) in fields.items():
             setattr(self, name, value.to(device).expand(batch + value.shape[len(shapes[name]) :]))
 
@@ -111,7 +148,7 @@ class Family(Record):
 def adapted_kappa(kappa: Tensor, distances: Tensor, count: Tensor) -> Tensor:
     """Move ``kappa`` (S, 1) towards its maximiser, given each cluster mean's expected distance.
 
-    It goes no further than the size-weighted estimate, which one absurd row cannot drag.
+    It goes no further than the size-weighted estimate, which one outlier cannot drag.
     """
     estimates = [
         share.sum(1, keepdim=True) / (share * distances).sum(1, keepdim=True)

@@ -10,10 +10,9 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record
-from torchbayes.families import Components, Family, Statistics
-from torchbayes.families.components import complete, condition
-from torchbayes.inference.assign import work_cells
-from torchbayes.inference.rows import Rows, chunk_length, spans
+from torchbayes.data.rows import chunk_length, spans
+from torchbayes.families import Components, Family, Summary
+from torchbayes.partitions import PartitionPrior
 
 
 @dataclass(eq=False)
@@ -25,8 +24,7 @@ class Mixture(Record):
 
     def scores(self, x: Tensor, missing: bool) -> Tensor:
         """Log weight plus log density (S, K, N) of rows (S, N, D), missing cells integrated out."""
-        density = condition(self.components, x)[0] if missing else self.components.log_prob(x)
-        return density + self.log_weights[..., None]
+        return self.components.scores(x, self.log_weights, missing)
 
     def by_row(self, x: Tensor, missing: bool, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the scores, chunk by chunk in float64, joined along dimension 1."""
@@ -38,7 +36,7 @@ class Mixture(Record):
         members = len(self.log_weights)
         uniforms = draws.uniform(self.log_weights.new_empty(members, count), generator)
         slots = draws.pick(self.log_weights.exp(), uniforms)
-        parts = spans(count, chunk_length(members * dim * dim, slots.device))
+        parts = spans(count, chunk_length(members * dim * min(dim, 1024), slots.device))
         rows = [self.components.take(slots[:, part]).sample(generator) for part in parts]
         return torch.cat([uniforms.new_empty(members, 0, dim), *rows], 1)
 
@@ -46,27 +44,31 @@ class Mixture(Record):
         """Rows (S, N, D) with their missing cells drawn given the observed ones."""
         parts = []
         for chunk in self._chunks(x, True):
-            density, given = condition(self.components, chunk)
-            scores = density + self.log_weights[..., None]
+            seen = self.components.observe(chunk)
+            scores = seen.log_prob + self.log_weights[..., None]
             labels = draws.categorical(scores, draws.uniform(scores[:, 0], generator), 1)
-            parts.append(complete(self.components, given, labels, generator))
+            parts.append(seen.impute(labels, generator))
         return torch.cat(parts, 1)
 
     def _chunks(self, x: Tensor, missing: bool) -> tuple[Tensor, ...]:
-        cells = work_cells(self.components, self.log_weights.shape, Rows.of(x, None, missing))
+        cells = self.components.work_cells(self.log_weights.shape, x.shape[-1], missing)
         return x.split(chunk_length(cells, x.device), 1)
 
 
-def posterior_predictive(prior: Family, statistics: Statistics, alpha: Tensor | None) -> Mixture:
-    """The density of the next row; with ``alpha`` (S,) it may found a new cluster, placed last."""
-    count = statistics.count
-    if alpha is not None:
-        statistics = statistics.widened(count.shape[1] + 1)
-        count = torch.cat([count, alpha[:, None]], 1)
-    return Mixture(prior.posterior(statistics).predictive(), count.log().log_softmax(-1))
+def posterior_predictive(
+    prior: Family, statistics: Summary, partition: PartitionPrior | None
+) -> Mixture:
+    """The density of the next row; under ``partition`` it may found a new component, placed last."""
+    if partition is None:
+        log_weights = statistics.count.log()
+    else:
+        joining, founding = partition.log_predictive(statistics.count)
+        log_weights = torch.cat([joining, founding[:, None]], 1)
+    components = prior.posterior(statistics.widened(log_weights.shape[1])).predictive()
+    return Mixture(components, log_weights.log_softmax(-1))
 
 
-def posterior_draw(prior: Family, statistics: Statistics, generator: Generator | None) -> Mixture:
+def posterior_draw(prior: Family, statistics: Summary, generator: Generator | None) -> Mixture:
     """One draw of the occupied clusters' parameters and weights."""
     components = prior.posterior(statistics).draw(generator)
     return Mixture(components, draws.log_dirichlet(statistics.count, generator))

@@ -10,8 +10,9 @@ import torch
 
 from torchbayes import models
 from torchbayes.core.records import pack, unpack
+from torchbayes.fitting.migrations import FORMAT_VERSION, require_known_format
+from torchbayes.fitting.stateful import library_class
 from torchbayes.io.atomic import replacing
-from torchbayes.models.stateful import FORMAT_VERSION, library_class, require_known_format
 
 #: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
 KEY = "torchbayes"
@@ -36,7 +37,7 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
     return rebuilt(contents[KEY]).to(device)
 
 
-def described(model: models.Model) -> dict[str, Any]:
+def described(model: Any) -> dict[str, Any]:
     tensors: dict[str, torch.Tensor] = {}
     options = {name: None if callable(value) else value for name, value in model._options().items()}
     return {

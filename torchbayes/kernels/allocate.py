@@ -38,8 +38,10 @@ def allocate(
     vectors: Array,
     blanks: Array,
     alpha: Array,
+    discount: float,
     keys: Array,
     labels: Array,
+    occupied: Array,
     proposals: int,
     events: Array,
     table: Array,
@@ -49,6 +51,7 @@ def allocate(
 ) -> None:
     """Change ``labels`` (S, N), and count splits tried and made, then merges, in ``events`` (S, 4).
 
+    ``occupied`` (S,) is the number of clusters at the start.
     Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
     over rows, of the weighted predictives under the two sides against that under their union.
     """
@@ -58,18 +61,20 @@ def allocate(
         for row in range(size):
             counted[total] = row
             total, spare = total + (own[row] >= 0), spare if spare > own[row] else own[row] + 1
+        clusters = occupied[s]
         for proposal in range(proposals if total > 1 else 0):
             key = keys[s] + proposal * (2 * size + 3)
             one = np.int64(uniform(key) * total)
             another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
             kept, other = own[counted[one]], own[counted[another]]
-            splitting, ratio = kept == other, 0.0
+            splitting = kept == other
+            ratio = math.log(alpha[s] + discount * (clusters - 1 + splitting))
             for slot in range(LANES):
                 clear(table, slot, blanks[s])
             length = _members(own, counted[one], counted[another], key + 3, order)
             for place in range(length):
                 values, count = rows[order[place]], narrow(table, (COUNT, 0))
-                score = constant(count, table, 0, kind, prior, alpha[s])
+                score = constant(count, table, 0, kind, prior, discount)
                 store(
                     scores, (0,), score + tails(values, fill(count, 1), table, 0, kind, prior, work)
                 )
@@ -91,4 +96,4 @@ def allocate(
                 events[s, column + 1] += 1
                 for place in range(length):
                     own[order[place]] = spare if splitting and sides[place] else kept
-                spare += splitting
+                spare, clusters = spare + splitting, clusters + 2 * splitting - 1

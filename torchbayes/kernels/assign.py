@@ -16,11 +16,11 @@ from torchbayes.kernels.scores import (
     TOP,
     UNIFORM,
     WEIGHT,
-    fatten,
+    responsibilities_of,
     reweigh,
     score_diagonal,
     score_full,
-    share_out,
+    student_log_density,
 )
 from torchbayes.kernels.simd import fill, store, wide
 from torchbayes.kernels.sums import add_dense, drain_dense, drain_queue, recentre
@@ -74,21 +74,21 @@ def assign(
     tile: Array,
     lanes: Array,
     scores: Array,
-    shares: Array,
+    responsibilities: Array,
     sums: Array,
     kept: Array,
     plain: Array,
     weighted: Array,
     centre: Array,
     bias: Array,
-    queue_shares: Array,
+    queue_weights: Array,
     queue_rows: Array,
     book: Array,
 ) -> None:
     """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
 
     ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
-    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft shares. With ``keep``,
+    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities. With ``keep``,
     rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing one. ``best``
     (S, N), unless empty, receives each row's highest score. With ``df`` (S, K) the components are
     Student-t. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.
@@ -137,7 +137,7 @@ def assign(
                         square = score_full(tile, factors[live[n]], bias[live[n]], dim)
                         store(scores, (n, 0), offset[s, live[n]] - square * 0.5)
                 for n in range(used if student else 0):
-                    fatten(scores, n, offset[s, live[n]], df[s, live[n]], dim, kept)
+                    student_log_density(scores, n, offset[s, live[n]], df[s, live[n]], dim, kept)
                 if hard:
                     key = keys[s] + start
                     for lane in range(span):
@@ -146,9 +146,9 @@ def assign(
                     for lane in range(count if keep else 0):
                         if labels[s, start + lane] >= 0:
                             lanes[LABEL, lane] = place[labels[s, start + lane]]
-                share_out(scores, shares, used, lanes, hard, student, total)
+                responsibilities_of(scores, responsibilities, used, lanes, hard, student, total)
                 for n in range(used if student else 0):
-                    reweigh(shares, n, df[s, live[n]], dim, kept, total, live[n])
+                    reweigh(responsibilities, n, df[s, live[n]], dim, kept, total, live[n])
             for lane in range(count if len(best) else 0):
                 best[s, start + lane] = lanes[TOP, lane]
             for lane in range(count if hard else 0):
@@ -156,22 +156,25 @@ def assign(
                 labels[s, start + lane] = chosen
             for n in range(used):
                 k = live[n]
-                bits = simd.positive_bits(wide(shares, (n, 0))) if busy else 0
+                bits = simd.positive_bits(wide(responsibilities, (n, 0))) if busy else 0
                 if dense:
                     if bits:
-                        add_dense(tile, shares, n, centre[k], origin, sums)
+                        add_dense(tile, responsibilities, n, centre[k], origin, sums)
                     if final or (start // span) % DRAIN_TILES == DRAIN_TILES - 1:
                         drain_dense(sums, n, dim, diagonal, result[k])
                     continue
                 length = queued[n]
                 while bits:
                     lane = simd.lowest_bit(bits)
-                    queue_rows[n, length], queue_shares[n, length] = start + lane, shares[n, lane]
+                    queue_rows[n, length], queue_weights[n, length] = (
+                        start + lane,
+                        responsibilities[n, lane],
+                    )
                     bits &= bits - 1
                     length += 1
                 if length >= QUEUE or (final and length):
                     drain_queue(
-                        rows, queue_rows[n], queue_shares[n], length, centre[k], diagonal,
+                        rows, queue_rows[n], queue_weights[n], length, centre[k], diagonal,
                         plain, weighted, result[k],
                     )  # fmt: skip
                     length = 0

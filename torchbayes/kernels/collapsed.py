@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from torchbayes.kernels import simd
@@ -35,10 +37,10 @@ def _rebuild(
 
 
 @helper
-def _refresh(table: Array, k: int, kind: int, prior: Array, alpha: float) -> None:
+def _refresh(table: Array, k: int, kind: int, prior: Array, discount: float) -> None:
     for inside in range(2):
         count = simd.maximum(narrow(table, (COUNT, k)) - inside, 0)
-        store(table, (OUTSIDE + inside, k), constant(count, table, k, kind, prior, alpha))
+        store(table, (OUTSIDE + inside, k), constant(count, table, k, kind, prior, discount))
 
 
 @helper
@@ -47,6 +49,7 @@ def _drawn(
     old: int,
     empty: int,
     used: int,
+    founding: float,
     chance: float,
     table: Array,
     kind: int,
@@ -54,13 +57,15 @@ def _drawn(
     work: Array,
     scores: Array,
 ) -> int:
-    """A slot for a row that is still in ``old``: an occupied one, or ``empty``."""
+    """A slot for a row still in ``old``: an occupied one, or ``empty`` at log weight ``founding``."""
     best = simd.fill(narrow(scores, (0,)), -1e300)
     for k in range(0, used, LANES):
         inside = marked(table, k, old)
         score = if_less(inside, 0.5, narrow(table, (OUTSIDE, k)), narrow(table, (INSIDE, k)))
         score = score + tails(x, 1 - 2 * inside, table, k, kind, prior, work)
-        score = if_less(narrow(table, (COUNT, k)) + marked(table, k, empty), 0.5, -1e300, score)
+        new_slot = marked(table, k, empty)
+        score = score + new_slot * founding
+        score = if_less(narrow(table, (COUNT, k)) + new_slot, 0.5, -1e300, score)
         best = simd.maximum(best, score)
         store(scores, (k,), score)
     top, mass = simd.largest(best), 0.0
@@ -86,6 +91,7 @@ def collapsed(
     vectors: Array,
     blanks: Array,
     alpha: Array,
+    discount: float,
     keys: Array,
     labels: Array,
     progress: Array,
@@ -101,6 +107,7 @@ def collapsed(
     for s in range(first, len(labels), stride):
         rows, own, prior, blank = x[owners[s]], labels[s], vectors[s], blanks[s]
         row, lost, moved, empty, used = progress[s], 1, True, 0, 0
+        founding = 0.0
         while row < size:
             old, values = int(own[row]), rows[row]
             if old < 0:
@@ -109,25 +116,29 @@ def collapsed(
             if lost:
                 _rebuild(rows, own, table, blank, kind, prior, work)
                 for k in range(0, slots, LANES):
-                    _refresh(table, k, kind, prior, alpha[s])
+                    _refresh(table, k, kind, prior, discount)
             if table[COUNT, old] == 1:  # the row's own cluster goes with it
                 clear(table, old, blank)
-                _refresh(table, old // LANES * LANES, kind, prior, alpha[s])
+                _refresh(table, old // LANES * LANES, kind, prior, discount)
                 old, moved = -1, True
             if moved:
-                empty, used = slots, 0
+                empty, used, clusters = slots, 0, 0
                 for k in range(slots):
+                    clusters += table[COUNT, k] > 0
                     if table[COUNT, k] > 0 or empty == slots:
                         used, empty = k + 1, empty if table[COUNT, k] > 0 else k
                 if empty == slots:
                     break
+                founding = math.log(alpha[s] + discount * clusters)
             chance = uniform(keys[s] + row)
-            new = _drawn(values, old, empty, used, chance, table, kind, prior, work, scores)
+            new = _drawn(
+                values, old, empty, used, founding, chance, table, kind, prior, work, scores
+            )
             own[row], lost, moved = new, 0, new != old
             for k in range(0, used if moved else 0, LANES):
                 if k <= old < k + LANES or k <= new < k + LANES:
                     sign = marked(table, k, new) - marked(table, k, old)
                     lost |= shift(values, sign, table, k, kind, prior, work)
-                    _refresh(table, k, kind, prior, alpha[s])
+                    _refresh(table, k, kind, prior, discount)
             row += 1
         progress[s] = row

@@ -45,6 +45,8 @@ def polya(
     diagonal: bool,
     fresh: Array,
     keys: Array,
+    alpha: Array,
+    discount: float,
     logs: Array,
     labels: Array,
     book: Array,
@@ -52,7 +54,7 @@ def polya(
 ) -> None:
     """Atoms (S, K + N) are the K clusters' parameters, then one offer for each row.
 
-    ``fresh`` (S, N) is log alpha plus the row's log prior predictive, and ``logs[n]`` is log n.
+    ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
     """
     (_, size, dim), atoms, counts, atom = x.shape, loc.shape[1], book[0], book[1]
     for s in range(first, len(labels), stride):
@@ -67,16 +69,16 @@ def polya(
             if own[row] < 0:
                 continue
             counts[own[row]] -= 1
-            empty = _first_empty(counts)
+            empty, clusters = _first_empty(counts), 0
             for k in range(max(used, empty + 1)):
-                a, square = atom[k], 0.0
+                a, square, clusters = atom[k], 0.0, clusters + (counts[k] > 0)
                 for i in range(dim if counts[k] else 0):
                     z = 0.0
                     for j in range(i if diagonal else 0, i + 1):
                         z += whiten[s, a, 0 if diagonal else i, j] * (rows[row, j] - loc[s, a, j])
                     square += z * z
                 scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
-            scores[empty] = fresh[s, row]
+            scores[empty] = fresh[s, row] + math.log(alpha[s] + discount * clusters)
             new = _pick(scores, max(used, empty + 1), uniform(keys[s] + row))
             if new == empty:
                 atom[new] = atoms - size + row

@@ -88,10 +88,10 @@ def shift(x: Array, sign: Array, table: Array, k: int, kind: int, prior: Array, 
 
 
 @helper
-def constant(count: Array, table: Array, k: int, kind: int, prior: Array, alpha: float) -> Array:
-    """The log weight after ``count`` rows, plus the part of their log predictive that is fixed."""
+def constant(count: Array, table: Array, k: int, kind: int, prior: Array, discount: float) -> Array:
+    """The log weight after ``count`` rows, 0 for none, plus the fixed part of their predictive."""
     dim = prior.shape[1]
-    weight = if_less(count, 0.5, alpha, count)
+    weight = if_less(count, 0.5, 1, count - discount)
     value = gamma = fill(count, 0)
     volume = weight * weight
     for i in range(dim):

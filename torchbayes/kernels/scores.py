@@ -1,4 +1,4 @@
-"""Scores and shares of a tile of rows, with one row in each vector lane."""
+"""Scores and responsibilities of a tile of rows, with one row in each vector lane."""
 
 from __future__ import annotations
 
@@ -62,10 +62,16 @@ def score_diagonal(
 
 
 @helper
-def share_out(
-    scores: Array, shares: Array, used: int, lanes: Array, hard: bool, student: bool, sums: Array
+def responsibilities_of(
+    scores: Array,
+    responsibilities: Array,
+    used: int,
+    lanes: Array,
+    hard: bool,
+    student: bool,
+    sums: Array,
 ) -> None:
-    """Turn scores into weighted shares. ``sums`` gains the entropy, or a t's log-likelihood."""
+    """Turn scores into weighted responsibilities. ``sums`` gains the entropy, or a t's log-likelihood."""
     cutoff = -17.0 if scores.itemsize == 4 else -37.0
     weight, top = wide(lanes, (WEIGHT, 0)), wide(scores, (0, 0))
     for n in range(1, used):
@@ -76,31 +82,33 @@ def share_out(
         score = simd.maximum(wide(scores, (n, 0)) - top, 2 * cutoff)
         share = if_less(score, cutoff, 0, simd.exp(score))
         mass, mean_score = mass + share, mean_score + share * score
-        store(shares, (n, 0), share)
+        store(responsibilities, (n, 0), share)
     if hard:
         target, below = wide(lanes, (UNIFORM, 0)) * mass, fill(top, 0)
         label = below
         for n in range(used - 1):
-            below = below + wide(shares, (n, 0))
+            below = below + wide(responsibilities, (n, 0))
             label = if_less(below, target, n + 1, label)
         kept = wide(lanes, (LABEL, 0))
         label = if_less(kept, 0, label, kept)
         store(lanes, (LABEL, 0), label)
         for n in range(used):
             gap = (label - n) * (label - n)
-            store(shares, (n, 0), if_less(gap, 0.5, weight, 0))
+            store(responsibilities, (n, 0), if_less(gap, 0.5, weight, 0))
             mean_score = if_less(gap, 0.5, wide(scores, (n, 0)) - top, mean_score)
     else:
         scale = 1 / mass
         mean_score, scale = mean_score * scale, weight * scale
         for n in range(used):
-            store(shares, (n, 0), wide(shares, (n, 0)) * scale)
+            store(responsibilities, (n, 0), wide(responsibilities, (n, 0)) * scale)
     value = simd.log(mass) + top if student else simd.log(mass) - mean_score
     accumulate(sums, (0, 0), if_less(fill(top, 0), weight, weight * value, 0))
 
 
 @helper
-def fatten(scores: Array, n: int, offset: float, df: float, dim: int, kept: Array) -> None:
+def student_log_density(
+    scores: Array, n: int, offset: float, df: float, dim: int, kept: Array
+) -> None:
     """Turn normal scores into a Student-t's, and keep r = distance / df and log(1 + r)."""
     ratio = (offset - wide(scores, (n, 0))) * (2 / df)
     whole = 1 + ratio
@@ -111,13 +119,15 @@ def fatten(scores: Array, n: int, offset: float, df: float, dim: int, kept: Arra
 
 
 @helper
-def reweigh(shares: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int) -> None:
-    """Add to component k's tail sums, and multiply its shares by the expected precisions."""
-    share, ratio = wide(shares, (n, 0)), wide(kept, (2 * n, 0))
+def reweigh(
+    responsibilities: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int
+) -> None:
+    """Add to component k's tail sums, and multiply its responsibilities by the expected precisions."""
+    share, ratio = wide(responsibilities, (n, 0)), wide(kept, (2 * n, 0))
     rest, row = 1 / (1 + ratio), 1 + TAIL_SUMS * k
     slope = share * ratio * rest
     accumulate(sums, (row, 0), share)
     accumulate(sums, (row + 1, 0), share * wide(kept, (2 * n + 1, 0)))
     accumulate(sums, (row + 2, 0), slope)
     accumulate(sums, (row + 3, 0), slope * rest)
-    store(shares, (n, 0), share * rest * (1 + dim / df))
+    store(responsibilities, (n, 0), share * rest * (1 + dim / df))

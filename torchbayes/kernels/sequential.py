@@ -119,6 +119,7 @@ def sequential(
     vectors: Array,
     matrices: Array,
     alpha: float,
+    discount: float,
     threshold: float,
     decay: float,
     most: int,
@@ -163,14 +164,17 @@ def sequential(
                 count = narrow(table, (0, k))
                 best = simd.maximum(best, if_less(fill(count, 0), count, score, -1e300))
             top, mass = simd.largest(best), 0.0
-            fresh = scores[empty] - top
+            fresh, founding = scores[empty] - top, alpha
             for k in range(0, used, LANES):
                 score = narrow(scores, (k,)) - top
-                share = simd.exp(if_less(score, 0, score, 0)) * narrow(table, (0, k))
+                count = narrow(table, (0, k))
+                given_up = if_less(count, 1, count, 1) * discount
+                founding += simd.total(given_up)
+                share = simd.exp(if_less(score, 0, score, 0)) * (count - given_up)
                 share = if_less(score, -70, 0, share)
                 store(scores, (k,), share)
                 mass += simd.total(share)
-            odds = alpha * np.exp(fresh if fresh < 600 else 600.0)
+            odds = founding * np.exp(fresh if fresh < 600 else 600.0)
             born = empty < most and (mass == 0 or odds > threshold * (odds + mass))
             if born:
                 scores[empty] = odds

@@ -13,9 +13,9 @@ Array = np.ndarray
 
 @helper
 def add_dense(
-    tile: Array, shares: Array, n: int, centre: Array, origin: Array, sums: Array
+    tile: Array, responsibilities: Array, n: int, centre: Array, origin: Array, sums: Array
 ) -> None:
-    dim, share = len(tile), wide(shares, (n, 0))
+    dim, share = len(tile), wide(responsibilities, (n, 0))
     term = n * (dim + 1) * (dim + 2) // 2
     accumulate(sums, (term, 0), share)
     for i in range(dim):
@@ -44,7 +44,7 @@ def drain_dense(sums: Array, n: int, dim: int, diagonal: bool, out: Array) -> No
 def drain_queue(
     x: Array,
     rows: Array,
-    shares: Array,
+    responsibilities: Array,
     count: int,
     centre: Array,
     diagonal: bool,
@@ -56,7 +56,7 @@ def drain_queue(
     mass = 0.0
     for m in range(count):
         row = rows[m]
-        mass += shares[m]
+        mass += responsibilities[m]
         if row * dim + plain.shape[1] <= x.size:  # reading past a row's end stays inside x
             for j in range(0, dim, step):
                 store(plain, (m, j), narrow(x, (row, j)) - narrow(centre, (j,)))
@@ -68,7 +68,7 @@ def drain_queue(
         a = b = fill(narrow(plain, (0, 0)), 0)
         for m in range(count):
             column = narrow(plain, (m, j))
-            part = column * shares[m]
+            part = column * responsibilities[m]
             a, b = a + part, b + part * column
             if not diagonal:
                 store(weighted, (m, j), part)

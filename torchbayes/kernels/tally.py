@@ -1,4 +1,4 @@
-"""From labels to clusters: their order, their statistics and the log joint."""
+"""From labels to clusters: their order, their statistics and their marginal likelihood."""
 
 from __future__ import annotations
 
@@ -41,12 +41,11 @@ def tally(
     kind: int,
     vectors: Array,
     scales: Array,
-    alpha: Array,
     labels: Array,
     counts: Array,
     means: Array,
     scatters: Array,
-    log_joint: Array,
+    evidence: Array,
     book: Array,
     work: Array,
 ) -> None:
@@ -71,9 +70,7 @@ def tally(
                 own[row] = k = places[own[row]]
                 for i in range(dim):
                     mean[k, i] += rows[row, i]
-        total = 0.0
         for k in range(width):
-            total += count[k]
             for i in range(dim if count[k] else 0):
                 mean[k, i] /= count[k]
         for row in range(size):
@@ -82,14 +79,14 @@ def tally(
                 gap = rows[row, i] - mean[k, i]
                 for j in range(0 if full else i, dim if full else i + 1):
                     scatter[k, i if full else 0, j] += gap * (rows[row, j] - mean[k, j])
-        value, blank = math.lgamma(alpha[s]) - math.lgamma(alpha[s] + total), 0.0
+        value, blank = 0.0, 0.0
         for k in range(width - 1, -1, -1):
             if k == width - 1 or count[k]:
                 own_part = _evidence(
                     count[k], mean[k], scatter[k], full, vectors[s], scales[s], work
                 )
                 if count[k]:
-                    value += own_part - blank + math.log(alpha[s]) + math.lgamma(count[k])
+                    value += own_part - blank
                 else:
                     blank = own_part
-        log_joint[s] = value
+        evidence[s] = value

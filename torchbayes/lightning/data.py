@@ -8,8 +8,9 @@ import pytorch_lightning as pl
 import torch
 
 from torchbayes.core import ranks
-from torchbayes.models import Model, Shard, StudentTRegression, inputs, sources
-from torchbayes.models.data import Data
+from torchbayes.data import inputs, sources
+from torchbayes.data.prepared import Data
+from torchbayes.models import Model, Shard, StudentTRegression
 
 
 class FitData(pl.LightningDataModule):
@@ -45,7 +46,7 @@ class FitData(pl.LightningDataModule):
         return [0]
 
     def _prepared(self, model: Model, device: torch.device) -> Data:
-        if isinstance(model, StudentTRegression) == (self.y is None):
+        if model._has_response == (self.y is None):
             raise ValueError("FitData takes y for StudentTRegression, and for no other model.")
         x, y, weights = (
             self._own_share() if ranks.active() else (self.x, self.y, self.sample_weight)

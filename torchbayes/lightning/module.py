@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.fitting import reporting
+from torchbayes.fitting.run import Run
 from torchbayes.io import saving
 from torchbayes.lightning.data import FitData
-from torchbayes.models import Model, reporting
-from torchbayes.models.run import Run
+from torchbayes.models import Model
 
 
 class FitModule(pl.LightningModule):
@@ -109,7 +110,7 @@ class FitModule(pl.LightningModule):
         rows = self._data.validation
         if rows is None or self.trainer.sanity_checking:
             return
-        value = reporting.held_out(self.model, rows)
+        value = reporting.held_out(self.model.log_prob, rows)
         # During a fit, loggers count the run's steps and not the trainer's.
         run = self._run if self.trainer.state.fn == "fit" else None
         self.log(name, value, logger=run is None, prog_bar=True, batch_size=1)

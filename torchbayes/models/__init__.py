@@ -1,14 +1,15 @@
 """The modules that users fit: they check input, own the buffers and call the algorithms."""
 
+from torchbayes.data.sources import Shard
+from torchbayes.fitting.model import Model
 from torchbayes.models.augmentation import DataAugmentation
-from torchbayes.models.base import Model
+from torchbayes.models.gaussian import Gaussian
 from torchbayes.models.gibbs import GibbsMixture
 from torchbayes.models.gibbs_dp import GibbsDPMixture
 from torchbayes.models.incomplete import IncompleteNormal
 from torchbayes.models.linkage import GeneticLinkage
 from torchbayes.models.regression import StudentTRegression
-from torchbayes.models.sources import Shard
-from torchbayes.models.student import Gaussian, StudentT
+from torchbayes.models.student import StudentT
 from torchbayes.models.student_mixture import StudentTMixture
 from torchbayes.models.svdp import SVDPMixture
 

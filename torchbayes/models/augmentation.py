@@ -1,92 +1,20 @@
-"""Data augmentation (Tanner and Wong, 1987), for any model."""
+"""Data augmentation from a user's own conditional draws."""
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.models import inputs
-from torchbayes.models.base import Monitored, State
-from torchbayes.models.data import Data, prepare
-from torchbayes.models.reels import Draw
-from torchbayes.models.sampler import Sampler
-from torchbayes.models.sources import Shard
-
-QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
-#: Entries of each parameter whose quantiles are logged.
-LOGGED_ENTRIES = 8
-#: The posterior density averages the imputations of at most this many draws, in these bytes.
-DENSITY_DRAWS, DENSITY_BYTES = 50, 2**26
-
-
-class Augmentation(Sampler):
-    """Alternates z ~ p(z | theta, y) and theta ~ p(theta | z, y), for all chains at once."""
-
-    def _first(self, data: Data, generator: Generator) -> Any:
-        """A starting theta."""
-        raise NotImplementedError
-
-    def _impute(self, theta: Any, data: Data, generator: Generator) -> Any:
-        raise NotImplementedError
-
-    def _posterior(self, z: Any, data: Data, generator: Generator) -> tuple[Any, Monitored]:
-        raise NotImplementedError
-
-    def _named(self, theta: Any, data: Data) -> dict[str, Tensor]:
-        """What is traced, each (chains, *batch, ...)."""
-        return theta if isinstance(theta, dict) else {"theta": theta}
-
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        if isinstance(x, Shard):
-            raise ValueError(f"{type(self).__name__} cannot be sharded; fit it in one process.")
-        return self._observed(x, sample_weight, device)
-
-    def _observed(self, x: Any, sample_weight: Any, device: torch.device | None) -> Data:
-        return prepare(x, sample_weight, device)
-
-    def _initial(self, data: Data, generator: Generator) -> State:
-        return self._sweep({"theta": self._first(data, generator)}, data, generator)[0]
-
-    def _sweep(self, chain: State, data: Data, generator: Generator) -> tuple[State, Monitored]:
-        z = self._impute(chain["theta"], data, generator)
-        theta, monitored = self._posterior(z, data, generator)
-        named = self._named(theta, data)
-        for name, value in named.items():
-            ordered = value.sort(0).values
-            for label, level in QUANTILES.items():
-                monitored[f"{name}/{label}"] = ordered[round(level * (len(value) - 1))].clone()
-        return {"theta": theta, "z": z, "named": named}, monitored
-
-    def _kept(self, name: str, chain: State, data: Data, generator: Generator | None) -> Draw:
-        z = chain["z"]
-        return Draw.unchecked(
-            **(chain["named"] if name == "trace" else z if isinstance(z, dict) else {"z": z})
-        )
-
-    def _imputations(self) -> Any:
-        """The kept imputations, with the draws and chains in one leading dimension."""
-        state = self._fitted
-        z = vars(self._frames(state, "imputations").map(lambda value: value.flatten(0, 1)))
-        return z if isinstance(state["sampling"]["chain"]["z"], dict) else z["z"]
-
-    def _scalars(self, monitored: Monitored) -> dict[str, float]:
-        return {
-            name if value.numel() == 1 else f"{name}_{index}": float(entry)
-            for name, value in monitored.items()
-            for index, entry in enumerate(value.flatten()[:LOGGED_ENTRIES])
-        }
-
-    def _table(self, member: int) -> str:
-        return self._interval_table(member)
-
-    def _figure(self, x: Tensor) -> Any:
-        from torchbayes.plots import traces
-
-        return traces(self)
+from torchbayes.data import inputs
+from torchbayes.data.prepared import Data, prepare
+from torchbayes.fitting.algorithm import Monitored
+from torchbayes.fitting.augmentation import Augmentation
 
 
 class DataAugmentation(Augmentation):
@@ -160,9 +88,10 @@ class DataAugmentation(Augmentation):
             )
         y = _observations(x)
         y = y.to(device) if isinstance(y, Tensor) else y
+        # The fit loop knows y only by its sum and its digest.
         mark = y.double().nan_to_num(0, 0, 0).sum() if isinstance(y, Tensor) else torch.zeros(())
         data = prepare(mark.reshape(1, 1), None, device)
-        data.cache["y"] = y
+        data.cache.update(y=y, digest=_digest(y))
         return data
 
     def _first(self, data: Data, generator: Generator) -> Any:
@@ -200,9 +129,6 @@ class DataAugmentation(Augmentation):
             getattr(self, name)(_each(given, torch.clone), data.cache["y"], generator), checked
         )
 
-    def _reels(self) -> dict[str, tuple[int, int] | None]:
-        return {"trace": None, "imputations": (DENSITY_DRAWS, DENSITY_BYTES)}
-
     def _size(self) -> str:
         return "your model"
 
@@ -219,3 +145,18 @@ def _observations(y: Any) -> Any:
     return (
         y if y is None or isinstance(y, dict | tuple) else inputs.as_tensor(y, "y").detach().clone()
     )
+
+
+def _digest(y: Any) -> str:
+    """A hash of the values in y, whatever their containers. Other objects count by type alone."""
+    if isinstance(y, dict):
+        y = [item for name in sorted(y, key=str) for item in (str(name), y[name])]
+    if isinstance(y, list | tuple):
+        content = "".join(map(_digest, y)).encode()
+    elif isinstance(y, Tensor):
+        content = str(tuple(y.shape)).encode() + y.detach().cpu().double().numpy().tobytes()
+    elif hasattr(y, "__array__") or isinstance(y, str | int | float):
+        content = repr(np.asarray(y).tolist()).encode()
+    else:
+        content = type(y).__name__.encode()
+    return hashlib.sha256(content).hexdigest()

@@ -7,29 +7,24 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from torchbayes import plots
 from torchbayes.core import checks
-from torchbayes.diagnostics.alignment import alignment
+from torchbayes.data.prepared import Data
 from torchbayes.families import Family
-from torchbayes.families.components import Elliptical
-from torchbayes.inference import gibbs, starts, variational
+from torchbayes.fitting.chains import ChainSetup, by_data_set
+from torchbayes.fitting.finite_chains import FiniteChains, FiniteFit
+from torchbayes.fitting.mixture import MixtureModel
+from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.fitting.sampler import Sampler
+from torchbayes.fitting.sampling import kept, spaced
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.base import Monitored, State
-from torchbayes.models.conjugate import require_room
-from torchbayes.models.data import Data
-from torchbayes.models.mixture_sampler import MixtureSampler, spaced
-from torchbayes.models.reels import Draw
+from torchbayes.partitions import FiniteDirichlet
 
-#: A start whose bound is within this many nats of the best one gets a chain too.
-START_GAP = 5.0
-#: Points drawn from each component, by whose classification the draws are aligned.
-PROBES = 8
-#: The predictive density averages about this many draws divided by N, and at least 64.
-DENSITY_BUDGET = 10**7
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.
 COVARIANCE_CELLS = 2**26
 
 
-class GibbsMixture(MixtureSampler):
+class GibbsMixture(Sampler, MixtureModel):
     """A mixture of ``n_components`` with Dirichlet weights, sampled by Gibbs sweeps.
 
     ``trace`` holds ``weights``, ``means``, ``variances`` and ``covariances``, with labels
@@ -47,6 +42,8 @@ class GibbsMixture(MixtureSampler):
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
 
+    _fitted: FiniteFit
+
     def __init__(
         self,
         n_components: int,
@@ -63,95 +60,40 @@ class GibbsMixture(MixtureSampler):
         super().__init__(seed)
         self.n_components = checks.whole("n_components", n_components)
         self.alpha = checks.positive("alpha", alpha)
-        self._set_prior(prior, covariance)
+        self.prior, self.covariance = checked_prior(prior), checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 
-    def _initial(self, data: Data, generator: Generator) -> gibbs.FiniteChain:
-        width, learn, (sets, _, dim) = self.n_components, self.prior is None, data.rows.shape
-        require_room(data, width * max(self.chains, 1 + starts.SEEDINGS), self._diagonal)
-        pool, base = (
-            self._sampled(data).rows.sample(starts.sample_size(width, dim)),
-            self._first_prior(data),
-        )
-        rough = starts.candidates(pool, data.survey(self._diagonal), base, learn, width, generator)
-        pool = pool.repeated(len(rough.count) // sets)
-        state = variational.unscored(base[pool.owners], rough)
-        for _ in range(5):
-            state = variational.passes(state, pool, variational.Settings(1.0, learn, width), 3)
-        bound = state.bound.view(-1, sets)
-        # In whole nats, so that rounding errors cannot reorder starts that found the same thing.
-        gap, order = (bound.amax(0) - bound).round().sort(dim=0, stable=True)
-        order = torch.where(gap < START_GAP, order, order[:1])
-        chosen = order[torch.arange(self.chains, device=order.device) % len(order)]
-        members = torch.arange(sets, device=order.device)
-        # All chains must share one prior.
-        prior = self._for_chains(state.prior[order[0] * sets + members])
-        statistics = state.statistics[(chosen * sets + members).flatten()]
-        # Drawing as if from few rows spreads the chains wider than the posterior.
-        statistics = statistics.scaled(
-            ((16 + 8 * dim) / statistics.count.amax(-1, keepdim=True)).clamp(max=1)
-        )
-        return gibbs.init(
-            prior, self._for_chains(base) if learn else None, statistics, self.alpha, generator
-        )
+    def density_draws(self) -> Mixture:
+        """For figures: draws (T, K) of the first data set's mixture."""
+        return self._thinned()[0]
 
-    def _sweep(
-        self, chain: gibbs.FiniteChain, data: Data, generator: Generator
-    ) -> tuple[Any, Monitored]:
-        chain = gibbs.step(chain, self._chain_rows(data), self.alpha, generator)
-        log_joint = gibbs.log_joint(chain.prior, chain.statistics, self.alpha)
-        monitored = {"log_joint": log_joint, "n_clusters": (chain.statistics.count > 0).sum(-1)}
-        return chain, {name: self._by_chain(value, data) for name, value in monitored.items()}
+    def _chains(self, data: Data) -> FiniteChains:
+        choice = PriorChoice(self.prior, self.covariance, data)
+        setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
+        return FiniteChains(setup, FiniteDirichlet(self.alpha), self.n_components)
 
-    def _kept(
-        self, name: str, chain: gibbs.FiniteChain, data: Data, generator: Generator | None
-    ) -> Draw:
-        return Draw.unchecked(mixture=chain.mixture)
+    def _figures(self, rows: Tensor) -> dict[str, Any]:
+        more = {"trace": plots.traces(self), "density": plots.density_band(self, rows)}
+        return {**super()._figures(rows), **more}
 
-    def _summarised(
-        self, kept: dict[str, Any], chain: Any, data: Data, generator: Generator
-    ) -> State:
-        sets, orders = data.rows.shape[0], []
-        drawn = self._by_data_set(kept["trace"].mixture, sets)
-        for member in range(sets):
-            own, last = drawn[member], drawn.log_weights.shape[1] - 1
-            probes = torch.cat([own.components[last].sample(generator) for _ in range(PROBES)])
-            parts = torch.arange(last + 1, device=probes.device).split(256)
-            order = alignment(
-                torch.cat(
-                    [own[part].scores(probes[None], False).softmax(1).float() for part in parts]
-                ),
-                last,
-            )
-            sizes = own.log_weights.exp().gather(1, order).mean(0)
-            orders.append(order[:, sizes.argsort(descending=True, stable=True)])
-        sampled = self._sampled(data)
-        stride = max((last + 1) // max(DENSITY_BUDGET // sampled.rows.size, 64), 1)
-        return {
-            "order": torch.stack(orders),
-            "stride": stride,
-            "chains": self.chains,
-            "notes": sampled.notes,
-        }
-
-    def _aligned(self, state: State) -> Mixture:
+    def _aligned(self, state: FiniteFit) -> Mixture:
         """Draws (B, T, K)."""
         order = state["order"]
-        drawn = self._by_data_set(self._frames(state, "trace").mixture, len(order))
+        drawn = by_data_set(kept(state, "trace").mixture, len(order))
         sets, draws = (torch.arange(size, device=order.device) for size in order.shape[:2])
         return drawn[sets[:, None, None], draws[:, None], order]
 
-    def _trace(self, state: State, covariances: bool = True) -> dict[str, Tensor]:
+    def _trace(self, state: FiniteFit, covariances: bool = True) -> dict[str, Tensor]:
         drawn = self._aligned(state)
         parts = drawn.components
-        if isinstance(parts, Elliptical) and parts.diagonal:
-            values = {"means": parts.loc, "variances": parts.whiten**-2}
-            if covariances and parts.loc.numel() * parts.loc.shape[-1] <= COVARIANCE_CELLS:
-                values["covariances"] = parts.moments()[1]
-        else:
-            means, matrices = parts.moments()
-            values = {"means": means, "variances": matrices.diagonal(dim1=-2, dim2=-1)}
-            values.update({"covariances": matrices} if covariances else {})
+        means, variances = parts.marginal_moments()
+        values = {"means": means, "variances": variances}
+        small = (
+            not getattr(parts, "diagonal", False)
+            or means.numel() * means.shape[-1] <= COVARIANCE_CELLS
+        )
+        if covariances and small:
+            values["covariances"] = parts.moments()[1]
         return {
             name: value.transpose(0, 1)
             .reshape(-1, state["chains"], *state["batch"], *value.shape[2:])
@@ -159,7 +101,7 @@ class GibbsMixture(MixtureSampler):
             for name, value in {"weights": drawn.log_weights.exp(), **values}.items()
         }
 
-    def _checked(self, state: State) -> dict[str, Tensor]:
+    def _checked(self, state: FiniteFit) -> dict[str, Tensor]:
         return self._trace(state, covariances=False)
 
     def _thinned(self) -> Mixture:
@@ -182,18 +124,17 @@ class GibbsMixture(MixtureSampler):
     def _weights(self) -> Tensor:
         return self._aligned(self._fitted).log_weights.exp().mean(1)
 
+    def _clusters(self) -> Mixture:
+        return self._density()
+
     def _means(self) -> Tensor:
-        parts = self._aligned(self._fitted).components
-        return (parts.loc if isinstance(parts, Elliptical) else parts.moments()[0]).mean(1)
+        return self._aligned(self._fitted).components.marginal_moments()[0].mean(1)
 
     def _covariances(self) -> Tensor:
         parts = self._aligned(self._fitted).components
-        if isinstance(parts, Elliptical) and parts.diagonal:
-            return torch.diag_embed((parts.whiten**-2).mean(1))
+        if getattr(parts, "diagonal", False):
+            return torch.diag_embed(parts.marginal_moments()[1].mean(1))
         return parts.moments()[1].mean(1)
-
-    def _band(self) -> Mixture:
-        return self._thinned()[0]
 
     def _table(self, member: int) -> str:
         return f"{self._cluster_table(member)}\n{self._interval_table(member)}"

@@ -8,18 +8,18 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.data import conditioning
+from torchbayes.data.prepared import Data
 from torchbayes.families import NormalWishart, Statistics
 from torchbayes.families.base import checked
-from torchbayes.families.components import Normals, elliptical
-from torchbayes.inference import conditioning, incomplete
+from torchbayes.families.gaussian.densities import Normals, elliptical
+from torchbayes.fitting.algorithm import Monitored
+from torchbayes.fitting.augmentation import Augmentation, Augmented
+from torchbayes.fitting.density import DensityModel
+from torchbayes.fitting.priors import checked_prior, prior_for, require_room
+from torchbayes.fitting.sampling import Limits, SampledFit, kept, spaced
+from torchbayes.inference.augmentation import incomplete
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.augmentation import Augmentation
-from torchbayes.models.base import Monitored, State
-from torchbayes.models.conjugate import checked_prior, prior_for, require_room
-from torchbayes.models.data import Data
-from torchbayes.models.density import DensityModel
-from torchbayes.models.mixture_sampler import spaced
-from torchbayes.models.reels import Draw
 
 #: The predictive density averages about this many draws from each chain.
 DENSITY_DRAWS = 128
@@ -41,6 +41,9 @@ class IncompleteNormal(Augmentation, DensityModel):
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
+
+    _fitted: SampledFit
+    _results_file, _imputes = "scores.csv", True
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class IncompleteNormal(Augmentation, DensityModel):
 
     def _first(self, data: Data, generator: Generator) -> Normals:
         require_room(data, self.chains, False)
-        found = data.survey(True)
+        found = data.column_statistics(True)
         spread = found.variance.sqrt()[:, None].expand(-1, self.chains, -1)
         loc = found.centre[:, None] + spread * draws.normal(spread, generator) / 2
         return Normals(*elliptical(loc, torch.diag_embed(1 / spread)))
@@ -86,7 +89,7 @@ class IncompleteNormal(Augmentation, DensityModel):
         self, z: Statistics, data: Data, generator: Generator
     ) -> tuple[Normals, Monitored]:
         prior = data.once("prior", lambda: self.prior and prior_for(self.prior, data))
-        variance = data.survey(True).variance[:, None]
+        variance = data.column_statistics(True).variance[:, None]
         return incomplete.posterior(z, prior, self._known_mean(data), variance, generator), {}
 
     def _named(self, theta: Normals, data: Data) -> dict[str, Tensor]:
@@ -96,20 +99,18 @@ class IncompleteNormal(Augmentation, DensityModel):
             for name, value in values
         }
 
-    def _checked(self, state: State) -> dict[str, Tensor]:
+    def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         trace = self._trace(state)
         return trace if self.mean is None else {"covariance": trace["covariance"]}
 
-    def _reels(self) -> dict[str, tuple[int, int] | None]:
-        return {"trace": None, "normals": (DENSITY_DRAWS, 2**26)}
+    def _limits(self) -> dict[str, Limits]:
+        return {"normals": (DENSITY_DRAWS, 2**26)}
 
-    def _kept(self, name: str, chain: State, data: Data, generator: Generator | None) -> Draw:
-        if name == "normals":
-            return Draw.unchecked(normals=chain["theta"])
-        return super()._kept(name, chain, data, generator)
+    def _for_density(self, chain: Augmented) -> dict[str, Any]:
+        return {"normals": chain["theta"]}
 
     def _density(self) -> Mixture:
-        normals = self._frames(self._fitted, "normals").normals
+        normals = kept(self._fitted, "normals").normals
         normals = normals.map(lambda value: value.movedim(0, 2).flatten(1, 2))
         return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import checks, draws
-from torchbayes.inference.curve import draw_near_curve
-from torchbayes.models import inputs
-from torchbayes.models.augmentation import DENSITY_BYTES, DENSITY_DRAWS, Augmentation
-from torchbayes.models.base import Monitored
-from torchbayes.models.data import Data, prepare
+from torchbayes.data import inputs
+from torchbayes.data.prepared import Data, prepare
+from torchbayes.fitting.algorithm import Monitored
+from torchbayes.fitting.augmentation import Augmentation
+from torchbayes.inference.augmentation.curve import draw_near_curve
 
 
 class GeneticLinkage(Augmentation):
@@ -31,6 +32,8 @@ class GeneticLinkage(Augmentation):
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
+
+    _takes_counts = True
 
     def __init__(
         self,
@@ -115,8 +118,8 @@ class GeneticLinkage(Augmentation):
             ) from None
         return theta, {"acceptance": 1 / proposals.mean(0)}
 
-    def _reels(self) -> dict[str, tuple[int, int] | None]:
-        return {"trace": None, "imputations": (DENSITY_DRAWS, DENSITY_BYTES)}
+    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return self._prepare(np.array(values).squeeze(), None, device)
 
     def _size(self) -> str:
         return f"acceptance rate {float(self.acceptance_rate.mean()):.3g}"

@@ -5,23 +5,25 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks, linalg
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import student_constant, student_quantile
-from torchbayes.inference import student, tails
-from torchbayes.inference.rows import Rows
-from torchbayes.inference.student import Estimate, Problem
-from torchbayes.inference.survey import survey
-from torchbayes.models import inputs, reporting
-from torchbayes.models.base import State
-from torchbayes.models.conjugate import require_room
-from torchbayes.models.data import Data
-from torchbayes.models.likelihood import LikelihoodModel, robust_variance, single
-from torchbayes.models.run import Run
-from torchbayes.models.sources import Shard
+from torchbayes.data import inputs
+from torchbayes.data.columns import column_statistics
+from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
+from torchbayes.data.sources import Shard
+from torchbayes.fitting import reporting
+from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, single
+from torchbayes.fitting.maximising import LikelihoodFit
+from torchbayes.fitting.priors import require_room
+from torchbayes.fitting.run import Run
+from torchbayes.inference.student import em, tails
+from torchbayes.inference.student.em import Estimate, Problem
 
 #: The noise variance stays above this share of the response's.
 FLOOR = 1e-20
@@ -34,6 +36,8 @@ class StudentTRegression(LikelihoodModel):
     Args:
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
     """
+
+    _results_file, _has_response = "predictions.csv", True
 
     def __init__(self, *, df: float | None = None) -> None:
         super().__init__()
@@ -153,13 +157,29 @@ class StudentTRegression(LikelihoodModel):
             )
         return dataclasses.replace(data, columns=inputs.column_names(own))
 
+    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        data = self._prepare_pair(*self._held_out(np.asarray(values)), None, device)
+        return dataclasses.replace(data, columns=names[:-1])
+
+    def _held_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        complete = values[~np.isnan(values).any(1)]
+        return complete[:, :-1], complete[:, -1]
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        x = x[:, : self.coef.shape[-1]]
+        low, high = self.predict_interval(x)
+        return {"prediction": self.predict(x), "low": low, "high": high}, ~x.isnan().any(-1)
+
     def _problem(self) -> Problem:
         return Problem(1e-11, self._tails(), regression=True)
 
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
         """Least squares with light tails, and with heavy ones; and a flat line with heavy ones."""
         require_room(data, 3, False)
-        found, pool = data.survey(True), data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1]))
+        found, pool = (
+            data.column_statistics(True),
+            data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1])),
+        )
         variance = robust_variance(found)[:, -1:, None]
         level = torch.nn.functional.pad(found.quartiles[:, -1:, 1], (data.rows.shape[-1] - 1, 0))
         flat, floor, normal = (
@@ -167,25 +187,24 @@ class StudentTRegression(LikelihoodModel):
             FLOOR * variance,
             Problem(1e-11, "normal", True),
         )
-        squares = student.advance(student.init(flat, floor, pool, normal), pool, normal).estimate
+        squares = em.advance(em.init(flat, floor, pool, normal), pool, normal).estimate
         x, weights = pool.load()
-        errors = survey(
-            Rows.of(student.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
+        errors = column_statistics(
+            Rows.of(em.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
         )
         heavy = single(squares.loc[:, 0], robust_variance(errors)[..., None], 4.0)
         light = squares.replace(df=torch.full_like(squares.df, tails.MOST_DF))
         return concatenate([heavy, flat, light]), floor, pool
 
-    def _finish(self, state: State, data: Data, generator: Generator) -> State:
-        fitted = super()._finish(state, data, generator)
-        estimate = fitted["estimate"]
-        design = student.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[:, 0]
+    def _completed(self, fit: LikelihoodFit, data: Data) -> LikelihoodFit:
+        estimate = fit["estimate"]
+        design = em.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[:, 0]
         df = estimate.df[:, 0]
         variance = estimate.scale[:, 0, 0, 0] * (df + 3) / (df + 1)
-        inverse = student.slope_inverse(design)
+        inverse = em.slope_inverse(design)
         rank = (inverse * design.scatter[:, :-1, :-1]).sum((1, 2))
         if (rank < inverse.shape[-1] - 0.5).any():
-            fitted["notes"].append(
+            fit["notes"].append(
                 "Some predictors are constant or follow from others, so their coefficients are "
                 "not determined. Drop those columns, or add rows."
             )
@@ -193,9 +212,9 @@ class StudentTRegression(LikelihoodModel):
             slopes, intercept = estimate.loc[:, 0, :-1], estimate.loc[:, 0, -1:]
             least = linalg.apply(inverse @ design.scatter[:, :-1, :-1], slopes)
             intercept = intercept + ((slopes - least) * design.mean[:, :-1]).sum(-1, keepdim=True)
-            fitted["estimate"] = estimate.replace(loc=torch.cat([least, intercept], -1)[:, None])
+            fit["estimate"] = estimate.replace(loc=torch.cat([least, intercept], -1)[:, None])
         return {
-            **fitted,
+            **fit,
             "n_features": data.rows.shape[-1] - 1,
             "centre": design.mean[:, :-1],
             "centre_variance": variance / design.count,

@@ -1,88 +1,15 @@
-"""Single distributions: the Student-t, and the Gaussian that it is compared with."""
+"""The Student-t distribution."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import torch
-from torch import Generator, Tensor, distributions
+from torch import Tensor, distributions
 
 from torchbayes.core import linalg
-from torchbayes.core.records import concatenate
-from torchbayes.inference import tails
-from torchbayes.inference.predictive import Mixture
-from torchbayes.inference.rows import Rows
-from torchbayes.inference.student import Estimate, Problem
-from torchbayes.models import inputs
-from torchbayes.models.conjugate import require_room
-from torchbayes.models.data import Data
-from torchbayes.models.density import DensityModel
-from torchbayes.models.likelihood import LikelihoodModel, robust_variance, single
-
-#: A scale's variance stays above this share of the column's.
-FLOOR = 1e-12
-#: Up to this many rows the likelihood often has several maxima, so several starts are tried.
-FEW_ROWS = 200
-
-
-class SingleDistribution(LikelihoodModel, DensityModel):
-    """One elliptical distribution for each data set."""
-
-    @property
-    def loc(self) -> Tensor:
-        """(*batch, D)."""
-        return self._shaped(self._estimate.loc[:, 0])
-
-    def _problem(self) -> Problem:
-        return Problem(1e-11, self._tails())
-
-    def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
-        require_room(data, 3, False)
-        found = data.survey(True)
-        variance, median = robust_variance(found), found.quartiles[..., 1]
-        starts = [single(median, torch.diag_embed(variance), 4.0)]
-        if data.rows.size <= FEW_ROWS and self._tails() != "normal":
-            starts.append(single(median, torch.diag_embed(variance / 9), 0.7))
-            starts.append(single(found.centre, torch.diag_embed(found.variance), tails.MOST_DF))
-        return concatenate(starts), FLOOR * variance[:, None], data.rows
-
-    def _density(self) -> Mixture:
-        estimate = self._estimate
-        return Mixture(estimate.components(self._fitted["normal"]), estimate.log_weights)
-
-    def _finish(self, state: dict[str, Any], data: Data, generator: Generator) -> dict[str, Any]:
-        return {**super()._finish(state, data, generator), "normal": self._tails() == "normal"}
-
-    def _table(self, member: int) -> str:
-        one = self._estimate[member, 0]
-        table = self._feature_table(location=one.loc, scale=linalg.diagonal(one.scale).sqrt())
-        return f"{self._fit_line(member)}\n{table}"
-
-    def _figure(self, x: Tensor) -> Any:
-        from torchbayes.plots import clusters
-
-        one = self._estimate[0]
-        return clusters.figure(x, None, one.loc, one.scale, self._first_density, self.columns)
-
-
-class Gaussian(SingleDistribution):
-    """The maximum-likelihood normal distribution; with missing cells it is found by EM."""
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    @property
-    def covariance(self) -> Tensor:
-        """(*batch, D, D), divided by N."""
-        return self._shaped(self._estimate.scale[:, 0])
-
-    def to_distribution(self) -> distributions.MultivariateNormal:
-        return distributions.MultivariateNormal(
-            self.loc, scale_tril=linalg.cholesky(self.covariance)
-        )
-
-    def _tails(self) -> str:
-        return "normal"
+from torchbayes.data import inputs
+from torchbayes.fitting.likelihood import require_one_feature
+from torchbayes.fitting.single import SingleDistribution
 
 
 class StudentT(SingleDistribution):
@@ -140,9 +67,6 @@ class StudentT(SingleDistribution):
             self.df, self.loc[..., 0], self.scale_matrix[..., 0, 0].sqrt()
         )
 
-
-def require_one_feature(dim: int) -> None:
-    if dim != 1:
-        raise ValueError(
-            "torch.distributions has no multivariate Student-t; use log_prob and sample."
-        )
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        results, usable = super()._results(x)
+        return {**results, "expected_precision": self.expected_precision(x)}, usable

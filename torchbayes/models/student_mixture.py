@@ -8,18 +8,19 @@ import torch
 from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks
-from torchbayes.families.components import Elliptical
-from torchbayes.inference import conditioning, starts
+from torchbayes.data import conditioning, inputs
+from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
+from torchbayes.families import Statistics
+from torchbayes.families.defaults import default_prior
+from torchbayes.families.gaussian.densities import Elliptical
+from torchbayes.fitting.likelihood import LikelihoodModel, require_one_feature, robust_variance
+from torchbayes.fitting.maximising import LikelihoodFit
+from torchbayes.fitting.mixture import MixtureModel
+from torchbayes.fitting.priors import require_room
+from torchbayes.inference import starts
 from torchbayes.inference.predictive import Mixture
-from torchbayes.inference.rows import Rows
-from torchbayes.inference.student import Estimate, Problem
-from torchbayes.inference.survey import default_prior
-from torchbayes.models import inputs
-from torchbayes.models.conjugate import require_room
-from torchbayes.models.data import Data
-from torchbayes.models.density import MixtureModel
-from torchbayes.models.likelihood import LikelihoodModel, robust_variance
-from torchbayes.models.student import require_one_feature
+from torchbayes.inference.student.em import Estimate, Problem
 
 
 class StudentTMixture(LikelihoodModel, MixtureModel):
@@ -35,8 +36,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
 
-    _random = True
-    _trial_iterations = 12
+    _fitted: LikelihoodFit
 
     def __init__(
         self,
@@ -90,13 +90,13 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         return width * (dim + scale + 1 + (self.fixed_df is None)) - 1
 
     def _problem(self) -> Problem:
-        return Problem(1e-7, self._tails())
+        return Problem(1e-7, self._tails(), mixture=True)
 
     def _fitted_rows(self, data: Data) -> tuple[Rows, list[str]]:
-        found = data.survey(self.covariance == "diag")
+        found = data.column_statistics(self.covariance == "diag")
         return data.once(
             "rows",
-            lambda: conditioning.without_absurd(data.rows.replace(dtype=torch.float64), found),
+            lambda: conditioning.without_outliers(data.rows.replace(dtype=torch.float64), found),
         )
 
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
@@ -106,14 +106,14 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
             data.rows.shape,
         )
         require_room(data, width * (1 + starts.SEEDINGS), diagonal)
-        found = data.survey(diagonal)
+        found = data.column_statistics(diagonal)
         found = found.replace(centre=found.quartiles[..., 1], variance=robust_variance(found))
         pool = self._fitted_rows(data)[0].sample(starts.sample_size(width, dim))
-        prior = default_prior(found, diagonal)
+        prior = default_prior(found, self.covariance)
         rough = starts.candidates(pool, found, prior, True, width, generator)
         owners = torch.arange(sets, device=pool.device).repeat(len(rough.count) // sets)
         components = prior[owners].posterior(rough).expected()
-        assert isinstance(components, Elliptical)
+        assert isinstance(components, Elliptical) and isinstance(rough, Statistics)
         scale = components.whiten**-2 if diagonal else components.moments()[1]
         log_weights, df = (
             (rough.count + 0.5).log().log_softmax(-1),
@@ -125,6 +125,12 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     def _density(self) -> Mixture:
         return Mixture(self._estimate.components(False), self._estimate.log_weights)
+
+    def _clusters(self) -> Mixture:
+        return self._density()
+
+    def _weights(self) -> Tensor:
+        return self._estimate.log_weights.exp()
 
     def _means(self) -> Tensor:
         return self._estimate.loc

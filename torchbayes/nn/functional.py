@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchbayes.core import checks, linalg
 from torchbayes.core.special import student_constant
-from torchbayes.inference import tails
-from torchbayes.models import StudentT, inputs
+from torchbayes.data import inputs
+from torchbayes.inference.student import tails
+from torchbayes.models import StudentT
 
 MOST_FEATURES = 32
 POLISHING_STEPS = 2

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks, draws, ranks
-from torchbayes.families import Family, Statistics
-from torchbayes.inference import stream
+from torchbayes.data import inputs
+from torchbayes.data.prepared import prepare
+from torchbayes.families import Family, Summary
+from torchbayes.families.defaults import default_prior
+from torchbayes.fitting.priors import checked_covariance, checked_prior, prior_for
+from torchbayes.fitting.stateful import Stateful, plain_arithmetic
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.survey import default_prior
-from torchbayes.inference.variational import Settings
-from torchbayes.models import inputs
-from torchbayes.models.conjugate import checked_prior, prior_for
-from torchbayes.models.data import prepare
-from torchbayes.models.stateful import Stateful, plain_arithmetic
+from torchbayes.inference.variational import stream
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.partitions import DirichletProcess
 
 
 class DPMixtureLayer(Stateful):
@@ -54,21 +55,23 @@ class DPMixtureLayer(Stateful):
         self.features = checks.whole("features", features)
         self.max_clusters = checks.whole("max_clusters", max_clusters)
         self._settings = Settings(
-            checks.positive("alpha", alpha),
+            DirichletProcess(checks.positive("alpha", alpha)),
             prior is None,
             self.max_clusters,
             decay=checks.positive("decay", decay, 1),
         )
-        diagonal = checks.choice("covariance", covariance, ("full", "diag")) == "diag"
+        covariance = checked_covariance(covariance)
         # Until the first batch arrives, the default prior is that of data at unit scale.
         unit = prepare(
             torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None].expand(2, features), None
         )
         given = checked_prior(prior)
         first = (
-            default_prior(unit.survey(True), diagonal) if given is None else prior_for(given, unit)
+            default_prior(unit.column_statistics(True), covariance)
+            if given is None
+            else prior_for(given, unit)
         )
-        empty = Statistics.zeros((1, 1), features, first.diagonal, first.mean)
+        empty = first.empty((1, 1))
         start = stream.init(first, empty, 0, checks.whole("window", window, 2))
         self._store(
             start, empty.replace(count=empty.count + 1e-9), torch.tensor(draws.resolved(seed))
@@ -131,14 +134,14 @@ class DPMixtureLayer(Stateful):
                 current, _ = stream.advance(
                     state["stream"], rows[None], weights, self._settings, True, int(seed)
                 )
-                self._store(current, stream.described(current, self._settings, True), seed)
+                self._store(current, stream.reported(current, self._settings, True), seed)
 
-    def _store(self, current: stream.Stream, shown: Statistics, seed: Tensor) -> None:
-        shown = shown.widened(self.max_clusters)[:, : self.max_clusters]
-        mixture = posterior_predictive(
-            current.prior, shown, shown.count.new_full((1,), self._settings.alpha)
+    def _store(self, current: stream.Stream, reported: Summary, seed: Tensor) -> None:
+        reported = reported.widened(self.max_clusters)[:, : self.max_clusters]
+        mixture = posterior_predictive(current.prior, reported, self._settings.partition)
+        self._write(
+            {"stream": current, "mixture": mixture, "count": reported.count[0], "seed": seed}
         )
-        self._write({"stream": current, "mixture": mixture, "count": shown.count[0], "seed": seed})
 
     def _check_loaded(self, state: Any) -> None:
         own, other = self._read()["mixture"].components, state["mixture"].components

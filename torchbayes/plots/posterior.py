@@ -3,22 +3,40 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchbayes.inference.predictive import Mixture
 from torchbayes.plots.canvas import canvas, colour, histogram, name_axes, names, plain
+
+
+class Traced(Protocol):
+    def traced(self) -> dict[str, Tensor]: ...
+
+
+class Partitioned(Protocol):
+    def n_clusters_posterior(self) -> Tensor: ...
+    def sorted_co_clustering(self, most: int) -> Tensor: ...
+
+
+class Drawn(Protocol):
+    @property
+    def columns(self) -> list[str] | None: ...
+    def density_draws(self) -> Mixture: ...
+    def first_rows(self, x: Any) -> Tensor: ...
+
 
 MOST_CHAINS, MOST_PANELS, MOST_ROWS = 8, 6, 1000
 
 
-def traces(model: Any) -> Any:
+def traces(model: Traced) -> Any:
     """For the first few traced numbers, each chain's path beside the histogram of all draws."""
-    state, panels = model._fitted, []
-    checked = model._checked(state)
+    checked, panels = model.traced(), []
     for name, values in checked.items():
-        flat = plain(values.reshape(*values.shape[:2], math.prod(state["batch"]), -1)[:, :, 0])
+        flat = plain(values)
         for index in range(min(flat.shape[-1], max(MOST_PANELS // len(checked), 1))):
             panels.append(
                 (name if flat.shape[-1] == 1 else f"{name}, entry {index}", flat[..., index])
@@ -34,7 +52,7 @@ def traces(model: Any) -> Any:
     return figure
 
 
-def n_clusters(model: Any) -> Any:
+def n_clusters(model: Partitioned) -> Any:
     """The posterior of the number of clusters of a ``GibbsDPMixture``."""
     figure, (axes,) = canvas(size=(6, 4))
     posterior = model.n_clusters_posterior()
@@ -45,28 +63,26 @@ def n_clusters(model: Any) -> Any:
     return figure
 
 
-def co_clustering(model: Any) -> Any:
+def co_clustering(model: Partitioned) -> Any:
     """The co-clustering matrix of a ``GibbsDPMixture``, for up to 1,000 rows sorted by cluster."""
     figure, (axes,) = canvas(size=(6, 5))
-    labels = model.labels.reshape(-1, model.labels.shape[-1])[0]
-    order = labels.argsort(stable=True)[int((labels < 0).sum()) :]
-    matrix = model._co_clustering(order[:: math.ceil(len(order) / MOST_ROWS)], 1)[0]
+    matrix = model.sorted_co_clustering(MOST_ROWS)
     image = axes.imshow(plain(matrix), vmin=0, vmax=1, cmap="Blues", interpolation="nearest")
     figure.colorbar(image, label="probability of sharing a cluster")
     name_axes(axes, "rows, sorted by cluster", "")
     return figure
 
 
-def density_band(model: Any, x: Any, *, feature: int = 0) -> Any:
+def density_band(model: Drawn, x: Any, *, feature: int = 0) -> Any:
     """One feature's histogram, with a Gibbs mixture's mean density and its 95% credible band."""
     figure, (axes,) = canvas()
-    x = model._rows(x)
-    values = plain(x.reshape(-1, *x.shape[-2:])[0, :, feature])
-    grid, drawn = histogram(axes, values[~np.isnan(values)]), model._band()
+    x = model.first_rows(x)
+    values = plain(x[:, feature])
+    grid, drawn = histogram(axes, values[~np.isnan(values)]), model.density_draws()
     drawn = drawn[:: math.ceil(len(drawn.log_weights) / 400)]
-    means, covariances = drawn.components.moments()
+    means, variances = drawn.components.marginal_moments()
     marginal = torch.distributions.Normal(
-        means[..., feature, None], covariances[..., feature, feature, None].sqrt()
+        means[..., feature, None], variances[..., feature, None].sqrt().clamp(min=1e-150)
     )
     curves = plain(
         (marginal.log_prob(means.new_tensor(grid)) + drawn.log_weights[..., None]).exp().sum(1)

@@ -1,0 +1,79 @@
+"""Partitions that a local search can miss, and repeats that can collapse a learned prior."""
+
+import numpy as np
+import pytest
+import torch
+from support import MIXTURES, ari, close
+
+import torchbayes as tb
+
+
+def principal_components(rng):
+    x = rng.normal(size=(150, 512)) + np.repeat(rng.normal(size=(3, 512)), 50, 0)
+    return (x - x.mean(0)) @ np.linalg.svd(x - x.mean(0), full_matrices=False)[2][:16].T
+
+
+def one_telling_column(rng):
+    return np.c_[rng.normal(size=(120, 7)), rng.normal(size=120) + np.repeat([0, 10, 20], 40)]
+
+
+def tilted_stripes(rng):
+    across = rng.normal(size=600) * 0.1 + np.repeat([0, 1.5, 3], 200)
+    return np.c_[rng.normal(size=600) * 10, across] @ [[1, 1], [-1, 1]]
+
+
+def repeated_values(rng):
+    return np.repeat([1.0, 7.0, 7 + 10 * rng.uniform(0.5, 2)], 50)
+
+
+def groups(rng):
+    return rng.normal(size=(180, 16)) + np.repeat(rng.normal(size=(3, 16)) * 4, 60, 0)
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.parametrize(
+    "make", [principal_components, one_telling_column, tilted_stripes, repeated_values]
+)
+def test_three_groups_are_found(name, make):
+    for seed in range(8 if name == "svdp" else 3):
+        x = make(np.random.default_rng(seed))
+        model = MIXTURES[name](seed=seed).fit(x)
+        assert ari(np.repeat([0, 1, 2], len(x) // 3), model.predict(x)) > 0.97, seed
+        assert name != "svdp" or model.n_clusters == 3
+
+
+@pytest.mark.parametrize("name", ["svdp", "gibbs_dp"])
+@pytest.mark.parametrize("copies", [2, 5, 40])
+def test_copies_and_weights_add_no_cluster(name, copies):
+    for seed in range(3):
+        x = groups(np.random.default_rng(seed))
+        for rows, weights in (np.tile(x, (copies, 1)), None), (x, np.full(180, copies)):
+            model = MIXTURES[name](seed=seed).fit(rows, sample_weight=weights)
+            assert model.n_clusters == 3
+            if name == "svdp":
+                close(model.counts, 60 * copies, 1e-6)
+            else:
+                assert ari(np.arange(len(rows)) % 180 // 60, model.labels) == 1
+
+
+def test_copies_add_no_cluster_to_a_stream():
+    x = np.random.default_rng(0).permutation(groups(np.random.default_rng(0))).repeat(15, 0)
+    model = tb.SVDPMixture(seed=0)
+    for part in np.array_split(x, 4):
+        model.partial_fit(part)
+    close(model.counts, [900] * 3, 1e-3)
+
+
+def test_ties_by_chance_are_not_copies():
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=(6000, 1)) * 2 + np.repeat([[0], [7]], 3000, 0)).round()
+    values, counts = np.unique(x, return_counts=True)
+    model = tb.SVDPMixture(seed=0).fit(values, sample_weight=counts)
+    close(model.means.flatten().sort().values, [0, 7], 0.15)
+
+
+def test_student_means_start_at_repeated_values():
+    for seed in range(5):
+        with pytest.warns(tb.FitWarning, match="no maximum"):
+            model = tb.StudentTMixture(2, seed=seed).fit(torch.tensor([1.0, 7.0]).repeat(50))
+        close(model.means.flatten().sort().values, [1, 7], 1e-3)

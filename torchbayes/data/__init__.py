@@ -1,0 +1,1 @@
+"""What a user hands over, as rows: input checks, sources, column statistics and encodings."""

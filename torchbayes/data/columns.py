@@ -1,0 +1,104 @@
+"""A first look at the data, from which the default prior and the working precision follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import linalg
+from torchbayes.core.records import Record
+from torchbayes.core.special import TINY, weighted_quantiles
+from torchbayes.data.copies import multiplicities
+from torchbayes.data.rows import Rows
+
+SAMPLE_ROWS, SAMPLE_CELLS = 4096, 2**19
+#: Cells this many interquartile ranges from the median do not count towards a column's variance.
+FAR = 1e3
+#: Least rounding variance, as a share of a column's variance; more for a column that copies others.
+FLOOR, COPY_FLOOR = 1e-12, 1e-6
+#: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
+POINTS, POINT_WIDTH = 4, 0.03
+
+
+@dataclass(eq=False)
+class ColumnStatistics(Record):
+    """Robust summaries of each column (B, D).
+
+    Attributes:
+        centre: the mean of the cells that are not far out.
+        variance: their variance, never zero.
+        quartiles: (B, D, 3).
+        tied: whether values repeat often, or the column copies others.
+        rounding: step^2 / 12 for values that lie on a grid, and never zero.
+        constant: whether the column showed one value only.
+        independence: the share of a column's variance that earlier columns do not explain.
+    """
+
+    centre: Tensor
+    variance: Tensor
+    quartiles: Tensor
+    tied: Tensor
+    rounding: Tensor
+    constant: Tensor
+    independence: Tensor
+
+
+def column_statistics(rows: Rows, correlations: bool) -> ColumnStatistics:
+    """Summarise a sample of the rows; ``correlations`` also looks for copied columns."""
+    most = max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256)
+    x, weights = rows.sample(most).load()
+    columns = x.double().mT.contiguous()
+    weights = torch.where(columns.isnan(), 0.0, weights[:, None])
+    quartiles = weighted_quantiles(columns, weights, (0.25, 0.5, 0.75)).nan_to_num(0.0, 0.0, 0.0)
+    low, median, high = quartiles[..., None]
+    far = (high > low) & ((columns - median).abs() > FAR * (high - low))
+    weights = weights.masked_fill(far, 0)
+    shares = weights / weights.sum(-1, keepdim=True).clamp(min=TINY)
+    deviations = torch.where(weights > 0, columns - median, 0.0)
+    shift = (shares * deviations).sum(-1, keepdim=True)
+    scaled = (deviations - shift) * shares.sqrt()
+    centre, variance = (median + shift)[..., 0], scaled.square().sum(-1)
+    constant = variance == 0
+    variance = torch.where(constant, (1e-3 * centre).square().clamp(min=1e-6), variance)
+    independence = torch.ones_like(variance)
+    if correlations:
+        unit = scaled / variance.sqrt()[..., None]
+        correlation = unit @ unit.mT + torch.diag_embed(constant + 1e-12 * independence)
+        independence = linalg.diagonal(linalg.cholesky(correlation)).square()
+    floor = torch.where(independence < COPY_FLOOR, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
+    step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
+    distinct = torch.full_like(step, POINTS + 1)
+    if (step.square() > 1e-9 * variance).any():  # continuous columns need no count
+        distinct = (multiplicities(x, weights.amax(1))[1] > 0).sum(-1, keepdim=True)
+    points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
+    step = torch.where(points, POINT_WIDTH * step, step)
+    rounding = torch.maximum(step.square() / 12, floor * variance)
+    tied = (repeats > 0.02) | (floor > FLOOR)
+    return ColumnStatistics(
+        centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence
+    )
+
+
+def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """A low quantile of the gaps between distinct values, and the share of repeated values.
+
+    The former is the step of values on a grid, and next to nothing otherwise.
+    """
+    if columns.shape[-1] < 2:
+        return torch.zeros_like(variance), torch.zeros_like(variance)
+    gaps = columns.sort(-1).values.diff(dim=-1)
+    same = gaps < 1e-7 * variance.sqrt()[..., None]
+    gaps = gaps.masked_fill(same, torch.nan).sort(-1).values
+    distinct, repeated = (~gaps.isnan()).sum(-1), same.sum(-1)
+    step = gaps.gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
+    return step, repeated / (distinct + repeated + 1)
+
+
+def with_safe_precision(rows: Rows, found: ColumnStatistics) -> Rows:
+    """The rows in float64, unless float32 products are accurate for data like these."""
+    if rows.dtype == torch.float64:
+        return rows
+    delicate = (found.independence < 1e-3) | (found.variance < 1e-20)
+    return rows.replace(dtype=torch.float64) if delicate.any() else rows

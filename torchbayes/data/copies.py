@@ -1,0 +1,60 @@
+"""Rows that are copies of one another.
+
+A copy adds weight but no evidence about the shape of the data. Taken at face value, copies make a
+learned prior's scale collapse until each distinct row is a cluster. So the search divides all
+weights by the typical number of copies, which is Kish's (1965) design effect.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import draws
+from torchbayes.core.special import TINY, weighted_quantiles
+from torchbayes.data.rows import Rows
+
+#: The sample that is searched for copies.
+SAMPLE_ROWS, SAMPLE_CELLS = 16384, 2**20
+#: Distinct rows that are examined, and the fewest that can show a spread of their own.
+PROBES, FEWEST = 256, 16
+#: Fewer copies than this on average do no harm, and are not looked into.
+HARMLESS = 1.2
+
+
+def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For rows (B, N, D), the first row (B, N) that equals each, and the weight gathered there."""
+    bits = (x.double() + 0.0).nan_to_num(torch.inf).contiguous().view(torch.int64)
+    salted = (bits ^ (bits >> 32)) + torch.arange(x.shape[-1], device=x.device)
+    hashed = draws.scramble(salted) * (2 * torch.arange(x.shape[-1], device=x.device) + 1)
+    ordered, order = hashed.sum(-1).sort(stable=True)
+    places = torch.arange(x.shape[1], device=x.device).expand_as(order)
+    starts = places.masked_fill(ordered.diff(dim=-1, prepend=ordered[:, :1]) == 0, 0)
+    first = order.scatter(1, order, order.gather(1, starts.cummax(-1).values))
+    return first, torch.zeros_like(weights).scatter_add(1, first, weights)
+
+
+def typical_copies(rows: Rows, rounding: Tensor) -> Tensor:
+    """How often (B,) a row is repeated, beyond what its ``rounding`` variance (B, D) explains.
+
+    On a coarse grid, independent rows coincide by chance. So only rows whose neighbouring cells
+    of the grid are empty are counted.
+    """
+    x, weights = rows.sample(max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256)).load()
+    gathered = multiplicities(x, weights)[1]
+    if not (_design_effect(gathered) > HARMLESS).any():
+        return torch.ones_like(gathered[:, 0])
+    cells = (x.double() / (12 * rounding[:, None]).sqrt()).nan_to_num(0.0)
+    uniforms = draws.row_uniforms(torch.zeros_like(x[:, 0, 0]).long(), 0, x.shape[1])
+    probes = (uniforms * (gathered > 0)).topk(min(PROBES, x.shape[1])).indices
+    steps = torch.cdist(cells.take_along_dim(probes[..., None], 1), cells, p=torch.inf)
+    crowded = ((steps > 0) & (steps < 1.5) & (gathered > 0)[:, None]).any(-1)
+    isolated = gathered.gather(1, probes) * ~crowded
+    effect = _design_effect(isolated)
+    return torch.where(((isolated > 0).sum(-1) >= FEWEST) & (effect > HARMLESS), effect, 1.0)
+
+
+def _design_effect(gathered: Tensor) -> Tensor:
+    """sum w^2 / sum w. The heaviest twentieth is capped: a point mass is a cluster, not a copy."""
+    capped = gathered.minimum(weighted_quantiles(gathered, gathered > 0, (0.95,)).mT)
+    return capped.square().sum(-1) / capped.sum(-1).clamp(min=TINY)

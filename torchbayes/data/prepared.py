@@ -1,0 +1,205 @@
+"""Training data, checked once and described for the algorithms."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import ranks
+from torchbayes.data import inputs, sources
+from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
+from torchbayes.data.rows import Block, Rows
+
+#: Float32 work is used only for more cells than this, all smaller than ``FLOAT32_LARGEST``.
+FLOAT32_CELLS, FLOAT32_LARGEST = 2**16, 1e12
+
+
+@dataclass(frozen=True)
+class Data:
+    """Rows (B, N, D), and what results need in order to look like the input.
+
+    Attributes:
+        batch: the input's leading dimensions, whose product is B.
+        dtype: the input's precision.
+        cache: what a model derives from the rows once, and need not save.
+    """
+
+    rows: Rows
+    batch: tuple[int, ...]
+    columns: list[str] | None
+    dtype: torch.dtype
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name not in self.cache:
+            self.cache[name] = compute()
+        return self.cache[name]
+
+    def column_statistics(self, diagonal: bool) -> ColumnStatistics:
+        return self.once("columns", lambda: column_statistics(self.rows, not diagonal))
+
+    def fast_rows(self, diagonal: bool) -> Rows:
+        """The rows in the lowest precision that is safe for them."""
+        if self.rows.dtype == torch.float64:
+            return self.rows
+        return self.once(
+            "fast", lambda: with_safe_precision(self.rows, self.column_statistics(diagonal))
+        )
+
+    def shaped(self, value: Tensor) -> Tensor:
+        return value.reshape(self.batch + value.shape[1:])
+
+
+def prepare(
+    x: Any, sample_weight: Any, device: torch.device | None = None, whole: bool = True
+) -> Data:
+    """Check the input of a fit. Unless it is the ``whole`` data, it may show nothing."""
+    sharded = isinstance(x, sources.Shard) or sources.is_sharded_loader(x)
+    x = x.x if isinstance(x, sources.Shard) else x
+    if not (sharded and ranks.active()):
+        data, observed = _scanned(x, sample_weight, device)
+    else:
+        data, observed = _agreed(functools.partial(_scanned, x, sample_weight, device))
+    if whole:
+        _require_values(data, observed)
+    return data
+
+
+def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:
+    """The data, and whether each column (B, D) has a value in a row that counts."""
+    columns = inputs.column_names(x)
+    if sources.is_streamed(x):
+        return _streamed(sources.reader(x), sample_weight, device)
+    x = inputs.as_rows(x).detach().to(device)
+    block, missing, largest = _cleaned(x, inputs.as_weights(sample_weight, x), columns, 0)
+    rows = Rows.of(*block, missing)
+    rows = rows.replace(dtype=_work_dtype(x.dtype, x.numel(), largest))
+    return Data(rows, tuple(x.shape[:-2]), columns, x.dtype), _observed(block, missing)
+
+
+def _streamed(
+    read: Callable[[], Iterator[Tensor]], sample_weight: Any, device: torch.device | None
+) -> tuple[Data, Tensor]:
+    weights = None if sample_weight is None else inputs.as_tensor(sample_weight, "sample_weight")
+
+    def checked() -> Iterator[tuple[Block, bool, float]]:
+        start = 0
+        for x in read():
+            x = x.to(device)
+            part = None if weights is None else weights[start : start + len(x)]
+            yield _cleaned(x, inputs.as_weights(part, x), None, start)
+            start += len(x)
+
+    size, missing, largest, observed = 0, False, 0.0, None
+    for block, gaps, top in checked():
+        size, missing, largest = size + block[0].shape[1], missing or gaps, max(largest, top)
+        observed = _observed(block, gaps) | (False if observed is None else observed)
+    if observed is None:
+        raise ValueError("The DataLoader is empty; give it at least one row.")
+    if weights is not None and len(weights) != size:
+        raise ValueError(
+            f"sample_weight has {len(weights)} entries for {size} rows; give one each."
+        )
+
+    def blocks() -> Iterator[Block]:
+        count = 0
+        for block, _, _ in checked():
+            count += block[0].shape[1]
+            yield block
+        if count != size:
+            raise ValueError(
+                f"The source gave {size} rows on one pass and {count} on another. A fit reads it "
+                "several times; use partial_fit for a stream that can be read only once."
+            )
+
+    last = block[0]
+    dtype = _work_dtype(last.dtype, size * last.shape[-1], largest)
+    rows = Rows(blocks, (1, size, last.shape[-1]), dtype, last.device, missing)
+    return Data(rows, (), None, last.dtype), observed
+
+
+def _cleaned(
+    x: Tensor, weights: Tensor | None, columns: list[str] | None, first_row: int
+) -> tuple[Block, bool, float]:
+    """Flatten the batch, drop the weight of empty rows, and make rows of weight 0 harmless."""
+    if weights is not None and not weights.all():
+        x = x.masked_fill(weights[..., None] == 0, 0)
+    missing, largest = inputs.inspect_cells(x, columns, first_row)
+    shape = x.shape[:-2].numel(), *x.shape[-2:]
+    x, weights = x.reshape(shape), None if weights is None else weights.reshape(shape[:2])
+    if missing:
+        empty = x.isnan().all(-1)
+        if empty.any():
+            weights = (~empty).double() if weights is None else weights * ~empty
+    if weights is not None and not weights.all():
+        first = (weights > 0).int().argmax(-1)[:, None, None]
+        stand_in = x.take_along_dim(first, 1)
+        stand_in = torch.where(weights.any(-1)[:, None, None], stand_in, 0)
+        x = torch.where(weights[..., None] > 0, x, stand_in)
+        missing = missing and bool(x.isnan().any())
+    return (x, weights), missing, largest
+
+
+def _observed(block: Block, missing: bool) -> Tensor:
+    x, weights = block
+    present = ~x.isnan() if missing else x.new_ones((), dtype=torch.bool).expand(x.shape)
+    if weights is None:
+        return (present if missing else present[:, :1]).any(1)
+    return (
+        ((present if missing else present[..., :1]) & (weights > 0)[..., None])
+        .any(1)
+        .expand(-1, x.shape[-1])
+    )
+
+
+def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
+    narrow = dtype != torch.float64 and cells > FLOAT32_CELLS and largest < FLOAT32_LARGEST
+    return torch.float32 if narrow else torch.float64
+
+
+def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
+    """Scan each rank's shard; if one fails, all do, so that none waits for ever."""
+    try:
+        data, observed = scan()
+    except ValueError as error:
+        ranks.exchange(str(error))
+        raise
+    rows = data.rows
+    own = rows.shape[1], (data.batch, rows.shape[2]), rows.missing, rows.dtype
+    reports = ranks.exchange(own)
+    for rank, report in enumerate(reports):
+        if isinstance(report, str):
+            raise ValueError(f"On rank {rank}: {report}")
+    sizes, shapes, missing, dtypes = zip(*reports, strict=True)
+    if len(set(shapes)) > 1:
+        raise ValueError(f"Shards must agree in batch shape and features, but have {shapes}.")
+    wide = any(size and dtype == torch.float64 for size, dtype in zip(sizes, dtypes, strict=True))
+    rows = rows.replace(
+        missing=any(missing),
+        dtype=torch.float64 if wide else torch.float32,
+        offset=sum(sizes[: torch.distributed.get_rank()]),
+        everywhere=sum(sizes),
+    )
+    return dataclasses.replace(data, rows=rows), ranks.total(observed.long()) > 0
+
+
+def _require_values(data: Data, observed: Tensor) -> None:
+    if data.rows.size == 0 or observed.numel() == 0:
+        shape = (*data.batch, data.rows.size, data.rows.shape[2])
+        raise ValueError(f"x is empty, with shape {shape}; give at least one row and one feature.")
+    if observed.all():
+        return
+    member, column = (~observed).nonzero()[0].tolist()
+    where = f" in data set {member}" if data.batch else ""
+    if not observed[member].any():
+        raise ValueError(
+            f"No row{where} has both a value and a sample_weight above zero; give at least one."
+        )
+    label = inputs.column_label(column, data.columns)
+    raise ValueError(f"Column {label} has no value{where}, only NaN; drop that column.")

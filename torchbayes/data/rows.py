@@ -1,0 +1,191 @@
+"""Checked data as the algorithms see it: in memory, streamed or sharded."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core import draws, ranks
+from torchbayes.core.records import R
+
+Block = tuple[Tensor, Tensor | None]
+#: Cells converted at a time when the rows are stored in another precision than they are used in.
+BLOCK_CELLS = 2**22
+#: Cells of the largest temporary in tensor code: cache-sized on a CPU, and large on a GPU.
+CHUNK_CELLS = {"cpu": 2**19, "other": 2**26}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """B data sets of N rows, which can be read any number of times.
+
+    Algorithms work on S *members*: the chains, restarts or candidate models of every data set,
+    flattened into one leading dimension. ``owners`` (S,) maps each to its data set.
+
+    Attributes:
+        read: yields blocks of rows (B, n, D) with their weights (B, n) or None.
+        shape: (B, N, D) on this rank.
+        dtype: the precision of the work done for each row.
+        missing: whether any cell, on any rank, is NaN.
+        offset: the number of this rank's first row among all ranks' rows.
+        everywhere: the number of rows on all ranks, when sharded.
+    """
+
+    read: Callable[[], Iterator[Block]]
+    shape: tuple[int, int, int]
+    dtype: torch.dtype
+    device: torch.device
+    missing: bool = False
+    owners: Tensor | None = None
+    offset: int = 0
+    everywhere: int | None = None
+
+    @classmethod
+    def of(cls, x: Tensor, weights: Tensor | None = None, missing: bool = False) -> Rows:
+        sets, size, dim = x.shape
+        return cls(lambda: iter([(x, weights)]), (sets, size, dim), x.dtype, x.device, missing)
+
+    @property
+    def sharded(self) -> bool:
+        return self.everywhere is not None
+
+    @property
+    def size(self) -> int:
+        """Rows in each data set, over all ranks."""
+        return self.shape[1] if self.everywhere is None else self.everywhere
+
+    def replace(self, **changes: Any) -> Rows:
+        return dataclasses.replace(self, **changes)
+
+    def holding(self, x: Tensor, weights: Tensor | None, **changes: Any) -> Rows:
+        """These rows with other contents."""
+        return self.replace(read=lambda: iter([(x, weights)]), shape=tuple(x.shape), **changes)
+
+    def discounted(self, copies: Tensor) -> Rows:
+        """These rows with each data set's weights divided by ``copies`` (B,)."""
+        if (copies == 1).all():
+            return self
+
+        def read() -> Iterator[Block]:
+            for x, weights in self.read():
+                yield x, (x.new_ones(x.shape[:2]) if weights is None else weights) / copies[:, None]
+
+        return self.replace(read=read)
+
+    def select(self, members: Tensor) -> Rows:
+        """The rows of these members, in this order, repeats allowed; nothing is copied."""
+        return self.replace(owners=members if self.owners is None else self.owners[members])
+
+    def repeated(self, times: int) -> Rows:
+        """``times`` members for each data set: all the first copies, then all the second."""
+        return self.select(torch.arange(self.shape[0], device=self.device).repeat(times))
+
+    def owner_array(self, members: int) -> np.ndarray:
+        """Each member's data set, for a kernel."""
+        if self.shape[0] == 1:
+            return np.zeros(members, np.int64)
+        return np.arange(members) if self.owners is None else self.owners.contiguous().numpy()
+
+    def blocks(self) -> Iterator[tuple[int, Tensor, Tensor | None]]:
+        """(first row, rows (B, n, D), weights (B, n) or None), in blocks as large as are free."""
+        start = 0
+        for x, weights in self.read():
+            sets, size, dim = x.shape
+            if size and x.dtype == self.dtype and x.is_contiguous():
+                yield start, x, weights
+            else:
+                for part in spans(size, BLOCK_CELLS // (sets * dim)):
+                    piece = x[:, part].to(self.dtype).contiguous()
+                    yield start + part.start, piece, None if weights is None else weights[:, part]
+            start += size
+
+    def chunks(self, cells: int) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
+        """(row numbers, rows, weights) by member, for work that takes ``cells`` for each row.
+
+        A single data set is not copied for each member: its leading dimension stays 1.
+        """
+        for start, x, weights in self.blocks():
+            for part in spans(x.shape[1], chunk_length(cells, self.device)):
+                numbers = slice(start + part.start, start + part.stop)
+                part_weights = None if weights is None else self._by_member(weights[:, part])
+                yield numbers, self._by_member(x[:, part]), part_weights
+
+    def load(self) -> tuple[Tensor, Tensor]:
+        """This rank's rows (S, N, D) and float64 weights (S, N), whole."""
+        x, weights = self.whole()
+        x = x.to(self.dtype)
+        weights = x.new_ones(x.shape[:2]) if weights is None else weights
+        if self.owners is not None:
+            x, weights = x[self.owners], weights[self.owners]
+        return x, weights.double()
+
+    def whole(self) -> Block:
+        """This rank's rows (B, N, D) and weights by data set; no copy if they are in memory."""
+        return join(list(self.read()), self)
+
+    def sample(self, most: int) -> Rows:
+        """About ``most`` rows in memory, the same on every rank, with their own weights.
+
+        Rows are picked by a hash of their number, so the result does not depend on how the
+        data are stored or sharded.
+        """
+        if self.size <= most:
+            x, weights = self.whole()
+        else:
+            key, kept = torch.zeros(1, dtype=torch.int64, device=self.device), []
+            for part, x, weights in self.replace(owners=None).chunks(self.shape[0] * 4):
+                uniforms = draws.row_uniforms(key, self.offset + part.start, x.shape[1])[0]
+                index = (uniforms < most / self.size).nonzero()[:, 0]
+                kept.append((x[:, index], None if weights is None else weights[:, index]))
+            x, weights = join(kept, self)
+        if self.sharded:
+            weights = x.new_ones(x.shape[:2]) if weights is None else weights
+            x, weights = ranks.gather_rows(x.double(), 1), ranks.gather_rows(weights.double(), 1)
+        return self.holding(x.to(self.dtype).contiguous(), weights, offset=0, everywhere=None)
+
+    def total(self, value: Tensor) -> Tensor:
+        """``value`` summed over ranks."""
+        return ranks.total(value) if self.sharded else value
+
+    def reduce(self, statistics: R) -> R:
+        """Statistics merged over ranks, in rank order, so that all ranks get the same bits."""
+        if not self.sharded:
+            return statistics
+        parts: Any = statistics.map(ranks.gather)
+        merged = parts[0]
+        for rank in range(1, len(parts.count)):
+            merged = merged.merge(parts[rank])
+        return merged
+
+    def _by_member(self, value: Tensor) -> Tensor:
+        return value if self.owners is None or len(value) == 1 else value[self.owners]
+
+
+def join(blocks: list[Block], rows: Rows) -> Block:
+    if not blocks:
+        return torch.zeros(
+            rows.shape[0], 0, rows.shape[2], dtype=rows.dtype, device=rows.device
+        ), None
+    if len(blocks) == 1:
+        return blocks[0]
+    x = torch.cat([part for part, _ in blocks], 1)
+    if all(weights is None for _, weights in blocks):
+        return x, None
+    return x, torch.cat([p.new_ones(p.shape[:2]) if w is None else w for p, w in blocks], 1)
+
+
+def chunk_length(cells: int, device: torch.device) -> int:
+    """Rows to take at a time when each needs ``cells`` of temporary space."""
+    budget = CHUNK_CELLS.get(device.type, CHUNK_CELLS["other"])
+    return max(budget // cells, min(512, 32 * budget // cells), 1)
+
+
+def spans(size: int, length: int) -> Iterator[slice]:
+    length = max(length, 1)
+    return (slice(start, min(start + length, size)) for start in range(0, size, length))

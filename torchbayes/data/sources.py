@@ -1,0 +1,107 @@
+"""Where rows come from: memory, a memory-mapped array, a DataLoader, or one rank's shard."""
+
+from __future__ import annotations
+
+import itertools
+import mmap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torchbayes.data.inputs import as_rows
+
+#: Cells of a streamed source that are in memory at a time.
+BLOCK_CELLS = 2**20
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Marks ``x`` as this process's part of the rows, under ``torch.distributed``.
+
+    Every rank must call ``fit`` with its own shard, which may be empty, of shape (0, D).
+    """
+
+    x: Any
+
+
+def is_streamed(x: Any) -> bool:
+    return isinstance(x, DataLoader) or (isinstance(x, np.memmap) and x.ndim in (1, 2))
+
+
+def reader(x: Any) -> Callable[[], Iterator[Tensor]]:
+    """A function that yields the blocks (n, D) of a streamed source anew at each call."""
+    if isinstance(x, DataLoader):
+        loader = _exact(x)
+        return lambda: _joined(_batches(loader))
+    return lambda: mapped(x)
+
+
+def is_sharded_loader(x: Any) -> bool:
+    return isinstance(x, DataLoader) and isinstance(x.sampler, DistributedSampler)
+
+
+def mapped(array: np.ndarray) -> Iterator[Tensor]:
+    length = max(BLOCK_CELLS // max(int(np.prod(array.shape[1:])), 1), 1)
+    for start in range(0, max(len(array), 1), length):
+        block = np.array(array[start : start + length])
+        pages = getattr(array, "_mmap", None)
+        if (
+            getattr(array, "mode", None) == "r"
+            and pages is not None
+            and hasattr(mmap, "MADV_DONTNEED")
+        ):
+            pages.madvise(mmap.MADV_DONTNEED)  # or the pages read would count as our memory
+        yield as_rows(block)
+
+
+def _exact(loader: DataLoader) -> DataLoader:
+    """A loader that gives each row once."""
+    sampler = loader.sampler
+    if loader.drop_last or getattr(loader.batch_sampler, "drop_last", False):
+        raise ValueError("This DataLoader skips its last rows; build it with drop_last=False.")
+    if getattr(sampler, "replacement", False):
+        raise ValueError("This DataLoader repeats rows; use a sampler without replacement.")
+    if not isinstance(sampler, DistributedSampler):
+        return loader
+    # DistributedSampler pads the ranks to equal length with repeated rows.
+    return DataLoader(
+        loader.dataset,
+        batch_size=loader.batch_size,
+        sampler=range(sampler.rank, len(loader.dataset), sampler.num_replicas),  # type: ignore[arg-type]
+        num_workers=loader.num_workers,
+        collate_fn=loader.collate_fn,
+    )
+
+
+def _batches(loader: DataLoader) -> Iterator[Tensor]:
+    # Starting a loader draws from the global generator, which a fit must leave alone.
+    with torch.random.fork_rng(devices=[]):
+        batches = iter(loader)
+        first = list(itertools.islice(batches, 1))
+    for batch in itertools.chain(first, batches):
+        rows = as_rows(batch[0] if isinstance(batch, list | tuple) else batch, "a batch")
+        if rows.ndim != 2:
+            raise ValueError(
+                f"A batch must have shape (n, D), not {tuple(rows.shape)}; flatten it."
+            )
+        yield rows.detach()
+
+
+def _joined(batches: Iterator[Tensor]) -> Iterator[Tensor]:
+    waiting: list[Tensor] = []
+    cells, dim = 0, None
+    for batch in batches:
+        if dim not in (None, batch.shape[1]):
+            raise ValueError(f"Batches have {dim} and {batch.shape[1]} features; make them agree.")
+        waiting.append(batch)
+        cells, dim = cells + batch.numel(), batch.shape[1]
+        if cells >= BLOCK_CELLS:
+            yield torch.cat(waiting)
+            waiting, cells = [], 0
+    if waiting:
+        yield torch.cat(waiting)

@@ -1,0 +1,1 @@
+"""Normal families, their centred statistics and their densities."""

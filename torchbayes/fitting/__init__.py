@@ -1,0 +1,1 @@
+"""The fit loop, its algorithms, saved state, and the members that models share."""

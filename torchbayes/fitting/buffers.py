@@ -1,0 +1,75 @@
+"""Preallocated stores of draws, thinned so that their size stays bounded."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbayes.core.records import Record
+
+
+class Draw(Record):
+    """Whatever a sampler keeps of one iteration, as ``Draw.unchecked(name=value, ...)``."""
+
+
+@dataclass(eq=False)
+class TraceBuffer(Record, stored_as="Reel"):
+    """Every ``stride``-th draw, along the first dimension of ``draws``."""
+
+    stored_fields: ClassVar = {"draws": "frames"}
+
+    draws: Draw
+    stride: int
+
+    @classmethod
+    def empty(cls, example: Draw, count: int, most: int) -> TraceBuffer:
+        stride = math.ceil(count / most)
+        length = math.ceil(count / stride)
+        return cls(example.map(lambda value: value.new_zeros(length, *value.shape)), stride)
+
+    def wants(self, index: int) -> bool:
+        return index % self.stride == 0
+
+    def written(self, index: int, draw: Draw) -> TraceBuffer:
+        """Store a draw, in place unless it is larger than the draws. Zeros fill any gap."""
+
+        def write(draws: Tensor, value: Tensor) -> Tensor:
+            draws = _grown(draws, (1, *value.shape))
+            draws[index // self.stride] = _grown(value, draws.shape[1:])
+            return draws
+
+        return TraceBuffer(self.draws.map(write, draw), self.stride)
+
+    def first(self, count: int) -> Draw:
+        return self.draws[: math.ceil(count / self.stride)]
+
+    def lengthened(self, count: int, most: int) -> TraceBuffer:
+        """A copy with room for ``count`` draws in all, thinned further if ``most`` demands it."""
+        thinning = math.ceil(count / (self.stride * most))
+        length = math.ceil(count / (self.stride * thinning))
+        draws = self.draws.map(
+            lambda value: _grown(value[::thinning].clone(), (length, *value.shape[1:]))
+        )
+        return TraceBuffer(draws, self.stride * thinning)
+
+
+def byte_size(draw: Draw) -> int:
+    sizes: list[int] = []
+
+    def measure(value: Tensor) -> Tensor:
+        sizes.append(value.numel() * value.element_size())
+        return value
+
+    draw.map(measure)
+    return sum(sizes)
+
+
+def _grown(value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    extra = [max(wanted - size, 0) for size, wanted in zip(value.shape, shape, strict=True)]
+    if not any(extra):
+        return value
+    return torch.nn.functional.pad(value, [end for more in reversed(extra) for end in (0, more)])

@@ -1,0 +1,87 @@
+"""Models that give a density."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import checks
+from torchbayes.data import inputs
+from torchbayes.fitting.model import Model
+from torchbayes.inference.predictive import Mixture
+
+
+class DensityModel(Model):
+    """A model with a predictive density."""
+
+    _results_file = "scores.csv"
+
+    def log_prob(self, x: Any) -> Tensor:
+        """Normalised predictive log density (*batch, N), differentiable in ``x``.
+
+        Missing cells are integrated out.
+        """
+        return self._by_row(x, self._density(), lambda scores: scores.logsumexp(1))
+
+    def forward(self, x: Any) -> Tensor:
+        return self.log_prob(x)
+
+    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
+        """Rows (*batch, n, D) from the predictive density."""
+        state, density = self._fitted, self._density()
+        dim, count = state["n_features"], checks.whole("n", n, 0)
+        checks.require_memory(
+            16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
+        )
+        rows = density.sample(count, dim, self._generator(seed, density.log_weights.device))
+        return self._shaped(rows).to(getattr(torch, state["dtype"]))
+
+    def impute(self, x: Any, n: int = 1, *, seed: int | None = None) -> Tensor:
+        """``n`` completions (n, *batch, N, D) of the rows; observed cells are untouched."""
+        x, count = self._rows(x).detach(), checks.whole("n", n)
+        inputs.inspect_cells(x, self.columns)
+        checks.require_memory(16 * count * x.numel(), f"{n:,} imputations", "Ask for fewer.")
+        generator, results = self._generator(seed, x.device), []
+        for index in range(count):
+            mixture, rows, batch = self._paired(self._draw(index, count, generator), x)
+            results.append(mixture.impute(rows, generator).reshape(batch + x.shape[-2:]))
+        return torch.stack(results).to(x.dtype)
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        return {"log_density": self.log_prob(x)}, ~x.isnan().all(-1)
+
+    def _density(self) -> Mixture:
+        raise NotImplementedError
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        """The parameters behind imputation ``index`` of ``count``."""
+        return self._density()
+
+    def _paired(self, mixture: Mixture, x: Tensor) -> tuple[Mixture, Tensor, tuple[int, ...]]:
+        """The mixture and rows with one leading dimension each, and the result's batch shape."""
+        batch, own = self._broadcast(x), tuple(self._fitted["batch"])
+        mixture = mixture.to(x.device)
+        if math.prod(own) == 1:
+            return mixture, x.reshape(1, -1, x.shape[-1]), batch
+        if batch != own:
+            members = torch.arange(math.prod(own), device=x.device)
+            mixture = mixture[members.view(own).expand(batch).flatten()]
+        return mixture, x.expand(batch + x.shape[-2:]).flatten(0, -3), batch
+
+    def _by_row(self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Tensor:
+        x = self._rows(x)
+        missing, _ = inputs.inspect_cells(x, self.columns)
+        mixture, rows, batch = self._paired(mixture, x)
+        result = mixture.by_row(rows, missing, reduce)
+        result = result.reshape(batch + x.shape[-2:-1] + result.shape[2:])
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        return result.to(dtype) if result.is_floating_point() else result
+
+    def _first_density(self, x: Tensor) -> Tensor:
+        """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
+        first = self._density()[:1].to(x.device)
+        return first.by_row(x[None], False, lambda scores: scores.logsumexp(1))[0]

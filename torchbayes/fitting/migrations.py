@@ -1,0 +1,58 @@
+"""Bringing state that an earlier release saved up to the present format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchbayes.core.records import Record
+from torchbayes.partitions import DirichletProcess
+
+#: Raise this, and add a step and fixtures, whenever the meaning of saved state changes.
+FORMAT_VERSION = 2
+
+
+def migrated(state: Any, version: Any) -> Any:
+    """Unpacked ``state`` of a model or a run, as the present format would hold it."""
+    require_known_format(version)
+    for step in range(version, FORMAT_VERSION):
+        state = _everywhere(state, STEPS[step])
+    return state
+
+
+def require_known_format(version: Any) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This model has format version {version}, and this torchbayes reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchbayes to open it."
+        )
+
+
+def _from_1(kind: str | None, fields: dict[str, Any]) -> None:
+    """Format 1 held a bare concentration, and knew nothing of copied rows."""
+    if kind in ("Chain", "Draw") and {"alpha", "statistics"} <= set(fields):
+        fields["partition"] = DirichletProcess(fields.pop("alpha"))
+    if kind == "Stream":
+        fields["copies"] = torch.ones_like(fields["statistics"].count[:, :1])
+    if kind is None and {"concentration", "statistics"} <= set(fields):
+        fields["process"] = DirichletProcess(fields.pop("concentration"))
+    if kind is None and {"reels", "sweeps"} <= set(fields):
+        fields["buffers"] = fields.pop("reels")
+
+
+#: Each step changes, in place, the fields of one record (named as stored) or of one dict (None).
+Step = Callable[[str | None, dict[str, Any]], None]
+STEPS: dict[int, Step] = {1: _from_1}
+
+
+def _everywhere(value: Any, step: Step) -> Any:
+    if isinstance(value, list):
+        return [_everywhere(item, step) for item in value]
+    if not isinstance(value, Record | dict):
+        return value
+    held = vars(value) if isinstance(value, Record) else value
+    fields = {name: _everywhere(item, step) for name, item in held.items()}
+    step(value.stored_name if isinstance(value, Record) else None, fields)
+    return value.unchecked(**fields) if isinstance(value, Record) else fields

@@ -1,0 +1,214 @@
+"""What every model shares: options, fitted state, and how it describes itself."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import checks, draws
+from torchbayes.data import inputs
+from torchbayes.data.prepared import Data, prepare
+from torchbayes.fitting import reporting
+from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
+from torchbayes.fitting.run import Run
+from torchbayes.fitting.stateful import Stateful, library_class
+
+#: Data sets of a batch that a summary lists.
+SUMMARY_SETS = 3
+
+
+class Model(Stateful):
+    """A model that is fitted in steps. Leading dimensions of the data are independent data sets."""
+
+    #: The file in which the command line writes :meth:`_results`.
+    _results_file = "draws.csv"
+    #: Whether the last column of a table is a response, and whether it holds only counts.
+    _has_response = _takes_counts = False
+    #: Whether the command line writes completed copies of the table.
+    _imputes = False
+
+    def __init__(self, seed: int | None = None) -> None:
+        super().__init__()
+        self.seed = None if seed is None else checks.whole("seed", seed, 0)
+        self._calls = 0
+
+    def fit(
+        self, x: Any, *, sample_weight: Any = None, logger: Any = None, progress: bool = False
+    ) -> Self:
+        """Fit afresh, and return the model. A call that fails leaves it as it was.
+
+        Args:
+            x: rows (*batch, N, D), with NaN for missing cells: a tensor, array, data frame or
+                list, a DataLoader, a memory-mapped array, or a :class:`Shard` of any of these.
+            sample_weight: (*batch, N), how many times each row counts.
+            logger: any Lightning logger.
+            progress: whether to show a progress bar.
+        """
+        Run(self, self._prepare(x, sample_weight)).complete(logger, progress)
+        return self
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        """Each monitored quantity by iteration, (iterations, ...)."""
+        return self._fitted["history"]
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the features, if the model was fitted on a data frame."""
+        return self._fitted["columns"]
+
+    def summary(self) -> str:
+        """A readable table of the fit, followed by any warnings that it gave."""
+        state = self._fitted
+        sets = math.prod(state["batch"])
+        lines = [f"{type(self).__name__}: {self._headline()}"]
+        if state["columns"]:
+            lines.append("features: " + ", ".join(state["columns"]))
+        for member in range(min(sets, SUMMARY_SETS)):
+            if state["batch"]:
+                lines.append(f"data set {member} of {sets}")
+            lines.append(self._table(member))
+        return "\n".join([*lines, *(f"Warning: {note}" for note in state["notes"])])
+
+    def plot(self, x: Any) -> Any:
+        """A matplotlib figure of the fit over rows ``x``; for a batch, of the first data set."""
+        return self._figure(self.first_rows(x))
+
+    def first_rows(self, x: Any) -> Tensor:
+        """For figures: the first data set of ``x`` as float64 rows (N, D)."""
+        x = self._rows(x).detach()
+        return x.reshape(-1, *x.shape[-2:])[0].double()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return prepare(x, sample_weight, device)
+
+    def _algorithm(self, data: Data) -> Algorithm[Any]:
+        """This model's algorithm, set up for ``data``."""
+        raise NotImplementedError
+
+    # Tables, as the command line holds them.
+
+    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return dataclasses.replace(self._prepare(values, None, device), columns=names)
+
+    def _held_out(self, values: np.ndarray) -> tuple[Any, ...]:
+        """The arguments of ``log_prob`` for the usable rows of a table."""
+        return (values[~np.isnan(values).all(1)],)
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """Named results (N,) for rows (N, D), and which rows have any."""
+        raise NotImplementedError
+
+    def _figures(self, rows: Tensor) -> dict[str, Any]:
+        """Figures by name, over a sample of the rows."""
+        return {"fit": self._figure(rows)}
+
+    def _report(self, logger: Any, data: Data, step: int) -> None:
+        """Log the diagnostics, and the weights and figure where the logger can show them."""
+        if scalars := self._final_scalars():
+            reporting.log_step(logger, scalars, step)
+        writer: Any = getattr(logger, "experiment", None)
+        if hasattr(type(writer), "add_figure"):
+            if data.rows.shape[1]:
+                rows = reporting.figure_rows(data)
+                writer.add_figure("fit", self._figure(rows), step, close=False)
+            if isinstance(weights := getattr(self, "weights", None), Tensor):
+                writer.add_histogram("weights", weights[weights > 0], step)
+            writer.flush()
+        logger.save()
+
+    # Descriptions of the fit.
+
+    def _scalars(self, monitored: Monitored) -> dict[str, float]:
+        return {name: float(value.double().mean()) for name, value in monitored.items()}
+
+    def _final_scalars(self) -> dict[str, float]:
+        return {}
+
+    def _headline(self) -> str:
+        return self._size()
+
+    def _size(self) -> str:
+        state = self._fitted
+        rows, dim = state["n_rows"], state["n_features"]
+        return f"{rows:,} row{'s' * (rows != 1)}, {dim} feature{'s' * (dim != 1)}"
+
+    def _table(self, member: int) -> str:
+        raise NotImplementedError
+
+    def _figure(self, x: Tensor) -> Any:
+        raise NotImplementedError
+
+    def _feature_table(self, **columns: Tensor) -> str:
+        names = self.columns or [f"x{index}" for index in range(self._fitted["n_features"])]
+        return reporting.table(
+            ["feature", *columns], list(zip(names, *columns.values(), strict=False))[:40]
+        )
+
+    # State.
+
+    @property
+    def _fitted(self) -> Fit:
+        if self._outline is None:
+            raise checks.NotFittedError(
+                f"This {type(self).__name__} is not fitted; call fit first."
+            )
+        return self._read()
+
+    def _adopt(self, fit: Fit, data: Data) -> None:
+        layout = {
+            "batch": list(data.batch),
+            "columns": data.columns,
+            "n_rows": data.rows.size,
+            "n_features": data.rows.shape[-1],
+            "dtype": str(data.dtype).removeprefix("torch."),
+        }
+        self._write({**layout, **fit})
+        self._calls = 0
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments. One that shares a result's name is kept as ``fixed_*``."""
+        names = list(inspect.signature(library_class(self).__init__).parameters)[1:]
+        held = vars(self)
+        return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
+
+    def _shaped(self, value: Tensor) -> Tensor:
+        """(B, ...) as (*batch, ...)."""
+        return value.reshape((*self._fitted["batch"], *value.shape[1:]))
+
+    def _rows(self, x: Any) -> Tensor:
+        """New rows (..., N, D), with the fitted features in the fitted order."""
+        state = self._fitted
+        x = inputs.as_rows(inputs.matched(x, state["columns"]))
+        if x.shape[-1] != state["n_features"]:
+            raise ValueError(
+                f"The model was fitted on {state['n_features']} features, but x has "
+                f"{x.shape[-1]}. Pass rows of shape (N, {state['n_features']}), even for one row."
+            )
+        return x
+
+    def _broadcast(self, x: Tensor) -> tuple[int, ...]:
+        batch = tuple(self._fitted["batch"])
+        try:
+            return tuple(torch.broadcast_shapes(batch, x.shape[:-2]))
+        except RuntimeError:
+            raise ValueError(
+                f"The model holds a batch {batch} of data sets, but x has batch shape "
+                f"{tuple(x.shape[:-2])}. Pass that batch shape, or rows (N, D) for all."
+            ) from None
+
+    def _generator(self, seed: int | None, device: torch.device) -> Generator:
+        """For draws after the fit: from ``seed``, else the model's own stream, else the global."""
+        if seed is not None or self.seed is None:
+            return draws.new_generator(draws.resolved(seed), 0, device)
+        self._calls += 1
+        return draws.new_generator(self.seed, -1 - self._calls, device)

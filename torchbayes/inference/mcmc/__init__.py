@@ -1,0 +1,1 @@
+"""Gibbs sweeps and Metropolis moves for mixtures."""

@@ -1,0 +1,117 @@
+"""A Metropolis move that splits one cluster or merges two, after Jain and Neal (2004).
+
+Two rows are picked. A few variational passes over the rows that share their clusters give two
+components, which depend on those rows alone and not on how they are now divided. A split draws
+every row's side from these at once; a merge asks how likely the present sides would have been.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws, ranks
+from torchbayes.core.records import concatenate
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Summary
+from torchbayes.inference.assign import Assignment, assign
+from torchbayes.partitions import PartitionPrior
+
+LAUNCH_PASSES = 3
+EVENTS = ("splits_tried", "splits", "merges_tried", "merges")
+
+
+def step(
+    rows: Rows,
+    prior: Family,
+    statistics: Summary,
+    labels: Tensor,
+    partition: PartitionPrior,
+    generator: Generator | None,
+) -> tuple[Summary, Tensor, dict[str, Tensor]]:
+    """One proposal for each member: new statistics and labels, and what was tried and taken."""
+    members = torch.arange(len(labels), device=labels.device)
+    total = statistics.count.sum(-1)
+    x, slots, anchored = _anchors(rows, labels, total, generator)
+    threshold = draws.uniform(total, generator).log()
+    keys = draws.new_keys(len(labels), generator, labels.device)
+    splitting, merging = (slots[:, 0] == slots[:, 1]) & (total > 1), slots[:, 0] != slots[:, 1]
+    pair, others = statistics.take(slots), (statistics.count > 0).sum(-1) - 1 - merging.long()
+    # A merge that fails on the posterior alone needs no proposal probability, which is below 1.
+    hopeful = splitting | (merging & (-_split_gain(prior, pair, partition, others) > threshold))
+    taken, chosen = torch.zeros_like(hopeful), members[hopeful]
+    if len(chosen):
+        own, split, (first, second) = (
+            labels[chosen],
+            splitting[chosen],
+            slots[chosen, :, None].unbind(1),
+        )
+        free = ((own == first) | (own == second)) & ~anchored[chosen].any(1)
+        present = torch.where(split[:, None], -1, own == second)
+        seeds = prior.summarise_each(x[chosen], torch.ones_like(x[chosen, :, 0]))
+        sides = _proposal(rows.select(chosen), prior[chosen], seeds, free, keys[chosen], present)
+        halves = seeds.merge(sides.statistics)
+        ratio = (
+            _split_gain(prior[chosen], halves, partition[chosen], others[chosen]) + sides.entropy
+        )
+        taken[chosen] = torch.where(split, ratio, -ratio) > threshold[chosen]
+        if taken.any():
+            width, done = statistics.count.shape[1], taken[chosen]
+            leaving = (sides.labels == 1) | anchored[chosen, 1]
+            moved = torch.where(
+                leaving & done[:, None], torch.where(split[:, None], width, first), own
+            )
+            labels = labels.index_put((chosen,), moved.to(labels.dtype))
+            whole = halves[:, :1].merge(halves[:, 1:]).widened(2)
+            places = torch.cat([first, torch.where(split[:, None], width, second)], 1)
+            index = chosen[done, None].expand(-1, 2), places[done]
+            statistics = statistics.widened(width + 1).put(index, halves.where(split, whole)[done])
+    events = splitting, taken & splitting, merging, taken & merging
+    return (
+        statistics,
+        labels,
+        {name: value.long() for name, value in zip(EVENTS, events, strict=True)},
+    )
+
+
+def _split_gain(prior: Family, pair: Summary, partition: PartitionPrior, others: Tensor) -> Tensor:
+    """The log posterior odds (S,) of two clusters (S, 2) against their union."""
+    each = prior.log_marginal(concatenate([pair, pair[:, :1].merge(pair[:, 1:])], 1))
+    odds = partition.split_odds(pair.count[:, 0], pair.count[:, 1], others)
+    return odds + each[:, 0] + each[:, 1] - each[:, 2]
+
+
+def _proposal(
+    rows: Rows, prior: Family, seeds: Summary, free: Tensor, keys: Tensor, present: Tensor
+) -> Assignment:
+    halves, mask = seeds, free.to(rows.dtype)
+    for _ in range(LAUNCH_PASSES):
+        shared = assign(
+            rows, prior.posterior(halves).expected(), halves.count.log(), prior, mask=mask
+        )
+        halves = seeds.merge(shared.statistics)
+    components = prior.posterior(halves).expected()
+    return assign(rows, components, halves.count.log(), prior, keys=keys, mask=mask, preset=present)
+
+
+def _anchors(
+    rows: Rows, labels: Tensor, total: Tensor, generator: Generator | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Two distinct rows (S, 2, D) of any rank, their labels (S, 2), and their mask (S, 2, N)."""
+    uniforms = draws.uniform(total[:, None].expand(-1, 2), generator)
+    first = (uniforms[:, 0] * total).ceil()
+    second = (first + (uniforms[:, 1] * (total - 1)).ceil() - 1) % total + 1
+    counted = labels >= 0
+    number = counted.cumsum(-1, dtype=torch.int32)
+    if rows.sharded:
+        number += ranks.gather(counted.sum(-1))[: torch.distributed.get_rank()].sum(0)[:, None]
+    anchored = (number[:, None] == torch.stack([first, second], 1).int()[..., None]) & counted[
+        :, None
+    ]
+    member, which, row = anchored.nonzero(as_tuple=True)
+    x = rows.whole()[0]
+    owner = member if rows.owners is None else rows.owners[member]
+    found = total.new_zeros(len(total), 2, x.shape[-1] + 1)
+    found[member, which] = torch.cat([x[owner, row].double(), labels[member, row, None]], -1)
+    found = rows.total(found)
+    return found[..., :-1], found[..., -1].long(), anchored

@@ -1,0 +1,1 @@
+"""Maximum likelihood for Student-t models."""

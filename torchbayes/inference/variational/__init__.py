@@ -1,0 +1,1 @@
+"""Variational inference: passes, the search over splits and merges, and streams."""

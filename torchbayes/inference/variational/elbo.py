@@ -1,0 +1,120 @@
+"""Variational passes for a mixture, and the evidence lower bound (ELBO) that they raise.
+
+With the parameters and weights at their optimum for responsibilities r, the ELBO is
+
+    sum_k log_marginal(statistics_k) + log p(counts) + entropy(r) - small-cluster penalty.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbayes.core.records import Record
+from torchbayes.data.rows import Rows
+from torchbayes.families import Components, Family, Summary
+from torchbayes.inference.assign import assign
+from torchbayes.partitions import PartitionPrior
+
+#: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
+#: and Raftery (1995) call strong. A Dirichlet process expects tiny clusters, and would otherwise
+#: give one to any mildly unusual row. In nats the demand falls with the root of the size.
+SINGLETON_ODDS = 20
+#: Empirical Bayes steps that bring a prior near the scale of many new components.
+ADAPTATIONS = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What stays fixed during a fit; ``learn`` says whether the prior is adapted."""
+
+    partition: PartitionPrior
+    learn: bool
+    max_clusters: int
+    birth_threshold: float = 0.5
+    decay: float = 1.0
+    minibatch: int | None = None
+
+    def penalty(self, count: Tensor) -> Tensor:
+        """Nats taken off the bound for clusters of these sizes."""
+        return self.learn * math.log(SINGLETON_ODDS) * count.minimum(count.rsqrt())
+
+    def replace(self, **changes: Any) -> Settings:
+        return dataclasses.replace(self, **changes)
+
+
+@dataclass(eq=False)
+class Posterior(Record, stored_as="Clustering"):
+    """A variational posterior for each of S members.
+
+    Attributes:
+        prior: (S, 1).
+        statistics: (S, K), of all rows seen; a slot with count 0 is free.
+        elbo: (S,).
+        frozen: (S, K), the part of ``statistics`` from rows that can no longer be revisited.
+    """
+
+    stored_fields: ClassVar = {"elbo": "bound"}
+
+    prior: Family
+    statistics: Summary
+    elbo: Tensor
+    frozen: Summary | None = None
+
+    def widened(self, width: int) -> Posterior:
+        frozen = None if self.frozen is None else self.frozen.widened(width)
+        return self.replace(statistics=self.statistics.widened(width), frozen=frozen)
+
+    def trimmed(self) -> Posterior:
+        """Without free slots at the end; components move only if none is frozen."""
+        if self.frozen is None:
+            return self.replace(statistics=self.statistics.compact())
+        width = int((self.statistics.count > 0).any(0).nonzero().max()) + 1
+        return self.replace(statistics=self.statistics[:, :width], frozen=self.frozen[:, :width])
+
+
+def unscored(prior: Family, statistics: Summary, frozen: Summary | None = None) -> Posterior:
+    """A starting point, whose bound any pass improves on."""
+    return Posterior(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), frozen)
+
+
+def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tensor]:
+    """The expected log densities and log weights that responsibilities come from."""
+    components = state.prior.posterior(state.statistics).expected()
+    return components, settings.partition.expected_log_weights(state.statistics.count)
+
+
+def passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Posterior:
+    """Make ``count`` passes over the rows, adapt the prior if that helps, and score the result."""
+    prior = state.prior
+    for _ in range(count):
+        result = assign(rows, *expectations(state, settings), prior)
+        fresh = result.statistics
+        state = state.replace(
+            statistics=fresh if state.frozen is None else state.frozen.merge(fresh)
+        )
+    evidence = prior.log_marginal(state.statistics).sum(-1)
+    if settings.learn:
+        adapted = prior.adapted(state.statistics)
+        proposed = adapted.log_marginal(state.statistics).sum(-1)
+        prior, evidence = adapted.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
+    sizes = state.statistics.count
+    elbo = evidence + settings.partition.elbo_term(sizes) + result.entropy
+    return state.replace(prior=prior, elbo=elbo - settings.penalty(sizes).sum(-1))
+
+
+def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Posterior:
+    """A starting point whose prior has been brought near the scale of these components."""
+    for _ in range(ADAPTATIONS * settings.learn):
+        prior = prior.adapted(statistics)
+    return unscored(prior, statistics)
+
+
+def rescaled(statistics: Summary, total: Tensor) -> Summary:
+    """Statistics (S, K) of a sample, scaled up to ``total`` (S,) rows."""
+    return statistics.scaled((total / statistics.count.sum(-1))[:, None])

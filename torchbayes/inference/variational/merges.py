@@ -1,0 +1,99 @@
+"""Joining components that describe the same cluster, and pruning light ones."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.core.special import TINY
+from torchbayes.families import Family, Summary
+from torchbayes.partitions import PartitionPrior
+
+NEIGHBOURS = 3
+#: A component is light below half a row, or below this share of all rows if that is less.
+LIGHT_SHARE = 0.01
+
+
+def best_partners(
+    prior: Family,
+    statistics: Summary,
+    partition: PartitionPrior,
+    responsibilities: Tensor | None = None,
+    weights: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """For each component (S, K), the best one to join and what that adds to the bound.
+
+    Only near neighbours are tried. With ``responsibilities`` (S, K, N) and ``weights`` (S, N) of
+    a sample, the entropy that a merge loses is charged too.
+    """
+    count = statistics.count
+    width = count.shape[1]
+    nearness = prior.nearness(statistics)
+    nearness = torch.maximum(nearness, nearness.mT)
+    allowed = (count[:, :, None] > 0) & (count[:, None] > 0)
+    allowed &= ~torch.eye(width, dtype=torch.bool, device=count.device)
+    near = (
+        nearness.masked_fill(~allowed, -torch.inf).topk(max(min(NEIGHBOURS, width - 1), 1)).indices
+    )
+    own = torch.arange(width, device=count.device).repeat_interleave(near.shape[-1])
+    other = near.flatten(1)
+    first, second = statistics[:, own], statistics.take(other)
+    alone = prior.log_marginal(statistics)
+    gain = prior.log_marginal(first.merge(second)) - alone[:, own] - alone.gather(1, other)
+    gain = gain + partition.merge_gain(first.count, second.count)
+    if responsibilities is not None and weights is not None:
+        members = torch.arange(len(count), device=count.device)[:, None]
+        both = responsibilities[:, own] + responsibilities[members, other]
+        apart, joined = (
+            -((r * (r + 1e-30).log()) @ weights[..., None].to(r.dtype))[..., 0]
+            for r in (responsibilities, both)
+        )
+        gain = gain + joined - apart[:, own] - apart.gather(1, other)
+    gain, best = gain.view_as(near).masked_fill(~allowed.gather(-1, near), -torch.inf).max(-1)
+    return near.gather(-1, best[..., None])[..., 0], gain
+
+
+def disjoint(partner: Tensor, gain: Tensor) -> Tensor:
+    """Which components (S, K) to fold into their partners so that no two merges touch."""
+    slots = torch.arange(gain.shape[1], device=gain.device).expand_as(partner)
+    rank = gain.argsort(dim=-1, stable=True).argsort(-1)
+    best = rank.scatter_reduce(1, partner, rank, "amax")
+    return (gain > 0) & (best == rank) & (best.gather(1, partner) == rank) & (partner != slots)
+
+
+def merged(statistics: Summary, partner: Tensor, chosen: Tensor, count: Tensor) -> Summary:
+    """Join each ``chosen`` component with its partner, in the slot with the larger ``count``."""
+    member, slot = chosen.nonzero(as_tuple=True)
+    other = partner[member, slot]
+    swap = count[member, slot] > count[member, other]
+    kept, freed = torch.where(swap, slot, other), torch.where(swap, other, slot)
+    joined = statistics[member, kept].merge(statistics[member, freed])
+    return statistics.put((member, kept), joined).put((member, freed), joined.map(torch.zeros_like))
+
+
+def pruned(statistics: Summary) -> Summary:
+    """Drop light components; the rest take over their mass in proportion."""
+    count = statistics.count
+    total = count.sum(-1, keepdim=True)
+    kept = (count >= (LIGHT_SHARE * total).clamp(max=0.5)) | (count == count.amax(-1, keepdim=True))
+    return statistics.scaled(kept * total / (kept * count).sum(-1, keepdim=True).clamp(min=TINY))
+
+
+def merge_and_prune(
+    prior: Family, statistics: Summary, partition: PartitionPrior, settled: Tensor | None = None
+) -> tuple[Summary, Tensor]:
+    """Merge while that raises the evidence, then prune; also count the merges (S,).
+
+    Two components that are both ``settled`` (S, K) are left apart.
+    """
+    merges = torch.zeros_like(statistics.count[:, 0])
+    for _ in range(statistics.count.shape[1] - 1):
+        partner, gain = best_partners(prior, statistics, partition)
+        if settled is not None:
+            gain = gain.masked_fill(settled & settled.gather(1, partner), -torch.inf)
+        chosen = disjoint(partner, gain)
+        if not chosen.any():
+            break
+        size = statistics.count if settled is None else statistics.count + 1e18 * settled
+        statistics, merges = merged(statistics, partner, chosen, size), merges + chosen.sum(-1)
+    return pruned(statistics), merges

@@ -1,0 +1,97 @@
+"""Sequential variational approximation (Lin, 2013): one pass that bears components as it goes."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes import kernels
+from torchbayes.families import Family, Statistics, Summary
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.kernels.launch_sequential import REPEATS, fused
+
+#: Past these dimensions the exact pass is too slow to serve as a mere starting point.
+EXACT_FEATURES = {False: 24, True: 64}
+MINIBATCH = 256
+
+
+def absorb(
+    prior: Family,
+    statistics: Summary,
+    x: Tensor,
+    weights: Tensor,
+    settings: Settings,
+    exact: bool,
+) -> tuple[Summary, Tensor]:
+    """Add rows (S, N, D) to components (S, K); also return the number of births (S,).
+
+    Unless ``exact``, rows go in mini-batches wherever no fast row-by-row kernel applies.
+    """
+    x, weights = x.double(), weights.double()
+    if settings.minibatch is None and kernels.usable(x) and not x.isnan().any():
+        form, urn = prior.kernel_form(), settings.partition.kernel_form()
+        if form and urn and (exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]):
+            assert isinstance(statistics, Statistics)
+            rules = settings.birth_threshold, settings.decay, settings.max_clusters
+            return fused(form, statistics, x, weights, (float(urn[0]), urn[1], *rules))
+    largest = settings.minibatch or (1 if exact else MINIBATCH)
+    births, start = torch.zeros_like(weights[:, 0]), 0
+    seen = int(statistics.count.sum(-1).min())
+    while start < x.shape[1]:
+        # Early steps are short, since a step bears one component at most.
+        length = min(largest, (seen + start) // 4 + 1)
+        part, mass = x[:, start : start + length], weights[:, start : start + length]
+        steps = mass.ceil().clamp(1, REPEATS) if largest == 1 else torch.ones_like(mass)
+        for repeat in range(int(steps.max())):
+            if not (statistics.count == 0).any(-1).all():
+                statistics = statistics.widened(statistics.count.shape[1] + 4)
+            statistics, born = step(
+                prior, statistics, part, mass / steps * (repeat < steps), settings
+            )
+            births = births + born
+        start += length
+    return statistics, births
+
+
+def step(
+    prior: Family, statistics: Summary, x: Tensor, weights: Tensor, settings: Settings
+) -> tuple[Summary, Tensor]:
+    """Score a mini-batch against the components as they stand, and add it. A slot must be free.
+
+    The row that most wants a new component founds it, and the others may join. For a single
+    row this is exactly Lin's update.
+    """
+    count = statistics.count
+    members = torch.arange(len(count), device=x.device)
+    missing = x.device.type != "meta" and bool(x.isnan().any())
+    free = (count == 0).int().argmax(-1)
+
+    def scored(current: Summary) -> Tensor:
+        predictive = prior.posterior(current).predictive()
+        return predictive.marginal_log_prob(x) if missing else predictive.log_prob(x)
+
+    def added(responsibilities: Tensor, current: Summary) -> Summary:
+        if missing:
+            return prior.posterior(current).expected().observe(x).summarise(responsibilities)
+        return prior.summarise(x, responsibilities)
+
+    densities = scored(statistics)
+    joining, founding = settings.partition.log_predictive(count)
+    scores = densities + joining[..., None]
+    fresh = densities[members, free] + founding[:, None]
+    wish = torch.sigmoid(fresh - scores.logsumexp(1)).masked_fill(weights == 0, 0)
+    wish, founder = wish.max(-1)
+    empty = (count.sum(-1) == 0) & (wish > 0)
+    born = ((wish > settings.birth_threshold) | empty) & (free < settings.max_clusters)
+    founds = torch.arange(x.shape[1], device=x.device) == founder[:, None]
+    slot = torch.arange(count.shape[1], device=x.device) == free[:, None]
+    if x.shape[1] > 1:
+        seed = added((founds * wish[:, None])[:, None], statistics[members, free][:, None])
+        fresh = torch.where(founds, fresh, scored(seed)[:, 0] + seed.count.log())
+    scores = torch.where((slot & born[:, None])[..., None], fresh[:, None], scores)
+    after = weights.sum(-1, keepdim=True) - weights.cumsum(-1)
+    responsibilities = (
+        scores.softmax(1).nan_to_num(0.0) * (weights * settings.decay**after)[:, None]
+    )
+    faded = statistics.scaled(settings.decay ** weights.sum(-1, keepdim=True))
+    return faded.merge(added(responsibilities, statistics)), born

@@ -1,0 +1,191 @@
+"""SVDP on an endless stream, in constant memory.
+
+Each row is absorbed at once, and also waits in a window. When the window fills, the search
+revisits its rows, beside the frozen statistics of all earlier ones, and then they freeze too.
+Until it first fills, the fit starts afresh now and then, since the first few rows say little
+about the scale of the data. All this happens at fixed row numbers, whatever the chunks are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import draws
+from torchbayes.core.records import Record
+from torchbayes.data.columns import column_statistics
+from torchbayes.data.copies import typical_copies
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Summary
+from torchbayes.families.defaults import finer, refreshed
+from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.variational import merges, search, sequential, single_pass, svdp
+from torchbayes.inference.variational.elbo import Settings, unscored
+
+WINDOW = 2048
+RESTART_EVERY = 256
+#: Rounds of search for each full window.
+WINDOW_ROUNDS = 6
+
+
+@dataclass(eq=False)
+class Stream(Record):
+    """The state of S streams.
+
+    Attributes:
+        prior: (S, 1).
+        statistics: (S, K) of all rows. A component keeps its slot for as long as it lives.
+        frozen: (S, K) of the rows that have left the window.
+        window: (S, W, D), of which the first ``filled`` rows are in use.
+        weights: (S, W), faded by the decay.
+        seen: the number of rows so far.
+        young: whether every row so far is still in the window.
+        copies: (S, 1), how often a typical row of the first window was repeated.
+    """
+
+    prior: Family
+    statistics: Summary
+    frozen: Summary
+    window: Tensor
+    weights: Tensor
+    filled: int
+    seen: int
+    young: bool
+    copies: Tensor
+
+
+def init(prior: Family, statistics: Summary, seen: int, window: int = WINDOW) -> Stream:
+    ones = torch.ones_like(statistics.count[:, :1])
+    x = ones.new_zeros(len(ones), window, prior.mean.shape[-1])
+    return Stream(prior, statistics, statistics, x, x[..., 0].clone(), 0, seen, seen == 0, ones)
+
+
+def advance(
+    stream: Stream, x: Tensor, weights: Tensor, settings: Settings, refine: bool, seed: int
+) -> tuple[Stream, dict[str, Tensor]]:
+    """Take in rows (S, N, D), and count the births and merges (S,) that they cause."""
+    made = dict.fromkeys(("births", "merges"), torch.zeros_like(weights[:, 0]))
+    size = stream.window.shape[1]
+    while x.shape[1]:
+        if not refine and not (stream.young and settings.learn):
+            statistics, events = single_pass.advance(
+                stream.prior, stream.statistics, stream.seen, x, weights, settings
+            )
+            stream = stream.replace(statistics=statistics, seen=stream.seen + x.shape[1])
+            return stream, {name: made[name] + events[name] for name in made}
+        end = min(stream.filled + x.shape[1], size)
+        restart = stream.young and _last_restart(end, size) > stream.filled
+        length = (_last_restart(end, size) if restart else end) - stream.filled
+        before = (stream.statistics.count > 0).sum(-1)
+        piece, x = x[:, :length], x[:, length:]
+        mass, weights = weights[:, :length], weights[:, length:]
+        stream = _queued(stream, piece, mass, settings.decay)
+        generator = draws.new_generator(seed, stream.seen, x.device)
+        if restart:
+            stream = _restarted(stream, settings, refine, generator)
+        else:
+            statistics, _ = sequential.absorb(
+                stream.prior, stream.statistics, piece, mass, settings, exact=not refine
+            )
+            stream = stream.replace(statistics=statistics)
+            if stream.filled == size:
+                stream = _refined(stream, settings, generator)
+        if stream.filled == size:
+            stream = stream.replace(frozen=stream.statistics, filled=0, young=False)
+        change = (stream.statistics.count > 0).sum(-1) - before
+        made = {
+            "births": made["births"] + change.clamp(min=0),
+            "merges": made["merges"] - change.clamp(max=0),
+        }
+    return stream, made
+
+
+def reported(stream: Stream, settings: Settings, refine: bool) -> Summary:
+    """The clusters to report: those born since the last refinement are merged or pruned first."""
+    width = stream.statistics.count.shape[1]
+    settled = (stream.frozen.widened(width).count[:, :width] > 0) if refine else None
+    distinct = stream.statistics.scaled(1 / stream.copies)
+    kept, _ = merges.merge_and_prune(stream.prior, distinct, settings.partition, settled)
+    return kept.scaled(stream.copies)
+
+
+def _last_restart(rows: int, size: int) -> int:
+    if rows == size:
+        return size
+    return rows - rows % RESTART_EVERY if rows > RESTART_EVERY else 1 << (rows.bit_length() - 1)
+
+
+def _queued(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
+    total = weights.sum(-1, keepdim=True)
+    place = slice(stream.filled, stream.filled + x.shape[1])
+    window, held = stream.window.clone(), stream.weights * decay**total
+    window[:, place], held[:, place] = x, weights * decay ** (total - weights.cumsum(-1))
+    frozen, seen = stream.frozen.scaled(decay**total), stream.seen + x.shape[1]
+    return stream.replace(window=window, weights=held, frozen=frozen, filled=place.stop, seen=seen)
+
+
+def _rows(stream: Stream) -> Rows:
+    x, weights = stream.window[:, : stream.filled], stream.weights[:, : stream.filled]
+    # A stream that has met only padding still needs some weight for the algorithms to divide by.
+    weights = torch.where(weights.sum(-1, keepdim=True) > 0, weights, 1e-15)
+    return Rows.of(x.contiguous(), weights, bool(x.isnan().any()))
+
+
+def _restarted(
+    stream: Stream, settings: Settings, refine: bool, generator: torch.Generator
+) -> Stream:
+    rows, prior = _rows(stream), stream.prior
+    if settings.learn:
+        found = column_statistics(rows, not prior.diagonal)
+        prior = refreshed(prior, found)
+        stream = stream.replace(copies=typical_copies(rows, found.rounding)[:, None])
+    steady = settings.replace(decay=1.0)
+    if not refine:
+        empty = stream.frozen[:, :1].map(torch.zeros_like)
+        statistics, _ = single_pass.advance(prior, empty, 0, *rows.load(), steady)
+        return stream.replace(prior=prior, statistics=statistics)
+    distinct = rows.discounted(stream.copies[:, 0])
+    posterior = search.run(svdp.first_pass(distinct, prior, steady), distinct, steady, generator)
+    statistics = merges.pruned(posterior.statistics).scaled(stream.copies)
+    fresh = stream.replace(prior=posterior.prior, statistics=statistics)
+    return _renumbered(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh
+
+
+def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
+    """Move each fresh cluster to the slot of the old one that it responsibilities most rows with."""
+    from scipy.optimize import linear_sum_assignment
+
+    width = max(fresh.statistics.count.shape[1], old.statistics.count.shape[1])
+    statistics = fresh.statistics.widened(width)
+    x, weights = rows.load()
+    after, before = (
+        posterior_predictive(prior, held, None).scores(x, rows.missing).softmax(1)
+        for prior, held in [(fresh.prior, statistics), (old.prior, old.statistics.widened(width))]
+    )
+    overlap = (before * weights[:, None]) @ after.mT
+    # Clusters without a predecessor take the lowest free slots.
+    overlap -= (
+        1e-9 * torch.arange(width, device=x.device)[:, None] * (statistics.count > 0)[:, None]
+    )
+    slots = [linear_sum_assignment(table, maximize=True)[1].tolist() for table in overlap.cpu()]
+    return fresh.replace(statistics=statistics.take(torch.tensor(slots, device=x.device)))
+
+
+def _refined(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
+    rows, prior = _rows(stream), stream.prior
+    statistics = reported(stream, settings, True).scaled(1 / stream.copies)
+    if settings.learn:  # a column that was constant or coarse at first need not stay so
+        prior = finer(prior, column_statistics(rows, not prior.diagonal))
+    frozen = stream.frozen.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
+    found = search.run(
+        unscored(prior, statistics.widened(frozen.count.shape[1]), frozen),
+        rows.discounted(stream.copies[:, 0]),
+        settings,
+        generator,
+        WINDOW_ROUNDS,
+        until=lambda _, after: after.failures > 0,
+    )
+    statistics = merges.pruned(found.statistics).scaled(stream.copies)
+    return stream.replace(prior=found.prior, statistics=statistics)

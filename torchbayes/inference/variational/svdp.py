@@ -1,0 +1,117 @@
+"""A whole SVDP fit: a single pass for a start, then the search, first on a sample if N is large."""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import ranks
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family
+from torchbayes.inference.assign import best_scores
+from torchbayes.inference.variational import merges, search, sequential, splits, tiling
+from torchbayes.inference.variational.elbo import (
+    Posterior,
+    Settings,
+    expectations,
+    passes,
+    rescaled,
+    unscored,
+)
+
+#: Rows in the sample that moves are proposed from, and in the start's single pass.
+POOL_ROWS, START_ROWS = 16384, 2048
+#: Worst-explained rows that get a chance to found clusters which the sample missed.
+OUTLIER_ROWS = 256
+#: Clusters that a fit with very many features starts from.
+SCATTERED = 64
+#: A component below this share of an equal part of the rows is too slight to be a cluster.
+SLIGHT = 0.05
+#: Features past which a diagonal family starts so, as no single row founds a component.
+MANY_FEATURES = 64
+
+
+def first_pass(pool: Rows, prior: Family, settings: Settings) -> Posterior:
+    """The pruned single pass over some of the pool's rows."""
+    if prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES:
+        return _scattered(pool, prior, settings)
+    x, weights = pool.sample(START_ROWS).load()
+    empty = prior.empty((len(x), 1))
+    statistics, _ = sequential.absorb(prior, empty, x, weights, settings, exact=False)
+    return unscored(prior, rescaled(merges.pruned(statistics).compact(), pool.load()[1].sum(-1)))
+
+
+def _scattered(pool: Rows, prior: Family, settings: Settings) -> Posterior:
+    """A start with too many clusters, for the search to merge.
+
+    With very many features no single row founds a cluster, and no cut of many clusters into two
+    pays for its parameters.
+    """
+    count = max(min(SCATTERED, pool.size // 32, settings.max_clusters - 1), 1)
+    start = unscored(prior, tiling.tiles(prior, pool, count, 3))
+    statistics = passes(start, pool, settings.replace(learn=False), 3).statistics
+    return unscored(
+        prior, merges.merge_and_prune(prior, statistics, settings.partition)[0].compact()
+    )
+
+
+def subdivided(
+    state: Posterior, rows: Rows, least: int, settings: Settings, generator: Generator | None
+) -> Posterior:
+    """The best splits, whatever they cost, until there are ``least`` components of some size.
+
+    It gives up once no component can be split.
+    """
+    for _ in range(least):
+        count = state.statistics.count
+        lacking = least - (count > SLIGHT * count.sum(-1, keepdim=True) / least).sum(-1, True)
+        if (lacking <= 0).all():
+            break
+        halves, gain = splits.trial_splits(state, rows.sample(POOL_ROWS), settings, generator, True)
+        chosen = (search.ranks(gain) < (lacking + 1) // 2) & gain.isfinite()
+        if not chosen.any():
+            break
+        state = splits.with_splits(state, halves, chosen, count)
+    return state
+
+
+def init(
+    rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
+) -> search.Search:
+    """The state from which :func:`search.step` continues on all the rows."""
+    posterior = first_pass(pool, prior, settings)
+    if pool.size == rows.size:
+        return search.begin(posterior)
+    posterior = search.run(posterior, pool, settings, generator)
+    x, weights, total = _outliers(rows, posterior, settings)
+    statistics = rescaled(posterior.statistics, total)
+    statistics, _ = sequential.absorb(
+        posterior.prior, statistics, x, weights, settings, exact=False
+    )
+    return search.begin(unscored(posterior.prior, statistics.compact()))
+
+
+def _outliers(
+    rows: Rows, posterior: Posterior, settings: Settings
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The worst-explained rows (S, n, D), worst first, their weights, and the total weight."""
+
+    def worst(table: Tensor) -> Tensor:
+        index = table[..., 0].topk(min(OUTLIER_ROWS, table.shape[1]), largest=False).indices
+        return table.gather(1, index[..., None].expand(-1, -1, table.shape[-1]))
+
+    scorer = expectations(posterior, settings)
+    total = torch.zeros_like(posterior.elbo)
+    table = total.new_zeros(len(total), 0, rows.shape[-1] + 2)  # score, weight and row
+    for _, x, weights in rows.chunks(len(total) * 4):
+        weights = x.new_ones(x.shape[:2]) if weights is None else weights
+        scores = best_scores(x, *scorer, rows.missing).masked_fill(weights == 0, torch.inf)
+        index = scores.topk(min(OUTLIER_ROWS, x.shape[1]), largest=False).indices[..., None]
+        parts = (
+            part.take_along_dim(index, 1) for part in (scores[..., None], weights[..., None], x)
+        )
+        table = worst(torch.cat([table, torch.cat([part.double() for part in parts], -1)], 1))
+        total = total + weights.sum(-1, dtype=torch.float64)
+    if rows.sharded:
+        table = worst(ranks.gather_rows(table, 1))
+    return table[..., 2:], table[..., 1], rows.total(total)

@@ -1,0 +1,8 @@
+"""Priors on partitions of the rows."""
+
+from torchbayes.partitions.base import PartitionPrior
+from torchbayes.partitions.dirichlet_process import DirichletProcess
+from torchbayes.partitions.finite import FiniteDirichlet
+from torchbayes.partitions.pitman_yor import PitmanYor, process
+
+__all__ = ["DirichletProcess", "FiniteDirichlet", "PartitionPrior", "PitmanYor", "process"]

@@ -1,0 +1,97 @@
+"""The Dirichlet process (Ferguson, 1973)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws
+from torchbayes.partitions.base import PartitionPrior
+
+#: The Gamma(shape, rate) prior of a learned alpha.
+ALPHA_SHAPE, ALPHA_RATE = 1.0, 1.0
+#: Sticks are broken until what is left would expect fewer rows than this.
+LEFT_OVER = 1e-3
+MOST_STICKS = 2**14
+
+
+@dataclass(eq=False)
+class DirichletProcess(PartitionPrior):
+    """A row joins component k with weight n_k, and founds a new one with weight alpha.
+
+    The variational posterior breaks sticks in order of size (Kurihara, Welling and Vlassis, 2006).
+    That order is found afresh from the counts, so components keep their slots.
+    """
+
+    alpha: Tensor | float
+
+    def log_prob(self, count: Tensor) -> Tensor:
+        """alpha^K prod_k (n_k - 1)! Gamma(alpha) / Gamma(alpha + N)."""
+        alpha = self.concentration(count)
+        each = (count.lgamma() + alpha.log()[:, None]).masked_fill(count == 0, 0)
+        return each.sum(-1) + alpha.lgamma() - (alpha + count.sum(-1)).lgamma()
+
+    def log_predictive(self, count: Tensor) -> tuple[Tensor, Tensor]:
+        return count.log(), self.concentration(count).log()
+
+    def draw_log_weights(self, count: Tensor, generator: Generator | None) -> Tensor:
+        """The occupied atoms and the rest have Dirichlet(n_1, ..., n_K, alpha) weights.
+
+        Pitman (1996). The rest is broken into sticks, and one last atom takes what is left.
+        """
+        alpha = self.concentration(count)
+        log_weights = draws.log_dirichlet(torch.cat([count, alpha[:, None]], 1), generator)
+        log_weights, rest = log_weights[:, :-1], log_weights[:, -1:]
+        enough = (LEFT_OVER / count.sum(-1, keepdim=True)).log()
+        # Each break takes an exponential amount, with mean 1 / alpha, off the log of the rest.
+        while (expected := float(((rest - enough)[:, 0] * alpha).max())) > 0:
+            more = math.ceil(expected + 2 * expected**0.5 + 1)
+            if log_weights.shape[1] + more > MOST_STICKS:
+                raise ValueError(
+                    f'alpha needs over {MOST_STICKS:,} sticks; use method="collapsed".'
+                )
+            cuts = draws.uniform(rest.expand(-1, more), generator).log() / alpha[:, None]
+            before = rest + cuts.cumsum(-1) - cuts
+            needed = before > enough
+            sticks = (before + (-cuts.expm1()).log()).masked_fill(~needed, -torch.inf)
+            log_weights = torch.cat([log_weights, sticks[:, : int(needed.sum(-1).max())]], 1)
+            rest = rest + (cuts * needed).sum(-1, keepdim=True)
+        return torch.cat([log_weights, rest], 1)
+
+    def resample(self, count: Tensor, generator: Generator | None) -> Self:
+        """Escobar and West (1995): alpha given the number of clusters, through a Beta variable."""
+        alpha, total, clusters = self.concentration(count), count.sum(-1), (count > 0).sum(-1)
+        log_beta = draws.log_dirichlet(torch.stack([alpha + 1, total], -1), generator)[:, 0]
+        rate, shape = ALPHA_RATE - log_beta, ALPHA_SHAPE + clusters.double() - 1
+        larger = draws.uniform(alpha, generator) * (shape + total * rate) < shape
+        return self.replace(alpha=draws.gamma(shape + larger, generator) / rate)
+
+    def expected_log_weights(self, count: Tensor) -> Tensor:
+        ordered, order = count.sort(dim=-1, descending=True, stable=True)
+        before = ordered.cumsum(-1)
+        taken, left = self._sticks(ordered, (before[:, -1:] - before).clamp(min=0))
+        whole = torch.digamma(taken + left)
+        passed = torch.digamma(left) - whole
+        value = torch.digamma(taken) - whole + passed.cumsum(-1) - passed
+        free = ordered <= 1e-6 * before[:, -1:].clamp(max=1)
+        return value.scatter(-1, order, value.masked_fill(free, -torch.inf))
+
+    def elbo_term(self, count: Tensor) -> Tensor:
+        alpha, rest = self.concentration(count), count.sort(-1).values.cumsum(-1)
+        each = torch.lgamma(count + 1) - torch.log1p(rest / alpha[:, None])
+        return each.sum(-1) + alpha.lgamma() - torch.lgamma(rest[:, -1] + alpha)
+
+    def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
+        sizes = first.lgamma() + second.lgamma() - (first + second).lgamma()
+        return self.concentration(first).log() + sizes
+
+    def kernel_form(self) -> tuple[Tensor | float, float]:
+        return self.alpha, 0.0
+
+    def _sticks(self, count: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+        """The Beta posterior of each stick, given its rows and those of all ``later`` ones."""
+        return count + 1, later + self.concentration(count)[:, None]
