@@ -11,11 +11,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchbayes.core.checks import FitWarning, NotFittedError
     from torchbayes.diagnostics import pool
-    from torchbayes.families import NormalGamma, NormalKnownCovariance, NormalWishart
+    from torchbayes.families import (
+        DirichletCategorical,
+        DirichletMultinomial,
+        GammaPoisson,
+        NormalGamma,
+        NormalKnownCovariance,
+        NormalWishart,
+        Product,
+    )
     from torchbayes.inference.augmentation.curve import draw_near_curve
     from torchbayes.io.saving import load, save
     from torchbayes.kernels import tensor_path
     from torchbayes.models import (
+        Clustering,
         DataAugmentation,
         Gaussian,
         GeneticLinkage,
@@ -31,8 +40,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Clustering",
     "DataAugmentation",
+    "DirichletCategorical",
+    "DirichletMultinomial",
     "FitWarning",
+    "GammaPoisson",
     "Gaussian",
     "GeneticLinkage",
     "GibbsDPMixture",
@@ -42,6 +55,7 @@ __all__ = [
     "NormalKnownCovariance",
     "NormalWishart",
     "NotFittedError",
+    "Product",
     "SVDPMixture",
     "Shard",
     "StudentT",
@@ -55,6 +69,10 @@ __all__ = [
 ]
 
 _HOMES = {
+    "DirichletCategorical": "families",
+    "DirichletMultinomial": "families",
+    "GammaPoisson": "families",
+    "Product": "families",
     "FitWarning": "core.checks",
     "NormalGamma": "families",
     "NormalKnownCovariance": "families",

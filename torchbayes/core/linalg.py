@@ -81,3 +81,9 @@ def half_log_det(factor: Tensor) -> Tensor:
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def shrunk(covariance: Tensor, count: Tensor) -> Tensor:
+    """A covariance of ``count`` rows, moved towards its diagonal as if by D uncorrelated rows."""
+    share = covariance.shape[-1] / (covariance.shape[-1] + count)
+    return torch.lerp(covariance, torch.diag_embed(diagonal(covariance)), share[..., None, None])

@@ -20,6 +20,8 @@ FAR = 1e3
 FLOOR, COPY_FLOOR = 1e-12, 1e-6
 #: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
 POINTS, POINT_WIDTH = 4, 0.03
+#: A blunted column that is mostly one value gets this share of its variance as rounding.
+BLUNT = 0.5
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class ColumnStatistics(Record):
     independence: Tensor
 
 
-def column_statistics(rows: Rows, correlations: bool) -> ColumnStatistics:
+def column_statistics(rows: Rows, correlations: bool, blunted: bool = False) -> ColumnStatistics:
     """Summarise a sample of the rows; ``correlations`` also looks for copied columns."""
     most = max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256)
     x, weights = rows.sample(most).load()
@@ -75,6 +77,9 @@ def column_statistics(rows: Rows, correlations: bool) -> ColumnStatistics:
     points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
     step = torch.where(points, POINT_WIDTH * step, step)
     rounding = torch.maximum(step.square() / 12, floor * variance)
+    if blunted:
+        spike = (shares * (deviations == 0)).sum(-1) > 0.5
+        rounding = torch.where(spike & ~points, rounding.maximum(BLUNT * variance), rounding)
     tied = (repeats > 0.02) | (floor > FLOOR)
     return ColumnStatistics(
         centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence

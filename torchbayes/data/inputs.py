@@ -138,3 +138,7 @@ def inspect_cells(
 
 def column_label(index: int, columns: Sequence[str] | None) -> str:
     return str(index) if columns is None else f"{index} ({columns[index]!r})"
+
+
+def column_labels(dim: int, columns: Sequence[str] | None) -> list[str]:
+    return [column_label(index, columns) for index in range(dim)]

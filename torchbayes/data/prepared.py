@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import ranks
-from torchbayes.data import inputs, sources
+from torchbayes.data import frames, inputs, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
 from torchbayes.data.rows import Block, Rows
 
@@ -27,6 +27,9 @@ class Data:
     Attributes:
         batch: the input's leading dimensions, whose product is B.
         dtype: the input's precision.
+        kinds: what each column is, if some are not numbers.
+        words: the number of columns, if the rows are sparse and so packed.
+        blunted: whether a column may not tell components apart by one common value alone.
         cache: what a model derives from the rows once, and need not save.
     """
 
@@ -34,6 +37,9 @@ class Data:
     batch: tuple[int, ...]
     columns: list[str] | None
     dtype: torch.dtype
+    kinds: frames.Kinds | None = None
+    words: int | None = None
+    blunted: bool = False
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -41,8 +47,19 @@ class Data:
             self.cache[name] = compute()
         return self.cache[name]
 
+    @property
+    def n_features(self) -> int:
+        return self.words or self.rows.shape[-1]
+
     def column_statistics(self, diagonal: bool) -> ColumnStatistics:
-        return self.once("columns", lambda: column_statistics(self.rows, not diagonal))
+        def compute() -> ColumnStatistics:
+            found = column_statistics(self.rows, not diagonal, self.blunted)
+            if self.kinds is None:
+                return found
+            numbers = found.tied.new_tensor([kind == "number" for kind in self.kinds])
+            return found.replace(tied=found.tied & numbers)
+
+        return self.once(f"columns, {diagonal}", compute)
 
     def fast_rows(self, diagonal: bool) -> Rows:
         """The rows in the lowest precision that is safe for them."""
@@ -69,6 +86,29 @@ def prepare(
     if whole:
         _require_values(data, observed)
     return data
+
+
+def prepare_any(
+    x: Any,
+    sample_weight: Any,
+    device: torch.device | None = None,
+    whole: bool = True,
+    kinds: frames.Kinds | None = None,
+) -> Data:
+    """As :func:`prepare`, but also for sparse rows and for frames with categories."""
+    sharded = isinstance(x, sources.Shard)
+    own = x.x if sharded else x
+    if sparse.is_sparse(own):
+        if sharded:
+            raise ValueError("Sparse rows cannot be sharded; fit them in one process.")
+        data = prepare(sparse.packed(own), sample_weight, device, whole)
+        return dataclasses.replace(data, words=own.shape[-1])
+    kinds = kinds or frames.kinds_of(own)
+    if sharded and ranks.active() and any(other != kinds for other in ranks.exchange(kinds)):
+        raise ValueError("The shards' levels differ; give each column one pandas CategoricalDtype.")
+    own = frames.encoded(own, kinds)
+    data = prepare(sources.Shard(own) if sharded else own, sample_weight, device, whole)
+    return dataclasses.replace(data, kinds=kinds)
 
 
 def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:

@@ -103,6 +103,15 @@ class Family(Record):
         dim = self.mean.shape[-1]
         return 2 * dim if self.diagonal else dim * (dim + 3) / 2
 
+    def for_columns(self, names: Sequence[str] | None, dim: int) -> Self:
+        """This prior for data with ``dim`` columns, which may have ``names``."""
+        if self.mean.shape[-1] != dim:
+            raise ValueError(
+                f"The prior has {self.mean.shape[-1]} features but the data have {dim}; "
+                "give a prior with one entry for each feature."
+            )
+        return self
+
     def check(self, x: Tensor, names: Sequence[str]) -> None:
         """Raise if a cell of the rows (..., D) is impossible; ``names`` label the columns."""
 
@@ -115,7 +124,8 @@ class Family(Record):
 
     def log_predictive(self, x: Any) -> Tensor:
         """Predictive log density (*batch, N) of rows (*batch, N, D)."""
-        single = self.map(lambda value: value.unsqueeze(self.mean.ndim - 1))
+        batch = self.mean.ndim - 1
+        single = self.map(lambda value: value.unsqueeze(batch))
         return single.predictive().log_prob(self._rows(x)).squeeze(-2)
 
     def _rows(self, x: Any) -> Tensor:
@@ -126,6 +136,7 @@ class Family(Record):
                 f"The prior has {self.mean.shape[-1]} features but the rows have {x.shape[-1]}; "
                 "pass rows of shape (*batch, N, D)."
             )
+        self.check(x, [str(column) for column in range(x.shape[-1])])
         return x
 
     def _set(self, **fields: tuple[Tensor, int]) -> None:

@@ -2,14 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchbayes.data.columns import ColumnStatistics
-from torchbayes.families import Family, NormalGamma, NormalWishart
+from torchbayes.data.frames import Kinds
+from torchbayes.families import (
+    DirichletCategorical,
+    DirichletMultinomial,
+    Family,
+    GammaPoisson,
+    NormalGamma,
+    NormalWishart,
+    Product,
+)
 from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.families.gaussian.normal_spherical import NormalSpherical
+from torchbayes.families.gaussian.normal_tied import NormalTied
 
-COVARIANCES = ("full", "diag")
+#: The family behind each kind of covariance.
+COVARIANCES: dict[str, type[Family]] = {
+    "full": NormalWishart,
+    "diag": NormalGamma,
+    "tied": NormalTied,
+    "spherical": NormalSpherical,
+}
+#: Imagined rows at each level of a category (Jeffreys' prior), and for each of many words.
+LEVEL_ROWS, WORD_ROWS = 0.5, 0.1
 #: Share of the data's variance that the default prior first expects within a cluster.
 FIRST_SHARE = 0.25
 
@@ -18,39 +39,70 @@ def default_prior(found: ColumnStatistics, covariance: str) -> Family:
     """The prior (B, 1) that learning starts from; it follows each column's unit and origin."""
     mean, rounding = found.centre[:, None], found.rounding[:, None]
     within = FIRST_SHARE * found.variance[:, None] + rounding
+    dim, kappa = mean.shape[-1], torch.full_like(mean[..., 0], LARGEST_KAPPA)
+    df = torch.full_like(kappa, 2 * dim + 2)
     if covariance == "diag":
-        shape = torch.full_like(mean, 2.0)
-        kappa = torch.full_like(mean, LARGEST_KAPPA)
-        return NormalGamma.unchecked(
-            mean=mean, kappa=kappa, shape=shape, rate=shape * within, rounding=rounding
-        )
-    df = torch.full_like(mean[..., 0], 2 * mean.shape[-1] + 2)
-    return NormalWishart.unchecked(
-        mean=mean,
-        kappa=torch.full_like(df, LARGEST_KAPPA),
-        df=df,
-        scale=torch.diag_embed(df[..., None] * within),
-        rounding=rounding,
+        shape, kappa = torch.full_like(mean, 2.0), torch.full_like(mean, LARGEST_KAPPA)
+        fields = {"shape": shape, "rate": shape * within}
+    elif covariance == "spherical":
+        fields = {"shape": df / 2, "rate": df / 2 * within.mean(-1)}
+    elif covariance == "tied":
+        fields = {"whiten": torch.diag_embed(within.rsqrt())}
+    else:
+        fields = {"df": df, "scale": torch.diag_embed(df[..., None] * within)}
+    return COVARIANCES[covariance].unchecked(mean=mean, kappa=kappa, **fields, rounding=rounding)
+
+
+def table_prior(found: ColumnStatistics, covariance: str, kinds: Kinds) -> Family:
+    """A product (B, 1) of one block of numbers, one of categories and one of counts."""
+    numbers, counts = (
+        [i for i, k in enumerate(kinds) if k == kind] for kind in ("number", "count")
     )
+    sizes = {i: len(kind) for i, kind in enumerate(kinds) if isinstance(kind, list)}
+    blocks: dict[tuple[int, ...], Family] = {}
+    if numbers:
+        blocks[tuple(numbers)] = default_prior(found[:, numbers], covariance)
+    if sizes:
+        levels = found.centre.new_tensor(list(sizes.values()))[:, None]
+        present = torch.arange(max(sizes.values()), device=levels.device) < levels
+        concentration = (LEVEL_ROWS * present.double()).expand(len(found.centre), 1, -1, -1)
+        blocks[tuple(sizes)] = DirichletCategorical(concentration)
+    if counts:  # exponential, with the column's mean
+        blocks[tuple(counts)] = GammaPoisson(1.0, 1 / found.centre[:, None, counts].clamp(min=0.1))
+    return Product(blocks)
 
 
-def is_diagonal(covariance: str) -> bool:
-    """Whether this kind of covariance needs only the diagonal of the scatter."""
-    return covariance == "diag"
+def word_prior(sets: int, words: int, device: torch.device) -> Family:
+    """The prior (B, 1) for sparse rows."""
+    return DirichletMultinomial(torch.full((sets, 1, words), WORD_ROWS, device=device).double())
 
 
 def refreshed(prior: Family, found: ColumnStatistics) -> Family:
     """A default prior of the same kind, started afresh from other column statistics."""
-    return default_prior(found, "diag" if prior.diagonal else "full")
+    names = {kind: name for name, kind in COVARIANCES.items()}
+    return _normal_blocks(
+        prior, lambda block, own: default_prior(found[:, own], names[type(block)])
+    )
 
 
 def finer(prior: Family, found: ColumnStatistics) -> Family:
     """A default prior whose rounding is no coarser than these columns show."""
-    known: Tensor = vars(prior)["rounding"]
-    least = torch.minimum(known, found.rounding[:, None])
-    return prior.replace(rounding=torch.where(found.constant[:, None], known, least))
+
+    def change(block: Family, own: list[int] | slice) -> Family:
+        known: Tensor = vars(block)["rounding"]
+        least = torch.minimum(known, found.rounding[:, None, own])
+        return block.replace(rounding=torch.where(found.constant[:, None, own], known, least))
+
+    return _normal_blocks(prior, change)
 
 
 def unrounded(prior: Family) -> Family:
     """A default prior for rows whose rounding has been undone."""
-    return prior.replace(rounding=torch.zeros_like(prior.mean))
+    return _normal_blocks(prior, lambda block, _: block.replace(rounding=0 * block.mean))
+
+
+def _normal_blocks(prior: Family, change: Callable[[Family, list[int] | slice], Family]) -> Family:
+    def own(block: Family, columns: list[int] | slice) -> Family:
+        return change(block, columns) if "rounding" in vars(block) else block
+
+    return prior.by_block(own) if isinstance(prior, Product) else own(prior, slice(None))

@@ -6,7 +6,9 @@ from typing import Generic, TypedDict, TypeVar
 
 from torch import Generator, Tensor
 
+from torchbayes.data.frames import Kinds
 from torchbayes.data.prepared import Data
+from torchbayes.data.projection import Projection
 
 #: Quantities that are watched during a fit, by name.
 Monitored = dict[str, Tensor]
@@ -22,6 +24,10 @@ class Fit(TypedDict, total=False):
     n_features: int
     dtype: str
     seed: int
+    #: What each column is, if some are not numbers.
+    kinds: Kinds | None
+    #: The map to the points that the model was fitted on, if they are not the rows themselves.
+    projection: Projection | None
     history: Monitored
     #: The warnings that the fit gave.
     notes: list[str]

@@ -10,7 +10,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import checks
-from torchbayes.data import inputs
+from torchbayes.core.records import R
+from torchbayes.data import frames, inputs, sources
 from torchbayes.fitting.model import Model
 from torchbayes.inference.predictive import Mixture
 
@@ -30,26 +31,47 @@ class DensityModel(Model):
     def forward(self, x: Any) -> Tensor:
         return self.log_prob(x)
 
-    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
-        """Rows (*batch, n, D) from the predictive density."""
-        state, density = self._fitted, self._density()
+    def sample(self, n: int, *, seed: int | None = None, as_frame: bool = False) -> Any:
+        """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
+        state, density = self._fitted, self._seeing_rows(self._density())
         dim, count = state["n_features"], checks.whole("n", n, 0)
         checks.require_memory(
             16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
         )
         rows = density.sample(count, dim, self._generator(seed, density.log_weights.device))
-        return self._shaped(rows).to(getattr(torch, state["dtype"]))
+        rows = self._shaped(rows).to(getattr(torch, state["dtype"]))
+        return self._frame(rows) if as_frame else rows
 
-    def impute(self, x: Any, n: int = 1, *, seed: int | None = None) -> Tensor:
-        """``n`` completions (n, *batch, N, D) of the rows; observed cells are untouched."""
-        x, count = self._rows(x).detach(), checks.whole("n", n)
-        inputs.inspect_cells(x, self.columns)
+    def impute(self, x: Any, n: int = 1, *, seed: int | None = None, as_frame: bool = False) -> Any:
+        """``n`` completions (n, *batch, N, D) of the rows, or a list of ``n`` frames.
+
+        Observed cells are untouched.
+        """
+        index_of_x, count = x.index if frames.is_frame(x) else None, checks.whole("n", n)
+        x = self._rows(x).detach()
+        self._inspect(x)
         checks.require_memory(16 * count * x.numel(), f"{n:,} imputations", "Ask for fewer.")
         generator, results = self._generator(seed, x.device), []
         for index in range(count):
-            mixture, rows, batch = self._paired(self._draw(index, count, generator), x)
+            mixture, rows, batch = self._paired(
+                self._seeing_rows(self._draw(index, count, generator)), x
+            )
             results.append(mixture.impute(rows, generator).reshape(batch + x.shape[-2:]))
+        if as_frame:
+            return [self._frame(rows, index_of_x) for rows in results]
         return torch.stack(results).to(x.dtype)
+
+    def _frame(self, rows: Tensor, index: Any = None) -> Any:
+        frame = frames.decoded(rows, self.columns, self._fitted.get("kinds"))
+        return frame if index is None else frame.set_axis(index)
+
+    def _inspect(self, x: Tensor) -> bool:
+        """Raise for an impossible cell, and say whether any is missing."""
+        return inputs.inspect_cells(x, self.columns)[0]
+
+    def _seeing_rows(self, mixture: Mixture) -> Mixture:
+        """The mixture with whatever projection the rows need."""
+        return mixture.replace(projection=self._fitted.get("projection"))
 
     def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         return {"log_density": self.log_prob(x)}, ~x.isnan().all(-1)
@@ -61,7 +83,7 @@ class DensityModel(Model):
         """The parameters behind imputation ``index`` of ``count``."""
         return self._density()
 
-    def _paired(self, mixture: Mixture, x: Tensor) -> tuple[Mixture, Tensor, tuple[int, ...]]:
+    def _paired(self, mixture: R, x: Tensor) -> tuple[R, Tensor, tuple[int, ...]]:
         """The mixture and rows with one leading dimension each, and the result's batch shape."""
         batch, own = self._broadcast(x), tuple(self._fitted["batch"])
         mixture = mixture.to(x.device)
@@ -72,10 +94,16 @@ class DensityModel(Model):
             mixture = mixture[members.view(own).expand(batch).flatten()]
         return mixture, x.expand(batch + x.shape[-2:]).flatten(0, -3), batch
 
-    def _by_row(self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Tensor:
-        x = self._rows(x)
-        missing, _ = inputs.inspect_cells(x, self.columns)
-        mixture, rows, batch = self._paired(mixture, x)
+    def _by_row(
+        self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor], checked: bool = False
+    ) -> Tensor:
+        """``reduce`` of the scores of rows, which may have been ``checked`` by ``_rows`` already."""
+        if sources.is_streamed(x):
+            parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
+            return torch.cat(parts, len(self._fitted["batch"]))
+        x = x if checked else self._rows(x)
+        missing = self._inspect(x)
+        mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)
         result = mixture.by_row(rows, missing, reduce)
         result = result.reshape(batch + x.shape[-2:-1] + result.shape[2:])
         dtype = torch.promote_types(x.dtype, torch.float32)
@@ -83,5 +111,5 @@ class DensityModel(Model):
 
     def _first_density(self, x: Tensor) -> Tensor:
         """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
-        first = self._density()[:1].to(x.device)
+        first = self._seeing_rows(self._density())[:1].to(x.device)
         return first.by_row(x[None], False, lambda scores: scores.logsumexp(1))[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import html
 import inspect
 import math
 from typing import Any, Self
@@ -12,7 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import checks, draws
-from torchbayes.data import inputs
+from torchbayes.core.records import pack
+from torchbayes.data import frames, inputs, sparse
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.fitting import reporting
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
@@ -21,6 +23,8 @@ from torchbayes.fitting.stateful import Stateful, library_class
 
 #: Data sets of a batch that a summary lists.
 SUMMARY_SETS = 3
+#: The library's models, by the names that files know them by.
+CLASSES: dict[str, Any] = {}
 
 
 class Model(Stateful):
@@ -32,6 +36,10 @@ class Model(Stateful):
     _has_response = _takes_counts = False
     #: Whether the command line writes completed copies of the table.
     _imputes = False
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchbayes.models."):
+            CLASSES[cls.__name__] = cls
 
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
@@ -84,6 +92,10 @@ class Model(Stateful):
         """For figures: the first data set of ``x`` as float64 rows (N, D)."""
         x = self._rows(x).detach()
         return x.reshape(-1, *x.shape[-2:])[0].double()
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return f"<pre>{html.escape(repr(self) if self._outline is None else self.summary())}</pre>"
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
@@ -169,7 +181,8 @@ class Model(Stateful):
             "batch": list(data.batch),
             "columns": data.columns,
             "n_rows": data.rows.size,
-            "n_features": data.rows.shape[-1],
+            "n_features": data.n_features,
+            "kinds": data.kinds,
             "dtype": str(data.dtype).removeprefix("torch."),
         }
         self._write({**layout, **fit})
@@ -181,6 +194,11 @@ class Model(Stateful):
         held = vars(self)
         return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
 
+    def _as_values(self) -> dict[str, Any]:
+        """The class, options and fit as values that another model's state can hold."""
+        fit = None if self._outline is None else self._read()
+        return {"class": library_class(self).__name__, "options": self._options(), "fit": fit}
+
     def _shaped(self, value: Tensor) -> Tensor:
         """(B, ...) as (*batch, ...)."""
         return value.reshape((*self._fitted["batch"], *value.shape[1:]))
@@ -188,13 +206,18 @@ class Model(Stateful):
     def _rows(self, x: Any) -> Tensor:
         """New rows (..., N, D), with the fitted features in the fitted order."""
         state = self._fitted
-        x = inputs.as_rows(inputs.matched(x, state["columns"]))
+        if sparse.is_sparse(x) and self._takes_sparse() and x.shape[-1] == state["n_features"]:
+            return sparse.packed(x)
+        x = inputs.as_rows(frames.encoded(inputs.matched(x, state["columns"]), state.get("kinds")))
         if x.shape[-1] != state["n_features"]:
             raise ValueError(
                 f"The model was fitted on {state['n_features']} features, but x has "
                 f"{x.shape[-1]}. Pass rows of shape (N, {state['n_features']}), even for one row."
             )
         return x
+
+    def _takes_sparse(self) -> bool:
+        return False
 
     def _broadcast(self, x: Tensor) -> tuple[int, ...]:
         batch = tuple(self._fitted["batch"])
@@ -212,3 +235,11 @@ class Model(Stateful):
             return draws.new_generator(draws.resolved(seed), 0, device)
         self._calls += 1
         return draws.new_generator(self.seed, -1 - self._calls, device)
+
+
+def from_values(values: dict[str, Any], history: Monitored | None = None) -> Model:
+    """Invert ``_as_values``. The model shares the tensors; ``history`` stands in if it has none."""
+    model = CLASSES[values["class"]](**values["options"])
+    if (fit := values["fit"]) is not None:
+        model._outline = pack({**fit, "history": fit["history"] or history or {}}, model._buffers)
+    return model

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.data import inputs
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.copies import typical_copies
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
-from torchbayes.families import Family, defaults
+from torchbayes.families import DirichletMultinomial, Family, defaults
 
 #: Matrices of a component's size that a step holds at once, roughly.
 WORKING_COPIES = 12
@@ -28,17 +29,13 @@ def checked_prior(prior: Any) -> Family | None:
 
 
 def checked_covariance(covariance: Any) -> str:
-    return checks.choice("covariance", covariance, defaults.COVARIANCES)
+    return checks.choice("covariance", covariance, tuple(defaults.COVARIANCES))
 
 
 def prior_for(prior: Family, data: Data) -> Family:
     """A given prior with batch shape (B, 1), on the data's device."""
-    *own, dim = prior.mean.shape
-    if dim != data.rows.shape[-1]:
-        raise ValueError(
-            f"The prior has {dim} features but the data have {data.rows.shape[-1]}; "
-            "give a prior whose mean has one entry for each feature."
-        )
+    prior = prior.for_columns(data.columns, data.n_features)
+    own = list(prior.mean.shape[:-1])
     try:
         members = torch.arange(prior.mean[..., 0].numel(), device=prior.mean.device)
         members = members.view(own).expand(data.batch)
@@ -64,8 +61,10 @@ class PriorChoice:
 
     def __init__(self, given: Family | None, covariance: str, data: Data) -> None:
         self.given, self.covariance, self.data = given, covariance, data
-        self.learned = given is None
-        self.diagonal = defaults.is_diagonal(covariance) if given is None else given.diagonal
+        self.learned = given is None and not data.words
+        self.diagonal = (given or defaults.COVARIANCES[covariance]).diagonal or bool(data.words)
+        if data.words and not isinstance(given, DirichletMultinomial | None):
+            raise ValueError("Sparse rows need a DirichletMultinomial prior; or make them dense.")
 
     @property
     def columns(self) -> ColumnStatistics:
@@ -79,15 +78,30 @@ class PriorChoice:
     @functools.cached_property
     def first(self) -> Family:
         """The prior (B, 1) that a fit starts from."""
-        if self.given is None:
-            return defaults.default_prior(self.columns, self.covariance)
-        return prior_for(self.given, self.data)
+        data = self.data
+        if self.given is not None:
+            prior = prior_for(self.given, data)
+        elif data.words:
+            prior = defaults.word_prior(data.rows.shape[0], data.words, data.rows.device)
+        elif data.kinds:
+            prior = defaults.table_prior(self.columns, self.covariance, data.kinds)
+        else:
+            prior = defaults.default_prior(self.columns, self.covariance)
+        self.check(prior)
+        return prior
+
+    def check(self, prior: Family) -> None:
+        """Raise if a cell is impossible under ``prior``."""
+        if type(prior).check is not Family.check:
+            names = inputs.column_labels(self.data.n_features, self.data.columns)
+            for _, x, _ in self.data.rows.chunks(self.data.rows.shape[0] * self.data.rows.shape[2]):
+                prior.check(x, names)
 
     @functools.cached_property
     def copies(self) -> Tensor:
         """How often (B,) a typical row is repeated. A given prior takes weights at face value."""
         rows = self.data.rows
-        if self.learned:
+        if self.learned and "number" in (self.data.kinds or ["number"]):
             return typical_copies(rows, self.columns.rounding)
         return torch.ones(rows.shape[0], dtype=torch.float64, device=rows.device)
 
@@ -95,7 +109,8 @@ class PriorChoice:
         require_room(self.data, components, self.diagonal)
 
     def advice(self) -> list[str]:
-        rows, dim = self.data.rows.size, self.data.rows.shape[-1]
+        rows, kinds = self.data.rows.size, self.data.kinds
+        dim = kinds.count("number") if kinds else self.data.rows.shape[-1]
         if not self.learned or self.covariance != "full" or dim <= 50 or rows >= 50 * dim:
             return []
         self.require_room(16)  # what cannot be done at all gets the error alone

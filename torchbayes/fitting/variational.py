@@ -128,7 +128,7 @@ class Streaming(Algorithm[StreamState]):
         self.choice.require_room(ROOM)
         prior, windowed = self.choice.first, self.refine or self.choice.learned
         empty = prior.empty((self.data.rows.shape[0], 1))
-        return stream.init(prior, empty, 0, stream.WINDOW * windowed)
+        return stream.init(prior, empty, 0, self.data.rows.shape[-1], stream.WINDOW * windowed)
 
     def start(self, generator: Generator) -> StreamState:
         # The single pass has seen all the rows in choosing its prior, and never restarts.

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record
+from torchbayes.data.projection import MISSING, WIDE, Projection
 from torchbayes.data.rows import chunk_length, spans
 from torchbayes.families import Components, Family, Summary
 from torchbayes.partitions import PartitionPrior
@@ -17,18 +18,31 @@ from torchbayes.partitions import PartitionPrior
 
 @dataclass(eq=False)
 class Mixture(Record):
-    """``components`` (S, K) with ``log_weights`` (S, K); -inf marks an unused place."""
+    """``components`` (S, K) with ``log_weights`` (S, K); -inf marks an unused place.
+
+    With a ``projection``, the components describe the projected rows.
+    """
 
     components: Components
     log_weights: Tensor
+    projection: Projection | None = None
 
     def scores(self, x: Tensor, missing: bool) -> Tensor:
         """Log weight plus log density (S, K, N) of rows (S, N, D), missing cells integrated out."""
+        if self.projection is not None:
+            if missing:
+                raise ValueError(MISSING)
+            x = self.projection(x)
         return self.components.scores(x, self.log_weights, missing)
 
     def by_row(self, x: Tensor, missing: bool, reduce: Callable[[Tensor], Tensor]) -> Tensor:
-        """``reduce`` of the scores, chunk by chunk in float64, joined along dimension 1."""
-        parts = [reduce(self.scores(chunk.double(), missing)) for chunk in self._chunks(x, missing)]
+        """``reduce`` of the scores, chunk by chunk, joined along dimension 1."""
+        # Points of length 1 lose nothing that matters in float32, which is twice as fast.
+        unit = self.projection is not None and self.projection.cosine and x.shape[-1] >= WIDE
+        dtype = torch.promote_types(x.dtype, torch.float32) if unit else torch.float64
+        parts = [
+            reduce(self.scores(chunk.to(dtype), missing)) for chunk in self._chunks(x, missing)
+        ]
         return torch.cat(parts, 1)
 
     def sample(self, count: int, dim: int, generator: Generator | None) -> Tensor:
@@ -38,10 +52,15 @@ class Mixture(Record):
         slots = draws.pick(self.log_weights.exp(), uniforms)
         parts = spans(count, chunk_length(members * dim * min(dim, 1024), slots.device))
         rows = [self.components.take(slots[:, part]).sample(generator) for part in parts]
+        rows = rows if self.projection is None else list(map(self.projection.lifted, rows))
         return torch.cat([uniforms.new_empty(members, 0, dim), *rows], 1)
 
     def impute(self, x: Tensor, generator: Generator | None) -> Tensor:
         """Rows (S, N, D) with their missing cells drawn given the observed ones."""
+        if not x.isnan().any():
+            return x.double().expand(len(self.log_weights), -1, -1)
+        if self.projection is not None:
+            raise ValueError(MISSING)
         parts = []
         for chunk in self._chunks(x, True):
             seen = self.components.observe(chunk)

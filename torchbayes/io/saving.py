@@ -11,11 +11,14 @@ import torch
 from torchbayes import models
 from torchbayes.core.records import pack, unpack
 from torchbayes.fitting.migrations import FORMAT_VERSION, require_known_format
+from torchbayes.fitting.model import from_values
 from torchbayes.fitting.stateful import library_class
 from torchbayes.io.atomic import replacing
 
 #: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
 KEY = "torchbayes"
+#: Marks an option that is itself a model.
+MODEL_OPTION = "torchbayes_model"
 
 
 def save(model: models.Model, path: str | os.PathLike[str]) -> None:
@@ -39,7 +42,7 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
 
 def described(model: Any) -> dict[str, Any]:
     tensors: dict[str, torch.Tensor] = {}
-    options = {name: None if callable(value) else value for name, value in model._options().items()}
+    options = {name: _saved_option(value) for name, value in model._options().items()}
     return {
         "format": FORMAT_VERSION,
         "class": library_class(model).__name__,
@@ -50,6 +53,18 @@ def described(model: Any) -> dict[str, Any]:
     }
 
 
+def _saved_option(value: Any) -> Any:
+    """A model becomes plain values. A function is left out, as files hold no code."""
+    if isinstance(value, models.Model):
+        return {MODEL_OPTION: value._as_values()}
+    return None if callable(value) else value
+
+
+def _loaded_option(value: Any) -> Any:
+    is_model = isinstance(value, dict) and MODEL_OPTION in value
+    return from_values(value[MODEL_OPTION]) if is_model else value
+
+
 def rebuilt(description: dict[str, Any]) -> models.Model:
     require_known_format(description.get("format"))
     if description.get("class") not in models.__all__:
@@ -58,7 +73,9 @@ def rebuilt(description: dict[str, Any]) -> models.Model:
         )
     try:
         options = unpack(description["options"], description["option_tensors"])
-        model = getattr(models, description["class"])(**options)
+        model = getattr(models, description["class"])(
+            **{name: _loaded_option(value) for name, value in options.items()}
+        )
         model.load_state_dict(description["state"])
         model._calls = description["calls"]
     except (KeyError, TypeError, RuntimeError) as error:

@@ -3,6 +3,7 @@
 from torchbayes.data.sources import Shard
 from torchbayes.fitting.model import Model
 from torchbayes.models.augmentation import DataAugmentation
+from torchbayes.models.clustering import Clustering
 from torchbayes.models.gaussian import Gaussian
 from torchbayes.models.gibbs import GibbsMixture
 from torchbayes.models.gibbs_dp import GibbsDPMixture
@@ -14,6 +15,7 @@ from torchbayes.models.student_mixture import StudentTMixture
 from torchbayes.models.svdp import SVDPMixture
 
 __all__ = [
+    "Clustering",
     "DataAugmentation",
     "Gaussian",
     "GeneticLinkage",

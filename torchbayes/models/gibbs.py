@@ -33,7 +33,7 @@ class GibbsMixture(Sampler, MixtureModel):
     Args:
         n_components: K.
         prior: a conjugate prior, used as given. By default its scale is sampled too.
-        covariance: "full" or "diag", the family of the default prior.
+        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: each weight's Dirichlet parameter.
         chains: the number of chains.
         warmup: sweeps that are thrown away.
@@ -123,6 +123,10 @@ class GibbsMixture(Sampler, MixtureModel):
 
     def _weights(self) -> Tensor:
         return self._aligned(self._fitted).log_weights.exp().mean(1)
+
+    def _family(self) -> Family:
+        fit = self._fitted
+        return fit["sampling"]["chain"].prior[: len(fit["order"])]
 
     def _clusters(self) -> Mixture:
         return self._density()

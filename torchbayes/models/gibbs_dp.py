@@ -29,7 +29,7 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
 
     Args:
         prior: a conjugate prior, used as given. By default its scale is sampled too.
-        covariance: "full" or "diag", the family of the default prior.
+        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: the concentration; None samples it under a Gamma(1, 1) prior.
         discount: from 0 to below 1; above 0 it is a Pitman-Yor process, with more small clusters.
         method: "polya" (algorithm 1), "collapsed" (algorithm 3), "blocked" or "auto".

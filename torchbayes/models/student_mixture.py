@@ -9,15 +9,15 @@ from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks
 from torchbayes.data import conditioning, inputs
-from torchbayes.data.prepared import Data
+from torchbayes.data.prepared import Data, prepare
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
-from torchbayes.families.defaults import default_prior
+from torchbayes.families import Family, NormalGamma, Statistics
+from torchbayes.families.defaults import COVARIANCES, default_prior
 from torchbayes.families.gaussian.densities import Elliptical
 from torchbayes.fitting.likelihood import LikelihoodModel, require_one_feature, robust_variance
 from torchbayes.fitting.maximising import LikelihoodFit
 from torchbayes.fitting.mixture import MixtureModel
-from torchbayes.fitting.priors import require_room
+from torchbayes.fitting.priors import checked_covariance, require_room
 from torchbayes.inference import starts
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.student.em import Estimate, Problem
@@ -32,7 +32,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
     Args:
         n_components: K.
         df: None to learn one for each component; a number holds all at exactly that.
-        covariance: "full" or "diag", the form of the scale matrices.
+        covariance: "full", "diag", "tied" or "spherical", the form of the scale matrices.
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
 
@@ -48,7 +48,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
     ) -> None:
         super().__init__(seed)
         self.n_components = checks.whole("n_components", n_components)
-        self.covariance = checks.choice("covariance", covariance, ("full", "diag"))
+        self.covariance = checked_covariance(covariance)
         self._set_df(df)
 
     @property
@@ -86,14 +86,15 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     def _parameter_count(self) -> int:
         _, width, dim = self._estimate.loc.shape
-        scale = dim if self._estimate.scale.ndim == 3 else dim * (dim + 1) // 2
-        return width * (dim + scale + 1 + (self.fixed_df is None)) - 1
+        full = dim * (dim + 1) // 2
+        scales = {"full": width * full, "diag": width * dim, "tied": full, "spherical": width}
+        return width * (dim + 1 + (self.fixed_df is None)) - 1 + scales[self.covariance]
 
     def _problem(self) -> Problem:
-        return Problem(1e-7, self._tails(), mixture=True)
+        return Problem(1e-7, self._tails(), mixture=True, covariance=self.covariance)
 
     def _fitted_rows(self, data: Data) -> tuple[Rows, list[str]]:
-        found = data.column_statistics(self.covariance == "diag")
+        found = data.column_statistics(COVARIANCES[self.covariance].diagonal)
         return data.once(
             "rows",
             lambda: conditioning.without_outliers(data.rows.replace(dtype=torch.float64), found),
@@ -101,7 +102,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
         diagonal, width, (sets, _, dim) = (
-            self.covariance == "diag",
+            COVARIANCES[self.covariance].diagonal,
             self.n_components,
             data.rows.shape,
         )
@@ -112,7 +113,9 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         prior = default_prior(found, self.covariance)
         rough = starts.candidates(pool, found, prior, True, width, generator)
         owners = torch.arange(sets, device=pool.device).repeat(len(rough.count) // sets)
-        components = prior[owners].posterior(rough).expected()
+        # Only a tied covariance needs learning here: no other follows its own rows.
+        adapted = prior[owners].adapted(rough) if self.covariance == "tied" else prior[owners]
+        components = adapted.posterior(rough).expected()
         assert isinstance(components, Elliptical) and isinstance(rough, Statistics)
         scale = components.whiten**-2 if diagonal else components.moments()[1]
         log_weights, df = (
@@ -121,10 +124,19 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         )
         loc = torch.where(rough.count[..., None] > 0, rough.mean, found.centre[owners, None])
         floor = torch.where(found.tied, found.rounding, 1e-12 * found.variance)
+        if self.covariance == "spherical":
+            floor = floor.mean(-1, keepdim=True).expand_as(floor)
         return Estimate(log_weights, loc, scale, df, df < 0), floor[:, None], pool
 
     def _density(self) -> Mixture:
         return Mixture(self._estimate.components(False), self._estimate.log_weights)
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return prepare(x, sample_weight, device)
+
+    def _family(self) -> Family:
+        """Any normal family: it is asked only how to compare rows."""
+        return NormalGamma.unchecked(mean=self._estimate.loc[:, :1])
 
     def _clusters(self) -> Mixture:
         return self._density()

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import checks, draws
 from torchbayes.data import inputs, sources
-from torchbayes.data.prepared import Data, prepare
+from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.families import Family
 from torchbayes.fitting import variational
 from torchbayes.fitting.mixture import MixtureModel
@@ -31,7 +31,7 @@ class SVDPMixture(MixtureModel):
 
     Args:
         prior: a conjugate prior, used as given. By default one is learned from the data.
-        covariance: "full" or "diag", the family of the default prior.
+        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: the concentration; larger values favour more clusters.
         discount: from 0 to below 1; above 0 it is a Pitman-Yor process, with more small clusters.
         birth_threshold: the share of a row that a new component needs in order to be born.
@@ -84,11 +84,13 @@ class SVDPMixture(MixtureModel):
         if data.rows.size == 0:
             return self
         with plain_arithmetic(data.rows.device):
-            algorithm = Streaming(self._choice(data), self._settings(), self.refine)
+            algorithm = Streaming(self._choice(data), self._settings(data), self.refine)
             if not fit:
                 fit = {"seed": draws.resolved(self.seed), "stream": algorithm.new_stream()}
             elif "stream" not in fit:
-                fit["stream"] = stream.init(fit["prior"], fit["statistics"], fit["n_rows"])
+                fit["stream"] = stream.init(
+                    fit["prior"], fit["statistics"], fit["n_rows"], data.rows.shape[-1]
+                )
             current, values = algorithm.advanced(fit["stream"], fit["seed"])
             now = algorithm.finish({"stream": current, "round": 1}, None)
             recent = variational.remembered(fit.get("recent"), values, STREAM_HISTORY)
@@ -105,7 +107,7 @@ class SVDPMixture(MixtureModel):
         No cluster is born or merged, so this is the cheap way to follow data that changed little.
         """
         before, data = self._fitted, self._more(x, sample_weight, whole=True)
-        choice, settings = self._choice(data), self._settings()
+        choice, settings = self._choice(data), self._settings(data)
         with plain_arithmetic(data.rows.device):
             start = elbo.unscored(*self._posterior())
             end = elbo.passes(start, choice.rows, settings, checks.whole("passes", passes))
@@ -126,21 +128,26 @@ class SVDPMixture(MixtureModel):
 
     def _more(self, x: Any, sample_weight: Any, whole: bool = False) -> Data:
         state = self._fitted
+        if state.get("projection") is not None:
+            raise ValueError("This mixture belongs to a Clustering; call that one's partial_fit.")
         x = x if sources.is_streamed(x) else inputs.matched(x, state["columns"])
-        data = prepare(x, sample_weight, state["statistics"].count.device, whole)
-        found, wanted = (*data.batch, data.rows.shape[-1]), (*state["batch"], state["n_features"])
+        data = prepare_any(
+            x, sample_weight, state["statistics"].count.device, whole, state.get("kinds")
+        )
+        found, wanted = (*data.batch, data.n_features), (*state["batch"], state["n_features"])
         if found != wanted:
             raise ValueError(
                 f"The model has batch shape {wanted[:-1]} and {wanted[-1]} features, but x has "
                 f"{found[:-1]} and {found[-1]}. Pass rows of shape (*batch, N, D), even for "
                 "one row."
             )
+        self._choice(data).check(state["prior"])
         return data
 
-    def _settings(self) -> elbo.Settings:
+    def _settings(self, data: Data) -> elbo.Settings:
         return elbo.Settings(
             process(self.alpha, self.discount),
-            self.prior is None,
+            self._choice(data).learned,
             self.max_clusters,
             self.birth_threshold,
             self.decay,
@@ -150,10 +157,10 @@ class SVDPMixture(MixtureModel):
     def _choice(self, data: Data) -> PriorChoice:
         return PriorChoice(self.prior, self.covariance, data)
 
-    def _algorithm(self, data: Data) -> Searching | Streaming:
+    def _algorithm(self, data: Data, least: int = 1) -> Searching | Streaming:
         if self.refine and self.decay == 1:
-            return Searching(self._choice(data), self._settings())
-        return Streaming(self._choice(data), self._settings(), self.refine)
+            return Searching(self._choice(data), self._settings(data), least)
+        return Streaming(self._choice(data), self._settings(data), self.refine)
 
     def _density(self) -> Mixture:
         return posterior_predictive(*self._posterior(), self._fitted["process"])

@@ -12,11 +12,13 @@ from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import default_prior
+from torchbayes.fitting import variational
 from torchbayes.fitting.priors import checked_covariance, checked_prior, prior_for
 from torchbayes.fitting.stateful import Stateful, plain_arithmetic
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import stream
 from torchbayes.inference.variational.elbo import Settings
+from torchbayes.models import SVDPMixture
 from torchbayes.partitions import DirichletProcess
 
 
@@ -32,7 +34,7 @@ class DPMixtureLayer(Stateful):
         features: D, the size of the input's last dimension.
         max_clusters: the width of the responsibilities; unused places hold 0.
         prior: a conjugate prior, used as given. By default one is learned.
-        covariance: "full" or "diag", the family of the default prior.
+        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: the concentration; larger values favour more clusters.
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
         window: rows between searches for splits and merges.
@@ -60,7 +62,7 @@ class DPMixtureLayer(Stateful):
             self.max_clusters,
             decay=checks.positive("decay", decay, 1),
         )
-        covariance = checked_covariance(covariance)
+        self.alpha, self.covariance = float(alpha), checked_covariance(covariance)
         # Until the first batch arrives, the default prior is that of data at unit scale.
         unit = prepare(
             torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None].expand(2, features), None
@@ -72,7 +74,7 @@ class DPMixtureLayer(Stateful):
             else prior_for(given, unit)
         )
         empty = first.empty((1, 1))
-        start = stream.init(first, empty, 0, checks.whole("window", window, 2))
+        start = stream.init(first, empty, 0, features, checks.whole("window", window, 2))
         self._store(
             start, empty.replace(count=empty.count + 1e-9), torch.tensor(draws.resolved(seed))
         )
@@ -114,6 +116,22 @@ class DPMixtureLayer(Stateful):
     @property
     def n_clusters(self) -> Tensor:
         return (self.counts > 1e-6).sum()
+
+    def to_mixture(self) -> SVDPMixture:
+        """A copy of the clusters as they stand, in their places, as a fitted ``SVDPMixture``."""
+        current, settings = self._read()["stream"], self._settings
+        if current.seen == 0:
+            raise checks.NotFittedError(
+                "This layer has seen no rows; run it in training mode first."
+            )
+        statistics = stream.reported(current, settings, True).widened(self.max_clusters)
+        prior = None if settings.learn else current.prior[0, 0]
+        mixture = SVDPMixture(prior=prior, covariance=self.covariance, alpha=self.alpha)
+        fit = variational.reported(current.prior, statistics, settings)
+        fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
+        fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
+        mixture._adopt(fit, prepare(current.prior.mean[0].float(), None))
+        return mixture
 
     def extra_repr(self) -> str:
         return f"{self.features}, max_clusters={self.max_clusters}"

@@ -62,7 +62,7 @@ class Elliptical(Components):
     def work_cells(self, shape: torch.Size, dim: int, missing: bool) -> int:
         if missing:
             return shape.numel() * dim * max(dim // 4, 1)
-        if isinstance(self, Normals) and self.diagonal and dim > EXPANSION_FEATURES:
+        if not isinstance(self, IndependentStudents) and self.diagonal and dim > EXPANSION_FEATURES:
             return shape[0] * (shape[1] + dim)
         return shape.numel() * dim
 

@@ -107,10 +107,8 @@ class NormalWishart(Family):
         gap = posterior.mean - mean
         distances = (linalg.apply(precisions, gap) * gap).sum(-1) / dim + 1 / posterior.kappa
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
-        # The M-step's scale is shrunk towards its diagonal, as if by D uncorrelated rows.
         full = (self.df * used.sum(1, keepdim=True))[..., None, None] * pooled
-        shrinkage = (dim / (dim + statistics.count.sum(1, keepdim=True)))[..., None, None]
-        scale = torch.lerp(full, torch.diag_embed(linalg.diagonal(full)), shrinkage)
+        scale = linalg.shrunk(full, statistics.count.sum(1, keepdim=True))
         return self.replace(mean=mean, kappa=kappa, scale=scale)
 
     def rescaled(

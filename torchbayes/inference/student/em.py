@@ -34,12 +34,14 @@ class Problem:
         tails: "learned", "fixed", or "normal" for a Gaussian.
         regression: whether the last column is explained by the others.
         mixture: whether the starts are random clusterings.
+        covariance: "tied" and "spherical" constrain the scales.
     """
 
     tolerance: float
     tails: str
     regression: bool = False
     mixture: bool = False
+    covariance: str = "full"
 
 
 @dataclass(eq=False)
@@ -226,9 +228,16 @@ def _proposal(state: Ascent, problem: Problem) -> Estimate:
     plain = old.pinned | (state.trust[:, None] == 0)
     size, df = 1 / torch.where(plain, mass, statistics.count).clamp(min=TINY), old.df
     if problem.tails == "learned":
-        df, growth = tails.newton(df, sums, old.pinned, state.trust[:, None])
+        df, growth = tails.newton(
+            df, sums, old.pinned | (problem.covariance == "tied"), state.trust[:, None]
+        )
         size = size * growth
-    scale, pinned = _floored(scatter * trailing(size, scatter.ndim), state.floor)
+    scale = scatter * trailing(size, scatter.ndim)
+    if problem.covariance == "tied":
+        scale = (scatter.sum(1, True) / trailing(mass.sum(1, True), 4)).expand_as(scatter)
+    elif problem.covariance == "spherical":
+        scale = scale.mean(-1, keepdim=True).expand_as(scale)
+    scale, pinned = _floored(scale, state.floor)
     log_weights = mass.log().log_softmax(-1)
     fresh = Estimate(log_weights, loc, scale, df, pinned)
     return fresh.where(

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record
+from torchbayes.data import sparse
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import typical_copies
 from torchbayes.data.rows import Rows
@@ -56,9 +57,9 @@ class Stream(Record):
     copies: Tensor
 
 
-def init(prior: Family, statistics: Summary, seen: int, window: int = WINDOW) -> Stream:
+def init(prior: Family, statistics: Summary, seen: int, dim: int, window: int = WINDOW) -> Stream:
     ones = torch.ones_like(statistics.count[:, :1])
-    x = ones.new_zeros(len(ones), window, prior.mean.shape[-1])
+    x = ones.new_zeros(len(ones), window, dim)
     return Stream(prior, statistics, statistics, x, x[..., 0].clone(), 0, seen, seen == 0, ones)
 
 
@@ -120,7 +121,8 @@ def _last_restart(rows: int, size: int) -> int:
 def _queued(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
     total = weights.sum(-1, keepdim=True)
     place = slice(stream.filled, stream.filled + x.shape[1])
-    window, held = stream.window.clone(), stream.weights * decay**total
+    window, x = sparse.alike(stream.window, x, stream.prior.mean.shape[-1])
+    window, held = window.clone(), stream.weights * decay**total
     window[:, place], held[:, place] = x, weights * decay ** (total - weights.cumsum(-1))
     frozen, seen = stream.frozen.scaled(decay**total), stream.seen + x.shape[1]
     return stream.replace(window=window, weights=held, frozen=frozen, filled=place.stop, seen=seen)

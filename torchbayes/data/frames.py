@@ -1,0 +1,100 @@
+"""Data frames with categories: their levels become codes, and codes become levels again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchbayes.core import checks
+
+#: For each column "number", "count", or the list of a category's levels.
+Kinds = list[Any]
+#: A column with more levels than this is surely a name or a key.
+MOST_LEVELS = 1000
+
+
+def is_frame(x: Any) -> bool:
+    return hasattr(x, "iloc") and x.ndim == 2
+
+
+def kinds_of(x: Any) -> Kinds | None:
+    """What each column of a frame is, or None if there is nothing but numbers."""
+    if not is_frame(x):
+        return None
+    kinds = [_kind(name, column) for name, column in x.items()]
+    return kinds if any(kind != "number" for kind in kinds) else None
+
+
+def _kind(name: Any, column: Any) -> Any:
+    if column.dtype.kind not in "bOUST":
+        return "number"
+    declared = getattr(column.dtype, "categories", None)
+    try:
+        seen = column.dropna().unique() if declared is None else declared
+    except TypeError:
+        raise ValueError(f"Column {name!r} holds lists; spread them over columns.") from None
+    levels = list({_key(level): _plain(level) for level in seen}.values())
+    floats = any(isinstance(level, float) for level in levels)
+    if declared is None and floats and all(isinstance(level, int | float) for level in levels):
+        return "number"
+    if not levels:
+        raise ValueError(f"Column {name!r} has no value, only NaN; drop that column.")
+    if len(levels) > MOST_LEVELS or (declared is None and len(levels) == len(column) > 30):
+        raise ValueError(
+            f"Column {name!r} has {len(levels):,} levels, which is a name or a key and not a "
+            "category. Drop it, or join its rare levels into one."
+        )
+    return levels if declared is not None else sorted(levels, key=_key)
+
+
+def encoded(x: Any, kinds: Kinds | None) -> Any:
+    """A frame with codes in place of its levels. One that ``kinds`` lacks counts as missing."""
+    if kinds is None or not is_frame(x) or x.shape[1] != len(kinds):
+        return x
+    import pandas as pd
+
+    columns, unseen = [], []
+    for (name, column), kind in zip(x.items(), kinds, strict=True):
+        if isinstance(kind, list):
+            places, seen = pd.factorize(column)
+            known = {_key(level): code for code, level in enumerate(kind)}
+            codes = [known.get(_key(level), np.nan) for level in seen]
+            unseen += [f"{name}={v!r}" for v, code in zip(seen, codes, strict=True) if code != code]
+            column = pd.Series(np.array([*codes, np.nan])[places], x.index)
+        elif column.dtype == object:
+            column = column.where(column.notna(), np.nan).infer_objects()
+        columns.append(column)
+    if unseen:
+        checks.warn(
+            f"{len(unseen)} level(s) were not in the fit and count as missing: "
+            f"{', '.join(unseen[:5])}{', ...' * (len(unseen) > 5)}."
+        )
+    return pd.concat(columns, axis=1).set_axis(x.columns, axis=1)
+
+
+def decoded(x: Tensor, columns: Sequence[str] | None, kinds: Kinds | None) -> Any:
+    """Rows (N, D) as a frame, with the levels in the user's words."""
+    import pandas as pd
+
+    if x.ndim != 2:
+        raise ValueError("A data frame holds one data set; leave as_frame out for a batch.")
+    frame = pd.DataFrame(x.detach().cpu().double().numpy(), columns=columns)
+    for name, kind in zip(frame.columns, kinds or (), strict=False):
+        if isinstance(kind, list):
+            frame[name] = pd.Categorical.from_codes(frame[name].fillna(-1).astype(int), kind)
+    return frame
+
+
+def _plain(level: Any) -> Any:
+    """A level as a value that a model file can hold."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def _key(level: Any) -> str:
+    """The same for 1, 1.0 and "1", since a file does not tell them apart."""
+    level = _plain(level)
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)

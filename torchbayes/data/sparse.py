@@ -1,0 +1,69 @@
+"""Sparse rows of counts, packed so that the algorithms can index them like any rows.
+
+A packed row is its nonzero cells' column numbers, then their values, each padded with zeros to the
+longest row's length. Its width always differs from the number of columns, which tells it apart.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import checks
+
+
+def is_sparse(x: Any) -> bool:
+    return x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "tocoo")
+
+
+def packed(x: Any) -> Tensor:
+    """Float32 rows (*batch, N, 2 L) of a SciPy or torch sparse array (*batch, N, V)."""
+    if not isinstance(x, Tensor):
+        x = x.tocoo()
+        places = torch.stack([torch.tensor(x.row), torch.tensor(x.col)])
+        x = torch.sparse_coo_tensor(places, torch.tensor(x.data), x.shape, check_invariants=True)
+    x = x.detach().to_sparse().coalesce()
+    *leading, words = x.shape
+    if not leading or words > 2**24:
+        raise ValueError(f"Sparse rows need shape (N, V) with V up to 2^24, not {tuple(x.shape)}.")
+    row, size = torch.zeros_like(x.indices()[0]), x.shape[:-1].numel()
+    for length, index in zip(leading, x.indices(), strict=False):
+        row = row * length + index
+    sizes = row.bincount(minlength=size)
+    longest = max(int(sizes.max()) if size else 1, 1)
+    longest += 2 * longest == words
+    checks.require_memory(8 * size * longest, "The sparse rows", "Shorten the longest rows.")
+    place = torch.arange(len(row), device=x.device) - (sizes.cumsum(0) - sizes)[row]
+    result = torch.zeros(size, 2, longest, dtype=torch.float32, device=x.device)
+    result[row, 0, place], result[row, 1, place] = x.indices()[-1].float(), x.values().float()
+    if result.isnan().any():
+        raise ValueError("Sparse rows cannot hold NaN; make them dense, or drop those rows.")
+    return result.view(*leading, 2 * longest)
+
+
+def entries(x: Tensor, words: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The row, column and value (E,) of each nonzero cell of dense or packed rows (N, ...)."""
+    values = x if x.shape[-1] == words else x[:, x.shape[-1] // 2 :]
+    row, place = values.nonzero(as_tuple=True)
+    return row, place if x.shape[-1] == words else x[row, place].long(), values[row, place]
+
+
+def dense(x: Tensor, words: int) -> Tensor:
+    """Rows (N, V) from dense or packed ones."""
+    row, column, value = entries(x, words)
+    return x.new_zeros(len(x), words).index_put((row, column), value)
+
+
+def alike(first: Tensor, second: Tensor, words: int) -> tuple[Tensor, Tensor]:
+    """Two sets of rows (S, N, ...) in one form: both dense, or both packed to one width."""
+    widths = first.shape[-1], second.shape[-1]
+
+    def matched(x: Tensor) -> Tensor:
+        if words in widths:
+            return dense(x.flatten(0, 1), words).unflatten(0, x.shape[:2])
+        padding = 0, (max(widths) - x.shape[-1]) // 2
+        return torch.nn.functional.pad(x.unflatten(-1, (2, -1)), padding).flatten(-2)
+
+    return (first, second) if widths[0] == widths[1] else (matched(first), matched(second))

@@ -1,0 +1,123 @@
+"""Columns of codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws
+from torchbayes.families.base import checked
+from torchbayes.families.discrete import base
+from torchbayes.families.discrete.base import IMPOSSIBLE, DiscreteFamily, IndependentColumns, Totals
+
+
+def _one_hot(x: Tensor, levels: int) -> Tensor:
+    """(..., N, D * levels); a missing cell has no level."""
+    return (x.unsqueeze(-1) == torch.arange(levels, device=x.device)).flatten(-2).to(x.dtype)
+
+
+def _totals(x: Tensor, responsibilities: Tensor, levels: int) -> Totals:
+    count = responsibilities.sum(-1, dtype=torch.float64)
+    total = responsibilities @ _one_hot(x.to(responsibilities.dtype), levels)
+    return Totals(count, total.double().unflatten(-1, (-1, levels)), torch.zeros_like(count))
+
+
+@dataclass(eq=False)
+class Categoricals(IndependentColumns):
+    """Independent columns with log probabilities ``logits`` (..., K, D, levels)."""
+
+    logits: Tensor
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.logits.flatten(-2).to(x.dtype) @ _one_hot(x, self.logits.shape[-1]).mT
+
+    def summarise(self, x: Tensor, responsibilities: Tensor) -> Totals:
+        return _totals(x, responsibilities, self.logits.shape[-1])
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        uniforms = draws.uniform(self.logits[..., 0], generator)
+        return draws.categorical(self.logits, uniforms).double()
+
+    def marginal_moments(self) -> tuple[Tensor, Tensor]:
+        """Those of the codes."""
+        chances = self.logits.softmax(-1)
+        codes = torch.arange(chances.shape[-1], device=chances.device).double()
+        mean = chances @ codes
+        return mean, (chances @ codes.square() - mean.square()).clamp(min=1e-12)
+
+    def work_cells(self, shape: torch.Size, dim: int, missing: bool) -> int:
+        return shape[0] * (shape[1] + dim * self.logits.shape[-1])
+
+
+class DirichletCategorical(DiscreteFamily):
+    """Each column is a code 0, 1, ... with probabilities p ~ Dirichlet(concentration).
+
+    A mixture of these is the latent class model (Lazarsfeld and Henry, 1968).
+
+    Args:
+        concentration: (*batch, D, levels). Zeros pad a column that has fewer levels.
+    """
+
+    concentration: Tensor
+
+    def __init__(self, concentration: Any) -> None:
+        value = checked("concentration", concentration)
+        if value.ndim < 2 or (value < 0).any() or not value.any(-1).all():
+            raise ValueError(
+                "concentration must have shape (*batch, D, levels), no negative entry, and a "
+                f"positive one in each column; its shape is {tuple(value.shape)}."
+            )
+        self.concentration = value
+
+    @property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        """Each column's mean code (*batch, D), which for two levels is the chance of a 1."""
+        return self.predictive().marginal_moments()[0]
+
+    def total_shape(self) -> tuple[int, ...]:
+        return tuple(self.concentration.shape[-2:])
+
+    def summarise(self, x: Tensor, responsibilities: Tensor) -> Totals:
+        return _totals(x, responsibilities, self.concentration.shape[-1])
+
+    def posterior(self, statistics: Totals) -> Self:
+        return self.unchecked(concentration=self.concentration + statistics.total)
+
+    def log_marginal(self, statistics: Totals) -> Tensor:
+        return base.dirichlet_evidence(self.concentration, statistics.total).sum(-1)
+
+    def predictive(self) -> Categoricals:
+        chances = self.concentration / self.concentration.sum(-1, keepdim=True)
+        return Categoricals(chances.clamp(min=1e-300).log())
+
+    def expected(self) -> Categoricals:
+        return Categoricals(base.expected_log(self.concentration))
+
+    def draw(self, generator: Generator | None = None) -> Categoricals:
+        drawn = draws.log_dirichlet(self.concentration, generator)
+        return Categoricals(drawn.clamp(min=IMPOSSIBLE))
+
+    def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """One-hot, so that two levels are as far apart as two typical standardised numbers."""
+        z = _one_hot(x, self.concentration.shape[-1])
+        z = z[..., self.concentration.flatten(-2).flatten(0, -2).any(0)]
+        return z, z.new_full((len(z), 1, z.shape[-1]), 1 / 4)
+
+    def nearness(self, statistics: Totals) -> Tensor:
+        typical = statistics.total.flatten(-2) / statistics.count.clamp(min=1e-100)[..., None]
+        return self.posterior(statistics).expected().logits.flatten(-2) @ typical.mT
+
+    def n_parameters(self) -> float:
+        dim, levels = self.total_shape()
+        return dim * (levels - 1)
+
+    def check(self, x: Tensor, names: Sequence[str]) -> None:
+        allowed = self.concentration.reshape(-1, *self.total_shape()).any(0).to(x.device)
+        codes = x.nan_to_num(0.0).clamp(0, allowed.shape[-1] - 1).long()
+        known = allowed[torch.arange(len(allowed), device=x.device), codes] & (codes == x)
+        rule = f"its codes are whole numbers from 0 to at most {allowed.shape[-1] - 1}"
+        base.refuse(~known & ~x.isnan(), x, names, rule)

@@ -1,0 +1,223 @@
+"""Independent blocks of columns, each with a family of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core.records import Record
+from torchbayes.families.base import Family
+from torchbayes.families.components import Components, Observation
+from torchbayes.families.summary import Summary
+
+
+class Blocks(Record):
+    """A record with a field ``block_i`` for each block, and their ``columns`` where it needs them."""
+
+    columns: list[list[Any]]
+
+    @classmethod
+    def of(cls, blocks: Sequence[Record], **fields: Any) -> Self:
+        return cls.unchecked(**{f"block_{i}": block for i, block in enumerate(blocks)}, **fields)
+
+    @property
+    def blocks(self) -> list[Any]:
+        return [value for name, value in vars(self).items() if name.startswith("block_")]
+
+    def split(self, x: Tensor) -> list[tuple[Any, Tensor]]:
+        """Each block with its columns of ``x`` (..., D)."""
+        if any(isinstance(column, str) for own in self.columns for column in own):
+            raise ValueError("This Product names its columns; fit it to a data frame first.")
+        return [(block, x[..., own]) for block, own in zip(self.blocks, self.columns, strict=True)]
+
+    def joined(self, parts: Sequence[Tensor], dim: int = -1) -> Tensor:
+        """The blocks' values, with their columns back in order."""
+        whole, listed = torch.cat(list(parts), dim), [c for own in self.columns for c in own]
+        if any(isinstance(column, str) for column in listed):
+            return whole
+        return whole.index_select(dim, torch.tensor(listed, device=whole.device).argsort())
+
+    def joined_moments(self) -> tuple[Tensor, Tensor]:
+        means, covariances = zip(*(block.moments() for block in self.blocks), strict=True)
+        total, start, rows = sum(map(len, self.columns)), 0, []
+        for part in covariances:
+            rows.append(torch.nn.functional.pad(part, (start, total - start - part.shape[-1])))
+            start += part.shape[-1]
+        return self.joined(means), self.joined([self.joined(rows, -2)])
+
+
+class ProductSummary(Blocks, Summary):
+    @classmethod
+    def of_parts(cls, parts: Sequence[Summary]) -> Self:
+        return cls.of(parts, count=parts[0].count)
+
+    def merge(self, other: Self) -> Self:
+        return self.of_parts([a.merge(b) for a, b in zip(self.blocks, other.blocks, strict=True)])
+
+    def scaled(self, factor: Tensor) -> Self:
+        return self.of_parts([block.scaled(factor) for block in self.blocks])
+
+    def without_residue(self) -> Self:
+        return self.of_parts([block.without_residue() for block in self.blocks])
+
+
+class ProductComponents(Blocks, Components):
+    def log_prob(self, x: Tensor) -> Tensor:
+        return _total([block.log_prob(own) for block, own in self.split(x)])
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        return self.joined([block.sample(generator) for block in self.blocks])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.joined_moments()
+
+    def observe(self, x: Tensor) -> Observation:
+        return ProductObservation(self, x.double())
+
+    def work_cells(self, shape: torch.Size, dim: int, missing: bool) -> int:
+        pairs = zip(self.blocks, self.columns, strict=True)
+        return max(block.work_cells(shape, len(own), missing) for block, own in pairs)
+
+
+class ProductObservation(Observation):
+    def __init__(self, components: ProductComponents, x: Tensor) -> None:
+        self.components = components
+        self.parts: list[Observation] = [block.observe(own) for block, own in components.split(x)]
+        self.log_prob = _total([part.log_prob for part in self.parts])
+
+    def summarise(self, responsibilities: Tensor) -> Summary:
+        return ProductSummary.of_parts([part.summarise(responsibilities) for part in self.parts])
+
+    def entropy(self) -> Tensor | float:
+        return sum(part.entropy() for part in self.parts)
+
+    def impute(self, labels: Tensor, generator: Generator | None) -> Tensor:
+        return self.components.joined([part.impute(labels, generator) for part in self.parts])
+
+
+class Product(Blocks, Family):
+    """Blocks of columns that are independent within a component.
+
+    Args:
+        families: ``{columns: family}``, where ``columns`` is a tuple of names or of positions.
+            Every column of the data must be in exactly one block.
+    """
+
+    def __init__(self, families: Mapping[Any, Family]) -> None:
+        if not isinstance(families, Mapping) or not families:
+            raise TypeError("Product takes a dict such as {('a', 'b'): family, ('c',): family}.")
+        self.columns = [[key] if isinstance(key, str | int) else list(key) for key in families]
+        for own, family in zip(self.columns, families.values(), strict=True):
+            if not isinstance(family, Family):
+                raise TypeError(f"The columns {own} need a family, not {family!r}.")
+            if family.mean.shape[-1] != len(own):
+                raise ValueError(
+                    f"The family of the columns {own} has {family.mean.shape[-1]} features; "
+                    "give it one for each column."
+                )
+        batch = torch.broadcast_shapes(*(family.mean.shape[:-1] for family in families.values()))
+        for index, family in enumerate(families.values()):
+            setattr(self, f"block_{index}", _expanded(family, batch))
+
+    @property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self.joined([block.mean for block in self.blocks])
+
+    @property
+    def diagonal(self) -> bool:  # type: ignore[override]
+        return all(block.diagonal for block in self.blocks)
+
+    def for_columns(self, names: Sequence[str] | None, dim: int) -> Self:
+        for column in (c for own in self.columns for c in own if isinstance(c, str)):
+            if column not in (names or ()):
+                raise ValueError(f"The prior names a column {column!r} that the data do not have.")
+        columns = [
+            [list(names or ()).index(c) if isinstance(c, str) else c for c in own]
+            for own in self.columns
+        ]
+        listed = [column for own in columns for column in own]
+        for column in [*range(dim), *listed]:
+            if listed.count(column) != 1 or not 0 <= column < dim:
+                label = repr(names[column]) if names and 0 <= column < dim else column
+                raise ValueError(
+                    f"Each of the {dim} columns must be in exactly one block of the Product, but "
+                    f"column {label} is in {listed.count(column)}. Mend the blocks, or drop it."
+                )
+        return self.replace(columns=columns)
+
+    def by_block(self, change: Callable[[Family, list[int]], Family]) -> Self:
+        """This product with each block, given its columns, changed."""
+        changed = [change(*pair) for pair in zip(self.blocks, self.columns, strict=True)]
+        return self.of(changed, columns=self.columns)
+
+    def empty(self, shape: tuple[int, ...]) -> ProductSummary:
+        return ProductSummary.of_parts([block.empty(shape) for block in self.blocks])
+
+    def summarise(self, x: Tensor, responsibilities: Tensor) -> ProductSummary:
+        weights = responsibilities.to(x.dtype)
+        return ProductSummary.of_parts([b.summarise(own, weights) for b, own in self.split(x)])
+
+    def summarise_each(self, x: Tensor, weights: Tensor) -> ProductSummary:
+        return ProductSummary.of_parts([b.summarise_each(own, weights) for b, own in self.split(x)])
+
+    def posterior(self, statistics: ProductSummary) -> Self:
+        return self.of(self._each("posterior", statistics), columns=self.columns)
+
+    def adapted(self, statistics: ProductSummary) -> Self:
+        return self.of(self._each("adapted", statistics), columns=self.columns)
+
+    def log_marginal(self, statistics: ProductSummary) -> Tensor:
+        return _total(self._each("log_marginal", statistics))
+
+    def nearness(self, statistics: ProductSummary) -> Tensor:
+        return _total(self._each("nearness", statistics))
+
+    def predictive(self) -> ProductComponents:
+        return ProductComponents.of([b.predictive() for b in self.blocks], columns=self.columns)
+
+    def expected(self) -> ProductComponents:
+        return ProductComponents.of([b.expected() for b in self.blocks], columns=self.columns)
+
+    def draw(self, generator: Generator | None = None) -> ProductComponents:
+        return ProductComponents.of([b.draw(generator) for b in self.blocks], columns=self.columns)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.joined_moments()
+
+    def rescaled(
+        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    ) -> Self:
+        assert isinstance(drawn, ProductComponents)
+        parts = zip(self.blocks, drawn.blocks, base.blocks, strict=True)
+        blocks = [block.rescaled(own, used, first, generator) for block, own, first in parts]
+        return self.of(blocks, columns=self.columns)
+
+    def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = zip(self.split(x), self.columns, strict=True)
+        z, rounding = zip(
+            *(b.features(own, variance[..., c]) for (b, own), c in pairs), strict=True
+        )
+        return torch.cat(z, -1), torch.cat([part.expand(len(x), 1, -1) for part in rounding], -1)
+
+    def n_parameters(self) -> float:
+        return sum(block.n_parameters() for block in self.blocks)
+
+    def check(self, x: Tensor, names: Sequence[str]) -> None:
+        for (block, own), columns in zip(self.split(x), self.columns, strict=True):
+            block.check(own, [names[column] for column in columns])
+
+    def _each(self, method: str, statistics: ProductSummary) -> list[Any]:
+        pairs = zip(self.blocks, statistics.blocks, strict=True)
+        return [getattr(block, method)(own) for block, own in pairs]
+
+
+def _total(parts: Sequence[Tensor]) -> Tensor:
+    return sum(parts[1:], parts[0])
+
+
+def _expanded(family: Family, batch: torch.Size) -> Family:
+    own = family.mean.ndim - 1
+    return family.map(lambda value: value.expand(batch + value.shape[own:]))

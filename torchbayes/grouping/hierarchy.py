@@ -1,0 +1,193 @@
+"""The order in which components join, and how good a cut is at each number of clusters.
+
+With up to three features a person sees densities, so components join wherever no valley parts them.
+With more, valleys cannot be estimated well, and the cut is the best partition of a neighbour graph.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchbayes.grouping.forest import Array, Forest
+
+#: Components are one cluster if the density between them stays above this share of the lower peak.
+FLAT = 0.72
+#: Two groups' valley is the mean over their border, which counts as deep below this many rows.
+FAINTEST_BORDER = 0.005
+#: Under the graph, groups join while they share this part of the edges that chance would give.
+RESOLUTION = 0.2
+#: A group with less than this share of its edges leading out stands alone.
+ISOLATED = 0.01
+#: Under the graph, a group below this share of the mean size is never a cluster.
+GUARD = 0.15
+#: A sparse component is background if it spans clusters that are this much denser, or a single one
+#: that is far denser.
+SPARSER, FAR_SPARSER = 4.0, 50.0
+#: The largest share of the rows in a background component, with valleys and under the graph.
+BACKGROUND, GRAPH_BACKGROUND = 0.25, 0.03
+
+
+class Evidence(NamedTuple):
+    """What is known of K components.
+
+    Attributes:
+        size: (K,), in rows of the sample.
+        contact: (K, K), the rows or edges that they share.
+        valley: (K, K), from 0 for a gap to 1 for none.
+        level: (K,), their log density, as it would be in two dimensions.
+        spans: (K, K), whether one reaches over another's centre.
+        distance: (K, K), between centres, which orders what does not touch at all.
+        tiny: the size below which a group is a few outliers.
+    """
+
+    size: Array
+    contact: Array
+    valley: Array
+    level: Array
+    spans: Array
+    distance: Array
+    tiny: float
+
+
+class Hierarchy(NamedTuple):
+    """``merges`` (K - 1, 4) as a :class:`Forest` lists them; ``scores[k - 1]`` rates k clusters."""
+
+    merges: Array
+    scores: Array
+
+
+def by_valleys(found: Evidence) -> Hierarchy:
+    background = _background(found, BACKGROUND)
+    forest = _flat_groups(found, background)
+    flat = len(forest.merges)
+    _set_aside(forest, np.flatnonzero(forest.live & (forest.size < found.tiny)), 1.0)
+    chosen, scores = int(forest.live.sum()), np.full(len(found.size), -np.inf)
+    # Another cut is as doubtful as the valleys that it has to overrule.
+    depths = [1 - height - FLAT for _, _, height, aside in forest.merges[:flat] if not aside]
+    finer = [*[0.5] * (len(forest.merges) - flat), *(depth + 0.01 for depth in reversed(depths))]
+    scores[chosen - 1 : chosen + len(finer)] = -np.cumsum([0, *finer])
+    if chosen > 1:
+        before = Forest(
+            **{
+                name: value[np.ix_(*[forest.live] * value.ndim)]
+                for name, value in forest.sums.items()
+            }
+        )
+        before.agglomerate(_flatness, lambda value: FLAT - value + 0.01)
+        scores[: chosen - 1] = -np.cumsum([max(merge[2], 0.01) for merge in before.merges])[::-1]
+    forest.agglomerate(lambda own, slot: _strength(own, slot, "pull"), _height)
+    return _finished(forest, scores)
+
+
+def by_graph(found: Evidence, embedding: bool) -> Hierarchy:
+    """Cut by modularity (Reichardt and Bornholdt, 2006), or for an embedding by the map equation."""
+    sparse = found.level < np.average(found.level, weights=found.size) - np.log(SPARSER)
+    background = (sparse & (found.size < found.tiny)) | _background(found, GRAPH_BACKGROUND)
+    flat, forest = _flat_groups(found, background), _planted(found, background)
+    # A population with no valley in it and nothing near it is one cluster, however long it is.
+    leaving = 1 - flat.sums["contact"].diagonal() / flat.sums["contact"][:, flat.live].sum(1)
+    for kept, absorbed, height, aside in flat.merges:
+        if not aside and leaving[flat.slots[kept]] < ISOLATED:
+            forest.join(kept, absorbed, height)
+    scores, criterion = (
+        np.full(len(found.size), -np.inf),
+        _map_equation if embedding else _modularity,
+    )
+
+    def rate(now: Forest) -> None:
+        contact, live = now.sums["contact"], now.live
+        volume = contact @ live
+        total = volume[live].sum()
+        scores[live.sum() - 1] = criterion(contact.diagonal()[live] / total, volume[live] / total)
+
+    rate(forest)
+    forest.agglomerate(lambda own, slot: _strength(own, slot, "contact"), _height, 0, GUARD, rate)
+    return _finished(forest, scores)
+
+
+def _modularity(inside: Array, volume: Array) -> float:
+    return inside.sum() - RESOLUTION * np.square(volume).sum()
+
+
+def _map_equation(inside: Array, volume: Array) -> float:
+    """Minus the code length of a random walk, less a constant (Rosvall and Bergstrom, 2008)."""
+
+    def information(p: Array) -> float:
+        return np.sum(p * np.log(np.maximum(p, 1e-300)))
+
+    leaving = np.maximum(volume - inside, 0)
+    return 2 * information(leaving) - information(leaving.sum()) - information(leaving + volume)
+
+
+def _planted(found: Evidence, background: Array) -> Forest:
+    """Each component alone, but for the background, which is set aside and links nothing."""
+    kept = ~background
+    contact = found.contact * np.outer(kept, kept) + 1e-20 / (1 + found.distance) ** 4
+    contact = contact + np.diag(1e-12 * found.size)
+    # The root of a density, so that a cluster may thin out somewhat and stay whole.
+    root = np.exp((found.level - found.level.max()) / 2)
+    forest = Forest(
+        size=found.size * kept + 1e-12,
+        contact=contact,
+        pull=contact * found.valley**4,
+        saddle=contact * found.valley * np.minimum.outer(root, root),
+        peak=root * (found.size * kept + 1e-12),
+    )
+    for slot in np.flatnonzero(background):
+        near = np.where(kept, found.contact[slot] + 1e-30 / (1 + found.distance[slot]), -1)
+        forest.join(int(near.argmax()), slot, 0.0, aside=True)
+    return forest
+
+
+def _flat_groups(found: Evidence, background: Array) -> Forest:
+    forest = _planted(found, background)
+    forest.agglomerate(_flatness, lambda value: 1 - min(value, 1), FLAT)
+    return forest
+
+
+def _flatness(forest: Forest, slot: int) -> Array:
+    """The density on the border of two groups, over that of the sparser group."""
+    sums = forest.sums
+    peak = sums["peak"] / forest.size
+    border = sums["saddle"][slot] / (sums["contact"][slot] + FAINTEST_BORDER)
+    return border / np.maximum(np.minimum(peak, peak[slot]), 1e-300)
+
+
+def _strength(forest: Forest, slot: int, table: str) -> Array:
+    """Average linkage: what two groups share, over what they would if rows mixed at random."""
+    total = forest.size[forest.live].sum()
+    return forest.sums[table][slot] * total / (forest.size * forest.size[slot])
+
+
+def _height(strength: float) -> float:
+    return 1 + np.log10(1 + 1 / (strength + 1e-6)) / 3
+
+
+def _background(found: Evidence, most: float) -> Array:
+    """Which components (K,) are scattered rows around the clusters, and no cluster themselves."""
+    ratio = found.level - found.level[:, None]
+    over = found.spans & (ratio > np.log(SPARSER)) & (found.size >= found.tiny)
+    over &= (found.size < most * found.size.sum())[:, None]
+    suspects = over.any(1)
+    if not suspects.any():
+        return suspects
+    slots = _flat_groups(found, suspects).slots
+    several = [len(set(slots[row & ~suspects])) > 1 for row in over]
+    return np.array(several) | (over & (ratio > np.log(FAR_SPARSER))).any(1)
+
+
+def _set_aside(forest: Forest, slots: Array, height: float) -> None:
+    """Attach each of these groups to the nearest of the others, the smallest first."""
+    hosts = forest.live.copy()
+    hosts[slots] = False
+    for slot in slots[forest.size[slots].argsort()] if hosts.any() else ():
+        near = np.where(hosts, forest.sums["contact"][slot], -1)
+        forest.join(int(near.argmax()), slot, height, aside=True)
+
+
+def _finished(forest: Forest, scores: Array) -> Hierarchy:
+    merges = np.array(forest.merges, np.float64).reshape(-1, 4)
+    merges[:, 2] = np.maximum.accumulate(merges[:, 2]) + 1e-6 * np.arange(len(merges))
+    return Hierarchy(merges, scores)

@@ -1,0 +1,93 @@
+"""One data set's hierarchy over its components, and the clusters that a cut of it gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core.records import Record
+
+#: Other numbers of clusters that are worth a look.
+ALTERNATIVES = 3
+
+
+@dataclass(eq=False)
+class Cut(Record):
+    """Components (..., K) as clusters (..., C), which are numbered from the largest.
+
+    Attributes:
+        groups: each component's cluster, or -1 for an unused place.
+        aside: whether a component holds outliers, and so counts towards no cluster.
+        weights: each cluster's share of the rows that belong to any.
+    """
+
+    groups: Tensor
+    aside: Tensor
+    weights: Tensor
+
+    @classmethod
+    def stacked(cls, cuts: list[Cut]) -> Cut:
+        weights = torch.nn.utils.rnn.pad_sequence([cut.weights for cut in cuts], batch_first=True)
+        groups, aside = (
+            torch.stack([vars(cut)[name] for cut in cuts]) for name in ("groups", "aside")
+        )
+        return cls(groups, aside, weights)
+
+    def pooled(self, scores: Tensor) -> Tensor:
+        """Log scores (S, C, N) of the clusters, from those (S, K, N) of the components."""
+        width = self.weights.shape[-1]
+        index = self.groups.masked_fill(self.aside | (self.groups < 0), width)[..., None]
+        index = index.expand_as(scores)
+        top = scores.new_full((len(scores), width + 1, scores.shape[-1]), -1e30)
+        top = top.scatter_reduce(1, index, scores.detach(), "amax")
+        sums = torch.zeros_like(top).scatter_add(1, index, (scores - top.gather(1, index)).exp())
+        pooled = (top + sums.clamp(min=1e-30).log())[:, :width]
+        return pooled.masked_fill((self.weights == 0)[..., None], -torch.inf)
+
+
+@dataclass(eq=False)
+class Tree(Record):
+    """The ``weights`` (K,) of the components; those above zero are the leaves, in their order.
+
+    Attributes:
+        merges: (leaves - 1, 4): the leaf kept, the leaf absorbed, the height, and a 1 where the
+            absorbed side is set aside as outliers.
+        scores: (leaves,); entry k - 1 rates the cut into k clusters.
+    """
+
+    weights: Tensor
+    merges: Tensor
+    scores: Tensor
+
+    def ranked(self) -> list[int]:
+        """The numbers of clusters, from the best."""
+        order = self.scores.argsort(descending=True, stable=True)
+        return (order[self.scores[order].isfinite()] + 1).tolist()
+
+    def cut(self, count: int) -> Cut:
+        used = self.weights > 0
+        slots, aside = np.arange(len(self.scores)), np.zeros(len(self.scores), bool)
+        for kept, absorbed, _, set_aside in self.merges[: len(slots) - count].tolist():
+            aside |= (slots == absorbed) & bool(set_aside)
+            slots[slots == absorbed] = kept
+        labels = torch.as_tensor(np.unique(slots, return_inverse=True)[1], device=used.device)
+        outlying = torch.as_tensor(aside, device=used.device)
+        weights = self.weights.new_zeros(count).index_add(0, labels, self.weights[used] * ~outlying)
+        order = weights.argsort(descending=True, stable=True)
+        groups = labels.new_full(used.shape, -1).masked_scatter(used, order.argsort()[labels])
+        flags = torch.zeros_like(used).masked_scatter(used, outlying)
+        return Cut(groups, flags, weights[order] / weights.sum())
+
+    def linkage(self) -> np.ndarray:
+        """The merges as SciPy writes them."""
+        leaves = len(self.scores)
+        nodes, sizes, rows = list(range(leaves)), [1] * leaves, []
+        for step, (kept, absorbed, height, _) in enumerate(self.merges.tolist()):
+            a, b = int(kept), int(absorbed)
+            sizes[a] += sizes[b]
+            rows.append([*sorted((nodes[a], nodes[b])), height, sizes[a]])
+            nodes[a] = leaves + step
+        return np.array(rows, np.float64).reshape(-1, 4)
