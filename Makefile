@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint benchmark
 
 run: $(READY)
-	$(BIN)/torchbayes fit --out runs/penguins-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/torchbayes cluster --out runs/penguins-$$(date +%Y%m%d-%H%M%S)
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)

@@ -102,7 +102,7 @@ def test_stored_labels_are_bounded(monkeypatch):
     monkeypatch.setattr("torchbayes.fitting.infinite_chains.LABEL_BYTES", 5000)
     x = three()[0]
     model = MIXTURES["gibbs_dp"]().fit(x).extend(x, draws=20)
-    assert model.state_dict()["sampling_reels_labels_frames_labels"].nbytes <= 5000
+    assert model.state_dict()["sampling_buffers_labels_frames_labels"].nbytes <= 5000
     assert model.trace["alpha"].shape == (2, 30)
 
 

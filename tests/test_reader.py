@@ -108,7 +108,7 @@ def test_faults_are_located(text, message, tmp_path):
         ("a;b\n1,234;2,500\n3,750;4,125\n", "decimal", ",", [1.234, 2.5]),
         ("a;b\n1,234;2,500\n3,750;4,125\n", "decimal", ".", [1234, 2500]),
         ("length\n1,5\n2,25\n3,75\n", "separator", "none", [1.5]),
-        ("2019,2020\n" + "1.5,2.5\n" * 30, "header", 1, [1.5, 2.5]),
+        ("4711,1250\n" + "1.5,2.5\n" * 30, "header", 1, [1.5, 2.5]),
     ],
 )
 def test_an_ambiguous_form_names_its_flag(text, flag, value, first, tmp_path):

@@ -30,6 +30,7 @@ def groups(rng):
     return rng.normal(size=(180, 16)) + np.repeat(rng.normal(size=(3, 16)) * 4, 60, 0)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has no maximum")
 @pytest.mark.parametrize("name", MIXTURES)
 @pytest.mark.parametrize(
     "make", [principal_components, one_telling_column, tilted_stripes, repeated_values]

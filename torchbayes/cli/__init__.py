@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 
-USAGE = """usage: torchbayes fit [DATA] --out DIR [options]
+USAGE = """usage: torchbayes cluster [DATA] --out DIR [options]
+       torchbayes fit [DATA] --out DIR [options]
        torchbayes predict MODEL DATA --out DIR [options]
 
 Bayesian mixtures and robust fits. Add --help to a command for its options."""
@@ -20,6 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         print(__version__ if command == "--version" else USAGE)
         return 0
+    for stream in sys.stdout, sys.stderr:  # a name that the console cannot show must not end a run
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
     from jsonargparse import ArgumentError
 
     from torchbayes.cli import parsers
@@ -29,22 +35,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"warning: {message}", file=sys.stderr
             )
-            if command not in ("fit", "predict"):
-                raise ValueError(f"There is no command {command!r}; use fit or predict.")
+            helps = {
+                "cluster": parsers.cluster,
+                "fit": lambda: parsers.fit(False),
+                "predict": parsers.predict,
+            }
+            if command not in helps:
+                raise ValueError(f"There is no command {command!r}; use cluster, fit or predict.")
             if {"-h", "--help"} & set(rest):
-                (parsers.fit(False) if command == "fit" else parsers.predict()).print_help()
-            elif command == "fit":
-                from torchbayes.cli.fit import fit
-
-                fit(rest)
+                helps[command]().print_help()
             else:
-                from torchbayes.cli.predict import predict
-
-                predict(rest)
+                importlib.import_module(f"torchbayes.cli.{command}").run(rest)
     except (ArgumentError, ValueError, OSError, MemoryError) as error:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted." + " Add --resume to go on." * (command == "fit"), file=sys.stderr)
+        print("Interrupted." + " Add --resume to go on." * (command != "predict"), file=sys.stderr)
         return 130
     return 0

@@ -2,189 +2,41 @@
 
 from __future__ import annotations
 
-import hashlib
-import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import yaml
-
 from torchbayes import models
-from torchbayes.cli import checkpoint, job, outputs, parsers
-from torchbayes.cli.logger import Logger
+from torchbayes.cli import job, outputs, parsers, session
 from torchbayes.core import checks
-from torchbayes.fitting import reporting
-from torchbayes.fitting.run import Run
-from torchbayes.io import atomic, saving
-from torchbayes.io.tables import PENGUINS, Table
-
-LOGS = "tensorboard"
+from torchbayes.io.tables import Table
 
 
-def fit(arguments: list[str]) -> None:
-    parser = parsers.fit(True)
+class Fit(session.Command):
     # As the parser's default, this class would lend its own defaults to any other.
-    first = "--model=torchbayes.SVDPMixture"
-    options = parser.parse_args([first, *arguments])
-    folder = job.output_folder(options.out)
-    saved = _saved(folder, options)
-    if saved is not None:  # options that are not repeated are the interrupted run's
-        options = parser.parse_args(["--config", saved["config"], *arguments])
-    model, device, path = (
-        _model(parser, options),
-        job.device(options.device),
-        _path(options.get("data")),
-    )
-    columns = options.columns.split(",") if isinstance(options.columns, str) else options.columns
-    table = job.training_table(model, path, columns, options.target, parsers.form(options))
-    with open(path, "rb") as file:
-        identity = {
-            "config": _config(parser, options),
-            "digest": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-    # Reading the saved options again gives them the defaults of any that have been added since.
-    if saved is not None and (
-        _config(parser, parser.parse_args(["--config", saved["config"]])) != identity["config"]
-        or saved.get("digest", identity["digest"]) != identity["digest"]
-    ):
-        raise ValueError(
-            f"The run in {folder} had other options or data; repeat those, or use --overwrite."
-        )
-    if saved is not None and "run" not in saved:
-        print(f"The run in {folder} has already finished.")
-        return
-    job.announce(table)
-    data, validation = job.prepared(model, table, device), _validation(model, table, options)
+    first = ("--model=torchbayes.SVDPMixture",)
 
-    folder.mkdir(parents=True, exist_ok=True)
-    earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
-    keeper = checkpoint.Checkpoint(
-        folder,
-        {
-            **identity,
-            "stale": saved["stale"] if saved else sorted(Path(log).name for log in earlier),
-        },
-    )
-    try:
-        if saved is None:
-            keeper.write(None)
-        run = Run(model, data, saved and saved["run"])
-        _complete(run, model, keeper, validation, folder)
-    except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
-        for leftover in [
-            keeper.path,
-            *(log for log in folder.glob(f"{LOGS}/events.*") if str(log) not in earlier),
-        ]:
-            leftover.unlink(missing_ok=True)
-        raise
-    _write(run, model, table, options, keeper, folder)
-    print(model.summary())
-    print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
+    def __init__(self) -> None:
+        self.parser = parsers.fit(True)
+
+    def model(self, options: Any) -> models.Model:
+        checks.whole("--imputations", options.imputations)
+        try:
+            model = self.parser.instantiate(options).model
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+        if model.seed is None:
+            model.seed = checks.whole("--seed", options.seed, 0)
+        return model
+
+    def table(self, model: models.Model, path: Path, options: Any) -> Table:
+        columns = parsers.listed(options.columns)
+        return job.training_table(model, path, columns, options.target, parsers.form(options))
+
+    def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
+        if not model._imputes:
+            return [], ""
+        return outputs.write_imputations(model, table, options.imputations, folder), ""
 
 
-def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
-    """What is known of the run to resume, or None to start afresh."""
-    unfinished = (folder / checkpoint.NAME).exists()
-    if options.resume and unfinished:
-        return saving.read(folder / checkpoint.NAME)
-    if options.overwrite or not (unfinished or outputs.earlier(folder)):
-        return None
-    if options.resume and (folder / "config.yaml").exists():
-        return {"config": (folder / "config.yaml").read_text(encoding="utf-8")}
-    more = "--resume to go on with it, or " * unfinished
-    raise ValueError(
-        f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to "
-        "replace it."
-    )
-
-
-def _path(given: Any) -> Path:
-    return PENGUINS if given is None else Path(given.absolute).resolve()
-
-
-def _model(parser: Any, options: Any) -> models.Model:
-    checks.whole("--imputations", options.imputations)
-    try:
-        model = parser.instantiate(options).model
-    except TypeError as error:
-        raise ValueError(str(error)) from None
-    if model.seed is None:
-        model.seed = checks.whole("--seed", options.seed, 0)
-    return model
-
-
-def _config(parser: Any, options: Any) -> str:
-    """The options that decide the result, in a form that ``--config`` reads back."""
-    config = yaml.safe_load(parser.dump(options))
-    config.update(
-        {name: str(_path(options[name])) for name in ("data", "validation") if options.get(name)}
-    )
-    kept = {
-        name: value
-        for name, value in config.items()
-        if value is not None and name not in ("out", "overwrite", "resume")
-    }
-    # Public names outlive the modules that define them.
-    text = yaml.safe_dump(kept, allow_unicode=True)
-    return re.sub(r"(class_path: torchbayes\.)[\w.]+\.", r"\1", text)
-
-
-def _validation(model: models.Model, table: Table, options: Any) -> Any:
-    if options.validation is None:
-        return None
-    if not hasattr(model, "log_prob"):
-        raise ValueError(f"{type(model).__name__} has no density for --validation; leave that out.")
-    rows = job.matching_table(
-        _path(options.validation), table.names, len(table.names), parsers.form(options)
-    )
-    return model._held_out(np.array(rows.values))
-
-
-def _complete(
-    run: Run, model: Any, keeper: checkpoint.Checkpoint, validation: Any, folder: Path
-) -> None:
-    logger = Logger(folder / LOGS, len(run.history) + 1)
-
-    def after_step(run: Run) -> None:
-        if validation is not None and (run.done or len(run.history) % run.epoch == 0):
-            run.publish(warning=False)
-            value = reporting.held_out(model.log_prob, validation)
-            reporting.log_step(logger, {"val_log_prob": value}, len(run.history))
-        keeper.after_step(run)
-
-    try:
-        with keeper.catching_interrupts():
-            run.complete(logger, True, after_step)
-    finally:
-        logger.experiment.close()
-
-
-def _write(
-    run: Run,
-    model: models.Model,
-    table: Table,
-    options: Any,
-    keeper: checkpoint.Checkpoint,
-    folder: Path,
-) -> None:
-    """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
-    figures = model._figures(reporting.figure_rows(run.data))
-    pictures = {f"{name}.png": figure for name, figure in figures.items()}
-    written = ["model.pt", "config.yaml", "summary.json", model._results_file, *pictures]
-    saving.save(model, folder / "model.pt")
-    outputs.write_rows(model, table.values, folder / model._results_file, run.device)
-    if model._imputes:
-        written += outputs.write_imputations(model, table, options.imputations, folder)
-    for name, figure in pictures.items():
-        with atomic.replacing(folder / name) as file:
-            figure.savefig(file, format="png")
-    with atomic.replacing(folder / "config.yaml", text=True) as file:
-        file.write(keeper.identity["config"])
-    outputs.write_summary(model, table, folder / "summary.json")
-    stale = [path for path in outputs.earlier(folder) if path.name not in written]
-    stale += [
-        log for log in folder.glob(f"{LOGS}/events.*") if log.name in keeper.identity["stale"]
-    ]
-    for path in [*stale, *folder.glob(f".*{atomic.SUFFIX}"), keeper.path]:
-        path.unlink(missing_ok=True)
+def run(arguments: list[str]) -> None:
+    session.run(Fit(), arguments)

@@ -11,7 +11,8 @@ import torch
 
 from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
-from torchbayes.io.tables import Form, Table, read_table
+from torchbayes.io.kinds import coded_table
+from torchbayes.io.tables import Form, Table, read_sheet, read_table, reading
 from torchbayes.models import Model
 
 
@@ -75,11 +76,38 @@ def _by_position(table: Table, count: int) -> Table:
     return table
 
 
+def model_table(model: Model, path: Path, form: Form) -> Table:
+    """A file's rows as a fitted model takes them."""
+    fit = model._fitted
+    if (coded := fit.get("kinds")) is None:
+        return matching_table(path, fit["columns"], fit["n_features"], form)
+    with reading(path):
+        sheet = read_sheet(path, form)
+        names = fit["columns"] or [column.name for column in sheet.columns][: len(coded)]
+        return coded_table(sheet, names, coded)
+
+
+def with_notes(table: Table, notes: list[str]) -> Table:
+    return dataclasses.replace(table, notes=[*table.notes, *notes])
+
+
+def account(table: Table) -> list[str]:
+    """What was read, converted and skipped, a line each."""
+    kinds = [
+        f" ({f'category of {len(kind)}' if isinstance(kind, list) else kind})" * bool(table.kinds)
+        for kind in table.kinds or table.names
+    ]
+    shown = ", ".join([name + kind for name, kind in zip(table.names, kinds, strict=True)][:40])
+    return [
+        f"Read {len(table.values):,} rows. Using {len(kinds)} column(s): {shown}"
+        + ", ..." * (len(kinds) > 40),
+        *table.notes,
+        *(f"Skipping {name}: {reason}" for name, reason in list(table.skipped.items())[:40]),
+    ]
+
+
 def announce(table: Table) -> None:
-    shown = ", ".join(table.names[:40]) + ", ..." * (len(table.names) > 40)
-    print(f"Read {len(table.values):,} rows. Using {len(table.names)} column(s): {shown}")
-    for name, reason in list(table.skipped.items())[:40]:
-        print(f"Skipping {name}: {reason}")
+    print("\n".join(account(table)))
 
 
 def prepared(model: Model, table: Table, device: torch.device) -> Data:
@@ -88,4 +116,5 @@ def prepared(model: Model, table: Table, device: torch.device) -> Data:
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
         if np.isnan(column).all():
             raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")
-    return model._prepare_table(table.values, table.names, device)
+    data = model._prepare_table(table.values, table.names, device)
+    return dataclasses.replace(data, kinds=table.kinds)

@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+
+from torch import Tensor
 
 from torchbayes import models
 from torchbayes.data import sources
 from torchbayes.io.atomic import replacing
+from torchbayes.io.kinds import id_columns
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
 
@@ -23,6 +25,9 @@ PATTERNS = (
     "model.pt",
     "config.yaml",
     "labels.csv",
+    "clusters.csv",
+    "report.html",
+    "tree.png",
     "scores.csv",
     "predictions.csv",
     "draws.csv",
@@ -50,24 +55,40 @@ def earlier(folder: Path) -> list[Path]:
     return [path for pattern in PATTERNS for path in folder.glob(pattern)]
 
 
-def write_rows(model: Any, values: np.ndarray, path: Path, device: torch.device) -> None:
+def results(model: Any, table: Table) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
+    """The model's results and the usable rows, block by block."""
+    device = next(model.buffers()).device
+    return (model._results(x.to(device).double()) for x in sources.mapped(table.values))
+
+
+def write_rows(model: Any, table: Table, path: Path) -> None:
     """A line for each input row, in order; a row with nothing to go on keeps only its number."""
     if path.name == "draws.csv":
         theta = model.trace["theta"].flatten(0, 1)
         theta = theta.reshape(len(theta), -1)
         write_csv(path, [f"theta_{index}" for index in range(theta.shape[1])], theta.tolist())
         return
-    blocks = (model._results(x.to(device).double()) for x in sources.mapped(values))
+    blocks = results(model, table)
     first = next(blocks)
+    ids = id_columns(table.everything, table.names) if model._names_rows else []
+    header = ["row", *first[0]]
 
     def lines() -> Iterator[tuple[Any, ...]]:
-        number = itertools.count(1)
-        for results, usable in itertools.chain([first], blocks):
-            columns = (column.tolist() for column in results.values())
+        places = itertools.count()
+        for found, usable in itertools.chain([first], blocks):
+            columns = (column.tolist() for column in found.values())
             for good, *cells in zip(usable.tolist(), *columns, strict=True):
-                yield next(number), *(cells if good else [None] * len(cells))
+                place = next(places)
+                names = [_id(column.cells[place]) for column in ids]
+                yield place + 1, *(cells if good else [None] * len(cells)), *names
 
-    write_csv(path, ["row", *first[0]], lines())
+    write_csv(
+        path, header + [f"input_{c.name}" if c.name in header else c.name for c in ids], lines()
+    )
+
+
+def _id(cell: object) -> object:
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
 def write_imputations(model: Any, table: Table, count: int, folder: Path) -> list[str]:
@@ -89,6 +110,7 @@ def write_summary(model: models.Model, table: Table, path: Path) -> None:
         **{
             name: getattr(model, name).tolist() for name in PARAMETERS if hasattr(type(model), name)
         },
+        **({"alternatives": model.alternatives} if hasattr(model, "alternatives") else {}),
         **model._final_scalars(),
         "warnings": model._fitted["notes"],
     }

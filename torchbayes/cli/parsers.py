@@ -12,19 +12,37 @@ MODELS = (
     "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentT, Gaussian, "
     "StudentTRegression, IncompleteNormal or GeneticLinkage"
 )
-DATA = "a CSV, TSV or whitespace table, .xlsx, .parquet, .npy or .pt"
+DATA = "a text table or ARFF or JSON lines (compressed or not), .xlsx, .parquet, .npy or .pt"
+#: The flags that say what kind a column is.
+KINDS = {"numbers": "number", "categories": "category", "counts": "count"}
+Names = str | list[str] | None
+
+
+def cluster() -> ArgumentParser:
+    parser = _fitting("cluster", "Find the clusters in a file, and say what they are.")
+    parser.add_argument(
+        "--clusters", type=int | None, metavar="K", help="how many; by default they are counted"
+    )
+    parser.add_argument(
+        "--columns", type=Names, help="the columns to use, as a,b; by default all that can be"
+    )
+    parser.add_argument("--exclude", type=Names, help="columns to leave out, as a,b")
+    parser.add_argument(
+        "--compare", type=str | None, help="a column to leave out, and compare with the clusters"
+    )
+    for name in KINDS:
+        parser.add_argument(f"--{name}", type=Names, help=f"columns to read as {name}, as a,b")
+    parser.add_argument("--metric", type=str, default="auto", help="auto, euclidean or cosine")
+    _add_shared(parser)
+    return parser
+
+
+def listed(names: str | list[str] | None) -> list[str] | None:
+    return names.split(",") if isinstance(names, str) else names
 
 
 def fit(with_models: bool) -> ArgumentParser:
-    parser = _parser("fit", "Fit a model, print its summary, and write the results to a folder.")
-    parser.add_argument(
-        "data",
-        nargs="?",
-        type=Path_fr,
-        default=SUPPRESS,
-        help=f"{DATA}; by default, the Palmer penguins",
-    )
-    parser.add_argument("--config", action="config", help="a YAML file of any of these options")
+    parser = _fitting("fit", "Fit a model, print its summary, and write the results to a folder.")
     parser.add_argument(
         "--columns",
         type=str | list[str] | None,
@@ -40,10 +58,6 @@ def fit(with_models: bool) -> ArgumentParser:
     )
     parser.add_argument(
         "--imputations", type=int, default=5, help="completed files that IncompleteNormal writes"
-    )
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--resume", action="store_true", help="go on with the interrupted run in --out"
     )
     _add_shared(parser)
     if with_models:
@@ -78,6 +92,23 @@ def _parser(command: str, description: str) -> ArgumentParser:
     return ArgumentParser(
         prog=f"torchbayes {command}", description=description, exit_on_error=False
     )
+
+
+def _fitting(command: str, description: str) -> ArgumentParser:
+    parser = _parser(command, description)
+    parser.add_argument(
+        "data",
+        nargs="?",
+        type=Path_fr,
+        default=SUPPRESS,
+        help=f"{DATA}; by default, the Palmer penguins",
+    )
+    parser.add_argument("--config", action="config", help="a YAML file of any of these options")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with the interrupted run in --out"
+    )
+    return parser
 
 
 def _add_shared(parser: ArgumentParser) -> None:

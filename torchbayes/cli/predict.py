@@ -8,7 +8,7 @@ from torchbayes.cli import job, outputs, parsers
 from torchbayes.io.saving import load
 
 
-def predict(arguments: list[str]) -> None:
+def run(arguments: list[str]) -> None:
     options = parsers.predict().parse_args(arguments)
     folder, device = job.output_folder(options.out), job.device(options.device)
     if not Path(options.model).is_file():
@@ -23,9 +23,8 @@ def predict(arguments: list[str]) -> None:
         raise ValueError(
             f"{target} exists. Choose another --out, or add --overwrite to replace it."
         )
-    count = model._fitted["n_features"]
-    table = job.matching_table(Path(options.data), model.columns, count, parsers.form(options))
+    table = job.model_table(model, Path(options.data), parsers.form(options))
     job.announce(table)
     folder.mkdir(parents=True, exist_ok=True)
-    outputs.write_rows(model, table.values, target, device)
+    outputs.write_rows(model, table, target)
     print(f"Wrote {target}.")

@@ -22,6 +22,8 @@ FLOOR, COPY_FLOOR = 1e-12, 1e-6
 POINTS, POINT_WIDTH = 4, 0.03
 #: A blunted column that is mostly one value gets this share of its variance as rounding.
 BLUNT = 0.5
+#: A column is skewed if its mean lies this many standard deviations from its median.
+SKEWED = 0.2
 
 
 @dataclass(eq=False)
@@ -47,8 +49,13 @@ class ColumnStatistics(Record):
     independence: Tensor
 
 
-def column_statistics(rows: Rows, correlations: bool, blunted: bool = False) -> ColumnStatistics:
-    """Summarise a sample of the rows; ``correlations`` also looks for copied columns."""
+def column_statistics(
+    rows: Rows, correlations: bool, blunted: str | None = None
+) -> ColumnStatistics:
+    """Summarise a sample of the rows; ``correlations`` also looks for copied columns.
+
+    Columns that are ``blunted`` are those that are "spiked", or also those that are "skewed".
+    """
     most = max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256)
     x, weights = rows.sample(most).load()
     columns = x.double().mT.contiguous()
@@ -79,7 +86,13 @@ def column_statistics(rows: Rows, correlations: bool, blunted: bool = False) -> 
     rounding = torch.maximum(step.square() / 12, floor * variance)
     if blunted:
         spike = (shares * (deviations == 0)).sum(-1) > 0.5
-        rounding = torch.where(spike & ~points, rounding.maximum(BLUNT * variance), rounding)
+        if blunted == "skewed":
+            spike |= shift[..., 0].square() > SKEWED**2 * variance
+        rounding = torch.where(
+            spike & ~points & (step.square() < variance),
+            rounding.maximum(BLUNT * variance),
+            rounding,
+        )
     tied = (repeats > 0.02) | (floor > FLOOR)
     return ColumnStatistics(
         centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence
@@ -101,9 +114,10 @@ def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     return step, repeated / (distinct + repeated + 1)
 
 
-def with_safe_precision(rows: Rows, found: ColumnStatistics) -> Rows:
+def with_safe_precision(rows: Rows, found: ColumnStatistics, largest: float) -> Rows:
     """The rows in float64, unless float32 products are accurate for data like these."""
     if rows.dtype == torch.float64:
         return rows
     delicate = (found.independence < 1e-3) | (found.variance < 1e-20)
-    return rows.replace(dtype=torch.float64) if delicate.any() else rows
+    far_out = largest > FAR * (found.centre.abs() + found.variance.sqrt()).max()
+    return rows.replace(dtype=torch.float64) if far_out or delicate.any() else rows

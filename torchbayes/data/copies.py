@@ -7,6 +7,8 @@ weights by the typical number of copies, which is Kish's (1965) design effect.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -25,8 +27,8 @@ HARMLESS = 1.2
 def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """For rows (B, N, D), the first row (B, N) that equals each, and the weight gathered there."""
     bits = (x.double() + 0.0).nan_to_num(torch.inf).contiguous().view(torch.int64)
-    salted = (bits ^ (bits >> 32)) + torch.arange(x.shape[-1], device=x.device)
-    hashed = draws.scramble(salted) * (2 * torch.arange(x.shape[-1], device=x.device) + 1)
+    codes = draws.scramble(torch.arange(1, x.shape[-1] + 1, device=x.device))
+    hashed = (bits >> 32).bitwise_xor_(bits).mul_((codes ^ (codes >> 31)) | 1)
     ordered, order = hashed.sum(-1).sort(stable=True)
     places = torch.arange(x.shape[1], device=x.device).expand_as(order)
     starts = places.masked_fill(ordered.diff(dim=-1, prepend=ordered[:, :1]) == 0, 0)
@@ -34,7 +36,7 @@ def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return first, torch.zeros_like(weights).scatter_add(1, first, weights)
 
 
-def typical_copies(rows: Rows, rounding: Tensor) -> Tensor:
+def typical_copies(rows: Rows, rounding: Callable[[], Tensor]) -> Tensor:
     """How often (B,) a row is repeated, beyond what its ``rounding`` variance (B, D) explains.
 
     On a coarse grid, independent rows coincide by chance. So only rows whose neighbouring cells
@@ -44,7 +46,7 @@ def typical_copies(rows: Rows, rounding: Tensor) -> Tensor:
     gathered = multiplicities(x, weights)[1]
     if not (_design_effect(gathered) > HARMLESS).any():
         return torch.ones_like(gathered[:, 0])
-    cells = (x.double() / (12 * rounding[:, None]).sqrt()).nan_to_num(0.0)
+    cells = (x.double() / (12 * rounding()[:, None]).sqrt()).nan_to_num(0.0)
     uniforms = draws.row_uniforms(torch.zeros_like(x[:, 0, 0]).long(), 0, x.shape[1])
     probes = (uniforms * (gathered > 0)).topk(min(PROBES, x.shape[1])).indices
     steps = torch.cdist(cells.take_along_dim(probes[..., None], 1), cells, p=torch.inf)

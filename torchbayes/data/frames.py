@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from torchbayes.core import checks
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 #: For each column "number", "count", or the list of a category's levels.
 Kinds = list[Any]
@@ -36,7 +38,7 @@ def _kind(name: Any, column: Any) -> Any:
         seen = column.dropna().unique() if declared is None else declared
     except TypeError:
         raise ValueError(f"Column {name!r} holds lists; spread them over columns.") from None
-    levels = list({_key(level): _plain(level) for level in seen}.values())
+    levels = list({level_key(level): _plain(level) for level in seen}.values())
     floats = any(isinstance(level, float) for level in levels)
     if declared is None and floats and all(isinstance(level, int | float) for level in levels):
         return "number"
@@ -47,7 +49,7 @@ def _kind(name: Any, column: Any) -> Any:
             f"Column {name!r} has {len(levels):,} levels, which is a name or a key and not a "
             "category. Drop it, or join its rare levels into one."
         )
-    return levels if declared is not None else sorted(levels, key=_key)
+    return levels if declared is not None else sorted(levels, key=level_key)
 
 
 def encoded(x: Any, kinds: Kinds | None) -> Any:
@@ -60,8 +62,8 @@ def encoded(x: Any, kinds: Kinds | None) -> Any:
     for (name, column), kind in zip(x.items(), kinds, strict=True):
         if isinstance(kind, list):
             places, seen = pd.factorize(column)
-            known = {_key(level): code for code, level in enumerate(kind)}
-            codes = [known.get(_key(level), np.nan) for level in seen]
+            known = {level_key(level): code for code, level in enumerate(kind)}
+            codes = [known.get(level_key(level), np.nan) for level in seen]
             unseen += [f"{name}={v!r}" for v, code in zip(seen, codes, strict=True) if code != code]
             column = pd.Series(np.array([*codes, np.nan])[places], x.index)
         elif column.dtype == object:
@@ -94,7 +96,7 @@ def _plain(level: Any) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def _key(level: Any) -> str:
+def level_key(level: Any) -> str:
     """The same for 1, 1.0 and "1", since a file does not tell them apart."""
     level = _plain(level)
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)

@@ -27,9 +27,10 @@ class Data:
     Attributes:
         batch: the input's leading dimensions, whose product is B.
         dtype: the input's precision.
+        largest: the largest magnitude of a cell.
         kinds: what each column is, if some are not numbers.
         words: the number of columns, if the rows are sparse and so packed.
-        blunted: whether a column may not tell components apart by one common value alone.
+        blunted: which columns may not tell components apart by their shape alone.
         cache: what a model derives from the rows once, and need not save.
     """
 
@@ -37,9 +38,10 @@ class Data:
     batch: tuple[int, ...]
     columns: list[str] | None
     dtype: torch.dtype
+    largest: float = 0.0
     kinds: frames.Kinds | None = None
     words: int | None = None
-    blunted: bool = False
+    blunted: str | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -66,7 +68,8 @@ class Data:
         if self.rows.dtype == torch.float64:
             return self.rows
         return self.once(
-            "fast", lambda: with_safe_precision(self.rows, self.column_statistics(diagonal))
+            "fast",
+            lambda: with_safe_precision(self.rows, self.column_statistics(diagonal), self.largest),
         )
 
     def shaped(self, value: Tensor) -> Tensor:
@@ -120,7 +123,7 @@ def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[D
     block, missing, largest = _cleaned(x, inputs.as_weights(sample_weight, x), columns, 0)
     rows = Rows.of(*block, missing)
     rows = rows.replace(dtype=_work_dtype(x.dtype, x.numel(), largest))
-    return Data(rows, tuple(x.shape[:-2]), columns, x.dtype), _observed(block, missing)
+    return Data(rows, tuple(x.shape[:-2]), columns, x.dtype, largest), _observed(block, missing)
 
 
 def _streamed(
@@ -161,7 +164,7 @@ def _streamed(
     last = block[0]
     dtype = _work_dtype(last.dtype, size * last.shape[-1], largest)
     rows = Rows(blocks, (1, size, last.shape[-1]), dtype, last.device, missing)
-    return Data(rows, (), None, last.dtype), observed
+    return Data(rows, (), None, last.dtype, largest), observed
 
 
 def _cleaned(
@@ -211,12 +214,12 @@ def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
         ranks.exchange(str(error))
         raise
     rows = data.rows
-    own = rows.shape[1], (data.batch, rows.shape[2]), rows.missing, rows.dtype
+    own = rows.shape[1], (data.batch, rows.shape[2]), rows.missing, rows.dtype, data.largest
     reports = ranks.exchange(own)
     for rank, report in enumerate(reports):
         if isinstance(report, str):
             raise ValueError(f"On rank {rank}: {report}")
-    sizes, shapes, missing, dtypes = zip(*reports, strict=True)
+    sizes, shapes, missing, dtypes, largest = zip(*reports, strict=True)
     if len(set(shapes)) > 1:
         raise ValueError(f"Shards must agree in batch shape and features, but have {shapes}.")
     wide = any(size and dtype == torch.float64 for size, dtype in zip(sizes, dtypes, strict=True))
@@ -226,7 +229,9 @@ def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
         offset=sum(sizes[: torch.distributed.get_rank()]),
         everywhere=sum(sizes),
     )
-    return dataclasses.replace(data, rows=rows), ranks.total(observed.long()) > 0
+    return dataclasses.replace(data, rows=rows, largest=max(largest)), ranks.total(
+        observed.long()
+    ) > 0
 
 
 def _require_values(data: Data, observed: Tensor) -> None:

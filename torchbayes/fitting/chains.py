@@ -22,6 +22,7 @@ class ChainSetup:
     """
 
     def __init__(self, choice: PriorChoice, chains: int, name: str, thin_copies: bool) -> None:
+        choice.require_room(chains)
         self.choice, self.chains, self.base = choice, chains, choice.first
         rows, self.notes = conditioning.without_outliers(choice.rows, choice.columns)
         stand_ins = None

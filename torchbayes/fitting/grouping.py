@@ -14,6 +14,7 @@ from torchbayes.data.copies import multiplicities, typical_copies
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
 from torchbayes.data.rows import Rows
+from torchbayes.families.gaussian.densities import Elliptical
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
 from torchbayes.fitting.mixture import MixtureModel
 from torchbayes.grouping import affinity, build
@@ -121,23 +122,23 @@ class Grouping(Algorithm[Any]):
     ) -> tuple[Tree, Profile, Typical, tuple[Tensor, Tensor]]:
         mixture, data = self.plan.mixture, self.data
         own = member if len(mixture._weights()) > 1 else 0
-        copies = 1.0
-        gathered = multiplicities(x[None, :, :64], weights[None])[1][0]
+        rows, copies = Rows.of(x[None], weights[None]), 1.0
+        gathered = multiplicities(x[None], weights[None])[1][0]
         if (gathered > 1).any():
-            gathered, rows = (
-                multiplicities(x[None], weights[None])[1][0],
-                Rows.of(x[None], weights[None]),
-            )
-            copies = float(typical_copies(rows, column_statistics(rows, False).rounding))
-            x, weights = x[gathered > 0], gathered[gathered > 0]
+            copies = float(typical_copies(rows, lambda: column_statistics(rows, False).rounding))
+        x, weights = x[gathered > 0], gathered[gathered > 0]
         scores = mixture._member_scores(x, own).mT
         mass = build.responsibilities(scores) * weights.float()[:, None]
         z, rounding = mixture._features(x, mass, own, generator)
         size = float(total) / copies
         sample = build.Sample(z, rounding, scores, weights / copies, size)
-        tree = build.tree(sample, mixture._weights()[own], self.plan.embedding)
+        normal = isinstance(mixture._clusters().components, Elliptical)
+        kind = "embedding" if self.plan.embedding else "numbers" if normal else "categories"
+        tree = build.tree(sample, mixture._weights()[own], kind)
         overlap = affinity.overlap(mass / weights.float()[:, None], weights.float())
-        profile = Profile.of(x, mass, overlap, total, data.n_features, data.kinds)
+        profile = Profile.of(
+            x, scores.argmax(-1), weights, overlap, total, data.n_features, data.kinds
+        )
         whole = ~x.isnan().any(-1)
         whole |= ~whole.any()
         return tree, profile, Typical.of(scores[whole], mass[whole]), (scores, weights)

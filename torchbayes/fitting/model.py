@@ -36,6 +36,8 @@ class Model(Stateful):
     _has_response = _takes_counts = False
     #: Whether the command line writes completed copies of the table.
     _imputes = False
+    #: Whether it writes the table's id columns beside the results.
+    _names_rows = False
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("torchbayes.models."):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import WIDE
 
@@ -19,7 +20,7 @@ def is_embedding(data: Data) -> bool:
     """Many complete, continuous columns on one scale, as no table of measurements has."""
     if data.rows.shape[-1] < WIDE or data.kinds or data.words or data.rows.missing:
         return False
-    found = data.column_statistics(True)
+    found = column_statistics(data.rows.sample(256), False)
     varying = found.variance[~found.constant]
     if len(varying) < WIDE:
         return False
@@ -29,6 +30,14 @@ def is_embedding(data: Data) -> bool:
 
 
 def covariance(data: Data) -> str:
-    dim = data.kinds.count("number") if data.kinds else data.rows.shape[-1]
+    """Beside categories, numbers are independent within a component too, or they would rule it."""
+    if data.kinds:
+        return "diag"
+    dim = data.rows.shape[-1]
     plenty = dim <= 3 or (data.rows.size >= ROWS_FOR_FULL * dim and dim <= FULL_FEATURES)
     return "full" if plenty else "diag"
+
+
+def blunted(data: Data) -> str | None:
+    """A spike or a long tail would win components of its own, and outweigh any category."""
+    return "skewed" if data.kinds else "spiked" if data.rows.shape[-1] > 3 else None

@@ -102,7 +102,7 @@ class PriorChoice:
         """How often (B,) a typical row is repeated. A given prior takes weights at face value."""
         rows = self.data.rows
         if self.learned and "number" in (self.data.kinds or ["number"]):
-            return typical_copies(rows, self.columns.rounding)
+            return typical_copies(rows, lambda: self.columns.rounding)
         return torch.ones(rows.shape[0], dtype=torch.float64, device=rows.device)
 
     def require_room(self, components: int) -> None:

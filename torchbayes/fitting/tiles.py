@@ -7,6 +7,8 @@ from typing import TypedDict
 import torch
 from torch import Generator
 
+from torchbayes.data.columns import column_statistics
+from torchbayes.families.defaults import default_prior
 from torchbayes.fitting import variational
 from torchbayes.fitting.algorithm import Algorithm, Monitored
 from torchbayes.fitting.priors import PriorChoice
@@ -36,7 +38,9 @@ class Tiling(Algorithm[TileState]):
         self.choice, self.settings, self.least = choice, settings, least
 
     def start(self, generator: Generator) -> TileState:
-        pool, prior = self.data.rows.sample(svdp.POOL_ROWS), self.choice.first
+        pool = self.data.rows.sample(svdp.POOL_ROWS)
+        columns = column_statistics(pool.sample(256), False)
+        prior = default_prior(columns, "spherical")
         width = min(max(min(pool.size // TILE_ROWS, MOST_TILES), 2 * self.least), pool.size)
         x, weights = pool.load()
         order = torch.randperm(x.shape[1], generator=generator, device=x.device)
@@ -44,7 +48,7 @@ class Tiling(Algorithm[TileState]):
         count, dim = statistics.count, x.shape[-1]
         spare = (count.sum(1, True) - (count > 0).sum(1, True)).clamp(min=1)
         variance = vars(statistics)["scatter"].sum((1, 2))[:, None] / (spare * dim)
-        variance = variance + 1e-3 * self.choice.columns.variance.mean(-1, keepdim=True)
+        variance = variance + 1e-3 * columns.variance.mean(-1, keepdim=True)
         shape = torch.full_like(variance, TIED_ROWS * dim / 2)
         prior = prior.replace(shape=shape, rate=shape * variance, kappa=torch.ones_like(shape))
         return {"posterior": elbo.unscored(prior, statistics), "round": 0}

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchbayes.data.rows import spans
 
-#: A row's neighbours: this many, or a tenth of the rows if that is less.
-NEIGHBOURS = 20
 #: Distances that are held at a time.
 DISTANCE_CELLS = 2**21
 
@@ -27,14 +25,14 @@ def overlap(responsibilities: Tensor, weights: Tensor) -> Tensor:
     return ((responsibilities * weights[:, None]).mT @ responsibilities).double()
 
 
-def neighbour_graph(z: Tensor, responsibilities: Tensor, weights: Tensor) -> Graph:
-    """Edges from each of the points ``z`` (n, F) to its nearest neighbours.
+def neighbour_graph(z: Tensor, responsibilities: Tensor, weights: Tensor, most: int) -> Graph:
+    """Edges from each of the points ``z`` (n, F) to its ``most`` nearest neighbours.
 
     An edge counts by the neighbours that its ends share (Jarvis and Patrick, 1973), so that stray
     edges between clusters count for little. Each row's edges add up to its weight.
     """
     size = len(z)
-    count = min(max(min(NEIGHBOURS, size // 10), 3) + 1, size)
+    count = min(max(min(most, size // 10), 3) + 1, size)
     z = (z - z.mean(0)).float()
     halves, parts = z.square().sum(-1) / 2, list(spans(size, DISTANCE_CELLS // size))
     found = [torch.addmm(halves, z[p], z.mT, alpha=-1).topk(count, largest=False) for p in parts]

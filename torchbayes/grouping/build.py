@@ -13,8 +13,14 @@ from torchbayes.grouping.tree import Tree
 
 #: Up to this many features, clusters are parted by valleys in the density.
 VISIBLE_FEATURES = 3
+#: How rows of each kind are grouped under the neighbour graph.
+RULES = {
+    "numbers": hierarchy.Rule(neighbours=20, overlap=0.6, resolution=0.3, ward=False),
+    "embedding": hierarchy.Rule(neighbours=50, overlap=0.0, resolution=None, ward=False),
+    "categories": hierarchy.Rule(neighbours=20, overlap=0.0, resolution=0.45, ward=True),
+}
 #: Rows in the neighbour graph, whose cost is their square: at least so many, or for each component.
-GRAPH_ROWS, COMPONENT_ROWS = 3000, 16
+GRAPH_ROWS, COMPONENT_ROWS = 4096, 17
 #: A cluster has at least this many rows, and this share of the root of their number.
 FEWEST_ROWS, ROOT_SHARE = 3.5, 0.3
 
@@ -44,42 +50,36 @@ def responsibilities(scores: Tensor) -> Tensor:
     return odds / odds.sum(-1, keepdim=True)
 
 
-def tree(sample: Sample, weights: Tensor, embedding: bool) -> Tree:
-    """The tree over components with these ``weights`` (K,)."""
+def tree(sample: Sample, weights: Tensor, kind: str) -> Tree:
+    """The tree over components with these ``weights`` (K,), for rows of one of :data:`RULES`."""
     used = weights > 0
     if int(used.sum()) == 1:
         return Tree(weights, weights.new_zeros(0, 4), weights.new_zeros(1))
-    z, own, scores = sample.z, sample.weights.float(), sample.scores[:, used]
+    z, own, scores, rule = sample.z, sample.weights.float(), sample.scores[:, used], RULES[kind]
     r, total, dim = responsibilities(scores), float(own.sum()), z.shape[-1]
-    mass, visible = r * own[:, None], dim <= VISIBLE_FEATURES
-    contact, density = affinity.overlap(r, own), scores.logsumexp(-1) * min(2 / dim, 1)
-    level = _mean_by_component(density, mass)
+    mass, visible = r * own[:, None], dim <= VISIBLE_FEATURES and kind == "numbers"
+    contact = affinity.overlap(r, own)
+    level = _mean_by_component(scores.logsumexp(-1) * min(2 / dim, 1), mass)
     if not visible:
-        some = slice(
-            None, None, math.ceil(len(z) / max(GRAPH_ROWS, COMPONENT_ROWS * r.shape[1]) / 1.5)
-        )
-        graph = affinity.neighbour_graph(z[some], r[some], own[some])
-        edges = graph.contact * (total / own[some].sum())
-        contact = edges if embedding else (contact + edges) / 2
+        most = max(GRAPH_ROWS, COMPONENT_ROWS * r.shape[1])
+        some = slice(None, None, math.ceil(len(z) / most))
+        graph = affinity.neighbour_graph(z[some], r[some], own[some], rule.neighbours)
+        contact = torch.lerp(graph.contact * (total / own[some].sum()), contact, rule.overlap)
         level = _mean_by_component(-2 * graph.radius.log(), mass[some])
-    if embedding:  # its components are mere tiles, which have no shape of their own
-        centres = torch.nn.functional.normalize(mass.mT @ z.float(), dim=-1).double()
-        valley, distance = (
-            torch.full_like(contact, valleys.DEEPEST),
-            100 * torch.cdist(centres, centres),
-        )
-        spans = distance < 0
-    else:
+    centres = (mass.mT @ (z - z.mean(0)).float()).double() / mass.sum(0).clamp(min=1e-9)[:, None]
+    valley, spans = torch.full_like(contact, valleys.DEEPEST), torch.zeros_like(contact).bool()
+    curve = torch.zeros_like(level)
+    if kind == "numbers":  # tiles and categories have no shape of their own
         shapes = valleys.Shapes.of(z, sample.rounding, mass)
-        valley, distance = valleys.valleys(shapes, mass, contact), shapes.distances()
+        valley = valleys.valleys(shapes, mass, contact)
         reach = shapes.z.shape[-1] + 2 * math.sqrt(2 * shapes.z.shape[-1])  # about 95% of its rows
-        spans, distance = distance < reach, torch.cdist(shapes.means, shapes.means)
+        spans, curve = shapes.distances() < reach, shapes.curve
     tiny = max(FEWEST_ROWS, ROOT_SHARE * math.sqrt(sample.size)) * total / sample.size
-    tables = weights[used] * total, contact, valley, level, spans, distance
+    tables = weights[used] * total, contact, valley, level, spans, curve, centres
     size, *rest = (table.cpu().numpy() for table in tables)
     # Where all is tiny, nothing is: a few rows, or a few values repeated.
-    found = hierarchy.Evidence(size, *rest, tiny=min(tiny, size.max() / 2))
-    result = hierarchy.by_valleys(found) if visible else hierarchy.by_graph(found, embedding)
+    found = hierarchy.Evidence(size, *rest, tiny=min(tiny, size.max() / 2))  # type: ignore[misc, call-arg]
+    result = hierarchy.by_valleys(found) if visible else hierarchy.by_graph(found, rule)
     return Tree(weights, weights.new_tensor(result.merges), weights.new_tensor(result.scores))
 
 

@@ -6,6 +6,7 @@ With more, valleys cannot be estimated well, and the cut is the best partition o
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from torchbayes.grouping.forest import Array, Forest
 FLAT = 0.72
 #: Two groups' valley is the mean over their border, which counts as deep below this many rows.
 FAINTEST_BORDER = 0.005
-#: Under the graph, groups join while they share this part of the edges that chance would give.
-RESOLUTION = 0.2
 #: A group with less than this share of its edges leading out stands alone.
 ISOLATED = 0.01
+#: Such a group's parts are apart if they share less than this part of the edges of chance.
+NECK = 0.16
+#: It is a curve if its components have this share of their variance along one axis.
+CURVE = 0.8
 #: Under the graph, a group below this share of the mean size is never a cluster.
 GUARD = 0.15
 #: A sparse component is background if it spans clusters that are this much denser, or a single one
@@ -38,7 +41,8 @@ class Evidence(NamedTuple):
         valley: (K, K), from 0 for a gap to 1 for none.
         level: (K,), their log density, as it would be in two dimensions.
         spans: (K, K), whether one reaches over another's centre.
-        distance: (K, K), between centres, which orders what does not touch at all.
+        curve: (K,), the share of their variance that lies along one axis.
+        centres: (K, F), among the features; they order what does not touch at all.
         tiny: the size below which a group is a few outliers.
     """
 
@@ -47,8 +51,26 @@ class Evidence(NamedTuple):
     valley: Array
     level: Array
     spans: Array
-    distance: Array
+    curve: Array
+    centres: Array
     tiny: float
+
+
+class Rule(NamedTuple):
+    """How to group under the graph.
+
+    Attributes:
+        neighbours: of each row, if the rows are ten times as many.
+        overlap: the part that shared responsibilities play beside the edges.
+        resolution: groups are apart if they share less than this part of the edges that chance
+            would give, at 1,000 rows. None cuts by the map equation, which finds many small clusters.
+        ward: whether to join by Ward's criterion, as rows of categories often share no edges.
+    """
+
+    neighbours: int
+    overlap: float
+    resolution: float | None
+    ward: bool
 
 
 class Hierarchy(NamedTuple):
@@ -77,38 +99,50 @@ def by_valleys(found: Evidence) -> Hierarchy:
         )
         before.agglomerate(_flatness, lambda value: FLAT - value + 0.01)
         scores[: chosen - 1] = -np.cumsum([max(merge[2], 0.01) for merge in before.merges])[::-1]
-    forest.agglomerate(lambda own, slot: _strength(own, slot, "pull"), _height)
+    forest.agglomerate(functools.partial(_strength, table="pull"), _height)
     return _finished(forest, scores)
 
 
-def by_graph(found: Evidence, embedding: bool) -> Hierarchy:
-    """Cut by modularity (Reichardt and Bornholdt, 2006), or for an embedding by the map equation."""
+def by_graph(found: Evidence, rule: Rule) -> Hierarchy:
+    """Cut by modularity (Reichardt and Bornholdt, 2006), or by the map equation."""
     sparse = found.level < np.average(found.level, weights=found.size) - np.log(SPARSER)
     background = (sparse & (found.size < found.tiny)) | _background(found, GRAPH_BACKGROUND)
-    flat, forest = _flat_groups(found, background), _planted(found, background)
-    # A population with no valley in it and nothing near it is one cluster, however long it is.
-    leaving = 1 - flat.sums["contact"].diagonal() / flat.sums["contact"][:, flat.live].sum(1)
-    for kept, absorbed, height, aside in flat.merges:
-        if not aside and leaving[flat.slots[kept]] < ISOLATED:
-            forest.join(kept, absorbed, height)
-    scores, criterion = (
-        np.full(len(found.size), -np.inf),
-        _map_equation if embedding else _modularity,
-    )
+    forest = _planted(found, background)
+    if found.curve.any():
+        _join_populations(forest, _flat_groups(found, background), found)
+    scores = np.full(len(found.size), -np.inf)
+    # Fewer rows have neighbours further away, and so more edges between their clusters.
+    resolution = (rule.resolution or 0) * (1000 / np.clip(found.size.sum(), 300, 4000)) ** 0.25
 
     def rate(now: Forest) -> None:
         contact, live = now.sums["contact"], now.live
-        volume = contact @ live
-        total = volume[live].sum()
-        scores[live.sum() - 1] = criterion(contact.diagonal()[live] / total, volume[live] / total)
+        volume = (contact @ live)[live]
+        inside, volume = contact.diagonal()[live] / volume.sum(), volume / volume.sum()
+        if rule.resolution is None:
+            scores[len(inside) - 1] = _map_equation(inside, volume)
+        else:
+            scores[len(inside) - 1] = inside.sum() - resolution * np.square(volume).sum()
 
     rate(forest)
-    forest.agglomerate(lambda own, slot: _strength(own, slot, "contact"), _height, 0, GUARD, rate)
+    linkage = _ward if rule.ward else functools.partial(_strength, table="contact")
+    forest.agglomerate(linkage, _height, 0, GUARD, rate)
     return _finished(forest, scores)
 
 
-def _modularity(inside: Array, volume: Array) -> float:
-    return inside.sum() - RESOLUTION * np.square(volume).sum()
+def _join_populations(forest: Forest, flat: Forest, found: Evidence) -> None:
+    """A population with no valley in it and nothing near it is parted only at a narrow neck.
+
+    A curve is all neck, and so is never parted.
+    """
+    contact, group = flat.sums["contact"], flat.slots
+    isolated = (contact.diagonal() > (1 - ISOLATED) * (contact @ flat.live))[group]
+    curved = (np.bincount(group, found.size * (found.curve - CURVE), len(group)) > 0)[group]
+
+    def linkage(now: Forest, slot: int) -> Array:
+        strength = now.sums["contact"][slot] * flat.size[group] / (now.size * now.size[slot])
+        return np.where((group == group[slot]) & isolated, strength + NECK * curved, -np.inf)
+
+    forest.agglomerate(linkage, lambda strength: _height(strength) - 1, NECK)
 
 
 def _map_equation(inside: Array, volume: Array) -> float:
@@ -124,19 +158,22 @@ def _map_equation(inside: Array, volume: Array) -> float:
 def _planted(found: Evidence, background: Array) -> Forest:
     """Each component alone, but for the background, which is set aside and links nothing."""
     kept = ~background
-    contact = found.contact * np.outer(kept, kept) + 1e-20 / (1 + found.distance) ** 4
-    contact = contact + np.diag(1e-12 * found.size)
+    size, products = found.size * kept + 1e-12, found.centres @ found.centres.T
+    apart = np.maximum(products.diagonal() + products.diagonal()[:, None] - 2 * products, 0)
+    faint = 1e-20 / (1e-3 + apart / (apart.mean() + 1e-300)) ** 2
+    contact = found.contact * np.outer(kept, kept) + faint + np.diag(1e-12 * found.size)
     # The root of a density, so that a cluster may thin out somewhat and stay whole.
     root = np.exp((found.level - found.level.max()) / 2)
     forest = Forest(
-        size=found.size * kept + 1e-12,
+        size=size,
+        products=products * np.outer(size, size) / (size @ apart @ size + 1e-300) * size.sum(),
         contact=contact,
         pull=contact * found.valley**4,
         saddle=contact * found.valley * np.minimum.outer(root, root),
-        peak=root * (found.size * kept + 1e-12),
+        peak=root * size,
     )
     for slot in np.flatnonzero(background):
-        near = np.where(kept, found.contact[slot] + 1e-30 / (1 + found.distance[slot]), -1)
+        near = np.where(kept, found.contact[slot] + faint[slot], -1)
         forest.join(int(near.argmax()), slot, 0.0, aside=True)
     return forest
 
@@ -159,6 +196,14 @@ def _strength(forest: Forest, slot: int, table: str) -> Array:
     """Average linkage: what two groups share, over what they would if rows mixed at random."""
     total = forest.size[forest.live].sum()
     return forest.sums[table][slot] * total / (forest.size * forest.size[slot])
+
+
+def _ward(forest: Forest, slot: int) -> Array:
+    """The reciprocal of the scatter that joining adds (Ward, 1963), as a share of the whole."""
+    size, products = forest.size, forest.sums["products"]
+    squares = products.diagonal() / size**2
+    apart = squares + squares[slot] - 2 * products[slot] / (size * size[slot])
+    return 0.01 / np.maximum(apart * size * size[slot] / (size + size[slot]), 1e-12)
 
 
 def _height(strength: float) -> float:

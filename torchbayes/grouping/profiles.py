@@ -46,15 +46,24 @@ class Profile(Record):
 
     @classmethod
     def of(
-        cls, x: Tensor, mass: Tensor, overlap: Tensor, total: Tensor, dim: int, kinds: Kinds | None
+        cls,
+        x: Tensor,
+        labels: Tensor,
+        weights: Tensor,
+        overlap: Tensor,
+        total: Tensor,
+        dim: int,
+        kinds: Kinds | None,
     ) -> Profile:
-        """From rows (n, ...) and their weighted responsibilities (n, K)."""
+        """From rows (n, ...) with their components and weights (n,)."""
         origin = _variables(x[:256], dim, kinds).nanmedian(0).values.nan_to_num(0.0)
-        sums = origin.new_zeros(3, mass.shape[1], len(origin))
+        sums = origin.new_zeros(3, len(overlap), len(origin))
         for part in spans(len(x), 2**20 // len(origin)):
             values = _variables(x[part], dim, kinds) - origin
-            known = values.nan_to_num(0.0)
-            sums += mass[part].double().mT @ torch.stack([~values.isnan(), known, known.square()])
+            term, known = ~values.isnan() * weights[part, None], values.nan_to_num(0.0)
+            for power in sums:
+                power.index_add_(0, labels[part], term)
+                term = term * known
         return cls(origin, sums, overlap, total)
 
 

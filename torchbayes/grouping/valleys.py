@@ -29,12 +29,14 @@ MOST_FEATURES = 24
 class Shapes(NamedTuple):
     """The points ``z`` (n, F), and the components' ``means`` (K, F) and ``covariances`` among them.
 
-    The points are whitened, so that a typical component is round.
+    The points are whitened, so that a typical component is round. ``curve`` (K,) is the share of
+    a component's variance, before that, which lies along its main axis.
     """
 
     z: Tensor
     means: Tensor
     covariances: Tensor
+    curve: Tensor
 
     @classmethod
     def of(cls, z: Tensor, rounding: Tensor, mass: Tensor) -> Shapes:
@@ -49,12 +51,14 @@ class Shapes(NamedTuple):
         second = (mass.mT @ linalg.outer(z).flatten(1)).view(-1, *floor.shape)
         scatter = second - count * linalg.outer(means)
         floor = floor + 1e-12 * torch.diag(linalg.diagonal(second / count).amax(0))
+        spread = torch.linalg.eigvalsh(scatter + count * floor)
+        curve = spread[:, -1] / spread.sum(-1)
         whiten = linalg.whitener(scatter.sum(0) / count.sum() + floor)
         scatter = whiten @ (scatter + count * floor) @ whiten.mT
         # Two imagined rows, as tight as a typical component's, keep small ones from being singular.
         tight = linalg.diagonal(scatter / count).mean(-1)[count[:, 0, 0] >= count.median()].median()
         imagined = 2 * tight.clamp(1e-9, 1) * torch.eye(len(floor), device=z.device)
-        return cls(z @ whiten.mT, means @ whiten.mT, (scatter + imagined) / (count + 2))
+        return cls(z @ whiten.mT, means @ whiten.mT, (scatter + imagined) / (count + 2), curve)
 
     def distances(self) -> Tensor:
         """(K, K): the squared Mahalanobis distance, under one component, of another's mean."""
@@ -97,7 +101,8 @@ def valleys(shapes: Shapes, mass: Tensor, contact: Tensor) -> Tensor:
     thinnest = torch.linalg.eigvalsh(covariances)[:, 0]
     elongation = (gap.square().sum(-1) / length / (thinnest[a] + thinnest[b])).sqrt().clamp(min=1)
     allowance = (ERRORS * elongation).clamp(max=MOST_ERRORS)[:, None] * error
-    result[a, b] = result[b, a] = ((density + allowance) / peak).amin(-1).clamp(DEEPEST, 1)
+    depth = ((density + allowance) / peak).amin(-1).clamp(DEEPEST, 1)
+    result[a, b] = result[b, a] = depth
     return result
 
 

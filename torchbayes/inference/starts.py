@@ -59,7 +59,8 @@ def _searched(
         # Later rounds would only rearrange outliers, among clusters that are not kept.
         old, new = (s.posterior.statistics.widened(width).count[:, :width] for s in (before, after))
         still = ((new - old).abs() <= STEADY * old).all(-1) & before.posterior.elbo.isfinite()
-        return still | (after.failures > 0)
+        # With places still empty, the search goes on to its last resorts.
+        return after.done | ((still | (after.failures > 0)) & (new >= 1).all(-1))
 
     start = unscored(prior, kept)
     found = search.run(start, pool, settings(learn, width), generator, START_ROUNDS, steady)

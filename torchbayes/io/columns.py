@@ -15,6 +15,12 @@ from torchbayes.io import numbers
 CODE_VALUES = 10
 CODES = "integer codes with a few values"
 _ID = re.compile(r"(^|[\W_])(?i:id|idx|index|key|row|unnamed)($|[\W_\d])|[a-z](Id|ID)$")
+_CODE_NAME = re.compile(
+    r"(^|[\W_])(zip|zipcode|post_?code|postal|plz|cep|phone|fax|sku|ean|isbn|fips|code|uuid)($|[\W_])"
+    r"|[\W_](no|nr|num|number)\.?$|^(no|nr|#)\.?$",
+    re.IGNORECASE,
+)
+KEYS = ("ids", "row numbers", "keys or postcodes")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
 _DATE_NAME = re.compile(r"(^|[\W_])(date|timestamp|year)($|[\W_])", re.IGNORECASE)
 
@@ -65,7 +71,20 @@ class Column:
             return "row numbers"
         if distinct <= min(CODE_VALUES, len(present) / 3):
             return CODES
+        if _CODE_NAME.search(self.name) or self._looks_like_keys(present, distinct):
+            return "keys or postcodes"
         return "dates" if _DATE_NAME.search(self.name) else None
+
+    def _looks_like_keys(self, present: np.ndarray, distinct: int) -> bool:
+        """Whole numbers that are padded with zeros, or that never repeat where measurements would."""
+        if any(isinstance(c, str) and re.fullmatch(r"0\d{3,}", c) for c in self.cells[:1000]):
+            return True
+        if distinct < len(self.values) or distinct < 20 or present.min() < 0:
+            return False
+        digits = {len(f"{end:.0f}") for end in (present.min(), present.max())}
+        expected_repeats = distinct**2 / (2 * np.ptp(present))
+        in_order = (np.diff(present) > 0).all()
+        return expected_repeats > 8 or (len(digits) == 1 and (in_order or min(digits) >= 8))
 
 
 def chosen(

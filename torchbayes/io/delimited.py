@@ -10,12 +10,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from torchbayes.io.numbers import is_number
+from torchbayes.io.numbers import is_number, undressed
 
 #: A line's number in the file, and its cells.
 Line = tuple[int, list[str]]
 SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "none": "\0"}
 SAMPLE_LINES = 200
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\ufeff"))
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,16 +26,18 @@ _MARKS = {
 }
 
 
-def decoded(raw: bytes, encoding: str | None) -> str:
+def decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    if encoding is None and not (encoding := _encoding(raw)).startswith("utf"):
+        notes.append(f"Reading the text as {encoding}; if names look garbled, give --encoding.")
     try:
-        text = raw.decode(encoding or _encoding(raw))
+        text = raw.decode(encoding)
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"The text cannot be decoded ({error}); name its encoding with --encoding."
         ) from None
     if "\0" in text:
         raise ValueError("This is not a text table. Use CSV, TSV, .xlsx, .parquet, .npy or .pt.")
-    return re.sub("\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return re.sub("\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")).translate(_INVISIBLE)
 
 
 def _encoding(raw: bytes) -> str:
@@ -111,8 +114,9 @@ def _separator(text: str) -> str:
             continue
         body = sample[len(sample) // 4 :]
         width, even = Counter(map(len, body)).most_common(1)[0] if body else (0, 0)
-        numbers = sum(is_number(cell) for cells in body for cell in cells)
-        if numbers and (width > 1 or candidate == "\0"):
+        numbers = sum(is_number(cell) or bool(undressed(cell)) for cells in body for cell in cells)
+        words = candidate in "\t;,|" and even == len(body)  # a table of categories alone
+        if (numbers or words) and (width > 1 or candidate == "\0"):
             scores[candidate] = even / len(body) * (1 + numbers / sum(map(len, body)))
             samples[candidate] = sample
     best = max(scores, key=scores.__getitem__, default=",")

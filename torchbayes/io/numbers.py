@@ -21,6 +21,19 @@ MISSING = frozenset(
         "<na>",
         "#n/a",
         "#na",
+        "#div/0!",
+        "#value!",
+        "#ref!",
+        "#name?",
+        "#num!",
+        "#null!",
+        "#spill!",
+        "#calc!",
+        "#error!",
+        "#nv",
+        "#wert!",
+        "n.a",
+        "n/d",
         "\\n",
         "?",
         ".",
@@ -52,6 +65,27 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+_MONEY = (
+    r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?|Rs\.?)"
+)
+_UNIT = r"(?:[^\W\d_]|[%\u2030\u00b0$\u00a2-\u00a5\u20a0-\u20bf])[\w/%.]{0,9}"
+_DRESSED = re.compile(
+    rf"'?(?P<open>\()?(?P<sign>[+\-\u2212])?(?P<before>{_MONEY})?\s*"
+    rf"(?P<number>[+\-\u2212]?[.,]?\d(?:[\d.,{_GAPS}]*\d)?(?:[eE][+-]?\d+)?)"
+    rf"(?P<minus>-)?\s*(?P<after>{_UNIT})?(?(open)\))"
+)
+
+
+def undressed(cell: str) -> tuple[str, str] | None:
+    """The number in a cell such as "$1,200", "(3.5)" or "12 kg", and its unit; else None."""
+    found = _DRESSED.fullmatch(cell)
+    if found is None or not is_number(found["number"]):
+        return None
+    negative = found["open"] or found["minus"] or found["sign"] in ("-", "\u2212")
+    number = found["number"].lstrip("+-\u2212") if negative else found["number"]
+    return "-" * bool(negative) + number, (found["before"] or "") + (found["after"] or "")
 
 
 def parse(cell: str, decimal: str) -> float | None:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import itertools
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchbayes.io import delimited, numbers
+from torchbayes.data.frames import Kinds
+from torchbayes.io import containers, delimited, formats, numbers, tidying
 from torchbayes.io.columns import Column, chosen, positions
 from torchbayes.io.grid import grid
 
@@ -34,6 +37,7 @@ class Table:
     """``values`` (N, D) under ``names``; ``named`` says whether the file itself gave those.
 
     ``skipped`` gives the reason for each column left out, and ``everything`` has all the columns.
+    ``notes`` say what was dropped or converted, and ``kinds`` which columns hold codes of levels.
     """
 
     values: np.ndarray
@@ -41,110 +45,140 @@ class Table:
     named: bool
     skipped: dict[str, str] = field(default_factory=dict)
     everything: Sequence[Column] = ()
+    notes: Sequence[str] = ()
+    kinds: Kinds | None = None
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Every column of a file. Each row is known by a ``word``, such as "Line", and its number.
+
+    ``nominal`` names the columns that the file calls categories, and ``vectors`` those of lists.
+    """
+
+    columns: list[Column]
+    named: bool
+    word: str
+    places: Sequence[int]
+    notes: list[str]
+    nominal: Sequence[str] = ()
+    vectors: Sequence[str] = ()
+
+    def table(
+        self, used: list[Column], skipped: dict[str, str], kinds: Kinds | None = None
+    ) -> Table:
+        """The table of the ``used`` columns, every cell of which must be a number or missing."""
+        for column in used:
+            for row in [*column.unreadable[:1], *np.flatnonzero(np.isinf(column.values))[:1]]:
+                raise ValueError(
+                    f"{self.word} {self.places[row]}, column {column.name!r}: "
+                    f"{str(column.cells[row])!r} is not a finite number. Mend the cell, empty it, "
+                    "or leave the column out with --columns."
+                )
+        values, names = np.stack([c.values for c in used], 1), [c.name for c in used]
+        return Table(values, names, self.named, skipped, self.columns, self.notes, kinds)
 
 
 def read_table(path: Path, wanted: Sequence[str] | None = None, form: Form | None = None) -> Table:
     """The measurements in a file, or the ``wanted`` columns. A ``.npy`` file is memory-mapped."""
+    with reading(path):
+        if is_array(path):
+            return _array_table(_array(path), wanted)
+        sheet = read_sheet(path, form or Form())
+        used, skipped = chosen(sheet.columns, wanted and [tidy_name(name) for name in wanted])
+        return sheet.table(used, skipped)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Any fault that is found names the file."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}; check the name.")
     try:
-        if path.suffix.lower() in (".npy", ".pt"):
-            return _array_table(_array(path), wanted)
-        columns, named, places = (
-            _parquet(path)
-            if path.suffix.lower() in (".parquet", ".pq")
-            else _cells(path, form or Form())
-        )
-        used, skipped = chosen(columns, wanted and [_tidy(name) for name in wanted])
-        for column in used:
-            for row in [*column.unreadable[:1], *np.flatnonzero(np.isinf(column.values))[:1]]:
-                raise ValueError(
-                    f"{places[0]} {places[1][row]}, column {column.name!r}: "
-                    f"{str(column.cells[row])!r} is not a finite number. Mend the cell, empty it, "
-                    "or leave the column out with --columns."
-                )
+        yield
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    values = np.stack([column.values for column in used], 1)
-    return Table(values, [column.name for column in used], named, skipped, columns)
 
 
-Columns = tuple[list[Column], bool, tuple[str, Sequence[int]]]
+def is_array(path: Path) -> bool:
+    return path.suffix.lower() in (".npy", ".pt")
 
 
-def _cells(path: Path, form: Form) -> Columns:
+def read_sheet(path: Path, form: Form) -> Sheet:
+    """All the columns of a file."""
     if form.decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , and not {form.decimal!r}.")
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        lines, separator = _sheet(path, form.sheet), None
-    else:
-        lines, separator = delimited.lines(
-            delimited.decoded(path.read_bytes(), form.encoding), form.separator
+    if is_array(path):
+        table = _array_table(_array(path), None)
+        pairs = zip(table.names, np.asarray(table.values, np.float64).T, strict=True)
+        return Sheet(
+            [Column.of_numbers(*pair) for pair in pairs],
+            False,
+            "Row",
+            range(1, len(table.values) + 1),
+            [],
         )
-    found = grid(lines, form.header)
-    decimal = form.decimal or numbers.decimal_mark(
-        itertools.chain(*zip(*found.columns, strict=True)), separator
-    )
-    names = _distinct(
-        found.names or [""] * len(found.columns), "x" if found.names is None else "unnamed_"
-    )
-    columns = [
-        Column.of_text(name, cells, decimal)
-        for name, cells in zip(names, found.columns, strict=True)
+    notes: list[str] = []
+    raw, suffix = containers.unpacked(path, notes)
+    if suffix in (".parquet", ".pq"):
+        return _of_frame(formats.parquet(raw), notes)
+    if suffix in (".xlsx", ".xlsm"):
+        return _of_lines(formats.workbook(raw, form.sheet), None, form, notes)
+    text = delimited.decoded(raw, form.encoding, notes)
+    if suffix in (".jsonl", ".ndjson", ".json"):
+        return _of_frame(formats.json_records(text), notes)
+    if formats.is_arff(text):
+        lines, nominal = formats.arff(text)
+        sheet = _of_lines(lines, ",", Form(decimal=".", header=lines[0][0]), notes)
+        return dataclasses.replace(sheet, nominal=[sheet.columns[i].name for i in nominal])
+    lines, separator = delimited.lines(tidying.without_markdown(text, notes), form.separator)
+    return _of_lines(lines, separator, form, notes)
+
+
+def _of_lines(
+    lines: list[delimited.Line], separator: str | None, form: Form, notes: list[str]
+) -> Sheet:
+    lines, units = tidying.without_units(lines)
+    found = grid(lines, form.header, notes)
+    cells = itertools.chain(*zip(*found.columns, strict=True))
+    decimal = form.decimal or numbers.decimal_mark(cells, separator)
+    names = _distinct(found.names or [""] * len(found.columns), "unnamed_" if found.names else "x")
+    columns = [Column.of_text(*pair, decimal) for pair in zip(names, found.columns, strict=True)]
+    notes += [
+        f"Reading {names[i]} as numbers in {unit}."
+        for i, unit in units.items()
+        if unit and i < len(names)
     ]
-    return columns, found.names is not None, ("Line", found.lines)
+    for column in columns:
+        if errors := sum(
+            isinstance(cell, str) and cell[:1] == "#" and numbers.is_missing(cell)
+            for cell in column.cells
+        ):
+            notes.append(f"Reading {errors} spreadsheet error(s) in {column.name} as missing.")
+    if tidying.is_total(columns):
+        notes.append(f"Leaving out line {found.lines[-1]}, the total of the rows above.")
+        columns = [Column.of_text(column.name, column.cells[:-1], decimal) for column in columns]  # type: ignore[arg-type]
+    return Sheet(columns, found.names is not None, "Line", found.lines, notes)
 
 
-def _sheet(path: Path, name: str | None) -> list[delimited.Line]:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(path, data_only=True)
-    except Exception:  # damage shows up as many kinds of error
-        raise ValueError("This workbook cannot be read; save it again as .xlsx or CSV.") from None
-    sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
-    numeric = [
-        title
-        for title, rows in sheets.items()
-        if any(isinstance(v, int | float) for row in rows for v in row)
-    ]
-    if name not in sheets and (name is not None or len(numeric) > 1):
-        raise ValueError(
-            f"The workbook has the sheets {', '.join(sheets)}; choose one with --sheet."
-        )
-    rows = sheets[name or next(iter(numeric or sheets))]
-    return [(number, [_text(value) for value in row]) for number, row in enumerate(rows, 1) if row]
-
-
-def _text(value: Any) -> str:
-    """A typed cell as text that only the decimal point can read."""
-    if isinstance(value, float) and not value.is_integer():
-        return f"{value!r}0000" if "e" not in repr(value) and value == value else repr(value)
-    return "" if value is None else str(int(value) if isinstance(value, float) else value).strip()
-
-
-def _parquet(path: Path) -> Columns:
-    import pandas as pd
-
-    try:
-        frame = pd.read_parquet(path)
-    except Exception:  # damage shows up as many kinds of error
-        raise ValueError("This is not a readable Parquet file; save it again.") from None
+def _of_frame(frame: Any, notes: list[str]) -> Sheet:
     if frame.empty:
         raise ValueError("The file is empty; give it a row for each observation.")
-    columns = []
+    columns, vectors = [], []
     for name, (_, series) in zip(
         _distinct(list(map(str, frame.columns)), "unnamed_"), frame.items(), strict=True
     ):
         if series.dtype.kind in "fiu":
             columns.append(Column.of_numbers(name, series.to_numpy(np.float64, na_value=np.nan)))
+        elif (matrix := formats.vectors(name, series)) is not None:
+            notes.append(f"Reading {name} as vectors of {matrix.shape[1]:,} numbers.")
+            spread = [Column.of_numbers(f"{name}[{i}]", own) for i, own in enumerate(matrix.T)]
+            columns, vectors = columns + spread, vectors + [column.name for column in spread]
         else:
-            cells = [
-                "" if absent else _text(value)
-                for value, absent in zip(series, series.isna(), strict=True)
-            ]
+            pairs = zip(series, series.isna(), strict=True)
+            cells = ["" if absent else formats.as_text(value) for value, absent in pairs]
             columns.append(Column.of_text(name, cells, "."))
-    return columns, True, ("Row", range(1, len(frame) + 1))
+    return Sheet(columns, True, "Row", range(1, len(frame) + 1), notes, vectors=vectors)
 
 
 def _array(path: Path) -> np.ndarray:
@@ -178,13 +212,13 @@ def _array_table(array: np.ndarray, wanted: Sequence[str] | None) -> Table:
     return Table(np.asarray(array[:, positions(names, wanted)]), list(wanted), False, skipped)
 
 
-def _tidy(name: str) -> str:
+def tidy_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def _distinct(names: list[str], prefix: str) -> list[str]:
     result: list[str] = []
     for index, name in enumerate(names):
-        name = _tidy(name) or f"{prefix}{index}"
+        name = tidy_name(name) or f"{prefix}{index}"
         result.append(f"{name}_{index}" if name in result else name)
     return result

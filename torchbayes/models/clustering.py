@@ -48,7 +48,7 @@ class Clustering(DensityModel):
     """
 
     _fitted: GroupedFit
-    _results_file = "labels.csv"
+    _results_file, _names_rows = "labels.csv", True
 
     def __init__(
         self,
@@ -238,7 +238,7 @@ class Clustering(DensityModel):
             tiling = Tiling(own._choice(data), own._settings(data), least)
             return Plan(own, tiling, projection, metric, True)
         own = SVDPMixture(covariance=picking.covariance(data), max_clusters=room, seed=self.seed)
-        data = dataclasses.replace(data, blunted=data.rows.shape[-1] > 3, cache={})
+        data = dataclasses.replace(data, blunted=picking.blunted(data), cache={})
         return Plan(own, own._algorithm(data, least), projection, metric, False)
 
     def _cut(self, trees: list[Tree]) -> Cut:
@@ -285,6 +285,15 @@ class Clustering(DensityModel):
     def _takes_sparse(self) -> bool:
         return self.mixture._takes_sparse()
 
+    def _is_projected(self) -> bool:
+        """Whether the rows are vectors, whose single columns mean nothing."""
+        fit = self._fitted
+        return fit["mixture"]["fit"].get("projection") is not None and fit["n_features"] >= WIDE
+
+    def _final_scalars(self) -> dict[str, float]:
+        outliers, count = self._fitted["outliers"].mean(), self.n_clusters.double().mean()
+        return {"clusters/number": float(count), "clusters/outliers": float(outliers)}
+
     def _description(self, member: int) -> profiles.Description:
         fit = self._fitted
         names = fit["columns"] or [f"x{index}" for index in range(fit["n_features"])]
@@ -305,7 +314,7 @@ class Clustering(DensityModel):
 
     def _table(self, member: int) -> str:
         found, fit = self._description(member), self._fitted
-        count, embedding = len(found.size), fit["mixture"]["fit"].get("projection") is not None
+        count, embedding = len(found.size), self._is_projected()
         lines = [
             f"{count} cluster{'s' * (count != 1)}; {float(fit['outliers'][member]):.1%} of the rows are outliers"
         ]

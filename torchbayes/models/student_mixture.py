@@ -94,6 +94,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         return Problem(1e-7, self._tails(), mixture=True, covariance=self.covariance)
 
     def _fitted_rows(self, data: Data) -> tuple[Rows, list[str]]:
+        require_room(data, self.n_components, COVARIANCES[self.covariance].diagonal)
         found = data.column_statistics(COVARIANCES[self.covariance].diagonal)
         return data.once(
             "rows",

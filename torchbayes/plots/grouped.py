@@ -22,7 +22,7 @@ def rows(
     """Points coloured by cluster. Unless they are drawn ``as_is``, they are mapped to a plane."""
     figure, (axes,) = canvas()
     z, groups, stray = plain(points), plain(labels).astype(int), plain(outliers) > 0
-    count = groups.max(initial=0) + 1
+    count = int(groups.max(initial=0)) + 1
     titles = (
         names(columns, z.shape[1]) if as_is else ["the rows, mapped so as to part the clusters", ""]
     )

@@ -15,15 +15,28 @@ from torchbayes.families.discrete import base
 from torchbayes.families.discrete.base import IMPOSSIBLE, DiscreteFamily, IndependentColumns, Totals
 
 
+def _places(x: Tensor, levels: int) -> Tensor:
+    """Each cell's place (..., N, D) among D * (levels + 1); a column's last is for missing cells."""
+    starts = torch.arange(0, x.shape[-1] * (levels + 1), levels + 1, device=x.device)
+    return x.detach().nan_to_num(levels).long().add_(starts)
+
+
 def _one_hot(x: Tensor, levels: int) -> Tensor:
-    """(..., N, D * levels); a missing cell has no level."""
-    return (x.unsqueeze(-1) == torch.arange(levels, device=x.device)).flatten(-2).to(x.dtype)
+    """(..., N, D, levels + 1), with missing cells in the last place."""
+    zeros = x.new_zeros(*x.shape[:-1], x.shape[-1] * (levels + 1))
+    return zeros.scatter_(-1, _places(x, levels), 1.0).unflatten(-1, (x.shape[-1], -1))
 
 
 def _totals(x: Tensor, responsibilities: Tensor, levels: int) -> Totals:
-    count = responsibilities.sum(-1, dtype=torch.float64)
-    total = responsibilities @ _one_hot(x.to(responsibilities.dtype), levels)
-    return Totals(count, total.double().unflatten(-1, (-1, levels)), torch.zeros_like(count))
+    count, dim = responsibilities.sum(-1, dtype=torch.float64), x.shape[-1]
+    if responsibilities.shape[-2] > levels // 2 or x.ndim != 3 or len(x) == 1:
+        total = responsibilities @ _one_hot(x.to(responsibilities.dtype), levels).flatten(-2)
+    else:  # for few components, adding cell by cell is less work than the product
+        weights = responsibilities.unsqueeze(-2).expand(-1, -1, dim, -1)
+        codes = x.nan_to_num(levels).long().mT.unsqueeze(1).expand_as(weights)
+        total = weights.new_zeros(*weights.shape[:-1], levels + 1).scatter_add(-1, codes, weights)
+    total = total.double().reshape(*count.shape, dim, levels + 1)[..., :-1]
+    return Totals(count, total, torch.zeros_like(count))
 
 
 @dataclass(eq=False)
@@ -33,7 +46,15 @@ class Categoricals(IndependentColumns):
     logits: Tensor
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return self.logits.flatten(-2).to(x.dtype) @ _one_hot(x, self.logits.shape[-1]).mT
+        *leading, width, _, levels = self.logits.shape
+        shape = torch.broadcast_shapes(tuple(leading), x.shape[:-2])
+        logits = torch.nn.functional.pad(self.logits, (0, 1)).flatten(-2).to(x.dtype)
+        table, places = logits.expand(*shape, -1, -1).mT.contiguous(), _places(x, levels)
+        starts = torch.arange(shape.numel(), device=x.device).view(*shape, 1, 1) * table.shape[-2]
+        scores = torch.nn.functional.embedding_bag(
+            (places + starts).flatten(0, -2), table.view(-1, width), mode="sum"
+        )
+        return scores.view(*shape, x.shape[-2], width).mT.contiguous()
 
     def summarise(self, x: Tensor, responsibilities: Tensor) -> Totals:
         return _totals(x, responsibilities, self.logits.shape[-1])
@@ -50,7 +71,7 @@ class Categoricals(IndependentColumns):
         return mean, (chances @ codes.square() - mean.square()).clamp(min=1e-12)
 
     def work_cells(self, shape: torch.Size, dim: int, missing: bool) -> int:
-        return shape[0] * (shape[1] + dim * self.logits.shape[-1])
+        return shape[0] * (shape[1] + dim * self.logits.shape[-1] // 4)
 
 
 class DirichletCategorical(DiscreteFamily):
@@ -103,7 +124,7 @@ class DirichletCategorical(DiscreteFamily):
 
     def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """One-hot, so that two levels are as far apart as two typical standardised numbers."""
-        z = _one_hot(x, self.concentration.shape[-1])
+        z = _one_hot(x, self.concentration.shape[-1])[..., :-1].flatten(-2)
         z = z[..., self.concentration.flatten(-2).flatten(0, -2).any(0)]
         return z, z.new_full((len(z), 1, z.shape[-1]), 1 / 4)
 

@@ -25,6 +25,8 @@ TRIAL_ROWS = 1024
 ONE_CUT_PARAMETERS = 5000
 #: A tiling has up to this many tiles, on this many rows, with so many rows a tile for each feature.
 TILES, TILING_ROWS, TILE_ROWS = 64, 4096, 8
+#: Rounds of two passes in which tiles take their shapes, before they are judged.
+TILING_ROUNDS = 4
 
 
 def trial_splits(
@@ -119,7 +121,7 @@ def tiled(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     if width < 2 * int((state.statistics.count > 0).sum(-1).min()):
         return state
     found = elbo.adapted_start(state.prior, tiling.tiles(state.prior, sample, width, 4), settings)
-    for _ in range(2):
+    for _ in range(TILING_ROUNDS):
         found = passes(found, sample, settings, 2)
     return unscored(found.prior, elbo.rescaled(found.statistics, state.statistics.count.sum(-1)))
 

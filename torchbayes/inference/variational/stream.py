@@ -142,7 +142,7 @@ def _restarted(
     if settings.learn:
         found = column_statistics(rows, not prior.diagonal)
         prior = refreshed(prior, found)
-        stream = stream.replace(copies=typical_copies(rows, found.rounding)[:, None])
+        stream = stream.replace(copies=typical_copies(rows, lambda: found.rounding)[:, None])
     steady = settings.replace(decay=1.0)
     if not refine:
         empty = stream.frozen[:, :1].map(torch.zeros_like)

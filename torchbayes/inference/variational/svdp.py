@@ -48,7 +48,7 @@ def _scattered(pool: Rows, prior: Family, settings: Settings) -> Posterior:
     pays for its parameters.
     """
     count = max(min(SCATTERED, pool.size // 32, settings.max_clusters - 1), 1)
-    start = unscored(prior, tiling.tiles(prior, pool, count, 3))
+    start = unscored(prior, tiling.tiles(prior, pool, count, 3, shrink=True))
     statistics = passes(start, pool, settings.replace(learn=False), 3).statistics
     return unscored(
         prior, merges.merge_and_prune(prior, statistics, settings.partition)[0].compact()

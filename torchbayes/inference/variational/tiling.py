@@ -13,10 +13,6 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.assign import label_statistics
 
-#: Past this many features, seeds start near the centre and so compete by direction. Otherwise the
-#: least noisy of them would take every row.
-COMPETING_FEATURES = 16
-
 
 def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The family's features (S, N, F) of complete rows about their mean, and their rounding."""
@@ -57,15 +53,19 @@ def seeded(
     return label_statistics(rows, labels, width, prior, near)
 
 
-def tiles(prior: Family, pool: Rows, width: int, steps: int) -> Summary:
-    """Statistics (S, width) after ``steps`` of k-means, from seeds spread evenly over the rows."""
+def tiles(prior: Family, pool: Rows, width: int, steps: int, shrink: bool = False) -> Summary:
+    """Statistics (S, width) after ``steps`` of k-means, from seeds spread evenly over the rows.
+
+    Seeds that ``shrink`` start near the centre, and so compete by direction. With many features the
+    least noisy of them would otherwise take every row.
+    """
     x, weights = pool.load()
     x = filled(x) if pool.missing else x
     z = centred_features(prior, x, weights)[0].float()
     places = (torch.arange(width, device=x.device).double() + 0.5) / width
     seeds = draws.pick(weights, places.expand(len(x), -1))[..., None]
     centres, weighted = z.take_along_dim(seeds, 1), z * weights.float()[..., None]
-    if z.shape[-1] > COMPETING_FEATURES:
+    if shrink:
         centres = centres / 10
     for step in range(steps + 1):
         reach = centres.square().sum(-1)[:, None] / 2
