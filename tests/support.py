@@ -22,9 +22,11 @@ MIXTURES = {
     "gibbs": functools.partial(tb.GibbsMixture, n_components=3, **SHORT),
     "gibbs_dp": functools.partial(tb.GibbsDPMixture, **SHORT),
     "student_mixture": functools.partial(tb.StudentTMixture, n_components=3, seed=0),
+    "student_dp": functools.partial(tb.StudentTDPMixture, seed=0),
 }
 DENSITIES = {
     **MIXTURES,
+    "clustering": functools.partial(tb.Clustering, seed=0),
     "gaussian": tb.Gaussian,
     "student": tb.StudentT,
     "incomplete": functools.partial(tb.IncompleteNormal, **SHORT),

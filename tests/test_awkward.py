@@ -27,7 +27,8 @@ EXTRA = {"constant": torch.full((150, 1), 0.1).double(), "copy": 2 * X[:, :1] + 
 
 def centre(model):
     if hasattr(model, "weights"):
-        return model.weights @ model.means
+        mixture = getattr(model, "mixture", model)
+        return mixture.weights @ mixture.means
     return model.loc if hasattr(model, "loc") else model.trace["mean"].mean((0, 1))
 
 
@@ -57,7 +58,7 @@ def test_a_constant_or_copied_column(name, extra):
     with unwarned():
         model.fit(x)
     assert model.log_prob(x).isfinite().all()
-    if name in MIXTURES:
+    if hasattr(model, "predict"):
         assert ari(TRUTH, model.predict(x)) == 1
     else:
         assert "no maximum" in model.summary()

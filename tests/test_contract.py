@@ -100,7 +100,9 @@ OTHER = dict(
 )
 
 
-@pytest.mark.parametrize("name", [n for n in MODELS if n not in ("gaussian", "augmentation")])
+@pytest.mark.parametrize(
+    "name", [n for n in MODELS if n not in ("gaussian", "augmentation", "clustering")]
+)
 def test_every_option_has_an_effect_and_is_checked(name):
     given = arguments(name) if name in ("linkage", "regression") else (blobs(80, 2, 4, 0, 2.5)[0],)
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}

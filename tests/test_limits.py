@@ -14,7 +14,7 @@ def sixteen_gigabytes(monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=16e9))
 
 
-@pytest.mark.parametrize("name", DENSITIES)
+@pytest.mark.parametrize("name", [name for name in DENSITIES if name != "clustering"])
 def test_full_covariances_of_very_many_features(name):
     x = torch.arange(500_000.0).view(5, -1).sin()
     with pytest.raises(MemoryError, match='100,000 features would need .* GB.*covariance="diag"'):

@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -22,6 +23,8 @@ def results(name, model):
     """Including what the model does next, which needs all of its state."""
     if name == "layer":
         return [model.eval()(three()[0])[0], model.train()(three()[0][:5])[0]]
+    if name == "clustering-mixed":
+        return [model.log_prob(pd.DataFrame({"a": [0.0, 9.0], "kind": ["1", "2"]}))]
     kind = name.partition("-")[0]
     found = [outcome(kind, model), *model.history.values()]
     if kind == "svdp":
@@ -33,6 +36,13 @@ def write_fixtures():
     models = {name: build().fit(*arguments(name)) for name, build in MODELS.items()}
     for family, prior in PRIORS.items():
         models[f"svdp-{family}"] = tb.SVDPMixture(prior=prior, refine=False).fit(three()[0])
+    frame = pd.DataFrame({"a": three()[0][:, 0], "kind": three()[1].astype(str)})
+    models["clustering-mixed"] = tb.Clustering(seed=0).fit(frame)
+    models["clustering-cosine"] = tb.Clustering(metric="cosine", seed=0).fit(three()[0])
+    for form in "tied", "spherical":
+        models[f"svdp-{form}"] = tb.SVDPMixture(covariance=form, discount=0.2, seed=0).fit(
+            three()[0]
+        )
     models["svdp-stream"] = tb.SVDPMixture(seed=0).partial_fit(three()[0])
     folder, layer = FIXTURES / f"format_{FORMAT_VERSION}", DPMixtureLayer(2, window=64, seed=0)
     folder.mkdir(parents=True)

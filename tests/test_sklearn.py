@@ -18,6 +18,13 @@ def test_check_estimator(name):
     assert {result["status"] for result in results} <= {"passed", "skipped"}
 
 
+def test_the_clustering_estimator():
+    x, truth = three()
+    estimator = estimators.ClusteringEstimator(random_state=0).fit(x.numpy())
+    assert ari(truth, estimator.labels_) == 1 and estimator.n_clusters_ == 3
+    assert estimator.outlier_probability([[1e3, 1e3]]) > 0.99
+
+
 def test_a_pipeline_in_a_grid_search():
     x, truth = three()
     pipeline = make_pipeline(StandardScaler(), estimators.StudentTMixtureEstimator(random_state=0))

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClusterMixin, DensityMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
 
 __all__ = [
+    "ClusteringEstimator",
     "GibbsDPEstimator",
     "GibbsEstimator",
     "SVDPEstimator",
@@ -20,7 +21,7 @@ __all__ = [
 ]
 
 
-class _Mixture(DensityMixin, BaseEstimator):
+class _Clusters(BaseEstimator):
     _model: ClassVar[Any]
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -29,12 +30,8 @@ class _Mixture(DensityMixin, BaseEstimator):
         seed = int(check_random_state(options.pop("random_state")).randint(2**31))
         self.model_ = self._model(**options, seed=seed).fit(rows)
         self.n_clusters_ = int(self.model_.n_clusters)
-        self.weights_, self.means_ = self.model_.weights.numpy(), self.model_.means.numpy()
+        self.weights_ = self.model_.weights.numpy()
         return self
-
-    @property
-    def covariances_(self) -> np.ndarray:
-        return self.model_.covariances.numpy()
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
         return self.fit(X).predict(X)
@@ -61,6 +58,34 @@ class _Mixture(DensityMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+class _Mixture(DensityMixin, _Clusters):
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self.means_ = super().fit(X).model_.means.numpy()
+        return self
+
+    @property
+    def covariances_(self) -> np.ndarray:
+        return self.model_.covariances.numpy()
+
+
+class ClusteringEstimator(ClusterMixin, _Clusters):
+    """See :class:`torchbayes.Clustering`. ``labels_`` are those of the fitted rows."""
+
+    _model = models.Clustering
+
+    def __init__(
+        self, n_clusters: int | None = None, *, metric: str = "auto", random_state: Any = None
+    ) -> None:
+        self.n_clusters, self.metric, self.random_state = n_clusters, metric, random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self.labels_ = super().fit(X).predict(X)
+        return self
+
+    def outlier_probability(self, X: Any) -> np.ndarray:
+        return self._call("outlier_probability", X)
 
 
 class SVDPEstimator(_Mixture):

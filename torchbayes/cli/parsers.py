@@ -9,7 +9,8 @@ from jsonargparse import ArgumentParser
 from jsonargparse.typing import Path_fr
 
 MODELS = (
-    "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentT, Gaussian, "
+    "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentTDPMixture, "
+    "NonConjugateDPMixture, Clustering, StudentT, Gaussian, "
     "StudentTRegression, IncompleteNormal or GeneticLinkage"
 )
 DATA = "a text table or ARFF or JSON lines (compressed or not), .xlsx, .parquet, .npy or .pt"

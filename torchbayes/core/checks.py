@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 MEMORY_SHARE = 0.5
 SMALL_BYTES = 2**27
+CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class FitWarning(UserWarning):
@@ -59,15 +62,28 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def require_memory(size: float, what: str, way_out: str) -> None:
-    """Refuse, before allocating, ``size`` bytes that exceed half of this machine's memory."""
+def require_memory(size: float, what: str, way_out: str, device: Any = None) -> None:
+    """Refuse, before allocating, ``size`` bytes that exceed half of the memory there is."""
     if size < SMALL_BYTES:
         return
-    import psutil
-
-    limit = MEMORY_SHARE * psutil.virtual_memory().total
+    limit = MEMORY_SHARE * _memory(device)
     if size > limit:
         raise MemoryError(
             f"{what} would need {size / 1e9:,.1f} GB, and the limit here is "
             f"{limit / 1e9:,.1f} GB (half of the memory). {way_out}"
         )
+
+
+def _memory(device: Any) -> float:
+    """The bytes of a GPU, or else of the host or of this process's container."""
+    if getattr(device, "type", None) == "cuda":
+        import torch
+
+        return torch.cuda.get_device_properties(device).total_memory
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

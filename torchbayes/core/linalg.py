@@ -8,6 +8,8 @@ from torch import Tensor
 from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
+#: A column follows from the others if they leave less than this share of its variance.
+DEPENDENT = 1e-4
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -83,7 +85,18 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def shrunk(covariance: Tensor, count: Tensor) -> Tensor:
-    """A covariance of ``count`` rows, moved towards its diagonal as if by D uncorrelated rows."""
-    share = covariance.shape[-1] / (covariance.shape[-1] + count)
-    return torch.lerp(covariance, torch.diag_embed(diagonal(covariance)), share[..., None, None])
+def shrunk(covariance: Tensor, count: Tensor, scatter: Tensor) -> Tensor:
+    """A covariance of ``count`` rows, moved towards its diagonal as if by D uncorrelated rows.
+
+    A column that all but follows from the others in the rows' ``scatter`` is moved less, so that
+    the relation survives. With few rows that happens by chance, and is ignored.
+    """
+    dim, spread = covariance.shape[-1], diagonal(scatter)
+    factor, info = torch.linalg.cholesky_ex(scatter + torch.diag_embed(1e-14 * spread + 1e-300))
+    unexplained = 1 / (spread * invert_lower(factor).square().sum(-2))
+    trusted = ((info == 0) & (count > 10 * dim))[..., None]
+    kept = torch.where(
+        trusted, (unexplained / DEPENDENT).square().nan_to_num(1.0).clamp(max=1), 1.0
+    )
+    target = torch.diag_embed(diagonal(covariance) * kept)
+    return torch.lerp(covariance, target, (dim / (dim + count))[..., None, None])

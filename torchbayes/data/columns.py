@@ -18,6 +18,8 @@ SAMPLE_ROWS, SAMPLE_CELLS = 4096, 2**19
 FAR = 1e3
 #: Least rounding variance, as a share of a column's variance; more for a column that copies others.
 FLOOR, COPY_FLOOR = 1e-12, 1e-6
+#: A column copies others if they leave less than this share of its variance.
+EXACT_COPY = 1e-10
 #: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
 POINTS, POINT_WIDTH = 4, 0.03
 #: A blunted column that is mostly one value gets this share of its variance as rounding.
@@ -76,8 +78,11 @@ def column_statistics(
         unit = scaled / variance.sqrt()[..., None]
         correlation = unit @ unit.mT + torch.diag_embed(constant + 1e-12 * independence)
         independence = linalg.diagonal(linalg.cholesky(correlation)).square()
-    floor = torch.where(independence < COPY_FLOOR, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
+    floor = torch.where(independence < EXACT_COPY, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
     step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
+    # Without ties the step is only a gap, which would blur the difference of two near twins.
+    twins = ((independence < 1e-3) & (floor == FLOOR)).any(-1, keepdim=True)
+    step = step.masked_fill(twins & (repeats < 0.02), 0)
     distinct = torch.full_like(step, POINTS + 1)
     if (step.square() > 1e-9 * variance).any():  # continuous columns need no count
         distinct = (multiplicities(x, weights.amax(1))[1] > 0).sum(-1, keepdim=True)

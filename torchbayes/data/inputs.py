@@ -22,7 +22,9 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     if x.is_complex() or x.layout != torch.strided:
         raise ValueError(f"{name} must be dense and real; convert it first.")
     if x.device.type == "mps":
-        raise ValueError(f"Statistics need float64, which this device lacks; pass {name}.cpu().")
+        raise ValueError(
+            f"Statistics need float64, which this device lacks; pass {name}.cpu(), or choose the CPU."
+        )
     return x if x.is_floating_point() else x.double()
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbayes.core import ranks
+from torchbayes.core import checks, ranks
 from torchbayes.data import frames, inputs, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
 from torchbayes.data.rows import Block, Rows
@@ -115,11 +115,11 @@ def prepare_any(
 
 
 def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:
-    """The data, and whether each column (B, D) has a value in a row that counts."""
+    """The data, and how many values (B, D) each column has in rows that count."""
     columns = inputs.column_names(x)
     if sources.is_streamed(x):
         return _streamed(sources.reader(x), sample_weight, device)
-    x = inputs.as_rows(x).detach().to(device)
+    x = inputs.as_rows(inputs.as_rows(x).detach().to(device))  # the device is checked too
     block, missing, largest = _cleaned(x, inputs.as_weights(sample_weight, x), columns, 0)
     rows = Rows.of(*block, missing)
     rows = rows.replace(dtype=_work_dtype(x.dtype, x.numel(), largest))
@@ -134,7 +134,7 @@ def _streamed(
     def checked() -> Iterator[tuple[Block, bool, float]]:
         start = 0
         for x in read():
-            x = x.to(device)
+            x = inputs.as_rows(x.to(device))
             part = None if weights is None else weights[start : start + len(x)]
             yield _cleaned(x, inputs.as_weights(part, x), None, start)
             start += len(x)
@@ -142,7 +142,7 @@ def _streamed(
     size, missing, largest, observed = 0, False, 0.0, None
     for block, gaps, top in checked():
         size, missing, largest = size + block[0].shape[1], missing or gaps, max(largest, top)
-        observed = _observed(block, gaps) | (False if observed is None else observed)
+        observed = _observed(block, gaps) + (0 if observed is None else observed)
     if observed is None:
         raise ValueError("The DataLoader is empty; give it at least one row.")
     if weights is not None and len(weights) != size:
@@ -191,14 +191,9 @@ def _cleaned(
 
 def _observed(block: Block, missing: bool) -> Tensor:
     x, weights = block
-    present = ~x.isnan() if missing else x.new_ones((), dtype=torch.bool).expand(x.shape)
-    if weights is None:
-        return (present if missing else present[:, :1]).any(1)
-    return (
-        ((present if missing else present[..., :1]) & (weights > 0)[..., None])
-        .any(1)
-        .expand(-1, x.shape[-1])
-    )
+    present = ~x.isnan() if missing else x.new_ones((), dtype=torch.bool).expand(*x.shape[:2], 1)
+    present = present if weights is None else present & (weights > 0)[..., None]
+    return present.sum(1).expand(-1, x.shape[-1])
 
 
 def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
@@ -229,9 +224,7 @@ def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
         offset=sum(sizes[: torch.distributed.get_rank()]),
         everywhere=sum(sizes),
     )
-    return dataclasses.replace(data, rows=rows, largest=max(largest)), ranks.total(
-        observed.long()
-    ) > 0
+    return dataclasses.replace(data, rows=rows, largest=max(largest)), ranks.total(observed)
 
 
 def _require_values(data: Data, observed: Tensor) -> None:
@@ -239,8 +232,13 @@ def _require_values(data: Data, observed: Tensor) -> None:
         shape = (*data.batch, data.rows.size, data.rows.shape[2])
         raise ValueError(f"x is empty, with shape {shape}; give at least one row and one feature.")
     if observed.all():
+        for _, column in ((observed == 1) & (observed.amax(-1, keepdim=True) > 2)).nonzero()[:1]:
+            checks.warn(
+                f"Column {inputs.column_label(int(column), data.columns)} has one value only, so its "
+                "spread is unknown and its imputations are far too sure. Drop that column."
+            )
         return
-    member, column = (~observed).nonzero()[0].tolist()
+    member, column = (observed == 0).nonzero()[0].tolist()
     where = f" in data set {member}" if data.batch else ""
     if not observed[member].any():
         raise ValueError(

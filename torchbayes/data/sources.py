@@ -11,9 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SubsetRandomSampler,
+)
 
-from torchbayes.data.inputs import as_rows
+from torchbayes.data.inputs import as_rows, as_tensor
 
 #: Cells of a streamed source that are in memory at a time.
 BLOCK_CELLS = 2**20
@@ -66,16 +72,36 @@ def _exact(loader: DataLoader) -> DataLoader:
         raise ValueError("This DataLoader skips its last rows; build it with drop_last=False.")
     if getattr(sampler, "replacement", False):
         raise ValueError("This DataLoader repeats rows; use a sampler without replacement.")
-    if not isinstance(sampler, DistributedSampler):
+    if isinstance(sampler, DistributedSampler):  # it pads the ranks with repeated rows
+        order = range(sampler.rank, len(loader.dataset), sampler.num_replicas)  # type: ignore[arg-type]
+    elif isinstance(sampler, RandomSampler) and len(sampler) == len(sampler.data_source):
+        order = range(len(sampler))  # so that weights and labels line up with the data set
+    elif isinstance(sampler, SubsetRandomSampler):
+        order = sampler.indices  # type: ignore[assignment]
+    else:
         return loader
-    # DistributedSampler pads the ranks to equal length with repeated rows.
     return DataLoader(
         loader.dataset,
         batch_size=loader.batch_size,
-        sampler=range(sampler.rank, len(loader.dataset), sampler.num_replicas),  # type: ignore[arg-type]
+        sampler=order,
         num_workers=loader.num_workers,
         collate_fn=loader.collate_fn,
+        worker_init_fn=loader.worker_init_fn,
     )
+
+
+def _rows_in(batch: Any, batched: bool, columns: bool) -> Tensor:
+    """The rows of a batch, which may also hold labels, be a list of columns, or be one row."""
+    if isinstance(batch, list | tuple):
+        first = as_tensor(batch[0], "a batch")
+        cells = columns and len(batch) > 1 and first.ndim == batched
+        if cells and all(as_tensor(item, "a batch").shape == first.shape for item in batch):
+            return torch.stack([as_tensor(item).double() for item in batch], -1).view(
+                -1, len(batch)
+            )
+        batch = first
+    rows = as_tensor(batch, "a batch")
+    return as_rows(rows) if batched or rows.ndim > 1 else rows.reshape(1, -1)
 
 
 def _batches(loader: DataLoader) -> Iterator[Tensor]:
@@ -83,8 +109,15 @@ def _batches(loader: DataLoader) -> Iterator[Tensor]:
     with torch.random.fork_rng(devices=[]):
         batches = iter(loader)
         first = list(itertools.islice(batches, 1))
+    # A tuple is rows and their labels; only a list of numbers is a row.
+    mapped_style = (
+        hasattr(loader.dataset, "__getitem__")
+        and first
+        and not isinstance(loader.dataset, IterableDataset)
+    )
+    columns = bool(mapped_style) and isinstance(loader.dataset[0], list)
     for batch in itertools.chain(first, batches):
-        rows = as_rows(batch[0] if isinstance(batch, list | tuple) else batch, "a batch")
+        rows = _rows_in(batch, loader.batch_sampler is not None, columns)
         if rows.ndim != 2:
             raise ValueError(
                 f"A batch must have shape (n, D), not {tuple(rows.shape)}; flatten it."

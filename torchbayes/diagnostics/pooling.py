@@ -49,8 +49,8 @@ def pool(
     inverse_df = share.square() / (count - 1)
     if complete_df is not None:
         own = checks.positive("complete_df", complete_df)
-        inverse_df = inverse_df + (own + 3) / ((own + 1) * own * (1 - share))
-    df = torch.reciprocal(inverse_df.clamp(min=1e-12))
+        inverse_df = inverse_df + (own + 3) / ((own + 1) * own * (1 - share).clamp(min=1e-12))
+    df = torch.reciprocal(inverse_df.clamp(1e-12, 1.0))
     margin = student_quantile(df, (1 + checks.positive("level", level, 1)) / 2) * total.sqrt()
     estimate = estimates.mean(0)
     return Pooled(estimate, total, df, estimate - margin, estimate + margin)

@@ -139,12 +139,12 @@ class Product(Blocks, Family):
             for own in self.columns
         ]
         listed = [column for own in columns for column in own]
-        for column in [*range(dim), *listed]:
-            if listed.count(column) != 1 or not 0 <= column < dim:
-                label = repr(names[column]) if names and 0 <= column < dim else column
+        for place in [*range(dim), *listed]:
+            if listed.count(place) != 1 or not 0 <= place < dim:
+                label = repr(names[place]) if names and 0 <= place < dim else place
                 raise ValueError(
                     f"Each of the {dim} columns must be in exactly one block of the Product, but "
-                    f"column {label} is in {listed.count(column)}. Mend the blocks, or drop it."
+                    f"column {label} is in {listed.count(place)}. Mend the blocks, or drop it."
                 )
         return self.replace(columns=columns)
 

@@ -42,6 +42,8 @@ class Algorithm(Generic[S]):
     resumable = True
     #: The number of steps, if it is known beforehand.
     length: int | None = None
+    #: The steps of its warm-up, if it is a sampler.
+    warmup: int | None = None
 
     def __init__(self, data: Data) -> None:
         self.data = data

@@ -15,6 +15,7 @@ from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
 from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian.densities import Elliptical
+from torchbayes.families.programmed import Programmed
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
 from torchbayes.fitting.mixture import MixtureModel
 from torchbayes.grouping import affinity, build
@@ -132,7 +133,7 @@ class Grouping(Algorithm[Any]):
         z, rounding = mixture._features(x, mass, own, generator)
         size = float(total) / copies
         sample = build.Sample(z, rounding, scores, weights / copies, size)
-        normal = isinstance(mixture._clusters().components, Elliptical)
+        normal = isinstance(mixture._clusters().components, Elliptical | Programmed)
         kind = "embedding" if self.plan.embedding else "numbers" if normal else "categories"
         tree = build.tree(sample, mixture._weights()[own], kind)
         overlap = affinity.overlap(mass / weights.float()[:, None], weights.float())

@@ -32,6 +32,12 @@ COLLAPSED_ROWS = 30_000
 LABEL_BYTES, DENSITY_DRAWS, DENSITY_BYTES = 2**27, 50, 2**26
 
 
+def partition_limits() -> dict[str, Limits]:
+    """The buffers of a sampler of partitions."""
+    density = DENSITY_DRAWS, DENSITY_BYTES
+    return {"trace": None, "labels": (LABEL_BYTES, LABEL_BYTES), "density": density}
+
+
 class InfiniteFit(SampledFit, total=False):
     """The point ``partition`` (B, N) of the input's rows, and its ``prior`` and ``statistics``."""
 
@@ -86,8 +92,7 @@ class InfiniteChains(Chains[Chain]):
         return chain, self.setup.by_chain({**_traced(chain), **events})
 
     def limits(self) -> dict[str, Limits]:
-        density = DENSITY_DRAWS, DENSITY_BYTES
-        return {"trace": None, "labels": (LABEL_BYTES, LABEL_BYTES), "density": density}
+        return partition_limits()
 
     def draw(self, name: str, chain: Chain, generator: Generator) -> Draw:
         if name == "labels":

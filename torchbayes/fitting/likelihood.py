@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks
 from torchbayes.data.columns import ColumnStatistics
@@ -92,3 +92,11 @@ def require_one_feature(dim: int) -> None:
         raise ValueError(
             "torch.distributions has no multivariate Student-t; use log_prob and sample."
         )
+
+
+def student_mixture(
+    weights: Tensor, df: Tensor, means: Tensor, scales: Tensor
+) -> distributions.MixtureSameFamily:
+    require_one_feature(means.shape[-1])
+    parts = distributions.StudentT(df, means[..., 0], scales[..., 0, 0].sqrt())
+    return distributions.MixtureSameFamily(distributions.Categorical(weights), parts)

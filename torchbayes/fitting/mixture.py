@@ -127,7 +127,7 @@ class MixtureModel(DensityModel):
     def _table(self, member: int) -> str:
         return self._cluster_table(member)
 
-    def _cluster_table(self, member: int, **more: Tensor) -> str:
+    def _cluster_table(self, member: int, /, **more: Tensor) -> str:
         weights = self._weights()[member]
         count = int((weights > 0).sum())
         rows = zip(range(count), weights, *more.values(), self._row_means()[member], strict=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import html
 import inspect
@@ -16,7 +17,7 @@ from torchbayes.core import checks, draws
 from torchbayes.core.records import pack
 from torchbayes.data import frames, inputs, sparse
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.fitting import reporting
+from torchbayes.fitting import dashboard, reporting
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
 from torchbayes.fitting.run import Run
 from torchbayes.fitting.stateful import Stateful, library_class
@@ -130,15 +131,26 @@ class Model(Stateful):
         """Log the diagnostics, and the weights and figure where the logger can show them."""
         if scalars := self._final_scalars():
             reporting.log_step(logger, scalars, step)
-        writer: Any = getattr(logger, "experiment", None)
-        if hasattr(type(writer), "add_figure"):
-            if data.rows.shape[1]:
-                rows = reporting.figure_rows(data)
-                writer.add_figure("fit", self._figure(rows), step, close=False)
+        if (writer := dashboard.writer_of(logger)) is not None:
+            self._show(writer, data, step)
             if isinstance(weights := getattr(self, "weights", None), Tensor):
                 writer.add_histogram("weights", weights[weights > 0], step)
+            last = self._scalars({name: values[-1] for name, values in self.history.items()})
+            options = {"model": type(self).__name__, **self._options()}
+            dashboard.describe(writer, self.summary(), options, {**last, **scalars}, step)
             writer.flush()
         logger.save()
+
+    def _show(self, writer: Any, data: Data, step: int) -> None:
+        """Add the figure of the fit as it stands."""
+        if data.rows.shape[1]:
+            writer.add_figure("fit", self._figure(reporting.figure_rows(data)), step, close=False)
+
+    def _twin(self) -> Self:
+        """An unfitted model with these options, whose fit leaves this one alone."""
+        twin = copy.copy(self)
+        twin._buffers, twin._outline = {}, None
+        return twin
 
     # Descriptions of the fit.
 
@@ -199,7 +211,8 @@ class Model(Stateful):
     def _as_values(self) -> dict[str, Any]:
         """The class, options and fit as values that another model's state can hold."""
         fit = None if self._outline is None else self._read()
-        return {"class": library_class(self).__name__, "options": self._options(), "fit": fit}
+        options = {name: None if callable(v) else v for name, v in self._options().items()}
+        return {"class": library_class(self).__name__, "options": options, "fit": fit}
 
     def _shaped(self, value: Tensor) -> Tensor:
         """(B, ...) as (*batch, ...)."""

@@ -53,7 +53,7 @@ def require_room(data: Data, components: int, diagonal: bool) -> None:
     way_out = "Fit fewer data sets at once"
     if not diagonal:
         way_out = 'Use a mixture with covariance="diag", or reduce the features first'
-    checks.require_memory(size, f"Covariances of {dim:,} features", way_out + ".")
+    checks.require_memory(size, f"Covariances of {dim:,} features", way_out + ".", data.rows.device)
 
 
 class PriorChoice:
@@ -109,6 +109,23 @@ class PriorChoice:
         require_room(self.data, components, self.diagonal)
 
     def advice(self) -> list[str]:
+        return [*self._light_weights, *self._few_rows()]
+
+    @functools.cached_property
+    def _light_weights(self) -> list[str]:
+        rows = self.data.rows
+        weights = next(rows.read())[1] if rows.shape[1] and not rows.sharded else None
+        if weights is None or rows.size < 10:
+            return []
+        total = float(weights.sum(-1).min()) * rows.size / weights.shape[1]
+        if total > 2 or weights.amax() >= 1:
+            return []
+        return [
+            f"sample_weight adds up to {total:.2g}, and weights count rows, so the fit has next to "
+            "no evidence. Scale them to add up to the number of rows."
+        ]
+
+    def _few_rows(self) -> list[str]:
         rows, kinds = self.data.rows.size, self.data.kinds
         dim = kinds.count("number") if kinds else self.data.rows.shape[-1]
         if not self.learned or self.covariance != "full" or dim <= 50 or rows >= 50 * dim:

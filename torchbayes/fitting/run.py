@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -12,10 +13,13 @@ from torchbayes.core import draws, ranks
 from torchbayes.core.checks import warn
 from torchbayes.core.records import pack, unpack
 from torchbayes.data.prepared import Data
-from torchbayes.fitting import reporting
+from torchbayes.fitting import dashboard, reporting
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
 from torchbayes.fitting.migrations import FORMAT_VERSION, migrated
 from torchbayes.fitting.stateful import plain_arithmetic
+
+#: The steps after which TensorBoard gets a picture.
+PICTURED = (4, 16, 64, 256, 1024, 4096)
 
 
 class Fittable(Protocol):
@@ -26,6 +30,8 @@ class Fittable(Protocol):
     def _algorithm(self, data: Data) -> Algorithm[Any]: ...
     def _adopt(self, fit: Fit, data: Data) -> None: ...
     def _scalars(self, monitored: Monitored) -> dict[str, float]: ...
+    def _twin(self) -> Fittable: ...
+    def _show(self, writer: Any, data: Data, step: int) -> None: ...
     def _report(self, logger: Any, data: Data, step: int) -> None: ...
 
 
@@ -72,8 +78,27 @@ class Run:
             self.state, monitored = self.algorithm.step(self.state, generator)
         self.history.append(monitored)
         for logger in loggers:
-            reporting.log_step(logger, self.model._scalars(monitored), len(self.history))
+            self._log(logger, monitored)
         return monitored
+
+    def _log(self, logger: Any, monitored: Monitored) -> None:
+        """The step's values; and now and then whether the chains agree, and the picture so far."""
+        step, scalars = len(self.history), self.model._scalars(monitored)
+        writer, warmup = dashboard.writer_of(logger), self.algorithm.warmup
+        if warmup is not None:
+            scalars["warmup"] = float(step <= warmup)
+            scalars |= dashboard.convergence(self.history) if step % self.epoch == 0 else {}
+        reporting.log_step(logger, scalars, step)
+        if writer is not None and step == 1:
+            dashboard.overlay_chains(writer, list(scalars))
+        # A picture takes as long as many steps, so each waits for four times the steps of the last.
+        if writer is not None and step in PICTURED and not (self.done or self.data.rows.sharded):
+            twin = self.model._twin()
+            with contextlib.suppress(
+                ValueError
+            ):  # an early state may not give the result asked for
+                twin._adopt(self._fit(warning=False), self.data)
+                twin._show(writer, self.data, step)
 
     def complete(
         self, logger: Any, progress: bool, after_step: Callable[[Run], None] | None = None
@@ -90,6 +115,9 @@ class Run:
 
     def publish(self, warning: bool = True) -> None:
         """Make the model describe the run as it stands. A finished run also gives its warnings."""
+        self.model._adopt(self._fit(warning), self.data)
+
+    def _fit(self, warning: bool) -> Fit:
         with plain_arithmetic(self.device):
             fit = self.algorithm.finish(self.state, self._generator(-1))
         notes = fit.get("notes", [])
@@ -99,8 +127,7 @@ class Run:
             for note in notes:
                 warn(note)
         notes = [*notes, *self.algorithm.advice()]
-        whole: Fit = {"history": self._stacked(), **fit, "notes": notes, "seed": self.seed}
-        self.model._adopt(whole, self.data)
+        return {"history": self._stacked(), **fit, "notes": notes, "seed": self.seed}
 
     def report(self, *loggers: Any) -> None:
         for logger in loggers:

@@ -13,6 +13,7 @@ from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.fitting import reporting
 from torchbayes.fitting.algorithm import Monitored
+from torchbayes.fitting.dashboard import BY_CHAIN
 from torchbayes.fitting.model import Model
 from torchbayes.fitting.run import Run
 from torchbayes.fitting.sampling import Chains, SampledFit, Sampling, Schedule, checksum, kept
@@ -99,7 +100,7 @@ class Sampler(Model):
     def _scalars(self, monitored: Monitored) -> dict[str, float]:
         """Means over the batch; what is monitored by chain is logged by chain too."""
         scalars = super()._scalars(monitored)
-        for name in ("log_joint", "n_clusters", "alpha"):
+        for name in BY_CHAIN:
             if name in monitored:
                 values = monitored[name].reshape(len(monitored[name]), -1)[:LOGGED_CHAINS]
                 for chain, value in enumerate(values.double().mean(1).tolist()):

@@ -84,7 +84,7 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
         super().__init__(chains.data)
         self.chains, self.schedule, self.checked = chains, schedule, checked
         self.length = schedule["warmup"] + schedule["draws"] * schedule["thin"]
-        self.resumable = chains.resumable
+        self.resumable, self.warmup = chains.resumable, schedule["warmup"]
 
     def advice(self) -> list[str]:
         return self.chains.advice()
@@ -153,7 +153,7 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
             most = draws if limits is None else max(min(limits[0], limits[1] // shared), 1)
             plan[name], size = (example, most), size + each * min(most, draws)
         way_out = "Keep fewer draws or chains; thin spaces them out."
-        checks.require_memory(3 * size, f"A trace of {draws:,} draws", way_out)
+        checks.require_memory(3 * size, f"A trace of {draws:,} draws", way_out, rows.device)
         return plan
 
     def _recorded(self, state: SamplingState, generator: Generator) -> dict[str, TraceBuffer]:

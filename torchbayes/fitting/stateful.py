@@ -40,6 +40,15 @@ class Stateful(nn.Module):
         self._buffers.update(fresh)
         self._outline = outline
 
+    def _overwrite(self, state: Any) -> None:
+        """Copy ``state``, which has the layout of the present one, into the buffers."""
+        tensors: dict[str, Tensor] = {}
+        pack(state, tensors)
+        with torch.no_grad():
+            values = {name: value.clone() for name, value in tensors.items()}  # some are views
+            for name, buffer in self.named_buffers(remove_duplicate=False):
+                buffer.copy_(values[name])
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def moved(tensor: Tensor) -> Tensor:
             probe = fn(tensor.new_empty(0))
@@ -86,13 +95,13 @@ class Stateful(nn.Module):
         except KeyError as error:
             missing_keys.append(prefix + error.args[0])
             return
-        device = next((buffer.device for buffer in self.buffers()), None)
-        self._check_loaded(state)
+        self._load(state)
+
+    def _load(self, state: Any) -> None:
+        """Take saved state, on the device of the present buffers if they have any."""
+        device = next((buffer.device for buffer in self.buffers() if not buffer.is_meta), None)
         self._write(state)
         self.to(device)
-
-    def _check_loaded(self, state: Any) -> None:
-        """Raise if ``state`` does not suit this module."""
 
 
 def library_class(module: nn.Module) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,9 +76,9 @@ def tree(sample: Sample, weights: Tensor, kind: str) -> Tree:
         spans, curve = shapes.distances() < reach, shapes.curve
     tiny = max(FEWEST_ROWS, ROOT_SHARE * math.sqrt(sample.size)) * total / sample.size
     tables = weights[used] * total, contact, valley, level, spans, curve, centres
-    size, *rest = (table.cpu().numpy() for table in tables)
+    arrays: list[Any] = [table.cpu().numpy() for table in tables]
     # Where all is tiny, nothing is: a few rows, or a few values repeated.
-    found = hierarchy.Evidence(size, *rest, tiny=min(tiny, size.max() / 2))  # type: ignore[misc, call-arg]
+    found = hierarchy.Evidence._make([*arrays, min(tiny, arrays[0].max() / 2)])
     result = hierarchy.by_valleys(found) if visible else hierarchy.by_graph(found, rule)
     return Tree(weights, weights.new_tensor(result.merges), weights.new_tensor(result.scores))
 

@@ -53,7 +53,7 @@ class Forest:
         """
         table = np.full((len(self.size),) * 2, -np.inf)
         for slot in np.flatnonzero(self.live):
-            table[slot] = self.affinity(linkage, slot)
+            table[slot] = self.affinity(linkage, int(slot))
         while (count := self.live.sum()) > 1:
             sizes = np.where(self.live, self.size, np.inf)
             smallest = int(sizes.argmin())

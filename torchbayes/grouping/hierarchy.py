@@ -174,7 +174,7 @@ def _planted(found: Evidence, background: Array) -> Forest:
     )
     for slot in np.flatnonzero(background):
         near = np.where(kept, found.contact[slot] + faint[slot], -1)
-        forest.join(int(near.argmax()), slot, 0.0, aside=True)
+        forest.join(int(near.argmax()), int(slot), 0.0, aside=True)
     return forest
 
 

@@ -121,8 +121,8 @@ class Description(NamedTuple):
 
 def described(profile: Profile, cut: Cut, names: Sequence[str], kinds: Kinds | None) -> Description:
     count = int((cut.weights > 0).sum())
-    member = (cut.groups == torch.arange(count, device=cut.groups.device)[:, None]) & ~cut.aside
-    member, overlap = member.cpu().double().numpy(), profile.overlap.cpu().numpy()
+    inside = (cut.groups == torch.arange(count, device=cut.groups.device)[:, None]) & ~cut.aside
+    member, overlap = inside.cpu().double().numpy(), profile.overlap.cpu().numpy()
     sums = member @ profile.sums.cpu().numpy()
     (mean, variance), (rest, rest_variance) = (
         _moments(sums),
@@ -132,8 +132,9 @@ def described(profile: Profile, cut: Cut, names: Sequence[str], kinds: Kinds | N
     # A tenth of the whole variance keeps a column that is constant on both sides from ruling.
     pooled = np.sqrt((variance + rest_variance) / 2 + whole_variance / 10)
     effects = np.nan_to_num((mean - rest) / np.maximum(pooled, 1e-300))
+    chance = count - 1 + 4 * np.sqrt(2 * (count - 1))  # far in the tail of its chi-squared
     between = np.nansum(sums[0] * np.square(mean - whole_mean), 0)
-    explained = (between / np.maximum(whole_variance[0], 1e-300) - 2 * (count - 1)) / np.maximum(
+    explained = (between / np.maximum(whole_variance[0], 1e-300) - chance) / np.maximum(
         sums[0].sum(0), 1e-300
     )
     mean, rest = (value + profile.origin.cpu().numpy() for value in (mean, rest))

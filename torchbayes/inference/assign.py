@@ -11,6 +11,8 @@ from torchbayes.core import draws
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.student import LatentPrecisions
+from torchbayes.inference.student import variational as student
 from torchbayes.kernels.launch_assign import Assignment, fusable, fused
 
 
@@ -37,6 +39,8 @@ def assign(
         preset: (S, N) labels that rows keep, or -1 where they are to be drawn.
         generator: for the missing cells, when labels are drawn.
     """
+    if isinstance(components, LatentPrecisions) and keys is None:
+        return student.assign(rows, components, log_weights)
     labels = None
     if keys is not None:
         keys = keys + rows.offset

@@ -84,7 +84,7 @@ class Column:
         digits = {len(f"{end:.0f}") for end in (present.min(), present.max())}
         expected_repeats = distinct**2 / (2 * np.ptp(present))
         in_order = (np.diff(present) > 0).all()
-        return expected_repeats > 8 or (len(digits) == 1 and (in_order or min(digits) >= 8))
+        return bool(expected_repeats > 8 or (len(digits) == 1 and (in_order or min(digits) >= 8)))
 
 
 def chosen(

@@ -30,7 +30,7 @@ def decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None and not (encoding := _encoding(raw)).startswith("utf"):
         notes.append(f"Reading the text as {encoding}; if names look garbled, give --encoding.")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"The text cannot be decoded ({error}); name its encoding with --encoding."

@@ -118,8 +118,8 @@ def _found(
 ) -> tuple[list[str] | None, list[Line]]:
     numeric = _numeric(sample)
     if not numeric and len(sample) > 1:  # categories alone, under the first full line
-        start = next((i for i, (_, c) in enumerate(lines) if len(c) == width and all(c[1:])), 0)
-        return lines[start][1], lines[start + 1 :]
+        top = next((i for i, (_, c) in enumerate(lines) if len(c) == width and all(c[1:])), 0)
+        return lines[top][1], lines[top + 1 :]
 
     def is_data(cells: list[str]) -> bool:
         values = [cells[index] for index in numeric if index < len(cells)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -64,7 +65,7 @@ def words(column: Column) -> list[str | None]:
     """Each cell as a level, or None where it is missing."""
     if len(column.unreadable) == 0:
         return [None if np.isnan(value) else level_key(value) for value in column.values.tolist()]
-    texts = [" ".join(str(cell).split()) for cell in column.cells]
+    texts = [" ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in column.cells]
     return [None if is_missing(text) and text.lower() not in ANSWERS else text for text in texts]
 
 
@@ -81,7 +82,7 @@ def _kind(column: Column, sheet: Sheet, asked: bool) -> str:
         return "number" if reason is None or (asked and reason != "empty") else reason
     if asked:
         return "category"
-    seen = Counter(word.casefold() for word in words(column) if word is not None)
+    seen = Counter(_folded(word) for word in words(column) if word is not None)
     if reason == "dates" or len(seen) == 1:
         return "dates" if reason == "dates" else "one value only"
     if len(seen) > min(TEXT_LEVELS, seen.total() / 3):
@@ -94,13 +95,15 @@ def _is_name(column: Column) -> bool:
     if column.reason_to_skip() != "text":
         return False
     present = [word for word in words(column) if word]
-    return len(set(present)) > 0.9 * len(column.values) and np.mean(list(map(len, present))) < 40
+    return len(set(present)) > 0.9 * len(column.values) and sum(map(len, present)) < 40 * len(
+        present
+    )
 
 
 def _levels(column: Column) -> list[str]:
     """Each level in its commonest spelling."""
     spellings = Counter(word for word in words(column) if word is not None).most_common()
-    levels = list({word.casefold(): word for word, _ in reversed(spellings)}.values())
+    levels = list({_folded(word): word for word, _ in reversed(spellings)}.values())
     if not 0 < len(levels) <= MOST_LEVELS:
         raise ValueError(
             f"Column {column.name!r} has {len(levels):,} levels, and a category may have 1 to "
@@ -112,12 +115,17 @@ def _levels(column: Column) -> list[str]:
 def _coded(column: Column, kind: Any) -> Column:
     if not isinstance(kind, list):
         return column
-    codes = {level_key(level).casefold(): float(code) for code, level in enumerate(kind)}
+    codes = {_folded(level_key(level)): float(code) for code, level in enumerate(kind)}
     cells = words(column)
-    if unseen := sorted({word for word in cells if word and word.casefold() not in codes}):
+    if unseen := sorted({word for word in cells if word and _folded(word) not in codes}):
         listing = ", ".join(unseen[:5])
         checks.warn(
             f"Levels of {column.name} that were not in the fit count as missing: {listing}."
         )
-    values = np.array([codes.get(word.casefold(), np.nan) if word else np.nan for word in cells])
+    values = np.array([codes.get(_folded(word), np.nan) if word else np.nan for word in cells])
     return dataclasses.replace(column, values=values, unreadable=np.zeros(0, int))
+
+
+def _folded(word: str) -> str:
+    """The same for spellings of one level."""
+    return word.casefold().removesuffix(".")

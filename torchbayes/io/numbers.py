@@ -57,6 +57,7 @@ _PLAIN = {
     decimal: str.maketrans({decimal: ".", "\u2212": "-", **dict.fromkeys(thousands + _GAPS)})
     for decimal, thousands in (".,", ",.")
 }
+_NARROWED = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 
 
 def is_missing(cell: str) -> bool:
@@ -90,6 +91,7 @@ def undressed(cell: str) -> tuple[str, str] | None:
 
 def parse(cell: str, decimal: str) -> float | None:
     """The value, NaN if it is missing, or None if the cell is no number."""
+    cell = cell if cell.isascii() else cell.translate(_NARROWED)
     if _PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_PLAIN[decimal]))
     return math.nan if is_missing(cell) else None

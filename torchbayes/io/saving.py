@@ -30,14 +30,25 @@ def save(model: models.Model, path: str | os.PathLike[str]) -> None:
     write({KEY: described(model)}, path)
 
 
-def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> models.Model:
-    """Read a model file, or the model in a checkpoint. No code in the file is ever run."""
+def load(
+    path: str | os.PathLike[str], *, device: str | torch.device = "cpu", **code: Any
+) -> models.Model:
+    """Read a model file, or the model in a checkpoint. No code in the file is ever run.
+
+    So a model's functions, such as ``likelihood=``, are passed again by name.
+    """
     contents = read(path)
     if not isinstance(contents, dict) or not isinstance(contents.get(KEY), dict):
         raise ValueError(
             f"{path} holds no torchbayes model; pass a file written by torchbayes.save."
         )
-    return rebuilt(contents[KEY]).to(device)
+    model = rebuilt(contents[KEY]).to(device)
+    owner = vars(model).get("fixed_mixture") or model
+    for name, function in code.items():
+        if name not in owner._options():
+            raise TypeError(f"A {type(owner).__name__} takes no {name}; leave that out.")
+        setattr(owner, name, function)
+    return model
 
 
 def described(model: Any) -> dict[str, Any]:
@@ -84,8 +95,13 @@ def rebuilt(description: dict[str, Any]) -> models.Model:
 
 
 def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    with replacing(path) as file:
-        torch.save(contents, file)
+    checked = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)  # reading insists on the checksums
+    try:
+        with replacing(path) as file:
+            torch.save(contents, file)
+    finally:
+        torch.serialization.set_crc32_options(checked)
 
 
 def read(path: str | os.PathLike[str]) -> Any:

@@ -164,7 +164,7 @@ def _of_lines(
 def _of_frame(frame: Any, notes: list[str]) -> Sheet:
     if frame.empty:
         raise ValueError("The file is empty; give it a row for each observation.")
-    columns, vectors = [], []
+    columns, vectors = list[Column](), list[str]()
     for name, (_, series) in zip(
         _distinct(list(map(str, frame.columns)), "unnamed_"), frame.items(), strict=True
     ):

@@ -27,5 +27,8 @@ def tensor_path() -> Iterator[None]:
 
 def usable(like: Tensor) -> bool:
     """Whether work on the device of ``like`` should go to a fused kernel."""
-    forced = _forced.get() or os.environ.get("TORCHBAYES_TENSOR_PATH", "0") not in ("", "0")
+    switches = (
+        os.environ.get(name, "") for name in ("TORCHBAYES_TENSOR_PATH", "NUMBA_DISABLE_JIT")
+    )
+    forced = _forced.get() or any(value not in ("", "0") for value in switches)
     return type(like) is Tensor and like.device.type == "cpu" and not forced

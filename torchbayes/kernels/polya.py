@@ -12,7 +12,7 @@ Array = np.ndarray
 
 
 @helper
-def _pick(scores: Array, used: int, chance: float) -> int:
+def pick(scores: Array, used: int, chance: float) -> int:
     top, total = -np.inf, 0.0
     for k in range(used):
         top = max(top, scores[k])
@@ -79,7 +79,7 @@ def polya(
                     square += z * z
                 scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
             scores[empty] = fresh[s, row] + math.log(alpha[s] + discount * clusters)
-            new = _pick(scores, max(used, empty + 1), uniform(keys[s] + row))
+            new = pick(scores, max(used, empty + 1), uniform(keys[s] + row))
             if new == empty:
                 atom[new] = atoms - size + row
             own[row], used = new, max(used, new + 1)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent import futures
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.types import unliteral
 from torch import Tensor
 
@@ -36,6 +39,8 @@ _OPTIONS: dict[str, Any] = {
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, once whatever constants they pass."""
+    if numba.config.DISABLE_JIT:
+        return function
     compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)(function)
     typed = compiled.get_call_template
     compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
@@ -44,10 +49,19 @@ def helper(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, cached on disk wherever some folder can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    build = compiled._compiler.compile
+
+    def announced(*arguments: Any) -> Any:
+        _announce()
+        return build(*arguments)
+
+    compiled._compiler.compile = announced
+    return compiled
 
 
 @helper
@@ -87,36 +101,50 @@ def run(
     Each call takes every stride-th task, and has working arrays of its own.
     """
     threads = max(min(threads, tasks), 1)
-    others = [
-        _pool(os.getpid()).submit(function, first, threads, *arguments, *scratch())
-        for first in range(1, threads)
-    ]
+    others = []
+    for first in range(1, threads):
+        try:
+            others.append(
+                _pool(os.getpid()).submit(function, first, threads, *arguments, *scratch())
+            )
+        except RuntimeError:  # the main thread has ended, and no other can be started
+            function(first, threads, *arguments, *scratch())
     try:
         function(0, threads, *arguments, *scratch())
     finally:
         if others:
-            wait(others)
+            futures.wait(others)
     for other in others:
         other.result()
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> futures.Executor:
     """One pool for each process: a forked child inherits the object but not its threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchbayes")
+    return futures.ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchbayes")
 
 
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if ours and not self.announced:
-            self.announced = True
-            print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        pass
+@functools.cache
+def _announce() -> None:
+    print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
 
 
-event.register("numba:compile", _Announcer())
+class _Cache(FunctionCache):
+    """Numba's cache, stamped with all the kernels' sources, as a kernel inlines its helpers."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _sources_digest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged file shows up as many kinds of error
+            self.flush()
+            return None
+
+
+@functools.cache
+def _sources_digest() -> str:
+    paths = [p for p in sorted(Path(__file__).parent.glob("*.py")) if "launch" not in p.name]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

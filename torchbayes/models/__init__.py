@@ -9,8 +9,10 @@ from torchbayes.models.gibbs import GibbsMixture
 from torchbayes.models.gibbs_dp import GibbsDPMixture
 from torchbayes.models.incomplete import IncompleteNormal
 from torchbayes.models.linkage import GeneticLinkage
+from torchbayes.models.nonconjugate import NonConjugateDPMixture
 from torchbayes.models.regression import StudentTRegression
 from torchbayes.models.student import StudentT
+from torchbayes.models.student_dp import StudentTDPMixture
 from torchbayes.models.student_mixture import StudentTMixture
 from torchbayes.models.svdp import SVDPMixture
 
@@ -23,9 +25,11 @@ __all__ = [
     "GibbsMixture",
     "IncompleteNormal",
     "Model",
+    "NonConjugateDPMixture",
     "SVDPMixture",
     "Shard",
     "StudentT",
+    "StudentTDPMixture",
     "StudentTMixture",
     "StudentTRegression",
 ]

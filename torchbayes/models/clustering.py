@@ -15,7 +15,7 @@ from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.data.projection import WIDE, Projection
 from torchbayes.data.rows import Rows
-from torchbayes.fitting import picking, reservoir
+from torchbayes.fitting import dashboard, picking, reporting, reservoir
 from torchbayes.fitting.density import DensityModel
 from torchbayes.fitting.grouping import GroupedFit, Grouping, Plan
 from torchbayes.fitting.mixture import MixtureModel
@@ -88,11 +88,10 @@ class Clustering(DensityModel):
             raise ValueError(
                 f"The stream has {fit['n_features']} features and batch shape {tuple(fit['batch'])}; pass rows like those."
             )
-        held, model = reservoir.added(fit.get("reservoir"), data), copy.copy(self)
+        held, model = reservoir.added(fit.get("reservoir"), data), self._twin()
         if reservoir.is_stale(held):
             rows = Rows.of(held["x"], held["weights"], bool(held["x"].isnan().any()))
             columns = fit.get("columns", data.columns)
-            model._buffers = {}
             Run(model, dataclasses.replace(data, rows=rows, columns=columns, cache={})).complete(
                 None, False
             )
@@ -138,6 +137,8 @@ class Clustering(DensityModel):
         """The fitted mixture, which takes the same rows as this model."""
         fit = self._fitted
         mixture: Any = from_values(fit["mixture"], fit["history"])
+        if hasattr(given := vars(self)["fixed_mixture"], "likelihood"):  # no state holds code
+            mixture.likelihood = given.likelihood
         return mixture
 
     @property
@@ -303,9 +304,15 @@ class Clustering(DensityModel):
 
     def _headline(self) -> str:
         mixture = self.mixture
-        covariance = f", {mixture.covariance} covariances" * (
-            getattr(mixture, "prior", None) is None and not mixture._takes_sparse()
+        form = (
+            getattr(mixture, "covariance", None)
+            if getattr(mixture, "prior", None) is None
+            else None
         )
+        numbers = (
+            "number" in (self._fitted.get("kinds") or ["number"]) and not mixture._takes_sparse()
+        )
+        covariance = f", {form} covariances" if form and numbers else ""
         components = int(mixture.n_clusters.max())
         return (
             f"{self._size()}; {self._fitted['metric']} metric; {type(mixture).__name__} with "
@@ -343,6 +350,13 @@ class Clustering(DensityModel):
             outlier = outlier.where(x.any(-1), 1.0)
         results = {"cluster": cluster.long(), "probability": probability.round(decimals=6)}
         return {**results, "outlier": (outlier > 0.5).long()}, ~x.isnan().all(-1)
+
+    def _report(self, logger: Any, data: Data, step: int) -> None:
+        writer = dashboard.writer_of(logger)
+        if writer is not None and self._is_projected() and not data.batch and data.rows.shape[1]:
+            rows = reporting.figure_rows(data)
+            dashboard.project(writer, rows, self.predict(rows), step)
+        super()._report(logger, data, step)
 
     def _figures(self, rows: Tensor) -> dict[str, Any]:
         return {**super()._figures(rows), "tree": self.plot_tree()}

@@ -117,4 +117,14 @@ class IncompleteNormal(Augmentation, DensityModel):
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         density = self._density()
         one = density[:, spaced(index, count, density.log_weights.shape[1]), None]
+        rows, dim = self._fitted["n_rows"], self._fitted["n_features"]
+        if self.prior is None and rows > dim:
+            # Jeffreys' prior charges no degrees of freedom for the columns that a cell is regressed
+            # on, and so understates both the residual and the coefficients' error by this factor.
+            factor = (rows - 1) / (rows - dim)
+            widening = factor + (factor - 1) * (dim - 1) / (rows - dim)
+            parts: Any = one.components
+            one = one.replace(
+                components=Normals(*elliptical(parts.loc, parts.whiten / widening**0.5))
+            )
         return one.replace(log_weights=torch.zeros_like(one.log_weights))

@@ -14,7 +14,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.defaults import COVARIANCES, default_prior
 from torchbayes.families.gaussian.densities import Elliptical
-from torchbayes.fitting.likelihood import LikelihoodModel, require_one_feature, robust_variance
+from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, student_mixture
 from torchbayes.fitting.maximising import LikelihoodFit
 from torchbayes.fitting.mixture import MixtureModel
 from torchbayes.fitting.priors import checked_covariance, require_room
@@ -72,11 +72,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     def to_distribution(self) -> distributions.MixtureSameFamily:
         """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
-        require_one_feature(self.means.shape[-1])
-        parts = distributions.StudentT(
-            self.df, self.means[..., 0], self.scale_matrices[..., 0, 0].sqrt()
-        )
-        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
+        return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
 
     def _deviance(self, x: Any, sample_weight: Any) -> tuple[Tensor, Tensor]:
         x = self._rows(x).double()

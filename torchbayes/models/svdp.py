@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchbayes.core import checks, draws
 from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.families import Family
-from torchbayes.fitting import variational
-from torchbayes.fitting.mixture import MixtureModel
+from torchbayes.fitting import reporting, variational
 from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.fitting.stateful import plain_arithmetic
 from torchbayes.fitting.variational import Searching, Streaming, VariationalFit
-from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
+from torchbayes.fitting.variational_mixture import VariationalMixture
 from torchbayes.inference.variational import elbo, merges, stream
 from torchbayes.partitions import process
 
@@ -23,7 +22,7 @@ from torchbayes.partitions import process
 STREAM_HISTORY = 128
 
 
-class SVDPMixture(MixtureModel):
+class SVDPMixture(VariationalMixture):
     """A streaming variational Dirichlet-process (SVDP) mixture, which finds its own K.
 
     One sequential variational pass (Lin, 2013) gives a start. Variational passes with split and
@@ -41,8 +40,6 @@ class SVDPMixture(MixtureModel):
         minibatch: rows scored together in the single pass. 1 is exact; try 256 on a GPU.
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
-
-    _fitted: VariationalFit
 
     def __init__(
         self,
@@ -68,17 +65,13 @@ class SVDPMixture(MixtureModel):
         self.max_clusters = checks.whole("max_clusters", max_clusters)
         self.minibatch = None if minibatch is None else checks.whole("minibatch", minibatch)
 
-    @property
-    def counts(self) -> Tensor:
-        """The rows (*batch, K) that each component holds."""
-        return self._shaped(self._fitted["statistics"].count)
-
-    def partial_fit(self, x: Any, *, sample_weight: Any = None) -> Self:
+    def partial_fit(self, x: Any, *, sample_weight: Any = None, logger: Any = None) -> Self:
         """Continue the stream with more rows (*batch, N, D), in constant memory.
 
         Clusters are numbered by size, so a number can change in any call. A call that fails
-        leaves the model as it was.
+        leaves the model as it was. A ``logger`` gets the curves, by the number of rows so far.
         """
+        logger = None if logger is None else reporting.checked_logger(logger)
         fit: VariationalFit = {} if self._outline is None else self._fitted
         data = self._more(x, sample_weight) if fit else self._prepare(x, sample_weight)
         if data.rows.size == 0:
@@ -99,6 +92,8 @@ class SVDPMixture(MixtureModel):
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
         fit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
         self._adopt(fit, data)
+        if logger is not None:
+            reporting.log_step(logger, self._scalars(values), current.seen)
         return self
 
     def refit(self, x: Any, *, passes: int = 1, sample_weight: Any = None) -> Self:
@@ -161,13 +156,3 @@ class SVDPMixture(MixtureModel):
         if self.refine and self.decay == 1:
             return Searching(self._choice(data), self._settings(data), least)
         return Streaming(self._choice(data), self._settings(data), self.refine)
-
-    def _density(self) -> Mixture:
-        return posterior_predictive(*self._posterior(), self._fitted["process"])
-
-    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        (prior, statistics), device = self._posterior(), generator.device
-        return posterior_draw(prior.to(device), statistics.to(device), generator)
-
-    def _table(self, member: int) -> str:
-        return self._cluster_table(member, rows=self._fitted["statistics"].count[member])

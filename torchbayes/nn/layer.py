@@ -11,9 +11,8 @@ from torchbayes.core import checks, draws, ranks
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
 from torchbayes.families import Family, Summary
-from torchbayes.families.defaults import default_prior
 from torchbayes.fitting import variational
-from torchbayes.fitting.priors import checked_covariance, checked_prior, prior_for
+from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.fitting.stateful import Stateful, plain_arithmetic
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import stream
@@ -63,21 +62,17 @@ class DPMixtureLayer(Stateful):
             decay=checks.positive("decay", decay, 1),
         )
         self.alpha, self.covariance = float(alpha), checked_covariance(covariance)
-        # Until the first batch arrives, the default prior is that of data at unit scale.
-        unit = prepare(
-            torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None].expand(2, features), None
-        )
-        given = checked_prior(prior)
-        first = (
-            default_prior(unit.column_statistics(True), covariance)
-            if given is None
-            else prior_for(given, unit)
-        )
-        empty = first.empty((1, 1))
-        start = stream.init(first, empty, 0, features, checks.whole("window", window, 2))
-        self._store(
-            start, empty.replace(count=empty.count + 1e-9), torch.tensor(draws.resolved(seed))
-        )
+        given, size = checked_prior(prior), checks.whole("window", window, 2)
+        with torch.device("cpu"):  # the first state is computed, which the meta device cannot do
+            # Until the first batch arrives, the default prior is that of data at unit scale.
+            unit = prepare(torch.tensor([[-1.0], [1.0]]).double().expand(2, features), None)
+            first = PriorChoice(given, covariance, unit).first
+            empty = first.empty((1, 1))
+            start, seed = stream.init(first, empty, 0, features, size), draws.resolved(seed)
+            nearly_empty = empty.replace(count=empty.count + 1e-9)
+            self._write(self._state(start, nearly_empty, torch.tensor(seed)))
+        if torch.get_default_device().type != "meta":
+            self.to(torch.get_default_device())
         components = self._read()["mixture"].components
         self._kind, self._fields = type(components), tuple(vars(components))
 
@@ -106,12 +101,12 @@ class DPMixtureLayer(Stateful):
     @property
     def counts(self) -> Tensor:
         """The faded number of rows (max_clusters,) in each place."""
-        return self._read()["count"]
+        return self._read()["count"].clone()
 
     @property
     def means(self) -> Tensor:
         """(max_clusters, D); meaningless where the count is 0."""
-        return self._read()["mixture"].components[0, :-1].moments()[0]
+        return self._read()["mixture"].components[0, :-1].marginal_moments()[0].clone()
 
     @property
     def n_clusters(self) -> Tensor:
@@ -119,7 +114,7 @@ class DPMixtureLayer(Stateful):
 
     def to_mixture(self) -> SVDPMixture:
         """A copy of the clusters as they stand, in their places, as a fitted ``SVDPMixture``."""
-        current, settings = self._read()["stream"], self._settings
+        current, settings = _unpadded(self._read()), self._settings
         if current.seen == 0:
             raise checks.NotFittedError(
                 "This layer has seen no rows; run it in training mode first."
@@ -138,6 +133,8 @@ class DPMixtureLayer(Stateful):
 
     @torch.compiler.disable
     def _update(self, rows: Tensor) -> None:
+        if torch._C._current_graph_task_id() != -1:  # checkpointing is running the batch again
+            return
         state = self._read()
         with plain_arithmetic(rows.device):
             seed = state["seed"]
@@ -150,21 +147,76 @@ class DPMixtureLayer(Stateful):
             if len(rows):
                 weights = rows.new_ones(1, len(rows))
                 current, _ = stream.advance(
-                    state["stream"], rows[None], weights, self._settings, True, int(seed)
+                    _unpadded(state), rows[None], weights, self._settings, True, int(seed)
                 )
-                self._store(current, stream.reported(current, self._settings, True), seed)
+                reported = stream.reported(current, self._settings, True)
+                self._overwrite(self._state(current, reported, seed))
 
-    def _store(self, current: stream.Stream, reported: Summary, seed: Tensor) -> None:
-        reported = reported.widened(self.max_clusters)[:, : self.max_clusters]
-        mixture = posterior_predictive(current.prior, reported, self._settings.partition)
-        self._write(
-            {"stream": current, "mixture": mixture, "count": reported.count[0], "seed": seed}
+    def _state(self, current: stream.Stream, reported: Summary, seed: Tensor) -> dict[str, Any]:
+        """The state in tensors whose shapes never change, with no plain value that does."""
+
+        def padded(statistics: Summary) -> Summary:
+            return statistics.widened(self.max_clusters)[:, : self.max_clusters]
+
+        mixture = posterior_predictive(current.prior, padded(reported), self._settings.partition)
+        widths = (
+            min(own.count.shape[1], self.max_clusters)
+            for own in (current.statistics, current.frozen)
         )
+        return {
+            "stream": current.replace(
+                statistics=padded(current.statistics),
+                frozen=padded(current.frozen),
+                filled=0,
+                seen=0,
+                young=True,
+            ),
+            "progress": seed.new_tensor([current.filled, current.seen, current.young, *widths]),
+            # A finite floor survives the averaging of buffers.
+            "mixture": mixture.replace(log_weights=mixture.log_weights.clamp(min=-1e30)),
+            "count": padded(reported).count[0],
+            "seed": seed,
+        }
 
-    def _check_loaded(self, state: Any) -> None:
-        own, other = self._read()["mixture"].components, state["mixture"].components
-        if type(own) is not type(other) or own.loc.shape != other.loc.shape:
+    def _load(self, state: Any) -> None:
+        own, other = self._read(), state["mixture"].components
+        if (
+            self._kind is not type(other)
+            or own["count"].shape != state["count"].shape
+            or state["stream"].window.shape[-1] != self.features
+        ):
             raise RuntimeError(
                 "The saved layer differs in features, max_clusters or covariance; "
                 "build one to match."
             )
+        if "progress" not in state:  # format 1 let the shapes vary
+            saved = state["stream"]
+            reported = (
+                stream.reported(saved, self._settings, True) if saved.seen else saved.statistics
+            )
+            state = {
+                **self._state(saved, reported, state["seed"]),
+                "mixture": state["mixture"],
+                "count": state["count"],
+            }
+        same = type(own["stream"].prior) is type(state["stream"].prior)
+        if (
+            same
+            and own["stream"].window.shape == state["stream"].window.shape
+            and not own["seed"].is_meta
+        ):
+            self._overwrite(state)
+        else:
+            super()._load(state)
+
+
+def _unpadded(state: dict[str, Any]) -> stream.Stream:
+    """The stream as its algorithm holds it."""
+    (filled, seen, young, width, frozen), held = state["progress"].tolist(), state["stream"]
+    return held.replace(
+        statistics=held.statistics[:, :width],
+        frozen=held.frozen[:, :frozen],
+        filled=filled,
+        seen=seen,
+        young=bool(young),
+    )

@@ -80,13 +80,21 @@ def tree(whole: Tree, cut: Cut) -> Any:
         nodes.append(nodes[first] if nodes[first] == nodes[second] else -1)
     from matplotlib.colors import to_hex
 
-    dendrogram(
+    drawn = dendrogram(
         linkage,
         max(BRANCHES, count + 10),
         "lastp",
         ax=axes,
         no_labels=True,
         link_color_func=lambda node: "0.6" if nodes[node] < 0 else to_hex(colour(nodes[node])),
+    )
+    shades = ["0.6" if nodes[leaf] < 0 else colour(nodes[leaf]) for leaf in drawn["leaves"]]
+    axes.scatter(
+        5 + 10 * np.arange(len(shades)),
+        [0] * len(shades),
+        c=list(map(to_hex, shades)),
+        clip_on=False,
+        zorder=3,
     )
     heights = [0, *linkage[:, 2], 1.1 * linkage[-1, 2] + 1e-3]
     axes.axhline(np.mean(heights[-count - 1 :][:2]), color="black", linestyle="--", linewidth=1)

@@ -25,7 +25,7 @@ class Cells(NamedTuple):
 
     row: Tensor
     word: Tensor
-    count: Tensor
+    value: Tensor
     shape: torch.Size
 
     @classmethod
@@ -46,14 +46,14 @@ class Cells(NamedTuple):
 
     def log_orders(self) -> Tensor:
         """Each row's log multinomial coefficient (..., N)."""
-        return (self.by_row(self.count) + 1).lgamma() - self.by_row((self.count + 1).lgamma())
+        return (self.by_row(self.value) + 1).lgamma() - self.by_row((self.value + 1).lgamma())
 
 
 def _totals(x: Tensor, responsibilities: Tensor, words: int) -> Totals:
     cells = Cells.of(x, responsibilities.shape[:-2], words)
     leading, width = cells.shape[:-1], responsibilities.shape[-2]
     weights = responsibilities.double().expand(*leading, -1, -1)
-    each = weights.mT.reshape(-1, width).index_select(0, cells.row) * cells.count[:, None]
+    each = weights.mT.reshape(-1, width).index_select(0, cells.row) * cells.value[:, None]
     total = each.new_zeros(leading.numel() * words, width).index_add(0, cells.word, each)
     constant = (weights @ cells.log_orders()[..., None])[..., 0]
     return Totals(weights.sum(-1), total.view(*leading, words, width).mT.contiguous(), constant)
@@ -70,7 +70,7 @@ class Multinomials(Components):
         cells = Cells.of(x, self.length.shape[:-1], self.logits.shape[-1])
         starts = torch.searchsorted(cells.row, torch.arange(cells.shape.numel(), device=x.device))
         linear = torch.nn.functional.embedding_bag(
-            cells.word, cells.table(self.logits), starts, mode="sum", per_sample_weights=cells.count
+            cells.word, cells.table(self.logits), starts, mode="sum", per_sample_weights=cells.value
         )
         return (linear.unflatten(0, cells.shape) + cells.log_orders()[..., None]).mT.contiguous()
 
@@ -115,8 +115,8 @@ class DirichletMultinomials(Multinomials):
     def _log_prob(self, x: Tensor, strength: Tensor) -> Tensor:
         cells = Cells.of(x, self.length.shape[:-1], self.logits.shape[-1])
         own = cells.table(self.strength[..., None] * self.logits.exp())[cells.word]
-        ways = cells.by_row((own + cells.count[:, None]).lgamma() - own.lgamma()).mT
-        total = cells.by_row(cells.count).unsqueeze(-2)
+        ways = cells.by_row((own + cells.value[:, None]).lgamma() - own.lgamma()).mT
+        total = cells.by_row(cells.value).unsqueeze(-2)
         return (
             ways
             + strength.lgamma()

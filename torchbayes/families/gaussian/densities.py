@@ -11,7 +11,8 @@ from torchbayes.core import draws, linalg
 from torchbayes.core.special import LOG_2PI, student_constant
 from torchbayes.families.components import Components, Observation
 from torchbayes.families.gaussian.conditional import Conditional
-from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES, Statistics
+from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES
+from torchbayes.families.summary import Summary
 
 
 @dataclass(eq=False)
@@ -182,7 +183,7 @@ class EllipticalObservation(Observation):
         self.components, self.given = components, given
         self.log_prob = components.observed_log_prob(given)
 
-    def summarise(self, responsibilities: Tensor) -> Statistics:
+    def summarise(self, responsibilities: Tensor) -> Summary:
         return self.given.statistics(responsibilities)
 
     def entropy(self) -> Tensor:

@@ -64,7 +64,7 @@ class NormalTied(Family):
         gap = statistics.mean - mean
         between = (gap * (kappa * count / (kappa + count))[..., None]).mT @ gap
         pooled = (statistics.scatter.sum(1) + between)[:, None] / total[..., None, None]
-        pooled = linalg.shrunk(pooled + torch.diag_embed(self.rounding), total)
+        pooled = linalg.shrunk(pooled + torch.diag_embed(self.rounding), total, pooled)
         return self.replace(mean=mean, kappa=kappa, whiten=linalg.whitener(pooled))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:

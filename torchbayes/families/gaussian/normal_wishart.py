@@ -108,7 +108,7 @@ class NormalWishart(Family):
         distances = (linalg.apply(precisions, gap) * gap).sum(-1) / dim + 1 / posterior.kappa
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
         full = (self.df * used.sum(1, keepdim=True))[..., None, None] * pooled
-        scale = linalg.shrunk(full, statistics.count.sum(1, keepdim=True))
+        scale = linalg.shrunk(full, statistics.count.sum(1, True), statistics.scatter.sum(1, True))
         return self.replace(mean=mean, kappa=kappa, scale=scale)
 
     def rescaled(

@@ -143,10 +143,18 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
 
 def expect(estimate: Estimate, rows: Rows, problem: Problem) -> Expectation:
     """The E-step: a row's precision is Gamma((df + D) / 2, (df + distance) / 2)."""
-    normal, shape = problem.tails == "normal", estimate.df.shape
+    normal = problem.tails == "normal"
     components = estimate.components(
         normal, torch.zeros_like(estimate.loc[..., :1]) if problem.regression else None
     )
+    return expect_under(components, estimate, rows, problem)
+
+
+def expect_under(
+    components: Elliptical, estimate: Estimate, rows: Rows, problem: Problem
+) -> Expectation:
+    """That pass for given ``components``; ``estimate`` gives the log weights and the df."""
+    normal, shape = problem.tails == "normal", estimate.df.shape
     dim, df, rows = (
         components.loc.shape[-1],
         estimate.df[..., None],

@@ -39,10 +39,11 @@ class Settings:
     birth_threshold: float = 0.5
     decay: float = 1.0
     minibatch: int | None = None
+    singleton_odds: float = SINGLETON_ODDS
 
     def penalty(self, count: Tensor) -> Tensor:
         """Nats taken off the bound for clusters of these sizes."""
-        return self.learn * math.log(SINGLETON_ODDS) * count.minimum(count.rsqrt())
+        return self.learn * math.log(self.singleton_odds) * count.minimum(count.rsqrt())
 
     def replace(self, **changes: Any) -> Settings:
         return dataclasses.replace(self, **changes)

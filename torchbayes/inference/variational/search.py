@@ -22,6 +22,8 @@ MOST_ROUNDS = 200
 TOLERANCE, ROW_FEATURES = 2e-4, 32
 #: A move that looks worse than this, in nats for each row it touches, is not tried.
 SLACK = 0.3
+#: Components whose penalty is above this, in nats, are all tried for deletion.
+COSTLY = 5.0
 ENTROPY_ROWS = 2048
 PATIENCE = 2
 #: Passes that each candidate gets before and after its prior is adapted.
@@ -160,6 +162,9 @@ def _moves(
     if state.frozen is not None:
         loose &= state.frozen.count == 0
     deletion = loose & (ranks(-count.masked_fill(~loose, torch.inf)) == turn)
+    # Under heavy tails a far row looks unmergeable, though deleting its component would pay.
+    costly = (settings.penalty(count) > COSTLY) & (count < count.amax(-1, keepdim=True))
+    deletion = torch.where(costly.any(-1, keepdim=True) & (turn == 0), costly, deletion)
     same = ((all_splits == one_split) & ~all_merges).all(-1) | (
         (all_merges == one_merge) & ~all_splits
     ).all(-1)

@@ -1,0 +1,159 @@
+"""Algorithm 8 of Neal (2000): labels by auxiliary parameters, and parameters by Hamiltonian steps.
+
+The likelihood is evaluated for all rows and atoms at once. Only the pass over that table goes row
+by row, in a kernel on the host.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import draws
+from torchbayes.core.records import Record
+from torchbayes.families.programmed import Program
+from torchbayes.partitions import PartitionPrior
+
+#: Auxiliary parameters that a row is offered, and spare draws to replace those that are taken.
+OFFERS, SPARES = 8, 8
+LEAPFROG_STEPS, TARGET_ACCEPTANCE = 5, 0.8
+#: A chain starts with this many clusters, each the best of so many draws for one row.
+FIRST_CLUSTERS, FIRST_DRAWS = 12, 256
+#: How fast the warm-up forgets earlier steps and gradients.
+ADAPTATION = 0.1
+
+
+@dataclass(eq=False)
+class AuxiliaryChain(Record):
+    """``labels`` (S, N) among clusters with a ``count`` (S, K) and unconstrained ``theta`` (S, K, P).
+
+    A cluster of n rows moves as if its precision were ``prior_precision`` + n ``information``, both
+    (S, 1, P), with a ``step`` (S, 1, 1) in those units. The warm-up tunes the last two.
+    """
+
+    partition: PartitionPrior
+    labels: Tensor
+    count: Tensor
+    theta: Tensor
+    prior_precision: Tensor
+    information: Tensor
+    step: Tensor
+    log_joint: Tensor
+
+
+def init(
+    program: Program, partition: PartitionPrior, x: Tensor, counted: Tensor, generator: Generator
+) -> AuxiliaryChain:
+    """Too many clusters, as they die more readily than they are born. ``counted`` is (S, N)."""
+    pool = program.draw((len(counted), FIRST_DRAWS), generator)
+    low, high = pool.quantile(pool.new_tensor([0.16, 0.84]), dim=1, keepdim=True)
+    precision = 4 / (high - low).square()
+    rows = draws.pick(counted.double(), draws.uniform(pool[:, :FIRST_CLUSTERS, 0], generator))
+    seeds = x.expand(len(pool), -1, -1).take_along_dim(rows[..., None], 1)
+    theta = pool.take_along_dim(_table(program, pool, seeds).argmax(1)[..., None], 1)
+    labels = _table(program, theta, x).argmax(1).masked_fill(~counted, -1).int()
+    labels, count, theta = _compacted(labels, theta)
+    step = torch.full_like(precision[..., :1], 0.3)
+    return AuxiliaryChain(
+        partition, labels, count, theta, precision, precision, step, 0 * step[:, 0, 0]
+    )
+
+
+def step(
+    chain: AuxiliaryChain,
+    program: Program,
+    x: Tensor,
+    learn_alpha: bool,
+    warming: bool,
+    generator: Generator,
+) -> tuple[AuxiliaryChain, Tensor]:
+    """One sweep over rows (S or 1, N, D), and the mean acceptance probability (S,) of its moves."""
+    if learn_alpha:
+        chain = chain.replace(partition=chain.partition.resample(chain.count, generator))
+    return moved(_relabelled(chain, program, x, generator), program, x, warming, generator)
+
+
+def moved(
+    chain: AuxiliaryChain, program: Program, x: Tensor, warming: bool, generator: Generator
+) -> tuple[AuxiliaryChain, Tensor]:
+    """A Hamiltonian step (Neal, 2011) for every cluster, each accepted or rejected on its own."""
+    count, used = chain.count[..., None], chain.count > 0
+    members = chain.labels[:, None] == torch.arange(count.shape[1], device=x.device)[:, None]
+
+    def target(theta: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            theta = theta.detach().requires_grad_()
+            value = torch.where(members, program.log_likelihood(theta, x), 0.0).sum(-1)
+            value = value + program.log_prior(theta)
+            (gradient,) = torch.autograd.grad(value.sum(), theta)
+        return value.detach(), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+    size = chain.step * (0.5 + draws.uniform(count, generator))
+    size = size * (chain.prior_precision + count * chain.information).rsqrt()
+    theta, momentum = chain.theta, draws.normal(chain.theta, generator)
+    before, first_gradient = after, gradient = target(theta)
+    energy = momentum.square().sum(-1) / 2 - before
+    for _ in range(LEAPFROG_STEPS):
+        momentum = momentum + size * gradient / 2
+        theta = (theta + size * momentum).nan_to_num(0.0, 0.0, 0.0)
+        after, gradient = target(theta)
+        momentum = momentum + size * gradient / 2
+    chance = (energy + after - momentum.square().sum(-1) / 2).clamp(max=0).exp().nan_to_num(0.0)
+    taken = draws.uniform(chance, generator) <= chance
+    value = torch.where(taken, after, before).masked_fill(~used, 0).sum(-1)
+    acceptance = (chance * chain.count).sum(-1) / chain.count.sum(-1)
+    chain = chain.replace(
+        theta=torch.where(taken[..., None], theta, chain.theta),
+        log_joint=value + chain.partition.log_prob(chain.count),
+    )
+    if not warming:
+        return chain, acceptance
+    # In the posterior, a gradient's mean square is the precision. Far from it, it is only too large.
+    seen = (first_gradient.square() * used[..., None]).sum(1, True) / count.sum(1, True)
+    information = torch.lerp(chain.information, seen.minimum(10 * chain.information), ADAPTATION)
+    step = chain.step * (3 * ADAPTATION * (acceptance - TARGET_ACCEPTANCE)).exp()[:, None, None]
+    return chain.replace(information=information, step=step), acceptance
+
+
+def _table(program: Program, theta: Tensor, x: Tensor) -> Tensor:
+    return program.log_likelihood(theta, x).nan_to_num(-1e300, 1e300, -1e300)
+
+
+def _relabelled(
+    chain: AuxiliaryChain, program: Program, x: Tensor, generator: Generator
+) -> AuxiliaryChain:
+    from torchbayes.kernels import runtime
+    from torchbayes.kernels.auxiliary import auxiliary
+
+    (members, width), theta = chain.count.shape, chain.theta
+    keys = draws.new_keys(members, generator, x.device).cpu().numpy()
+    labels, counts = chain.labels.cpu().numpy().copy(), chain.count.cpu().numpy()
+    offers = np.tile(width + np.arange(OFFERS), (members, 1))
+    progress, more = np.tile([0, width + OFFERS], (members, 1)), OFFERS + SPARES
+    alpha = runtime.array(chain.partition.concentration(chain.count).cpu())
+    while progress[:, 0].min() < labels.shape[1]:
+        theta = torch.cat([theta, program.draw((members, more), generator)], 1)
+        table, counts = (
+            runtime.array(_table(program, theta, x).mT.cpu()),
+            np.pad(counts, ((0, 0), (0, more))),
+        )
+        atoms, more = theta.shape[1], 2 * more
+        runtime.run(
+            auxiliary, members, 1, table, alpha, keys, counts, offers, labels, progress,
+            scratch=lambda atoms=atoms: [np.empty(atoms)],  # type: ignore[misc]
+        )  # fmt: skip
+    found, count, theta = _compacted(torch.from_numpy(labels).to(x.device), theta)
+    return chain.replace(labels=found, count=count, theta=theta)
+
+
+def _compacted(labels: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Labels, counts and parameters from the largest cluster on, without slots that none uses."""
+    places = labels.clamp(min=0).long()
+    count = torch.zeros_like(theta[..., 0]).scatter_add(1, places, (labels >= 0).double())
+    count, order = count.sort(dim=-1, descending=True, stable=True)
+    width = int((count > 0).sum(-1).max())
+    labels = order.argsort(-1).gather(1, places).masked_fill(labels < 0, -1).int()
+    return labels, count[:, :width], theta.take_along_dim(order[:, :width, None], 1)

@@ -1,0 +1,136 @@
+"""A Dirichlet-process mixture of any likelihood written in torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import checks
+from torchbayes.data.prepared import Data, prepare
+from torchbayes.families import Family, NormalGamma, programmed
+from torchbayes.families.programmed import Parameters, Program, Programmed
+from torchbayes.fitting.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
+from torchbayes.fitting.chains import by_data_set
+from torchbayes.fitting.mixture import MixtureModel
+from torchbayes.fitting.partitioned import PartitionSampler
+from torchbayes.fitting.sampling import kept
+from torchbayes.inference.predictive import Mixture
+
+NO_CODE = (
+    "Files hold no code: pass it again, as in torchbayes.load(path, {0}=...), or set model.{0}."
+)
+
+
+class NonConjugateDPMixture(PartitionSampler, MixtureModel):
+    """Algorithm 8 of Neal (2000), with Hamiltonian steps for the clusters' parameters.
+
+    ``trace`` holds ``n_clusters``, ``alpha`` and ``log_joint``. ``labels``, ``predict`` and
+    ``cluster_parameters`` describe one point partition, and ``means`` and ``covariances`` are those
+    of its rows. ``log_prob`` averages over draws.
+
+    Args:
+        prior: ``{name: distribution}``, continuous and independent of one another.
+        likelihood: takes one cluster's parameters by those names, and returns a distribution over
+            one row. It is mapped over clusters by ``torch.vmap``, so it need not broadcast.
+        alpha: the concentration; None samples it under a Gamma(1, 1) prior.
+        chains: the number of chains.
+        warmup: sweeps that are thrown away, and in which the step sizes are tuned.
+        draws: draws kept from each chain.
+        thin: sweeps for each draw.
+        seed: for a private generator; None follows ``torch.manual_seed``.
+    """
+
+    _fitted: AuxiliaryFit
+    _results_file = "labels.csv"
+
+    def __init__(
+        self,
+        prior: dict[str, Any] | None,
+        likelihood: Callable[..., Any] | None,
+        *,
+        alpha: float | None = None,
+        chains: int = 4,
+        warmup: int = 300,
+        draws: int = 500,
+        thin: int = 1,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        if prior is not None and not (isinstance(prior, Mapping) and prior):
+            raise TypeError(f"prior must be a dict of torch distributions by name, not {prior!r}.")
+        if likelihood is not None and not callable(likelihood):
+            raise TypeError(f"likelihood must be a function, not {likelihood!r}.")
+        self.prior = prior and {n: programmed.as_distribution(n, law) for n, law in prior.items()}
+        self.likelihood = likelihood
+        self.alpha = None if alpha is None else checks.positive("alpha", alpha)
+        self._set_schedule(chains, warmup, draws, thin)
+
+    @property
+    def cluster_parameters(self) -> dict[str, Tensor]:
+        """The likelihood's parameters by name, each (*batch, K, ...), near their posterior mean."""
+        return vars(self._fitted["parameters"].map(self._shaped))
+
+    def to_distribution(self) -> torch.distributions.MixtureSameFamily:
+        """The mixture at ``cluster_parameters``, for a likelihood that broadcasts over them."""
+        parts = self._code("likelihood")(**self.cluster_parameters)
+        parts = torch.distributions.Independent(parts, len(parts.batch_shape) - self.weights.ndim)
+        return torch.distributions.MixtureSameFamily(
+            torch.distributions.Categorical(self.weights), parts
+        )
+
+    def _code(self, name: str) -> Any:
+        if getattr(self, name) is None:
+            raise ValueError(f"This model has no {name}. {NO_CODE.format(name)}")
+        return getattr(self, name)
+
+    def _options(self) -> dict[str, Any]:
+        described = {name: programmed.as_values(law) for name, law in (self.prior or {}).items()}
+        return {
+            **super()._options(),
+            "prior": described if described and all(described.values()) else None,
+        }
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return prepare(x, sample_weight, device)
+
+    def _chains(self, data: Data) -> AuxiliaryChains:
+        program = Program(self._code("prior"), self._code("likelihood"))
+        return AuxiliaryChains(data, program, self.alpha, self.chains)
+
+    def _mixture(self, parameters: Parameters, count: Tensor) -> Mixture:
+        """Unused places take the first parameters, so that the likelihood sees valid ones only."""
+        parameters = parameters.where(count > 0, parameters[:, :1])
+        fields = {"likelihood": self._code("likelihood"), "dim": self._fitted["n_features"]}
+        return Mixture(
+            Programmed.unchecked(parameters=parameters, **fields), count.log().log_softmax(-1)
+        )
+
+    def _density(self) -> Mixture:
+        fit = self._fitted
+        drawn = by_data_set(kept(fit, "density"), len(fit["partition"]))
+        shares = (drawn.count / drawn.count.sum(-1, keepdim=True)).flatten(1)
+        return self._mixture(drawn.parameters.map(lambda value: value.flatten(1, 2)), shares)
+
+    def _clusters(self) -> Mixture:
+        return self._mixture(self._fitted["parameters"], self._fitted["statistics"].count)
+
+    def _posterior(self) -> tuple[Family, Any]:
+        """The family is asked only how to compare rows."""
+        statistics: Any = self._fitted["statistics"]
+        return NormalGamma.unchecked(mean=statistics.mean[:, :1]), statistics
+
+    def _means(self) -> Tensor:
+        return self._posterior()[1].mean
+
+    def _covariances(self) -> Tensor:
+        statistics = self._posterior()[1]
+        return statistics.scatter / statistics.count.clamp(min=1)[..., None, None]
+
+    def _table(self, member: int) -> str:
+        own = vars(
+            self._fitted["parameters"][member].map(lambda v: v.flatten(1) if v.ndim > 1 else v)
+        )
+        return f"{self._cluster_table(member, **own)}\n{self._number_table(member)}"
