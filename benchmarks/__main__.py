@@ -5,7 +5,7 @@ import importlib
 import logging
 import platform
 import warnings
-from importlib.metadata import version
+from importlib.metadata import distributions
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -20,10 +20,14 @@ NAMES = (
     "robust",
     "startup",
     "memory",
+    "grouping",
+    "categories",
+    "vectors",
     "embeddings",
 )
 PACKAGES = (
-    "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy statsmodels"
+    "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy statsmodels "
+    "evoc umap-learn stepmix genieclust"
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -41,7 +45,9 @@ torch.set_num_threads(options.threads)
 print(
     f"{platform.machine()} with {torch.backends.cpu.get_cpu_capability()}, {options.threads} "
     f"threads, device {options.device};",
-    ", ".join(f"{name} {version(name)}" for name in PACKAGES.split()) + ".",
+    ", ".join(
+        f"{own.name} {own.version}" for own in distributions() if own.name in PACKAGES.split()
+    ),
 )
 with threadpool_limits(options.threads):
     for module in modules:

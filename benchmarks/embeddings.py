@@ -1,4 +1,4 @@
-"""Real embeddings from pretrained models, beside k-means given the true K and HDBSCAN."""
+"""Real embeddings from pretrained models, beside EVoC and k-means given the true K."""
 
 import importlib
 import inspect
@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from evoc import EVoC
 from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file
-from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
-from sklearn.decomposition import PCA
-from sklearn.metrics import homogeneity_score
+from sklearn.metrics import roc_auc_score
 from torch import Tensor
 from transformers import AutoModel, AutoTokenizer
 
 import torchbayes as tb
-from benchmarks.harness import ari, table, timed
+from benchmarks.harness import ari, table
 
 #: Each docstring's class is the module that it comes from.
 MODULES = (
@@ -71,30 +71,30 @@ def minilm_docstrings() -> tuple[np.ndarray, np.ndarray]:
     return F.normalize(torch.cat(parts)).numpy(), np.array(list(texts.values()))
 
 
+def ours(x: np.ndarray, count: int | None = None) -> Tensor:
+    return tb.Clustering(n_clusters=count, seed=0).fit(x).predict(x)
+
+
 def run(device: torch.device) -> None:
-    def ours(x: np.ndarray, **options: Any) -> Tensor:
-        rows = torch.tensor(x).to(device)
-        return tb.SVDPMixture(seed=0, **options).fit(rows).predict(rows).cpu()
-
-    def reduced(x: np.ndarray, count: int) -> np.ndarray:
-        return PCA(count, random_state=0).fit_transform(x)
-
-    methods = {
-        "SVDPMixture, all features (warns)": lambda x, k: ours(x),
-        'SVDPMixture(covariance="diag")': lambda x, k: ours(x, covariance="diag"),
-        "SVDPMixture, 16 principal components": lambda x, k: ours(reduced(x, 16)),
-        "SVDPMixture, 32 principal components": lambda x, k: ours(reduced(x, 32)),
+    methods: dict[str, Any] = {
+        "Clustering": lambda x, k: ours(x),
+        "EVoC": lambda x, k: EVoC(random_state=0).fit_predict(x),
+        "Clustering, given K": ours,
         "k-means, given K": lambda x, k: KMeans(k, n_init=10, random_state=0).fit_predict(x),
-        "HDBSCAN": lambda x, k: HDBSCAN(15).fit_predict(x),
-        "HDBSCAN, 32 principal components": lambda x, k: HDBSCAN(15).fit_predict(reduced(x, 32)),
     }
     sets = {"ResNet-18 on digits": resnet_digits(), "MiniLM on docstrings": minilm_docstrings()}
-    rows = []
-    for name, method in methods.items():
-        rows.append([name])
-        for x, truth in sets.values():
-            seconds, labels = timed(method, x, truth.max() + 1)
-            scores = f"{ari(truth, labels):.2f} / {homogeneity_score(truth, labels):.2f}"
-            rows[-1].append(f"{scores} / {int(labels.max()) + 1} / {seconds:.1f}")
-    names = [f"{name}, {x.shape}, K = {truth.max() + 1}" for name, (x, truth) in sets.items()]
-    table("Embeddings: ARI / homogeneity / clusters / seconds", ["method", *names], rows)
+    rows = [
+        [name, *(ari(y, method(x, int(y.max()) + 1)) for x, y in sets.values())]
+        for name, method in methods.items()
+    ]
+    rows.append(["AUROC for a class left out", *(left_out(x, y) for x, y in sets.values())])
+    table("Real embeddings, on the CPU: ARI", ["method", *sets], rows)
+
+
+def left_out(x: np.ndarray, y: np.ndarray) -> float:
+    """The mean over the classes, each left out of a fit to half of the rows."""
+    areas = []
+    for k in range(y.max() + 1):
+        model = tb.Clustering(seed=0).fit(x[::2][y[::2] != k])
+        areas.append(roc_auc_score(y[1::2] == k, model.outlier_probability(x[1::2].astype("f8"))))
+    return float(np.mean(areas))

@@ -19,6 +19,7 @@ print(peak(), x.nbytes / 2**20, int(model.n_clusters))
 CASES = (
     ("SVDPMixture(seed=0)", "memory-mapped", (1, 10)),
     ("SVDPMixture(seed=0)", "in memory", (1, 10)),
+    ("Clustering(seed=0)", "in memory", (1, 10)),
     ("GibbsMixture(10, chains=1, warmup=10, draws=10, seed=0)", "in memory", (1, 10)),
     ("GibbsDPMixture(warmup=50, draws=100, seed=0)", "in memory", (1,)),
 )

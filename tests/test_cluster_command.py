@@ -30,7 +30,8 @@ def test_rings_with_noise_interrupted_and_predicted(tmp_path, monkeypatch):
     assert run("cluster", data, "--out", tmp_path / "a") == 0
     labels = pd.read_csv(tmp_path / "a/labels.csv")
     assert labels.id.equals(frame.id) and labels.cluster.nunique() == 2
-    assert labels.outlier[truth < 0].mean() > 0.7 and labels.outlier[truth >= 0].mean() < 0.02
+    clear = np.abs(np.linalg.norm(x, axis=1)[:, None] - [1, 3]).min(1) > 0.4
+    assert labels.outlier[clear].mean() > 0.9 and labels.outlier[truth >= 0].mean() < 0.02
     assert run("predict", tmp_path / "a/model.pt", data, "--out", tmp_path / "p") == 0
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "interrupted", property(lambda _: True, lambda *_: None), False)
@@ -43,7 +44,9 @@ def test_rings_with_noise_interrupted_and_predicted(tmp_path, monkeypatch):
 @pytest.fixture
 def mixed(tmp_path):
     frame, truth = survey(300)
-    frame = frame.rename(columns={"q1": "<b>$x$</b>"}).replace("sure", "=<script>$")
+    frame = (
+        frame.astype({"q0": str}).rename(columns={"q1": "<b>$x$</b>"}).replace("sure", "=<script>$")
+    )
     frame.assign(label=truth, seen="2020-01-02", visits=truth * 4).to_csv(
         tmp_path / "x.csv", index=False
     )

@@ -57,7 +57,8 @@ def test_a_stream_sorted_by_class(monkeypatch):
 @pytest.mark.parametrize("name", MIXTURES)
 @pytest.mark.parametrize("covariance", ["tied", "spherical"])
 def test_tied_and_spherical(name, covariance, device):
-    x, truth = three(300, 3)
+    truth = torch.arange(300) % 3
+    x = torch.tensor(np.random.default_rng(0).normal(size=(300, 3))) + 9 * truth[:, None]
     x[::20, 1] = torch.nan
     model = MIXTURES[name](covariance=covariance).fit(x.to(device))
     assert ari(truth, model.predict(x.to(device))) > 0.9

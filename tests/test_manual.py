@@ -12,15 +12,18 @@ matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
-    "autoencoder": ("--seeds 1 --epochs 6", r"own clusters: ARI 0\.[3-9]"),
+    "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
+    "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
     "outliers": ("", r"StudentT: location -?0\.[0-3].*\nGaussian: location 2\."),
 }
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
+    if script.stem == "sentences":
+        pytest.importorskip("transformers")
     words, printed = EXAMPLES[script.stem]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script.name, *words.split()])

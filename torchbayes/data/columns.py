@@ -24,8 +24,9 @@ EXACT_COPY = 1e-10
 POINTS, POINT_WIDTH = 4, 0.03
 #: A blunted column that is mostly one value gets this share of its variance as rounding.
 BLUNT = 0.5
-#: A column is skewed if its mean lies this many standard deviations from its median.
-SKEWED = 0.2
+#: A column is skewed if its mean lies this many standard deviations from its median, unless
+#: Sarle's bimodality coefficient is so high that it holds two unequal clusters.
+SKEWED, TWO_PEAKS = 0.2, 0.8
 
 
 @dataclass(eq=False)
@@ -92,7 +93,10 @@ def column_statistics(
     if blunted:
         spike = (shares * (deviations == 0)).sum(-1) > 0.5
         if blunted == "skewed":
-            spike |= shift[..., 0].square() > SKEWED**2 * variance
+            standard = (deviations - shift) / variance.sqrt()[..., None]
+            third, fourth = ((shares * standard**power).sum(-1) for power in (3, 4))
+            one_peak = third.square() + 1 < TWO_PEAKS * fourth
+            spike |= (shift[..., 0].square() > SKEWED**2 * variance) & one_peak
         rounding = torch.where(
             spike & ~points & (step.square() < variance),
             rounding.maximum(BLUNT * variance),

@@ -16,18 +16,23 @@ from torchbayes.grouping.forest import Array, Forest
 #: Components are one cluster if the density between them stays above this share of the lower peak.
 FLAT = 0.72
 #: Two groups' valley is the mean over their border, which counts as deep below this many rows.
-FAINTEST_BORDER = 0.005
+FAINTEST_BORDER = 0.001
+#: A curve of this many components has many places for a chance gap. So where it borders on another
+#: group in fewer than so many rows, the valley counts as this much shallower.
+LONG, NARROW_BORDER, LENIENCE = 3, 6.0, 1.7
 #: A group with less than this share of its edges leading out stands alone.
 ISOLATED = 0.01
 #: Such a group's parts are apart if they share less than this part of the edges of chance.
 NECK = 0.16
-#: It is a curve if its components have this share of their variance along one axis.
+#: A group is a curve if its components have this share of their variance along one axis.
 CURVE = 0.8
 #: Under the graph, a group below this share of the mean size is never a cluster.
 GUARD = 0.15
 #: A sparse component is background if it spans clusters that are this much denser, or a single one
 #: that is far denser.
 SPARSER, FAR_SPARSER = 4.0, 50.0
+#: With valleys, a tiny component this much sparser than the rest is background wherever it lies.
+SCATTERED = 10.0
 #: The largest share of the rows in a background component, with valleys and under the graph.
 BACKGROUND, GRAPH_BACKGROUND = 0.25, 0.03
 
@@ -81,7 +86,7 @@ class Hierarchy(NamedTuple):
 
 
 def by_valleys(found: Evidence) -> Hierarchy:
-    background = _background(found, BACKGROUND)
+    background = _background(found, BACKGROUND) | _scattered(found, SCATTERED)
     forest = _flat_groups(found, background)
     flat = len(forest.merges)
     _set_aside(forest, np.flatnonzero(forest.live & (forest.size < found.tiny)), 1.0)
@@ -105,11 +110,10 @@ def by_valleys(found: Evidence) -> Hierarchy:
 
 def by_graph(found: Evidence, rule: Rule) -> Hierarchy:
     """Cut by modularity (Reichardt and Bornholdt, 2006), or by the map equation."""
-    sparse = found.level < np.average(found.level, weights=found.size) - np.log(SPARSER)
-    background = (sparse & (found.size < found.tiny)) | _background(found, GRAPH_BACKGROUND)
+    background = _background(found, GRAPH_BACKGROUND) | _scattered(found, SPARSER)
     forest = _planted(found, background)
     if found.curve.any():
-        _join_populations(forest, _flat_groups(found, background), found)
+        _join_populations(forest, _flat_groups(found, background))
     scores = np.full(len(found.size), -np.inf)
     # Fewer rows have neighbours further away, and so more edges between their clusters.
     resolution = (rule.resolution or 0) * (1000 / np.clip(found.size.sum(), 300, 4000)) ** 0.25
@@ -129,14 +133,14 @@ def by_graph(found: Evidence, rule: Rule) -> Hierarchy:
     return _finished(forest, scores)
 
 
-def _join_populations(forest: Forest, flat: Forest, found: Evidence) -> None:
+def _join_populations(forest: Forest, flat: Forest) -> None:
     """A population with no valley in it and nothing near it is parted only at a narrow neck.
 
     A curve is all neck, and so is never parted.
     """
     contact, group = flat.sums["contact"], flat.slots
     isolated = (contact.diagonal() > (1 - ISOLATED) * (contact @ flat.live))[group]
-    curved = (np.bincount(group, found.size * (found.curve - CURVE), len(group)) > 0)[group]
+    curved = (flat.sums["curve"] > 0)[group]
 
     def linkage(now: Forest, slot: int) -> Array:
         strength = now.sums["contact"][slot] * flat.size[group] / (now.size * now.size[slot])
@@ -171,6 +175,8 @@ def _planted(found: Evidence, background: Array) -> Forest:
         pull=contact * found.valley**4,
         saddle=contact * found.valley * np.minimum.outer(root, root),
         peak=root * size,
+        pieces=kept,
+        curve=(found.curve - CURVE) * size,
     )
     for slot in np.flatnonzero(background):
         near = np.where(kept, found.contact[slot] + faint[slot], -1)
@@ -189,7 +195,11 @@ def _flatness(forest: Forest, slot: int) -> Array:
     sums = forest.sums
     peak = sums["peak"] / forest.size
     border = sums["saddle"][slot] / (sums["contact"][slot] + FAINTEST_BORDER)
-    return border / np.maximum(np.minimum(peak, peak[slot]), 1e-300)
+    long = (sums["pieces"] >= LONG) & (sums["curve"] > 0)
+    lenient = (long | long[slot]) & (sums["contact"][slot] < NARROW_BORDER)
+    return (
+        border / np.maximum(np.minimum(peak, peak[slot]), 1e-300) * np.where(lenient, LENIENCE, 1)
+    )
 
 
 def _strength(forest: Forest, slot: int, table: str) -> Array:
@@ -221,6 +231,12 @@ def _background(found: Evidence, most: float) -> Array:
     slots = _flat_groups(found, suspects).slots
     several = [len(set(slots[row & ~suspects])) > 1 for row in over]
     return np.array(several) | (over & (ratio > np.log(FAR_SPARSER))).any(1)
+
+
+def _scattered(found: Evidence, factor: float) -> Array:
+    """The tiny components (K,) that are sparser than a typical row by this ``factor``."""
+    typical = np.average(found.level, weights=found.size)
+    return (found.size < found.tiny) & (found.level < typical - np.log(factor))
 
 
 def _set_aside(forest: Forest, slots: Array, height: float) -> None:

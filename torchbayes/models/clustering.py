@@ -209,6 +209,10 @@ class Clustering(DensityModel):
 
     def _plan(self, data: Data) -> Plan:
         given, least = self._given(), self.fixed_n_clusters or 1
+        if least > data.rows.size:
+            raise ValueError(
+                f"{least} clusters cannot be made from n_samples={data.rows.size} rows; ask for fewer."
+            )
         if given is not None and given._outline is not None:
             projection = given._fitted.get("projection")
             cosine = projection is not None and projection.cosine

@@ -79,7 +79,8 @@ def trial_splits(
         optimism = (ratio - 1) * (4 + prior.n_parameters())
         gain = torch.where(ratio > 1.5, torch.maximum(gain, scaled - optimism), gain)
     halves = halves if frozen is not None else halves.scaled(ratio[:, None])
-    gain = gain.masked_fill(halves.count.amin(-1) < 0.5 * (0.02 * count).clamp(max=1), -torch.inf)
+    least = 0.75 if forced else 0.5 * (0.02 * count).clamp(max=1)
+    gain = gain.masked_fill(halves.count.amin(-1) < least, -torch.inf)
     everywhere = prior.empty((*shape, 2)).put((member, slot), halves)
     return everywhere, gain.new_full(shape, -torch.inf).index_put((member, slot), gain)
 

@@ -1,0 +1,77 @@
+"""Scores folders of labelled sets: python -m benchmarks.suites FOLDER [FOLDER ...]
+
+A set is an .npz file with rows ``x`` and classes ``y`` (-1 for noise, which is not scored), or a
+CSV file with a column ``label``. The peers get standardised columns, and ours the raw ones.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from genieclust import Genie
+from sklearn.cluster import HDBSCAN
+from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.preprocessing import scale
+
+import torchbayes as tb
+from benchmarks.harness import ari, table, timed
+
+
+def read(path: Path) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The rows as they are, the rows for the peers, and the classes."""
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return arrays["x"].astype("f4"), scale(arrays["x"].astype("f8")), arrays["y"]
+    frame = pd.read_csv(path)
+    x = frame.drop(columns="label")
+    coded = pd.get_dummies(x).astype(float)
+    return x, scale(coded.fillna(coded.mean())), pd.factorize(frame["label"])[0]
+
+
+def hdbscan(z: np.ndarray) -> np.ndarray:
+    """Noise takes the label of the nearest clustered row."""
+    labels = HDBSCAN(max(len(z) // 100, 5)).fit_predict(z)
+    kept = labels >= 0
+    return KNeighborsClassifier(1).fit(z[kept], labels[kept]).predict(z) if kept.any() else labels
+
+
+def bayesian(z: np.ndarray) -> np.ndarray:
+    model = BayesianGaussianMixture(n_components=min(30, len(z)), max_iter=1000, random_state=0)
+    return model.fit_predict(z)
+
+
+METHODS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
+    "Clustering": lambda x, z, k: tb.Clustering(seed=0).fit(x).predict(x),
+    "SVDPMixture": lambda x, z, k: tb.SVDPMixture(seed=0).fit(x).predict(x),
+    "HDBSCAN": lambda x, z, k: hdbscan(z),
+    "BayesianGaussianMixture": lambda x, z, k: bayesian(z),
+    "Clustering, given K": lambda x, z, k: tb.Clustering(n_clusters=k, seed=0).fit(x).predict(x),
+    "Genie, given K": lambda x, z, k: Genie(n_clusters=k).fit_predict(z),
+    "GaussianMixture, given K": lambda x, z, k: GaussianMixture(k, random_state=0).fit_predict(z),
+}
+
+
+def scored(folder: Path, names: list[str]) -> list[str]:
+    results = []
+    for path in sorted([*folder.glob("*.npz"), *folder.glob("*.csv")]):
+        x, z, y = read(path)
+        runs = [timed(METHODS[name], x, z, len(set(y[y >= 0]))) for name in names]
+        results.append([(ari(y[y >= 0], labels[y >= 0]), np.log(time)) for time, labels in runs])
+    return [f"{index:.2f} / {np.exp(time):.2f}" for index, time in np.mean(results, 0)]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for size in 100, 50_000:  # compile in both precisions
+        tb.Clustering().fit(np.random.default_rng(0).normal(size=(size, 2)).astype("f4"))
+    rows = [[folder.name, *scored(folder, options.methods)] for folder in options.folders]
+    table("Mean ARI / geometric mean of the seconds", ["sets", *options.methods], rows)
