@@ -26,7 +26,8 @@ NAMES = (
     "embeddings",
 )
 PACKAGES = (
-    "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy statsmodels "
+    "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy "
+    "statsmodels "
     "evoc umap-learn stepmix genieclust"
 )
 

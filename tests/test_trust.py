@@ -119,7 +119,8 @@ def test_neighbours_and_consoles(switch, tmp_path):
     code = """
 import numba
 from torchbayes.cli import main
-assert main(["fit", "x.csv", "--out", "a"]) == main(["fit", "--config", "a/config.yaml", "--out", "b"]) == 0
+assert main(["fit", "x.csv", "--out", "a"]) == 0
+assert main(["fit", "--config", "a/config.yaml", "--out", "b"]) == 0
 assert numba.njit(eval("lambda x: x + 1", {}))(1) == 2
 """
     env = {**os.environ, **switch, "PYTHONIOENCODING": "cp1252"}

@@ -47,7 +47,8 @@ def write(path: Path, title: str, model: Clustering, table: Table, comparison: s
         _tag("h1", f"{count} cluster{'s' * (count != 1)} in {title}"),
         _tag(
             "p",
-            f"{model._headline()}. {float(model._fitted['outliers']):.1%} of the rows are outliers.",
+            f"{model._headline()}. "
+            f"{float(model._fitted['outliers']):.1%} of the rows are outliers.",
         ),
         *(f'<p class="warning">{escape(note)}</p>' for note in model._fitted["notes"]),
         _tag("h2", "The clusters"),
@@ -88,7 +89,8 @@ def _cluster(found: Any, k: int, wide: bool) -> str:
         f"Cluster {k}: {found.size[k]:,} rows ({found.share[k]:.0%}), {found.certainty[k]:.0%} sure"
     )
     reasons = "" if wide else _list(found.reasons[k])
-    return f'<div class="cluster" style="border-color: {to_hex(colour(k))}">{_tag("b", head)}{reasons}</div>'
+    style = f"border-color: {to_hex(colour(k))}"
+    return f'<div class="cluster" style="{style}">{_tag("b", head)}{reasons}</div>'
 
 
 def _rows(model: Clustering, table: Table, x: torch.Tensor, places: np.ndarray) -> list[str]:
@@ -157,4 +159,5 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _picture(figure: Any, text: str) -> str:
     figure.savefig(buffer := io.BytesIO(), format="png")
-    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{text}" src="data:image/png;base64,{encoded}">'

@@ -83,7 +83,8 @@ def without_outliers(rows: Rows, found: ColumnStatistics) -> tuple[Rows, list[st
     weights = (~far).double() if weights is None else weights * ~far
     far = ranks.gather_rows(far.long(), 1) if rows.sharded else far
     note = (
-        f"{int(far.sum())} row(s), first row {int(far.nonzero()[0, 1])}, lie over {OUTLIER_DISTANCE:,.0f} "
+        f"{int(far.sum())} row(s), first row {int(far.nonzero()[0, 1])}, lie over "
+        f"{OUTLIER_DISTANCE:,.0f} "
         "standard deviations out and were left out of the fit. Correct or remove them."
     )
     return rows.holding(x, weights), [note]

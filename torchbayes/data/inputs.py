@@ -23,7 +23,8 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
         raise ValueError(f"{name} must be dense and real; convert it first.")
     if x.device.type == "mps":
         raise ValueError(
-            f"Statistics need float64, which this device lacks; pass {name}.cpu(), or choose the CPU."
+            f"Statistics need float64, which this device lacks; pass {name}.cpu(), "
+            "or choose the CPU."
         )
     return x if x.is_floating_point() else x.double()
 

@@ -234,7 +234,8 @@ def _require_values(data: Data, observed: Tensor) -> None:
     if observed.all():
         for _, column in ((observed == 1) & (observed.amax(-1, keepdim=True) > 2)).nonzero()[:1]:
             checks.warn(
-                f"Column {inputs.column_label(int(column), data.columns)} has one value only, so its "
+                f"Column {inputs.column_label(int(column), data.columns)} has one value only, "
+                "so its "
                 "spread is unknown and its imputations are far too sure. Drop that column."
             )
         return

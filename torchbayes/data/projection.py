@@ -63,7 +63,7 @@ class Projection(Record):
         return self.centre + (z * self.length) @ self.basis.mT
 
     def rows(self, rows: Rows) -> Rows:
-        """The projected rows, worked out at each reading. Zero vectors have no direction to count."""
+        """The projected rows, worked out at each reading. Zero vectors do not count."""
 
         def read() -> Iterator[Block]:
             for _, x, weights in rows.blocks():

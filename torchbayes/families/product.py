@@ -15,7 +15,7 @@ from torchbayes.families.summary import Summary
 
 
 class Blocks(Record):
-    """A record with a field ``block_i`` for each block, and their ``columns`` where it needs them."""
+    """A record with a field ``block_i`` for each block, and their ``columns`` if it needs them."""
 
     columns: list[list[Any]]
 

@@ -35,7 +35,7 @@ def as_distribution(name: str, given: Any) -> Distribution:
 
 
 def as_values(given: Distribution) -> dict[str, Any] | None:
-    """What :func:`as_distribution` takes, or None for a distribution that only code can describe."""
+    """What :func:`as_distribution` takes, or None for a distribution that needs code."""
     kind = type(given)
     if kind is distributions.Independent:
         base, count = as_values(vars(given)["base_dist"]), vars(given)["reinterpreted_batch_ndims"]
@@ -149,7 +149,8 @@ class Program:
         shape, dim = tuple(law.batch_shape + law.event_shape), x.shape[-1]
         if shape != (dim,) and (shape, dim) != ((), 1):
             raise ValueError(
-                f"The likelihood describes values of shape {shape}, but a row has {dim} feature(s); "
+                f"The likelihood describes values of shape {shape}, but a row has {dim} "
+                "feature(s); "
                 f"make it a distribution over shape ({dim},)."
             )
         try:
@@ -159,7 +160,8 @@ class Program:
             values = self.log_likelihood(theta, x)
         except (ValueError, RuntimeError) as error:
             raise ValueError(
-                f"The likelihood cannot score the rows ({str(error)[:300]}). Check their range, and "
+                f"The likelihood cannot score the rows ({str(error)[:300]}). Check their "
+                "range, and "
                 "write it in tensor operations, without .item() or branches on values."
             ) from error
         if values.isnan().any():
@@ -175,7 +177,7 @@ class Program:
 
 
 class Programmed(Components):
-    """The ``likelihood`` at ``parameters`` (S, K), over rows of ``dim`` features. It is not saved."""
+    """The ``likelihood`` at ``parameters`` (S, K), over rows of ``dim`` features; never saved."""
 
     likelihood: Likelihood
     parameters: Parameters

@@ -97,7 +97,7 @@ class DensityModel(Model):
     def _by_row(
         self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor], checked: bool = False
     ) -> Tensor:
-        """``reduce`` of the scores of rows, which may have been ``checked`` by ``_rows`` already."""
+        """``reduce`` of the scores of rows, which ``_rows`` may have ``checked`` already."""
         if sources.is_streamed(x):
             parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))

@@ -66,7 +66,7 @@ class Sampler(Model):
         }
 
     def traced(self) -> dict[str, Tensor]:
-        """For figures: the diagnosed part of the first data set's trace, each (chains, draws, n)."""
+        """For figures: the first data set's diagnosed trace, each (chains, draws, n)."""
         sets = math.prod(self._fitted["batch"])
         return {
             name: values.reshape(*values.shape[:2], sets, -1)[:, :, 0]

@@ -10,7 +10,7 @@ from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_p
 
 
 class VariationalMixture(MixtureModel):
-    """A mixture that is its prior, its components' statistics, and the process behind their weights."""
+    """A mixture that is its prior, its components' statistics, and their partition prior."""
 
     _fitted: VariationalFit
 

@@ -31,7 +31,7 @@ GUARD = 0.15
 #: A sparse component is background if it spans clusters that are this much denser, or a single one
 #: that is far denser.
 SPARSER, FAR_SPARSER = 4.0, 50.0
-#: With valleys, a tiny component this much sparser than the rest is background wherever it lies.
+#: With valleys, a tiny component this much sparser than the rest holds outliers wherever it lies.
 SCATTERED = 10.0
 #: The largest share of the rows in a background component, with valleys and under the graph.
 BACKGROUND, GRAPH_BACKGROUND = 0.25, 0.03
@@ -68,7 +68,7 @@ class Rule(NamedTuple):
         neighbours: of each row, if the rows are ten times as many.
         overlap: the part that shared responsibilities play beside the edges.
         resolution: groups are apart if they share less than this part of the edges that chance
-            would give, at 1,000 rows. None cuts by the map equation, which finds many small clusters.
+            would give, at 1,000 rows. None cuts by the map equation, which finds finer clusters.
         ward: whether to join by Ward's criterion, as rows of categories often share no edges.
     """
 
@@ -86,8 +86,9 @@ class Hierarchy(NamedTuple):
 
 
 def by_valleys(found: Evidence) -> Hierarchy:
-    background = _background(found, BACKGROUND) | _scattered(found, SCATTERED)
-    forest = _flat_groups(found, background)
+    dense = ~_scattered(found, SCATTERED)  # the others join nothing, and so stay tiny
+    found = found._replace(valley=found.valley * np.outer(dense, dense))
+    forest = _flat_groups(found, _background(found, BACKGROUND))
     flat = len(forest.merges)
     _set_aside(forest, np.flatnonzero(forest.live & (forest.size < found.tiny)), 1.0)
     chosen, scores = int(forest.live.sum()), np.full(len(found.size), -np.inf)

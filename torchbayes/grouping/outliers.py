@@ -13,7 +13,7 @@ from torchbayes.grouping.tree import Cut
 
 #: In two normal dimensions, a tenth of the rows score this far below the mean.
 NORMAL_TENTH = 1.3
-#: A row is as likely an outlier as not at this many spreads below; 1 normal row in 3,000 gets there.
+#: A row is an outlier at even odds this many spreads below; 1 normal row in 3,000 is there.
 EVEN_ODDS = 7.0
 
 

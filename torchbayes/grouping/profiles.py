@@ -18,7 +18,7 @@ from torchbayes.grouping.tree import Cut
 
 #: The most columns that are named for a cluster.
 NAMED = 3
-#: A column sets a cluster apart from this many standard deviations on: a medium effect (Cohen, 1988).
+#: A column sets a cluster apart from this many standard deviations: a medium effect (Cohen 1988).
 NOTABLE = 0.5
 #: A column separates nothing if the clusters explain less than this share of it, beyond chance.
 IDLE = 0.03

@@ -1,4 +1,4 @@
-"""The step that every mixture responsibilities: give rows to components, and add up their statistics."""
+"""The step that every mixture shares: give rows to components, and add up their statistics."""
 
 from __future__ import annotations
 

@@ -77,7 +77,7 @@ class Mixture(Record):
 def posterior_predictive(
     prior: Family, statistics: Summary, partition: PartitionPrior | None
 ) -> Mixture:
-    """The density of the next row; under ``partition`` it may found a new component, placed last."""
+    """The density of the next row; under ``partition`` it may found a new, last component."""
     if partition is None:
         log_weights = statistics.count.log()
     else:

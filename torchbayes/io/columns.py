@@ -76,7 +76,7 @@ class Column:
         return "dates" if _DATE_NAME.search(self.name) else None
 
     def _looks_like_keys(self, present: np.ndarray, distinct: int) -> bool:
-        """Whole numbers that are padded with zeros, or that never repeat where measurements would."""
+        """Whole numbers that are padded with zeros, or never repeat where measurements would."""
         if any(isinstance(c, str) and re.fullmatch(r"0\d{3,}", c) for c in self.cells[:1000]):
             return True
         if distinct < len(self.values) or distinct < 20 or present.min() < 0:

@@ -26,7 +26,8 @@ def workbook(raw: bytes, name: str | None) -> list[Line]:
         raise ValueError("This workbook cannot be read; save it again as .xlsx or CSV.") from None
     if not book.worksheets:
         raise ValueError(
-            'This workbook has no sheet that can be read, as in "Strict Open XML"; save it as a plain .xlsx or CSV.'
+            'This workbook has no sheet that can be read, as in "Strict Open XML"; '
+            "save it as a plain .xlsx or CSV."
         )
     sheets = {
         sheet.title: [

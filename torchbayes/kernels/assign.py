@@ -88,7 +88,8 @@ def assign(
     """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
 
     ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
-    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities. With ``keep``,
+    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities.
+    With ``keep``,
     rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing one. ``best``
     (S, N), unless empty, receives each row's highest score. With ``df`` (S, K) the components are
     Student-t. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.

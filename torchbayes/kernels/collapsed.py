@@ -57,7 +57,7 @@ def _drawn(
     work: Array,
     scores: Array,
 ) -> int:
-    """A slot for a row still in ``old``: an occupied one, or ``empty`` at log weight ``founding``."""
+    """A slot for a row still in ``old``: one in use, or ``empty``, of log weight ``founding``."""
     best = simd.fill(narrow(scores, (0,)), -1e300)
     for k in range(0, used, LANES):
         inside = marked(table, k, old)

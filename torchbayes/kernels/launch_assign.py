@@ -19,7 +19,8 @@ class Assignment(NamedTuple):
 
     Attributes:
         statistics: (S, K), over all ranks.
-        entropy: (S,) of the responsibilities and missing cells; for labels, minus their log probability.
+        entropy: (S,) of the responsibilities and missing cells; for labels, their
+            negative log probability.
         labels: (S, N) when drawn; -1 for rows of weight 0.
         completed: (S, N, D) when labels and missing cells were drawn.
         tail_sums: (S, K, 4) when :func:`fused` is given degrees of freedom.

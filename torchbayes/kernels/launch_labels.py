@@ -120,7 +120,7 @@ def fused_polya(
     alpha: Tensor,
     discount: float,
 ) -> Tensor:
-    """The Polya urn sweep, which changes ``labels``; ``fresh`` (S, N) is the log prior predictive."""
+    """The Polya urn sweep, which changes ``labels``; ``fresh`` (S, N) is log p(x) a priori."""
     from torchbayes.kernels import polya, runtime
 
     array, (members, width, dim) = runtime.array, atoms.loc.shape

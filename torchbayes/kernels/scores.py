@@ -71,7 +71,7 @@ def responsibilities_of(
     student: bool,
     sums: Array,
 ) -> None:
-    """Turn scores into weighted responsibilities. ``sums`` gains the entropy, or a t's log-likelihood."""
+    """Scores to weighted responsibilities. ``sums`` gains the entropy, or a t's log-likelihood."""
     cutoff = -17.0 if scores.itemsize == 4 else -37.0
     weight, top = wide(lanes, (WEIGHT, 0)), wide(scores, (0, 0))
     for n in range(1, used):
@@ -122,7 +122,7 @@ def student_log_density(
 def reweigh(
     responsibilities: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int
 ) -> None:
-    """Add to component k's tail sums, and multiply its responsibilities by the expected precisions."""
+    """Add to component k's tail sums, and scale its responsibilities by expected precisions."""
     share, ratio = wide(responsibilities, (n, 0)), wide(kept, (2 * n, 0))
     rest, row = 1 / (1 + ratio), 1 + TAIL_SUMS * k
     slope = share * ratio * rest

@@ -86,7 +86,8 @@ class Clustering(DensityModel):
         data = prepare_any(x, sample_weight, None, not fit, fit.get("kinds"))
         if fit and (list(data.batch), data.n_features) != (fit["batch"], fit["n_features"]):
             raise ValueError(
-                f"The stream has {fit['n_features']} features and batch shape {tuple(fit['batch'])}; pass rows like those."
+                f"The stream has {fit['n_features']} features and batch shape "
+                f"{tuple(fit['batch'])}; pass rows like those."
             )
         held, model = reservoir.added(fit.get("reservoir"), data), self._twin()
         if reservoir.is_stale(held):
@@ -193,7 +194,8 @@ class Clustering(DensityModel):
         if data.n_features != fit["n_features"] or list(data.batch) != fit["batch"]:
             raise ValueError(
                 f"The mixture was fitted on {fit['n_features']} features with batch shape "
-                f"{tuple(fit['batch'])}, but x has {data.n_features} and {data.batch}; pass such rows."
+                f"{tuple(fit['batch'])}, but x has {data.n_features} and {data.batch}; "
+                "pass such rows."
             )
         return data
 
@@ -211,7 +213,8 @@ class Clustering(DensityModel):
         given, least = self._given(), self.fixed_n_clusters or 1
         if least > data.rows.size:
             raise ValueError(
-                f"{least} clusters cannot be made from n_samples={data.rows.size} rows; ask for fewer."
+                f"{least} clusters cannot be made from n_samples={data.rows.size} rows; "
+                "ask for fewer."
             )
         if given is not None and given._outline is not None:
             projection = given._fitted.get("projection")
@@ -262,7 +265,7 @@ class Clustering(DensityModel):
     def _by_cluster(
         self, x: Any, reduce: Callable[[dict[str, Any], Tensor], Tensor], zero: float | None = None
     ) -> Tensor:
-        """``reduce`` of the components' scores; a zero vector, if it has no direction, is ``zero``."""
+        """``reduce`` of the components' scores; a row with no direction gets ``zero``."""
         if sources.is_streamed(x):
             return torch.cat([self._by_cluster(part, reduce, zero) for part in sources.reader(x)()])
         fit, mixture = self._fitted, self.mixture
@@ -327,11 +330,13 @@ class Clustering(DensityModel):
         found, fit = self._description(member), self._fitted
         count, embedding = len(found.size), self._is_projected()
         lines = [
-            f"{count} cluster{'s' * (count != 1)}; {float(fit['outliers'][member]):.1%} of the rows are outliers"
+            f"{count} cluster{'s' * (count != 1)}; "
+            f"{float(fit['outliers'][member]):.1%} of the rows are outliers"
         ]
         for k in range(min(count, LISTED)):
             lines.append(
-                f"cluster {k}: {found.size[k]:,} rows ({found.share[k]:.0%}), {found.certainty[k]:.0%} sure"
+                f"cluster {k}: {found.size[k]:,} rows ({found.share[k]:.0%}), "
+                f"{found.certainty[k]:.0%} sure"
             )
             lines += [f"    {reason}" for reason in found.reasons[k] if not embedding]
         lines += [f"... and {count - LISTED} smaller ones"] * (count > LISTED)

@@ -16,7 +16,7 @@ from torchbayes.families.discrete.base import IMPOSSIBLE, DiscreteFamily, Indepe
 
 
 def _places(x: Tensor, levels: int) -> Tensor:
-    """Each cell's place (..., N, D) among D * (levels + 1); a column's last is for missing cells."""
+    """Each cell's place (..., N, D) among D * (levels + 1); a column's last means missing."""
     starts = torch.arange(0, x.shape[-1] * (levels + 1), levels + 1, device=x.device)
     return x.detach().nan_to_num(levels).long().add_(starts)
 
@@ -49,6 +49,8 @@ class Categoricals(IndependentColumns):
         *leading, width, _, levels = self.logits.shape
         shape = torch.broadcast_shapes(tuple(leading), x.shape[:-2])
         logits = torch.nn.functional.pad(self.logits, (0, 1)).flatten(-2).to(x.dtype)
+        if x.dtype == torch.float64 and width > levels // 2:  # bags of doubles are slow
+            return logits @ _one_hot(x, levels).flatten(-2).mT
         table, places = logits.expand(*shape, -1, -1).mT.contiguous(), _places(x, levels)
         starts = torch.arange(shape.numel(), device=x.device).view(*shape, 1, 1) * table.shape[-2]
         scores = torch.nn.functional.embedding_bag(

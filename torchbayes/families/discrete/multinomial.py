@@ -61,7 +61,7 @@ def _totals(x: Tensor, responsibilities: Tensor, words: int) -> Totals:
 
 @dataclass(eq=False)
 class Multinomials(Components):
-    """Rows given their totals, with ``logits`` (..., K, V). Samples have about ``length`` counts."""
+    """Rows given their totals, with ``logits`` (..., K, V). Samples total about ``length``."""
 
     logits: Tensor
     length: Tensor

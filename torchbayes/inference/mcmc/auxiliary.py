@@ -28,7 +28,7 @@ ADAPTATION = 0.1
 
 @dataclass(eq=False)
 class AuxiliaryChain(Record):
-    """``labels`` (S, N) among clusters with a ``count`` (S, K) and unconstrained ``theta`` (S, K, P).
+    """``labels`` (S, N) among clusters of ``count`` (S, K) and unconstrained ``theta`` (S, K, P).
 
     A cluster of n rows moves as if its precision were ``prior_precision`` + n ``information``, both
     (S, 1, P), with a ``step`` (S, 1, 1) in those units. The warm-up tunes the last two.
@@ -111,7 +111,7 @@ def moved(
     )
     if not warming:
         return chain, acceptance
-    # In the posterior, a gradient's mean square is the precision. Far from it, it is only too large.
+    # In the posterior, a gradient's mean square is the precision. Far off, it errs too large.
     seen = (first_gradient.square() * used[..., None]).sum(1, True) / count.sum(1, True)
     information = torch.lerp(chain.information, seen.minimum(10 * chain.information), ADAPTATION)
     step = chain.step * (3 * ADAPTATION * (acceptance - TARGET_ACCEPTANCE)).exp()[:, None, None]

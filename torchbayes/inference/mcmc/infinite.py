@@ -28,7 +28,7 @@ FUSED_ROWS, MOST_PROPOSALS = 4000, 10
 
 @dataclass(eq=False)
 class Chain(Record):
-    """``labels`` (S, N) with their ``statistics`` (S, K), under a ``prior`` (S, 1) and ``partition``.
+    """``labels`` (S, N) with ``statistics`` (S, K), under a ``prior`` (S, 1) and ``partition``.
 
     ``base`` is the prior whose scale is the mean of a learned scale, or None if that is fixed.
     """

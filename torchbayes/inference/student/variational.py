@@ -22,7 +22,8 @@ def assign(rows: Rows, components: LatentPrecisions, log_weights: Tensor) -> Ass
     parameter-expanded EM, so that they are plain weights to the normal family. The "entropy" is all
     of the ELBO that its evidence and the sticks leave out. With L the rows' log normalisers,
 
-        L - sum_k n_k (E[log w_k] + E[log det_k] / 2 - D (log 2 pi + 1) / 2 - (df_k + D) log c_k / 2).
+        L - sum_k n_k (E[log w_k] + E[log det_k] / 2 - D (log 2 pi + 1) / 2
+                       - (df_k + D) log c_k / 2).
     """
     df, dim = components.df, components.loc.shape[-1]
     estimate = em.Estimate.unchecked(log_weights=log_weights, df=df)

@@ -32,7 +32,7 @@ PASSES = (2, 2)
 
 @dataclass(eq=False)
 class Search(Record):
-    """Clusterings, each member's (S,) run of rounds without a move, and whether it has ended."""
+    """Candidates, each member's (S,) run of rounds without a move, and whether it has ended."""
 
     stored_fields: ClassVar = {"posterior": "clustering"}
 

@@ -156,7 +156,7 @@ def _restarted(
 
 
 def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
-    """Move each fresh cluster to the slot of the old one that it responsibilities most rows with."""
+    """Move each fresh cluster to the slot of the old one that it shares most rows with."""
     from scipy.optimize import linear_sum_assignment
 
     width = max(fresh.statistics.count.shape[1], old.statistics.count.shape[1])
