@@ -16,6 +16,7 @@ EXAMPLES = {
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
+    "shapes": ("", "rings: 2 clusters\nmoons: 2 clusters\nspirals: 2 clusters"),
     "outliers": ("", r"StudentT: location -?0\.[0-3].*\nGaussian: location 2\."),
 }
 
