@@ -61,6 +61,8 @@ class _Clusters(BaseEstimator):
 
 
 class _Mixture(DensityMixin, _Clusters):
+    score = _Clusters.score  # the mixin's own returns None
+
     def fit(self, X: Any, y: Any = None) -> Self:
         self.means_ = super().fit(X).model_.means.numpy()
         return self
