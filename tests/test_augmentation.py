@@ -58,7 +58,7 @@ def test_a_curve_of_the_users_own():
     def hardy_weinberg(t):
         return torch.stack([t**2, 2 * t * (1 - t), (1 - t) ** 2], -1)
 
-    concentration = torch.tensor([50.0, 20.0, 12.0]).expand(1500, 3)
+    concentration = torch.tensor([50.0, 20.0, 12.0]).expand(6000, 3)
     theta, proposals = tb.draw_near_curve(
         concentration,
         lambda p: p[:, 0] + p[:, 1] / 2,
@@ -70,9 +70,9 @@ def test_a_curve_of_the_users_own():
     t = THETA[1:-1]
     density = stats.dirichlet([50, 20, 12]).pdf([t**2, 2 * t * (1 - t), (1 - t) ** 2])
     density = np.r_[0, density / np.trapezoid(density, t), 0]
-    assert distance(theta, THETA, density) < 1.95 / 1500**0.5  # the 0.1% point
-    unfiltered = stats.dirichlet([50, 20, 12]).rvs(1500, random_state=0) @ [1, 0.5, 0]
-    assert distance(torch.tensor(unfiltered), THETA, density) > 2 * 1.95 / 1500**0.5
+    assert distance(theta, THETA, density) < 1.95 / 6000**0.5  # the 0.1% point
+    unfiltered = stats.dirichlet([50, 20, 12]).rvs(6000, random_state=0) @ [1, 0.5, 0]
+    assert distance(torch.tensor(unfiltered), THETA, density) > 2 * 1.95 / 6000**0.5
     assert proposals.mean() > 3
 
 

@@ -44,7 +44,7 @@ def test_the_penguins(tmp_path, capsys):
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_every_config(config, tmp_path):
-    sampler = config.stem.startswith(("gibbs", "incomplete", "linkage"))
+    sampler = config.stem.startswith(("gibbs", "incomplete", "linkage", "noncon", "pitman"))
     assert run("fit", "--config", config, "--out", tmp_path, *SHORT * sampler) == 0
     model = tb.load(tmp_path / "model.pt")
     assert f"torchbayes.{type(model).__name__}\n" in config.read_text()
@@ -93,7 +93,7 @@ def test_a_mapped_array(tmp_path):
         ("fit --device nowhere", "--device cpu"),
         ("fit --bogus", "bogus"),
         (f"predict {PENGUINS} {PENGUINS}", "not a PyTorch file"),
-        ("cluster", "fit or predict"),
+        ("group", "cluster, fit or predict"),
     ],
 )
 def test_a_mistake_is_one_line(words, message, tmp_path, capsys):

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data, prepare
@@ -49,7 +50,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
     def __init__(
         self,
         prior: dict[str, Any] | None,
-        likelihood: Callable[..., Any] | None,
+        likelihood: type[Distribution] | Callable[..., Any] | None,
         *,
         alpha: float | None = None,
         chains: int = 4,
