@@ -19,6 +19,7 @@ from torchbayes.families import Statistics
 from torchbayes.inference.assign import assign
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.student import em
+from torchbayes.kernels import launch_wishart
 from torchbayes.partitions import process
 
 
@@ -129,3 +130,22 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
     )
     assert done.stdout.startswith("None tensor(3."), done.stderr
     assert "compiling" in done.stderr
+
+
+@pytest.mark.parametrize("dim", [1, 2, 5, 8, 17, 40])
+def test_the_fused_posteriors_are_the_familys(dim):
+    generator = torch.Generator().manual_seed(dim)
+    x, root = (torch.randn(3, n, dim, generator=generator).double() for n in (30, 2 * dim))
+    prior = tb.NormalWishart(x[:, :1], 0.3, dim - 0.5, (root.mT @ root)[:, None])
+    prior = prior.replace(rounding=0.01 * x[:, 1:2].abs())
+    shares = torch.rand(3, 4, 30, generator=generator).double() * torch.tensor([[0], [1], [9], [1]])
+    statistics = prior.summarise(5 + x, shares)
+    assert launch_wishart._fused(prior, statistics, True) is not None
+    close(launch_wishart.log_marginal(prior, statistics), prior.log_marginal(statistics), 1e-9)
+    for found, wanted in (
+        (launch_wishart.expected(prior, statistics), prior.posterior(statistics).expected()),
+        (launch_wishart.adapted(prior, statistics), prior.adapted(statistics)),
+    ):
+        for name, value in vars(wanted).items():
+            close(vars(found)[name], value, 1e-9)
+    assert launch_wishart._fused(prior.replace(scale=-prior.scale), statistics, False) is None

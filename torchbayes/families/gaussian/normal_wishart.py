@@ -97,15 +97,19 @@ class NormalWishart(Family):
         return self.mean, self.scale / divisor[..., None, None]
 
     def adapted(self, statistics: Statistics) -> Self:
-        posterior, dim = self.posterior(statistics), self.mean.shape[-1]
-        used = statistics.count.clamp(max=1)
-        precisions = posterior.df[..., None, None] * linalg.inverse(posterior.scale)
-        weighted = used[..., None, None] * precisions
-        pooled = linalg.inverse(weighted.sum(1, keepdim=True))
-        shift = linalg.apply(weighted, posterior.mean - self.mean).sum(1, keepdim=True)
-        mean = self.mean + linalg.apply(pooled, shift)
-        gap = posterior.mean - mean
-        distances = (linalg.apply(precisions, gap) * gap).sum(-1) / dim + 1 / posterior.kappa
+        posterior = self.posterior(statistics)
+        whiten = linalg.whitener(posterior.scale) * posterior.df.sqrt()[..., None, None]
+        return self.adapted_to(statistics, posterior.mean, whiten)
+
+    def adapted_to(self, statistics: Statistics, loc: Tensor, whiten: Tensor) -> Self:
+        """That update, given the fields (S, K) of the posteriors' :meth:`expected` densities."""
+        used, dim = statistics.count.clamp(max=1), self.mean.shape[-1]
+        weighted = (used[..., None, None] * whiten).flatten(1, 2).mT
+        pooled = linalg.inverse(weighted @ whiten.flatten(1, 2))[:, None]
+        shift = linalg.apply(weighted, linalg.apply(whiten, loc - self.mean).flatten(1))
+        mean = self.mean + linalg.apply(pooled, shift[:, None])
+        distances = linalg.apply(whiten, loc - mean).square().sum(-1) / dim
+        distances = distances + (self.kappa + statistics.count).reciprocal()
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
         full = (self.df * used.sum(1, keepdim=True))[..., None, None] * pooled
         scale = linalg.shrunk(full, statistics.count.sum(1, True), statistics.scatter.sum(1, True))

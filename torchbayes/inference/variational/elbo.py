@@ -19,6 +19,7 @@ from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
 from torchbayes.inference.assign import assign
+from torchbayes.kernels.launch_wishart import adapted, expected, log_marginal
 from torchbayes.partitions import PartitionPrior
 
 #: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
@@ -86,7 +87,7 @@ def unscored(prior: Family, statistics: Summary, frozen: Summary | None = None) 
 
 def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tensor]:
     """The expected log densities and log weights that responsibilities come from."""
-    components = state.prior.posterior(state.statistics).expected()
+    components = expected(state.prior, state.statistics)
     return components, settings.partition.expected_log_weights(state.statistics.count)
 
 
@@ -99,11 +100,11 @@ def passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Post
         state = state.replace(
             statistics=fresh if state.frozen is None else state.frozen.merge(fresh)
         )
-    evidence = prior.log_marginal(state.statistics).sum(-1)
+    evidence = log_marginal(prior, state.statistics).sum(-1)
     if settings.learn:
-        adapted = prior.adapted(state.statistics)
-        proposed = adapted.log_marginal(state.statistics).sum(-1)
-        prior, evidence = adapted.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
+        moved = adapted(prior, state.statistics)
+        proposed = log_marginal(moved, state.statistics).sum(-1)
+        prior, evidence = moved.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
     sizes = state.statistics.count
     elbo = evidence + settings.partition.elbo_term(sizes) + result.entropy
     return state.replace(prior=prior, elbo=elbo - settings.penalty(sizes).sum(-1))
@@ -112,7 +113,7 @@ def passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Post
 def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Posterior:
     """A starting point whose prior has been brought near the scale of these components."""
     for _ in range(ADAPTATIONS * settings.learn):
-        prior = prior.adapted(statistics)
+        prior = adapted(prior, statistics)
     return unscored(prior, statistics)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
+from torchbayes.kernels.launch_wishart import log_marginal
 from torchbayes.partitions import PartitionPrior
 
 NEIGHBOURS = 3
@@ -38,8 +39,8 @@ def best_partners(
     own = torch.arange(width, device=count.device).repeat_interleave(near.shape[-1])
     other = near.flatten(1)
     first, second = statistics[:, own], statistics.take(other)
-    alone = prior.log_marginal(statistics)
-    gain = prior.log_marginal(first.merge(second)) - alone[:, own] - alone.gather(1, other)
+    alone = log_marginal(prior, statistics)
+    gain = log_marginal(prior, first.merge(second)) - alone[:, own] - alone.gather(1, other)
     gain = gain + partition.merge_gain(first.count, second.count)
     if responsibilities is not None and weights is not None:
         members = torch.arange(len(count), device=count.device)[:, None]

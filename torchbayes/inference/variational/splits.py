@@ -18,6 +18,7 @@ from torchbayes.inference.variational.elbo import (
     passes,
     unscored,
 )
+from torchbayes.kernels.launch_wishart import log_marginal
 
 #: Rows of one cluster that a trial uses, unless there are many features.
 TRIAL_ROWS = 1024
@@ -60,21 +61,21 @@ def trial_splits(
         halves = _with_frozen(prior[trials], halves, frozen)
     split = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
     if forced:  # each gain is that of the hard cut
-        evidence = prior.log_marginal(halves).sum(-1) + partition.elbo_term(halves.count)
+        evidence = log_marginal(prior, halves).sum(-1) + partition.elbo_term(halves.count)
         split = split.replace(elbo=evidence)
     elif tried > 1:
         best = split.elbo.view(-1, tried).argmax(-1) + tried * clusters
         split = passes(split[best], rows, local, 4)
-    gain = split.elbo - prior.log_marginal(whole)[:, 0] - partition.elbo_term(whole.count)
+    gain = split.elbo - log_marginal(prior, whole)[:, 0] - partition.elbo_term(whole.count)
     halves = halves if forced else split.statistics
     ratio = count / held.clamp(min=TINY)
     if frozen is None and (ratio > 1.5).any():
         # On all the cluster's rows the fit improves in proportion, less the sample's optimism.
         entropy = (
-            split.elbo - prior.log_marginal(halves).sum(-1) - partition.elbo_term(halves.count)
+            split.elbo - log_marginal(prior, halves).sum(-1) - partition.elbo_term(halves.count)
         )
-        scaled = prior.log_marginal(halves.scaled(ratio[:, None])).sum(-1) + ratio * entropy
-        scaled = scaled - prior.log_marginal(whole.scaled(ratio[:, None]))[:, 0]
+        scaled = log_marginal(prior, halves.scaled(ratio[:, None])).sum(-1) + ratio * entropy
+        scaled = scaled - log_marginal(prior, whole.scaled(ratio[:, None]))[:, 0]
         scaled = scaled - partition.merge_gain(*(halves.count * ratio[:, None]).unbind(1))
         optimism = (ratio - 1) * (4 + prior.n_parameters())
         gain = torch.where(ratio > 1.5, torch.maximum(gain, scaled - optimism), gain)
@@ -88,7 +89,7 @@ def trial_splits(
 def _with_frozen(prior: Family, halves: Summary, frozen: Summary) -> Summary:
     """Halves (C, 2) with the frozen rows in the first, which is the half that suits them better."""
     kept, swapped = frozen.merge(halves), frozen.merge(halves.map(lambda value: value.flip(1)))
-    better = prior.log_marginal(kept).sum(-1) >= prior.log_marginal(swapped).sum(-1)
+    better = log_marginal(prior, kept).sum(-1) >= log_marginal(prior, swapped).sum(-1)
     return kept.where(better, swapped)
 
 

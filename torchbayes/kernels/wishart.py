@@ -1,0 +1,120 @@
+"""Normal-Wishart posteriors in one loop: each is formed, factorised and inverted in the cache."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchbayes.kernels import simd
+from torchbayes.kernels.runtime import aligned, helper, kernel
+from torchbayes.kernels.simd import narrow, store
+
+Array = np.ndarray
+STEP = simd.NARROW_BYTES // 8
+
+
+def scratch(dim: int) -> list[Array]:
+    """The working array of :func:`posteriors`."""
+    return [aligned(dim, -(-2 * dim // STEP) * STEP + 4 * STEP, np.float64)]
+
+
+@helper
+def _digamma(x: float) -> float:
+    total = 0.0
+    while x < 10:
+        total, x = total - 1 / x, x + 1
+    r = 1 / (x * x)
+    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+    return total + math.log(x) - 0.5 / x - series
+
+
+@helper
+def _reduce(work: Array, inverse: bool) -> float:
+    """Row-reduce [A | I] to [L^T | L^-1] in place, given the upper half of A = L L^T.
+
+    Returns log det L, which is not finite unless A is positive definite.
+    """
+    dim, log_det = len(work), 0.0
+    for i in range(dim):
+        first, end = i - i % STEP, dim + (i + 1) * inverse
+        for j in range(dim, work.shape[1]):
+            work[i, j] = 0.0
+        work[i, dim + i], scale = 1.0, 1.0
+        for j in range(first, end, 4 * STEP):
+            a, b = narrow(work, (i, j)), narrow(work, (i, j + STEP))
+            c, d = narrow(work, (i, j + 2 * STEP)), narrow(work, (i, j + 3 * STEP))
+            for k in range(max(j - dim, 0), i):
+                factor = work[k, i]
+                a, b = a - narrow(work, (k, j)) * factor, b - narrow(work, (k, j + STEP)) * factor
+                c = c - narrow(work, (k, j + 2 * STEP)) * factor
+                d = d - narrow(work, (k, j + 3 * STEP)) * factor
+            if j == first:
+                store(work, (i, j), a)
+                scale = 1 / np.sqrt(work[i, i])
+            store(work, (i, j), a * scale)
+            store(work, (i, j + STEP), b * scale)
+            store(work, (i, j + 2 * STEP), c * scale)
+            store(work, (i, j + 3 * STEP), d * scale)
+        log_det -= np.log(scale)
+    return log_det
+
+
+@kernel
+def posteriors(
+    first: int,
+    stride: int,
+    mean: Array,
+    kappa: Array,
+    df: Array,
+    scale: Array,
+    rounding: Array,
+    count: Array,
+    centre: Array,
+    scatter: Array,
+    loc: Array,
+    whiten: Array,
+    out: Array,
+    work: Array,
+) -> None:
+    """For priors (S, 1) and statistics (S, K), write the log marginals into ``out`` (S, K).
+
+    Unless ``whiten`` is empty, the fields of the expected densities are written instead, with their
+    offsets in ``out``. The formulas are those of ``NormalWishart``.
+    """
+    (members, width, dim), expected = centre.shape, len(whiten) > 0
+    for s in range(first, members, stride):
+        base = 0.0
+        for k in range(0 if expected else -1, width):  # -1 stands for the prior itself
+            n = count[s, k] if k >= 0 else 0.0
+            if k >= 0 and n == 0 and not expected:
+                out[s, k] = 0.0
+                continue
+            rows, nu = kappa[s, 0] + n, df[s, 0] + n
+            middle, origin = centre[s, max(k, 0)], mean[s, 0]
+            for i in range(dim):
+                pull, own = (middle[i] - origin[i]) * n * kappa[s, 0] / rows, 1.0 * (k >= 0)
+                row, given, summed = work[i], scale[s, 0, i], scatter[s, max(k, 0), i]
+                for j in range(np.uint64(i - i % STEP), np.uint64(dim)):
+                    row[j] = given[j] + own * summed[j] + pull * (middle[j] - origin[j])
+                row[i] += n * rounding[s, 0, i]
+            log_det = _reduce(work, expected)
+            if not expected:
+                value = -nu * log_det - dim * (math.log(rows) + n * math.log(math.pi)) / 2
+                for i in range(dim):
+                    value += math.lgamma((nu - i) / 2)
+                if k < 0:
+                    base = value
+                else:
+                    out[s, k] = value - base
+                continue
+            root, value = math.sqrt(nu), dim * (math.log(2) - 1 / rows)
+            for i in range(dim):
+                loc[s, k, i] = origin[i] + (middle[i] - origin[i]) * n / rows
+                value += _digamma((nu - i) / 2)
+                row, target = work[i, dim:], whiten[s, k, i]
+                for j in range(np.uint64(dim)):
+                    target[j] = row[j] * root
+                for j in range(i + 1):
+                    value -= row[j] * row[j] * nu * rounding[s, 0, j]
+            out[s, k] = value / 2 - log_det
