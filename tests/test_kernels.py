@@ -16,7 +16,7 @@ from benchmarks.samples import blobs
 from torchbayes import kernels
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference.assign import assign
+from torchbayes.inference.assign import assign, best_scores
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.student import em
 from torchbayes.kernels import launch_wishart
@@ -58,6 +58,50 @@ def test_assign(dim, diagonal, dtype, two_threads):
         close(first[1], second[1], tolerance)
         if keys is not None:
             assert (fused.labels != plain.labels).sum() <= 2 * (dtype == torch.float32)
+
+
+@pytest.mark.parametrize(("dim", "diagonal"), [(1, False), (5, False), (5, True), (11, False)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_assign_with_missing_cells(dim, diagonal, dtype, two_threads):
+    x, truth = blobs(9001, dim, 11, spread=2.0)
+    shares = torch.nn.functional.one_hot(torch.tensor(truth)).mT.double()[None]
+    prior = (tb.NormalGamma if diagonal else tb.NormalWishart)([0] * dim, 0.1, dim + 1, 1)
+    components = prior.posterior(Statistics.of(x[None], shares, diagonal)).expected()
+    log_weights = (torch.arange(11.0) % 4).double().log().log_softmax(-1)[None]
+    gaps = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) < 0.4
+    x = x.masked_fill(gaps, torch.nan).to(dtype)[None]
+    rows = Rows.of(x, (torch.arange(9001) % 3).double()[None], True)
+    tolerance = 1e-4 if dtype == torch.float32 else 1e-9
+    fused, plain = on_both_paths(lambda: assign(rows, components, log_weights, prior))
+    close(fused.entropy, plain.entropy, tolerance)
+    close(fused.statistics.count, plain.statistics.count, tolerance)
+    for first, second in zip(
+        *(prior.posterior(one.statistics).moments() for one in (fused, plain)), strict=True
+    ):
+        close(first, second, tolerance)
+    close(*on_both_paths(lambda: best_scores(x, components, log_weights, True)), tolerance)
+
+    fused, plain = on_both_paths(
+        lambda: assign(
+            rows,
+            components,
+            log_weights,
+            prior,
+            keys=torch.tensor([5]),
+            generator=torch.Generator(),
+        )
+    )
+    assert (fused.labels != plain.labels).sum() <= 2 * (dtype == torch.float32)
+    close(fused.entropy, plain.entropy, 10 * tolerance)
+    assert torch.equal(fused.completed[0][~gaps], x[0][~gaps].double())
+    # The drawn cells follow their conditional, so their whitened shifts are standard normal.
+    kept, every = fused.labels[0] >= 0, torch.arange(9001)
+    means = components.condition(x).deviations[0, fused.labels[0].long(), :, every]
+    own = components[0, fused.labels[0].long()]
+    shifts = (fused.completed[0] - own.loc - means)[..., None]
+    white = own.whiten[..., None] * shifts if diagonal else own.whiten @ shifts
+    cells = gaps[kept].sum()
+    assert abs(white[kept].square().sum() / cells - 1) < 4 * (2 / cells) ** 0.5
 
 
 @pytest.mark.parametrize("family", PRIORS)

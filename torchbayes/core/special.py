@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,13 @@ def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
     return torch.where(a < 100.0, direct, series) - h * LOG_2PI
 
 
+def ascending(values: Tensor) -> Tensor:
+    """The values sorted along the last dimension, NaN last. NumPy's sort is ten times as fast."""
+    if type(values) is Tensor and values.is_cpu and not values.requires_grad:
+        return torch.from_numpy(np.sort(values.numpy()))
+    return values.sort(-1).values
+
+
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...]) -> Tensor:
     """Quantiles (len(levels), ...) along the last dimension, skipping NaN and zero weights.
 
@@ -33,8 +41,11 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...
     and a change of sign changes nothing else.
     """
     weights = torch.where(values.isnan(), 0.0, weights.to(torch.float64))
-    ordered, order = torch.where(weights > 0, values, torch.inf).sort(-1)
-    below = weights.gather(-1, order).cumsum(-1)
+    if values.is_cpu and (weights == 1).all():
+        ordered, below = ascending(values), weights.cumsum(-1)
+    else:
+        ordered, order = torch.where(weights > 0, values, torch.inf).sort(-1)
+        below = weights.gather(-1, order).cumsum(-1)
     targets = below[..., -1:] * below.new_tensor(levels)
     ends = [
         ordered.gather(-1, torch.searchsorted(below.contiguous(), (targets * nudge).contiguous()))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
-from torchbayes.core.special import TINY, weighted_quantiles
+from torchbayes.core.special import TINY, ascending, weighted_quantiles
 from torchbayes.data.copies import multiplicities
 from torchbayes.data.rows import Rows
 
@@ -85,7 +85,8 @@ def column_statistics(
     twins = ((independence < 1e-3) & (floor == FLOOR)).any(-1, keepdim=True)
     step = step.masked_fill(twins & (repeats < 0.02), 0)
     distinct = torch.full_like(step, POINTS + 1)
-    if (step.square() > 1e-9 * variance).any():  # continuous columns need no count
+    few = ((weights > 0).sum(-1) * (1 - repeats) < POINTS + 1).all(-1, keepdim=True)
+    if (few & (step.square() > 1e-9 * variance)).any():  # only then can the rows be so few
         distinct = (multiplicities(x, weights.amax(1))[1] > 0).sum(-1, keepdim=True)
     points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
     step = torch.where(points, POINT_WIDTH * step, step)
@@ -115,9 +116,9 @@ def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """
     if columns.shape[-1] < 2:
         return torch.zeros_like(variance), torch.zeros_like(variance)
-    gaps = columns.sort(-1).values.diff(dim=-1)
+    gaps = ascending(columns).diff(dim=-1)
     same = gaps < 1e-7 * variance.sqrt()[..., None]
-    gaps = gaps.masked_fill(same, torch.nan).sort(-1).values
+    gaps = ascending(gaps.masked_fill(same, torch.nan))
     distinct, repeated = (~gaps.isnan()).sum(-1), same.sum(-1)
     step = gaps.gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
     return step, repeated / (distinct + repeated + 1)

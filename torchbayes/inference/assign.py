@@ -13,6 +13,7 @@ from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.student import LatentPrecisions
 from torchbayes.inference.student import variational as student
+from torchbayes.kernels import launch_incomplete
 from torchbayes.kernels.launch_assign import Assignment, fusable, fused
 
 
@@ -44,12 +45,20 @@ def assign(
     labels = None
     if keys is not None:
         keys = keys + rows.offset
+        generator = draws.forked(generator, rows.offset) if rows.missing else generator
         shape = len(keys), rows.shape[1]
         labels = (
             keys.new_empty(shape, dtype=torch.int32) if preset is None else preset.int().clone()
         )
     if isinstance(components, Normals) and fusable(rows, components):
         result = fused(rows, components, log_weights, keys, mask, labels, preset is not None)
+    elif (
+        isinstance(components, Normals)
+        and mask is None
+        and preset is None
+        and launch_incomplete.fusable(rows, components)
+    ):
+        result = launch_incomplete.fused(rows, components, log_weights, keys, labels, generator)
     else:
         result = _tensor(
             rows, components, log_weights, family, keys, mask, labels, preset, generator
@@ -90,6 +99,9 @@ def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing:
     if isinstance(components, Normals) and fusable(rows, components):
         fused(rows, components, log_weights, best=best)
         return best
+    if isinstance(components, Normals) and launch_incomplete.fusable(rows, components):
+        launch_incomplete.fused(rows, components, log_weights, best=best)
+        return best
     for part, chunk, _ in rows.chunks(
         components.work_cells(log_weights.shape, x.shape[-1], missing)
     ):
@@ -111,8 +123,6 @@ def _tensor(
     members, width = log_weights.shape
     statistics = family.empty((members, width)) if rows.shape[1] == 0 else None
     entropy, completed = log_weights.new_zeros(members), []
-    if rows.missing and keys is not None:
-        generator = draws.forked(generator, rows.offset)
     cells = components.work_cells(log_weights.shape, rows.shape[-1], rows.missing)
     for part, x, weights in rows.chunks(cells):
         weights = weights if mask is None else mask[:, part]

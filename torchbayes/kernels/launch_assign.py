@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def fused(
         part = slice(start, start + x.shape[1])
         weights, weight_owners = (weights, owners) if mask is None else (mask[:, part], each)
         threads = runtime.thread_count(x.shape[1] * members * width * (whiten[0, 0].size + 24) / 2)
-        parts = 1 if members % threads == 0 or members > 4 * threads else threads
+        parts = runtime.part_count(members, threads)
         out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
         lanes = np.zeros((members, parts, totals.shape[1], simd.WIDE_BYTES // x.element_size()))
         drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
@@ -82,12 +83,18 @@ def fused(
         if labels is not None and not labels[:, part].is_contiguous():
             labels[:, part] = torch.from_numpy(drawn)
         totals += lanes.sum((1, 3))
-        for piece in out.swapaxes(0, 1):
-            scatter = piece[:, :, 2, :dim] if diagonal else piece[:, :, 2 : 2 + dim, :dim]
-            fields = piece[:, :, 0, 0], piece[:, :, 1, :dim], scatter
-            addition = Statistics(*(torch.from_numpy(field.copy()) for field in fields))
-            statistics = addition if statistics is None else statistics.merge(addition)
+        statistics = gathered(statistics, out, dim, diagonal)
     if statistics is None:
         statistics = Statistics.zeros((members, width), dim, diagonal, log_weights)
     tail_sums = torch.from_numpy(totals[:, 1:]).unflatten(1, (width, -1)) if student else None
     return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, tail_sums)
+
+
+def gathered(earlier: Statistics | None, out: np.ndarray, dim: int, diagonal: bool) -> Statistics:
+    """The ``earlier`` statistics together with each part of a kernel's ``out``."""
+    pieces = [] if earlier is None else [earlier]
+    for piece in out.swapaxes(0, 1):
+        scatter = piece[:, :, 2, :dim] if diagonal else piece[:, :, 2 : 2 + dim, :dim]
+        fields = piece[:, :, 0, 0], piece[:, :, 1, :dim], scatter
+        pieces.append(Statistics(*(torch.from_numpy(field.copy()) for field in fields)))
+    return functools.reduce(Statistics.merge, pieces)

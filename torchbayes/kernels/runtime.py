@@ -89,6 +89,11 @@ def thread_count(work: float) -> int:
     return torch.get_num_threads() if work > THREADED_WORK else 1
 
 
+def part_count(members: int, threads: int) -> int:
+    """Parts to cut each member's rows into, so that all threads have equal work."""
+    return 1 if members % threads == 0 or members > 4 * threads else threads
+
+
 def run(
     function: Callable[..., None],
     tasks: int,

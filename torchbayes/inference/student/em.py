@@ -23,6 +23,8 @@ from torchbayes.inference.student import tails
 from torchbayes.kernels.launch_assign import fusable, fused
 
 ITERATIONS = 1000
+#: Up to this many rows in all, a single distribution does not repay loading the kernel.
+FUSED_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,8 @@ def expect_under(
         estimate.df[..., None],
         rows.replace(dtype=torch.float64),
     )
-    if shape[1] > 1 and fusable(rows, components):
+    large = rows.size * shape[0] > FUSED_ROWS and not (normal or problem.regression)
+    if (shape[1] > 1 or large) and fusable(rows, components):
         log_weights = estimate.log_weights + student_constant(estimate.df, dim)
         found = fused(rows, components, log_weights, df=estimate.df)
         assert found.tail_sums is not None and isinstance(found.statistics, Statistics)

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torchbayes.core.records import Record
-from torchbayes.core.special import student_constant
 
 #: A learned df stays between these. At the cap a fit is Gaussian for every practical purpose.
 LEAST_DF, MOST_DF = 0.05, 1e6
@@ -76,11 +75,14 @@ def derivatives(df: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
         mass, series, log_a = sums.mass.clone(), sums.series.clone(), (df / 2).log().clone()
         # With two copies of the variables, one more backward pass gives the whole Hessian.
         change = df.new_zeros(2, 2, *df.shape).clone().requires_grad_()
-        moved, v = 2 * (log_a + change[:, 0]).exp(), change.sum(1)[..., None]
-        dims = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device)
-        constants = student_constant(moved[..., None], dims) - dims * change[:, 1, ..., None] / 2
-        logs = series[..., 0] - v * series[..., 1] + v.square() / 2 * series[..., 2]
-        objective = (mass * constants).sum(-1) - (moved * logs[..., 0] + logs[..., 1]) / 2
+        a, v = (log_a + change[:, 0]).exp(), change.sum(1)
+        halves = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device) / 2
+        # At large df the value cancels, as in ``student_constant``, but its derivatives do not.
+        constants = ((a[..., None] + halves).lgamma() - a.lgamma()[..., None]) * mass
+        value, slope, curvature = (series[:, :, 0] * a[..., None] + series[:, :, 1] / 2).unbind(-1)
+        objective = (
+            constants.sum(-1) - (mass @ halves) * v - value + v * (slope - v * curvature / 2)
+        )
         (gradient,) = torch.autograd.grad(objective.sum(), change, create_graph=True)
         (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), change)
     return gradient[0].detach(), hessian

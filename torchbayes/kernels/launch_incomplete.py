@@ -1,0 +1,75 @@
+"""Packs the arguments of the fused pass over rows with missing cells."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchbayes import kernels
+from torchbayes.data.rows import Rows
+from torchbayes.families import Statistics
+from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES
+from torchbayes.kernels.launch_assign import Assignment, gathered
+
+
+def fusable(rows: Rows, components: Normals) -> bool:
+    """The kernel takes every covariance as full, which wide diagonal ones cannot afford."""
+    wide = components.diagonal and rows.shape[-1] > EXPANSION_FEATURES
+    return rows.missing and not wide and kernels.usable(components.loc)
+
+
+def fused(
+    rows: Rows,
+    components: Normals,
+    log_weights: Tensor,
+    keys: Tensor | None = None,
+    labels: Tensor | None = None,
+    generator: Generator | None = None,
+    best: Tensor | None = None,
+) -> Assignment:
+    """This rank's pass on the kernel; with ``best`` (S, N), that alone is filled."""
+    from torchbayes.kernels import incomplete as kernel
+    from torchbayes.kernels import runtime, simd
+
+    array, (members, width, dim) = runtime.array, components.loc.shape
+    whiten = torch.diag_embed(components.whiten) if components.diagonal else components.whiten
+    span, padded = simd.NARROW_BYTES // rows.dtype.itemsize, -(-dim // 8) * 8
+    groups, owners, nothing = -(-width // span), rows.owner_array(members), np.zeros((0, 0))
+
+    def in_lanes(value: Tensor) -> np.ndarray:
+        """(S, K, ...) as (S, G, ..., L); the last component fills the spare lanes."""
+        value = value[:, torch.arange(groups * span, device=value.device).clamp(max=width - 1)]
+        return array(value.unflatten(1, (groups, span)).movedim(2, -1), rows.dtype)
+
+    offset = in_lanes((components.offset + log_weights).clamp(min=kernel.UNUSED))
+    offset.reshape(members, -1)[:, width:] = kernel.UNUSED
+    centres = array(components.loc.to(rows.dtype), torch.float64)
+    fixed = centres, in_lanes(components.loc), in_lanes(whiten.mT @ whiten), offset
+    statistics, entropy, completed = None, np.zeros(members), []
+    for start, x, weights in rows.blocks():
+        threads = runtime.thread_count(x.shape[1] * members * width * (dim * dim + 50))
+        parts = runtime.part_count(members, threads)
+        out = np.zeros((members, parts, width, 2 + padded, padded))
+        sums = np.zeros((members, parts))
+        shape = (1, 1) if keys is None else (members, x.shape[1])
+        drawn, noise = np.full(shape, -1, np.int32), log_weights.new_zeros(*shape, dim)
+        if keys is not None:  # float32 draws are several times quicker
+            completed.append(noise.copy_(noise.float().normal_(generator=generator)))
+        runtime.run(
+            kernel.assign, members * parts, threads, array(x), owners,
+            nothing if weights is None else array(weights, torch.float64), owners, *fixed,
+            owners[:0] if keys is None else array(keys) + start, drawn, noise.numpy(),
+            nothing if best is None else best.numpy(), out, sums,
+            scratch=lambda: kernel.scratch(groups, dim, padded, offset.dtype),
+        )  # fmt: skip
+        if labels is not None:
+            labels[:, start : start + x.shape[1]] = torch.from_numpy(drawn)
+        statistics, entropy = gathered(statistics, out, dim, False), entropy + sums.sum(1)
+    if statistics is None:
+        statistics = Statistics.zeros((members, width), dim, False, log_weights)
+    if components.diagonal:
+        statistics = statistics.replace(scatter=statistics.scatter.diagonal(0, -2, -1).clamp(min=0))
+    whole = torch.cat(completed, 1) if completed else None
+    return Assignment(statistics, torch.from_numpy(entropy), labels, whole)
