@@ -70,7 +70,7 @@ def test_every_format_still_opens(version):
             close(found, value, 1e-7)
 
 
-RUNS = FIXTURES / "format_1" / "runs"
+RUNS = FIXTURES / "format_1" / "interrupted"
 
 
 @pytest.mark.parametrize("name", ["svdp", "gibbs", "gibbs_dp", "student", "incomplete"])
