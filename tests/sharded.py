@@ -28,10 +28,12 @@ def fitted(name, x, wrap=lambda x: x):
         return MODELS[name](method="blocked", warmup=0).fit(wrap(x))
 
 
-def layer_after(batches, wrap=lambda x: x):
+def layer_after(batches, wrap=lambda x: x, warm=None):
     layer = DPMixtureLayer(2, window=128, decay=1.0, seed=0)
     network = torch.nn.Sequential(torch.nn.Linear(2, 2), layer).double()
     network[0].load_state_dict({"weight": torch.eye(2), "bias": torch.zeros(2)})
+    if warm:
+        layer.load_state_dict(warm)
     network = wrap(network)
     for batch in batches:
         network(batch)[0].sum().backward()
@@ -61,6 +63,8 @@ def main(folder):
     cuts = zip(X.split(61), [20, 0, 61, 5, 30], strict=True)
     batches = [batch.tensor_split([cut])[rank] for batch, cut in cuts]
     models["layer"] = layer_after(batches, DistributedDataParallel)
+    saved = models["layer"].state_dict() if rank == 0 else None
+    models["loaded on rank 0"] = layer_after(batches, DistributedDataParallel, saved)
     refusals = [
         refusal(tb.GibbsDPMixture(method="collapsed"), X),
         refusal(tb.SVDPMixture(refine=False), X),

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support import MODELS, PRIORS, arguments, close, outcome, three
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbayes as tb
 from torchbayes.data.rows import Rows
@@ -69,6 +70,33 @@ def test_every_tensor_is_made_on_the_inputs_device(name, gaps):
                 assert model.log_prob(model.sample(3)).isfinite().all()
                 assert model.impute(given[0]).isfinite().all()
     close(outcome(name, model), expected)
+
+
+class Deterministic(TorchDispatchMode):
+    """Refuses what PyTorch's manual says that CUDA refuses under deterministic algorithms."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        name, result = operation.__name__, operation(*arguments, **options or {})
+        assert not (name.startswith("cumsum") and result.is_floating_point())
+        assert not name.startswith(("median.dim", "nanmedian.dim", "histc", "put_"))
+        assert not (name.startswith("bincount") and result.is_floating_point())
+        return result
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_needs_no_operation_that_deterministic_mode_refuses(name):
+    given = arguments(name)
+    if name not in ("regression", "linkage", "augmentation"):
+        given[0][::9, 0] = torch.nan
+    with tb.tensor_path():
+        expected = outcome(name, MODELS[name]().fit(*given))
+        torch.use_deterministic_algorithms(True)
+        try:
+            with Deterministic():
+                found = outcome(name, MODELS[name]().fit(*given))
+        finally:
+            torch.use_deterministic_algorithms(False)
+    close(found, expected, 1e-6)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -44,6 +44,7 @@ def test_two_ranks_equal_each_other_and_one_process(tmp_path):
     check("large", "svdp", fitted("svdp", LARGE), 20_001)
     close(states["layer"]["count"], layer_after(X.split(61)).counts, 1e-8)
     close(states["layer"]["count"].sum(), 301, 1e-13)
+    close(states["loaded on rank 0"]["count"], layer_after(2 * X.split(61)).counts, 1e-8)
     for messages in refusals, other_refusals:
         assert all("cannot be sharded" in message for message in messages[:3])
         assert "infinite" in messages[3]

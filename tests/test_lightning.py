@@ -1,3 +1,4 @@
+import importlib
 import subprocess
 import sys
 
@@ -30,6 +31,19 @@ def trainer(**options):
 def data(name):
     held = None if name in ("linkage", "augmentation") else arguments(name)
     return FitData(*arguments(name), validation=held if name == "regression" else held and held[0])
+
+
+@pytest.mark.parametrize("package", ["pytorch_lightning", "lightning.pytorch"])
+def test_the_trainers_of_both_packages(package, tmp_path):
+    own, model = importlib.import_module(package), MODELS["gibbs"]()
+    saver = own.callbacks.ModelCheckpoint(tmp_path, monitor="val_log_prob", mode="max")
+    logger = own.loggers.TensorBoardLogger(tmp_path)
+    fitting = own.Trainer(accelerator="cpu", max_epochs=-1, callbacks=[saver], logger=logger)
+    fitting.fit(module := FitModule(model), data("gibbs"))
+    close(outcome("gibbs", model), outcome("gibbs", fitted("gibbs")))
+    (tested,) = fitting.test(module, datamodule=data("gibbs"), verbose=False)
+    close(tested["test_log_prob"], model.log_prob(*arguments("gibbs")).mean(), 1e-5)
+    assert FitModule.load_from_checkpoint(saver.best_model_path).model.summary()
 
 
 @pytest.mark.parametrize("name", MODELS)

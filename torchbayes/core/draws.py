@@ -7,6 +7,8 @@ import hashlib
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core.special import running_sum
+
 # The increment and multipliers of the SplitMix64 hash, as signed integers.
 GOLDEN, MIX_1, MIX_2 = (
     value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -67,13 +69,13 @@ def bartlett(df: Tensor, dim: int, generator: Generator | None) -> Tensor:
 
 def categorical(log_weights: Tensor, uniforms: Tensor, dim: int = -1) -> Tensor:
     """Indices along ``dim`` by the inverse distribution function at ``uniforms`` in (0, 1]."""
-    below = log_weights.softmax(dim).cumsum(dim)
+    below = running_sum(log_weights.softmax(dim), dim)
     return (below < uniforms.unsqueeze(dim) * below.narrow(dim, -1, 1)).sum(dim)
 
 
 def pick(weights: Tensor, uniforms: Tensor) -> Tensor:
     """Indices (S, J) in proportion to ``weights`` (S, N), one for each of ``uniforms`` (S, J)."""
-    below = weights.cumsum(-1, dtype=torch.float64)
+    below = running_sum(weights.double()).contiguous()
     return torch.searchsorted(below, uniforms * below[:, -1:]).clamp(max=weights.shape[-1] - 1)
 
 

@@ -27,6 +27,25 @@ def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
     return torch.where(a < 100.0, direct, series) - h * LOG_2PI
 
 
+def running_sum(values: Tensor, dim: int = -1) -> Tensor:
+    """``cumsum`` of floats, which CUDA refuses when deterministic algorithms are demanded.
+
+    Then the sums are built by doubling (Hillis and Steele, 1986), alike on every device.
+    """
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    values, step = values.movedim(dim, -1), 1
+    while step < values.shape[-1]:
+        values, step = values + torch.nn.functional.pad(values[..., :-step], (step, 0)), 2 * step
+    return values.movedim(-1, dim)
+
+
+def lower_median(values: Tensor, dim: int) -> Tensor:
+    """The median along a kept ``dim``, skipping NaN. Under that demand CUDA refuses ``median``."""
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
+    return ascending(values.movedim(dim, -1)).movedim(-1, dim).gather(dim, middle)
+
+
 def ascending(values: Tensor) -> Tensor:
     """The values sorted along the last dimension, NaN last. NumPy's sort is ten times as fast."""
     if type(values) is Tensor and values.is_cpu and not values.requires_grad:
@@ -42,10 +61,10 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...
     """
     weights = torch.where(values.isnan(), 0.0, weights.to(torch.float64))
     if values.is_cpu and (weights == 1).all():
-        ordered, below = ascending(values), weights.cumsum(-1)
+        ordered, below = ascending(values), running_sum(weights)
     else:
         ordered, order = torch.where(weights > 0, values, torch.inf).sort(-1)
-        below = weights.gather(-1, order).cumsum(-1)
+        below = running_sum(weights.gather(-1, order))
     targets = below[..., -1:] * below.new_tensor(levels)
     ends = [
         ordered.gather(-1, torch.searchsorted(below.contiguous(), (targets * nudge).contiguous()))

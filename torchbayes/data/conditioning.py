@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks, draws, ranks
+from torchbayes.core.special import running_sum
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.copies import multiplicities
 from torchbayes.data.rows import Rows
@@ -27,7 +28,7 @@ def repeated(rows: Rows, name: str) -> tuple[Rows, Tensor | None]:
             f"A sharded {name} takes weights of 0 and 1 only; repeat the rows instead."
         )
     assert weights is not None
-    ends = weights.cumsum(-1)
+    ends = running_sum(weights)
     size = int(ends[:, -1].max())
     checks.require_memory(
         16 * size * x[:, 0].numel(), f"{size:,} repeated rows", "Use SVDPMixture."

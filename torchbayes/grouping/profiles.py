@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core.records import Record
+from torchbayes.core.special import lower_median
 from torchbayes.data import sparse
 from torchbayes.data.frames import Kinds
 from torchbayes.data.rows import spans
@@ -56,7 +57,7 @@ class Profile(Record):
         kinds: Kinds | None,
     ) -> Profile:
         """From rows (n, ...) with their components and weights (n,)."""
-        origin = _variables(x[:256], dim, kinds).nanmedian(0).values.nan_to_num(0.0)
+        origin = lower_median(_variables(x[:256], dim, kinds), 0)[0].nan_to_num(0.0)
         sums = origin.new_zeros(3, len(overlap), len(origin))
         for part in spans(len(x), 2**20 // len(origin)):
             values = _variables(x[part], dim, kinds) - origin

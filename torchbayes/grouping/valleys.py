@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import linalg
+from torchbayes.core.special import lower_median
 
 #: Each component is compared with this many of those that it touches most.
 PARTNERS = 8
@@ -41,7 +42,7 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, z: Tensor, rounding: Tensor, mass: Tensor) -> Shapes:
         """From points, their rounding variance (F,), and their weighted responsibilities (n, K)."""
-        z, floor = z.double() - z.double().median(0).values, torch.diag(rounding.double() + 1e-9)
+        z, floor = z.double() - lower_median(z.double(), 0), torch.diag(rounding.double() + 1e-9)
         if z.shape[-1] > MOST_FEATURES:
             axes = torch.linalg.eigh(z.mT.cov()).eigenvectors[:, -MOST_FEATURES:]
             z, floor = z @ axes, axes.mT @ floor @ axes

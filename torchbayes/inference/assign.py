@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.special import running_sum
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
@@ -146,7 +147,7 @@ def _tensor(
                 entropy = entropy + (responsibilities * seen.entropy()).sum((1, 2))
         else:
             target = draws.row_uniforms(keys, part.start, x.shape[1]).to(mass.dtype)
-            below = odds.cumsum_(1)
+            below = running_sum(odds, 1)
             drawn = (below < (target * below[:, -1]).unsqueeze(1)).sum(1)
             if preset is not None:
                 drawn = torch.where(labels[:, part] < 0, drawn, labels[:, part])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Generator, Tensor
 
 from torchbayes.core.records import concatenate
+from torchbayes.core.special import lower_median
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -38,7 +39,7 @@ def candidates(
     x, weights = pool.load()
     x = tiling.filled(x) if pool.missing else x
     z = prior.features(x.double(), found.variance[:, None])[0]
-    z, rows = z - z.median(1, keepdim=True).values, Rows.of(x, weights)
+    z, rows = z - lower_median(z, 1), Rows.of(x, weights)
     # Plain distances are drawn less to outliers than squared ones.
     parts = [tiling.seeded(prior, rows, z, width, 1 + i % 2, generator) for i in range(SEEDINGS)]
     return concatenate([_searched(pool, prior, learn, parts[0], generator), *parts])

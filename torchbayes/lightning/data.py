@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 
 from torchbayes.core import ranks
 from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data
+from torchbayes.lightning.bases import LightningDataModule
 from torchbayes.models import Model, Shard, StudentTRegression
 
 
-class FitData(pl.LightningDataModule):
+class FitData(LightningDataModule):
     """The arguments of a model's ``fit``, and optional held-out rows.
 
     Each step of a fit reads all the rows, so the trainer's batches are mere tokens. Under DDP

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
@@ -12,11 +11,12 @@ from torchbayes.core import checks
 from torchbayes.fitting import reporting
 from torchbayes.fitting.run import Run
 from torchbayes.io import saving
+from torchbayes.lightning.bases import LightningModule
 from torchbayes.lightning.data import FitData
 from torchbayes.models import Model
 
 
-class FitModule(pl.LightningModule):
+class FitModule(LightningModule):
     """Runs a model's fit inside ``Trainer.fit``, and stops the trainer when the fit has ended.
 
     After each epoch the model is up to date, its monitored quantities are there for callbacks,

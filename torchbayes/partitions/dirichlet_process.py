@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.special import running_sum
 from torchbayes.partitions.base import PartitionPrior
 
 #: The Gamma(shape, rate) prior of a learned alpha.
@@ -55,7 +56,7 @@ class DirichletProcess(PartitionPrior):
                     f'alpha needs over {MOST_STICKS:,} sticks; use method="collapsed".'
                 )
             cuts = draws.uniform(rest.expand(-1, more), generator).log() / alpha[:, None]
-            before = rest + cuts.cumsum(-1) - cuts
+            before = rest + running_sum(cuts) - cuts
             needed = before > enough
             sticks = (before + (-cuts.expm1()).log()).masked_fill(~needed, -torch.inf)
             log_weights = torch.cat([log_weights, sticks[:, : int(needed.sum(-1).max())]], 1)
@@ -72,16 +73,16 @@ class DirichletProcess(PartitionPrior):
 
     def expected_log_weights(self, count: Tensor) -> Tensor:
         ordered, order = count.sort(dim=-1, descending=True, stable=True)
-        before = ordered.cumsum(-1)
+        before = running_sum(ordered)
         taken, left = self._sticks(ordered, (before[:, -1:] - before).clamp(min=0))
         whole = torch.digamma(taken + left)
         passed = torch.digamma(left) - whole
-        value = torch.digamma(taken) - whole + passed.cumsum(-1) - passed
+        value = torch.digamma(taken) - whole + running_sum(passed) - passed
         free = ordered <= 1e-6 * before[:, -1:].clamp(max=1)
         return value.scatter(-1, order, value.masked_fill(free, -torch.inf))
 
     def elbo_term(self, count: Tensor) -> Tensor:
-        alpha, rest = self.concentration(count), count.sort(-1).values.cumsum(-1)
+        alpha, rest = self.concentration(count), running_sum(count.sort(-1).values)
         each = torch.lgamma(count + 1) - torch.log1p(rest / alpha[:, None])
         return each.sum(-1) + alpha.lgamma() - torch.lgamma(rest[:, -1] + alpha)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.special import running_sum
 from torchbayes.partitions.dirichlet_process import ALPHA_RATE, ALPHA_SHAPE, DirichletProcess
 
 #: New sticks in a draw of the weights, beyond one for each slot.
@@ -55,7 +56,7 @@ class PitmanYor(DirichletProcess):
         )
         pairs = torch.stack([torch.full_like(left, 1 - self.discount), left], -1)
         taken, passed = draws.log_dirichlet(pairs, generator).unbind(-1)
-        after = log_weights[:, -1:] + passed.cumsum(-1)
+        after = log_weights[:, -1:] + running_sum(passed)
         dust = (after[:, -1:] - math.log(more)).expand(-1, more)
         return torch.cat([log_weights[:, :-1], after - passed + taken, dust], 1)
 
@@ -74,7 +75,7 @@ class PitmanYor(DirichletProcess):
             return a.lgamma() + b.lgamma() - (a + b).lgamma()
 
         ordered = count.sort(dim=-1, descending=True).values
-        later = (ordered.sum(-1, keepdim=True) - ordered.cumsum(-1)).clamp(min=0)
+        later = (ordered.sum(-1, keepdim=True) - running_sum(ordered)).clamp(min=0)
         nothing = torch.zeros_like(count)
         posterior, prior = self._sticks(ordered, later), self._sticks(nothing, nothing)
         return (log_beta(*posterior) - log_beta(*prior)).sum(-1)

@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
+from torchbayes.core.special import running_sum
 
 #: Directions that start from random rows, and are then moved by two-means steps.
 RANDOM_DIRECTIONS = 4
@@ -141,7 +142,7 @@ def _scan(values: Tensor, shares: Tensor, floor: Tensor, total: Tensor) -> tuple
     mass = values.new_zeros(*values.shape[:2], BINS)
     mass.scatter_add_(-1, bins, shares[:, None].expand_as(values))
     centres = (torch.arange(BINS, device=values.device) - (BINS - 1) / 2).to(values.dtype) * width
-    below = torch.stack([mass, mass * centres, mass * centres.square()]).cumsum(-1)
+    below = running_sum(torch.stack([mass, mass * centres, mass * centres.square()]))
     share, first, second = torch.stack([below, below[..., -1:] - below], 1)
     share = share.clamp(min=1e-9)
     # Each side has two imagined rows of unit variance, so that a few close rows do not win.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbayes import kernels
+from torchbayes.core.special import running_sum
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.kernels.launch_sequential import REPEATS, fused
@@ -89,7 +90,7 @@ def step(
         seed = added((founds * wish[:, None])[:, None], statistics[members, free][:, None])
         fresh = torch.where(founds, fresh, scored(seed)[:, 0] + seed.count.log())
     scores = torch.where((slot & born[:, None])[..., None], fresh[:, None], scores)
-    after = weights.sum(-1, keepdim=True) - weights.cumsum(-1)
+    after = weights.sum(-1, keepdim=True) - running_sum(weights)
     responsibilities = (
         scores.softmax(1).nan_to_num(0.0) * (weights * settings.decay**after)[:, None]
     )

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record
+from torchbayes.core.special import running_sum
 from torchbayes.data import sparse
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import typical_copies
@@ -123,7 +124,7 @@ def _queued(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
     place = slice(stream.filled, stream.filled + x.shape[1])
     window, x = sparse.alike(stream.window, x, stream.prior.mean.shape[-1])
     window, held = window.clone(), stream.weights * decay**total
-    window[:, place], held[:, place] = x, weights * decay ** (total - weights.cumsum(-1))
+    window[:, place], held[:, place] = x, weights * decay ** (total - running_sum(weights))
     frozen, seen = stream.frozen.scaled(decay**total), stream.seen + x.shape[1]
     return stream.replace(window=window, weights=held, frozen=frozen, filled=place.stop, seen=seen)
 

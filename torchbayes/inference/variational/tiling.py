@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
-from torchbayes.core.special import TINY
+from torchbayes.core.special import TINY, lower_median
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.assign import label_statistics
@@ -23,7 +23,7 @@ def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor,
 
 def filled(x: Tensor) -> Tensor:
     """Rows (S, N, D) with each gap at its column's median. That only ever guides a start."""
-    return torch.where(x.isnan(), x.nanmedian(1, keepdim=True).values.nan_to_num(0.0), x)
+    return torch.where(x.isnan(), lower_median(x, 1).nan_to_num(0.0), x)
 
 
 def seeded(
