@@ -5,7 +5,7 @@ READY := .venv/.ready
 # Packages are installed uncompiled, which is quicker, so Python must cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint benchmark cuda lowest
 
 run: $(READY)
 	$(BIN)/torchbayes cluster --out runs/penguins-$$(date +%Y%m%d-%H%M%S)
@@ -23,6 +23,20 @@ benchmark: $(READY)
 	$(BIN)/pip install -q -c constraints.txt -r benchmarks/requirements.txt
 	$(BIN)/pip install -q -c constraints.txt --no-deps torchgmm tgmm
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
+
+# For a machine with a GPU: the tests that use it, and the passes beside torchgmm on it.
+cuda: $(READY)
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'PyTorch sees no GPU'"
+	$(BIN)/python -m pytest -q -k "cuda or gpu"
+	$(MAKE) benchmark ARGS="passes --device cuda"
+
+# The tests on the lowest versions that pyproject.toml allows, in an environment of their own.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -nE 's/.*"([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml \
+		| grep -v setuptools > .venv-lowest/floors.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/floors.txt -e ".[dev]"
+	.venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

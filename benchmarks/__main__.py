@@ -33,7 +33,7 @@ PACKAGES = (
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)}; by default all")
-parser.add_argument("--device", default="cpu", help="where torchbayes runs; peers use the CPU")
+parser.add_argument("--device", default="cpu", help="where torchbayes and torchgmm run")
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
 options = parser.parse_args()
 if set(options.names) - set(NAMES):

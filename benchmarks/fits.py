@@ -40,6 +40,16 @@ def run(device: torch.device) -> None:
     header = ["N, D, K", "its n_components", "our s", "its s", "speed", "our ARI", "its ARI"]
     table("A whole fit against BayesianGaussianMixture", header, rows)
 
+    rows, (x, truth) = [], blobs(50_000, 8, 10)
+    gaps = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) < 0.1
+    both = x.float().to(device), x.float().masked_fill(gaps, torch.nan).to(device)
+    for model in tb.SVDPMixture(seed=0), tb.GibbsMixture(10, warmup=20, draws=30, seed=0):
+        (whole, _), (holed, _) = (timed(model.fit, own, repeats=3) for own in both)
+        quality = ari(truth, model.predict(both[1]))
+        rows.append([type(model).__name__, whole, holed, f"{holed / whole:.1f}x", quality])
+    header = ["model", "complete s", "incomplete s", "time", "ARI"]
+    table("A tenth of the cells missing, at 50,000, 8, 10", header, rows)
+
     x, truth = blobs(500_000, 2, 9)
     prior = dict(mean=np.zeros(2), kappa=0.01, df=6.0, scale=4 * np.eye(2))
     model = tb.SVDPMixture(prior=tb.NormalWishart(**prior), refine=False)

@@ -40,7 +40,8 @@ def run(device: torch.device) -> None:
         times, cells = [], []
         for label, peer in PEERS.items():
             part = 20 if dim == 512 and label in ON_A_TWENTIETH else 1
-            fit = functools.partial(peer, x[: size // part], means, covariance)
+            place = device if label == "torchgmm" else "cpu"
+            fit = functools.partial(peer, x[: size // part].to(place), means.to(place), covariance)
             seconds, labeller = per_iteration(fit, 3)
             times.append(part * seconds)
             index = ari(scored, labeller(x[:SCORED]))

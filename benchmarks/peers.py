@@ -43,13 +43,13 @@ def with_pomegranate(x: Tensor, means: Tensor, covariance: str, iterations: int)
 
 
 def with_torchgmm(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Labeller:
-    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "devices": 1}
     model = TorchGaussianMixture(
         len(means),
         covariance_type=covariance,
         init_means=means.clone(),
         convergence_tolerance=0,
-        trainer_params={"max_epochs": iterations, **quiet},
+        trainer_params={"max_epochs": iterations, "accelerator": x.device.type, **quiet},
     )
     with contextlib.redirect_stdout(io.StringIO()):
         return model.fit(x).predict

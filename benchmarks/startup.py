@@ -1,13 +1,16 @@
 """What a new process waits for: imports, the first compilation, and --help."""
 
+import functools
 import os
 import subprocess
 import sys
 import tempfile
 
+import numpy as np
 import torch
 
 from benchmarks.harness import in_new_process, table, timed
+from benchmarks.samples import blobs
 
 IMPORT = """
 import time, torch
@@ -34,6 +37,14 @@ MODELS = (
 )
 
 
+def _two_runs(arguments: list[str]) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        env = {**os.environ, "NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder}
+        start = functools.partial(subprocess.run, env=env, capture_output=True, check=True)
+        command = [sys.executable, "-m", "torchbayes", *arguments, "--out"]
+        return [timed(start, [*command, f"{folder}/{turn}"])[0] for turn in "ab"]
+
+
 def run(device: torch.device) -> None:
     rows = []
     for model in MODELS:
@@ -46,6 +57,14 @@ def run(device: torch.device) -> None:
         rows.append([model.partition("(")[0], *cells])
     kinds = "500 rows", "the same, cached", "30,000 rows"
     table("Seconds that compiling adds to the first fit of a process", ["model", *kinds], rows)
+    rows = []
+    for name in "fit", "cluster":
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(large := f"{folder}/x.npy", blobs(30_000, 8, 3)[0].float())
+            for label, data in ("penguins", []), ("30,000 x 8", [large]):
+                first, second = _two_runs([name, *data])
+                rows.append([name, label, first, second, f"{first / second:.2f}x"])
+    table("A command with empty caches, and again", ["command", "rows", "s", "s", "time"], rows)
     command = [sys.executable, "-m", "torchbayes", "fit", "--help"]
     seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), repeats=3)
     table(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from torchbayes import models
+from torchbayes import kernels, models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.logger import Logger
 from torchbayes.fitting import reporting
@@ -19,6 +21,8 @@ from torchbayes.io import atomic, saving
 from torchbayes.io.tables import PENGUINS, Table
 
 LOGS = "tensorboard"
+#: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
+SMALL_CELLS = 10_000
 
 
 class Command:
@@ -40,6 +44,11 @@ class Command:
 
 
 def run(command: Command, arguments: list[str]) -> None:
+    with contextlib.ExitStack() as scope:
+        _run(command, arguments, scope)
+
+
+def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) -> None:
     parser = command.parser
     options = parser.parse_args([*command.first, *arguments])
     folder = job.output_folder(options.out)
@@ -68,6 +77,8 @@ def run(command: Command, arguments: list[str]) -> None:
     job.announce(table)
     data, validation = job.prepared(model, table, device), _validation(model, table, options)
 
+    if math.prod(data.rows.shape) <= SMALL_CELLS and model._takes_few_steps():
+        scope.enter_context(kernels.tensor_path())
     folder.mkdir(parents=True, exist_ok=True)
     earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
     keeper = checkpoint.Checkpoint(

@@ -9,7 +9,7 @@ from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
 #: A column follows from the others if they leave less than this share of its variance.
-DEPENDENT = 1e-4
+DEPENDENT = 1e-3
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -20,6 +20,19 @@ def outer(vector: Tensor) -> Tensor:
     return vector.unsqueeze(-1) * vector.unsqueeze(-2)
 
 
+def may_look(value: Tensor) -> bool:
+    """Whether branching on a value is free: it neither waits for a device nor breaks a graph."""
+    return value.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def float32_products_are_exact() -> bool:
+    """False if the program lets float32 matrix products use TF32 or bfloat16."""
+    try:
+        return torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # the backends were given precisions of their own
+        return False
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factor of (..., D, D); only the members that fail get a relative jitter.
 
@@ -27,7 +40,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     would wait for the device.
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
-    on_host = matrix.device.type == "cpu"
+    on_host = may_look(matrix)
     if on_host and not info.any():
         return factor
     ridge = torch.diag_embed(diagonal(matrix).detach().abs())

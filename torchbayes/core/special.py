@@ -10,6 +10,8 @@ from torch import Tensor
 
 LOG_2PI = math.log(2 * math.pi)
 TINY = 1e-300
+#: Where df / 2 is this, both forms of a Student-t's constant keep 12 decimals.
+STIRLING = 1000.0
 
 
 def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
@@ -19,12 +21,11 @@ def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
     difference itself takes over there.
     """
     a, h = df / 2, dim / 2
-    low, high = a.clamp(max=100.0), a.clamp(min=100.0)
-    direct = torch.lgamma(low + h) - torch.lgamma(low) - h * low.log()
-    top = high + h
-    series = (top - 0.5) * torch.log1p(h / high) - h - h / (12 * high * top)
-    series = series + (high**-3 - top**-3) / 360
-    return torch.where(a < 100.0, direct, series) - h * LOG_2PI
+    top = a + h
+    direct = torch.lgamma(top) - torch.lgamma(a) - h * a.log()
+    ratio = h / a
+    series = (top - 0.5) * torch.log1p(ratio) - ratio / (12 * top) - h
+    return torch.where(a < STIRLING, direct, series) - h * LOG_2PI
 
 
 def running_sum(values: Tensor, dim: int = -1) -> Tensor:

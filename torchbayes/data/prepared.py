@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks, ranks
+from torchbayes.core import checks, linalg, ranks
 from torchbayes.data import frames, inputs, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
 from torchbayes.data.rows import Block, Rows
@@ -198,7 +198,7 @@ def _observed(block: Block, missing: bool) -> Tensor:
 
 def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
     narrow = dtype != torch.float64 and cells > FLOAT32_CELLS and largest < FLOAT32_LARGEST
-    return torch.float32 if narrow else torch.float64
+    return torch.float32 if narrow and linalg.float32_products_are_exact() else torch.float64
 
 
 def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:

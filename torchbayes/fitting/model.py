@@ -190,6 +190,10 @@ class Model(Stateful):
             )
         return self._read()
 
+    def _takes_few_steps(self) -> bool:
+        """Whether a fit to few rows is quick even without the kernels."""
+        return True
+
     def _adopt(self, fit: Fit, data: Data) -> None:
         layout = {
             "batch": list(data.batch),

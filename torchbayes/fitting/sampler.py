@@ -83,6 +83,9 @@ class Sampler(Model):
             posterior={name: value.cpu().numpy() for name, value in self.trace.items()}
         )
 
+    def _takes_few_steps(self) -> bool:
+        return False
+
     def _algorithm(self, data: Data) -> Sampling[Any]:
         schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
         return Sampling(self._chains(data), schedule, self._checked)

@@ -45,9 +45,9 @@ class Stateful(nn.Module):
         tensors: dict[str, Tensor] = {}
         pack(state, tensors)
         with torch.no_grad():
-            values = {name: value.clone() for name, value in tensors.items()}  # some are views
-            for name, buffer in self.named_buffers(remove_duplicate=False):
-                buffer.copy_(values[name])
+            names, buffers = zip(*self.named_buffers(remove_duplicate=False), strict=True)
+            values = [tensors[name].clone() for name in names]  # some are views of the buffers
+            torch._foreach_copy_(list(buffers), values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def moved(tensor: Tensor) -> Tensor:

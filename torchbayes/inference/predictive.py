@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import draws, linalg
 from torchbayes.core.records import Record
 from torchbayes.data.projection import MISSING, WIDE, Projection
 from torchbayes.data.rows import chunk_length, spans
@@ -39,7 +39,11 @@ class Mixture(Record):
         """``reduce`` of the scores, chunk by chunk, joined along dimension 1."""
         # Points of length 1 lose nothing that matters in float32, which is twice as fast.
         unit = self.projection is not None and self.projection.cosine and x.shape[-1] >= WIDE
-        dtype = torch.promote_types(x.dtype, torch.float32) if unit else torch.float64
+        dtype = (
+            torch.promote_types(x.dtype, torch.float32)
+            if unit and linalg.float32_products_are_exact()
+            else torch.float64
+        )
         parts = [
             reduce(self.scores(chunk.to(dtype), missing)) for chunk in self._chunks(x, missing)
         ]

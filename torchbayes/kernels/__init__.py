@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
 
 _forced: ContextVar[bool] = ContextVar("tensor_path", default=False)
@@ -27,6 +28,8 @@ def tensor_path() -> Iterator[None]:
 
 def usable(like: Tensor) -> bool:
     """Whether work on the device of ``like`` should go to a fused kernel."""
+    if torch.compiler.is_compiling():
+        return False
     switches = (
         os.environ.get(name, "") for name in ("TORCHBAYES_TENSOR_PATH", "NUMBA_DISABLE_JIT")
     )

@@ -34,7 +34,8 @@ class IncompleteNormal(Augmentation, DensityModel):
     Args:
         mean: the mean (*batch, D) or one number, if it is known.
         prior: a ``NormalWishart``, of which a known mean leaves only ``df`` and ``scale`` in use.
-            None is the Jeffreys prior, det(covariance)^(-(D + 1) / 2).
+            None is the Jeffreys prior, det(covariance)^(-(D + 1) / 2), with one imagined row of
+            uncorrelated columns if at most D rows are complete.
         chains: m, the number of imputations at each iteration.
         warmup: iterations that are thrown away.
         draws: draws kept from each chain.
@@ -90,7 +91,14 @@ class IncompleteNormal(Augmentation, DensityModel):
     ) -> tuple[Normals, Monitored]:
         prior = data.once("prior", lambda: self.prior and prior_for(self.prior, data))
         variance = data.column_statistics(True).variance[:, None]
-        return incomplete.posterior(z, prior, self._known_mean(data), variance, generator), {}
+        ridge = _support(data)[0]
+        return incomplete.posterior(
+            z, prior, self._known_mean(data), variance, ridge, generator
+        ), {}
+
+    def _adopt(self, fit: Any, data: Data) -> None:
+        fit = {**fit, "effective_rows": _support(data)[1]}
+        super()._adopt(fit, data)
 
     def _named(self, theta: Normals, data: Data) -> dict[str, Tensor]:
         values = zip(("mean", "covariance"), theta.moments(), strict=True)
@@ -117,14 +125,15 @@ class IncompleteNormal(Augmentation, DensityModel):
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         density = self._density()
         one = density[:, spaced(index, count, density.log_weights.shape[1]), None]
-        rows, dim = self._fitted["n_rows"], self._fitted["n_features"]
-        if self.prior is None and rows > dim:
-            # Jeffreys' prior charges no degrees of freedom for the columns that a cell is regressed
-            # on, and so understates both the residual and the coefficients' error by this factor.
-            factor = (rows - 1) / (rows - dim)
-            widening = factor + (factor - 1) * (dim - 1) / (rows - dim)
+        if self.prior is None:
+            fit: Any = self._fitted
             parts: Any = one.components
-            one = one.replace(
-                components=Normals(*elliptical(parts.loc, parts.whiten / widening**0.5))
-            )
+            rows = fit.get("effective_rows", torch.full_like(parts.offset[:, 0], fit["n_rows"]))
+            factor = incomplete.widening(rows, fit["n_features"])
+            whiten = parts.whiten * factor.rsqrt()[:, None, None, None]
+            one = one.replace(components=Normals(*elliptical(parts.loc, whiten)))
         return one.replace(log_weights=torch.zeros_like(one.log_weights))
+
+
+def _support(data: Data) -> tuple[Tensor, Tensor]:
+    return data.once("support", lambda: incomplete.support(data.rows))

@@ -152,6 +152,9 @@ class SVDPMixture(VariationalMixture):
     def _choice(self, data: Data) -> PriorChoice:
         return PriorChoice(self.prior, self.covariance, data)
 
+    def _takes_few_steps(self) -> bool:
+        return self.refine
+
     def _algorithm(self, data: Data, least: int = 1) -> Searching | Streaming:
         if self.refine and self.decay == 1:
             return Searching(self._choice(data), self._settings(data), least)

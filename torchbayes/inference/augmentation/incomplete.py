@@ -20,6 +20,29 @@ IMPROPER = (
 )
 
 
+def support(rows: Rows) -> tuple[Tensor, Tensor]:
+    """The imagined rows (B,) that Jeffreys' prior needs, and the rows behind a regression.
+
+    D complete rows or fewer always fit a singular covariance, so one row is imagined. That steadies
+    the correlations; without it only the rows that observe both of a pair of columns count.
+    """
+    x, weights = rows.load()
+    seen, total = (~x.isnan()).double().mean(-1), weights.sum(-1)
+    ridge = ((weights * (seen == 1)).sum(-1) <= x.shape[-1]).double()
+    return ridge, total * ((weights * seen).sum(-1) / total) ** (2 - ridge)
+
+
+def widening(rows: Tensor, dim: int) -> Tensor:
+    """The factor by which Jeffreys' prior understates an imputation's variance.
+
+    It charges no degrees of freedom for the columns that a cell is regressed on, which flatters
+    both the residual and the coefficients. ``rows`` (B,) come from :func:`support`.
+    """
+    spare = (rows - dim).clamp(min=dim / 2)
+    leverage = (dim - 1) / spare
+    return 1 + leverage + leverage.square()
+
+
 def impute(rows: Rows, normals: Normals, generator: Generator | None) -> Statistics:
     """The statistics of the rows, with missing cells drawn from each chain's normal."""
     sets, chains, dim = normals.loc.shape
@@ -39,11 +62,13 @@ def posterior(
     prior: NormalWishart | None,
     mean: Tensor | None,
     variance: Tensor,
+    ridge: Tensor,
     generator: Generator | None,
 ) -> Normals:
     """Draw the covariance from its inverse Wishart, and then the mean unless it is known.
 
     ``variance`` (B, 1, D) is each column's rough size, against which a collapse is judged.
+    Jeffreys' prior gains ``ridge`` (B,) imagined rows of uncorrelated columns of that size.
     """
     count, dim = statistics.count, statistics.mean.shape[-1]
     if mean is not None:
@@ -57,6 +82,7 @@ def posterior(
     else:
         df, scale = count - 1, statistics.scatter
     if prior is None:
+        scale = scale + torch.diag_embed(ridge[:, None, None] * variance)
         root, info = torch.linalg.cholesky_ex(scale)
         left = linalg.diagonal(root).square() / (count[..., None] * variance)
         if not ((info == 0) & (df > dim - 1) & (left > COLLAPSE).all(-1)).all():

@@ -262,7 +262,7 @@ def _floored(scale: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         floor = trailing(floor, scale.ndim)
         return scale.maximum(floor), (scale <= floor).flatten(2).any(-1)
     pinned = torch.linalg.cholesky_ex(scale - torch.diag_embed(floor)).info > 0
-    if scale.device.type == "cpu" and not pinned.any():
+    if linalg.may_look(scale) and not pinned.any():
         return scale, pinned
     units = linalg.outer(floor.sqrt())
     values, vectors = torch.linalg.eigh(scale / units)

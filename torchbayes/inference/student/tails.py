@@ -71,21 +71,32 @@ class Sums(Record):
 
 def derivatives(df: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
     """The log-likelihood's gradient (2, S, K) and Hessian (2, 2, S, K) in (log a, s)."""
+    if torch.compiler.is_compiling():  # it traces torch.func, which is slower when not compiled
+        slope = torch.func.grad(lambda change: _objective(change, df, sums))
+
+        def along(change: Tensor) -> tuple[Tensor, Tensor]:
+            return (gradient := slope(change)).diagonal().sum(), gradient
+
+        hessian, gradient = torch.func.grad(along, has_aux=True)(df.new_zeros(2, 2, *df.shape))
+        return gradient[0], hessian
     with torch.inference_mode(False), torch.enable_grad():
-        mass, series, log_a = sums.mass.clone(), sums.series.clone(), (df / 2).log().clone()
         # With two copies of the variables, one more backward pass gives the whole Hessian.
         change = df.new_zeros(2, 2, *df.shape).clone().requires_grad_()
-        a, v = (log_a + change[:, 0]).exp(), change.sum(1)
-        halves = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device) / 2
-        # At large df the value cancels, as in ``student_constant``, but its derivatives do not.
-        constants = ((a[..., None] + halves).lgamma() - a.lgamma()[..., None]) * mass
-        value, slope, curvature = (series[:, :, 0] * a[..., None] + series[:, :, 1] / 2).unbind(-1)
-        objective = (
-            constants.sum(-1) - (mass @ halves) * v - value + v * (slope - v * curvature / 2)
-        )
-        (gradient,) = torch.autograd.grad(objective.sum(), change, create_graph=True)
+        objective = _objective(change, df.clone(), sums.map(torch.clone))
+        (gradient,) = torch.autograd.grad(objective, change, create_graph=True)
         (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), change)
     return gradient[0].detach(), hessian
+
+
+def _objective(change: Tensor, df: Tensor, sums: Sums) -> Tensor:
+    """The log-likelihood to second order, summed over copies of a ``change`` (copies, 2, S, K)."""
+    mass, series = sums.mass, sums.series
+    a, v = df / 2 * change[:, 0].exp(), change.sum(1)
+    halves = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device) / 2
+    # At large df the value cancels, as in ``student_constant``, but its derivatives do not.
+    constants = ((a[..., None] + halves).lgamma() - a.lgamma()[..., None]) * mass
+    value, slope, curvature = (series[:, :, 0] * a[..., None] + series[:, :, 1] / 2).unbind(-1)
+    return (constants.sum(-1) - value + v * (slope - mass @ halves - v * curvature / 2)).sum()
 
 
 def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:

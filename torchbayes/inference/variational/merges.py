@@ -88,7 +88,8 @@ def merge_and_prune(
     Two components that are both ``settled`` (S, K) are left apart.
     """
     merges = torch.zeros_like(statistics.count[:, 0])
-    for _ in range(statistics.count.shape[1] - 1):
+    idle = settled is not None and bool((settled | (statistics.count == 0)).all())
+    for _ in range(0 if idle else statistics.count.shape[1] - 1):
         partner, gain = best_partners(prior, statistics, partition)
         if settled is not None:
             gain = gain.masked_fill(settled & settled.gather(1, partner), -torch.inf)

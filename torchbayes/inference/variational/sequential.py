@@ -29,7 +29,8 @@ def absorb(
     Unless ``exact``, rows go in mini-batches wherever no fast row-by-row kernel applies.
     """
     x, weights = x.double(), weights.double()
-    if settings.minibatch is None and kernels.usable(x) and not x.isnan().any():
+    missing = bool(x.isnan().any())
+    if settings.minibatch is None and kernels.usable(x) and not missing:
         form, urn = prior.kernel_form(), settings.partition.kernel_form()
         if form and urn and (exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]):
             assert isinstance(statistics, Statistics)
@@ -42,20 +43,26 @@ def absorb(
         # Early steps are short, since a step bears one component at most.
         length = min(largest, (seen + start) // 4 + 1)
         part, mass = x[:, start : start + length], weights[:, start : start + length]
-        steps = mass.ceil().clamp(1, REPEATS) if largest == 1 else torch.ones_like(mass)
-        for repeat in range(int(steps.max())):
+        shares = [mass]
+        if largest == 1:  # a heavy row goes in several times
+            steps = mass.ceil().clamp(1, REPEATS)
+            shares = [mass / steps * (repeat < steps) for repeat in range(int(steps.max()))]
+        for share in shares:
             if not (statistics.count == 0).any(-1).all():
                 statistics = statistics.widened(statistics.count.shape[1] + 4)
-            statistics, born = step(
-                prior, statistics, part, mass / steps * (repeat < steps), settings
-            )
+            statistics, born = step(prior, statistics, part, share, settings, missing)
             births = births + born
         start += length
     return statistics, births
 
 
 def step(
-    prior: Family, statistics: Summary, x: Tensor, weights: Tensor, settings: Settings
+    prior: Family,
+    statistics: Summary,
+    x: Tensor,
+    weights: Tensor,
+    settings: Settings,
+    missing: bool = False,
 ) -> tuple[Summary, Tensor]:
     """Score a mini-batch against the components as they stand, and add it. A slot must be free.
 
@@ -64,7 +71,6 @@ def step(
     """
     count = statistics.count
     members = torch.arange(len(count), device=x.device)
-    missing = x.device.type != "meta" and bool(x.isnan().any())
     free = (count == 0).int().argmax(-1)
 
     def scored(current: Summary) -> Tensor:
