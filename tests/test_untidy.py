@@ -84,3 +84,10 @@ def test_a_formula_without_a_value(tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(ValueError, match="B3 has a formula"):
         read_table(tmp_path / "t.xlsx")
+
+
+def test_a_space_in_the_last_column_is_no_separator(tmp_path):
+    lines = ["region,spend,name", *(f"north,{n * n % 17}.5,Shop {n}" for n in range(30))]
+    (tmp_path / "x.csv").write_text("\n".join(lines))
+    table = read_table(tmp_path / "x.csv")
+    assert table.names == ["spend"] and table.values[:3, 0].tolist() == [0.5, 1.5, 4.5]

@@ -80,7 +80,8 @@ class Model(Stateful):
         sets = math.prod(state["batch"])
         lines = [f"{type(self).__name__}: {self._headline()}"]
         if state["columns"]:
-            lines.append("features: " + ", ".join(state["columns"]))
+            names = state["columns"]
+            lines.append("features: " + ", ".join(names[:40]) + ", ..." * (len(names) > 40))
         for member in range(min(sets, SUMMARY_SETS)):
             if state["batch"]:
                 lines.append(f"data set {member} of {sets}")

@@ -172,6 +172,8 @@ def described(profile: Profile, cut: Cut, names: Sequence[str], kinds: Kinds | N
     certainty = shared.diagonal() / np.maximum(shared.sum(1), 1e-300)
     size = (share * float(profile.total)).round().astype(int)
     idle_names = [name for name, flag in zip(names, idle, strict=True) if flag]
+    if idle.all():  # as with one ring inside another
+        reasons, idle_names = [["no single column sets it apart, only its shape"]] * count, []
     return Description(list(names), size, share, certainty, typical, effects, reasons, idle_names)
 
 

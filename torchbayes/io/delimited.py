@@ -119,6 +119,11 @@ def _separator(text: str) -> str:
         if (numbers or words) and (width > 1 or candidate == "\0"):
             scores[candidate] = even / len(body) * (1 + numbers / sum(map(len, body)))
             samples[candidate] = sample
+    for mark in set("\t;,|") & set(scores) if " " in scores else ():
+        # Words with such a mark inside, line after line, are cells that the spaces failed to part.
+        held = (any(mark in c[:-1] and not is_number(c) for c in cells) for cells in samples[" "])
+        if all(held):
+            scores.pop(" ", None)
     best = max(scores, key=scores.__getitem__, default=",")
     if (
         best == ","

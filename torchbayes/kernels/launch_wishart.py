@@ -42,8 +42,8 @@ def _fused(prior: Family, statistics: Any, densities: bool) -> list[Tensor] | No
     from torchbayes.kernels import runtime, wishart
 
     members, width, dim = statistics.mean.shape
-    fields = prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding
-    fields += statistics.count, statistics.mean, statistics.scatter
+    fields = [prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding]
+    fields += [statistics.count, statistics.mean, statistics.scatter]
     shape = members * densities, width, dim
     results = np.empty(shape), np.empty((*shape, dim)), np.empty((members, width))
     runtime.run(
