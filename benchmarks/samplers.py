@@ -46,9 +46,12 @@ def collapsed(device: torch.device) -> None:
 
 def methods(device: torch.device) -> None:
     names, rows = ("polya", "collapsed", "blocked"), []
-    for size, dim in (200, 2), (2000, 8), (10_000, 2), (30_000, 4):
+    for size, dim in (200, 2), (2000, 8), (10_000, 2), (30_000, 4), (100_000, 4), (300_000, 4):
         x, cells = blobs(size, dim, 5, spread=4.0)[0].to(device), []
         for method in names:
+            if method == "polya" and size > 30_000:
+                cells.append("")
+                continue
             model, clock = (
                 tb.GibbsDPMixture(method=method, warmup=50, draws=300, seed=0),
                 Stopwatch(),

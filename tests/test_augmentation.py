@@ -69,7 +69,7 @@ def test_a_curve_of_the_users_own():
     # Kept draws have the Dirichlet's density along the curve, times the accepted band's width.
     t = THETA[1:-1]
     density = stats.dirichlet([50, 20, 12]).pdf([t**2, 2 * t * (1 - t), (1 - t) ** 2])
-    density = np.r_[0, density / np.trapezoid(density, t), 0]
+    density = np.r_[0, density / integrate.trapezoid(density, t), 0]
     assert distance(theta, THETA, density) < 1.95 / 6000**0.5  # the 0.1% point
     unfiltered = stats.dirichlet([50, 20, 12]).rvs(6000, random_state=0) @ [1, 0.5, 0]
     assert distance(torch.tensor(unfiltered), THETA, density) > 2 * 1.95 / 6000**0.5

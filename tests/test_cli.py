@@ -52,7 +52,11 @@ def test_every_config(config, tmp_path):
     assert getattr(model, "alpha", None) is None or config.stem != "gibbs_dp"
     if not config.stem.startswith("linkage"):
         data = ROOT / "examples/data/two_modes.csv" if "incomplete" in config.stem else PENGUINS
-        assert run("predict", tmp_path / "model.pt", data, "--out", tmp_path / "new") == 0
+        command = "predict", tmp_path / "model.pt", data, "--out", tmp_path / "new"
+        if config.stem == "nonconjugate":
+            assert run(*command) == 2
+            command += ("--likelihood=torch.distributions.Laplace",)
+        assert run(*command) == 0
 
 
 def test_completed_files_keep_text_as_text(tmp_path):

@@ -101,7 +101,7 @@ def test_the_tree_and_its_cuts():
     for k in range(1, count + 1):
         cut = model.cut(k)
         assert cut.n_clusters == k and (cut.weights.diff() <= 0).all()
-        assert ari(hierarchy.fcluster(model.linkage, k, "maxclust"), cut.groups) == 1
+        assert ari(hierarchy.cut_tree(model.linkage, k)[:, 0], cut.groups) == 1
     assert same_state(before, model.state_dict())
     assert len(model.alternatives) == 3 and 2 not in model.alternatives
     with pytest.raises(ValueError, match=f"at most {count}"):

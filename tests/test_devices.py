@@ -22,6 +22,7 @@ def on_meta(*shape):
     return torch.empty(shape, dtype=torch.float64, device="meta")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="Gamma draws need a meta kernel")
 @pytest.mark.parametrize("family", PRIORS)
 def test_mixture_steps_read_nothing_back(family):
     prior = PRIORS[family].to("meta").map(lambda value: value.expand(2, 1, *value.shape))

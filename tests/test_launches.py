@@ -76,6 +76,7 @@ def test_operations_and_waits(name, monkeypatch):
     assert 0 < each[0] <= operations and each[1] <= waits, each
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers cannot trace records")
 @pytest.mark.parametrize("name", ["sweep", "pass", "mini-batch", "student"])
 def test_an_inner_step_compiles_to_one_graph(name):
     (x, truth), prior, weights = three(), PRIORS["wishart"][None, None], torch.ones(1, 150).double()

@@ -84,6 +84,8 @@ def test_angles_in_a_batch_and_their_file(tmp_path):
         (lambda loc: D.Exponential(loc.exp()), "cannot score"),
     ],
 )
-def test_a_wrong_likelihood_is_named(likelihood, message):
+@pytest.mark.parametrize("validating", [True, False])
+def test_a_wrong_likelihood_is_named(likelihood, message, validating, monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", validating)
     with pytest.raises(ValueError, match=message):
         tb.NonConjugateDPMixture({"loc": D.Normal(0.0, 1.0)}, likelihood, **SHORT).fit([-1.0, 2.0])

@@ -93,8 +93,8 @@ def test_replicas_and_distributed_checkpoints(name, tmp_path):
     replica = layer._replicate_for_data_parallel()
     replica._parameters = layer._parameters
     replica(x)
-    dcp.save(layer.state_dict(), checkpoint_id=tmp_path, no_dist=True)
-    dcp.load(state := other.state_dict(), checkpoint_id=tmp_path, no_dist=True)
+    dcp.save(layer.state_dict(), checkpoint_id=tmp_path)
+    dcp.load(state := other.state_dict(), checkpoint_id=tmp_path)
     other.load_state_dict(state)
     (direct := LAYERS[name]())(x)
     for twin in layer, other:

@@ -79,6 +79,9 @@ def predict() -> ArgumentParser:
     parser = _parser("predict", "Apply a saved model to new rows. Columns are matched by name.")
     parser.add_argument("model", help="the model.pt of an earlier run")
     parser.add_argument("data", help=DATA)
+    parser.add_argument(
+        "--likelihood", help="for a NonConjugateDPMixture, the import path that it was fitted with"
+    )
     _add_shared(parser)
     return parser
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pkgutil
 from pathlib import Path
+from typing import Any
 
 from torchbayes.cli import job, outputs, parsers
 from torchbayes.io.saving import load
@@ -18,6 +20,8 @@ def run(arguments: list[str]) -> None:
         raise ValueError(
             "predict needs a mixture, distribution or regression fitted to one data set."
         )
+    if hasattr(model, "likelihood"):
+        model.likelihood = _function(options.likelihood)
     target = folder / model._results_file
     if target.exists() and not options.overwrite:
         raise ValueError(
@@ -28,3 +32,12 @@ def run(arguments: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     outputs.write_rows(model, table, target)
     print(f"Wrote {target}.")
+
+
+def _function(path: str | None) -> Any:
+    if path is None:
+        raise ValueError("Files hold no code; name the model's function with --likelihood.")
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"--likelihood {path} cannot be imported ({error}).") from None

@@ -154,7 +154,11 @@ class Program:
                 f"make it a distribution over shape ({dim},)."
             )
         try:
-            own = law.log_prob(x[0] if shape else x[0, :, 0])
+            rows = x[0] if shape else x[0, :, 0]
+            # torch.compile switches every distribution's own check off, for the whole process.
+            if not law._validate_args and "_validate_args" not in vars(law):
+                law._validate_sample(rows)
+            own = law.log_prob(rows)
             if own.shape != (x.shape[1], *law.batch_shape):
                 raise ValueError(f"its log_prob has shape {tuple(own.shape)}")
             values = self.log_likelihood(theta, x)
@@ -186,6 +190,15 @@ class Programmed(Components):
     def log_prob(self, x: Tensor) -> Tensor:
         values = log_likelihood(self.likelihood, self.parameters, x)
         return values.nan_to_num(-torch.inf, neginf=-torch.inf)
+
+    def marginal_log_prob(self, x: Tensor) -> Tensor:
+        """An empty row has density 1; single cells cannot be integrated out."""
+        empty = x.isnan().all(-1, keepdim=True)
+        stand_in = x.take_along_dim(empty.int().argmin(-2, keepdim=True), -2)
+        filled = torch.where(empty, stand_in, x)
+        if filled.isnan().any():
+            return super().marginal_log_prob(x)
+        return self.log_prob(filled).masked_fill(empty.mT, 0)
 
     def sample(self, generator: Generator | None) -> Tensor:
         fields = vars(self.parameters)

@@ -13,8 +13,9 @@ from torchbayes.grouping.tree import Cut
 
 #: In two normal dimensions, a tenth of the rows score this far below the mean.
 NORMAL_TENTH = 1.3
-#: A row is an outlier at even odds this many spreads below; 1 normal row in 3,000 is there.
-EVEN_ODDS = 7.0
+#: The share of normal rows that lie as far out as an outlier at even odds. It is this part of
+#: the share that was set aside, within limits: where outliers are known, a far row is likelier one.
+FALSE_PART, FALSE_SHARES = 0.5, (1 / 3000, 1 / 100)
 
 
 @dataclass(eq=False)
@@ -26,6 +27,8 @@ class Typical(Record):
 
     scores: Tensor
     spread: Tensor
+    #: Each component's share (..., K) of the rows.
+    shares: Tensor
 
     @classmethod
     def of(cls, scores: Tensor, mass: Tensor) -> Typical:
@@ -34,7 +37,8 @@ class Typical(Record):
         sums = (mass * scores.masked_fill(mass == 0, 0)).sum(0)
         means = torch.where(count > 1e-3, sums / count.clamp(min=1e-3), best.values.median())
         tenth = weighted_quantiles(best.values - means[best.indices], mass.sum(-1), (0.1,))
-        return cls(means.double(), (-tenth.double() / NORMAL_TENTH).clamp(min=1))
+        spread = (-tenth.double() / NORMAL_TENTH).clamp(min=1)
+        return cls(means.double(), spread, (count / count.sum()).double())
 
     def outlier_probability(self, scores: Tensor, cut: Cut) -> Tensor:
         """(S, N) from the components' scores (S, K, N).
@@ -44,5 +48,7 @@ class Typical(Record):
         aside = cut.aside[..., None]
         claimed = (scores.softmax(1) * aside).sum(1)
         above = (scores - self.scores[..., None]) / self.spread[..., None]
-        near = torch.sigmoid(above.masked_fill(aside, -torch.inf).logsumexp(1) + EVEN_ODDS)
+        false = (FALSE_PART * (self.shares * cut.aside).sum(-1, keepdim=True)).clamp(*FALSE_SHARES)
+        # In two normal dimensions, a share exp(-1 - t) of the rows score t below the mean.
+        near = torch.sigmoid(above.masked_fill(aside, -torch.inf).logsumexp(1) - 1 - false.log())
         return (1 - near * (1 - claimed)).clamp(0, 1)

@@ -16,7 +16,9 @@ def figure(found: Description) -> Any:
     """A heat map with each cluster's typical value, coloured by its distance from the others'."""
     effects = found.effects[:MOST_CLUSTERS]
     chosen = np.argsort(-np.abs(effects).max(0), kind="stable")[:MOST_COLUMNS]
-    result, (axes,) = canvas(size=(max(7, 3.5 + 0.6 * len(effects)), 1.3 + 0.33 * max(len(chosen), 4)))
+    result, (axes,) = canvas(
+        size=(max(7, 3.5 + 0.6 * len(effects)), 1.3 + 0.33 * max(len(chosen), 4))
+    )
     image = axes.imshow(effects[:, chosen].T, cmap="RdBu_r", vmin=-3, vmax=3, aspect="auto")
     for (row, cluster), effect in np.ndenumerate(effects[:, chosen].T):
         value = found.typical[cluster][chosen[row]]

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.records import Record, concatenate
 from torchbayes.data.rows import Rows
+from torchbayes.families import Statistics
 from torchbayes.inference.variational import merges, splits
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations, passes
 
@@ -202,6 +203,9 @@ def _escapes(
         if several.any():
             births = births[several].double()
             offers.append(Candidates(found[several], stuck[several], births, 0 * births))
+    if type(state.statistics) is Statistics:
+        one = torch.ones_like(state.elbo)
+        offers.append(Candidates(splits.swept(state, pool, settings), stuck, one, 0 * one))
     return offers
 
 

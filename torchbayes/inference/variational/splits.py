@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -28,6 +29,8 @@ ONE_CUT_PARAMETERS = 5000
 TILES, TILING_ROWS, TILE_ROWS = 64, 4096, 8
 #: Rounds of two passes in which tiles take their shapes, before they are judged.
 TILING_ROUNDS = 4
+#: A background starts with this share of the rows, and replaces components below that share.
+NOISE, SPECK = 0.05, 0.01
 
 
 def trial_splits(
@@ -126,6 +129,21 @@ def tiled(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     for _ in range(TILING_ROUNDS):
         found = passes(found, sample, settings, 2)
     return unscored(found.prior, elbo.rescaled(found.statistics, state.statistics.count.sum(-1)))
+
+
+def swept(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
+    """One faint component over all the rows, in place of the smallest ones.
+
+    This escapes where scattered noise has stretched the clusters, or is held a few rows at a time.
+    """
+    (x, weights), count = pool.sample(TILING_ROWS).load(), state.statistics.count
+    total = count.sum(-1)
+    whole = state.prior.summarise(
+        tiling.filled(x) if pool.missing else x, weights[:, None].to(x.dtype)
+    )
+    kept = state.statistics.scaled(count > SPECK * total[:, None])
+    statistics = concatenate([kept, elbo.rescaled(whole, NOISE * total)], 1)
+    return unscored(state.prior, statistics.compact()[:, : settings.max_clusters])
 
 
 def with_splits(state: Posterior, halves: Summary, chosen: Tensor, count: Tensor) -> Posterior:
