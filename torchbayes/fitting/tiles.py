@@ -15,8 +15,8 @@ from torchbayes.fitting.priors import PriorChoice
 from torchbayes.inference.variational import elbo, merges, svdp, tiling
 from torchbayes.inference.variational.elbo import Posterior, Settings
 
-#: Tiles: one for so many rows, up to the most.
-TILE_ROWS, MOST_TILES = 10, 512
+#: Tiles: this multiple of the root of the rows, with at least so many rows each, up to the most.
+ROOT_TILES, TILE_ROWS, MOST_TILES = 3, 10, 512
 #: Steps of k-means on the sample.
 STEPS = 5
 #: The shared variance counts as this many rows in each tile, which all but ties them.
@@ -41,7 +41,8 @@ class Tiling(Algorithm[TileState]):
         pool = self.data.rows.sample(svdp.POOL_ROWS)
         columns = column_statistics(pool.sample(256), False)
         prior = default_prior(columns, "spherical")
-        width = min(max(min(pool.size // TILE_ROWS, MOST_TILES), 2 * self.least), pool.size)
+        width = min(int(ROOT_TILES * self.data.rows.size**0.5), pool.size // TILE_ROWS, MOST_TILES)
+        width = min(max(width, 2 * self.least), pool.size)
         x, weights = pool.load()
         order = torch.randperm(x.shape[1], generator=generator, device=x.device)
         statistics = tiling.tiles(prior, pool.holding(x[:, order], weights[:, order]), width, STEPS)
