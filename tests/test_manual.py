@@ -8,6 +8,8 @@ import matplotlib
 import pytest
 from support import ROOT
 
+from torchbayes.cli import main
+
 matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
@@ -43,3 +45,14 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(checked, page.name, "exec"), names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_the_tutorials_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+    assert main(re.search(r"```sh\ntorchbayes (.*)", text)[1].split()) == 0
+    assert re.search(r"3 clusters[\s\S]*ARI[^\n]* 0\.9", capsys.readouterr().out)
+    assert "3 clusters in penguins.csv" in (tmp_path / "runs/penguins/report.html").read_text(
+        "utf-8"
+    )
