@@ -26,8 +26,9 @@ from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.variational.sequential import MINIBATCH
 from torchbayes.partitions import process
 
-#: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it.
-COLLAPSED_ROWS = 30_000
+#: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it. It gives
+#: more effective samples a second here, and the blocked sampler does at three times as many.
+COLLAPSED_ROWS = 100_000
 #: Labels are thinned to these bytes; the draws behind the density, to this many and these bytes.
 LABEL_BYTES, DENSITY_DRAWS, DENSITY_BYTES = 2**27, 50, 2**26
 
