@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from genieclust import Genie
-from sklearn.cluster import HDBSCAN
+from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import scale
@@ -33,16 +33,27 @@ def read(path: Path) -> tuple[Any, np.ndarray, np.ndarray]:
     return x, scale(coded.fillna(coded.mean())), pd.factorize(frame["label"])[0]
 
 
-def hdbscan(z: np.ndarray) -> np.ndarray:
+def without_noise(z: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Noise takes the label of the nearest clustered row."""
-    labels = HDBSCAN(max(len(z) // 100, 5)).fit_predict(z)
     kept = labels >= 0
     return KNeighborsClassifier(1).fit(z[kept], labels[kept]).predict(z) if kept.any() else labels
 
 
+def hdbscan(z: np.ndarray) -> np.ndarray:
+    return without_noise(z, HDBSCAN(max(len(z) // 100, 5)).fit_predict(z))
+
+
 def bayesian(z: np.ndarray) -> np.ndarray:
-    model = BayesianGaussianMixture(n_components=min(30, len(z)), max_iter=1000, random_state=0)
-    return model.fit_predict(z)
+    """Its default prior, with a ridge: one-hot columns make that singular, and the fit fail."""
+    prior = np.cov(z.T) + 1e-6 * np.eye(z.shape[1])
+    options = dict(covariance_prior=prior, max_iter=1000, random_state=0)
+    return BayesianGaussianMixture(n_components=min(30, len(z)), **options).fit_predict(z)
+
+
+def evoc(x: np.ndarray) -> np.ndarray:
+    from evoc import EVoC
+
+    return without_noise(x, EVoC(random_state=0).fit_predict(x))
 
 
 METHODS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
@@ -54,6 +65,10 @@ METHODS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
     "Genie, given K": lambda x, z, k: Genie(n_clusters=k).fit_predict(z),
     "GaussianMixture, given K": lambda x, z, k: GaussianMixture(k, random_state=0).fit_predict(z),
 }
+DEFAULT = list(METHODS)
+#: For embeddings, which are not standardised.
+METHODS["EVoC"] = lambda x, z, k: evoc(x)
+METHODS["k-means, given K"] = lambda x, z, k: KMeans(k, n_init=10, random_state=0).fit_predict(x)
 
 
 def scored(folder: Path, names: list[str]) -> list[str]:
@@ -68,7 +83,7 @@ def scored(folder: Path, names: list[str]) -> list[str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=DEFAULT)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for size in 100, 50_000:  # compile in both precisions
