@@ -64,7 +64,8 @@ def run(device: torch.device) -> None:
             for label, data in ("penguins", []), ("30,000 x 8", [large]):
                 first, second = _two_runs([name, *data])
                 rows.append([name, label, first, second, f"{first / second:.2f}x"])
-    table("A command with empty caches, and again", ["command", "rows", "s", "s", "time"], rows)
+    header = ["command", "rows", "first s", "second s", "time"]
+    table("A command with empty caches, and again", header, rows)
     command = [sys.executable, "-m", "torchbayes", "fit", "--help"]
     seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), repeats=3)
     table(
