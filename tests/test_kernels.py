@@ -184,7 +184,9 @@ def test_the_fused_posteriors_are_the_familys(dim):
     prior = prior.replace(rounding=0.01 * x[:, 1:2].abs())
     shares = torch.rand(3, 4, 30, generator=generator).double() * torch.tensor([[0], [1], [9], [1]])
     statistics = prior.summarise(5 + x, shares)
-    assert launch_wishart._fused(prior, statistics, True) is not None
+    assert launch_wishart.posteriors(
+        *launch_wishart.arrays(prior, statistics), evidence=True
+    ).finite
     close(launch_wishart.log_marginal(prior, statistics), prior.log_marginal(statistics), 1e-9)
     for found, wanted in (
         (launch_wishart.expected(prior, statistics), prior.posterior(statistics).expected()),
@@ -192,4 +194,5 @@ def test_the_fused_posteriors_are_the_familys(dim):
     ):
         for name, value in vars(wanted).items():
             close(vars(found)[name], value, 1e-9)
-    assert launch_wishart._fused(prior.replace(scale=-prior.scale), statistics, False) is None
+    given = launch_wishart.arrays(prior.replace(scale=-prior.scale), statistics)
+    assert not launch_wishart.posteriors(*given, evidence=True).finite

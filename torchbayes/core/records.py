@@ -65,8 +65,8 @@ class Record:
         return self.map(lambda a, b: a.index_put(indices, b), other)
 
     def take(self, slots: Tensor) -> Self:
-        """Pick components ``slots`` (S, J) from a record of shape (S, K)."""
-        return self[torch.arange(len(slots), device=slots.device)[:, None], slots]
+        """Pick components ``slots`` (S, ...) from a record of shape (S, K)."""
+        return self[trailing(torch.arange(len(slots), device=slots.device), slots.ndim), slots]
 
 
 R = TypeVar("R", bound=Record)

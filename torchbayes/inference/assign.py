@@ -14,7 +14,7 @@ from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.student import LatentPrecisions
 from torchbayes.inference.student import variational as student
-from torchbayes.kernels import launch_incomplete
+from torchbayes.kernels import launch_assign, launch_incomplete
 from torchbayes.kernels.launch_assign import Assignment, fusable, fused
 
 
@@ -108,6 +108,16 @@ def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing:
     ):
         best[:, part] = components.scores(chunk, log_weights, missing).amax(1)
     return best
+
+
+def responsibilities(
+    x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Tensor:
+    """The responsibilities (S, K, N) of a small sample (S, N, D)."""
+    rows = Rows.of(x.contiguous(), None, missing)
+    if isinstance(components, Normals) and fusable(rows, components):
+        return launch_assign.responsibilities(rows, components, log_weights)
+    return components.scores(x, log_weights, missing).clamp(min=-1e30).softmax(1)
 
 
 def _tensor(

@@ -42,7 +42,7 @@ def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -
         ((QUEUE + span, QUEUE + span, width, width + 1), padded, dtype),
         ((width,), QUEUE + span, dtype),
         ((width,), QUEUE + span, np.int64),
-        ((3,), width, np.int64),
+        ((4,), width, np.int64),
     ):
         block = aligned(sum(heights), columns, kind)
         for height in heights:
@@ -69,6 +69,8 @@ def assign(
     labels: Array,
     keep: bool,
     best: Array,
+    shares: Array,
+    listed: Array,
     out: Array,
     totals: Array,
     tile: Array,
@@ -89,14 +91,17 @@ def assign(
 
     ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
     to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities.
-    With ``keep``,
-    rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing one. ``best``
-    (S, N), unless empty, receives each row's highest score. With ``df`` (S, K) the components are
-    Student-t. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.
+    With ``keep``, rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing
+    one. With ``df`` (S, K) the components are Student-t. ``totals`` (S, parts, 1 + tail sums,
+    lanes) is added to, lane by lane.
+
+    The rest may be empty. ``best`` (S, N) receives each row's highest score. ``shares`` (S, K, N
+    padded) receives the responsibilities, in place of any statistics. ``listed`` (S, tiles, K)
+    says which components a tile is scored against, and loses those that take no share of it.
     """
     (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
     span, hard, student, dense = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
-    live, queued, place, origin = book[0], book[1], book[2], bias[width]
+    occupied, shortlist, queued, place, origin = book[0], book[1], book[2], book[3], bias[width]
     part_rows = -(-size // (parts * span)) * span
 
     for task in range(first, members * parts, stride):
@@ -104,19 +109,26 @@ def assign(
         rows, factors, result, total = x[owners[s]], whiten[s], out[s, part], totals[s, part]
         for j in range(dim):
             origin[j] = loc[s, origins[s], j]
-        used = 0
+        present = 0
         for k in range(width):
             if offset[s, k] > -np.inf:
-                live[used], place[k] = k, used
-                used += 1
+                occupied[present], place[k] = k, present
+                present += 1
                 for i in range(dim):
                     centre[k, i], shift = loc[s, k, i], 0.0
                     for j in range(i if diagonal else 0, i + 1):
                         shift += factors[k, 0 if diagonal else i, j] * (origin[j] - loc[s, k, j])
                     bias[k, i] = shift
         begin, end = part * part_rows, min((part + 1) * part_rows, size)
-        for start in range(begin, end if used else begin, span):
-            count, final = min(span, end - start), start + span >= end
+        for start in range(begin, end if present else begin, span):
+            count, final, number = min(span, end - start), start + span >= end, start // span
+            drained = final or (dense and number % DRAIN_TILES == DRAIN_TILES - 1)
+            live, used = shortlist, 0
+            for n in range(present if len(listed) and not drained else 0):
+                shortlist[used] = occupied[n]
+                used += listed[s, number, occupied[n]]
+            if not used:
+                live, used = occupied, present
             store(lanes, (WEIGHT, 0), fill(wide(lanes, (WEIGHT, 0)), 1))
             for lane in range(count if len(weights) else 0):
                 lanes[WEIGHT, lane] = weights[weight_owners[s], start + lane]
@@ -155,19 +167,25 @@ def assign(
             for lane in range(count if hard else 0):
                 chosen = live[np.int64(lanes[LABEL, lane])] if lanes[WEIGHT, lane] > 0 else -1
                 labels[s, start + lane] = chosen
-            for n in range(used):
-                k = live[n]
-                bits = simd.positive_bits(wide(responsibilities, (n, 0))) if busy else 0
+            for n in range(used if busy or drained else 0):
+                k, share = live[n], wide(responsibilities, (n, 0))
+                bits = simd.positive_bits(share) if busy else 0
+                if len(listed):
+                    listed[s, number, k] = bits != 0
+                if len(shares):
+                    if bits:
+                        store(shares, (s, k, start), share)
+                    continue
                 if dense:
                     if bits:
-                        add_dense(tile, responsibilities, n, centre[k], origin, sums)
-                    if final or (start // span) % DRAIN_TILES == DRAIN_TILES - 1:
-                        drain_dense(sums, n, dim, diagonal, result[k])
+                        add_dense(tile, share, k, centre[k], origin, sums)
+                    if drained:
+                        drain_dense(sums, k, dim, diagonal, result[k])
                     continue
-                length = queued[n]
+                length = queued[k]
                 while bits:
                     lane = simd.lowest_bit(bits)
-                    queue_rows[n, length], queue_weights[n, length] = (
+                    queue_rows[k, length], queue_weights[k, length] = (
                         start + lane,
                         responsibilities[n, lane],
                     )
@@ -175,10 +193,10 @@ def assign(
                     length += 1
                 if length >= QUEUE or (final and length):
                     drain_queue(
-                        rows, queue_rows[n], queue_weights[n], length, centre[k], diagonal,
+                        rows, queue_rows[k], queue_weights[k], length, centre[k], diagonal,
                         plain, weighted, result[k],
                     )  # fmt: skip
                     length = 0
-                queued[n] = length
+                queued[k] = length
         for k in range(width):
             recentre(result[k], centre[k], dim, diagonal)

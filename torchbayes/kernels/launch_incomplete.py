@@ -47,7 +47,7 @@ def fused(
     offset.reshape(members, -1)[:, width:] = kernel.UNUSED
     centres = array(components.loc.to(rows.dtype), torch.float64)
     fixed = centres, in_lanes(components.loc), in_lanes(whiten.mT @ whiten), offset
-    statistics, entropy, completed = None, np.zeros(members), []
+    summed, entropy, completed = None, np.zeros(members), []
     for start, x, weights in rows.blocks():
         threads = runtime.thread_count(x.shape[1] * members * width * (dim * dim + 50))
         parts = runtime.part_count(members, threads)
@@ -66,9 +66,11 @@ def fused(
         )  # fmt: skip
         if labels is not None:
             labels[:, start : start + x.shape[1]] = torch.from_numpy(drawn)
-        statistics, entropy = gathered(statistics, out, dim, False), entropy + sums.sum(1)
-    if statistics is None:
+        summed, entropy = gathered(summed, out, dim, False), entropy + sums.sum(1)
+    if summed is None:
         statistics = Statistics.zeros((members, width), dim, False, log_weights)
+    else:
+        statistics = Statistics(*map(torch.from_numpy, summed))
     if components.diagonal:
         statistics = statistics.replace(scatter=statistics.scatter.diagonal(0, -2, -1).clamp(min=0))
     whole = torch.cat(completed, 1) if completed else None

@@ -12,10 +12,8 @@ Array = np.ndarray
 
 
 @helper
-def add_dense(
-    tile: Array, responsibilities: Array, n: int, centre: Array, origin: Array, sums: Array
-) -> None:
-    dim, share = len(tile), wide(responsibilities, (n, 0))
+def add_dense(tile: Array, share: Array, n: int, centre: Array, origin: Array, sums: Array) -> None:
+    dim = len(tile)
     term = n * (dim + 1) * (dim + 2) // 2
     accumulate(sums, (term, 0), share)
     for i in range(dim):

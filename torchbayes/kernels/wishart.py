@@ -20,7 +20,7 @@ def scratch(dim: int) -> list[Array]:
 
 
 @helper
-def _digamma(x: float) -> float:
+def digamma(x: float) -> float:
     total = 0.0
     while x < 10:
         total, x = total - 1 / x, x + 1
@@ -30,7 +30,31 @@ def _digamma(x: float) -> float:
 
 
 @helper
-def _reduce(work: Array, inverse: bool) -> float:
+def _digammas(df: float, dim: int) -> float:
+    """The sum of digamma((df - i) / 2) over i below ``dim``, by recurrence from the least two."""
+    total = 0.0
+    for i in range(max(dim - 2, 0), dim):
+        x = (df - i) / 2
+        value = digamma(x)
+        for _ in range(i // 2 + 1):
+            total, value, x = total + value, value + 1 / x, x + 1
+    return total
+
+
+@helper
+def _log_gammas(df: float, dim: int) -> float:
+    """The same sum of lgamma."""
+    total = 0.0
+    for i in range(max(dim - 2, 0), dim):
+        x = (df - i) / 2
+        value = math.lgamma(x)
+        for _ in range(i // 2 + 1):
+            total, value, x = total + value, value + math.log(x), x + 1
+    return total
+
+
+@helper
+def row_reduce(work: Array, inverse: bool) -> float:
     """Row-reduce [A | I] to [L^T | L^-1] in place, given the upper half of A = L L^T.
 
     Returns log det L, which is not finite unless A is positive definite.
@@ -72,23 +96,24 @@ def posteriors(
     count: Array,
     centre: Array,
     scatter: Array,
+    evidence: Array,
     loc: Array,
     whiten: Array,
-    out: Array,
+    offset: Array,
+    free: bool,
     work: Array,
 ) -> None:
-    """For priors (S, 1) and statistics (S, K), write the log marginals into ``out`` (S, K).
+    """For priors (S, 1) and statistics (S, K), write the log marginals into ``evidence`` (S, K).
 
-    Unless ``whiten`` is empty, the fields of the expected densities are written instead, with their
-    offsets in ``out``. The formulas are those of ``NormalWishart``.
+    The fields of the expected densities go into ``loc``, ``whiten`` and ``offset``, for free slots
+    only if ``free``. Either result may be empty. The formulas are those of ``NormalWishart``.
     """
-    (members, width, dim), expected = centre.shape, len(whiten) > 0
+    (members, width, dim), scored, expected = centre.shape, len(evidence) > 0, len(whiten) > 0
     for s in range(first, members, stride):
         base = 0.0
-        for k in range(0 if expected else -1, width):  # -1 stands for the prior itself
+        for k in range(-1 if scored else 0, width):  # -1 stands for the prior itself
             n = count[s, k] if k >= 0 else 0.0
-            if k >= 0 and n == 0 and not expected:
-                out[s, k] = 0.0
+            if k >= 0 and n == 0 and not free:
                 continue
             rows, nu = kappa[s, 0] + n, df[s, 0] + n
             middle, origin = centre[s, max(k, 0)], mean[s, 0]
@@ -98,23 +123,22 @@ def posteriors(
                 for j in range(np.uint64(i - i % STEP), np.uint64(dim)):
                     row[j] = given[j] + own * summed[j] + pull * (middle[j] - origin[j])
                 row[i] += n * rounding[s, 0, i]
-            log_det = _reduce(work, expected)
-            if not expected:
+            log_det = row_reduce(work, expected and k >= 0)
+            if scored:
                 value = -nu * log_det - dim * (math.log(rows) + n * math.log(math.pi)) / 2
-                for i in range(dim):
-                    value += math.lgamma((nu - i) / 2)
+                value += _log_gammas(nu, dim)
                 if k < 0:
                     base = value
                 else:
-                    out[s, k] = value - base
+                    evidence[s, k] = value - base
+            if k < 0 or not expected:
                 continue
-            root, value = math.sqrt(nu), dim * (math.log(2) - 1 / rows)
+            root, value = math.sqrt(nu), dim * (math.log(2) - 1 / rows) + _digammas(nu, dim)
             for i in range(dim):
                 loc[s, k, i] = origin[i] + (middle[i] - origin[i]) * n / rows
-                value += _digamma((nu - i) / 2)
                 row, target = work[i, dim:], whiten[s, k, i]
                 for j in range(np.uint64(dim)):
                     target[j] = row[j] * root
                 for j in range(i + 1):
                     value -= row[j] * row[j] * nu * rounding[s, 0, j]
-            out[s, k] = value / 2 - log_det
+            offset[s, k] = value / 2 - log_det

@@ -99,10 +99,7 @@ class NormalWishart(Family):
     def adapted(self, statistics: Statistics) -> Self:
         posterior = self.posterior(statistics)
         whiten = linalg.whitener(posterior.scale) * posterior.df.sqrt()[..., None, None]
-        return self.adapted_to(statistics, posterior.mean, whiten)
-
-    def adapted_to(self, statistics: Statistics, loc: Tensor, whiten: Tensor) -> Self:
-        """That update, given the fields (S, K) of the posteriors' :meth:`expected` densities."""
+        loc = posterior.mean
         used, dim = statistics.count.clamp(max=1), self.mean.shape[-1]
         weighted = (used[..., None, None] * whiten).flatten(1, 2).mT
         pooled = linalg.inverse(weighted @ whiten.flatten(1, 2))[:, None]

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchbayes import kernels
 from torchbayes.core import draws, linalg
 from torchbayes.core.special import running_sum
+from torchbayes.kernels import launch_cuts
 
 #: Directions that start from random rows, and are then moved by two-means steps.
 RANDOM_DIRECTIONS = 4
@@ -44,9 +46,12 @@ def proposed(z: Tensor, weights: Tensor, rounding: Tensor, generator: Generator 
     """
     count, _, dim = z.shape
     shares = weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)
+    uniforms = draws.uniform(z.new_empty(RANDOM_DIRECTIONS + 1), generator)
+    offered = _eigenvectors(z, shares, rounding) if 1 < dim <= EIGEN_FEATURES else z[:, :0]
+    if kernels.usable(z):
+        return Cuts(*launch_cuts.fused(z, weights, rounding, uniforms, offered, BINS, REACH))
     weighted, columns = z * shares[..., None], z.mT.contiguous()
-    uniforms = draws.uniform(z.new_empty(1, RANDOM_DIRECTIONS + 1), generator).expand(count, -1)
-    anchors = z.take_along_dim(draws.pick(weights, uniforms)[..., None], 1)
+    anchors = z.take_along_dim(draws.pick(weights, uniforms.expand(count, -1))[..., None], 1)
     axis = anchors[:, :1]
     for _ in range(4):
         axis = torch.nn.functional.normalize(axis @ columns @ weighted, dim=-1)
@@ -55,8 +60,8 @@ def proposed(z: Tensor, weights: Tensor, rounding: Tensor, generator: Generator 
     )
     widest = explained.argmax(1)[:, None, None]
     two_means = oblique.take_along_dim(widest, 1), middle.take_along_dim(widest, 1)
-    if 1 < dim <= EIGEN_FEATURES:
-        oblique = torch.cat([oblique, axis, _eigenvectors(columns, weighted, rounding)], 1)
+    if offered.shape[1]:
+        oblique = torch.cat([oblique, axis, offered], 1)
 
     gain, threshold = _scan(
         torch.cat([oblique @ columns, columns], 1),
@@ -117,11 +122,12 @@ def _two_means(
     return directions, middle, (moment * directions).sum(-1)
 
 
-def _eigenvectors(columns: Tensor, weighted: Tensor, rounding: Tensor) -> Tensor:
+def _eigenvectors(z: Tensor, shares: Tensor, rounding: Tensor) -> Tensor:
     """The directions (C, 2, D) of least and most kurtosis (Peña, Prieto and Viladomat, 2010).
 
     They are found after whitening, so they see thin, tilted clusters.
     """
+    columns, weighted = z.mT, z * shares[..., None]
     covariance = (columns @ weighted).double()
     ridge = rounding[:, 0] + 1e-6 * linalg.diagonal(covariance) + 1e-12
     whiten = linalg.whitener(covariance + torch.diag_embed(ridge)).to(columns.dtype)

@@ -19,6 +19,9 @@ from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
 from torchbayes.inference.assign import assign
+from torchbayes.kernels import launch_passes
+from torchbayes.kernels.launch_passes import Passed
+from torchbayes.kernels.launch_sticks import elbo_term, expected_log_weights
 from torchbayes.kernels.launch_wishart import adapted, expected, log_marginal
 from torchbayes.partitions import PartitionPrior
 
@@ -88,11 +91,27 @@ def unscored(prior: Family, statistics: Summary, frozen: Summary | None = None) 
 def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tensor]:
     """The expected log densities and log weights that responsibilities come from."""
     components = expected(state.prior, state.statistics)
-    return components, settings.partition.expected_log_weights(state.statistics.count)
+    return components, expected_log_weights(settings.partition, state.statistics.count)
 
 
-def passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Posterior:
-    """Make ``count`` passes over the rows, adapt the prior if that helps, and score the result."""
+def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Posterior:
+    """For each of ``counts``, make so many passes and adapt the prior if that helps. Then score."""
+    prior, statistics, frozen = state.prior, state.statistics, state.frozen
+    found = None
+    if frozen is None:
+        partition = settings.partition
+        found = launch_passes.fused(prior, statistics, rows, partition, counts, settings.learn)
+    for count in () if found else counts:
+        found = _passes(state, rows, settings, count)
+        state = Posterior(*found, frozen)
+    assert found is not None
+    prior, statistics, elbo = found
+    if settings.learn:
+        elbo = elbo - settings.penalty(statistics.count).sum(-1)
+    return Posterior(prior, statistics, elbo, frozen)
+
+
+def _passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Passed:
     prior = state.prior
     for _ in range(count):
         result = assign(rows, *expectations(state, settings), prior)
@@ -105,9 +124,8 @@ def passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Post
         moved = adapted(prior, state.statistics)
         proposed = log_marginal(moved, state.statistics).sum(-1)
         prior, evidence = moved.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
-    sizes = state.statistics.count
-    elbo = evidence + settings.partition.elbo_term(sizes) + result.entropy
-    return state.replace(prior=prior, elbo=elbo - settings.penalty(sizes).sum(-1))
+    labelling = elbo_term(settings.partition, state.statistics.count)
+    return Passed(prior, state.statistics, evidence + labelling + result.entropy)
 
 
 def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Posterior:

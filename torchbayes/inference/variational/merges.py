@@ -5,8 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
+from torchbayes.kernels import launch_pairs
+from torchbayes.kernels.launch_sticks import merge_gain
 from torchbayes.kernels.launch_wishart import log_marginal
 from torchbayes.partitions import PartitionPrior
 
@@ -28,30 +31,38 @@ def best_partners(
     a sample, the entropy that a merge loses is charged too.
     """
     count = statistics.count
-    width = count.shape[1]
-    nearness = prior.nearness(statistics)
-    nearness = torch.maximum(nearness, nearness.mT)
-    allowed = (count[:, :, None] > 0) & (count[:, None] > 0)
-    allowed &= ~torch.eye(width, dtype=torch.bool, device=count.device)
-    near = (
-        nearness.masked_fill(~allowed, -torch.inf).topk(max(min(NEIGHBOURS, width - 1), 1)).indices
+    given = prior, statistics, max(min(NEIGHBOURS, count.shape[1] - 1), 1)
+    near, gain = launch_pairs.fused(*given, responsibilities, weights) or _pairs(
+        *given, responsibilities, weights
     )
-    own = torch.arange(width, device=count.device).repeat_interleave(near.shape[-1])
-    other = near.flatten(1)
-    first, second = statistics[:, own], statistics.take(other)
-    alone = log_marginal(prior, statistics)
-    gain = log_marginal(prior, first.merge(second)) - alone[:, own] - alone.gather(1, other)
-    gain = gain + partition.merge_gain(first.count, second.count)
-    if responsibilities is not None and weights is not None:
-        members = torch.arange(len(count), device=count.device)[:, None]
-        both = responsibilities[:, own] + responsibilities[members, other]
-        apart, joined = (
-            -((r * (r + 1e-30).log()) @ weights[..., None].to(r.dtype))[..., 0]
-            for r in (responsibilities, both)
-        )
-        gain = gain + joined - apart[:, own] - apart.gather(1, other)
-    gain, best = gain.view_as(near).masked_fill(~allowed.gather(-1, near), -torch.inf).max(-1)
+    sizes = count[..., None].expand_as(near), count.gather(1, near.flatten(1)).view_as(near)
+    gain, best = (gain + merge_gain(partition, *sizes)).max(-1)
     return near.gather(-1, best[..., None])[..., 0], gain
+
+
+def _pairs(
+    prior: Family,
+    statistics: Summary,
+    tried: int,
+    responsibilities: Tensor | None,
+    weights: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """Each component's ``tried`` nearest (S, K, J), and a merge's gain but for the labels' term."""
+    count, used = statistics.count, statistics.count > 0
+    slots, nearness = torch.arange(count.shape[1], device=count.device), prior.nearness(statistics)
+    barred = ~(used[:, :, None] & used[:, None]) | (slots[:, None] == slots)
+    near = torch.maximum(nearness, nearness.mT).masked_fill(barred, -torch.inf).topk(tried).indices
+    first, second = statistics.map(lambda value: value[:, :, None]), statistics.take(near)
+    joined = first.merge(second).map(lambda value: value.flatten(1, 2))
+    each = log_marginal(prior, concatenate([statistics, joined], 1))
+    if responsibilities is not None and weights is not None:
+        members = torch.arange(len(count), device=count.device)[:, None, None]
+        both = (responsibilities[:, :, None] + responsibilities[members, near]).flatten(1, 2)
+        r = torch.cat([responsibilities, both], 1)
+        each = each - ((r * (r + 1e-30).log()) @ weights[..., None].to(r.dtype))[..., 0]
+    alone, together = each[:, : len(slots)], each[:, len(slots) :].view_as(near)
+    gain = together - alone[..., None] - alone.gather(1, near.flatten(1)).view_as(near)
+    return near, gain.masked_fill(barred.gather(-1, near), -torch.inf)
 
 
 def disjoint(partner: Tensor, gain: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record, concatenate
+from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
+from torchbayes.inference.assign import responsibilities
 from torchbayes.inference.variational import merges, splits
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations, passes
 
@@ -96,8 +98,7 @@ def step(
     state = state.widened(width)
     candidates = concatenate([offer.posterior.widened(width) for offer in offers])
     sources, births, joins = (torch.cat(parts) for parts in list(zip(*offers, strict=True))[1:])
-    for count in PASSES:
-        candidates = passes(candidates, rows.select(active[sources]), settings, count)
+    candidates = passes(candidates, rows.select(active[sources]), settings, *PASSES)
 
     total = state.statistics.count.sum(-1)
     is_move = torch.arange(len(sources), device=rows.device) >= len(active)
@@ -211,13 +212,11 @@ def _escapes(
 
 def _responsibilities(state: Posterior, pool: Rows, settings: Settings) -> tuple[Tensor, Tensor]:
     """Responsibilities (S, K, n) of a small sample, with weights (S, n) that sum to all rows."""
-    x, weights = pool.sample(ENTROPY_ROWS).load()
-    components, log_weights = expectations(state, settings)
-    scores = components.scores(x, log_weights, pool.missing)
-    share = state.statistics.count.sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(
-        min=1e-300
-    )
-    return scores.clamp(min=-1e30).softmax(1), weights * share
+    sample, scorer = pool.sample(ENTROPY_ROWS), expectations(state, settings)
+    x, weights = sample.load()
+    total = weights.sum(-1, keepdim=True).clamp(min=TINY)
+    share = state.statistics.count.sum(-1, keepdim=True) / total
+    return responsibilities(x, *scorer, pool.missing), weights * share
 
 
 def ranks(gain: Tensor) -> Tensor:

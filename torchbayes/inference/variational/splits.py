@@ -126,8 +126,7 @@ def tiled(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     if width < 2 * int((state.statistics.count > 0).sum(-1).min()):
         return state
     found = elbo.adapted_start(state.prior, tiling.tiles(state.prior, sample, width, 4), settings)
-    for _ in range(TILING_ROUNDS):
-        found = passes(found, sample, settings, 2)
+    found = passes(found, sample, settings, *[2] * TILING_ROUNDS)
     return unscored(found.prior, elbo.rescaled(found.statistics, state.statistics.count.sum(-1)))
 
 
