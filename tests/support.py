@@ -141,3 +141,10 @@ def scipy_predictive(family, seen, row, weights=None):
 
 def scipy_marginal(family, rows):
     return sum(scipy_predictive(family, rows[:i], rows[i]) for i in range(len(rows)))
+
+
+def on_both_paths(function):
+    """The result with the kernels, and without."""
+    with tb.tensor_path():
+        plain = function()
+    return function(), plain

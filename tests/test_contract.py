@@ -105,8 +105,8 @@ OTHER = dict(
 )
 def test_every_option_has_an_effect_and_is_checked(name):
     given = arguments(name) if name in ("linkage", "regression") else (blobs(80, 2, 4, 0, 2.5)[0],)
-    if name == "student_dp":  # on fewer clusters, every seed proposes the same moves
-        given = (blobs(300, 3, 6, 0, 2.0)[0],)
+    if name in ("svdp", "student_dp"):  # on fewer clusters, most seeds propose the same moves
+        given = (blobs(300, 2 if name == "svdp" else 3, 6, 0, 2.0)[0],)
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}
     base |= {"method": "dirichlet"} if name == "linkage" else {}
 
@@ -119,7 +119,8 @@ def test_every_option_has_an_effect_and_is_checked(name):
 
     def differ(first, second):
         return first.keys() != second.keys() or any(
-            not torch.equal(value, second[key]) for key, value in first.items()
+            value.shape != second[key].shape or not torch.allclose(value, second[key], 1e-10, 0)
+            for key, value in first.items()
         )
 
     plain = state()

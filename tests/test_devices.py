@@ -10,7 +10,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.fitting.likelihood import single
 from torchbayes.inference.mcmc import finite
-from torchbayes.inference.student import em
+from torchbayes.inference.student import em, expectation
 from torchbayes.inference.variational import elbo, sequential
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
@@ -28,14 +28,14 @@ def test_mixture_steps_read_nothing_back(family):
     prior = PRIORS[family].to("meta").map(lambda value: value.expand(2, 1, *value.shape))
     x, weights = on_meta(2, 50, 2), on_meta(2, 50)
     rows, statistics = Rows.of(x.float(), weights), Statistics.zeros((2, 3), 2, prior.diagonal, x)
-    chain = finite.step(
+    _, log_joint = finite.step(
         finite.init(prior, prior, statistics, FiniteDirichlet(1.0), None),
         rows,
         FiniteDirichlet(1.0),
         None,
     )
     results = [
-        finite.log_joint(chain.prior, chain.statistics, FiniteDirichlet(1.0)),
+        log_joint,
         elbo.passes(elbo.unscored(prior, statistics), rows, SETTINGS, 1).elbo,
         sequential.step(prior, statistics, x, weights, SETTINGS)[1],
         DirichletProcess(on_meta(2)).resample(statistics.count, None).alpha,
@@ -46,7 +46,7 @@ def test_mixture_steps_read_nothing_back(family):
 @pytest.mark.parametrize("regression", [False, True])
 def test_a_student_step_reads_nothing_back(regression):
     dim, rows = 1 if regression else 3, Rows.of(on_meta(2, 50, 3))
-    problem = em.Problem(1e-9, "learned", regression)
+    problem = expectation.Problem(1e-9, "learned", regression)
     start = single(on_meta(2, 3), on_meta(2, dim, dim), 4.0)
     state = em.advance(em.init(start, on_meta(2, 1, dim), rows, problem), rows, problem)
     assert state.done.is_meta and state.estimate.loc.shape == (2, 1, 3)

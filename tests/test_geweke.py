@@ -44,7 +44,7 @@ def test_the_finite_sampler(family, device):
     empty = Statistics.zeros((MEMBERS, 3), 2, prior.diagonal, prior.mean)
     chain = finite.init(prior, base, empty, FiniteDirichlet(0.7), generator)
     for _ in range(SWEEPS):
-        chain = finite.step(
+        chain, _ = finite.step(
             chain,
             Rows.of(chain.mixture.sample(ROWS, 2, generator)),
             FiniteDirichlet(0.7),

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import MIXTURES, PRIORS, ROOT, close, three
+from support import MIXTURES, PRIORS, ROOT, close, on_both_paths, three
 from torch.utils.data import DataLoader
 
 import torchbayes as tb
@@ -18,7 +18,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.assign import assign, best_scores
 from torchbayes.inference.mcmc import infinite
-from torchbayes.inference.student import em
+from torchbayes.inference.student import expectation
 from torchbayes.kernels import launch_wishart
 from torchbayes.partitions import process
 
@@ -28,12 +28,6 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
-
-
-def on_both_paths(function):
-    with tb.tensor_path():
-        plain = function()
-    return function(), plain
 
 
 @pytest.mark.parametrize("dim", [1, 4, 7, 19])
@@ -49,7 +43,9 @@ def test_assign(dim, diagonal, dtype, two_threads):
     tolerance = 2e-3 if dtype == torch.float32 else 1e-9
     for keys in None, torch.tensor([5]):
         fused, plain = on_both_paths(
-            lambda keys=keys: assign(Rows.of(x, weights), components, log_weights, prior, keys=keys)
+            lambda keys=keys: assign(
+                Rows.of(x, weights), components, log_weights, prior, keys=keys, scored=True
+            )
         )
         close(fused.entropy, plain.entropy, tolerance)
         close(fused.statistics.count, plain.statistics.count, tolerance)
@@ -89,6 +85,7 @@ def test_assign_with_missing_cells(dim, diagonal, dtype, two_threads):
             prior,
             keys=torch.tensor([5]),
             generator=torch.Generator(),
+            scored=True,
         )
     )
     assert (fused.labels != plain.labels).sum() <= 2 * (dtype == torch.float32)
@@ -132,7 +129,9 @@ def test_the_student_pass(dim, covariance, df):
     x = three(1001, dim)[0]
     start = MIXTURES["student_mixture"](covariance=covariance, df=4).fit(x[:150])._estimate
     rows, estimate = Rows.of(x[None], x[None, :, 0].abs()), start.replace(df=start.df * df)
-    fused, plain = on_both_paths(lambda: em.expect(estimate, rows, em.Problem(0, "learned")))
+    fused, plain = on_both_paths(
+        lambda: expectation.expect(estimate, rows, expectation.Problem(0, "learned"))
+    )
     fused.map(lambda first, second: close(first, second) or first, plain)
 
 

@@ -10,6 +10,7 @@ import torchbayes as tb
 from torchbayes.data.rows import Rows
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.variational import elbo
+from torchbayes.kernels.launch_assign import Assignment
 from torchbayes.partitions import FiniteDirichlet, process
 
 X = np.random.default_rng(0).normal(size=(9, 2)) + np.repeat([[0, 0], [2, 1], [-2, 3]], 3, 0)
@@ -70,10 +71,16 @@ def test_the_dp_samplers_log_joint(family, discount, device):
 
 
 @pytest.mark.parametrize("family", PRIORS)
-def test_the_finite_samplers_log_joint(family):
+def test_the_finite_samplers_log_joint(family, monkeypatch):
     prior, counts = PRIORS[family][None, None], np.bincount(LABELS, minlength=4)
     statistics = prior.summarise(torch.tensor(X)[None], torch.tensor(np.eye(4)[LABELS].T)[None])
     orders = special.gammaln(10) - special.gammaln(counts + 1).sum()
     expected = stats.dirichlet_multinomial.logpmf(counts, [0.7] * 4, 9) - orders
     expected += sum(scipy_marginal(family, X[k == LABELS]) for k in range(3))
-    close(finite.log_joint(prior, statistics, FiniteDirichlet(0.7)), expected)
+    chain = finite.init(prior, prior, statistics, FiniteDirichlet(0.7), torch.Generator())
+    chain = chain.replace(prior=prior)
+    drawn = Assignment(statistics, None)
+    monkeypatch.setattr(finite, "assign", lambda *_, **__: drawn)
+    close(
+        finite.step(chain, Rows.of(torch.tensor(X)[None]), FiniteDirichlet(0.7), None)[1], expected
+    )

@@ -7,6 +7,7 @@ import hashlib
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import constants
 from torchbayes.core.special import running_sum
 
 # The increment and multipliers of the SplitMix64 hash, as signed integers.
@@ -44,9 +45,9 @@ def uniform(like: Tensor, generator: Generator | None) -> Tensor:
 
 
 def log_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
-    """The logarithm of Gamma(shape, 1) draws, which does not underflow at small shapes."""
+    """The logarithm of Gamma(shape, 1) draws. It does not underflow at small shapes."""
     boosted = torch._standard_gamma(shape + 1, generator=generator)
-    return boosted.log() + uniform(shape, generator).log() / shape.clamp(min=1e-300)
+    return torch.addcdiv(boosted.log(), uniform(shape, generator).log(), shape)
 
 
 def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
@@ -57,14 +58,15 @@ def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
 def log_dirichlet(concentration: Tensor, generator: Generator | None) -> Tensor:
     """Log of a Dirichlet draw over the last dimension; a zero concentration gives -inf."""
     draws = log_gamma(concentration, generator)
-    return draws.masked_fill(concentration <= 0, -torch.inf).log_softmax(-1)
+    return draws.nan_to_num(-torch.inf, neginf=-torch.inf).log_softmax(-1)
 
 
 def bartlett(df: Tensor, dim: int, generator: Generator | None) -> Tensor:
     """Lower-triangular A (..., dim, dim) such that A^T A is Wishart(df, I)."""
-    halves = (df[..., None] - torch.arange(dim - 1, -1, -1, device=df.device)) / 2
-    roots = torch.diag_embed((2 * gamma(halves, generator)).sqrt())
-    return roots + normal(roots, generator).tril(-1)
+    halves = torch.add(constants.steps((1 - dim) / 2, 0.5, dim, df), df[..., None], alpha=0.5)
+    roots = gamma(halves, generator).sqrt()[..., None]
+    below = normal(roots.expand(*halves.shape, dim), generator).tril(-1)
+    return torch.addcmul(below, roots, constants.eye(dim, df), value=2**0.5)
 
 
 def categorical(log_weights: Tensor, uniforms: Tensor, dim: int = -1) -> Tensor:
@@ -96,6 +98,6 @@ def row_uniforms(keys: Tensor, start: int, count: int) -> Tensor:
 
     A row therefore gets the same draw however the data are chunked or sharded, on either path.
     """
-    rows = torch.arange(start, start + count, device=keys.device)
-    bits = (scramble(keys[:, None] + rows) >> 41) & (2**23 - 1)
-    return (bits.to(torch.float64) + 0.5) / 2**23
+    rows = constants.slots(count, keys)
+    bits = (scramble((keys + start if start else keys)[:, None] + rows) >> 41) & (2**23 - 1)
+    return torch.add(constants.number(2.0**-24, keys), bits, alpha=2.0**-23)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.core import constants
 from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
@@ -40,16 +41,16 @@ def cholesky(matrix: Tensor) -> Tensor:
     would wait for the device.
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
-    on_host = may_look(matrix)
-    if on_host and not info.any():
+    if not may_look(matrix):
+        ridge = constants.eye(matrix.shape[-1], matrix) * (info > 0)[..., None, None]
+        return torch.linalg.cholesky_ex(torch.addcmul(matrix, matrix.detach(), ridge, value=1e-6)).L
+    if not info.any():
         return factor
     ridge = torch.diag_embed(diagonal(matrix).detach().abs())
     jitter = torch.zeros_like(info, dtype=matrix.dtype)
-    for size in JITTERS if on_host else (1e-6,):
+    for size in JITTERS:
         jitter = jitter.masked_fill(info > 0, size)
         factor, info = torch.linalg.cholesky_ex(matrix + jitter[..., None, None] * ridge)
-        if not on_host:
-            return factor
         if not info.any():
             warn(
                 f"A covariance was singular to rounding, so its diagonal was raised by {size:g} "
@@ -75,8 +76,7 @@ def invert_lower(factor: Tensor) -> Tensor:
                 row = torch.addcmul(row, cells[i, j], rows[j], value=-1)
             rows.append(row / cells[i, i])
         return torch.stack(rows).permute(2, 0, 1).contiguous().view_as(factor)
-    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, eye, upper=False)
+    return torch.linalg.solve_triangular(factor, constants.eye(dim, factor), upper=False)
 
 
 def whitener(covariance: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def whitener(covariance: Tensor) -> Tensor:
 
 def inverse(covariance: Tensor) -> Tensor:
     whiten = whitener(covariance)
-    return whiten.mT @ whiten
+    return product(whiten.mT, whiten)
 
 
 def half_log_det(factor: Tensor) -> Tensor:
@@ -94,8 +94,15 @@ def half_log_det(factor: Tensor) -> Tensor:
     return diagonal(factor).log().sum(-1)
 
 
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b``, in one launch where the batch shapes are the same."""
+    if a.ndim < 3 or a.shape[:-2] != b.shape[:-2]:
+        return a @ b
+    return torch.bmm(a.flatten(0, -3), b.flatten(0, -3)).unflatten(0, a.shape[:-2])
+
+
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+    return product(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
 def shrunk(covariance: Tensor, count: Tensor, scatter: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.core import constants
+
 
 class Record:
     """Named tensors (or nested records) that share their leading dimensions.
@@ -66,7 +68,7 @@ class Record:
 
     def take(self, slots: Tensor) -> Self:
         """Pick components ``slots`` (S, ...) from a record of shape (S, K)."""
-        return self[trailing(torch.arange(len(slots), device=slots.device), slots.ndim), slots]
+        return self[trailing(constants.slots(len(slots), slots), slots.ndim), slots]
 
 
 R = TypeVar("R", bound=Record)

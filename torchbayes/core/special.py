@@ -22,9 +22,9 @@ def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
     """
     a, h = df / 2, dim / 2
     top = a + h
-    direct = torch.lgamma(top) - torch.lgamma(a) - h * a.log()
+    direct = torch.lgamma(top) - torch.lgamma(a) - torch.xlogy(h, a)
     ratio = h / a
-    series = (top - 0.5) * torch.log1p(ratio) - ratio / (12 * top) - h
+    series = torch.addcdiv(torch.special.xlog1py(top - 0.5, ratio), ratio, top, value=-1 / 12) - h
     return torch.where(a < STIRLING, direct, series) - h * LOG_2PI
 
 
@@ -54,23 +54,26 @@ def ascending(values: Tensor) -> Tensor:
     return values.sort(-1).values
 
 
-def weighted_quantiles(values: Tensor, weights: Tensor, levels: tuple[float, ...]) -> Tensor:
+def weighted_quantiles(values: Tensor, weights: Tensor | None, levels: tuple[float, ...]) -> Tensor:
     """Quantiles (len(levels), ...) along the last dimension, skipping NaN and zero weights.
 
     A level that falls between two values gives their midpoint, so that weights act as repeats
     and a change of sign changes nothing else.
     """
-    weights = torch.where(values.isnan(), 0.0, weights.to(torch.float64))
-    if values.is_cpu and (weights == 1).all():
-        ordered, below = ascending(values), running_sum(weights)
+    missing, nudges = values.isnan(), (1 - 1e-12, 1 + 1e-12)
+    if values.is_cpu and (weights is None or (weights == 1).all()) and not missing.any():
+        ordered, size = ascending(values), values.shape[-1]
+        ends = [
+            ordered[..., [max(math.ceil(size * level * nudge) - 1, 0) for level in levels]]
+            for nudge in nudges
+        ]
     else:
+        weights = (~missing).double() * (1 if weights is None else weights)
         ordered, order = torch.where(weights > 0, values, torch.inf).sort(-1)
-        below = running_sum(weights.gather(-1, order))
-    targets = below[..., -1:] * below.new_tensor(levels)
-    ends = [
-        ordered.gather(-1, torch.searchsorted(below.contiguous(), (targets * nudge).contiguous()))
-        for nudge in (1 - 1e-12, 1 + 1e-12)
-    ]
+        below = running_sum(weights.gather(-1, order)).contiguous()
+        targets = below[..., -1:] * below.new_tensor(levels)
+        places = (torch.searchsorted(below, (targets * nudge).contiguous()) for nudge in nudges)
+        ends = [ordered.gather(-1, place) for place in places]
     return ((ends[0] + ends[1]) / 2).movedim(-1, 0)
 
 

@@ -14,6 +14,7 @@ from torchbayes.data.copies import multiplicities
 from torchbayes.data.rows import Rows
 
 SAMPLE_ROWS, SAMPLE_CELLS = 4096, 2**19
+QUARTERS = (0.25, 0.5, 0.75)
 #: Cells this many interquartile ranges from the median do not count towards a column's variance.
 FAR = 1e3
 #: Least rounding variance, as a share of a column's variance; more for a column that copies others.
@@ -59,11 +60,10 @@ def column_statistics(
 
     Columns that are ``blunted`` are those that are "spiked", or also those that are "skewed".
     """
-    most = max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256)
-    x, weights = rows.sample(most).load()
+    x, weights = _sample(rows).load()
     columns = x.double().mT.contiguous()
     weights = torch.where(columns.isnan(), 0.0, weights[:, None])
-    quartiles = weighted_quantiles(columns, weights, (0.25, 0.5, 0.75)).nan_to_num(0.0, 0.0, 0.0)
+    quartiles = weighted_quantiles(columns, weights, QUARTERS).nan_to_num(0.0, 0.0, 0.0)
     low, median, high = quartiles[..., None]
     far = (high > low) & ((columns - median).abs() > FAR * (high - low))
     weights = weights.masked_fill(far, 0)
@@ -107,6 +107,18 @@ def column_statistics(
     return ColumnStatistics(
         centre, variance, quartiles.movedim(0, -1), tied, rounding, constant, independence
     )
+
+
+def column_quartiles(rows: Rows) -> Tensor:
+    """The ``quartiles`` (B, D, 3) of :func:`column_statistics` alone."""
+    x, weights = _sample(rows).whole()
+    columns = x.double().mT.contiguous()
+    found = weighted_quantiles(columns, None if weights is None else weights[:, None], QUARTERS)
+    return found.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
+
+
+def _sample(rows: Rows) -> Rows:
+    return rows.sample(max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256))
 
 
 def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

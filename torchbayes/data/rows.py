@@ -180,9 +180,13 @@ def join(blocks: list[Block], rows: Rows) -> Block:
     return x, torch.cat([p.new_ones(p.shape[:2]) if w is None else w for p, w in blocks], 1)
 
 
+def chunk_cells(device: torch.device) -> int:
+    return CHUNK_CELLS.get(device.type, CHUNK_CELLS["other"])
+
+
 def chunk_length(cells: int, device: torch.device) -> int:
     """Rows to take at a time when each needs ``cells`` of temporary space."""
-    budget = CHUNK_CELLS.get(device.type, CHUNK_CELLS["other"])
+    budget = chunk_cells(device)
     return max(budget // cells, min(512, 32 * budget // cells), 1)
 
 

@@ -51,6 +51,10 @@ class Family(Record):
         """The density p(x | parameters) at one draw of the parameters."""
         raise NotImplementedError
 
+    def draw_given(self, statistics: Any, generator: Generator | None) -> tuple[Components, Tensor]:
+        """A draw from the posterior, and the log marginal; a family may share their work."""
+        return self.posterior(statistics).draw(generator), self.log_marginal(statistics)
+
     def moments(self) -> tuple[Tensor, Tensor]:
         """Point estimates of the component's mean (*batch, D) and covariance (*batch, D, D)."""
         return self.predictive().moments()
@@ -82,7 +86,11 @@ class Family(Record):
 
     def summarise_each(self, x: Tensor, weights: Tensor) -> Summary:
         """The statistics of each row of ``x`` (..., D) on its own, under ``weights`` (...)."""
-        return Statistics.of_each(x, weights, self.diagonal)
+        if type(self).summarise is Family.summarise:
+            return Statistics.of_each(x, weights, self.diagonal)
+        x = x.expand(*weights.shape, -1)
+        each = self.summarise(x.reshape(-1, 1, x.shape[-1]), weights.reshape(-1, 1, 1))
+        return each.map(lambda value: value.reshape(weights.shape + value.shape[2:]))
 
     def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Rows (S, N, D) as points (S, N, F) whose Euclidean distances mean something.

@@ -67,9 +67,8 @@ class FiniteChains(Chains[FiniteChain]):
     def sweep(
         self, chain: FiniteChain, warming: bool, generator: Generator
     ) -> tuple[FiniteChain, Monitored]:
-        chain = finite.step(chain, self.setup.member_rows, self.partition, generator)
-        log_joint = finite.log_joint(chain.prior, chain.statistics, self.partition)
-        monitored = {"log_joint": log_joint, "n_clusters": (chain.statistics.count > 0).sum(-1)}
+        chain, log_joint = finite.step(chain, self.setup.member_rows, self.partition, generator)
+        monitored = {"log_joint": log_joint, "n_clusters": chain.statistics.count.count_nonzero(-1)}
         return chain, self.setup.by_chain(monitored)
 
     def draw(self, name: str, chain: FiniteChain, generator: Generator) -> Draw:

@@ -12,7 +12,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.fitting.maximising import LikelihoodFit, Maximising
 from torchbayes.fitting.model import Model
 from torchbayes.inference.student import tails
-from torchbayes.inference.student.em import Estimate, Problem
+from torchbayes.inference.student.expectation import Estimate, Problem
 
 #: The interquartile range of a standard normal.
 NORMAL_IQR = 1.349

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import linalg
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 from torchbayes.fitting.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.student import em
-from torchbayes.inference.student.em import Ascent, Estimate, Problem
+from torchbayes.inference.student.em import Ascent
+from torchbayes.inference.student.expectation import Estimate, Problem
 
 #: The most iterations that each start of a mixture gets before the best is chosen.
 MIXTURE_TRIAL = 12
+#: Where looking at a value waits for a device, convergence is checked once in so many iterations.
+UNSEEN = 10
 
 
 class AscentState(TypedDict):
     ascent: Ascent
     iterations: int
+    #: How many more iterations are to run before the host looks at the result.
+    unseen: NotRequired[int]
 
 
 class LikelihoodFit(Fit, total=False):
@@ -65,17 +71,28 @@ class Maximising(Algorithm[AscentState]):
             reached, winners = em.race(tried, pool, self.problem, most)
             # On all the rows the winner runs again from its start, so that history is its own.
             estimate = (estimate if pool.size == self.rows.size else reached)[winners]
-        return {"ascent": em.init(estimate, floor, self.rows, self.problem), "iterations": 0}
+        ascent = em.init(estimate, floor, self.rows, self.problem)
+        return {"ascent": ascent, "iterations": 0, "unseen": _unseen(ascent)}
 
     def step(self, state: AscentState, generator: Generator) -> tuple[AscentState, Monitored]:
-        ascent = em.step(state["ascent"], self.rows, self.problem)
+        if unseen := state.get("unseen", 0):
+            ascent = em.advance(state["ascent"], self.rows, self.problem, blind=True)
+        else:
+            ascent = em.step(state["ascent"], self.rows, self.problem)
         monitored = {"log_likelihood": self.data.shaped(ascent.expectation.log_likelihood)}
         if self.problem.tails == "learned" and ascent.estimate.df.shape[1] == 1:
             monitored["df"] = self.data.shaped(ascent.estimate.df[:, 0])
-        return {"ascent": ascent, "iterations": state["iterations"] + 1}, monitored
+        unseen = unseen - 1 if unseen > 1 else _unseen(ascent)
+        return {
+            "ascent": ascent,
+            "iterations": state["iterations"] + 1,
+            "unseen": unseen,
+        }, monitored
 
     def done(self, state: AscentState) -> bool:
-        return state["iterations"] >= em.ITERATIONS or bool(state["ascent"].done.all())
+        if state["iterations"] >= em.ITERATIONS:
+            return True
+        return not state.get("unseen") and bool(state["ascent"].done.all())
 
     def finish(self, state: AscentState, generator: Generator) -> LikelihoodFit:
         ascent = state["ascent"]
@@ -98,3 +115,10 @@ class Maximising(Algorithm[AscentState]):
             "notes": notes,
         }
         return self.completed(fit, self.data)
+
+
+def _unseen(ascent: Ascent) -> int:
+    """Iterations that may run blind: none once a scale is at its floor, or half have stopped."""
+    if linalg.may_look(ascent.done):
+        return 0
+    return 0 if ascent.estimate.pinned.any() | (ascent.done.double().mean() >= 0.5) else UNSEEN

@@ -9,15 +9,16 @@ from torch import Generator, Tensor
 
 from torchbayes.core import linalg
 from torchbayes.core.records import concatenate
+from torchbayes.data.columns import column_quartiles
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 from torchbayes.fitting.density import DensityModel
-from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, single
+from torchbayes.fitting.likelihood import NORMAL_IQR, LikelihoodModel, robust_variance, single
 from torchbayes.fitting.maximising import LikelihoodFit
 from torchbayes.fitting.priors import require_room
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.student import tails
-from torchbayes.inference.student.em import Estimate, Problem
+from torchbayes.inference.student.expectation import Estimate, Problem
 
 #: A scale's variance stays above this share of the column's.
 FLOOR = 1e-12
@@ -40,10 +41,13 @@ class SingleDistribution(LikelihoodModel, DensityModel):
 
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
         require_room(data, 3, False)
-        found = data.column_statistics(True)
-        variance, median = robust_variance(found), found.quartiles[..., 1]
+        low, median, high = column_quartiles(data.rows).unbind(-1)
+        variance = ((high - low) / NORMAL_IQR).square()
+        if not (variance > 0).all():
+            variance = robust_variance(data.column_statistics(True))
         starts = [single(median, torch.diag_embed(variance), 4.0)]
         if data.rows.size <= FEW_ROWS and self._tails() != "normal":
+            found = data.column_statistics(True)
             starts.append(single(median, torch.diag_embed(variance / 9), 0.7))
             starts.append(single(found.centre, torch.diag_embed(found.variance), tails.MOST_DF))
         return concatenate(starts), FLOOR * variance[:, None], data.rows

@@ -45,9 +45,14 @@ class Stateful(nn.Module):
         tensors: dict[str, Tensor] = {}
         pack(state, tensors)
         with torch.no_grad():
-            names, buffers = zip(*self.named_buffers(remove_duplicate=False), strict=True)
-            values = [tensors[name].clone() for name in names]  # some are views of the buffers
-            torch._foreach_copy_(list(buffers), values)
+            named = list(self.named_buffers(remove_duplicate=False))
+            pairs = [(own, tensors[name]) for name, own in named if tensors[name] is not own]
+            held = {own.untyped_storage().data_ptr() for own, _ in pairs}
+            values = [  # some are views of the buffers
+                value.clone() if value.untyped_storage().data_ptr() in held else value
+                for _, value in pairs
+            ]
+            torch._foreach_copy_([own for own, _ in pairs], values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def moved(tensor: Tensor) -> Tensor:

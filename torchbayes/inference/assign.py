@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws
-from torchbayes.core.special import running_sum
-from torchbayes.data.rows import Rows
+from torchbayes import kernels
+from torchbayes.core import constants, draws
+from torchbayes.data.rows import Rows, chunk_cells
 from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.gaussian.tally import tally_for
 from torchbayes.families.student import LatentPrecisions
 from torchbayes.inference.student import variational as student
 from torchbayes.kernels import launch_assign, launch_incomplete
@@ -28,6 +30,7 @@ def assign(
     mask: Tensor | None = None,
     preset: Tensor | None = None,
     generator: Generator | None = None,
+    scored: bool = False,
 ) -> Assignment:
     """Share each row among components (S, K), in proportion to weight times density.
 
@@ -40,18 +43,15 @@ def assign(
         mask: (S, N) weights by member, which replace the rows' own.
         preset: (S, N) labels that rows keep, or -1 where they are to be drawn.
         generator: for the missing cells, when labels are drawn.
+        scored: whether the entropy is wanted of drawn labels too.
     """
     if isinstance(components, LatentPrecisions) and keys is None:
         return student.assign(rows, components, log_weights)
-    labels = None
     if keys is not None:
-        keys = keys + rows.offset
+        keys = keys + rows.offset if rows.offset else keys
         generator = draws.forked(generator, rows.offset) if rows.missing else generator
-        shape = len(keys), rows.shape[1]
-        labels = (
-            keys.new_empty(shape, dtype=torch.int32) if preset is None else preset.int().clone()
-        )
     if isinstance(components, Normals) and fusable(rows, components):
+        labels = _blank(rows, keys) if preset is None else preset.int().clone()
         result = fused(rows, components, log_weights, keys, mask, labels, preset is not None)
     elif (
         isinstance(components, Normals)
@@ -59,14 +59,19 @@ def assign(
         and preset is None
         and launch_incomplete.fusable(rows, components)
     ):
+        labels = _blank(rows, keys)
         result = launch_incomplete.fused(rows, components, log_weights, keys, labels, generator)
     else:
         result = _tensor(
-            rows, components, log_weights, family, keys, mask, labels, preset, generator
+            rows, components, log_weights, family, keys, mask, preset, generator, scored
         )
     return result._replace(
         statistics=rows.reduce(result.statistics), entropy=rows.total(result.entropy)
     )
+
+
+def _blank(rows: Rows, keys: Tensor | None) -> Tensor | None:
+    return None if keys is None else keys.new_empty((len(keys), rows.shape[1]), dtype=torch.int32)
 
 
 def label_statistics(
@@ -76,21 +81,23 @@ def label_statistics(
 
     Sums are taken about the rows ``near`` (S, 1 or width, D), where that saves digits.
     """
-    statistics = family.empty((len(labels), width))
-    if type(statistics) is Statistics:
-        loc, flat = near.double().expand_as(statistics.mean), statistics.count
-        components = Normals(loc, statistics.scatter, flat)
-        keys = flat[:, 0].long()
-        return assign(rows, components, flat, family, keys=keys, preset=labels).statistics
-    for part, x, weights in rows.chunks(len(labels) * (width + rows.shape[-1])):
-        chosen = _one_hot(labels[:, part], width, weights, x.dtype)
-        statistics = statistics.merge(family.summarise(x, chosen))
-    return rows.reduce(statistics)
+    members, normal = len(labels), type(family.empty((0, 0))) is Statistics
+    if normal and kernels.usable(near):
+        blank = Statistics.zeros((members, width), near.shape[-1], family.diagonal, near)
+        components = Normals(near.double().expand_as(blank.mean), blank.scatter, blank.count)
+        keys = labels.new_zeros(members, dtype=torch.int64)
+        return assign(rows, components, blank.count, family, keys=keys, preset=labels).statistics
+    statistics, dim = None, rows.shape[-1]
+    cells = members * (width * dim if normal and not family.diagonal else width + dim)
+    for part, x, weights in rows.chunks(cells):
+        addition = family.summarise(x, _one_hot(labels[:, part], width, weights, x.dtype))
+        statistics = addition if statistics is None else statistics.merge(addition)
+    return rows.reduce(family.empty((members, width)) if statistics is None else statistics)
 
 
 def _one_hot(labels: Tensor, width: int, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
     """Weighted responsibilities (S, width, N) of ``labels`` (S, N)."""
-    chosen = (labels.unsqueeze(1) == torch.arange(width, device=labels.device)[:, None]).to(dtype)
+    chosen = (labels.unsqueeze(1) == constants.slots(width, labels)[:, None]).to(dtype)
     return chosen if weights is None else chosen * weights.to(dtype).unsqueeze(1)
 
 
@@ -127,49 +134,70 @@ def _tensor(
     family: Family,
     keys: Tensor | None,
     mask: Tensor | None,
-    labels: Tensor | None,
     preset: Tensor | None,
     generator: Generator | None,
+    scored: bool,
 ) -> Assignment:
-    members, width = log_weights.shape
-    statistics = family.empty((members, width)) if rows.shape[1] == 0 else None
-    entropy, completed = log_weights.new_zeros(members), []
+    (members, width), tally = log_weights.shape, None
     cells = components.work_cells(log_weights.shape, rows.shape[-1], rows.missing)
+    if isinstance(components, Normals) and not rows.missing:
+        tally = tally_for(components, rows.dtype, rows.shape[1], chunk_cells(rows.device))
+        cells, log_weights = tally.cells, log_weights + components.offset
+    statistics, labels, completed, entropies = None, [], [], []
+    log_weights = log_weights.to(log_weights.dtype if tally is None else rows.dtype)[..., None]
     for part, x, weights in rows.chunks(cells):
         weights = weights if mask is None else mask[:, part]
         seen = components.observe(x) if rows.missing else None
-        scores = components.log_prob(x) if seen is None else seen.log_prob
-        scores = scores.add_(log_weights.to(scores.dtype)[..., None])
-        scores = scores.sub_(scores.amax(1, keepdim=True))
-        # Responsibilities below the rounding error are dropped: they would be slow denormals.
-        cutoff = -17.0 if scores.dtype == torch.float32 else -37.0
-        floored = scores.clamp(min=cutoff - 1)
-        odds = torch.threshold_(floored.exp(), math.exp(cutoff), 0.0)
-        mass = odds.sum(1)
-        scale = 1 if weights is None else weights.to(scores.dtype)
-        if keys is None or labels is None:
-            surprise = mass.log() - floored.mul_(odds).sum(1) / mass
-            responsibilities = odds.mul_((scale / mass).unsqueeze(1))
-            if seen is None:
-                addition = family.summarise(x, responsibilities)
-            else:
-                addition = seen.summarise(responsibilities)
-                entropy = entropy + (responsibilities * seen.entropy()).sum((1, 2))
+        if tally is not None:
+            scores = torch.add(log_weights, tally.distances(x), alpha=-0.5)
         else:
-            target = draws.row_uniforms(keys, part.start, x.shape[1]).to(mass.dtype)
-            below = running_sum(odds, 1)
-            drawn = (below < (target * below[:, -1]).unsqueeze(1)).sum(1)
-            if preset is not None:
-                drawn = torch.where(labels[:, part] < 0, drawn, labels[:, part])
-            surprise = mass.log() - scores.gather(1, drawn.unsqueeze(1)).squeeze(1)
+            scores = components.log_prob(x) if seen is None else seen.log_prob
+            scores = scores.add_(log_weights.to(scores.dtype))
+        if keys is None:
+            shares, surprise = _shared(scores, weights)
+            entropies.append(surprise)
             if seen is not None:
-                x = seen.impute(drawn, generator)
+                entropies.append((shares * seen.entropy()).sum((1, 2)))
+        else:
+            uniforms = draws.row_uniforms(keys, part.start, x.shape[1]).to(scores.dtype)
+            drawn = draws.categorical(scores, uniforms, 1)
+            if preset is not None:
+                drawn = torch.where(preset[:, part] < 0, drawn, preset[:, part])
+            if scored:
+                surprise = -scores.log_softmax(1).gather(1, drawn.unsqueeze(1)).squeeze(1)
+                surprise = surprise if weights is None else surprise * weights
+                entropies.append(surprise.sum(-1, dtype=torch.float64))
+            if seen is not None:
+                x, seen = seen.impute(drawn, generator), None
                 completed.append(x)
-            if weights is not None:
-                drawn = drawn.masked_fill(weights == 0, -1)
-            labels[:, part] = drawn
-            addition = family.summarise(x, _one_hot(drawn, width, weights, x.dtype))
-        statistics = addition if statistics is None else statistics.merge(addition)
-        entropy = entropy + (surprise * scale).sum(-1, dtype=torch.float64)
-    assert statistics is not None
-    return Assignment(statistics, entropy, labels, torch.cat(completed, 1) if completed else None)
+            labels.append(drawn if weights is None else drawn.masked_fill(weights == 0, -1))
+            shares = _one_hot(drawn, width, weights, x.dtype)
+        if tally is not None:
+            tally.add(shares)
+        else:
+            addition = family.summarise(x, shares) if seen is None else seen.summarise(shares)
+            statistics = addition if statistics is None else statistics.merge(addition)
+    if tally is not None and rows.shape[1]:
+        statistics = tally.statistics()
+    none = constants.number(0, log_weights).expand(members)
+    return Assignment(
+        family.empty((members, width)) if statistics is None else statistics,
+        functools.reduce(torch.add, entropies) if entropies else none,
+        None if keys is None else _joined(labels or [keys[:, None][:, :0]]).int(),
+        _joined(completed) if completed else None,
+    )
+
+
+def _shared(scores: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Weighted responsibilities (S, K, N) from ``scores``, and their entropy (S,)."""
+    # Responsibilities below the rounding error are dropped: they would be slow denormals.
+    cutoff = -17.0 if scores.dtype == torch.float32 else -37.0
+    logs = scores.log_softmax(1).clamp_(min=cutoff - 1)
+    shares = torch.threshold_(logs.exp(), math.exp(cutoff), 0.0)
+    shares = shares if weights is None else shares.mul_(weights.to(shares.dtype).unsqueeze(1))
+    terms = logs.mul_(shares) if shares.dtype == torch.float64 else logs.mul_(shares).sum(1, True)
+    return shares, -terms.sum((1, 2), dtype=torch.float64)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

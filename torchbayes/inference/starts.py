@@ -40,9 +40,8 @@ def candidates(
     x = tiling.filled(x) if pool.missing else x
     z = prior.features(x.double(), found.variance[:, None])[0]
     z, rows = z - lower_median(z, 1), Rows.of(x, weights)
-    # Plain distances are drawn less to outliers than squared ones.
-    parts = [tiling.seeded(prior, rows, z, width, 1 + i % 2, generator) for i in range(SEEDINGS)]
-    return concatenate([_searched(pool, prior, learn, parts[0], generator), *parts])
+    seeded = tiling.seeded(prior, rows, z, width, SEEDINGS, generator)
+    return concatenate([_searched(pool, prior, learn, seeded[: len(x)], generator), seeded])
 
 
 def settings(learn: bool, width: int) -> Settings:

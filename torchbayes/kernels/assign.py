@@ -26,16 +26,21 @@ from torchbayes.kernels.simd import fill, store, wide
 from torchbayes.kernels.sums import add_dense, drain_dense, drain_queue, recentre
 
 Array = np.ndarray
-DENSE_FEATURES = 4
+#: The most features for which sums are kept in lanes. Heavy tails share every row, so gain longer.
+DENSE_FEATURES = {"normal": 4, "student": 10}
 QUEUE = 64
 #: Tiles summed in the rows' precision before the sums move to float64.
 DRAIN_TILES = 32
 
 
+def dense(dim: int, student: bool) -> bool:
+    return dim <= DENSE_FEATURES["student" if student else "normal"]
+
+
 def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -> list[Array]:
     """The working arrays of :func:`assign`."""
     span = simd.WIDE_BYTES // dtype.itemsize
-    sums = width * (dim + 1) * (dim + 2) // 2 * (dim <= DENSE_FEATURES)
+    sums = width * (dim + 1) * (dim + 2) // 2 * dense(dim, student)
     arrays = []
     for heights, columns, kind in (
         ((dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
@@ -100,7 +105,7 @@ def assign(
     says which components a tile is scored against, and loses those that take no share of it.
     """
     (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
-    span, hard, student, dense = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
+    span, hard, student, in_lanes = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
     occupied, shortlist, queued, place, origin = book[0], book[1], book[2], book[3], bias[width]
     part_rows = -(-size // (parts * span)) * span
 
@@ -122,7 +127,7 @@ def assign(
         begin, end = part * part_rows, min((part + 1) * part_rows, size)
         for start in range(begin, end if present else begin, span):
             count, final, number = min(span, end - start), start + span >= end, start // span
-            drained = final or (dense and number % DRAIN_TILES == DRAIN_TILES - 1)
+            drained = final or (in_lanes and number % DRAIN_TILES == DRAIN_TILES - 1)
             live, used = shortlist, 0
             for n in range(present if len(listed) and not drained else 0):
                 shortlist[used] = occupied[n]
@@ -176,7 +181,7 @@ def assign(
                     if bits:
                         store(shares, (s, k, start), share)
                     continue
-                if dense:
+                if in_lanes:
                     if bits:
                         add_dense(tile, share, k, centre[k], origin, sums)
                     if drained:

@@ -94,7 +94,7 @@ class Pass:
         self.rows, self.diagonal, self.student = rows, diagonal, student
         (members, width, dim), self.dtype = shape, np.dtype(f"f{rows.dtype.itemsize}")
         self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
-        self.padded = dim if dim <= kernel.DENSE_FEATURES else -(-dim // 16) * 16
+        self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
         self._scratch: dict[int, list[Array]] = {}
         self._new_scratch = lambda: kernel.scratch(width, dim, self.padded, self.dtype, student)

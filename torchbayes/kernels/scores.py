@@ -77,6 +77,12 @@ def responsibilities_of(
     for n in range(1, used):
         top = simd.maximum(top, wide(scores, (n, 0)))
     store(lanes, (TOP, 0), top)
+    if used == 1:
+        store(responsibilities, (0, 0), weight)
+        store(lanes, (LABEL, 0), fill(top, 0))
+        if student:
+            accumulate(sums, (0, 0), if_less(fill(top, 0), weight, weight * top, 0))
+        return
     mass = mean_score = fill(top, 0)
     for n in range(used):
         score = simd.maximum(wide(scores, (n, 0)) - top, 2 * cutoff)

@@ -22,8 +22,8 @@ from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, sing
 from torchbayes.fitting.maximising import LikelihoodFit
 from torchbayes.fitting.priors import require_room
 from torchbayes.fitting.run import Run
-from torchbayes.inference.student import em, tails
-from torchbayes.inference.student.em import Estimate, Problem
+from torchbayes.inference.student import em, expectation, tails
+from torchbayes.inference.student.expectation import Estimate, Problem
 
 #: The noise variance stays above this share of the response's.
 FLOOR = 1e-20
@@ -190,7 +190,7 @@ class StudentTRegression(LikelihoodModel):
         squares = em.advance(em.init(flat, floor, pool, normal), pool, normal).estimate
         x, weights = pool.load()
         errors = column_statistics(
-            Rows.of(em.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
+            Rows.of(expectation.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
         )
         heavy = single(squares.loc[:, 0], robust_variance(errors)[..., None], 4.0)
         light = squares.replace(df=torch.full_like(squares.df, tails.MOST_DF))
@@ -198,7 +198,9 @@ class StudentTRegression(LikelihoodModel):
 
     def _completed(self, fit: LikelihoodFit, data: Data) -> LikelihoodFit:
         estimate = fit["estimate"]
-        design = em.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[:, 0]
+        design = expectation.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[
+            :, 0
+        ]
         df = estimate.df[:, 0]
         variance = estimate.scale[:, 0, 0, 0] * (df + 3) / (df + 1)
         inverse = em.slope_inverse(design)

@@ -20,7 +20,7 @@ from torchbayes.fitting.mixture import MixtureModel
 from torchbayes.fitting.priors import checked_covariance, require_room
 from torchbayes.inference import starts
 from torchbayes.inference.predictive import Mixture
-from torchbayes.inference.student.em import Estimate, Problem
+from torchbayes.inference.student.expectation import Estimate, Problem
 
 
 class StudentTMixture(LikelihoodModel, MixtureModel):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks, draws, ranks
+from torchbayes.core import checks, draws, linalg, ranks
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
 from torchbayes.families import Family, Summary
@@ -15,7 +15,7 @@ from torchbayes.fitting import variational
 from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.fitting.stateful import Stateful, plain_arithmetic
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import stream
+from torchbayes.inference.variational import merges, stream
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.models import SVDPMixture
 from torchbayes.partitions import DirichletProcess
@@ -39,6 +39,9 @@ class DPMixtureLayer(Stateful):
         window: rows between searches for splits and merges.
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
+
+    #: The host's copy of the ``progress`` buffer, with a stamp of that buffer as it then was.
+    _known: tuple[tuple[int, int], list[int]] | None = None
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class DPMixtureLayer(Stateful):
 
     def to_mixture(self) -> SVDPMixture:
         """A copy of the clusters as they stand, in their places, as a fitted ``SVDPMixture``."""
-        current, settings = _unpadded(self._read()), self._settings
+        current, settings = _unpadded(self._read(), self._progress()), self._settings
         if current.seen == 0:
             raise checks.NotFittedError(
                 "This layer has seen no rows; run it in training mode first."
@@ -137,20 +140,57 @@ class DPMixtureLayer(Stateful):
             return
         state = self._read()
         with plain_arithmetic(rows.device):
-            seed = state["seed"]
+            current, seed = _unpadded(state, self._progress()), state["seed"]
             if ranks.active():
                 rows, seed = ranks.gather_rows(rows, 0), ranks.gather(seed)[0]
-            if inputs.inspect_cells(rows)[0]:
-                raise ValueError(
-                    "The layer's input holds NaN; its statistics were left as they were."
-                )
-            if len(rows):
-                weights = rows.new_ones(1, len(rows))
-                current, _ = stream.advance(
-                    _unpadded(state), rows[None], weights, self._settings, True, int(seed)
-                )
-                reported = stream.reported(current, self._settings, True)
-                self._overwrite(self._state(current, reported, seed))
+            if not len(rows):
+                return
+            if linalg.may_look(rows) or not stream.quiet(current, len(rows)):
+                current, reported = self._advanced(current, rows, int(seed))
+            else:
+                held = state["stream"]
+                current = current.replace(statistics=held.statistics, frozen=held.frozen)
+                current, reported = self._advanced_blind(current, rows)
+            self._overwrite(self._state(current, reported, seed))
+            self._known = self._stamp(), self._counters(current)
+
+    def _advanced(
+        self, current: stream.Stream, rows: Tensor, seed: int
+    ) -> tuple[stream.Stream, Summary]:
+        """The stream after these rows, and the clusters to report."""
+        if inputs.inspect_cells(rows)[0]:
+            raise ValueError("The layer's input holds NaN; its statistics were left as they were.")
+        if not linalg.may_look(rows) and current.weights[:, : current.filled].eq(0).any():
+            checks.warn("The layer passed over a batch with NaN or infinity; look for its cause.")
+        weights = rows.new_ones(1, len(rows))
+        current, _ = stream.advance(current, rows[None], weights, self._settings, True, seed)
+        return current, stream.reported(current, self._settings, True)
+
+    def _advanced_blind(
+        self, current: stream.Stream, rows: Tensor
+    ) -> tuple[stream.Stream, Summary]:
+        """The same without a wait for the host. Merges and complaints wait for the next search."""
+        sound = rows.abs().amax() <= inputs.LARGEST
+        rows, weights = rows.where(sound, 0.0)[None], sound.double().expand(1, len(rows))
+        current = current.replace(statistics=current.statistics.widened(self.max_clusters + 1))
+        current = stream.advance_blind(current, rows, weights, self._settings)
+        return current, merges.pruned(current.statistics)
+
+    def _progress(self) -> list[int]:
+        """The buffer of that name. Off the CPU it is read only if something else has written it."""
+        progress = self.get_buffer("progress")
+        if self._known is None or linalg.may_look(progress) or self._known[0] != self._stamp():
+            return progress.tolist()
+        return self._known[1]
+
+    def _stamp(self) -> tuple[int, int]:
+        progress = self.get_buffer("progress")
+        return progress.data_ptr(), progress._version
+
+    def _counters(self, current: stream.Stream) -> list[int]:
+        widths = (own.count.shape[1] for own in (current.statistics, current.frozen))
+        limited = (min(width, self.max_clusters) for width in widths)
+        return [current.filled, current.seen, int(current.young), *limited]
 
     def _state(self, current: stream.Stream, reported: Summary, seed: Tensor) -> dict[str, Any]:
         """The state in tensors whose shapes never change, with no plain value that does."""
@@ -159,10 +199,7 @@ class DPMixtureLayer(Stateful):
             return statistics.widened(self.max_clusters)[:, : self.max_clusters]
 
         mixture = posterior_predictive(current.prior, padded(reported), self._settings.partition)
-        widths = (
-            min(own.count.shape[1], self.max_clusters)
-            for own in (current.statistics, current.frozen)
-        )
+        progress = torch.tensor(self._counters(current), device="cpu")
         return {
             "stream": current.replace(
                 statistics=padded(current.statistics),
@@ -171,7 +208,7 @@ class DPMixtureLayer(Stateful):
                 seen=0,
                 young=True,
             ),
-            "progress": seed.new_tensor([current.filled, current.seen, current.young, *widths]),
+            "progress": progress.to(seed.device, non_blocking=True),
             # A finite floor survives the averaging of buffers.
             "mixture": mixture.replace(log_weights=mixture.log_weights.clamp(min=-1e30)),
             "count": padded(reported).count[0],
@@ -210,9 +247,9 @@ class DPMixtureLayer(Stateful):
             super()._load(state)
 
 
-def _unpadded(state: dict[str, Any]) -> stream.Stream:
+def _unpadded(state: dict[str, Any], progress: list[int]) -> stream.Stream:
     """The stream as its algorithm holds it."""
-    (filled, seen, young, width, frozen), held = state["progress"].tolist(), state["stream"]
+    (filled, seen, young, width, frozen), held = progress, state["stream"]
     return held.replace(
         statistics=held.statistics[:, :width],
         frozen=held.frozen[:, :frozen],

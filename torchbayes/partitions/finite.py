@@ -19,9 +19,9 @@ class FiniteDirichlet(PartitionPrior):
     alpha: float
 
     def log_prob(self, count: Tensor) -> Tensor:
-        total = count.shape[1] * self.alpha
-        each = (count + self.alpha).lgamma() - math.lgamma(self.alpha)
-        return each.sum(-1) + math.lgamma(total) - (count.sum(-1) + total).lgamma()
+        width, posterior = count.shape[1], count + self.alpha
+        constant = math.lgamma(width * self.alpha) - width * math.lgamma(self.alpha)
+        return posterior.lgamma().sum(-1) - posterior.sum(-1).lgamma() + constant
 
     def log_predictive(self, count: Tensor) -> tuple[Tensor, Tensor]:
         return (count + self.alpha).log(), torch.full_like(count[:, 0], -torch.inf)

@@ -45,11 +45,6 @@ class DiscreteFamily(Family):
         zeros = next(iter(vars(self).values())).new_zeros
         return Totals(zeros(shape), zeros(shape + self.total_shape()), zeros(shape))
 
-    def summarise_each(self, x: Tensor, weights: Tensor) -> Summary:
-        x = x.expand(*weights.shape, -1)
-        each = self.summarise(x.reshape(-1, 1, x.shape[-1]), weights.reshape(-1, 1, 1))
-        return each.map(lambda value: value.reshape(weights.shape + value.shape[2:]))
-
     def n_parameters(self) -> float:
         return self.total_shape()[-1]
 

@@ -33,20 +33,21 @@ class Elliptical(Components):
 
     def whitened(self, x: Tensor) -> Tensor:
         """z (..., K, D, N) in the precision of ``x``, by one product for all components."""
-        origin = _origin(x)
+        origin = origin_of(x)
         rows, shift = (x - origin).mT, (origin - self.loc).unsqueeze(-1)
         if self.diagonal:
             whiten = self.whiten.unsqueeze(-1)
             bias = (whiten * shift).to(x.dtype)
             return torch.addcmul(bias, whiten.to(x.dtype), rows.contiguous().unsqueeze(-3))
-        affine = torch.cat([self.whiten, self.whiten @ shift], -1).flatten(-3, -2).to(x.dtype)
+        bias = linalg.product(self.whiten, shift)
+        affine = torch.cat([self.whiten, bias], -1).flatten(-3, -2).to(x.dtype)
         rows = torch.cat([rows, torch.ones_like(rows[..., :1, :])], -2)
-        return (affine @ rows).unflatten(-2, self.loc.shape[-2:])
+        return linalg.product(affine, rows).unflatten(-2, self.loc.shape[-2:])
 
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances (..., K, N) of complete rows."""
         if self.diagonal and x.shape[-1] > EXPANSION_FEATURES:
-            origin = _origin(x).double()
+            origin = origin_of(x).double()
             rows, loc, precision = (x.double() - origin).mT, self.loc - origin, self.whiten.square()
             pull = precision * loc
             square = precision @ rows.square() - 2 * (pull @ rows) + (pull * loc).sum(-1, True)
@@ -101,7 +102,7 @@ class Elliptical(Components):
         return self.loc, factor @ factor.mT
 
 
-def _origin(x: Tensor) -> Tensor:
+def origin_of(x: Tensor) -> Tensor:
     """A point (..., 1, D) amid the rows; any would do, but this one keeps rounding small."""
     first = x.detach()[..., :5, :].sort(-2).values
     return first.narrow(-2, first.shape[-2] // 2, 1) if first.shape[-2] else first.sum(-2, True)
@@ -137,7 +138,7 @@ class Students(Elliptical):
         df = self.df[..., None]
         constant = student_constant(df, dim).to(distances.dtype)
         df = df.to(distances.dtype)
-        return torch.addcmul(constant, -(df + dim) / 2, torch.log1p(distances * df.reciprocal()))
+        return torch.addcmul(constant, df + dim, torch.log1p(distances / df), value=-0.5)
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
         df = self.df[..., None]

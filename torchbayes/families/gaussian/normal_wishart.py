@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws, linalg
+from torchbayes.core import constants, draws, linalg
 from torchbayes.families.base import (
     Family,
     adapted_kappa,
@@ -48,48 +48,50 @@ class NormalWishart(Family):
         )
 
     def posterior(self, statistics: Statistics) -> Self:
-        count = statistics.count
-        kappa = self.kappa + count
-        delta = statistics.mean - self.mean
+        count, eye = statistics.count, constants.eye(self.mean.shape[-1], self.mean)
+        kappa, delta = self.kappa + count, statistics.mean - self.mean
         step = delta * (count / kappa)[..., None]
+        # Each row adds its rounding, and the shift of the mean adds a term of rank one.
         scale = torch.addcmul(
-            self.scale + statistics.scatter,
-            step.unsqueeze(-1),
-            (self.kappa[..., None] * delta).unsqueeze(-2),
+            self.scale + statistics.scatter, count[..., None, None], self.rounding[..., None] * eye
         )
+        pull = (self.kappa[..., None] * delta).unsqueeze(-2)
         return self.unchecked(
             mean=self.mean + step,
             kappa=kappa,
             df=self.df + count,
-            scale=scale + torch.diag_embed(count[..., None] * self.rounding),
+            scale=torch.addcmul(scale, step.unsqueeze(-1), pull),
             rounding=self.rounding.expand_as(step),
         )
 
     def log_marginal(self, statistics: Statistics) -> Tensor:
-        constant = statistics.count * (self.mean.shape[-1] * math.log(math.pi) / 2)
-        return self.posterior(statistics)._log_normaliser() - self._log_normaliser() - constant
+        posterior = self.posterior(statistics)
+        return self._evidence(posterior, linalg.cholesky(posterior.scale), statistics.count)
 
     def predictive(self) -> Students:
         df = self.df - (self.mean.shape[-1] - 1)
-        gain = (df * self.kappa / (self.kappa + 1)).sqrt()
-        whiten = linalg.whitener(self.scale) * gain[..., None, None]
+        spread = (self.kappa.reciprocal() + 1) / df
+        whiten = linalg.whitener(self.scale * spread[..., None, None])
         return Students(*elliptical(self.mean, whiten), df)
 
     def expected(self) -> Normals:
-        whiten = linalg.whitener(self.scale)
-        log_det = linalg.half_log_det(whiten)
-        whiten = whiten * self.df.sqrt()[..., None, None]
-        each = torch.addcmul(
-            self._halves().digamma(), whiten.square().sum(-2), self.rounding, value=-1
-        )
-        constant = (math.log(2) - self.kappa.reciprocal()) * self.mean.shape[-1]
-        return Normals(self.mean, whiten, torch.add(log_det, each.sum(-1) + constant, alpha=0.5))
+        dim, whiten = self.mean.shape[-1], linalg.whitener(self.scale / self.df[..., None, None])
+        # Twice each feature's part of E[log det precision] / 2 - trace(precision rounding) / 2.
+        each = torch.xlogy(2, linalg.diagonal(whiten)) + self._halves().digamma()
+        each = torch.addcmul(each, whiten.square().sum(-2), self.rounding, value=-1).sum(-1)
+        constant = (self.df / 2).log() + self.kappa.reciprocal()
+        return Normals(self.mean, whiten, torch.sub(each, constant, alpha=dim) / 2)
 
     def draw(self, generator: Generator | None = None) -> Normals:
-        root = draws.bartlett(self.df, self.mean.shape[-1], generator)
-        drawn = Normals(*elliptical(self.mean, root @ linalg.whitener(self.scale)))
-        shift = drawn.colour(draws.normal(self.mean, generator)) * self.kappa.rsqrt()[..., None]
-        return drawn.replace(loc=self.mean + shift)
+        return self._drawn(linalg.cholesky(self.scale), generator)
+
+    def draw_given(
+        self, statistics: Statistics, generator: Generator | None
+    ) -> tuple[Normals, Tensor]:
+        posterior = self.posterior(statistics)
+        factor = linalg.cholesky(posterior.scale)
+        evidence = self._evidence(posterior, factor, statistics.count)
+        return posterior._drawn(factor, generator), evidence
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """E[mu], and E[Sigma] wherever df is at least D + 2."""
@@ -116,10 +118,12 @@ class NormalWishart(Family):
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
     ) -> Self:
         assert isinstance(drawn, Normals)
-        precisions = (used[..., None] * drawn.whiten.square().sum(-2)).sum(1, keepdim=True)
-        shape = (1 + self.df * used.sum(1, keepdim=True) / 2)[..., None].expand_as(precisions)
-        rate = 1 / linalg.diagonal(base.scale) + precisions / 2
-        return self.replace(scale=torch.diag_embed(draws.gamma(shape, generator) / rate))
+        one = constants.number(1, used)
+        precisions = linalg.product(used[:, None], drawn.whiten.square().sum(-2))
+        shape = torch.addcmul(one, self.df, used.sum(1, keepdim=True), value=0.5)
+        rate = torch.add(linalg.diagonal(base.scale).reciprocal(), precisions, alpha=0.5)
+        scale = draws.gamma(shape[..., None].expand_as(precisions), generator) / rate
+        return self.replace(scale=torch.diag_embed(scale))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         kappa, df = (value[..., None].expand_as(self.mean) for value in (self.kappa, self.df))
@@ -127,10 +131,25 @@ class NormalWishart(Family):
         return "full", torch.stack(vectors, -2), self.scale
 
     def _halves(self) -> Tensor:
-        steps = torch.arange(self.mean.shape[-1], device=self.df.device)
-        return (self.df[..., None] - steps) / 2
+        steps = constants.steps(0, -0.5, self.mean.shape[-1], self.df)
+        return torch.add(steps, self.df[..., None], alpha=0.5)
 
-    def _log_normaliser(self) -> Tensor:
-        log_det = self.df * linalg.half_log_det(linalg.cholesky(self.scale))
-        log_kappa = self.kappa.log() * (self.mean.shape[-1] / 2)
-        return self._halves().lgamma().sum(-1) - log_det - log_kappa
+    def _drawn(self, factor: Tensor, generator: Generator | None) -> Normals:
+        """A draw, given the Cholesky ``factor`` of the scale."""
+        root = draws.bartlett(self.df, self.mean.shape[-1], generator)
+        whiten = torch.linalg.solve_triangular(factor, root, upper=False, left=False)
+        drawn = Normals(*elliptical(self.mean, whiten))
+        shift = drawn.colour(draws.normal(self.mean, generator))
+        return drawn.replace(loc=torch.addcdiv(self.mean, shift, self.kappa.sqrt()[..., None]))
+
+    def _evidence(self, posterior: Self, factor: Tensor, count: Tensor) -> Tensor:
+        """The log marginal of ``count`` rows, given the Cholesky ``factor`` of their posterior."""
+        dim, own = self.mean.shape[-1], linalg.cholesky(self.scale)
+        each = posterior._log_normalisers(factor) - self._log_normalisers(own)
+        ratio = torch.add((posterior.kappa / self.kappa).log(), count, alpha=math.log(math.pi))
+        return torch.sub(each.sum(-1), ratio, alpha=dim / 2)
+
+    def _log_normalisers(self, factor: Tensor) -> Tensor:
+        """Each feature's part (..., D) of the Wishart's."""
+        log_pivots = linalg.diagonal(factor).log()
+        return torch.addcmul(self._halves().lgamma(), self.df[..., None], log_pivots, value=-1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.core.linalg import outer
+from torchbayes.core.linalg import outer, product
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
 from torchbayes.families.summary import Summary
@@ -55,7 +55,7 @@ class Statistics(Summary):
             mean = weights @ centred / _divisor(count)[..., None]
             scatter = weights @ centred.square() - count[..., None] * mean.square()
             return cls(count, mean + origin, scatter.clamp(min=0))
-        centre = (weights @ x / _divisor(weights.sum(-1))[..., None]).detach()
+        centre = (product(weights, x) / _divisor(weights.sum(-1))[..., None]).detach()
         deviations = x.mT.contiguous().unsqueeze(-3) - centre.unsqueeze(-1)
         return cls.around(centre, deviations, weights, diagonal)
 
@@ -65,7 +65,7 @@ class Statistics(Summary):
     ) -> Statistics:
         """The same from ``deviations`` (..., K, D, N) about a nearby ``centre`` (..., K, D)."""
         weighted = deviations * weights.unsqueeze(-2)
-        second = (weighted * deviations).sum(-1) if diagonal else weighted @ deviations.mT
+        second = (weighted * deviations).sum(-1) if diagonal else product(weighted, deviations.mT)
         return cls.from_sums(centre, weights.sum(-1), weighted.sum(-1), second)
 
     @classmethod
@@ -75,8 +75,8 @@ class Statistics(Summary):
         shift = first / _divisor(count)[..., None]
         if second.ndim == first.ndim:
             return cls(count, centre + shift, (second - first * shift).clamp(min=0))
-        scatter = second - first.unsqueeze(-1) * shift.unsqueeze(-2)
-        return cls(count, centre + shift, (scatter + scatter.mT) / 2)
+        scatter = torch.addcmul(second, first.unsqueeze(-1), shift.unsqueeze(-2), value=-1)
+        return cls(count, centre + shift, torch.lerp(scatter, scatter.mT, 0.5))
 
     def merge(self, other: Statistics) -> Statistics:
         """The statistics of both sets of rows together (Chan, Golub and LeVeque, 1979)."""
@@ -84,9 +84,9 @@ class Statistics(Summary):
         share = other.count / _divisor(count)
         delta = other.mean - self.mean
         spread = delta.square() if self.diagonal else outer(delta)
-        spread = trailing(self.count * share, spread.ndim) * spread
+        weight = trailing(self.count * share, spread.ndim)
         mean = torch.lerp(self.mean, other.mean, share[..., None])
-        return Statistics(count, mean, self.scatter + other.scatter + spread)
+        return Statistics(count, mean, torch.addcmul(self.scatter + other.scatter, weight, spread))
 
     def scaled(self, factor: Tensor) -> Statistics:
         """The statistics with every row's weight multiplied by ``factor`` (...)."""

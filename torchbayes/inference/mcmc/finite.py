@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import constants, draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -36,19 +36,17 @@ def init(
     generator: Generator | None,
 ) -> FiniteChain:
     """Draw each component's parameters, from the prior if it is empty, and then the weights."""
-    components = prior.posterior(statistics).draw(generator)
-    mixture = Mixture(components, partition.draw_log_weights(statistics.count, generator))
-    if base is not None:
-        prior = prior.rescaled(
-            components, statistics.count.new_ones(statistics.count.shape), base, generator
-        )
-    return FiniteChain(prior, base, statistics, mixture)
+    return _drawn(prior, base, statistics, partition, generator)[0]
 
 
 def step(
     chain: FiniteChain, rows: Rows, partition: PartitionPrior, generator: Generator | None
-) -> FiniteChain:
-    """Draw the labels and any missing cells, and then the parameters."""
+) -> tuple[FiniteChain, Tensor]:
+    """Draw the labels and any missing cells, and then the parameters.
+
+    With the chain comes log p(rows, labels | prior), (S,), under the prior that the sweep began
+    with. The parameters and weights are integrated out of it.
+    """
     mixture = chain.mixture
     keys = draws.new_keys(len(mixture.log_weights), generator, rows.device)
     result = assign(
@@ -59,9 +57,22 @@ def step(
         keys=keys,
         generator=generator,
     )
-    return init(chain.prior, chain.base, result.statistics, partition, generator)
+    statistics = result.statistics
+    chain, evidence = _drawn(chain.prior, chain.base, statistics, partition, generator)
+    return chain, evidence.sum(-1) + partition.log_prob(statistics.count)
 
 
-def log_joint(prior: Family, statistics: Summary, partition: PartitionPrior) -> Tensor:
-    """log p(rows, labels | prior), (S,), with the parameters and weights integrated out."""
-    return prior.log_marginal(statistics).sum(-1) + partition.log_prob(statistics.count)
+def _drawn(
+    prior: Family,
+    base: Family | None,
+    statistics: Summary,
+    partition: PartitionPrior,
+    generator: Generator | None,
+) -> tuple[FiniteChain, Tensor]:
+    """The chain with new parameters, and the components' log marginals (S, K)."""
+    components, evidence = prior.draw_given(statistics, generator)
+    mixture = Mixture(components, partition.draw_log_weights(statistics.count, generator))
+    if base is not None:
+        every = constants.number(1, statistics.count).expand_as(statistics.count)
+        prior = prior.rescaled(components, every, base, generator)
+    return FiniteChain(prior, base, statistics, mixture), evidence

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws, ranks
+from torchbayes.core import constants, draws, ranks
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -30,7 +30,7 @@ def step(
     generator: Generator | None,
 ) -> tuple[Summary, Tensor, dict[str, Tensor]]:
     """One proposal for each member: new statistics and labels, and what was tried and taken."""
-    members = torch.arange(len(labels), device=labels.device)
+    members = constants.slots(len(labels), labels)
     total = statistics.count.sum(-1)
     x, slots, anchored = _anchors(rows, labels, total, generator)
     threshold = draws.uniform(total, generator).log()
@@ -55,8 +55,9 @@ def step(
             _split_gain(prior[chosen], halves, partition[chosen], others[chosen]) + sides.entropy
         )
         taken[chosen] = torch.where(split, ratio, -ratio) > threshold[chosen]
-        if taken.any():
-            width, done = statistics.count.shape[1], taken[chosen]
+        done = taken[chosen]
+        if len(made := done.nonzero()[:, 0]):
+            width = statistics.count.shape[1]
             leaving = (sides.labels == 1) | anchored[chosen, 1]
             moved = torch.where(
                 leaving & done[:, None], torch.where(split[:, None], width, first), own
@@ -64,8 +65,8 @@ def step(
             labels = labels.index_put((chosen,), moved.to(labels.dtype))
             whole = halves[:, :1].merge(halves[:, 1:]).widened(2)
             places = torch.cat([first, torch.where(split[:, None], width, second)], 1)
-            index = chosen[done, None].expand(-1, 2), places[done]
-            statistics = statistics.widened(width + 1).put(index, halves.where(split, whole)[done])
+            index = chosen[made, None].expand(-1, 2), places[made]
+            statistics = statistics.widened(width + 1).put(index, halves.where(split, whole)[made])
     events = splitting, taken & splitting, merging, taken & merging
     return (
         statistics,
@@ -90,8 +91,8 @@ def _proposal(
             rows, prior.posterior(halves).expected(), halves.count.log(), prior, mask=mask
         )
         halves = seeds.merge(shared.statistics)
-    components = prior.posterior(halves).expected()
-    return assign(rows, components, halves.count.log(), prior, keys=keys, mask=mask, preset=present)
+    scorer = prior.posterior(halves).expected(), halves.count.log()
+    return assign(rows, *scorer, prior, keys=keys, mask=mask, preset=present, scored=True)
 
 
 def _anchors(
@@ -108,10 +109,12 @@ def _anchors(
     anchored = (number[:, None] == torch.stack([first, second], 1).int()[..., None]) & counted[
         :, None
     ]
-    member, which, row = anchored.nonzero(as_tuple=True)
-    x = rows.whole()[0]
-    owner = member if rows.owners is None else rows.owners[member]
+    members, x = constants.slots(len(total), total), rows.whole()[0]
     found = total.new_zeros(len(total), 2, x.shape[-1] + 1)
-    found[member, which] = torch.cat([x[owner, row].double(), labels[member, row, None]], -1)
+    if x.shape[1]:
+        here, row = anchored.max(-1)
+        owner = members if rows.owners is None else rows.owners
+        own = torch.cat([x[owner[:, None], row].double(), labels.gather(1, row)[..., None]], -1)
+        found = own.where(here[..., None], found)
     found = rows.total(found)
     return found[..., :-1], found[..., -1].long(), anchored

@@ -13,66 +13,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg
+from torchbayes.core import constants, linalg
 from torchbayes.core.records import Record, trailing
-from torchbayes.core.special import TINY, student_constant
+from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.families.gaussian.densities import Elliptical, Normals, Students, elliptical
 from torchbayes.inference.student import tails
-from torchbayes.kernels.launch_assign import fusable, fused
+from torchbayes.inference.student.expectation import Estimate, Expectation, Problem, expect
 
 ITERATIONS = 1000
-#: Up to this many rows in all, a single distribution does not repay loading the kernel.
-FUSED_ROWS = 20_000
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What is fitted.
-
-    Attributes:
-        tolerance: the gain, in nats a row, below which a member stops.
-        tails: "learned", "fixed", or "normal" for a Gaussian.
-        regression: whether the last column is explained by the others.
-        mixture: whether the starts are random clusterings.
-        covariance: "tied" and "spherical" constrain the scales.
-    """
-
-    tolerance: float
-    tails: str
-    regression: bool = False
-    mixture: bool = False
-    covariance: str = "full"
-
-
-@dataclass(eq=False)
-class Estimate(Record):
-    """Parameters (S, K). For regression ``loc`` holds the slopes and then the intercept.
-
-    ``scale`` is (S, K, D, D) or its diagonal. ``pinned`` marks scales that lie on their floor.
-    """
-
-    log_weights: Tensor
-    loc: Tensor
-    scale: Tensor
-    df: Tensor
-    pinned: Tensor
-
-    def components(self, normal: bool, loc: Tensor | None = None) -> Elliptical:
-        diagonal = self.scale.ndim == 3
-        whiten = self.scale.rsqrt() if diagonal else linalg.whitener(self.scale)
-        fields = elliptical(self.loc if loc is None else loc, whiten)
-        return Normals(*fields) if normal else Students(*fields, self.df)
-
-
-@dataclass(eq=False)
-class Expectation(Record):
-    """One pass: ``statistics`` weighted by the expected precisions, and sums for the df step."""
-
-    log_likelihood: Tensor
-    statistics: Statistics
-    sums: tails.Sums
 
 
 @dataclass(eq=False)
@@ -101,20 +50,30 @@ def step(state: Ascent, rows: Rows, problem: Problem) -> Ascent:
     return state.put(active, advance(state[active], rows.select(active), problem))
 
 
-def advance(state: Ascent, rows: Rows, problem: Problem) -> Ascent:
-    """One iteration for every member, none of whose likelihoods can fall."""
-    proposed = _proposal(state, problem)
+def advance(state: Ascent, rows: Rows, problem: Problem, blind: bool = False) -> Ascent:
+    """One iteration for every member, none of whose likelihoods can fall.
+
+    A ``blind`` one never waits for the host. It leaves alone the members that have stopped, and
+    those that need a scale raised to its floor, which it only marks as pinned.
+    """
+    proposed = _proposal(state, problem, blind)
     expectation = expect(proposed, rows, problem)
     gain = expectation.log_likelihood - state.expectation.log_likelihood
     better = gain >= 0
-    moving = ((proposed.df / state.estimate.df).log().abs() > 0.5).any(-1)
+    steady = ((proposed.df / state.estimate.df).log().abs() <= 0.5).all(-1)
     flat = gain.abs() < problem.tolerance * expectation.sums.mass.sum((1, 2))
-    done = (flat & ~moving) | (~better & (state.trust == 0))
+    done = (flat & steady) | (~better & (state.trust == 0))
     trust = torch.where(
-        better, (4 * state.trust).clamp(1 / 16, 1), state.trust / 4 * (state.trust > 0.1)
+        better, (4 * state.trust).clamp(1 / 16, 1), torch.threshold(state.trust / 4, 0.025, 0.0)
     )
+    old = state.estimate
+    if blind:
+        idle = state.done | proposed.pinned.any(-1)
+        better, done = better.masked_fill(idle, False), torch.where(idle, state.done, done)
+        trust = torch.where(idle, state.trust, trust)
+        old = old.replace(pinned=old.pinned | proposed.pinned)
     return Ascent(
-        proposed.where(better, state.estimate),
+        proposed.where(better, old),
         expectation.where(better, state.expectation),
         state.floor,
         trust,
@@ -143,71 +102,6 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
     return state.estimate, winner * sets + torch.arange(sets, device=rows.device)
 
 
-def expect(estimate: Estimate, rows: Rows, problem: Problem) -> Expectation:
-    """The E-step: a row's precision is Gamma((df + D) / 2, (df + distance) / 2)."""
-    normal = problem.tails == "normal"
-    components = estimate.components(
-        normal, torch.zeros_like(estimate.loc[..., :1]) if problem.regression else None
-    )
-    return expect_under(components, estimate, rows, problem)
-
-
-def expect_under(
-    components: Elliptical, estimate: Estimate, rows: Rows, problem: Problem
-) -> Expectation:
-    """That pass for given ``components``; ``estimate`` gives the log weights and the df."""
-    normal, shape = problem.tails == "normal", estimate.df.shape
-    dim, df, rows = (
-        components.loc.shape[-1],
-        estimate.df[..., None],
-        rows.replace(dtype=torch.float64),
-    )
-    large = rows.size * shape[0] > FUSED_ROWS and not (normal or problem.regression)
-    if (shape[1] > 1 or large) and fusable(rows, components):
-        log_weights = estimate.log_weights + student_constant(estimate.df, dim)
-        found = fused(rows, components, log_weights, df=estimate.df)
-        assert found.tail_sums is not None and isinstance(found.statistics, Statistics)
-        sums = tails.Sums.of_complete(rows.total(found.tail_sums), dim)
-        return Expectation(rows.total(found.entropy), rows.reduce(found.statistics), sums)
-    log_likelihood = df.new_zeros(shape[0])
-    statistics = Statistics.zeros((shape[0], shape[1]), rows.shape[-1], components.diagonal, df)
-    sums = tails.Sums.zeros(estimate.df, dim)
-    for _, x, weights in rows.chunks(
-        2 * components.work_cells(shape, rows.shape[-1], rows.missing)
-    ):
-        given = components.condition(x) if rows.missing else None
-        if problem.regression:
-            x = torch.cat(
-                [x[..., :-1].expand(shape[0], -1, -1), residuals(estimate.loc[:, 0], x)[..., None]],
-                -1,
-            )
-        if given is None:
-            distances, observed = components.distances(x[..., -dim:]), dim
-            scores = components.profile(distances, dim)
-        else:
-            distances, observed = given.distances, given.observed  # type: ignore[assignment]
-            scores = components.profile(distances, observed) + given.log_det
-        scores += (components.offset + estimate.log_weights)[..., None]
-        each, responsibilities = _shared(scores)
-        if weights is not None:
-            each, responsibilities = each * weights, responsibilities * weights[:, None]
-        precisions = torch.ones_like(distances) if normal else (df + observed) / (df + distances)
-        if given is None:
-            addition = Statistics.of(x, responsibilities * precisions, components.diagonal)
-        else:
-            addition = given.statistics(responsibilities, precisions)
-        statistics, log_likelihood = statistics.merge(addition), log_likelihood + each.sum(-1)
-        sums = sums.added(
-            responsibilities, observed, distances / df if problem.tails == "learned" else None
-        )
-    return Expectation(rows.total(log_likelihood), rows.reduce(statistics), sums.map(rows.total))
-
-
-def residuals(coefficients: Tensor, rows: Tensor) -> Tensor:
-    """(S, N) for slopes and an intercept (S, P + 1), and rows (S, N, P + 1) that end in y."""
-    return rows[..., -1] - linalg.apply(rows[..., :-1], coefficients[:, :-1]) - coefficients[:, -1:]
-
-
 def slope_inverse(statistics: Statistics) -> Tensor:
     """A generalised inverse of the predictors' scatter, which passes over redundant columns."""
     scatter, mean = statistics.scatter[..., :-1, :-1], statistics.mean[..., :-1]
@@ -217,17 +111,7 @@ def slope_inverse(statistics: Statistics) -> Tensor:
     return torch.linalg.pinv(scatter * units, rtol=1e-12, hermitian=True) * units
 
 
-def _shared(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's log density (S, N) and responsibilities (S, K, N)."""
-    if scores.shape[1] == 1:
-        return scores[:, 0], scores.new_ones(()).expand_as(scores)
-    top = scores.amax(1, keepdim=True)
-    responsibilities = scores.sub_(top).clamp_(min=-200).exp_()
-    mass = responsibilities.sum(1, keepdim=True)
-    return (top + mass.log())[:, 0], responsibilities.div_(mass)
-
-
-def _proposal(state: Ascent, problem: Problem) -> Estimate:
+def _proposal(state: Ascent, problem: Problem, blind: bool) -> Estimate:
     old, statistics, sums = state.estimate, state.expectation.statistics, state.expectation.sums
     mass, loc, scatter = sums.mass.sum(-1), statistics.mean, statistics.scatter
     if problem.regression:
@@ -237,32 +121,33 @@ def _proposal(state: Ascent, problem: Problem) -> Estimate:
         scatter = scatter[..., -1:, -1:] - (slopes * scatter[..., :-1, -1]).sum(-1)[..., None, None]
     # Parameter expansion divides by the sum of precisions, but is not monotone at the floor.
     plain = old.pinned | (state.trust[:, None] == 0)
-    size, df = 1 / torch.where(plain, mass, statistics.count).clamp(min=TINY), old.df
+    size, df = torch.where(plain, mass, statistics.count).clamp(min=TINY), old.df
     if problem.tails == "learned":
-        df, growth = tails.newton(
-            df, sums, old.pinned | (problem.covariance == "tied"), state.trust[:, None]
-        )
-        size = size * growth
-    scale = scatter * trailing(size, scatter.ndim)
+        held = torch.ones_like(old.pinned) if problem.covariance == "tied" else old.pinned
+        df, growth = tails.newton(df, sums, held, state.trust[:, None])
+        size = size / growth
+    scale = scatter / trailing(size, scatter.ndim)
     if problem.covariance == "tied":
         scale = (scatter.sum(1, True) / trailing(mass.sum(1, True), 4)).expand_as(scatter)
     elif problem.covariance == "spherical":
         scale = scale.mean(-1, keepdim=True).expand_as(scale)
-    scale, pinned = _floored(scale, state.floor)
-    log_weights = mass.log().log_softmax(-1)
-    fresh = Estimate(log_weights, loc, scale, df, pinned)
-    return fresh.where(
-        mass > 1e-9 * mass.sum(-1, keepdim=True), old.replace(log_weights=log_weights)
-    )
+    scale, pinned = _floored(scale, state.floor, blind)
+    share = mass / mass.sum(-1, keepdim=True)
+    fresh = Estimate.unchecked(loc=loc, scale=scale, df=df, pinned=pinned).where(share > 1e-9, old)
+    return Estimate(share.log(), **vars(fresh))
 
 
-def _floored(scale: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """The most likely scale that is at least diag(floor), and whether that bound is met."""
+def _floored(scale: Tensor, floor: Tensor, blind: bool = False) -> tuple[Tensor, Tensor]:
+    """The most likely scale that is at least diag(floor), and whether that bound is met.
+
+    Eigenvalues wait for the host, so a matrix is not raised if that is to be ``blind``.
+    """
     if scale.ndim == 3 or scale.shape[-1] == 1:
         floor = trailing(floor, scale.ndim)
         return scale.maximum(floor), (scale <= floor).flatten(2).any(-1)
-    pinned = torch.linalg.cholesky_ex(scale - torch.diag_embed(floor)).info > 0
-    if linalg.may_look(scale) and not pinned.any():
+    above = torch.addcmul(scale, floor[..., None], constants.eye(scale.shape[-1], scale), value=-1)
+    pinned = torch.linalg.cholesky_ex(above).info > 0
+    if blind or (linalg.may_look(scale) and not pinned.any()):
         return scale, pinned
     units = linalg.outer(floor.sqrt())
     values, vectors = torch.linalg.eigh(scale / units)

@@ -6,16 +6,18 @@ With a = df / 2 and the scale multiplied by exp(s), a row at squared distance d 
 
 This is the observed likelihood (ECME; Liu and Rubin, 1995), so no E[log tau] is needed. The rows
 enter only through the last logarithm. Its value and two derivatives are summed during the pass,
-so autograd differentiates a few numbers for each component and no graph ever holds the rows.
+which makes that term a quadratic. Autograd differentiates the constant; no graph holds the rows.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbayes.core import constants
 from torchbayes.core.records import Record
 
 #: A learned df stays between these. At the cap a fit is Gaussian for every practical purpose.
@@ -37,76 +39,80 @@ class Sums(Record):
     series: Tensor
 
     @classmethod
-    def zeros(cls, df: Tensor, dim: int) -> Sums:
-        return cls(df.new_zeros(*df.shape, dim + 1), df.new_zeros(*df.shape, 2, 3))
-
-    @classmethod
     def of_complete(cls, sums: Tensor, dim: int) -> Sums:
         """From the mass and the three plain sums (S, K, 4) of rows without missing cells."""
-        mass, plain = torch.nn.functional.pad(sums[..., :1], (dim, 0)), sums[..., 1:]
-        return cls(mass, torch.stack([plain, plain * dim], -2))
+        mass = sums[..., :1] * constants.eye(dim + 1, sums)[-1]
+        return cls(mass, sums[..., None, 1:] * constants.steps(1, dim - 1, 2, sums)[:, None])
 
-    def added(self, responsibilities: Tensor, observed: Tensor | int, ratio: Tensor | None) -> Sums:
-        """With more rows (S, K, N); ``ratio`` is d / df, or None if df is not learned."""
-        if isinstance(observed, int):
-            mass = self.mass + torch.nn.functional.pad(
-                responsibilities.sum(-1, keepdim=True), (observed, 0)
-            )
-        else:
-            mass = self.mass.scatter_add(
-                -1, observed.long().expand_as(responsibilities), responsibilities
-            )
-        if ratio is None:
-            return Sums(mass, self.series)
-        rest = (1 + ratio).reciprocal_()
-        slope = (ratio * rest).mul_(responsibilities)
-        terms = ratio.log1p().mul_(responsibilities), slope, rest.mul_(slope)
-        plain = torch.stack([term.sum(-1) for term in terms], -1)
-        if isinstance(observed, int):
-            counted = plain * observed
-        else:
-            counted = torch.stack([(term * observed).sum(-1) for term in terms], -1)
-        return Sums(mass, self.series + torch.stack([plain, counted], -2))
+    @classmethod
+    def of_incomplete(cls, terms: Tensor, observed: Tensor, dim: int) -> Sums:
+        """From the :func:`terms` (S, K, 4, N) of rows with so many ``observed`` cells (S, 1, N)."""
+        shares, rest = terms[:, :, 0], terms[:, :, 1:]
+        mass = shares.new_zeros(*shares.shape[:2], dim + 1)
+        mass = mass.scatter_add(-1, observed.long().expand_as(shares), shares)
+        return cls(mass, torch.stack([rest.sum(-1), (rest * observed[:, :, None]).sum(-1)], -2))
 
 
-def derivatives(df: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
-    """The log-likelihood's gradient (2, S, K) and Hessian (2, 2, S, K) in (log a, s)."""
-    if torch.compiler.is_compiling():  # it traces torch.func, which is slower when not compiled
-        slope = torch.func.grad(lambda change: _objective(change, df, sums))
+def terms(shares: Tensor, ratio: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's part (S, K, 4, N) of the sums, and its ``shares`` (S, K, N) over 1 + ``ratio``.
 
-        def along(change: Tensor) -> tuple[Tensor, Tensor]:
-            return (gradient := slope(change)).diagonal().sum(), gradient
-
-        hessian, gradient = torch.func.grad(along, has_aux=True)(df.new_zeros(2, 2, *df.shape))
-        return gradient[0], hessian
-    with torch.inference_mode(False), torch.enable_grad():
-        # With two copies of the variables, one more backward pass gives the whole Hessian.
-        change = df.new_zeros(2, 2, *df.shape).clone().requires_grad_()
-        objective = _objective(change, df.clone(), sums.map(torch.clone))
-        (gradient,) = torch.autograd.grad(objective, change, create_graph=True)
-        (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), change)
-    return gradient[0].detach(), hessian
+    That is d / df, and ``logs`` are log(1 + ratio).
+    """
+    whole = ratio + 1
+    damped = shares / whole
+    slope = damped * ratio
+    return torch.stack([shares, shares * logs, slope, slope / whole], 2), damped
 
 
-def _objective(change: Tensor, df: Tensor, sums: Sums) -> Tensor:
-    """The log-likelihood to second order, summed over copies of a ``change`` (copies, 2, S, K)."""
-    mass, series = sums.mass, sums.series
-    a, v = df / 2 * change[:, 0].exp(), change.sum(1)
-    halves = torch.arange(mass.shape[-1], dtype=df.dtype, device=df.device) / 2
-    # At large df the value cancels, as in ``student_constant``, but its derivatives do not.
-    constants = ((a[..., None] + halves).lgamma() - a.lgamma()[..., None]) * mass
-    value, slope, curvature = (series[:, :, 0] * a[..., None] + series[:, :, 1] / 2).unbind(-1)
-    return (constants.sum(-1) - value + v * (slope - mass @ halves - v * curvature / 2)).sum()
+class Derivatives(NamedTuple):
+    """The log-likelihood's derivatives (S, K) in t = log a and in s."""
+
+    t: Tensor
+    s: Tensor
+    tt: Tensor
+    ts: Tensor
+    minus_ss: Tensor
+
+
+def derivatives(df: Tensor, sums: Sums) -> Derivatives:
+    mass, a = sums.mass, df / 2
+    halves = constants.steps(0, 0.5, mass.shape[-1], mass)
+    first, second = _constant_derivatives(a, mass, halves)
+    plain = sums.series[:, :, 0] * a[..., None]
+    _, slope, curvature = torch.add(plain, sums.series[:, :, 1], alpha=0.5).unbind(-1)
+    s, ts = slope - (mass * halves).sum(-1), plain[..., 1] - curvature
+    alone = a * first - plain[..., 0]
+    tt = torch.addcmul(alone + plain[..., 1] + ts, a.square(), second)
+    return Derivatives(alone + s, s, tt, ts, curvature)
+
+
+def _constant_derivatives(a: Tensor, mass: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
+    """Two derivatives in ``a`` of the rows' sum of lgamma(a + observed / 2) - lgamma(a).
+
+    At large df the value cancels, as in ``student_constant``, but its derivatives do not.
+    """
+    with torch.inference_mode(False):
+        first_place = constants.eye(len(halves), mass)[0]
+        weights = torch.addcmul(mass, mass.sum(-1, keepdim=True), first_place, value=-1)
+        if torch.compiler.is_compiling():  # it traces torch.func, which is slower when not compiled
+            slope = torch.func.grad(lambda a: ((a[..., None] + halves).lgamma() * weights).sum())
+            return slope(a), torch.func.grad(lambda a: slope(a).sum())(a)
+        with torch.enable_grad():
+            a, ones = a.clone().requires_grad_(), constants.number(1, a).expand_as(a)
+            each = (a[..., None] + halves).lgamma()
+            (first,) = torch.autograd.grad(each, a, weights, create_graph=True)
+            return first.detach(), torch.autograd.grad(first, a, ones)[0]
 
 
 def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
     """The next df, and the factor by which the scale should follow it along the ridge."""
-    gradient, hessian = derivatives(df, sums)
-    follow = (-hessian[0, 1] / hessian[1, 1]).nan_to_num(0.0, 0.0, 0.0).masked_fill(pinned, 0)
-    slope, curvature = gradient[0] + follow * gradient[1], hessian[0, 0] + follow * hessian[0, 1]
+    found = derivatives(df, sums)
+    follow = (found.ts / found.minus_ss).nan_to_num(0.0, 0.0, 0.0).masked_fill(pinned, 0)
+    slope = torch.addcmul(found.t, follow, found.s)
+    curvature = torch.addcmul(found.tt, follow, found.ts)
     step = torch.where(curvature < 0, -slope / curvature, slope.sign()).nan_to_num(0.0)
     step = step.clamp(-LONGEST_STEP, LONGEST_STEP)
     # Near the Gaussian limit the likelihood is linear in 1 / df, where Newton steps are all 1.
-    step = torch.where((df > 100) & (step.abs() > 0.9), 4 * step, step)
+    step = torch.addcmul(step, step, (df > 100) & (step.abs() > 0.9), value=3)
     moved = (df * (trust * step).exp()).clamp(LEAST_DF, MOST_DF)
-    return moved, (follow * (moved / df).log()).clamp(-3, 3).exp()
+    return moved, torch.xlogy(follow, moved / df).clamp(-3, 3).exp()

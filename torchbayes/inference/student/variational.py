@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbayes.core.special import LOG_2PI
 from torchbayes.data.rows import Rows
 from torchbayes.families.student import LatentPrecisions, TailedStatistics
-from torchbayes.inference.student import em, tails
+from torchbayes.inference.student import expectation, tails
 from torchbayes.kernels.launch_assign import Assignment
 
 #: A learned df stays between these; beyond the upper one a component is normal to all purposes.
@@ -26,9 +26,9 @@ def assign(rows: Rows, components: LatentPrecisions, log_weights: Tensor) -> Ass
                        - (df_k + D) log c_k / 2).
     """
     df, dim = components.df, components.loc.shape[-1]
-    estimate = em.Estimate.unchecked(log_weights=log_weights, df=df)
-    problem = em.Problem(0.0, "learned" if components.learned else "fixed")
-    found = em.expect_under(components, estimate, rows, problem)
+    estimate = expectation.Estimate.unchecked(log_weights=log_weights, df=df)
+    problem = expectation.Problem(0.0, "learned" if components.learned else "fixed")
+    found = expectation.expect_under(components, estimate, rows, problem)
     count, weighted = found.sums.mass.sum(-1), found.statistics
     used = (count > 1e-12) & (weighted.count > 0)
     factor = torch.where(used, count / weighted.count, 0.0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbayes import kernels
+from torchbayes.core import constants, linalg
 from torchbayes.core.special import running_sum
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.inference.variational.elbo import Settings
@@ -39,21 +40,28 @@ def absorb(
     largest = settings.minibatch or (1 if exact else MINIBATCH)
     births, start = torch.zeros_like(weights[:, 0]), 0
     seen = int(statistics.count.sum(-1).min())
+    # Counting the free slots waits for a device, so there many are kept, and counted seldom.
+    spare, least = 0, 1 if linalg.may_look(x) else 8
     while start < x.shape[1]:
-        # Early steps are short, since a step bears one component at most.
-        length = min(largest, (seen + start) // 4 + 1)
+        length = step_length(seen + start, largest)
         part, mass = x[:, start : start + length], weights[:, start : start + length]
         shares = [mass]
         if largest == 1:  # a heavy row goes in several times
             steps = mass.ceil().clamp(1, REPEATS)
             shares = [mass / steps * (repeat < steps) for repeat in range(int(steps.max()))]
         for share in shares:
-            if not (statistics.count == 0).any(-1).all():
-                statistics = statistics.widened(statistics.count.shape[1] + 4)
+            if not spare and (spare := int((statistics.count == 0).sum(-1).min())) < least:
+                statistics = statistics.widened(statistics.count.shape[1] + 4 * least)
+                spare += 4 * least
             statistics, born = step(prior, statistics, part, share, settings, missing)
-            births = births + born
+            births, spare = births + born, spare - 1
         start += length
     return statistics, births
+
+
+def step_length(seen: int, largest: int = MINIBATCH) -> int:
+    """Early steps are short, since a step bears one component at most."""
+    return min(largest, seen // 4 + 1)
 
 
 def step(
@@ -70,8 +78,8 @@ def step(
     row this is exactly Lin's update.
     """
     count = statistics.count
-    members = torch.arange(len(count), device=x.device)
-    free = (count == 0).int().argmax(-1)
+    members, vacant = constants.slots(len(count), x), count == 0
+    free = vacant.max(-1).indices
 
     def scored(current: Summary) -> Tensor:
         predictive = prior.posterior(current).predictive()
@@ -88,17 +96,21 @@ def step(
     fresh = densities[members, free] + founding[:, None]
     wish = torch.sigmoid(fresh - scores.logsumexp(1)).masked_fill(weights == 0, 0)
     wish, founder = wish.max(-1)
-    empty = (count.sum(-1) == 0) & (wish > 0)
-    born = ((wish > settings.birth_threshold) | empty) & (free < settings.max_clusters)
-    founds = torch.arange(x.shape[1], device=x.device) == founder[:, None]
-    slot = torch.arange(count.shape[1], device=x.device) == free[:, None]
+    first = vacant.all(-1) & (wish > 0)
+    born = ((wish > settings.birth_threshold) | first) & (free < settings.max_clusters)
+    slot = constants.slots(count.shape[1], x) == free[:, None]
     if x.shape[1] > 1:
-        seed = added((founds * wish[:, None])[:, None], statistics[members, free][:, None])
+        founds = constants.slots(x.shape[1], x) == founder[:, None]
+        if missing:
+            seed = added((founds * wish[:, None])[:, None], statistics[members, free][:, None])
+        else:
+            seed = prior.summarise_each(x[members, founder][:, None], wish[:, None])
         fresh = torch.where(founds, fresh, scored(seed)[:, 0] + seed.count.log())
     scores = torch.where((slot & born[:, None])[..., None], fresh[:, None], scores)
-    after = weights.sum(-1, keepdim=True) - running_sum(weights)
-    responsibilities = (
-        scores.softmax(1).nan_to_num(0.0) * (weights * settings.decay**after)[:, None]
-    )
-    faded = statistics.scaled(settings.decay ** weights.sum(-1, keepdim=True))
+    faded = statistics
+    if settings.decay < 1:
+        total = weights.sum(-1, keepdim=True)
+        weights = weights * settings.decay ** (total - running_sum(weights))
+        faded = statistics.scaled(settings.decay**total)
+    responsibilities = scores.softmax(1).nan_to_num(0.0) * weights[:, None]
     return faded.merge(added(responsibilities, statistics)), born

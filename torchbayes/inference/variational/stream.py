@@ -104,6 +104,24 @@ def advance(
     return stream, made
 
 
+def quiet(stream: Stream, size: int) -> bool:
+    """Whether so many more rows bring neither a fresh start nor a search."""
+    return not stream.young and stream.filled + size < stream.window.shape[1]
+
+
+def advance_blind(stream: Stream, x: Tensor, weights: Tensor, settings: Settings) -> Stream:
+    """Take in complete rows that leave the stream :func:`quiet`, without waiting for the host.
+
+    The statistics must have a slot beyond ``max_clusters``, and earlier rows weights of 1.
+    """
+    decay, statistics = settings.decay, stream.statistics
+    seen = stream.seen if decay == 1 else int((1 - decay**stream.seen) / (1 - decay))
+    length = sequential.step_length(seen)
+    for part, mass in zip(x.split(length, 1), weights.split(length, 1), strict=True):
+        statistics, _ = sequential.step(stream.prior, statistics, part, mass, settings)
+    return _queued(stream, x, weights, decay).replace(statistics=statistics)
+
+
 def reported(stream: Stream, settings: Settings, refine: bool) -> Summary:
     """The clusters to report: those born since the last refinement are merged or pruned first."""
     width = stream.statistics.count.shape[1]

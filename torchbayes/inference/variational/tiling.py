@@ -27,30 +27,32 @@ def filled(x: Tensor) -> Tensor:
 
 
 def seeded(
-    prior: Family, rows: Rows, z: Tensor, width: int, power: int, generator: Generator | None
+    prior: Family, rows: Rows, z: Tensor, width: int, count: int, generator: Generator | None
 ) -> Summary:
-    """Statistics (S, width) of the cells around greedy k-means++ seeds among the features ``z``.
+    """Statistics (count * B, width) of the cells around greedy k-means++ seeds among ``z``.
 
-    Arthur and Vassilvitskii (2007). Seeds are drawn by distance to the given ``power``.
+    Arthur and Vassilvitskii (2007). Every other seeding goes by plain distances, which are drawn
+    less to outliers than squared ones.
     """
-    x, weights = rows.load()
-    cost, labels, seeds = torch.full_like(weights, 1e100), torch.zeros_like(weights).long(), []
-    z = z.double()
-    norms = z.square().sum(-1)
-    for slot in range(width):
-        tries = z.new_empty(1, 2 + int(2 * math.log(width)) if slot else 1)
-        uniforms = draws.uniform(tries, generator).expand(len(z), -1)
-        offers = draws.pick(weights * (cost + 1e-100), uniforms)
-        products = z.take_along_dim(offers[..., None], 1) @ z.mT
-        distances = norms.gather(1, offers)[..., None] + norms[:, None] - 2 * products
-        distances = distances.clamp_(min=0) ** (power / 2)
-        totals = (distances.minimum(cost[:, None]) * weights[:, None]).sum(-1)
-        best = totals.argmin(-1, keepdim=True)
-        nearest = distances.take_along_dim(best[..., None], 1)[:, 0]
-        labels, cost = labels.masked_fill(nearest < cost, slot), cost.minimum(nearest)
-        seeds.append(offers.gather(1, best))
-    near = x.take_along_dim(torch.cat(seeds, 1)[..., None], 1)
-    return label_statistics(rows, labels, width, prior, near)
+    (x, weights), z, tries = rows.load(), z.double(), 2 + int(2 * math.log(width))
+    uniforms = draws.uniform(z.new_empty(count, 1 + (width - 1) * tries), generator)
+    norms, weights, seeds = z.square().sum(-1)[:, None], weights[:, None], []
+    cost = z.new_full((len(z), count, z.shape[1]), 1e100)
+    labels = torch.zeros_like(cost, dtype=torch.int64)
+    for slot, drawn in enumerate(uniforms.split([1] + [tries] * (width - 1), 1)):
+        offers = draws.pick((weights * (cost + 1e-100)).flatten(0, 1), drawn.repeat(len(z), 1))
+        points = z.take_along_dim(offers.view(len(z), -1, 1), 1)
+        distances = torch.baddbmm(norms, points, z.mT, alpha=-2).add_(points.square().sum(-1, True))
+        distances = distances.clamp_(min=0).unflatten(1, (count, -1))
+        distances[:, ::2].sqrt_()
+        totals = distances.minimum(cost[:, :, None]).flatten(1, 2) @ weights.mT
+        best = totals.view(len(z), count, -1).argmin(-1, keepdim=True)
+        nearest = distances.take_along_dim(best[..., None], 2)[:, :, 0]
+        labels, cost = labels.masked_fill_(nearest < cost, slot), cost.minimum(nearest)
+        seeds.append(offers.view(len(z), count, -1).gather(2, best))
+    near = x[:, None].take_along_dim(torch.cat(seeds, 2)[..., None], 2)
+    labels, near = (value.transpose(0, 1).flatten(0, 1) for value in (labels, near))
+    return label_statistics(rows.repeated(count), labels, width, prior, near)
 
 
 def tiles(prior: Family, pool: Rows, width: int, steps: int, shrink: bool = False) -> Summary:

@@ -1,0 +1,115 @@
+"""Each kernel of the search, and each shortcut, against the plain tensor code."""
+
+import pytest
+import torch
+from support import close, on_both_paths
+
+import torchbayes as tb
+from benchmarks.samples import blobs
+from torchbayes.data.rows import Rows
+from torchbayes.families.gaussian import tally
+from torchbayes.inference.assign import assign, label_statistics
+from torchbayes.inference.variational import cuts, elbo, merges, search
+from torchbayes.kernels import launch_shortlists, launch_sticks
+from torchbayes.partitions import process
+
+
+def started(size, dim, width, spread, members=1, diagonal=False):
+    """Weighted rows, and members that begin at their true clusters."""
+    x, truth = blobs(size, dim, width, spread=spread)
+    rows = Rows.of(x[None], (torch.arange(size) % 4).double()[None] / 2).repeated(members)
+    family = tb.NormalGamma if diagonal else tb.NormalWishart
+    prior = family([0] * dim, 0.05, dim + 2, 1).map(lambda v: v.expand(members, 1, *v.shape))
+    labels = torch.tensor(truth).expand(members, -1)
+    return rows, elbo.unscored(prior, label_statistics(rows, labels, width + 1, prior, x[None, :1]))
+
+
+def same(first, second, tolerance):
+    close(first.elbo, second.elbo, tolerance)
+    close(first.statistics.count, second.statistics.count, tolerance)
+    first.prior.map(lambda a, b: close(a, b, tolerance) or a, second.prior)
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.4])
+def test_sticks(discount):
+    count = torch.tensor([[5.0, 0.0, 0.3, 70.0, 1e-9], [0.0, 2.0, 2.0, 0.0, 9.0]]).double()
+    partition = process(1.7, discount)
+    found = launch_sticks.expected_log_weights(partition, count)
+    close(found.exp(), partition.expected_log_weights(count).exp(), 1e-11)
+    close(launch_sticks.elbo_term(partition, count), partition.elbo_term(count), 1e-11)
+    pair = count, count.flip(1)
+    close(launch_sticks.merge_gain(partition, *pair), partition.merge_gain(*pair), 1e-11)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 9])
+@pytest.mark.parametrize("learn", [False, True])
+def test_passes(dim, learn):
+    (rows, state), settings = started(500, dim, 4, 2.0), elbo.Settings(process(1.0, 0.2), learn, 9)
+    same(*on_both_paths(lambda: elbo.passes(state, rows, settings, 2, 1, 2)), 1e-9)
+
+
+@pytest.mark.parametrize("dim", [2, 9])
+def test_shortlists_follow_splits_merges_and_deletions(dim, monkeypatch):
+    (rows, state), settings = started(3001, dim, 20, 9.0, 3), elbo.Settings(process(1, 0), True, 99)
+    kept = torch.ones(3, 21).double()
+    kept[1, 3] = 0
+    joined, partner = kept == 2, torch.full((3, 21), 5)
+    joined[2, 7] = True
+    statistics = merges.merged(state.statistics.scaled(kept), partner, joined, kept)
+    statistics = statistics.put((torch.tensor(2), torch.tensor(20)), state.statistics[0, 11])
+    state, made, prepared = state.replace(statistics=statistics), [], launch_shortlists.prepared
+    monkeypatch.setattr(
+        launch_shortlists, "prepared", lambda *given: made.append(prepared(*given)) or made[-1]
+    )
+    same(*on_both_paths(lambda: elbo.passes(state, rows, settings, 2, 2)), 1e-6)
+    assert 0 < made[0].listed.mean() < 0.3
+
+
+@pytest.mark.parametrize("dim", [1, 2, 7, 30])
+def test_cuts(dim):
+    x = torch.stack([blobs(300, dim, 3, seed, 3.0)[0] for seed in range(6)])
+    weights = (torch.arange(300) % 3 * (torch.arange(300) < 290)).double().expand(6, -1)
+    z, rounding = x - (weights / weights.sum(-1, True))[:, None] @ x, torch.full((6, 1, dim), 1e-3)
+    fused, plain = on_both_paths(
+        lambda: cuts.proposed(z, weights, rounding.double(), torch.Generator().manual_seed(1))
+    )
+    close(fused.gains, plain.gains, 1e-9)
+    agree = (fused.sides(z) == plain.sides(z))[..., weights[0] > 0]
+    assert (agree.all(-1) | ~agree.any(-1)).all()  # a direction and its opposite cut alike
+
+
+@pytest.mark.parametrize("width", [1, 2, 7])
+def test_partners(width):
+    (rows, state), settings = started(700, 3, width, 2.0), elbo.Settings(process(1.0, 0), True, 9)
+    fused, plain = on_both_paths(
+        lambda: merges.best_partners(
+            state.prior,
+            state.statistics,
+            settings.partition,
+            *search._responsibilities(state, rows, settings),
+        )
+    )
+    possible = plain[1].isfinite()
+    assert torch.equal(possible, fused[1].isfinite()) and possible.sum() == width * (width > 1)
+    assert torch.equal(fused[0][possible], plain[0][possible])
+    close(fused[1][possible], plain[1][possible], 1e-9)
+
+
+@pytest.mark.parametrize(("diagonal", "spread"), [(False, 3.0), (True, 3.0), (True, 3000.0)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sets", [1, 2])
+def test_sums_over_nonzero_weights(diagonal, spread, dtype, sets):
+    rows, state = started(17_001, 21, 7, spread, 2, diagonal)
+    x, weights = rows.whole()
+    if sets == 2:
+        rows = Rows.of(torch.cat([x, x.flip(1)]), weights.expand(2, -1))
+    rows = rows.replace(dtype=dtype)
+    scorer = elbo.expectations(state, elbo.Settings(process(1.0, 0), True, 9))
+    assert type(tally.tally_for(scorer[0], dtype, rows.size, 2**19)) is tally.LargeTally
+    fused, plain = on_both_paths(lambda: assign(rows, *scorer, state.prior))
+    tolerance = 2e-3 if dtype == torch.float32 else 1e-9
+    close(fused.entropy, plain.entropy, tolerance)
+    found, wanted = (vars(state.prior.posterior(one.statistics)) for one in (fused, plain))
+    for name, value in wanted.items():
+        unit = value.abs().max().clamp(min=1)
+        close(found[name] / unit, value / unit, tolerance)

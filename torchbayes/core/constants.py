@@ -1,0 +1,54 @@
+"""Small fixed tensors, made once for each device, since making one there costs a launch."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+#: Larger ones are made anew, so that they hold no memory.
+MOST_CELLS = 2**14
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """The identity, with the type and device of ``like``. Do not write to it."""
+    return _made(_eye, size * size, like, size, like.dtype)
+
+
+def steps(start: float, step: float, count: int, like: Tensor) -> Tensor:
+    """``count`` evenly spaced numbers, with the type and device of ``like``. Do not write to it."""
+    return _made(_steps, count, like, start, step, count, like.dtype)
+
+
+def slots(count: int, like: Tensor) -> Tensor:
+    """``arange(count)`` on the device of ``like``. Do not write to it."""
+    return _made(_steps, count, like, 0, 1, count, torch.int64)
+
+
+def number(value: float, like: Tensor) -> Tensor:
+    """One float64 (1,) on the device of ``like``. Do not write to it."""
+    return _made(_steps, 1, like, value, 0, 1, torch.float64)
+
+
+def _eye(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
+
+
+def _steps(start: float, step: float, count: int, dtype: torch.dtype, on: torch.device) -> Tensor:
+    return start + step * torch.arange(count, dtype=dtype, device=on)
+
+
+def _made(make: Callable[..., Tensor], cells: int, like: Tensor, *arguments: object) -> Tensor:
+    if torch.compiler.is_compiling() or type(like) is not Tensor or cells > MOST_CELLS:
+        return make(*arguments, like.device)
+    if torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+        return make(*arguments, like.device)
+    return _kept(make, *arguments, like.device)
+
+
+@functools.lru_cache(256)
+def _kept(make: Callable[..., Tensor], *arguments: object) -> Tensor:
+    with torch.inference_mode(False):
+        return make(*arguments)

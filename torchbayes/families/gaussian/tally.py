@@ -1,0 +1,167 @@
+"""Complete rows against elliptical components, chunk by chunk: distances, then weighted sums."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import constants, linalg
+from torchbayes.families.gaussian.densities import Elliptical, origin_of
+from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES, Statistics
+
+#: From this many features and components on, sums skip the rows that a component has no share of.
+SPARSE_FEATURES, SPARSE_COMPONENTS = 8, 6
+#: The most rows of one component that are multiplied out together.
+RUN = 128
+#: The whitening matrices are applied in bands of this many rows, which skip most of their zeros.
+BAND = 16
+#: Squares are expanded in float32 while no component lies more than this many variances a feature
+#: from the rows' origin. The rounding error grows in proportion.
+NEAR = 64
+
+
+class Tally:
+    """Components (S, K) at work on rows of one ``dtype``, with static shapes and no wait.
+
+    Call :meth:`distances` and then :meth:`add` for each chunk.
+    """
+
+    def __init__(self, components: Elliptical, dtype: torch.dtype) -> None:
+        self.components, self.dtype, self.whiten = components, dtype, components.whiten.to(dtype)
+        self.centre = components.loc
+        self.origin: Tensor | None = None
+        self.sums: tuple[Tensor, ...] = ()
+        #: Temporary cells that a row takes.
+        self.cells = components.loc.numel()
+
+    def distances(self, x: Tensor) -> Tensor:
+        """Squared Mahalanobis distances (S, K, N) of rows (S or 1, N, D)."""
+        self.deviations = deviations = self._deviations(x)
+        if self.components.diagonal:
+            z = deviations * self.whiten[..., None]
+        else:
+            z = linalg.product(self.whiten, deviations)
+        return z.square_().sum(-2)
+
+    def add(self, weights: Tensor) -> None:
+        """Add the last rows under ``weights`` (S, K, N)."""
+        self._add(weights.sum(-1), *self._moments(self.deviations, weights.unsqueeze(-2)))
+
+    def statistics(self) -> Statistics:
+        return Statistics.from_sums(self.centre, *self.sums)
+
+    def _centred(self, x: Tensor) -> Tensor:
+        """The rows about a point amid them, on which :attr:`near` is the components' centres."""
+        if self.origin is None:
+            self.origin = origin_of(x)
+            self.near = (self.components.loc - self.origin).to(self.dtype)
+            self.centre = self.near.double() + self.origin
+        return x - self.origin
+
+    def _deviations(self, x: Tensor) -> Tensor:
+        if self.dtype == torch.float64:
+            return x.mT.contiguous().unsqueeze(1) - self.centre[..., None]
+        return self._centred(x).mT.contiguous().unsqueeze(1) - self.near[..., None]
+
+    def _moments(self, deviations: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        weighted = deviations * weights
+        if self.components.diagonal:
+            return weighted.sum(-1), weighted.mul_(deviations).sum(-1)
+        return weighted.sum(-1), linalg.product(weighted, deviations.mT)
+
+    def _add(self, *sums: Tensor) -> None:
+        if self.sums:
+            self.sums = tuple(old.add_(new) for old, new in zip(self.sums, sums, strict=True))
+        else:
+            self.sums = tuple(value.double() for value in sums)
+
+
+class LargeTally(Tally):
+    """For many long rows, where arithmetic outweighs a wait for the host in each chunk.
+
+    One product scores all the components, and sums are taken over the nonzero weights alone.
+    ``budget`` is the number of cells in a temporary.
+    """
+
+    def __init__(self, components: Elliptical, dtype: torch.dtype, budget: int) -> None:
+        super().__init__(components, dtype)
+        members, width, dim = components.loc.shape
+        self.cells, self.budget = members * (width + dim) // 4, budget
+        self.factors: list[Tensor] = []
+
+    def distances(self, x: Tensor) -> Tensor:
+        self.rows = rows = self._centred(x)
+        members, width, dim = self.near.shape
+        self.factors = self.factors or self._factors()
+        if self.components.diagonal:
+            precision, pull, constant = self.factors
+            rows = rows.to(precision.dtype).expand(members, -1, -1).mT
+            linear = torch.baddbmm(constant, pull, rows)
+            return linear.baddbmm_(precision, rows.square()).clamp_(min=0).to(self.dtype)
+        columns = torch.cat([torch.ones_like(rows[..., :1]), rows], -1).expand(members, -1, -1).mT
+        parts = []
+        for part in columns.split(
+            max(2 * self.budget // (members * width * min(dim, BAND)), 64), -1
+        ):
+            bands = (torch.bmm(band, part[:, : band.shape[-1]]).square_() for band in self.factors)
+            sums = (z.unflatten(1, (-1, width)).sum(1) for z in bands)
+            parts.append(functools.reduce(Tensor.add_, sums))
+        return torch.cat(parts, -1)
+
+    def add(self, weights: Tensor) -> None:
+        (members, width, size), dim = weights.shape, self.rows.shape[-1]
+        slot, row = weights.flatten(0, 1).nonzero(as_tuple=True)
+        held = weights.flatten()[slot * size + row]
+        row = row + slot // width * size if len(self.rows) > 1 else row
+        # Each component's rows are laid out in whole runs, padded with weights of zero.
+        run = min(max(len(slot) // (4 * members * width), 8), RUN)
+        starts = torch.searchsorted(slot.contiguous(), constants.slots(members * width + 1, slot))
+        padding = -starts.diff() % run
+        place = torch.arange(len(slot), device=slot.device) + (padding.cumsum(0) - padding)[slot]
+        length = max(len(slot) + int(padding.sum()), run)
+        laid = (
+            value.new_zeros(length).index_put_((place,), value).view(-1, run)
+            for value in (row, held, slot)
+        )
+        rows, centres = self.rows.flatten(0, 1), self.near.flatten(0, 1)
+        most = 2 * self.budget // (run * dim) + 1
+        for numbers, share, slots in zip(*(value.split(most) for value in laid), strict=True):
+            owner, deviations = slots[:, 0], rows.index_select(0, numbers.flatten())
+            deviations = deviations.view(-1, run, dim).sub_(centres[owner, None])
+            first = torch.bmm(share[:, None], deviations)
+            if self.components.diagonal:
+                second = torch.bmm(share[:, None], deviations.square_())[:, 0]
+            else:
+                second = torch.bmm((deviations * share[..., None]).mT, deviations)
+            chosen = (constants.slots(members * width, slot)[:, None] == owner).to(self.dtype)
+            sums = share.sum(-1), first[:, 0], second
+            self._add(
+                *((chosen @ v.reshape(len(v), -1)).view(members, width, *v.shape[1:]) for v in sums)
+            )
+
+    def _factors(self) -> list[Tensor]:
+        assert self.origin is not None
+        whiten, shift = self.components.whiten, self.components.loc - self.origin
+        if self.components.diagonal:
+            precision = whiten.square()
+            constant = (precision * shift.square()).sum(-1, keepdim=True)
+            near = bool(constant.amax() < NEAR * shift.shape[-1])
+            factors = precision, -2 * precision * shift, constant
+            return [factor.to(self.dtype if near else torch.float64) for factor in factors]
+        affine = torch.cat([-whiten @ shift[..., None], whiten], -1).to(self.dtype).transpose(1, 2)
+        ends = range(BAND, affine.shape[1] + BAND, BAND)
+        return [
+            affine[:, end - BAND : end, :, : end + 1].flatten(1, 2).contiguous() for end in ends
+        ]
+
+
+def tally_for(components: Elliptical, dtype: torch.dtype, size: int, budget: int) -> Tally:
+    """The way of working that suits ``size`` rows, with temporaries of ``budget`` cells."""
+    _, width, dim = components.loc.shape
+    least = EXPANSION_FEATURES + 1 if components.diagonal else SPARSE_FEATURES
+    large = dim >= least and width >= SPARSE_COMPONENTS and size * width * dim > 4 * budget
+    if large and not torch.compiler.is_compiling():
+        return LargeTally(components, dtype, budget)
+    return Tally(components, dtype)
