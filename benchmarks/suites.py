@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from genieclust import Genie
+from scipy import stats
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from sklearn.neighbors import KNeighborsClassifier
@@ -71,13 +72,30 @@ METHODS["EVoC"] = lambda x, z, k: evoc(x)
 METHODS["k-means, given K"] = lambda x, z, k: KMeans(k, n_init=10, random_state=0).fit_predict(x)
 
 
-def scored(folder: Path, names: list[str]) -> list[str]:
-    results = []
+def scored(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
+    """For each set, each method's ARI and seconds."""
+    results = {}
     for path in sorted([*folder.glob("*.npz"), *folder.glob("*.csv")]):
         x, z, y = read(path)
         runs = [timed(METHODS[name], x, z, len(set(y[y >= 0]))) for name in names]
-        results.append([(ari(y[y >= 0], labels[y >= 0]), np.log(time)) for time, labels in runs])
-    return [f"{index:.2f} / {np.exp(time):.2f}" for index, time in np.mean(results, 0)]
+        results[path.stem] = np.array([(ari(y[y >= 0], got[y >= 0]), time) for time, got in runs])
+    return results
+
+
+def means(results: dict[str, np.ndarray]) -> list[str]:
+    indices, times = np.transpose(list(results.values()))
+    cells = zip(indices.mean(1), stats.gmean(times, 1), strict=True)
+    return [f"{index:.2f} / {time:.2f}" for index, time in cells]
+
+
+def speeds(results: dict[str, np.ndarray], ours: int, peer: int) -> list[str]:
+    each = {name: found[peer, 1] / found[ours, 1] for name, found in results.items()}
+    slow = [f"{name} {each[name]:.2f}x" for name in sorted(each, key=each.get) if each[name] < 0.5]
+    return [
+        f"{stats.gmean(list(each.values())):.1f}x",
+        f"{max(each.values()):.0f}x",
+        ", ".join(slow),
+    ]
 
 
 if __name__ == "__main__":
@@ -88,5 +106,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for size in 100, 50_000:  # compile in both precisions
         tb.Clustering().fit(np.random.default_rng(0).normal(size=(size, 2)).astype("f4"))
-    rows = [[folder.name, *scored(folder, options.methods)] for folder in options.folders]
+    found = {folder.name: scored(folder, options.methods) for folder in options.folders}
+    rows = [[name, *means(results)] for name, results in found.items()]
     table("Mean ARI / geometric mean of the seconds", ["sets", *options.methods], rows)
+    if set(pair := ("SVDPMixture", "BayesianGaussianMixture")) <= set(options.methods):
+        places = [options.methods.index(name) for name in pair]
+        rows = [[name, *speeds(results, *places)] for name, results in found.items()]
+        table(" against ".join(pair), ["sets", "geometric mean", "best", "under 0.5x"], rows)

@@ -60,7 +60,7 @@ def assign(
         and launch_incomplete.fusable(rows, components)
     ):
         labels = _blank(rows, keys)
-        result = launch_incomplete.fused(rows, components, log_weights, keys, labels, generator)
+        result = launch_incomplete.fused(rows, components, log_weights, keys, labels)
     else:
         result = _tensor(
             rows, components, log_weights, family, keys, mask, preset, generator, scored

@@ -43,7 +43,7 @@ def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -
     sums = width * (dim + 1) * (dim + 2) // 2 * dense(dim, student)
     arrays = []
     for heights, columns, kind in (
-        ((dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
+        ((dim, dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
         ((QUEUE + span, QUEUE + span, width, width + 1), padded, dtype),
         ((width,), QUEUE + span, dtype),
         ((width,), QUEUE + span, np.int64),
@@ -79,6 +79,7 @@ def assign(
     out: Array,
     totals: Array,
     tile: Array,
+    deviations: Array,
     lanes: Array,
     scores: Array,
     responsibilities: Array,
@@ -183,7 +184,7 @@ def assign(
                     continue
                 if in_lanes:
                     if bits:
-                        add_dense(tile, share, k, centre[k], origin, sums)
+                        add_dense(tile, share, k, centre[k], origin, deviations, sums)
                     if drained:
                         drain_dense(sums, k, dim, diagonal, result[k])
                     continue

@@ -18,6 +18,8 @@ from torchbayes.kernels.sums import recentre
 Array = np.ndarray
 #: The offset of an unused slot.
 UNUSED = -1e30
+#: The counters of two rows' missing cells lie this far apart.
+ROW_STRIDE = 1_000_003
 # Rows of a group's ``state``, after which come its deviations, y and h.
 SCORE, SHARE, LOG_DET, DEVIATIONS = range(4)
 
@@ -32,6 +34,13 @@ def scratch(groups: int, dim: int, padded: int, dtype: np.dtype) -> list[Array]:
         np.zeros(padded),
         np.zeros((dim, dim)),
     ]
+
+
+@helper
+def _normal(counter: int) -> float:
+    """A standard normal from this counter and the next (Box and Muller, 1958)."""
+    radius = np.sqrt(np.float32(-2) * np.log(uniform(counter)))
+    return radius * np.cos(np.float32(2 * np.pi) * uniform(counter + 1))
 
 
 @helper
@@ -138,13 +147,13 @@ def assign(
 
     Components come in G groups of L lanes: ``offset`` is (S, G, L), ``loc`` (S, G, D, L) and
     ``precision`` (S, G, D, D, L). ``centres`` (S, K, D) is ``loc`` again. With ``keys``, labels are
-    drawn, and ``completed`` (S, N, D) is turned from standard normal noise into the completed rows.
+    drawn, and so are the missing cells of the ``completed`` rows (S, N, D).
     """
     (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
     (_, groups, span), hard = offset.shape, len(keys) > 0
     cutoff, part_rows = -17.0 if x.itemsize == 4 else -37.0, -(-size // parts)
     for task in range(first, members * parts, stride):
-        s, part, used = task // parts, task % parts, 0
+        s, part, used, total = task // parts, task % parts, 0, 0.0
         for g in range(groups):
             used = g + 1 if simd.largest(narrow(offset, (s, g, 0))) > UNUSED / 2 else used
         for n in range(part * part_rows, min((part + 1) * part_rows, size)):
@@ -173,27 +182,34 @@ def assign(
                 scores = scores + share * (score + narrow(state, (g, LOG_DET, 0)) * 0.5)
             mass = np.float64(simd.total(masses))
             surprise = count * (1 + LOG_2PI) / 2 - simd.total(scores) / mass
-            noise, left, drawn = completed[0, 0, :0], 0.0, -1
-            if hard:
-                noise, left = completed[s, n], uniform(keys[s] + n) * mass
-                for k in range(used * span):
-                    if left > 0 and state[k // span, SHARE, k % span] > 0:
-                        left, drawn = left - state[k // span, SHARE, k % span], k
-                surprise = np.float64(highest - state[drawn // span, SCORE, drawn % span])
-            entropy[s, part] += weight * (np.log(mass) + surprise)
-            for g in range(used):
+            left, drawn_group, drawn_lane = uniform(keys[s] + n) * mass if hard else 0.0, 0, 0
+            for g in range(used if hard else 0):
                 bits = simd.positive_bits(narrow(state, (g, SHARE, 0)))
+                while bits and left > 0:
+                    drawn_group, drawn_lane, bits = g, simd.lowest_bit(bits), bits & (bits - 1)
+                    left -= state[g, SHARE, drawn_lane]
+            noise = completed[s, n] if hard else completed[0, 0, :0]
+            if hard:
+                surprise = np.float64(highest - state[drawn_group, SCORE, drawn_lane])
+                for a in range(count):
+                    noise[gaps[a]] = _normal((keys[s] + n) * ROW_STRIDE + 2 * gaps[a])
+            total += weight * (surprise if mass == 1 else np.log(mass) + surprise)
+            for g in range(drawn_group, drawn_group + 1 if hard else used):
+                bits = 1 << drawn_lane if hard else simd.positive_bits(narrow(state, (g, SHARE, 0)))
                 while bits:
                     lane, bits = simd.lowest_bit(bits), bits & (bits - 1)
-                    if not hard or g * span + lane == drawn:
-                        own = weight * (1.0 if hard else state[g, SHARE, lane] / mass)
-                        _add(
-                            state[g], factor[g], lane, gaps, count, noise, own,
-                            deviations, covariance, out[s, part, g * span + lane],
-                        )  # fmt: skip
+                    own = weight * (1.0 if hard else state[g, SHARE, lane] / mass)
+                    _add(
+                        state[g], factor[g], lane, gaps, count, noise, own,
+                        deviations, covariance, out[s, part, g * span + lane],
+                    )  # fmt: skip
             if hard:
+                drawn = drawn_group * span + drawn_lane
                 labels[s, n] = drawn if weight > 0 else -1
                 for j in range(dim):
-                    noise[j] = centres[s, drawn, j] + deviations[j] if np.isnan(row[j]) else row[j]
+                    noise[j] = row[j]
+                for a in range(count):
+                    noise[gaps[a]] = centres[s, drawn, gaps[a]] + deviations[gaps[a]]
+        entropy[s, part] += total
         for k in range(width):
             recentre(out[s, part, k], centres[s, k], dim, False)

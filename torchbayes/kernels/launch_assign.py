@@ -132,10 +132,12 @@ class Pass:
         for start, x, weights in rows.blocks():
             part, size = slice(start, start + x.shape[1]), x.shape[1]
             weights = weights if mask is None else mask[:, part]
-            threads = runtime.thread_count(size * members * width * (whiten[0, 0].size + 24) / 2)
-            parts = runtime.part_count(members, threads)
+            work = size * members * width * (whiten[0, 0].size + 24) / 2 * (1 + 2 * self.student)
+            threads = runtime.thread_count(work)
+            parts = runtime.part_count(members, threads, work)
             out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
-            lanes = np.zeros((members, parts, totals.shape[1], self.span))
+            # Spare rows keep the threads' sums off each other's cache lines.
+            lanes = np.zeros((members, parts, totals.shape[1] + 4 * (threads > 1), self.span))
             drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
             runtime.run(
                 kernel.assign, members * parts, threads, array(x), self.owners,
@@ -148,7 +150,7 @@ class Pass:
             )  # fmt: skip
             if labels is not None and not labels[:, part].is_contiguous():
                 labels[:, part] = torch.from_numpy(drawn)
-            totals += lanes.sum((1, 3))
+            totals += lanes[:, :, : totals.shape[1]].sum((1, 3))
             summed = gathered(summed, out, dim, diagonal)
         shapes = loc.shape[:2], loc.shape, loc.shape + (dim,) * (not diagonal)
         return summed or [*map(np.zeros, shapes)], totals

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchbayes import kernels
 from torchbayes.data.rows import Rows
@@ -26,7 +26,6 @@ def fused(
     log_weights: Tensor,
     keys: Tensor | None = None,
     labels: Tensor | None = None,
-    generator: Generator | None = None,
     best: Tensor | None = None,
 ) -> Assignment:
     """This rank's pass on the kernel; with ``best`` (S, N), that alone is filled."""
@@ -49,18 +48,18 @@ def fused(
     fixed = centres, in_lanes(components.loc), in_lanes(whiten.mT @ whiten), offset
     summed, entropy, completed = None, np.zeros(members), []
     for start, x, weights in rows.blocks():
-        threads = runtime.thread_count(x.shape[1] * members * width * (dim * dim + 50))
-        parts = runtime.part_count(members, threads)
+        work = x.shape[1] * members * width * (dim * dim + 50)
+        threads = runtime.thread_count(work)
+        parts = runtime.part_count(members, threads, work)
         out = np.zeros((members, parts, width, 2 + padded, padded))
         sums = np.zeros((members, parts))
         shape = (1, 1) if keys is None else (members, x.shape[1])
-        drawn, noise = np.full(shape, -1, np.int32), log_weights.new_zeros(*shape, dim)
-        if keys is not None:  # float32 draws are several times quicker
-            completed.append(noise.copy_(noise.float().normal_(generator=generator)))
+        drawn, whole = np.full(shape, -1, np.int32), np.zeros((*shape, dim))
+        completed += [] if keys is None else [whole]
         runtime.run(
             kernel.assign, members * parts, threads, array(x), owners,
             nothing if weights is None else array(weights, torch.float64), owners, *fixed,
-            owners[:0] if keys is None else array(keys) + start, drawn, noise.numpy(),
+            owners[:0] if keys is None else array(keys) + start, drawn, whole,
             nothing if best is None else best.numpy(), out, sums,
             scratch=lambda: kernel.scratch(groups, dim, padded, offset.dtype),
         )  # fmt: skip
@@ -73,5 +72,7 @@ def fused(
         statistics = Statistics(*map(torch.from_numpy, summed))
     if components.diagonal:
         statistics = statistics.replace(scatter=statistics.scatter.diagonal(0, -2, -1).clamp(min=0))
-    whole = torch.cat(completed, 1) if completed else None
-    return Assignment(statistics, torch.from_numpy(entropy), labels, whole)
+    filled = None
+    if completed:
+        filled = torch.from_numpy(np.concatenate(completed, 1) if completed[1:] else completed[0])
+    return Assignment(statistics, torch.from_numpy(entropy), labels, filled)

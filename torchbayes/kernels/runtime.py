@@ -23,6 +23,8 @@ from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
 
 #: Multiply-adds below which waking another thread costs more than it saves.
 THREADED_WORK = 4e6
+#: Calls that threaded work is cut into, for each thread.
+CALLS = 4
 FULL, DIAG, KNOWN = range(3)
 KINDS = {"full": FULL, "diag": DIAG, "known": KNOWN}
 # Rows of the ``vectors`` that ``Family.kernel_form`` returns.
@@ -89,9 +91,10 @@ def thread_count(work: float) -> int:
     return torch.get_num_threads() if work > THREADED_WORK else 1
 
 
-def part_count(members: int, threads: int) -> int:
-    """Parts to cut each member's rows into, so that all threads have equal work."""
-    return 1 if members % threads == 0 or members > 4 * threads else threads
+def part_count(members: int, threads: int, work: float) -> int:
+    """Parts to cut each member's rows into, so that all threads can be kept busy."""
+    calls = threads * (CALLS if work > 4 * CALLS * THREADED_WORK else 1)
+    return 1 if threads == 1 or members > CALLS * threads else -(-calls // members)
 
 
 def run(
@@ -103,23 +106,30 @@ def run(
 ) -> None:
     """Call ``function(first, stride, *arguments, *scratch())`` on each thread.
 
-    Each call takes every stride-th task, and has working arrays of its own.
+    Each call takes every stride-th task, and leaves its thread's working arrays fit for another.
+    Threads take calls as they come free, since one may wake late.
     """
-    threads = max(min(threads, tasks), 1)
+    if min(threads, tasks) <= 1:
+        function(0, 1, *arguments, *scratch())
+        return
+    stride = min(tasks, CALLS * threads)
+    firsts = iter(range(stride))
+
+    def work(own: Sequence[np.ndarray]) -> None:
+        for first in firsts:
+            function(first, stride, *arguments, *own)
+
+    mine, *theirs = (scratch() for _ in range(min(threads, tasks)))
     others = []
-    for first in range(1, threads):
-        try:
-            others.append(
-                _pool(os.getpid()).submit(function, first, threads, *arguments, *scratch())
-            )
-        except RuntimeError:  # the main thread has ended, and no other can be started
-            function(first, threads, *arguments, *scratch())
+    with contextlib.suppress(RuntimeError):  # the main thread has ended, and no other can start
+        for own in theirs:
+            others.append(_pool(os.getpid()).submit(work, own))
     try:
-        function(0, threads, *arguments, *scratch())
+        work(mine)
     finally:
-        if others:
-            futures.wait(others)
-    for other in others:
+        started = [other for other in others if not other.cancel()]
+        futures.wait(started)
+    for other in started:
         other.result()
 
 

@@ -12,16 +12,20 @@ Array = np.ndarray
 
 
 @helper
-def add_dense(tile: Array, share: Array, n: int, centre: Array, origin: Array, sums: Array) -> None:
+def add_dense(
+    tile: Array, share: Array, n: int, centre: Array, origin: Array, deviations: Array, sums: Array
+) -> None:
     dim = len(tile)
     term = n * (dim + 1) * (dim + 2) // 2
     accumulate(sums, (term, 0), share)
     for i in range(dim):
-        weighted = share * (wide(tile, (i, 0)) - (centre[i] - origin[i]))
+        deviation = wide(tile, (i, 0)) - (centre[i] - origin[i])
+        weighted = share * deviation
+        store(deviations, (i, 0), deviation)
         accumulate(sums, (term + 1, 0), weighted)
-        for j in range(i + 1):
-            product = weighted * (wide(tile, (j, 0)) - (centre[j] - origin[j]))
-            accumulate(sums, (term + 2 + j, 0), product)
+        for j in range(i):
+            accumulate(sums, (term + 2 + j, 0), weighted * wide(deviations, (j, 0)))
+        accumulate(sums, (term + 2 + i, 0), weighted * deviation)
         term += i + 2
 
 
