@@ -106,7 +106,7 @@ OTHER = dict(
 def test_every_option_has_an_effect_and_is_checked(name):
     given = arguments(name) if name in ("linkage", "regression") else (blobs(80, 2, 4, 0, 2.5)[0],)
     if name in ("svdp", "student_dp"):  # on fewer clusters, most seeds propose the same moves
-        given = (blobs(300, 2 if name == "svdp" else 3, 6, 0, 2.0)[0],)
+        given = (blobs(300, 2, 6, 0, 1.5)[0] if name == "svdp" else blobs(300, 3, 6, 0, 2.0)[0],)
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}
     base |= {"method": "dirichlet"} if name == "linkage" else {}
 

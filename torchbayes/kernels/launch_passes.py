@@ -52,7 +52,11 @@ def fused(
             if moved is None:
                 return None
             tried = wishart.posteriors(moved, moments, evidence=True, densities=stage < len(counts))
-            worse = tried.evidence.sum(-1) <= found.evidence.sum(-1)
+            if not tried.finite:
+                return None
+            gain = tried.evidence.sum(-1) - found.evidence.sum(-1)
+            shortlists.reopen(sharing, gain, moments.size.sum(-1))
+            worse = gain <= 0
             for new, old in zip((*moved, *tried), (*fields, *found), strict=True):
                 if len(new) and new is not old and worse.any():
                     new[worse] = old[worse]

@@ -7,6 +7,8 @@ responsibilities give a true bound, so a shortlist can never overstate one.
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import torch
 
@@ -20,6 +22,8 @@ LEAST_COMPONENTS, LEAST_PASSES = 12, 4
 MOST_CELLS = 2**23
 #: A component is listed where it has more than this share of a row: float32's rounding error.
 FAINT = 6e-8
+#: A prior that gains more nats a row has moved the far scores too much for a list to hold.
+UPHEAVAL = 0.02
 
 
 def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
@@ -32,15 +36,30 @@ def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], co
     x = x.to(rows.dtype).contiguous()
     survey = Pass(Rows.of(x), (1, width, dim), False)
     shares = survey.shares(*(field[:1] for field in densities))[0]
-    order = shares[:, :size].argmax(0).argsort(kind="stable")
+    # A row's mean slot sorts it by its cluster, and within that by its second best.
+    order = (np.arange(width, dtype=shares.dtype) @ shares)[:size].argsort(kind="stable")
     padded = np.concatenate([order, np.arange(size, shares.shape[1])])
-    reach = shares.T[padded].reshape(-1, survey.span, width).max(1)
+    reach = _in_tiles((shares > FAINT).take(padded, 1), survey.span)
     # A slot that differs from the first member's may reach anywhere, and the rows of a slot that
     # has gone may go anywhere.
     changed = (sizes != sizes[0]) | (moments.mean != moments.mean[0]).any(-1)
-    orphaned = (sizes == 0) @ reach.T > 0.01
+    orphaned = _in_tiles(
+        ((sizes == 0).astype(shares.dtype) @ shares > 0.01).take(padded, 1), survey.span
+    )
     index = torch.from_numpy(order)
     ordered = Rows.of(x[:, index], None if weights is None else weights[:, index])
     sharing = Pass(ordered, moments.mean.shape, False)
-    sharing.listed = (reach > FAINT) | changed[:, None] | orphaned[..., None]
+    sharing.listed = np.ascontiguousarray(reach.T) | changed[:, None] | orphaned[..., None]
     return sharing
+
+
+def reopen(sharing: Pass | None, gain: np.ndarray, total: np.ndarray) -> None:
+    """List every component again where a new prior has gained much (S,) for a ``total`` of rows."""
+    if sharing is not None and len(sharing.listed):
+        sharing.listed[gain > UPHEAVAL * total] = True
+
+
+def _in_tiles(marked: np.ndarray, span: int) -> np.ndarray:
+    """Whether any row (..., N) of each tile is marked. Eight are tested at once, as one word."""
+    words = marked.view(np.uint64).reshape(len(marked), -1, span // 8)
+    return functools.reduce(np.bitwise_or, np.moveaxis(words, -1, 0)) != 0

@@ -51,7 +51,7 @@ class Posteriors(NamedTuple):
     @property
     def finite(self) -> bool:
         """If not, some scale needs the tensor path's jitter."""
-        return bool(np.isfinite(self.evidence.sum() + self.offset.sum()))
+        return bool(np.isfinite(self.evidence).all() and np.isfinite(self.offset).all())
 
 
 def expected(prior: Family, statistics: Summary) -> Components:
@@ -126,4 +126,4 @@ def moved(prior: Prior, moments: Moments, found: Posteriors) -> Prior | None:
         mean, kappa, prior.df, scale, moments.size, moments.scatter, found.loc, found.whiten,
         LARGEST_KAPPA, DEPENDENT, scratch=lambda: adaptation.scratch(dim),
     )  # fmt: skip
-    return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean.sum()) else None
+    return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean).all() else None
