@@ -8,6 +8,7 @@ import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian import tally
+from torchbayes.families.gaussian.densities import Normals
 from torchbayes.inference.assign import assign, label_statistics
 from torchbayes.inference.variational import cuts, elbo, merges, search
 from torchbayes.kernels import launch_shortlists, launch_sticks
@@ -113,3 +114,15 @@ def test_sums_over_nonzero_weights(diagonal, spread, dtype, sets):
     for name, value in wanted.items():
         unit = value.abs().max().clamp(min=1)
         close(found[name] / unit, value / unit, tolerance)
+
+
+@pytest.mark.parametrize("dim", [3, 12])
+def test_float32_sums_about_a_far_centre_leave_no_negative_scatter(dim):
+    x = blobs(500, dim, 1)[0].float()[None]
+    x[..., 1:] = 0  # as in a component of counts that are mostly zero
+    prior = tb.NormalWishart([0] * dim, 0.05, dim + 2, 1)
+    for far in torch.linspace(20, 60, 9).double():
+        wide = Normals(far.expand(1, 1, dim), torch.eye(dim).double()[None, None], far.expand(1, 1))
+        for found in on_both_paths(lambda c=wide: assign(Rows.of(x), c, c.offset, prior)):
+            variances = found.statistics.scatter[0, 0].diagonal() / 500
+            assert (variances[1:] >= 0).all() and (variances[1:] < 1e-5 * far**2).all()

@@ -205,4 +205,4 @@ def assign(
                     length = 0
                 queued[k] = length
         for k in range(width):
-            recentre(result[k], centre[k], dim, diagonal)
+            recentre(result[k], centre[k], dim, diagonal, x.itemsize == 4)

@@ -212,4 +212,4 @@ def assign(
                     noise[gaps[a]] = centres[s, drawn, gaps[a]] + deviations[gaps[a]]
         entropy[s, part] += total
         for k in range(width):
-            recentre(out[s, part, k], centres[s, k], dim, False)
+            recentre(out[s, part, k], centres[s, k], dim, False, False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchbayes.families.gaussian.statistics import SLACK
 from torchbayes.kernels import simd
 from torchbayes.kernels.runtime import helper
 from torchbayes.kernels.simd import accumulate, fill, narrow, store, wide
@@ -91,8 +92,8 @@ def drain_queue(
 
 
 @helper
-def recentre(out: Array, centre: Array, dim: int, diagonal: bool) -> None:
-    """Turn sums about ``centre`` into the mean and the whole scatter about the mean."""
+def recentre(out: Array, centre: Array, dim: int, diagonal: bool, single: bool) -> None:
+    """Turn sums about ``centre``, taken in ``single`` precision or not, into mean and scatter."""
     if out[0, 0] > 0:
         for i in range(dim):
             shift = out[1, i] / out[0, 0]
@@ -101,5 +102,7 @@ def recentre(out: Array, centre: Array, dim: int, diagonal: bool) -> None:
             for j in range(0 if diagonal else i + 1):
                 out[2 + i, j] -= out[1, j] * shift
                 out[2 + j, i] = out[2 + i, j]
+            if single and not diagonal:
+                out[2 + i, i] += SLACK * out[1, i] * shift
         for i in range(dim):
             out[1, i] = centre[i] + out[1, i] / out[0, 0]

@@ -14,6 +14,9 @@ from torchbayes.families.summary import Summary
 
 # Above this many features, diagonal work goes through float64 matrix products.
 EXPANSION_FEATURES = 16
+#: Moving float32 sums to their mean cancels this share of what is taken off. It is left on the
+#: diagonal, so that a column which is constant in a component cannot get a negative scatter.
+SLACK = 4e-6
 
 
 @dataclass(eq=False)

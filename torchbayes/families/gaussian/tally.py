@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbayes.core import constants, linalg
 from torchbayes.families.gaussian.densities import Elliptical, origin_of
-from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES, Statistics
+from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES, SLACK, Statistics
 
 #: From this many features and components on, sums skip the rows that a component has no share of.
 SPARSE_FEATURES, SPARSE_COMPONENTS = 8, 6
@@ -50,7 +50,11 @@ class Tally:
         self._add(weights.sum(-1), *self._moments(self.deviations, weights.unsqueeze(-2)))
 
     def statistics(self) -> Statistics:
-        return Statistics.from_sums(self.centre, *self.sums)
+        found = Statistics.from_sums(self.centre, *self.sums)
+        if self.dtype == torch.float64 or found.diagonal:
+            return found
+        taken = self.sums[1] * (found.mean - self.centre)
+        return found.replace(scatter=found.scatter.add_(torch.diag_embed(taken), alpha=SLACK))
 
     def _centred(self, x: Tensor) -> Tensor:
         """The rows about a point amid them, on which :attr:`near` is the components' centres."""
