@@ -37,13 +37,15 @@ def fused(
         return None
     (fields, moments), sharing = given, None
     found = wishart.posteriors(fields, moments, densities=True)
+    peaks = found.offset
     for stage, count in enumerate(counts, 1):
         for left in reversed(range(count)):
             if not found.finite:
                 return None
             densities = *found[1:], sticks.terms(moments.size, *urn)[0]
             sharing = sharing or shortlists.prepared(rows, moments, densities, sum(counts))
-            summed, totals = sharing.run(*densities)
+            shortlists.reopen(sharing, found.offset - peaks)
+            (summed, totals), peaks = sharing.run(*densities), found.offset
             moments = wishart.Moments(*summed)
             wanted = bool(left) or learn or stage < len(counts)
             found = wishart.posteriors(fields, moments, evidence=not left, densities=wanted)
@@ -54,9 +56,7 @@ def fused(
             tried = wishart.posteriors(moved, moments, evidence=True, densities=stage < len(counts))
             if not tried.finite:
                 return None
-            gain = tried.evidence.sum(-1) - found.evidence.sum(-1)
-            shortlists.reopen(sharing, gain, moments.size.sum(-1))
-            worse = gain <= 0
+            worse = tried.evidence.sum(-1) <= found.evidence.sum(-1)
             for new, old in zip((*moved, *tried), (*fields, *found), strict=True):
                 if len(new) and new is not old and worse.any():
                     new[worse] = old[worse]

@@ -22,8 +22,8 @@ LEAST_COMPONENTS, LEAST_PASSES = 12, 4
 MOST_CELLS = 2**23
 #: A component is listed where it has more than this share of a row: float32's rounding error.
 FAINT = 6e-8
-#: A prior that gains more nats a row has moved the far scores too much for a list to hold.
-UPHEAVAL = 0.02
+#: The changes in a component's peak log density, in nats, past which its lists no longer hold.
+WIDENED, NARROWED = 0.25, 1.0
 
 
 def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
@@ -40,23 +40,25 @@ def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], co
     order = (np.arange(width, dtype=shares.dtype) @ shares)[:size].argsort(kind="stable")
     padded = np.concatenate([order, np.arange(size, shares.shape[1])])
     reach = _in_tiles((shares > FAINT).take(padded, 1), survey.span)
-    # A slot that differs from the first member's may reach anywhere, and the rows of a slot that
-    # has gone may go anywhere.
+    # A slot that differs from the first member's may reach anywhere, and its rows go anywhere.
     changed = (sizes != sizes[0]) | (moments.mean != moments.mean[0]).any(-1)
-    orphaned = _in_tiles(
-        ((sizes == 0).astype(shares.dtype) @ shares > 0.01).take(padded, 1), survey.span
-    )
+    loose = _in_tiles((changed.astype(shares.dtype) @ shares > 0.5).take(padded, 1), survey.span)
     index = torch.from_numpy(order)
     ordered = Rows.of(x[:, index], None if weights is None else weights[:, index])
     sharing = Pass(ordered, moments.mean.shape, False)
-    sharing.listed = np.ascontiguousarray(reach.T) | changed[:, None] | orphaned[..., None]
+    sharing.listed = np.ascontiguousarray(reach.T) | changed[:, None] | loose[..., None]
     return sharing
 
 
-def reopen(sharing: Pass | None, gain: np.ndarray, total: np.ndarray) -> None:
-    """List every component again where a new prior has gained much (S,) for a ``total`` of rows."""
-    if sharing is not None and len(sharing.listed):
-        sharing.listed[gain > UPHEAVAL * total] = True
+def reopen(sharing: Pass, change: np.ndarray) -> None:
+    """Lengthen the lists after a ``change`` (S, K) in the components' peak log densities.
+
+    One that has widened may reach any tile. One that has narrowed may drop rows on any other.
+    """
+    for member in np.flatnonzero(np.abs(change).max(-1) > WIDENED) if len(sharing.listed) else ():
+        listed = sharing.listed[member]
+        listed[listed[:, change[member] > NARROWED].any(-1)] = True
+        listed[:, np.abs(change[member]) > WIDENED] = True
 
 
 def _in_tiles(marked: np.ndarray, span: int) -> np.ndarray:
