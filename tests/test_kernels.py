@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -19,7 +20,7 @@ from torchbayes.families import Statistics
 from torchbayes.inference.assign import assign, best_scores
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.student import expectation
-from torchbayes.kernels import launch_wishart
+from torchbayes.kernels import launch_wishart, runtime, team
 from torchbayes.partitions import process
 
 
@@ -143,6 +144,23 @@ def test_the_switch(monkeypatch):
 
 def fitted_means(x):
     return MIXTURES["svdp"]().fit(x).means
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_share_the_tasks_and_report_errors(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(team, "_openmp", lambda: None)
+    done, both = [], threading.Barrier(2, timeout=60)
+
+    def task(first, stride, space):
+        both.wait()
+        done.extend((number, id(space)) for number in range(first, 50, stride))
+
+    runtime.run(task, 50, 2, scratch=lambda: [[]])
+    numbers, spaces = zip(*done, strict=True)
+    assert sorted(numbers) == list(range(50)) and len(set(spaces)) == 2
+    with pytest.raises(ZeroDivisionError):
+        runtime.run(lambda first, stride: 1 / (first - 5), 50, 2, scratch=list)
 
 
 def test_several_threads_and_forked_workers(two_threads):

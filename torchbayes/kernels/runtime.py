@@ -5,10 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
-import os
 import sys
 from collections.abc import Callable, Sequence
-from concurrent import futures
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ from numba.core.types import unliteral
 from torch import Tensor
 
 from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
+from torchbayes.kernels import team
 
 #: Multiply-adds below which waking another thread costs more than it saves.
 THREADED_WORK = 4e6
@@ -113,30 +112,14 @@ def run(
         function(0, 1, *arguments, *scratch())
         return
     stride = min(tasks, CALLS * threads)
-    firsts = iter(range(stride))
+    firsts, spaces = iter(range(stride)), [scratch() for _ in range(min(threads, tasks))]
 
-    def work(own: Sequence[np.ndarray]) -> None:
+    def work() -> None:
+        own = spaces.pop()
         for first in firsts:
             function(first, stride, *arguments, *own)
 
-    mine, *theirs = (scratch() for _ in range(min(threads, tasks)))
-    others = []
-    with contextlib.suppress(RuntimeError):  # the main thread has ended, and no other can start
-        for own in theirs:
-            others.append(_pool(os.getpid()).submit(work, own))
-    try:
-        work(mine)
-    finally:
-        started = [other for other in others if not other.cancel()]
-        futures.wait(started)
-    for other in started:
-        other.result()
-
-
-@functools.cache
-def _pool(process: int) -> futures.Executor:
-    """One pool for each process: a forked child inherits the object but not its threads."""
-    return futures.ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchbayes")
+    team.together(work, len(spaces))
 
 
 @functools.cache
