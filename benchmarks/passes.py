@@ -59,9 +59,7 @@ def run(device: torch.device) -> None:
         # Whitening every row against every component, at two operations a multiply-add.
         work = 2 * size * count * (2 * dim if covariance == "diag" else dim * (dim + 3) / 2)
         limits = work / flops, 4 * x.numel() / bandwidth
-        shares.append(
-            [name, *(f"{limit / own:.0%}" for limit in limits for own in (gibbs, passed))]
-        )
+        shares.append([name, *(f"{limit / gibbs:.0%}" for limit in limits)])
 
     steps = ["Gibbs sweep", "variational pass"]
     table("One EM iteration of the peers: ms (ARI)", ["N, D, K", *PEERS], peers)
@@ -71,7 +69,7 @@ def run(device: torch.device) -> None:
         ours,
     )
     table(
-        f"Share of the machine: {flops / 1e9:.0f} GFLOP/s in products, {bandwidth / 1e9:.0f} GB/s",
-        ["N, D, K", "products, sweep", "products, pass", "bandwidth, sweep", "bandwidth, pass"],
+        f"A sweep's share of {flops / 1e9:.0f} GFLOP/s in products and {bandwidth / 1e9:.0f} GB/s",
+        ["N, D, K", "products", "bandwidth"],
         shares,
     )
