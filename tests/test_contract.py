@@ -1,6 +1,7 @@
 """What every model promises about input, state, randomness and options."""
 
 import copy
+import gc
 import inspect
 import pickle
 
@@ -36,6 +37,20 @@ def test_a_second_fit_keeps_nothing_and_touches_nothing(name):
     assert all(map(torch.equal, given, arguments(name, seed=1)))
     assert used.summary().startswith(type(used).__name__)
     assert used.plot(*given).axes
+
+
+@every_model
+def test_a_fit_frees_its_tensors_without_the_garbage_collector(name):
+    MODELS[name]().fit(*arguments(name))  # compiling leaves cycles of its own
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        MODELS[name]().fit(*arguments(name))
+        gc.collect()
+        assert sum(type(found) is torch.Tensor for found in gc.garbage) == 0
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 @every_model

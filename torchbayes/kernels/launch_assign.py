@@ -97,7 +97,10 @@ class Pass:
         self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
         self._scratch: dict[int, list[Array]] = {}
-        self._new_scratch = lambda: kernel.scratch(width, dim, self.padded, self.dtype, student)
+        # A closure over self would keep each streamed block alive until the next garbage collection.
+        self._new_scratch = functools.partial(
+            kernel.scratch, width, dim, self.padded, self.dtype, student
+        )
 
     def shares(self, loc: Array, whiten: Array, offset: Array, log_weights: Array) -> Array:
         """Weighted responsibilities (S, K, N), padded with zeros to whole tiles."""
