@@ -97,7 +97,7 @@ class Pass:
         self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
         self._scratch: dict[int, list[Array]] = {}
-        # A closure over self would keep each streamed block alive until the next garbage collection.
+        # A closure over self would keep each streamed block alive until the garbage is collected.
         self._new_scratch = functools.partial(
             kernel.scratch, width, dim, self.padded, self.dtype, student
         )
