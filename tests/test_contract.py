@@ -41,7 +41,7 @@ def test_a_second_fit_keeps_nothing_and_touches_nothing(name):
 
 @every_model
 def test_a_fit_frees_its_tensors_without_the_garbage_collector(name):
-    MODELS[name]().fit(*arguments(name))  # compiling leaves cycles of its own
+    fitted(name)  # compiling leaves cycles of its own
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
