@@ -59,6 +59,9 @@ class Cluster(session.Command):
         ]
         return job.with_notes(table, hints)
 
+    def further_files(self, model: models.Model) -> list[str]:
+        return ["clusters.csv", "report.html"]
+
     def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
         described = model.describe().reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))

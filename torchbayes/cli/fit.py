@@ -32,6 +32,9 @@ class Fit(session.Command):
         columns = parsers.listed(options.columns)
         return job.training_table(model, path, columns, options.target, parsers.form(options))
 
+    def further_files(self, model: models.Model) -> list[str]:
+        return ["imputed_[0-9]*.csv"] if model._imputes else []
+
     def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
         if not model._imputes:
             return [], ""

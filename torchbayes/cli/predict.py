@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbayes.cli import job, outputs, parsers
+from torchbayes.cli.guard import InputFiles
 from torchbayes.io.saving import load
 
 
@@ -23,6 +24,7 @@ def run(arguments: list[str]) -> None:
     if hasattr(model, "likelihood"):
         model.likelihood = _function(options.likelihood)
     target = folder / model._results_file
+    InputFiles([Path(options.model), Path(options.data)]).refuse_to_replace([target])
     if target.exists() and not options.overwrite:
         raise ValueError(
             f"{target} exists. Choose another --out, or add --overwrite to replace it."

@@ -14,6 +14,7 @@ import yaml
 
 from torchbayes import kernels, models
 from torchbayes.cli import checkpoint, job, outputs, parsers
+from torchbayes.cli.guard import InputFiles
 from torchbayes.cli.logger import Logger
 from torchbayes.fitting import reporting
 from torchbayes.fitting.run import Run
@@ -36,6 +37,10 @@ class Command:
         raise NotImplementedError
 
     def table(self, model: models.Model, path: Path, options: Any) -> Table:
+        raise NotImplementedError
+
+    def further_files(self, model: models.Model) -> list[str]:
+        """Patterns for the names of the files that :meth:`more` writes."""
         raise NotImplementedError
 
     def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
@@ -74,6 +79,9 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
     if saved is not None and "run" not in saved:
         print(f"The run in {folder} has already finished.")
         return
+    sources = _input_files(options)
+    replaced = _replaced(command, model, folder, identity["config"])
+    sources.refuse_to_replace(replaced)
     job.announce(table)
     data, validation = job.prepared(model, table, device), _validation(model, table, options)
 
@@ -101,7 +109,7 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
             leftover.unlink(missing_ok=True)
         raise
     written, said = command.more(model, table, options, folder)
-    _write(fitting, model, table, written, keeper, folder)
+    _write(fitting, model, table, written, keeper, folder, sources)
     print(model.summary() + said)
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
 
@@ -120,6 +128,22 @@ def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
         f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to "
         "replace it."
     )
+
+
+def _input_files(options: Any) -> InputFiles:
+    named = [options.get("data"), options.get("validation"), *(options.get("config") or ())]
+    return InputFiles(_path(name) for name in named if name is not None)
+
+
+def _replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
+    """The files in the folder that this run would change."""
+    patterns = ["model.pt", "summary.json", checkpoint.NAME, model._results_file]
+    patterns += [name for name in outputs.PATTERNS if name.endswith(".png")]
+    patterns += command.further_files(model)
+    earlier_config = folder / "config.yaml"
+    if earlier_config.exists() and earlier_config.read_bytes() != config.encode():
+        patterns.append("config.yaml")
+    return [path for pattern in patterns for path in folder.glob(pattern)]
 
 
 def _path(given: Any) -> Path:
@@ -179,6 +203,7 @@ def _write(
     more: list[str],
     keeper: checkpoint.Checkpoint,
     folder: Path,
+    sources: InputFiles,
 ) -> None:
     """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
     figures = model._figures(reporting.figure_rows(run.data))
@@ -189,12 +214,14 @@ def _write(
     for name, figure in pictures.items():
         with atomic.replacing(folder / name) as file:
             figure.savefig(file, format="png")
-    with atomic.replacing(folder / "config.yaml", text=True) as file:
-        file.write(keeper.identity["config"])
+    if folder / "config.yaml" not in sources:
+        with atomic.replacing(folder / "config.yaml", text=True) as file:
+            file.write(keeper.identity["config"])
     outputs.write_summary(model, table, folder / "summary.json")
     stale = [path for path in outputs.earlier(folder) if path.name not in written]
     stale += [
         log for log in folder.glob(f"{LOGS}/events.*") if log.name in keeper.identity["stale"]
     ]
     for path in [*stale, *folder.glob(f".*{atomic.SUFFIX}"), keeper.path]:
-        path.unlink(missing_ok=True)
+        if path not in sources:
+            path.unlink(missing_ok=True)
