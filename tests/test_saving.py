@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from saved_kinds import KINDS, answers
 from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
 
 import torchbayes as tb
@@ -68,6 +69,22 @@ def test_every_format_still_opens(version):
             assert model.summary()
         for found, value in zip(results(name, model), values, strict=True):
             close(found, value, 1e-7)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_of_format_2_gives_the_answers_that_it_gave(name):
+    folder = FIXTURES / "format_2" / "kinds"
+    code = {"likelihood": torch.distributions.Normal} if name == "nonconjugate" else {}
+    model, expected = tb.load(folder / f"{name}.pt", **code), torch.load(folder / "expected.pt")
+    assert model.summary()
+    for found, value in zip(answers(model, KINDS[name][1]()), expected[name], strict=True):
+        close(found, value, 1e-4 if name == "clustering-vectors" else 1e-7)  # float32 rows
+
+
+def test_a_clustering_interrupted_under_format_2_is_finished(tmp_path):
+    shutil.copy(FIXTURES / "format_2/kinds/interrupted-cluster.pt", tmp_path / "checkpoint.pt")
+    assert main(["cluster", "--out", str(tmp_path), "--resume"]) == 0
+    assert tb.load(tmp_path / "model.pt").n_clusters == 3
 
 
 RUNS = FIXTURES / "format_1" / "interrupted"
