@@ -7,24 +7,6 @@ from support import ROOT
 
 import torchbayes as tb
 
-LAYERS = (
-    "core data families partitions kernels inference grouping diagnostics plots fitting models "
-    "nn io lightning sklearn cli"
-)
-
-
-def test_imports_point_one_way():
-    order = LAYERS.split()
-    for path in (ROOT / "torchbayes").rglob("*.py"):
-        own = path.relative_to(ROOT / "torchbayes").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own[0] != "_" else ():
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{path} has a relative import"
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, *rest in (f"{prefix}{alias.name}".split(".") for alias in node.names):
-                    if package == "torchbayes" and rest != ["__version__"]:
-                        assert order.index(rest[0]) <= order.index(own), f"{path}: {rest}"
-
 
 def test_no_two_modules_import_each_other():
     """Typing-only imports and those inside functions count too."""

@@ -8,10 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbayes as tb
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.fitting.likelihood import single
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
 from torchbayes.inference.variational import elbo, sequential
+from torchbayes.models.bases.likelihood import single
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 

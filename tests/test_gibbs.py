@@ -99,7 +99,7 @@ def test_thinning_and_continuing_follow_the_same_chain(name):
 
 
 def test_stored_labels_are_bounded(monkeypatch):
-    monkeypatch.setattr("torchbayes.fitting.infinite_chains.LABEL_BYTES", 5000)
+    monkeypatch.setattr("torchbayes.inference.mcmc.infinite_chains.LABEL_BYTES", 5000)
     x = three()[0]
     model = MIXTURES["gibbs_dp"]().fit(x).extend(x, draws=20)
     assert model.state_dict()["sampling_buffers_labels_frames_labels"].nbytes <= 5000

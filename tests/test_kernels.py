@@ -14,13 +14,14 @@ from torch.utils.data import DataLoader
 
 import torchbayes as tb
 from benchmarks.samples import blobs
-from torchbayes import kernels
+from torchbayes import backend
+from torchbayes.backend import launch_wishart
+from torchbayes.backend.cpu import runtime, team
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.assign import assign, best_scores
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.student import expectation
-from torchbayes.kernels import launch_wishart, runtime, team
 from torchbayes.partitions import process
 
 
@@ -137,9 +138,9 @@ def test_the_student_pass(dim, covariance, df):
 
 
 def test_the_switch(monkeypatch):
-    assert on_both_paths(lambda: kernels.usable(torch.zeros(1))) == (True, False)
+    assert on_both_paths(lambda: backend.usable(torch.zeros(1))) == (True, False)
     monkeypatch.setenv("TORCHBAYES_TENSOR_PATH", "1")
-    assert not kernels.usable(torch.zeros(1))
+    assert not backend.usable(torch.zeros(1))
 
 
 def fitted_means(x):

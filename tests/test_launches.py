@@ -15,10 +15,10 @@ from benchmarks.harness import ari
 from benchmarks.samples import blobs
 from torchbayes.core import linalg
 from torchbayes.data.rows import Rows
-from torchbayes.fitting.likelihood import single
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
 from torchbayes.inference.variational import elbo, sequential
+from torchbayes.models.bases.likelihood import single
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
@@ -77,7 +77,7 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_operations_and_waits(name, monkeypatch):
     work, few, many, operations, waits = STEPS[name]
-    monkeypatch.setattr(linalg, "may_look", lambda value: False)  # as on a GPU
+    monkeypatch.setattr(linalg, "can_sync", lambda value: False)  # as on a GPU
     monkeypatch.setattr(torch.Tensor, "tolist", listed)
     counts = []
     for steps in few, few, many:  # the first run makes the constants
@@ -124,7 +124,7 @@ def test_em_that_seldom_looks_ends_where_em_that_always_does(case, monkeypatch):
         x[:, 2] = x[:, 0] - x[:, 1]
     with unwarned():
         expected = tb.StudentTMixture(3, seed=0).fit(x)
-        monkeypatch.setattr(linalg, "may_look", lambda value: False)
+        monkeypatch.setattr(linalg, "can_sync", lambda value: False)
         found = tb.StudentTMixture(3, seed=0).fit(x)
     assert bool(expected._estimate.pinned.any()) == (case == "pinned")
     assert torch.equal(found._estimate.pinned, expected._estimate.pinned)
@@ -136,7 +136,7 @@ def test_a_layer_that_never_waits_learns_the_same_and_skips_bad_batches(monkeypa
     sighted, blind = (DPMixtureLayer(4, window=500, seed=0) for _ in range(2))
     for batch in x.split(50):
         sighted(batch)
-    monkeypatch.setattr(linalg, "may_look", lambda value: False)
+    monkeypatch.setattr(linalg, "can_sync", lambda value: False)
     for batch in x.split(50):
         blind(batch)
     assert blind.n_clusters == sighted.n_clusters == 5

@@ -10,7 +10,7 @@ from test_partitions import ALPHA, X, check, posterior
 from torch import distributions as D
 
 import torchbayes as tb
-from torchbayes.families.programmed import Program
+from torchbayes.families.user_likelihood import Program
 from torchbayes.inference.mcmc import auxiliary
 from torchbayes.partitions import DirichletProcess
 

@@ -7,10 +7,10 @@ from scipy import special, stats
 from support import DF, KAPPA, MEAN, PRIORS, SCALE, close, scipy_marginal
 
 import torchbayes as tb
+from torchbayes.backend.launch_assign import Assignment
 from torchbayes.data.rows import Rows
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.variational import elbo
-from torchbayes.kernels.launch_assign import Assignment
 from torchbayes.partitions import FiniteDirichlet, process
 
 X = np.random.default_rng(0).normal(size=(9, 2)) + np.repeat([[0, 0], [2, 1], [-2, 3]], 3, 0)

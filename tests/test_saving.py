@@ -12,7 +12,7 @@ from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state,
 
 import torchbayes as tb
 from torchbayes.cli import main
-from torchbayes.fitting.migrations import FORMAT_VERSION
+from torchbayes.engine.migrations import FORMAT_VERSION
 from torchbayes.lightning import FitData, FitModule
 from torchbayes.nn import DPMixtureLayer
 

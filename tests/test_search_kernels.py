@@ -6,12 +6,12 @@ from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
+from torchbayes.backend import launch_shortlists, launch_sticks
 from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian import tally
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.inference.assign import assign, label_statistics
 from torchbayes.inference.variational import cuts, elbo, merges, search
-from torchbayes.kernels import launch_shortlists, launch_sticks
 from torchbayes.partitions import process
 
 

@@ -9,6 +9,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchbayes.backend import tensor_path
+    from torchbayes.clustering.model import Clustering
     from torchbayes.core.checks import FitWarning, NotFittedError
     from torchbayes.diagnostics import pool
     from torchbayes.families import (
@@ -22,9 +24,7 @@ if TYPE_CHECKING:
     )
     from torchbayes.inference.augmentation.curve import draw_near_curve
     from torchbayes.io.saving import load, save
-    from torchbayes.kernels import tensor_path
     from torchbayes.models import (
-        Clustering,
         DataAugmentation,
         Gaussian,
         GeneticLinkage,
@@ -73,6 +73,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Clustering": "clustering.model",
     "DirichletCategorical": "families",
     "DirichletMultinomial": "families",
     "GammaPoisson": "families",
@@ -86,7 +87,7 @@ _HOMES = {
     "load": "io.saving",
     "pool": "diagnostics",
     "save": "io.saving",
-    "tensor_path": "kernels",
+    "tensor_path": "backend",
 }
 _PACKAGES = ("diagnostics", "families", "lightning", "nn", "plots", "sklearn")
 

@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
+from torchbayes.clustering.model import Clustering
 
 __all__ = [
     "ClusteringEstimator",
@@ -75,7 +76,7 @@ class _Mixture(DensityMixin, _Clusters):
 class ClusteringEstimator(ClusterMixin, _Clusters):
     """See :class:`torchbayes.Clustering`. ``labels_`` are those of the fitted rows."""
 
-    _model = models.Clustering
+    _model = Clustering
 
     def __init__(
         self, n_clusters: int | None = None, *, metric: str = "auto", random_state: Any = None

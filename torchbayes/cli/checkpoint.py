@@ -10,18 +10,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchbayes.fitting.run import Run
+from torchbayes.engine.run import Callback, Run
+from torchbayes.inference.algorithm import Monitored
 from torchbayes.io import saving
+from torchbayes.models import Model
 
 NAME = "checkpoint.pt"
 #: Seconds between checkpoints, unless writing them would then take over a twentieth of the time.
 INTERVAL = 1.0
 
 
-class Checkpoint:
+class Checkpoint(Callback):
     """Saves the run now and then, and on Ctrl-C once the step in hand is over."""
 
-    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+    def __init__(self, model: Model, folder: Path, identity: dict[str, Any]) -> None:
+        self.model = model
         self.path, self.identity = folder / NAME, identity
         self.due, self.interrupted = time.monotonic() + INTERVAL, False
 
@@ -30,11 +33,11 @@ class Checkpoint:
         contents = {**self.identity, "run": None if run is None else run.snapshot()}
         if run is not None and with_model:
             run.publish()
-            contents[saving.KEY] = saving.described(run.model)
+            contents[saving.KEY] = saving.described(self.model)
         saving.write(contents, self.path)
         self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - start))
 
-    def after_step(self, run: Run) -> None:
+    def after_step(self, run: Run, monitored: Monitored) -> None:
         if self.interrupted or time.monotonic() > self.due:
             self.write(run, self.interrupted)
         if self.interrupted:

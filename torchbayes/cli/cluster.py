@@ -10,12 +10,13 @@ import numpy as np
 
 from torchbayes import models
 from torchbayes.cli import job, outputs, parsers, report, session
+from torchbayes.clustering.model import Clustering
 from torchbayes.core import checks
 from torchbayes.diagnostics.agreement import adjusted_rand_index
-from torchbayes.fitting import reporting
 from torchbayes.io import kinds, tables
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
+from torchbayes.report import reporting
 
 #: Names that a known class often goes by.
 _CLASS = re.compile(
@@ -30,10 +31,10 @@ class Cluster(session.Command):
     def __init__(self) -> None:
         self.parser = parsers.cluster()
 
-    def model(self, options: Any) -> models.Clustering:
+    def model(self, options: Any) -> Clustering:
         count = None if options.clusters is None else checks.whole("--clusters", options.clusters)
         seed = checks.whole("--seed", options.seed, 0)
-        return models.Clustering(n_clusters=count, metric=options.metric, seed=seed)
+        return Clustering(n_clusters=count, metric=options.metric, seed=seed)
 
     def table(self, model: models.Model, path: Path, options: Any) -> Table:
         def names(option: str) -> list[str]:
@@ -81,7 +82,7 @@ class Cluster(session.Command):
         return "species" if options.get("data") is None and plain else None
 
 
-def _comparison(model: models.Clustering, table: Table, name: str) -> str:
+def _comparison(model: Clustering, table: Table, name: str) -> str:
     """The cross-table of the clusters and a column, and their adjusted Rand index."""
     import pandas as pd
 

@@ -9,6 +9,7 @@ from torchbayes import models
 from torchbayes.cli import job, outputs, parsers, session
 from torchbayes.core import checks
 from torchbayes.io.tables import Table
+from torchbayes.models import Handle
 
 
 class Fit(session.Command):
@@ -33,10 +34,10 @@ class Fit(session.Command):
         return job.training_table(model, path, columns, options.target, parsers.form(options))
 
     def further_files(self, model: models.Model) -> list[str]:
-        return ["imputed_[0-9]*.csv"] if model._imputes else []
+        return ["imputed_[0-9]*.csv"] if Handle(model).table_use.imputes else []
 
     def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
-        if not model._imputes:
+        if not Handle(model).table_use.imputes:
             return [], ""
         return outputs.write_imputations(model, table, options.imputations, folder), ""
 

@@ -13,7 +13,7 @@ from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
 from torchbayes.io.kinds import coded_table
 from torchbayes.io.tables import Form, Table, read_sheet, read_table, reading
-from torchbayes.models import Model
+from torchbayes.models import Handle, Model
 
 
 def device(name: str) -> torch.device:
@@ -35,16 +35,16 @@ def training_table(
     model: Model, path: Path, columns: Sequence[str] | None, target: str | None, form: Form
 ) -> Table:
     """The columns that the model is fitted on; for regression the response comes last."""
-    if target is not None and not model._has_response:
+    if target is not None and not Handle(model).table_use.has_response:
         raise ValueError("--target is for --model StudentTRegression only.")
     table = read_table(path, columns, form)
-    if model._takes_counts and columns is None and len(table.everything) == 4:
+    if Handle(model).table_use.takes_counts and columns is None and len(table.everything) == 4:
         return read_table(path, [column.name for column in table.everything], form)
     if target is not None:
         wanted = [*(name for name in table.names if name != target), target]
         skipped = {name: reason for name, reason in table.skipped.items() if name != target}
         table = dataclasses.replace(read_table(path, wanted, form), skipped=skipped)
-    if model._has_response and len(table.names) < 2:
+    if Handle(model).table_use.has_response and len(table.names) < 2:
         raise ValueError(
             "Regression needs a predictor and a response; choose them with --columns and --target."
         )
@@ -78,7 +78,7 @@ def _by_position(table: Table, count: int) -> Table:
 
 def model_table(model: Model, path: Path, form: Form) -> Table:
     """A file's rows as a fitted model takes them."""
-    fit = model._fitted
+    fit = Handle(model).state
     if (coded := fit.get("kinds")) is None:
         return matching_table(path, fit["columns"], fit["n_features"], form)
     with reading(path):
@@ -111,10 +111,10 @@ def announce(table: Table) -> None:
 
 
 def prepared(model: Model, table: Table, device: torch.device) -> Data:
-    if model._has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
+    if Handle(model).table_use.has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
         print(f"Leaving out {gaps:,} row(s) with a missing value.")
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
         if np.isnan(column).all():
             raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")
-    data = model._prepare_table(table.values, table.names, device)
+    data = Handle(model).prepare_table(table.values, table.names, device)
     return dataclasses.replace(data, kinds=table.kinds)

@@ -17,6 +17,7 @@ from torchbayes.io.atomic import replacing
 from torchbayes.io.kinds import id_columns
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
+from torchbayes.models import Handle
 
 #: Everything that a run may write, apart from its logs and its checkpoint.
 PATTERNS = (
@@ -57,7 +58,7 @@ def earlier(folder: Path) -> list[Path]:
 def results(model: Any, table: Table) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
     """The model's results and the usable rows, block by block."""
     device = next(model.buffers()).device
-    return (model._results(x.to(device).double()) for x in sources.mapped(table.values))
+    return (Handle(model).results(x.to(device).double()) for x in sources.mapped(table.values))
 
 
 def write_rows(model: Any, table: Table, path: Path) -> None:
@@ -69,7 +70,7 @@ def write_rows(model: Any, table: Table, path: Path) -> None:
         return
     blocks = results(model, table)
     first = next(blocks)
-    ids = id_columns(table.everything, table.names) if model._names_rows else []
+    ids = id_columns(table.everything, table.names) if Handle(model).table_use.names_rows else []
     header = ["row", *first[0]]
 
     def lines() -> Iterator[tuple[Any, ...]]:
@@ -110,8 +111,8 @@ def write_summary(model: models.Model, table: Table, path: Path) -> None:
             name: getattr(model, name).tolist() for name in PARAMETERS if hasattr(type(model), name)
         },
         **({"alternatives": model.alternatives} if hasattr(model, "alternatives") else {}),
-        **model._final_scalars(),
-        "warnings": model._fitted["notes"],
+        **Handle(model).final_scalars(),
+        "warnings": Handle(model).state["notes"],
     }
     with replacing(path, text=True) as file:
         json.dump(summary, file, indent=2, ensure_ascii=False)

@@ -62,6 +62,7 @@ def fit(with_models: bool) -> ArgumentParser:
     )
     _add_shared(parser)
     if with_models:
+        import torchbayes.clustering.model  # noqa: F401 (so that the parser knows it)
         from torchbayes.models import Model
 
         parser.add_argument("--model", type=Model)

@@ -9,6 +9,7 @@ from typing import Any
 from torchbayes.cli import job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.io.saving import load
+from torchbayes.models import Handle
 
 
 def run(arguments: list[str]) -> None:
@@ -17,13 +18,17 @@ def run(arguments: list[str]) -> None:
     if not Path(options.model).is_file():
         raise ValueError(f"There is no file {options.model}; give the model.pt of an earlier run.")
     model = load(options.model, device=device)
-    if model._outline is None or not hasattr(model, "log_prob") or model._fitted["batch"]:
+    if (
+        not Handle(model).is_fitted
+        or not hasattr(model, "log_prob")
+        or Handle(model).state["batch"]
+    ):
         raise ValueError(
             "predict needs a mixture, distribution or regression fitted to one data set."
         )
     if hasattr(model, "likelihood"):
         model.likelihood = _function(options.likelihood)
-    target = folder / model._results_file
+    target = folder / Handle(model).table_use.results_file
     InputFiles([Path(options.model), Path(options.data)]).refuse_to_replace([target])
     if target.exists() and not options.overwrite:
         raise ValueError(

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 
 from torchbayes.cli import job
+from torchbayes.clustering import profile_figure
+from torchbayes.clustering.model import Clustering
 from torchbayes.io import kinds
 from torchbayes.io.atomic import replacing
 from torchbayes.io.tables import Table
-from torchbayes.models import Clustering
-from torchbayes.plots import profiles
 from torchbayes.plots.canvas import colour
 
 #: Rows that the page draws on, and those that it lists for a cluster and of the outliers.
@@ -58,7 +58,10 @@ def write(path: Path, title: str, model: Clustering, table: Table, comparison: s
         _tag("pre", comparison) * bool(comparison),
     ]
     if count > 1 and not wide:
-        parts += [_tag("h2", "Their profiles"), _picture(profiles.figure(found), "Typical values")]
+        parts += [
+            _tag("h2", "Their profiles"),
+            _picture(profile_figure.figure(found), "Typical values"),
+        ]
     parts += [
         _tag("h2", "Other numbers of clusters"),
         _tag(

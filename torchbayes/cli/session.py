@@ -6,20 +6,24 @@ import contextlib
 import hashlib
 import math
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
-from torchbayes import kernels, models
+from torchbayes import backend, models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.cli.logger import Logger
-from torchbayes.fitting import reporting
-from torchbayes.fitting.run import Run
+from torchbayes.engine.run import Callback, Run
+from torchbayes.inference.algorithm import Monitored
 from torchbayes.io import atomic, saving
 from torchbayes.io.tables import PENGUINS, Table
+from torchbayes.models import Handle
+from torchbayes.report import reporting
+from torchbayes.report.callbacks import LogToLogger, progress_bar
 
 LOGS = "tensorboard"
 #: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
@@ -85,11 +89,12 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
     job.announce(table)
     data, validation = job.prepared(model, table, device), _validation(model, table, options)
 
-    if math.prod(data.rows.shape) <= SMALL_CELLS and model._takes_few_steps():
-        scope.enter_context(kernels.tensor_path())
+    if math.prod(data.rows.shape) <= SMALL_CELLS and Handle(model).takes_few_steps:
+        scope.enter_context(backend.tensor_path())
     folder.mkdir(parents=True, exist_ok=True)
     earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
     keeper = checkpoint.Checkpoint(
+        model,
         folder,
         {
             **identity,
@@ -99,7 +104,7 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
     try:
         if saved is None:
             keeper.write(None)
-        fitting = Run(model, data, saved and saved["run"])
+        fitting = Run(Handle(model), data, saved and saved["run"])
         _complete(fitting, model, keeper, validation, folder)
     except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
         for leftover in [
@@ -137,7 +142,7 @@ def _input_files(options: Any) -> InputFiles:
 
 def _replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
     """The files in the folder that this run would change."""
-    patterns = ["model.pt", "summary.json", checkpoint.NAME, model._results_file]
+    patterns = ["model.pt", "summary.json", checkpoint.NAME, Handle(model).table_use.results_file]
     patterns += [name for name in outputs.PATTERNS if name.endswith(".png")]
     patterns += command.further_files(model)
     earlier_config = folder / "config.yaml"
@@ -174,24 +179,32 @@ def _validation(model: models.Model, table: Table, options: Any) -> Any:
     rows = job.matching_table(
         _path(options.validation), table.names, len(table.names), parsers.form(options)
     )
-    return model._held_out(np.array(rows.values))
+    return Handle(model).held_out(np.array(rows.values))
+
+
+class _LogValidation(Callback):
+    """Logs the mean log density of held-out ``rows`` after each epoch."""
+
+    def __init__(self, model: Any, rows: Any, logger: Logger) -> None:
+        self.model = model
+        self.rows = rows
+        self.logger = logger
+
+    def after_step(self, run: Run, monitored: Monitored) -> None:
+        if self.rows is not None and (run.done or len(run.history) % run.epoch == 0):
+            run.publish(warning=False)
+            value = reporting.held_out(self.model.log_prob, self.rows)
+            reporting.log_step(self.logger, {"val_log_prob": value}, len(run.history))
 
 
 def _complete(
-    run: Run, model: Any, keeper: checkpoint.Checkpoint, validation: Any, folder: Path
+    run: Run, model: models.Model, keeper: checkpoint.Checkpoint, validation: Any, folder: Path
 ) -> None:
     logger = Logger(folder / LOGS, len(run.history) + 1)
-
-    def after_step(run: Run) -> None:
-        if validation is not None and (run.done or len(run.history) % run.epoch == 0):
-            run.publish(warning=False)
-            value = reporting.held_out(model.log_prob, validation)
-            reporting.log_step(logger, {"val_log_prob": value}, len(run.history))
-        keeper.after_step(run)
-
+    logging = [LogToLogger(Handle(model), logger), _LogValidation(model, validation, logger)]
     try:
-        with keeper.catching_interrupts():
-            run.complete(logger, True, after_step)
+        with keeper.catching_interrupts(), progress_bar(run, sys.stderr.isatty()) as bar:
+            run.complete([*logging, bar, keeper])
     finally:
         logger.experiment.close()
 
@@ -206,11 +219,18 @@ def _write(
     sources: InputFiles,
 ) -> None:
     """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
-    figures = model._figures(reporting.figure_rows(run.data))
+    figures = Handle(model).figures(reporting.figure_rows(run.data))
     pictures = {f"{name}.png": figure for name, figure in figures.items()}
-    written = ["model.pt", "config.yaml", "summary.json", model._results_file, *pictures, *more]
+    written = [
+        "model.pt",
+        "config.yaml",
+        "summary.json",
+        Handle(model).table_use.results_file,
+        *pictures,
+        *more,
+    ]
     saving.save(model, folder / "model.pt")
-    outputs.write_rows(model, table, folder / model._results_file)
+    outputs.write_rows(model, table, folder / Handle(model).table_use.results_file)
     for name, figure in pictures.items():
         with atomic.replacing(folder / name) as file:
             figure.savefig(file, format="png")

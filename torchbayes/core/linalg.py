@@ -21,7 +21,7 @@ def outer(vector: Tensor) -> Tensor:
     return vector.unsqueeze(-1) * vector.unsqueeze(-2)
 
 
-def may_look(value: Tensor) -> bool:
+def can_sync(value: Tensor) -> bool:
     """Whether branching on a value is free: it neither waits for a device nor breaks a graph."""
     return value.device.type == "cpu" and not torch.compiler.is_compiling()
 
@@ -41,7 +41,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     would wait for the device.
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
-    if not may_look(matrix):
+    if not can_sync(matrix):
         ridge = constants.eye(matrix.shape[-1], matrix) * (info > 0)[..., None, None]
         return torch.linalg.cholesky_ex(torch.addcmul(matrix, matrix.detach(), ridge, value=1e-6)).L
     if not info.any():

@@ -8,7 +8,9 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import kernels
+from torchbayes import backend
+from torchbayes.backend import launch_assign, launch_incomplete
+from torchbayes.backend.launch_assign import Assignment, fusable, fused
 from torchbayes.core import constants, draws
 from torchbayes.data.rows import Rows, chunk_cells
 from torchbayes.families import Components, Family, Statistics, Summary
@@ -16,8 +18,6 @@ from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.gaussian.tally import tally_for
 from torchbayes.families.student import LatentPrecisions
 from torchbayes.inference.student import variational as student
-from torchbayes.kernels import launch_assign, launch_incomplete
-from torchbayes.kernels.launch_assign import Assignment, fusable, fused
 
 
 def assign(
@@ -82,7 +82,7 @@ def label_statistics(
     Sums are taken about the rows ``near`` (S, 1 or width, D), where that saves digits.
     """
     members, normal = len(labels), type(family.empty((0, 0))) is Statistics
-    if normal and kernels.usable(near):
+    if normal and backend.usable(near):
         blank = Statistics.zeros((members, width), near.shape[-1], family.diagonal, near)
         components = Normals(near.double().expand_as(blank.mean), blank.scatter, blank.count)
         keys = labels.new_zeros(members, dtype=torch.int64)

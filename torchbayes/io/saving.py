@@ -9,11 +9,13 @@ from typing import Any
 import torch
 
 from torchbayes import models
+from torchbayes.clustering.model import Clustering
 from torchbayes.core.records import pack, unpack
-from torchbayes.fitting.migrations import FORMAT_VERSION, require_known_format
-from torchbayes.fitting.model import from_values
-from torchbayes.fitting.stateful import library_class
+from torchbayes.engine.migrations import FORMAT_VERSION, require_known_format
+from torchbayes.engine.stateful import library_class
 from torchbayes.io.atomic import replacing
+from torchbayes.models import Handle
+from torchbayes.models.bases.model import CLASSES, from_values
 
 #: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
 KEY = "torchbayes"
@@ -43,9 +45,9 @@ def load(
             f"{path} holds no torchbayes model; pass a file written by torchbayes.save."
         )
     model = rebuilt(contents[KEY]).to(device)
-    owner = vars(model).get("fixed_mixture") or model
+    owner = (model.fixed_mixture if isinstance(model, Clustering) else None) or model
     for name, function in code.items():
-        if name not in owner._options():
+        if name not in Handle(owner).options():
             raise TypeError(f"A {type(owner).__name__} takes no {name}; leave that out.")
         setattr(owner, name, function)
     return model
@@ -53,21 +55,21 @@ def load(
 
 def described(model: Any) -> dict[str, Any]:
     tensors: dict[str, torch.Tensor] = {}
-    options = {name: _saved_option(value) for name, value in model._options().items()}
+    options = {name: _saved_option(value) for name, value in Handle(model).options().items()}
     return {
         "format": FORMAT_VERSION,
         "class": library_class(model).__name__,
         "options": pack(options, tensors),
         "option_tensors": tensors,
         "state": dict(model.state_dict()),
-        "calls": model._calls,
+        "calls": Handle(model).draw_count,
     }
 
 
 def _saved_option(value: Any) -> Any:
     """A model becomes plain values. A function is left out, as files hold no code."""
     if isinstance(value, models.Model):
-        return {MODEL_OPTION: value._as_values()}
+        return {MODEL_OPTION: Handle(value).as_values()}
     return None if callable(value) else value
 
 
@@ -78,17 +80,17 @@ def _loaded_option(value: Any) -> Any:
 
 def rebuilt(description: dict[str, Any]) -> models.Model:
     require_known_format(description.get("format"))
-    if description.get("class") not in models.__all__:
+    if description.get("class") not in CLASSES:
         raise ValueError(
             f"The file holds an unknown model, {description.get('class')!r}; upgrade torchbayes."
         )
     try:
         options = unpack(description["options"], description["option_tensors"])
-        model = getattr(models, description["class"])(
+        model = CLASSES[description["class"]](
             **{name: _loaded_option(value) for name, value in options.items()}
         )
         model.load_state_dict(description["state"])
-        model._calls = description["calls"]
+        Handle(model).draw_count = description["calls"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"The saved model is incomplete ({error}); save it again.") from None
     return model

@@ -10,7 +10,7 @@ from torchbayes.core import ranks
 from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data
 from torchbayes.lightning.bases import LightningDataModule
-from torchbayes.models import Model, Shard, StudentTRegression
+from torchbayes.models import Handle, Model, Shard, StudentTRegression
 
 
 class FitData(LightningDataModule):
@@ -46,14 +46,14 @@ class FitData(LightningDataModule):
         return [0]
 
     def _prepared(self, model: Model, device: torch.device) -> Data:
-        if model._has_response == (self.y is None):
+        if Handle(model).table_use.has_response == (self.y is None):
             raise ValueError("FitData takes y for StudentTRegression, and for no other model.")
         x, y, weights = (
             self._own_share() if ranks.active() else (self.x, self.y, self.sample_weight)
         )
         if isinstance(model, StudentTRegression):
-            return model._prepare_pair(x, y, weights, device)
-        return model._prepare(x, weights, device)
+            return Handle(model).prepare_pair(x, y, weights, device)
+        return Handle(model).prepare(x, weights, device)
 
     def _own_share(self) -> tuple[Any, Any, Any]:
         x = self.x

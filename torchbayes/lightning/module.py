@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks
-from torchbayes.fitting import reporting
-from torchbayes.fitting.run import Run
+from torchbayes.engine.run import Run, Snapshot
 from torchbayes.io import saving
 from torchbayes.lightning.bases import LightningModule
 from torchbayes.lightning.data import FitData
-from torchbayes.models import Model
+from torchbayes.models import Handle, Model
+from torchbayes.report import reporting
+from torchbayes.report.callbacks import LogToLogger
 
 
 class FitModule(LightningModule):
@@ -38,7 +39,7 @@ class FitModule(LightningModule):
         # DDP, global_step and so ModelCheckpoint all need a parameter that an optimizer steps.
         self.anchor = torch.nn.Parameter(torch.zeros(()))
         self._run: Run | None = None
-        self._snapshot: dict[str, Any] | None = None
+        self._snapshot: Snapshot | None = None
 
     def forward(self, *rows: Any) -> Tensor:
         return self.model(*rows)
@@ -48,18 +49,18 @@ class FitModule(LightningModule):
 
     def on_train_start(self) -> None:
         snapshot = self._snapshot if self.trainer.ckpt_path else None
-        self._run = Run(self.model, self._data._prepared(self.model, self.device), snapshot)
+        self._run = Run(Handle(self.model), self._data._prepared(self.model, self.device), snapshot)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         run = self._run
         assert run is not None
         if not run.done:
             for _ in range(self.steps_per_epoch or run.epoch):
-                monitored = run.step(*self.loggers)
+                monitored = run.step(self._logging())
                 if run.done:
                     break
             run.publish()
-            for name, value in self.model._scalars(monitored).items():
+            for name, value in Handle(self.model).scalars(monitored).items():
                 self.log(
                     name, value, logger=False, prog_bar=name in list(monitored)[:2], batch_size=1
                 )
@@ -68,7 +69,8 @@ class FitModule(LightningModule):
 
     def on_train_end(self) -> None:
         if self._run is not None:
-            self._run.report(*self.loggers)
+            for callback in self._logging():
+                callback.after_fit(self._run)
 
     def validation_step(self, batch: Any, index: int) -> None:
         self._held_out("val_log_prob")
@@ -105,6 +107,9 @@ class FitModule(LightningModule):
         if not isinstance(data, FitData):
             raise TypeError("Pass the rows or DataLoader as datamodule=FitData(...).")
         return data
+
+    def _logging(self) -> list[LogToLogger]:
+        return [LogToLogger(Handle(self.model), logger) for logger in self.loggers]
 
     def _held_out(self, name: str) -> None:
         rows = self._data.validation

@@ -1,9 +1,8 @@
 """The modules that users fit: they check input, own the buffers and call the algorithms."""
 
 from torchbayes.data.sources import Shard
-from torchbayes.fitting.model import Model
 from torchbayes.models.augmentation import DataAugmentation
-from torchbayes.models.clustering import Clustering
+from torchbayes.models.bases.model import Handle, Model
 from torchbayes.models.gaussian import Gaussian
 from torchbayes.models.gibbs import GibbsMixture
 from torchbayes.models.gibbs_dp import GibbsDPMixture
@@ -17,12 +16,12 @@ from torchbayes.models.student_mixture import StudentTMixture
 from torchbayes.models.svdp import SVDPMixture
 
 __all__ = [
-    "Clustering",
     "DataAugmentation",
     "Gaussian",
     "GeneticLinkage",
     "GibbsDPMixture",
     "GibbsMixture",
+    "Handle",
     "IncompleteNormal",
     "Model",
     "NonConjugateDPMixture",

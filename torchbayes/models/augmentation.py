@@ -13,8 +13,8 @@ from torch import Generator, Tensor
 
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.fitting.algorithm import Monitored
-from torchbayes.fitting.augmentation import Augmentation
+from torchbayes.inference.algorithm import Monitored
+from torchbayes.models.bases.augmentation import Augmentation
 
 
 class DataAugmentation(Augmentation):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, distributions
 
 from torchbayes.core import linalg
-from torchbayes.fitting.single import SingleDistribution
+from torchbayes.models.bases.single import SingleDistribution
 
 
 class Gaussian(SingleDistribution):

@@ -11,13 +11,13 @@ from torchbayes import plots
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
-from torchbayes.fitting.chains import ChainSetup, by_data_set
-from torchbayes.fitting.finite_chains import FiniteChains, FiniteFit
-from torchbayes.fitting.mixture import MixtureModel
-from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
-from torchbayes.fitting.sampler import Sampler
-from torchbayes.fitting.sampling import kept, spaced
+from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
+from torchbayes.inference.mcmc.finite_chains import FiniteChains, FiniteFit
+from torchbayes.inference.mcmc.sampling import kept, spaced
 from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.sampler import Sampler
 from torchbayes.partitions import FiniteDirichlet
 
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.

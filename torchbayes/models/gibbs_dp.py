@@ -10,14 +10,14 @@ from torchbayes import plots
 from torchbayes.core import checks, draws
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
-from torchbayes.fitting.chains import ChainSetup, by_data_set
-from torchbayes.fitting.infinite_chains import InfiniteChains, InfiniteFit, Options
-from torchbayes.fitting.mixture import MixtureModel
-from torchbayes.fitting.partitioned import PartitionSampler
-from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
-from torchbayes.fitting.sampling import kept, spaced
+from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.infinite import UPDATES
+from torchbayes.inference.mcmc.infinite_chains import InfiniteChains, InfiniteFit, Options
+from torchbayes.inference.mcmc.sampling import kept, spaced
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.partitioned import PartitionSampler
 
 
 class GibbsDPMixture(PartitionSampler, MixtureModel):

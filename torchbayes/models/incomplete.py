@@ -13,13 +13,14 @@ from torchbayes.data.prepared import Data
 from torchbayes.families import NormalWishart, Statistics
 from torchbayes.families.base import checked
 from torchbayes.families.gaussian.densities import Normals, elliptical
-from torchbayes.fitting.algorithm import Monitored
-from torchbayes.fitting.augmentation import Augmentation, Augmented
-from torchbayes.fitting.density import DensityModel
-from torchbayes.fitting.priors import checked_prior, prior_for, require_room
-from torchbayes.fitting.sampling import Limits, SampledFit, kept, spaced
+from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.augmentation import incomplete
+from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept, spaced
 from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.priors import checked_prior, prior_for, require_room
+from torchbayes.models.bases.augmentation import Augmentation, Augmented
+from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.model import TableUse
 
 #: The predictive density averages about this many draws from each chain.
 DENSITY_DRAWS = 128
@@ -44,7 +45,7 @@ class IncompleteNormal(Augmentation, DensityModel):
     """
 
     _fitted: SampledFit
-    _results_file, _imputes = "scores.csv", True
+    _table_use = TableUse("scores.csv", imputes=True)
 
     def __init__(
         self,

@@ -12,9 +12,10 @@ from torch import Generator, Tensor
 from torchbayes.core import checks, draws
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.fitting.algorithm import Monitored
-from torchbayes.fitting.augmentation import Augmentation
+from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.augmentation.curve import draw_near_curve
+from torchbayes.models.bases.augmentation import Augmentation
+from torchbayes.models.bases.model import TableUse
 
 
 class GeneticLinkage(Augmentation):
@@ -33,7 +34,7 @@ class GeneticLinkage(Augmentation):
         seed: for a private generator; None follows ``torch.manual_seed``.
     """
 
-    _takes_counts = True
+    _table_use = TableUse(takes_counts=True)
 
     def __init__(
         self,

@@ -11,14 +11,15 @@ from torch.distributions import Distribution
 
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.families import Family, NormalGamma, programmed
-from torchbayes.families.programmed import Parameters, Program, Programmed
-from torchbayes.fitting.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
-from torchbayes.fitting.chains import by_data_set
-from torchbayes.fitting.mixture import MixtureModel
-from torchbayes.fitting.partitioned import PartitionSampler
-from torchbayes.fitting.sampling import kept
+from torchbayes.families import Family, NormalGamma, user_likelihood
+from torchbayes.families.user_likelihood import Parameters, Program, UserLikelihood
+from torchbayes.inference.mcmc.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
+from torchbayes.inference.mcmc.chains import by_data_set
+from torchbayes.inference.mcmc.sampling import kept
 from torchbayes.inference.predictive import Mixture
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.model import TableUse
+from torchbayes.models.bases.partitioned import PartitionSampler
 
 NO_CODE = (
     "Files hold no code: pass it again, as in torchbayes.load(path, {0}=...), or set model.{0}."
@@ -45,7 +46,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
     """
 
     _fitted: AuxiliaryFit
-    _results_file = "labels.csv"
+    _table_use = TableUse("labels.csv")
 
     def __init__(
         self,
@@ -64,7 +65,9 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
             raise TypeError(f"prior must be a dict of torch distributions by name, not {prior!r}.")
         if likelihood is not None and not callable(likelihood):
             raise TypeError(f"likelihood must be a function, not {likelihood!r}.")
-        self.prior = prior and {n: programmed.as_distribution(n, law) for n, law in prior.items()}
+        self.prior = prior and {
+            n: user_likelihood.as_distribution(n, law) for n, law in prior.items()
+        }
         self.likelihood = likelihood
         self.alpha = None if alpha is None else checks.positive("alpha", alpha)
         self._set_schedule(chains, warmup, draws, thin)
@@ -88,7 +91,9 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         return getattr(self, name)
 
     def _options(self) -> dict[str, Any]:
-        described = {name: programmed.as_values(law) for name, law in (self.prior or {}).items()}
+        described = {
+            name: user_likelihood.as_values(law) for name, law in (self.prior or {}).items()
+        }
         return {
             **super()._options(),
             "prior": described if described and all(described.values()) else None,
@@ -106,7 +111,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         parameters = parameters.where(count > 0, parameters[:, :1])
         fields = {"likelihood": self._code("likelihood"), "dim": self._fitted["n_features"]}
         return Mixture(
-            Programmed.unchecked(parameters=parameters, **fields), count.log().log_softmax(-1)
+            UserLikelihood.unchecked(parameters=parameters, **fields), count.log().log_softmax(-1)
         )
 
     def _density(self) -> Mixture:

@@ -17,13 +17,13 @@ from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 from torchbayes.data.sources import Shard
-from torchbayes.fitting import reporting
-from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, single
-from torchbayes.fitting.maximising import LikelihoodFit
-from torchbayes.fitting.priors import require_room
-from torchbayes.fitting.run import Run
+from torchbayes.inference.priors import require_room
 from torchbayes.inference.student import em, expectation, tails
 from torchbayes.inference.student.expectation import Estimate, Problem
+from torchbayes.inference.student.maximising import LikelihoodFit
+from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, single
+from torchbayes.models.bases.model import Handle, TableUse
+from torchbayes.report import reporting
 
 #: The noise variance stays above this share of the response's.
 FLOOR = 1e-20
@@ -37,7 +37,7 @@ class StudentTRegression(LikelihoodModel):
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
     """
 
-    _results_file, _has_response = "predictions.csv", True
+    _table_use = TableUse("predictions.csv", has_response=True)
 
     def __init__(self, *, df: float | None = None) -> None:
         super().__init__()
@@ -53,7 +53,7 @@ class StudentTRegression(LikelihoodModel):
         progress: bool = False,
     ) -> Self:
         """Fit predictors (*batch, N, D) to responses (*batch, N). Neither may hold NaN."""
-        Run(self, self._prepare_pair(x, y, sample_weight)).complete(logger, progress)
+        Handle(self).fit(self._prepare_pair(x, y, sample_weight), logger, progress)
         return self
 
     @property

@@ -8,8 +8,8 @@ from torch import Tensor, distributions
 
 from torchbayes.core import linalg
 from torchbayes.data import inputs
-from torchbayes.fitting.likelihood import require_one_feature
-from torchbayes.fitting.single import SingleDistribution
+from torchbayes.models.bases.likelihood import require_one_feature
+from torchbayes.models.bases.single import SingleDistribution
 
 
 class StudentT(SingleDistribution):

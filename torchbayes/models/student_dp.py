@@ -10,12 +10,12 @@ from torch import Tensor, distributions
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.families.student import FIRST_DF, HeavyTailed
-from torchbayes.fitting.likelihood import student_mixture
-from torchbayes.fitting.priors import PriorChoice, checked_covariance
-from torchbayes.fitting.variational import Searching
-from torchbayes.fitting.variational_mixture import VariationalMixture
+from torchbayes.inference.priors import PriorChoice, checked_covariance
+from torchbayes.inference.variational.algorithms import Searching
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.variational.sequential import MINIBATCH
+from torchbayes.models.bases.likelihood import student_mixture
+from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import DirichletProcess
 
 MOST_CLUSTERS = 200

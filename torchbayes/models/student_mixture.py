@@ -14,13 +14,13 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.defaults import COVARIANCES, default_prior
 from torchbayes.families.gaussian.densities import Elliptical
-from torchbayes.fitting.likelihood import LikelihoodModel, robust_variance, student_mixture
-from torchbayes.fitting.maximising import LikelihoodFit
-from torchbayes.fitting.mixture import MixtureModel
-from torchbayes.fitting.priors import checked_covariance, require_room
 from torchbayes.inference import starts
 from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.priors import checked_covariance, require_room
 from torchbayes.inference.student.expectation import Estimate, Problem
+from torchbayes.inference.student.maximising import LikelihoodFit
+from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, student_mixture
+from torchbayes.models.bases.mixture import MixtureModel
 
 
 class StudentTMixture(LikelihoodModel, MixtureModel):

@@ -9,14 +9,14 @@ from torch import Tensor
 from torchbayes.core import checks, draws
 from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import Family
-from torchbayes.fitting import reporting, variational
-from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
-from torchbayes.fitting.stateful import plain_arithmetic
-from torchbayes.fitting.variational import Searching, Streaming, VariationalFit
-from torchbayes.fitting.variational_mixture import VariationalMixture
-from torchbayes.inference.variational import elbo, merges, stream
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.variational import algorithms, elbo, merges, stream
+from torchbayes.inference.variational.algorithms import Searching, Streaming, VariationalFit
+from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import process
+from torchbayes.report import reporting
 
 #: Calls of ``partial_fit`` that ``history`` remembers.
 STREAM_HISTORY = 128
@@ -86,7 +86,7 @@ class SVDPMixture(VariationalMixture):
                 )
             current, values = algorithm.advanced(fit["stream"], fit["seed"])
             now = algorithm.finish({"stream": current, "round": 1}, None)
-            recent = variational.remembered(fit.get("recent"), values, STREAM_HISTORY)
+            recent = algorithms.remembered(fit.get("recent"), values, STREAM_HISTORY)
         for note in set(now["notes"]) - set(fit.get("notes", ())):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
@@ -106,8 +106,8 @@ class SVDPMixture(VariationalMixture):
         with plain_arithmetic(data.rows.device):
             start = elbo.unscored(*self._posterior())
             end = elbo.passes(start, choice.rows, settings, checks.whole("passes", passes))
-            fit = variational.reported(end.prior, merges.pruned(end.statistics), settings)
-            values = variational.monitored(choice, end.elbo, fit["statistics"], {})
+            fit = algorithms.reported(end.prior, merges.pruned(end.statistics), settings)
+            values = algorithms.monitored(choice, end.elbo, fit["statistics"], {})
         history = {name: value[None] for name, value in values.items()}
         fit = {**fit, "history": history, "seed": before["seed"], "columns": before["columns"]}
         self._adopt(fit, data)

@@ -10,14 +10,13 @@ from torch import Tensor
 from torchbayes.core import checks, draws, linalg, ranks
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
+from torchbayes.engine.stateful import Stateful, plain_arithmetic
 from torchbayes.families import Family, Summary
-from torchbayes.fitting import variational
-from torchbayes.fitting.priors import PriorChoice, checked_covariance, checked_prior
-from torchbayes.fitting.stateful import Stateful, plain_arithmetic
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, stream
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.variational import algorithms, merges, stream
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.models import SVDPMixture
+from torchbayes.models import Handle, SVDPMixture
 from torchbayes.partitions import DirichletProcess
 
 
@@ -125,10 +124,10 @@ class DPMixtureLayer(Stateful):
         statistics = stream.reported(current, settings, True).widened(self.max_clusters)
         prior = None if settings.learn else current.prior[0, 0]
         mixture = SVDPMixture(prior=prior, covariance=self.covariance, alpha=self.alpha)
-        fit = variational.reported(current.prior, statistics, settings)
+        fit = algorithms.reported(current.prior, statistics, settings)
         fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
         fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
-        mixture._adopt(fit, prepare(current.prior.mean[0].float(), None))
+        Handle(mixture).adopt(fit, prepare(current.prior.mean[0].float(), None))
         return mixture
 
     def extra_repr(self) -> str:
@@ -145,7 +144,7 @@ class DPMixtureLayer(Stateful):
                 rows, seed = ranks.gather_rows(rows, 0), ranks.gather(seed)[0]
             if not len(rows):
                 return
-            if linalg.may_look(rows) or not stream.quiet(current, len(rows)):
+            if linalg.can_sync(rows) or not stream.quiet(current, len(rows)):
                 current, reported = self._advanced(current, rows, int(seed))
             else:
                 held = state["stream"]
@@ -160,7 +159,7 @@ class DPMixtureLayer(Stateful):
         """The stream after these rows, and the clusters to report."""
         if inputs.inspect_cells(rows)[0]:
             raise ValueError("The layer's input holds NaN; its statistics were left as they were.")
-        if not linalg.may_look(rows) and current.weights[:, : current.filled].eq(0).any():
+        if not linalg.can_sync(rows) and current.weights[:, : current.filled].eq(0).any():
             checks.warn("The layer passed over a batch with NaN or infinity; look for its cause.")
         weights = rows.new_ones(1, len(rows))
         current, _ = stream.advance(current, rows[None], weights, self._settings, True, seed)
@@ -179,7 +178,7 @@ class DPMixtureLayer(Stateful):
     def _progress(self) -> list[int]:
         """The buffer of that name. Off the CPU it is read only if something else has written it."""
         progress = self.get_buffer("progress")
-        if self._known is None or linalg.may_look(progress) or self._known[0] != self._stamp():
+        if self._known is None or linalg.can_sync(progress) or self._known[0] != self._stamp():
             return progress.tolist()
         return self._known[1]
 

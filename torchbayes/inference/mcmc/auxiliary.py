@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record
-from torchbayes.families.programmed import Program
+from torchbayes.families.user_likelihood import Program
 from torchbayes.partitions import PartitionPrior
 
 #: Auxiliary parameters that a row is offered, and spare draws to replace those that are taken.
@@ -125,8 +125,8 @@ def _table(program: Program, theta: Tensor, x: Tensor) -> Tensor:
 def _relabelled(
     chain: AuxiliaryChain, program: Program, x: Tensor, generator: Generator
 ) -> AuxiliaryChain:
-    from torchbayes.kernels import runtime
-    from torchbayes.kernels.auxiliary import auxiliary
+    from torchbayes.backend.cpu import runtime
+    from torchbayes.backend.cpu.auxiliary import auxiliary
 
     (members, width), theta = chain.count.shape, chain.theta
     keys = draws.new_keys(members, generator, x.device).cpu().numpy()

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.launch_labels import LabelKernels, label_kernels
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.assign import assign, label_statistics
 from torchbayes.inference.mcmc import label_updates, split_merge
-from torchbayes.kernels.launch_labels import LabelKernels, label_kernels
 from torchbayes.partitions import PartitionPrior
 
 #: Up to this many rows a kernel makes several split-merge proposals in the time of one otherwise.

@@ -9,13 +9,13 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import kernels
+from torchbayes import backend
+from torchbayes.backend.launch_labels import fused_polya
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
 from torchbayes.families.gaussian.densities import Normals
-from torchbayes.kernels.launch_labels import fused_polya
 from torchbayes.partitions import PartitionPrior
 
 
@@ -60,7 +60,7 @@ def polya(
     alone = prior.summarise_each(x, torch.ones_like(uniforms))
     atoms = prior.posterior(concatenate([statistics, alone], 1)).draw(generator)
     fresh, urn = prior.predictive().log_prob(x)[:, 0], partition.kernel_form()
-    if isinstance(atoms, Normals) and urn and kernels.usable(x):
+    if isinstance(atoms, Normals) and urn and backend.usable(x):
         return fused_polya(x, atoms, fresh, labels, keys, partition.concentration(fresh), urn[1])
     count, width = statistics.count, statistics.count.shape[1]
     held: Components = atoms[:, :width]

@@ -147,7 +147,7 @@ def _floored(scale: Tensor, floor: Tensor, blind: bool = False) -> tuple[Tensor,
         return scale.maximum(floor), (scale <= floor).flatten(2).any(-1)
     above = torch.addcmul(scale, floor[..., None], constants.eye(scale.shape[-1], scale), value=-1)
     pinned = torch.linalg.cholesky_ex(above).info > 0
-    if blind or (linalg.may_look(scale) and not pinned.any()):
+    if blind or (linalg.can_sync(scale) and not pinned.any()):
         return scale, pinned
     units = linalg.outer(floor.sqrt())
     values, vectors = torch.linalg.eigh(scale / units)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbayes.backend.launch_assign import fusable, fused
 from torchbayes.core import constants, linalg
 from torchbayes.core.records import Record
 from torchbayes.core.special import student_constant
@@ -17,7 +18,6 @@ from torchbayes.families import Statistics
 from torchbayes.families.gaussian.densities import Elliptical, Normals, Students, elliptical
 from torchbayes.families.gaussian.tally import Tally
 from torchbayes.inference.student import tails
-from torchbayes.kernels.launch_assign import fusable, fused
 
 #: Up to this many rows in all, a single distribution does not repay loading the kernel.
 FUSED_ROWS = 20_000

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.backend.launch_assign import Assignment
 from torchbayes.core.special import LOG_2PI
 from torchbayes.data.rows import Rows
 from torchbayes.families.student import LatentPrecisions, TailedStatistics
 from torchbayes.inference.student import expectation, tails
-from torchbayes.kernels.launch_assign import Assignment
 
 #: A learned df stays between these; beyond the upper one a component is normal to all purposes.
 LEAST_DF, MOST_DF = 0.5, 1000.0

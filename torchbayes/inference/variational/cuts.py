@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import kernels
+from torchbayes import backend
+from torchbayes.backend import launch_cuts
 from torchbayes.core import draws, linalg
 from torchbayes.core.special import running_sum
-from torchbayes.kernels import launch_cuts
 
 #: Directions that start from random rows, and are then moved by two-means steps.
 RANDOM_DIRECTIONS = 4
@@ -48,7 +48,7 @@ def proposed(z: Tensor, weights: Tensor, rounding: Tensor, generator: Generator 
     shares = weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)
     uniforms = draws.uniform(z.new_empty(RANDOM_DIRECTIONS + 1), generator)
     offered = _eigenvectors(z, shares, rounding) if 1 < dim <= EIGEN_FEATURES else z[:, :0]
-    if kernels.usable(z):
+    if backend.usable(z):
         return Cuts(*launch_cuts.fused(z, weights, rounding, uniforms, offered, BINS, REACH))
     weighted, columns = z * shares[..., None], z.mT.contiguous()
     anchors = z.take_along_dim(draws.pick(weights, uniforms.expand(count, -1))[..., None], 1)

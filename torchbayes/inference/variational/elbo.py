@@ -15,14 +15,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchbayes.backend import launch_passes
+from torchbayes.backend.launch_passes import Passed
+from torchbayes.backend.launch_sticks import elbo_term, expected_log_weights
+from torchbayes.backend.launch_wishart import adapted, expected, log_marginal
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
 from torchbayes.inference.assign import assign
-from torchbayes.kernels import launch_passes
-from torchbayes.kernels.launch_passes import Passed
-from torchbayes.kernels.launch_sticks import elbo_term, expected_log_weights
-from torchbayes.kernels.launch_wishart import adapted, expected, log_marginal
 from torchbayes.partitions import PartitionPrior
 
 #: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass

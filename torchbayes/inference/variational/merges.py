@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.backend import launch_pairs
+from torchbayes.backend.launch_sticks import merge_gain
+from torchbayes.backend.launch_wishart import log_marginal
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
-from torchbayes.kernels import launch_pairs
-from torchbayes.kernels.launch_sticks import merge_gain
-from torchbayes.kernels.launch_wishart import log_marginal
 from torchbayes.partitions import PartitionPrior
 
 NEIGHBOURS = 3

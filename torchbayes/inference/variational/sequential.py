@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes import kernels
+from torchbayes import backend
+from torchbayes.backend.launch_sequential import REPEATS, fused
 from torchbayes.core import constants, linalg
 from torchbayes.core.special import running_sum
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.kernels.launch_sequential import REPEATS, fused
 
 #: Past these dimensions the exact pass is too slow to serve as a mere starting point.
 EXACT_FEATURES = {False: 24, True: 64}
@@ -31,7 +31,7 @@ def absorb(
     """
     x, weights = x.double(), weights.double()
     missing = bool(x.isnan().any())
-    if settings.minibatch is None and kernels.usable(x) and not missing:
+    if settings.minibatch is None and backend.usable(x) and not missing:
         form, urn = prior.kernel_form(), settings.partition.kernel_form()
         if form and urn and (exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]):
             assert isinstance(statistics, Statistics)
@@ -41,7 +41,7 @@ def absorb(
     births, start = torch.zeros_like(weights[:, 0]), 0
     seen = int(statistics.count.sum(-1).min())
     # Counting the free slots waits for a device, so there many are kept, and counted seldom.
-    spare, least = 0, 1 if linalg.may_look(x) else 8
+    spare, least = 0, 1 if linalg.can_sync(x) else 8
     while start < x.shape[1]:
         length = step_length(seen + start, largest)
         part, mass = x[:, start : start + length], weights[:, start : start + length]

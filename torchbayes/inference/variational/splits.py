@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.launch_wishart import log_marginal
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
@@ -19,7 +20,6 @@ from torchbayes.inference.variational.elbo import (
     passes,
     unscored,
 )
-from torchbayes.kernels.launch_wishart import log_marginal
 
 #: Rows of one cluster that a trial uses, unless there are many features.
 TRIAL_ROWS = 1024

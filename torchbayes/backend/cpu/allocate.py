@@ -1,0 +1,99 @@
+"""Split-merge proposals by sequential allocation (Dahl and Newcomb, 2022), many to a call."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchbayes.backend.cpu.posteriors import COUNT, LANES, clear, constant, marked, shift, tails
+from torchbayes.backend.cpu.runtime import helper, kernel, uniform
+from torchbayes.backend.cpu.simd import fill, narrow, store
+
+Array = np.ndarray
+#: The table's first two slots are the sides, and this one is their union.
+BOTH = 2
+
+
+@helper
+def _members(own: Array, first: int, second: int, key: int, order: Array) -> int:
+    """Put the two anchors, and then the other rows of their clusters shuffled, into ``order``."""
+    order[0], order[1], count = first, second, 2
+    for row in range(len(own)):
+        if row != first and row != second and (own[row] == own[first] or own[row] == own[second]):
+            place = 2 + np.int64(uniform(key + row) * (count - 1))
+            order[count] = order[place]
+            order[place] = row
+            count += 1
+    return count
+
+
+@kernel
+def allocate(
+    first: int,
+    stride: int,
+    x: Array,
+    owners: Array,
+    kind: int,
+    vectors: Array,
+    blanks: Array,
+    alpha: Array,
+    discount: float,
+    keys: Array,
+    labels: Array,
+    occupied: Array,
+    proposals: int,
+    events: Array,
+    table: Array,
+    work: Array,
+    scores: Array,
+    book: Array,
+) -> None:
+    """Change ``labels`` (S, N), and count splits tried and made, then merges, in ``events`` (S, 4).
+
+    ``occupied`` (S,) is the number of clusters at the start.
+    Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
+    over rows, of the weighted predictives under the two sides against that under their union.
+    """
+    size, counted, order, sides = x.shape[1], book[0], book[1], book[2]
+    for s in range(first, len(labels), stride):
+        rows, own, prior, total, spare = x[owners[s]], labels[s], vectors[s], 0, 0
+        for row in range(size):
+            counted[total] = row
+            total, spare = total + (own[row] >= 0), spare if spare > own[row] else own[row] + 1
+        clusters = occupied[s]
+        for proposal in range(proposals if total > 1 else 0):
+            key = keys[s] + proposal * (2 * size + 3)
+            one = np.int64(uniform(key) * total)
+            another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
+            kept, other = own[counted[one]], own[counted[another]]
+            splitting = kept == other
+            ratio = math.log(alpha[s] + discount * (clusters - 1 + splitting))
+            for slot in range(LANES):
+                clear(table, slot, blanks[s])
+            length = _members(own, counted[one], counted[another], key + 3, order)
+            for place in range(length):
+                values, count = rows[order[place]], narrow(table, (COUNT, 0))
+                score = constant(count, table, 0, kind, prior, discount)
+                store(
+                    scores, (0,), score + tails(values, fill(count, 1), table, 0, kind, prior, work)
+                )
+                if place < 2:
+                    side, apart = place, scores[place]
+                else:
+                    likelier = 1 if scores[1] > scores[0] else 0
+                    odds = math.exp(scores[1 - likelier] - scores[likelier])
+                    apart = scores[likelier] + math.log(1 + odds)
+                    stays = uniform(key + 3 + size + place) * (1 + odds) < 1
+                    side = likelier if stays else 1 - likelier
+                    side = side if splitting else int(own[order[place]] == other)
+                ratio, sides[place] = ratio + apart - scores[BOTH], side
+                sign = marked(table, 0, side) + marked(table, 0, BOTH)
+                shift(values, sign, table, 0, kind, prior, work)
+            column = 0 if splitting else 2
+            events[s, column] += 1
+            if math.log(uniform(key + 2)) < (ratio if splitting else -ratio):
+                events[s, column + 1] += 1
+                for place in range(length):
+                    own[order[place]] = spare if splitting and sides[place] else kept
+                spare, clusters = spare + splitting, clusters + 2 * splitting - 1

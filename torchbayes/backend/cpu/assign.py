@@ -1,0 +1,208 @@
+"""One fused pass: score rows against elliptical components, share them out, and add statistics.
+
+A tile of rows is transposed so that each vector lane holds one row. With few features the
+statistics are summed in lanes too. Otherwise each component queues the rows it has a share
+of, which are few, and multiplies them out when the queue fills.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchbayes.backend.cpu import simd
+from torchbayes.backend.cpu.runtime import aligned, kernel, uniform
+from torchbayes.backend.cpu.scores import (
+    LABEL,
+    TOP,
+    UNIFORM,
+    WEIGHT,
+    responsibilities_of,
+    reweigh,
+    score_diagonal,
+    score_full,
+    student_log_density,
+)
+from torchbayes.backend.cpu.simd import fill, store, wide
+from torchbayes.backend.cpu.sums import add_dense, drain_dense, drain_queue, recentre
+
+Array = np.ndarray
+#: The most features for which sums are kept in lanes. Heavy tails share every row, so gain longer.
+DENSE_FEATURES = {"normal": 4, "student": 10}
+QUEUE = 64
+#: Tiles summed in the rows' precision before the sums move to float64.
+DRAIN_TILES = 32
+
+
+def dense(dim: int, student: bool) -> bool:
+    return dim <= DENSE_FEATURES["student" if student else "normal"]
+
+
+def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -> list[Array]:
+    """The working arrays of :func:`assign`."""
+    span = simd.WIDE_BYTES // dtype.itemsize
+    sums = width * (dim + 1) * (dim + 2) // 2 * dense(dim, student)
+    arrays = []
+    for heights, columns, kind in (
+        ((dim, dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
+        ((QUEUE + span, QUEUE + span, width, width + 1), padded, dtype),
+        ((width,), QUEUE + span, dtype),
+        ((width,), QUEUE + span, np.int64),
+        ((4,), width, np.int64),
+    ):
+        block = aligned(sum(heights), columns, kind)
+        for height in heights:
+            arrays.append(block[:height])
+            block = block[height:]
+    return arrays
+
+
+@kernel
+def assign(
+    first: int,
+    stride: int,
+    x: Array,
+    owners: Array,
+    weights: Array,
+    weight_owners: Array,
+    loc: Array,
+    whiten: Array,
+    offset: Array,
+    df: Array,
+    origins: Array,
+    diagonal: bool,
+    keys: Array,
+    labels: Array,
+    keep: bool,
+    best: Array,
+    shares: Array,
+    listed: Array,
+    out: Array,
+    totals: Array,
+    tile: Array,
+    deviations: Array,
+    lanes: Array,
+    scores: Array,
+    responsibilities: Array,
+    sums: Array,
+    kept: Array,
+    plain: Array,
+    weighted: Array,
+    centre: Array,
+    bias: Array,
+    queue_weights: Array,
+    queue_rows: Array,
+    book: Array,
+) -> None:
+    """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
+
+    ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
+    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities.
+    With ``keep``, rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing
+    one. With ``df`` (S, K) the components are Student-t. ``totals`` (S, parts, 1 + tail sums,
+    lanes) is added to, lane by lane.
+
+    The rest may be empty. ``best`` (S, N) receives each row's highest score. ``shares`` (S, K, N
+    padded) receives the responsibilities, in place of any statistics. ``listed`` (S, tiles, K)
+    says which components a tile is scored against, and loses those that take no share of it.
+    """
+    (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
+    span, hard, student, in_lanes = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
+    occupied, shortlist, queued, place, origin = book[0], book[1], book[2], book[3], bias[width]
+    part_rows = -(-size // (parts * span)) * span
+
+    for task in range(first, members * parts, stride):
+        s, part = task // parts, task % parts
+        rows, factors, result, total = x[owners[s]], whiten[s], out[s, part], totals[s, part]
+        for j in range(dim):
+            origin[j] = loc[s, origins[s], j]
+        present = 0
+        for k in range(width):
+            if offset[s, k] > -np.inf:
+                occupied[present], place[k] = k, present
+                present += 1
+                for i in range(dim):
+                    centre[k, i], shift = loc[s, k, i], 0.0
+                    for j in range(i if diagonal else 0, i + 1):
+                        shift += factors[k, 0 if diagonal else i, j] * (origin[j] - loc[s, k, j])
+                    bias[k, i] = shift
+        begin, end = part * part_rows, min((part + 1) * part_rows, size)
+        for start in range(begin, end if present else begin, span):
+            count, final, number = min(span, end - start), start + span >= end, start // span
+            drained = final or (in_lanes and number % DRAIN_TILES == DRAIN_TILES - 1)
+            live, used = shortlist, 0
+            for n in range(present if len(listed) and not drained else 0):
+                shortlist[used] = occupied[n]
+                used += listed[s, number, occupied[n]]
+            if not used:
+                live, used = occupied, present
+            store(lanes, (WEIGHT, 0), fill(wide(lanes, (WEIGHT, 0)), 1))
+            for lane in range(count if len(weights) else 0):
+                lanes[WEIGHT, lane] = weights[weight_owners[s], start + lane]
+            for lane in range(count, span):
+                lanes[WEIGHT, lane] = 0
+            busy = simd.positive_bits(wide(lanes, (WEIGHT, 0))) != 0
+            if busy:
+                block = rows[start : start + count]
+                for j in range(dim):
+                    middle = origin[j]
+                    for lane in range(count):
+                        tile[j, lane] = block[lane, j] - middle
+                    for lane in range(count, span):
+                        tile[j, lane] = 0
+                if diagonal:
+                    score_diagonal(tile, factors, bias, live, used, offset[s], scores)
+                else:
+                    for n in range(used):
+                        square = score_full(tile, factors[live[n]], bias[live[n]], dim)
+                        store(scores, (n, 0), offset[s, live[n]] - square * 0.5)
+                for n in range(used if student else 0):
+                    student_log_density(scores, n, offset[s, live[n]], df[s, live[n]], dim, kept)
+                if hard:
+                    key = keys[s] + start
+                    for lane in range(span):
+                        lanes[UNIFORM, lane] = uniform(key + lane)
+                    store(lanes, (LABEL, 0), fill(wide(lanes, (LABEL, 0)), -1))
+                    for lane in range(count if keep else 0):
+                        if labels[s, start + lane] >= 0:
+                            lanes[LABEL, lane] = place[labels[s, start + lane]]
+                responsibilities_of(scores, responsibilities, used, lanes, hard, student, total)
+                for n in range(used if student else 0):
+                    reweigh(responsibilities, n, df[s, live[n]], dim, kept, total, live[n])
+            for lane in range(count if len(best) else 0):
+                best[s, start + lane] = lanes[TOP, lane]
+            for lane in range(count if hard else 0):
+                chosen = live[np.int64(lanes[LABEL, lane])] if lanes[WEIGHT, lane] > 0 else -1
+                labels[s, start + lane] = chosen
+            for n in range(used if busy or drained else 0):
+                k, share = live[n], wide(responsibilities, (n, 0))
+                bits = simd.positive_bits(share) if busy else 0
+                if len(listed):
+                    listed[s, number, k] = bits != 0
+                if len(shares):
+                    if bits:
+                        store(shares, (s, k, start), share)
+                    continue
+                if in_lanes:
+                    if bits:
+                        add_dense(tile, share, k, centre[k], origin, deviations, sums)
+                    if drained:
+                        drain_dense(sums, k, dim, diagonal, result[k])
+                    continue
+                length = queued[k]
+                while bits:
+                    lane = simd.lowest_bit(bits)
+                    queue_rows[k, length], queue_weights[k, length] = (
+                        start + lane,
+                        responsibilities[n, lane],
+                    )
+                    bits &= bits - 1
+                    length += 1
+                if length >= QUEUE or (final and length):
+                    drain_queue(
+                        rows, queue_rows[k], queue_weights[k], length, centre[k], diagonal,
+                        plain, weighted, result[k],
+                    )  # fmt: skip
+                    length = 0
+                queued[k] = length
+        for k in range(width):
+            recentre(result[k], centre[k], dim, diagonal, x.itemsize == 4)

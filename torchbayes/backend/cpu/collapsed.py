@@ -1,0 +1,144 @@
+"""The collapsed Gibbs sweep of a Dirichlet-process mixture: algorithm 3 of Neal (2000)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchbayes.backend.cpu import simd
+from torchbayes.backend.cpu.posteriors import (
+    COUNT,
+    INSIDE,
+    LANES,
+    OUTSIDE,
+    clear,
+    constant,
+    marked,
+    shift,
+    tails,
+)
+from torchbayes.backend.cpu.runtime import helper, kernel, uniform
+from torchbayes.backend.cpu.simd import if_less, narrow, store
+
+Array = np.ndarray
+
+
+@helper
+def _rebuild(
+    rows: Array, own: Array, table: Array, blank: Array, kind: int, prior: Array, work: Array
+) -> None:
+    for slot in range(table.shape[1]):
+        clear(table, slot, blank)
+    for row in range(len(own)):
+        if own[row] >= 0:
+            k = own[row] // LANES * LANES
+            shift(rows[row], marked(table, k, own[row]), table, k, kind, prior, work)
+
+
+@helper
+def _refresh(table: Array, k: int, kind: int, prior: Array, discount: float) -> None:
+    for inside in range(2):
+        count = simd.maximum(narrow(table, (COUNT, k)) - inside, 0)
+        store(table, (OUTSIDE + inside, k), constant(count, table, k, kind, prior, discount))
+
+
+@helper
+def _drawn(
+    x: Array,
+    old: int,
+    empty: int,
+    used: int,
+    founding: float,
+    chance: float,
+    table: Array,
+    kind: int,
+    prior: Array,
+    work: Array,
+    scores: Array,
+) -> int:
+    """A slot for a row still in ``old``: one in use, or ``empty``, of log weight ``founding``."""
+    best = simd.fill(narrow(scores, (0,)), -1e300)
+    for k in range(0, used, LANES):
+        inside = marked(table, k, old)
+        score = if_less(inside, 0.5, narrow(table, (OUTSIDE, k)), narrow(table, (INSIDE, k)))
+        score = score + tails(x, 1 - 2 * inside, table, k, kind, prior, work)
+        new_slot = marked(table, k, empty)
+        score = score + new_slot * founding
+        score = if_less(narrow(table, (COUNT, k)) + new_slot, 0.5, -1e300, score)
+        best = simd.maximum(best, score)
+        store(scores, (k,), score)
+    top, mass = simd.largest(best), 0.0
+    for k in range(0, used, LANES):
+        score = narrow(scores, (k,)) - top
+        share = if_less(score, -40, 0, simd.exp(score))
+        mass += simd.total(share)
+        store(scores, (k,), share)
+    new, left = 0, chance * mass
+    for k in range(used - 1):
+        left -= scores[k]
+        new += left > 0
+    return new
+
+
+@kernel
+def collapsed(
+    first: int,
+    stride: int,
+    x: Array,
+    owners: Array,
+    kind: int,
+    vectors: Array,
+    blanks: Array,
+    alpha: Array,
+    discount: float,
+    keys: Array,
+    labels: Array,
+    progress: Array,
+    table: Array,
+    work: Array,
+    scores: Array,
+) -> None:
+    """Change ``labels`` (S, N) from row ``progress`` (S,) on. A new cluster takes the first gap.
+
+    A member stops early if it fills the table, so that the caller can offer a wider one.
+    """
+    size, slots = x.shape[1], table.shape[1]
+    for s in range(first, len(labels), stride):
+        rows, own, prior, blank = x[owners[s]], labels[s], vectors[s], blanks[s]
+        row, lost, moved, empty, used = progress[s], 1, True, 0, 0
+        founding = 0.0
+        while row < size:
+            old, values = int(own[row]), rows[row]
+            if old < 0:
+                row += 1
+                continue
+            if lost:
+                _rebuild(rows, own, table, blank, kind, prior, work)
+                for k in range(0, slots, LANES):
+                    _refresh(table, k, kind, prior, discount)
+            if table[COUNT, old] == 1:  # the row's own cluster goes with it
+                clear(table, old, blank)
+                _refresh(table, old // LANES * LANES, kind, prior, discount)
+                old, moved = -1, True
+            if moved:
+                empty, used, clusters = slots, 0, 0
+                for k in range(slots):
+                    clusters += table[COUNT, k] > 0
+                    if table[COUNT, k] > 0 or empty == slots:
+                        used, empty = k + 1, empty if table[COUNT, k] > 0 else k
+                if empty == slots:
+                    break
+                founding = math.log(alpha[s] + discount * clusters)
+            chance = uniform(keys[s] + row)
+            new = _drawn(
+                values, old, empty, used, founding, chance, table, kind, prior, work, scores
+            )
+            own[row], lost, moved = new, 0, new != old
+            for k in range(0, used if moved else 0, LANES):
+                if k <= old < k + LANES or k <= new < k + LANES:
+                    sign = marked(table, k, new) - marked(table, k, old)
+                    lost |= shift(values, sign, table, k, kind, prior, work)
+                    _refresh(table, k, kind, prior, discount)
+            row += 1
+        progress[s] = row

@@ -1,0 +1,86 @@
+"""The Polya urn sweep of a Dirichlet-process mixture: algorithm 1 of Neal (2000)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchbayes.backend.cpu.runtime import helper, kernel, uniform
+
+Array = np.ndarray
+
+
+@helper
+def pick(scores: Array, used: int, chance: float) -> int:
+    top, total = -np.inf, 0.0
+    for k in range(used):
+        top = max(top, scores[k])
+    for k in range(used):
+        if scores[k] > top - 40:
+            total += math.exp(scores[k] - top)
+        scores[k] = total
+    chosen = 0
+    while chosen < used - 1 and scores[chosen] < chance * total:
+        chosen += 1
+    return chosen
+
+
+@helper
+def _first_empty(counts: Array) -> int:
+    slot = 0
+    while slot < len(counts) and counts[slot] > 0:
+        slot += 1
+    return slot
+
+
+@kernel
+def polya(
+    first: int,
+    stride: int,
+    x: Array,
+    loc: Array,
+    whiten: Array,
+    offset: Array,
+    diagonal: bool,
+    fresh: Array,
+    keys: Array,
+    alpha: Array,
+    discount: float,
+    logs: Array,
+    labels: Array,
+    book: Array,
+    scores: Array,
+) -> None:
+    """Atoms (S, K + N) are the K clusters' parameters, then one offer for each row.
+
+    ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
+    """
+    (_, size, dim), atoms, counts, atom = x.shape, loc.shape[1], book[0], book[1]
+    for s in range(first, len(labels), stride):
+        rows, own, used = x[s], labels[s], 0
+        for k in range(atoms):
+            counts[k], atom[k] = 0, k
+        for row in range(size):
+            if own[row] >= 0:
+                counts[own[row]] += 1
+                used = max(used, own[row] + 1)
+        for row in range(size):
+            if own[row] < 0:
+                continue
+            counts[own[row]] -= 1
+            empty, clusters = _first_empty(counts), 0
+            for k in range(max(used, empty + 1)):
+                a, square, clusters = atom[k], 0.0, clusters + (counts[k] > 0)
+                for i in range(dim if counts[k] else 0):
+                    z = 0.0
+                    for j in range(i if diagonal else 0, i + 1):
+                        z += whiten[s, a, 0 if diagonal else i, j] * (rows[row, j] - loc[s, a, j])
+                    square += z * z
+                scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
+            scores[empty] = fresh[s, row] + math.log(alpha[s] + discount * clusters)
+            new = pick(scores, max(used, empty + 1), uniform(keys[s] + row))
+            if new == empty:
+                atom[new] = atoms - size + row
+            own[row], used = new, max(used, new + 1)
+            counts[new] += 1

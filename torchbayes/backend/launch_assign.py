@@ -1,0 +1,178 @@
+"""Packs the arguments of the fused pass, and unpacks its results."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import backend
+from torchbayes.data.rows import Rows
+from torchbayes.families import Statistics, Summary
+from torchbayes.families.gaussian.densities import Elliptical
+
+Array = np.ndarray
+
+
+class Assignment(NamedTuple):
+    """The outcome of one pass.
+
+    Attributes:
+        statistics: (S, K), over all ranks.
+        entropy: (S,) of the responsibilities and missing cells; for labels, their
+            negative log probability.
+        labels: (S, N) when drawn; -1 for rows of weight 0.
+        completed: (S, N, D) when labels and missing cells were drawn.
+        tail_sums: (S, K, 4) when :func:`fused` is given degrees of freedom.
+    """
+
+    statistics: Summary
+    entropy: Tensor
+    labels: Tensor | None = None
+    completed: Tensor | None = None
+    tail_sums: Tensor | None = None
+
+
+def fusable(rows: Rows, components: Elliptical) -> bool:
+    return not rows.missing and backend.usable(components.loc)
+
+
+def fused(
+    rows: Rows,
+    components: Elliptical,
+    log_weights: Tensor,
+    keys: Tensor | None = None,
+    mask: Tensor | None = None,
+    labels: Tensor | None = None,
+    keep: bool = False,
+    best: Tensor | None = None,
+    df: Tensor | None = None,
+) -> Assignment:
+    """This rank's pass on the kernel. With ``df``, the log-likelihood takes the entropy's place."""
+    from torchbayes.backend.cpu.runtime import array
+
+    sharing = Pass(rows, components.loc.shape, components.diagonal, df is not None)
+    loc, whiten, offset, weights = map(array, (*_fields(components), log_weights))
+    summed, totals = sharing.run(loc, whiten, offset, weights, keys, mask, labels, keep, best, df)
+    tails = None if df is None else torch.from_numpy(totals[:, 1:]).unflatten(1, (df.shape[1], -1))
+    statistics = Statistics(*map(torch.from_numpy, summed))
+    return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, tails)
+
+
+def responsibilities(rows: Rows, components: Elliptical, log_weights: Tensor) -> Tensor:
+    """The responsibilities (S, K, N) of rows in one block, times their weights."""
+    from torchbayes.backend.cpu.runtime import array
+
+    sharing = Pass(rows, components.loc.shape, components.diagonal)
+    found = sharing.shares(*map(array, (*_fields(components), log_weights)))
+    return torch.from_numpy(found[..., : rows.shape[1]])
+
+
+def _fields(components: Elliptical) -> tuple[Tensor, Tensor, Tensor]:
+    return components.loc, components.whiten, components.offset
+
+
+class Pass:
+    """The kernel's pass over ``rows`` for components of ``shape`` (S, K, D). It can be repeated.
+
+    Attributes:
+        span: the rows in a tile.
+        listed: (S, tiles, K) or empty: the components that each tile is scored against.
+    """
+
+    def __init__(
+        self, rows: Rows, shape: tuple[int, ...], diagonal: bool, student: bool = False
+    ) -> None:
+        from torchbayes.backend.cpu import assign as kernel
+        from torchbayes.backend.cpu.simd import WIDE_BYTES
+
+        self.rows, self.diagonal, self.student = rows, diagonal, student
+        (members, width, dim), self.dtype = shape, np.dtype(f"f{rows.dtype.itemsize}")
+        self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
+        self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
+        self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
+        self._scratch: dict[int, list[Array]] = {}
+        # A closure over self would keep each streamed block alive until the garbage is collected.
+        self._new_scratch = functools.partial(
+            kernel.scratch, width, dim, self.padded, self.dtype, student
+        )
+
+    def shares(self, loc: Array, whiten: Array, offset: Array, log_weights: Array) -> Array:
+        """Weighted responsibilities (S, K, N), padded with zeros to whole tiles."""
+        shape = *offset.shape, -(-self.rows.shape[1] // self.span) * self.span
+        self._shares = found = np.zeros(shape, self.dtype)
+        self.run(loc, whiten, offset, log_weights)
+        self._shares = found[:0]
+        return found
+
+    def run(
+        self,
+        loc: Array,
+        whiten: Array,
+        offset: Array,
+        log_weights: Array,
+        keys: Tensor | None = None,
+        mask: Tensor | None = None,
+        labels: Tensor | None = None,
+        keep: bool = False,
+        best: Tensor | None = None,
+        df: Tensor | None = None,
+    ) -> tuple[list[Array], Array]:
+        """The fields of the statistics, and the totals (S, 1 + tail sums)."""
+        from torchbayes.backend.cpu import assign as kernel
+        from torchbayes.backend.cpu import runtime, scores
+
+        array, rows, diagonal, padded = runtime.array, self.rows, self.diagonal, self.padded
+        (members, width, dim), nothing = loc.shape, np.empty((0, 0))
+        whiten = whiten.astype(self.dtype, copy=False).reshape(members, width, -1, dim)
+        fixed = loc, whiten, offset + log_weights, nothing if df is None else array(df)
+        summed, totals = None, np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))
+        for start, x, weights in rows.blocks():
+            part, size = slice(start, start + x.shape[1]), x.shape[1]
+            weights = weights if mask is None else mask[:, part]
+            work = size * members * width * (whiten[0, 0].size + 24) / 2 * (1 + 2 * self.student)
+            threads = runtime.thread_count(work)
+            parts = runtime.part_count(members, threads, work)
+            out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
+            # Spare rows keep the threads' sums off each other's cache lines.
+            lanes = np.zeros((members, parts, totals.shape[1] + 4 * (threads > 1), self.span))
+            drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
+            runtime.run(
+                kernel.assign, members * parts, threads, array(x), self.owners,
+                nothing.astype(self.dtype) if weights is None else array(weights, rows.dtype),
+                self.owners if mask is None else np.arange(members), *fixed,
+                log_weights.argmax(-1), diagonal,
+                self.owners[:0] if keys is None else array(keys) + start, drawn, keep,
+                nothing if best is None else best.numpy(), self._shares, self.listed, out, lanes,
+                scratch=functools.partial(self._scratch_for, itertools.count()),
+            )  # fmt: skip
+            if labels is not None and not labels[:, part].is_contiguous():
+                labels[:, part] = torch.from_numpy(drawn)
+            totals += lanes[:, :, : totals.shape[1]].sum((1, 3))
+            summed = gathered(summed, out, dim, diagonal)
+        shapes = loc.shape[:2], loc.shape, loc.shape + (dim,) * (not diagonal)
+        return summed or [*map(np.zeros, shapes)], totals
+
+    def _scratch_for(self, threads: Iterator[int]) -> list[Array]:
+        """The next thread's working arrays, which a pass leaves ready for another."""
+        thread = next(threads)
+        if thread not in self._scratch:
+            self._scratch[thread] = self._new_scratch()
+        return self._scratch[thread]
+
+
+def gathered(earlier: list[Array] | None, out: Array, dim: int, diagonal: bool) -> list[Array]:
+    """The fields of the ``earlier`` statistics together with each part of a kernel's ``out``."""
+    pieces = [] if earlier is None else [earlier]
+    for piece in out.swapaxes(0, 1):
+        scatter = piece[:, :, 2, :dim] if diagonal else piece[:, :, 2 : 2 + dim, :dim]
+        pieces.append([piece[:, :, 0, 0].copy(), piece[:, :, 1, :dim].copy(), scatter.copy()])
+    if len(pieces) == 1:
+        return pieces[0]
+    each = (Statistics(*map(torch.from_numpy, piece)) for piece in pieces)
+    return [field.numpy() for field in vars(functools.reduce(Statistics.merge, each)).values()]

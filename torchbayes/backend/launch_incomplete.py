@@ -1,0 +1,78 @@
+"""Packs the arguments of the fused pass over rows with missing cells."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import backend
+from torchbayes.backend.launch_assign import Assignment, gathered
+from torchbayes.data.rows import Rows
+from torchbayes.families import Statistics
+from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES
+
+
+def fusable(rows: Rows, components: Normals) -> bool:
+    """The kernel takes every covariance as full, which wide diagonal ones cannot afford."""
+    wide = components.diagonal and rows.shape[-1] > EXPANSION_FEATURES
+    return rows.missing and not wide and backend.usable(components.loc)
+
+
+def fused(
+    rows: Rows,
+    components: Normals,
+    log_weights: Tensor,
+    keys: Tensor | None = None,
+    labels: Tensor | None = None,
+    best: Tensor | None = None,
+) -> Assignment:
+    """This rank's pass on the kernel; with ``best`` (S, N), that alone is filled."""
+    from torchbayes.backend.cpu import incomplete as kernel
+    from torchbayes.backend.cpu import runtime, simd
+
+    array, (members, width, dim) = runtime.array, components.loc.shape
+    whiten = torch.diag_embed(components.whiten) if components.diagonal else components.whiten
+    span, padded = simd.NARROW_BYTES // rows.dtype.itemsize, -(-dim // 8) * 8
+    groups, owners, nothing = -(-width // span), rows.owner_array(members), np.zeros((0, 0))
+
+    def in_lanes(value: Tensor) -> np.ndarray:
+        """(S, K, ...) as (S, G, ..., L); the last component fills the spare lanes."""
+        value = value[:, torch.arange(groups * span, device=value.device).clamp(max=width - 1)]
+        return array(value.unflatten(1, (groups, span)).movedim(2, -1), rows.dtype)
+
+    offset = in_lanes((components.offset + log_weights).clamp(min=kernel.UNUSED))
+    offset.reshape(members, -1)[:, width:] = kernel.UNUSED
+    centres = array(components.loc.to(rows.dtype), torch.float64)
+    fixed = centres, in_lanes(components.loc), in_lanes(whiten.mT @ whiten), offset
+    summed, entropy, completed = None, np.zeros(members), []
+    for start, x, weights in rows.blocks():
+        work = x.shape[1] * members * width * (dim * dim + 50)
+        threads = runtime.thread_count(work)
+        parts = runtime.part_count(members, threads, work)
+        out = np.zeros((members, parts, width, 2 + padded, padded))
+        sums = np.zeros((members, parts))
+        shape = (1, 1) if keys is None else (members, x.shape[1])
+        drawn, whole = np.full(shape, -1, np.int32), np.zeros((*shape, dim))
+        completed += [] if keys is None else [whole]
+        runtime.run(
+            kernel.assign, members * parts, threads, array(x), owners,
+            nothing if weights is None else array(weights, torch.float64), owners, *fixed,
+            owners[:0] if keys is None else array(keys) + start, drawn, whole,
+            nothing if best is None else best.numpy(), out, sums,
+            scratch=lambda: kernel.scratch(groups, dim, padded, offset.dtype),
+        )  # fmt: skip
+        if labels is not None:
+            labels[:, start : start + x.shape[1]] = torch.from_numpy(drawn)
+        summed, entropy = gathered(summed, out, dim, False), entropy + sums.sum(1)
+    if summed is None:
+        statistics = Statistics.zeros((members, width), dim, False, log_weights)
+    else:
+        statistics = Statistics(*map(torch.from_numpy, summed))
+    if components.diagonal:
+        statistics = statistics.replace(scatter=statistics.scatter.diagonal(0, -2, -1).clamp(min=0))
+    filled = None
+    if completed:
+        filled = torch.from_numpy(np.concatenate(completed, 1) if completed[1:] else completed[0])
+    return Assignment(statistics, torch.from_numpy(entropy), labels, filled)

@@ -1,0 +1,134 @@
+"""Calls of the kernels that move single rows between a Dirichlet process's clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchbayes import backend
+from torchbayes.core import draws
+from torchbayes.core.special import LOG_2PI
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Statistics
+from torchbayes.families.gaussian.densities import Normals
+from torchbayes.partitions import PartitionPrior
+
+
+def label_kernels(rows: Rows, prior: Family, partition: PartitionPrior) -> LabelKernels | None:
+    """The kernels for complete rows and a prior (S, 1), or None if they cannot be used."""
+    form = prior.kernel_form() if backend.usable(prior.mean) and not rows.sharded else None
+    urn = partition.kernel_form()
+    if form is None or urn is None:
+        return None
+    return LabelKernels(rows, form, partition.concentration(prior.mean), urn[1])
+
+
+class LabelKernels:
+    """Each method takes labels (S, N), with -1 for rows that do not count, and returns new ones."""
+
+    def __init__(
+        self, rows: Rows, form: tuple[str, Tensor, Tensor], alpha: Tensor, discount: float
+    ) -> None:
+        from torchbayes.backend.cpu import posteriors, runtime
+
+        self.kind, self.alpha = runtime.KINDS[form[0]], runtime.array(alpha)
+        self.vectors, self.matrices = (runtime.array(value)[:, 0] for value in form[1:])
+        self.x, self.owners = (
+            runtime.array(rows.whole()[0], torch.float64),
+            rows.owner_array(len(alpha)),
+        )
+        x, owners = self.x, self.owners
+        fields = [self.vectors[:, runtime.MEAN], 1 / self.vectors[:, runtime.SCALE]]
+        if self.kind == runtime.KNOWN:
+            x = (x[owners] - fields[0][:, None]) @ self.matrices.swapaxes(1, 2)
+            owners, fields[0] = np.arange(len(x)), 0 * fields[0]
+        if self.kind == runtime.FULL:
+            root = np.linalg.cholesky(self.matrices)
+            pivots = root.diagonal(0, 1, 2)
+            fields[1:] = pivots**-2, (root / pivots[:, None]).reshape(len(root), -1)
+        self.blanks = np.concatenate([np.zeros((len(alpha), posteriors.MEANS)), *fields], 1)
+        self.shared = x, owners, self.kind, self.vectors, self.blanks, self.alpha, discount
+
+    def collapsed(self, labels: Tensor, keys: Tensor) -> Tensor:
+        from torchbayes.backend.cpu.collapsed import LANES, collapsed
+
+        own, progress = labels.numpy().copy(), np.zeros(len(labels), np.int64)
+        room = 2
+        while progress.min() < own.shape[1]:
+            slots = (int(own.max()) + room) // LANES * LANES + LANES
+            self._run(collapsed, 1, slots, keys.numpy(), own, progress)
+            room = slots
+        return torch.from_numpy(own)
+
+    def split_merge(
+        self, labels: Tensor, proposals: int, generator: Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """Also returns the splits tried and made, and the merges tried and made (S, 4)."""
+        from torchbayes.backend.cpu.allocate import LANES, allocate
+
+        own, events = labels.numpy().copy(), np.zeros((len(labels), 4), np.int64)
+        keys = draws.new_keys(len(labels), generator, labels.device).numpy()
+        seen = np.zeros((len(own), own.max() + 2), bool)
+        np.put_along_axis(seen, own, True, 1)
+        occupied = seen[:, :-1].sum(1)
+        self._run(allocate, 2 * proposals, LANES, keys, own, occupied, proposals, events, book=True)
+        return torch.from_numpy(own), torch.from_numpy(events)
+
+    def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
+        """Statistics and labels from the largest cluster on, and any log likelihood (S,)."""
+        from torchbayes.backend.cpu import runtime
+        from torchbayes.backend.cpu.tally import tally
+
+        own, dim, diagonal = labels.numpy().copy(), self.x.shape[-1], self.kind == runtime.DIAG
+        shape, height = (len(own), int(own.max()) + 2), 1 if diagonal else dim
+        count, mean, scatter = (np.zeros(shape + tail) for tail in ((), (dim,), (height, dim)))
+        evidence = np.zeros(len(own))
+        runtime.run(
+            tally, len(own), runtime.thread_count(30 * own.size * height * dim), self.x,
+            self.owners, self.kind if diagonal else runtime.FULL, self.vectors, self.matrices,
+            own, count, mean, scatter, evidence,
+            scratch=lambda: (np.empty((2, shape[1]), np.int64), np.empty((height, dim))),
+        )  # fmt: skip
+        width, fields = own.max() + 1, (count, mean, scatter[:, :, 0] if diagonal else scatter)
+        statistics = Statistics(*(torch.from_numpy(field[:, :width]) for field in fields))
+        usable = self.kind != runtime.KNOWN and np.isfinite(evidence).all()
+        return statistics, torch.from_numpy(own), torch.from_numpy(evidence) if usable else None
+
+    def _run(self, kernel: Any, sweeps: int, slots: int, *rest: Any, book: bool = False) -> None:
+        from torchbayes.backend.cpu import posteriors, runtime
+
+        members, (_, size, dim) = len(self.alpha), self.x.shape
+
+        def scratch() -> list[np.ndarray]:
+            table = runtime.aligned(1 + self.blanks.shape[1], slots, np.float64)
+            work = runtime.aligned(2 * dim, posteriors.LANES, np.float64)
+            return [table[1:], work, table[0], *[np.empty((3, size + 1), np.int64)] * book]
+
+        threads = runtime.thread_count(sweeps * members * size * slots * (50 + dim * dim))
+        runtime.run(kernel, members, threads, *self.shared, *rest, scratch=scratch)
+
+
+def fused_polya(
+    x: Tensor,
+    atoms: Normals,
+    fresh: Tensor,
+    labels: Tensor,
+    keys: Tensor,
+    alpha: Tensor,
+    discount: float,
+) -> Tensor:
+    """The Polya urn sweep, which changes ``labels``; ``fresh`` (S, N) is log p(x) a priori."""
+    from torchbayes.backend.cpu import polya, runtime
+
+    array, (members, width, dim) = runtime.array, atoms.loc.shape
+    runtime.run(
+        polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x),
+        array(atoms.loc), array(atoms.whiten).reshape(members, width, -1, dim),
+        array(atoms.offset - dim * LOG_2PI / 2), atoms.diagonal, array(fresh), array(keys),
+        array(alpha), discount, np.log(np.arange(width).clip(1) - discount), labels.numpy(),
+        scratch=lambda: (np.empty((2, width), np.int64), np.empty(width)),
+    )  # fmt: skip
+    return labels

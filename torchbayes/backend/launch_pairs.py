@@ -1,0 +1,46 @@
+"""Packs the arguments of the kernel that weighs merges."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.backend import launch_wishart as wishart
+from torchbayes.families import Family, Summary
+
+
+def fused(
+    prior: Family,
+    statistics: Summary,
+    tried: int,
+    responsibilities: Tensor | None,
+    weights: Tensor | None,
+) -> tuple[Tensor, Tensor] | None:
+    """Each component's ``tried`` nearest (S, K, J), and a merge's gain but for the labels' term.
+
+    It is None where the kernels do not apply.
+    """
+    given = wishart.arrays(prior, statistics)
+    if not given or not (alone := wishart.posteriors(*given, evidence=True, densities=True)).finite:
+        return None
+    from torchbayes.backend.cpu.pairs import pairs
+    from torchbayes.backend.cpu.runtime import array
+
+    fields, moments = given
+    members, width, dim = moments.mean.shape
+    z = (moments.mean[:, None] - alone.loc[:, :, None]) @ alone.whiten.swapaxes(-1, -2)
+    nearness = alone.offset[..., None] - np.einsum("skjd,skjd->skj", z, z) / 2
+    sample = np.empty((members, width, 0)), np.empty((members, 0))
+    if responsibilities is not None and weights is not None:
+        sample = array(responsibilities, torch.float64), array(weights)
+    shape, near = (members, width * tried), np.empty((members, width, tried), np.int64)
+    joined = wishart.Moments(*map(np.zeros, (shape, (*shape, dim), (*shape, dim, dim))))
+    lost = np.zeros(shape)
+    pairs(*moments, np.maximum(nearness, nearness.swapaxes(1, 2)), *sample, near, *joined, lost)
+    together = wishart.posteriors(fields, joined, evidence=True)
+    if not together.finite:
+        return None
+    apart = alone.evidence[..., None] + alone.evidence[np.arange(members)[:, None, None], near]
+    gain = np.where(joined.size > 0, together.evidence - lost, -np.inf).reshape(near.shape) - apart
+    return torch.from_numpy(near), torch.from_numpy(gain)

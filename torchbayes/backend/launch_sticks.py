@@ -1,0 +1,54 @@
+"""What the search asks of a prior on partitions, from a kernel if it breaks sticks."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import backend
+from torchbayes.partitions import PartitionPrior
+
+Array = np.ndarray
+
+
+def expected_log_weights(partition: PartitionPrior, count: Tensor) -> Tensor:
+    """``partition.expected_log_weights(count)``."""
+    if given := urn(partition, count):
+        return torch.from_numpy(terms(count.numpy(), *given)[0])
+    return partition.expected_log_weights(count)
+
+
+def elbo_term(partition: PartitionPrior, count: Tensor) -> Tensor:
+    """``partition.elbo_term(count)``."""
+    if given := urn(partition, count):
+        return torch.from_numpy(terms(count.numpy(), *given)[1])
+    return partition.elbo_term(count)
+
+
+def merge_gain(partition: PartitionPrior, first: Tensor, second: Tensor) -> Tensor:
+    """``partition.merge_gain(first, second)``."""
+    if not (given := urn(partition, first.reshape(-1))):
+        return partition.merge_gain(first, second)
+    pair = np.stack([first.numpy(), second.numpy()], -1).reshape(-1, 2)
+    gain = terms(pair.sum(-1, keepdims=True), *given)[1] - terms(pair, *given)[1]
+    return torch.from_numpy(gain.reshape(first.shape))
+
+
+def urn(partition: PartitionPrior, count: Tensor) -> tuple[Array, float] | None:
+    """Each member's concentration, and the discount; None where the kernel does not apply."""
+    form = partition.kernel_form()
+    if form is None or count.requires_grad or not backend.usable(count):
+        return None
+    alpha = form[0].numpy(force=True) if isinstance(form[0], Tensor) else form[0]
+    return np.full(count.shape[0], alpha, float), float(form[1])
+
+
+def terms(count: Array, alpha: Array, discount: float) -> tuple[Array, Array]:
+    """The expected log weights (S, K), and the ELBO's term (S,) for the labels."""
+    from torchbayes.backend.cpu.sticks import sticks
+
+    count = np.ascontiguousarray(count)
+    found = np.empty(count.shape), np.empty(len(count))
+    sticks(count, (-count).argsort(kind="stable"), alpha, discount, *found)
+    return found

@@ -1,0 +1,129 @@
+"""What the search asks of a family, from a kernel if the family is the normal-Wishart."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import backend
+from torchbayes.core.linalg import DEPENDENT
+from torchbayes.families import Components, Family, NormalWishart, Summary
+from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.families.gaussian.densities import Normals
+
+Array = np.ndarray
+
+
+class Prior(NamedTuple):
+    """The fields of a normal-Wishart prior (S, 1), as arrays."""
+
+    mean: Array
+    kappa: Array
+    df: Array
+    scale: Array
+    rounding: Array
+
+    def family(self) -> NormalWishart:
+        return NormalWishart.unchecked(
+            **dict(zip(self._fields, map(torch.from_numpy, self), strict=True))
+        )
+
+
+class Moments(NamedTuple):
+    """The fields of statistics (S, K), as arrays."""
+
+    size: Array
+    mean: Array
+    scatter: Array
+
+
+class Posteriors(NamedTuple):
+    """Log marginals (S, K) and the expected densities' fields; those not asked for are empty."""
+
+    evidence: Array
+    loc: Array
+    whiten: Array
+    offset: Array
+
+    @property
+    def finite(self) -> bool:
+        """If not, some scale needs the tensor path's jitter."""
+        return bool(np.isfinite(self.evidence).all() and np.isfinite(self.offset).all())
+
+
+def expected(prior: Family, statistics: Summary) -> Components:
+    """``prior.posterior(statistics).expected()``."""
+    given = arrays(prior, statistics)
+    if given and (found := posteriors(*given, densities=True, free=True)).finite:
+        return Normals(*map(torch.from_numpy, found[1:]))
+    return prior.posterior(statistics).expected()
+
+
+def log_marginal(prior: Family, statistics: Summary) -> Tensor:
+    """``prior.log_marginal(statistics)``."""
+    given = arrays(prior, statistics)
+    if given and (found := posteriors(*given, evidence=True)).finite:
+        return torch.from_numpy(found.evidence)
+    return prior.log_marginal(statistics)
+
+
+def adapted(prior: Family, statistics: Any) -> Family:
+    """``prior.adapted(statistics)``."""
+    given = arrays(prior, statistics)
+    if given and (found := moved(*given, posteriors(*given, densities=True))):
+        return found.family()
+    return prior.adapted(statistics)
+
+
+def arrays(prior: Family, statistics: Any) -> tuple[Prior, Moments] | None:
+    """None where the kernels do not apply."""
+    if type(prior) is not NormalWishart or not backend.usable(prior.mean):
+        return None
+    if prior.kappa.shape != (statistics.count.shape[0], 1):
+        return None
+    from torchbayes.backend.cpu.runtime import array
+
+    return (
+        Prior(*map(array, (prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding))),
+        Moments(*map(array, (statistics.count, statistics.mean, statistics.scatter))),
+    )
+
+
+def posteriors(
+    prior: Prior,
+    moments: Moments,
+    *,
+    evidence: bool = False,
+    densities: bool = False,
+    free: bool = False,
+) -> Posteriors:
+    """What is asked for. It is zero in ``free`` slots, unless they are asked for too."""
+    from torchbayes.backend.cpu import runtime, wishart
+
+    members, width, dim = moments.mean.shape
+    shape = members * densities, width, dim
+    found = Posteriors(
+        *map(np.zeros, ((members * evidence, width), shape, (*shape, dim), shape[:2]))
+    )
+    runtime.run(
+        wishart.posteriors, members, runtime.thread_count(members * width * dim**3),
+        *prior, *moments, *found, free, scratch=lambda: wishart.scratch(dim),
+    )  # fmt: skip
+    return found
+
+
+def moved(prior: Prior, moments: Moments, found: Posteriors) -> Prior | None:
+    """The prior after an empirical Bayes step, or None if that needs the tensor path's jitter."""
+    from torchbayes.backend.cpu import adaptation, runtime
+
+    members, width, dim = moments.mean.shape
+    mean, kappa, scale = prior.mean.copy(), prior.kappa.copy(), np.empty_like(prior.scale)
+    runtime.run(
+        adaptation.adapt, members, runtime.thread_count(members * width * dim**3),
+        mean, kappa, prior.df, scale, moments.size, moments.scatter, found.loc, found.whiten,
+        LARGEST_KAPPA, DEPENDENT, scratch=lambda: adaptation.scratch(dim),
+    )  # fmt: skip
+    return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean).all() else None

@@ -1,0 +1,1 @@
+"""The fit loop, its callbacks, and saved state with its migrations."""

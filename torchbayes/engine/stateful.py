@@ -1,0 +1,125 @@
+"""A module whose buffers take whatever names and shapes its state needs."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchbayes.core.records import pack, unpack
+from torchbayes.engine.migrations import FORMAT_VERSION, migrated, require_known_format
+
+EXTRA = "_extra_state"
+
+
+class Stateful(nn.Module):
+    """Keeps a tree of records as buffers, and the tree's outline as JSON in ``state_dict``.
+
+    Buffers follow ``.to(device)`` but never change precision: a count would stall in bfloat16.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._outline: Any = None
+
+    def _read(self) -> Any:
+        return unpack(self._outline, self._buffers)
+
+    def _write(self, state: Any) -> None:
+        """Replace the buffers. Old ones are left intact, since a backward pass may need them."""
+        tensors: dict[str, Tensor] = {}
+        outline = pack(state, tensors)
+        owned = {id(buffer) for buffer in self._buffers.values()}
+        with torch.inference_mode(False):
+            fresh = {name: _owned(value, owned) for name, value in tensors.items()}
+        self._buffers.clear()
+        self._buffers.update(fresh)
+        self._outline = outline
+
+    def _overwrite(self, state: Any) -> None:
+        """Copy ``state``, which has the layout of the present one, into the buffers."""
+        tensors: dict[str, Tensor] = {}
+        pack(state, tensors)
+        with torch.no_grad():
+            named = list(self.named_buffers(remove_duplicate=False))
+            pairs = [(own, tensors[name]) for name, own in named if tensors[name] is not own]
+            held = {own.untyped_storage().data_ptr() for own, _ in pairs}
+            values = [  # some are views of the buffers
+                value.clone() if value.untyped_storage().data_ptr() in held else value
+                for _, value in pairs
+            ]
+            torch._foreach_copy_([own for own, _ in pairs], values)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def moved(tensor: Tensor) -> Tensor:
+            probe = fn(tensor.new_empty(0))
+            return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
+
+        return super()._apply(moved, recurse)
+
+    def get_extra_state(self) -> Tensor:
+        header = {
+            "format": FORMAT_VERSION,
+            "class": library_class(self).__name__,
+            "outline": self._outline,
+        }
+        return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
+
+    def set_extra_state(self, state: Any) -> None:
+        """Nothing is left to do: the outline is read together with the buffers."""
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        if prefix + EXTRA not in state_dict:
+            missing_keys.append(prefix + EXTRA)
+            return
+        header = json.loads(state_dict[prefix + EXTRA].cpu().numpy().tobytes())
+        require_known_format(header["format"])
+        if header["class"] != library_class(self).__name__:
+            error_msgs.append(f"This state is a {header['class']}'s; load it into one of those.")
+            return
+        saved = {
+            key.removeprefix(prefix): value
+            for key, value in state_dict.items()
+            if key.startswith(prefix)
+        }
+        try:
+            state = migrated(unpack(header["outline"], saved), header["format"])
+        except KeyError as error:
+            missing_keys.append(prefix + error.args[0])
+            return
+        self._load(state)
+
+    def _load(self, state: Any) -> None:
+        """Take saved state, on the device of the present buffers if they have any."""
+        device = next((buffer.device for buffer in self.buffers() if not buffer.is_meta), None)
+        self._write(state)
+        self.to(device)
+
+
+def library_class(module: nn.Module) -> Any:
+    """The module's class or, for a user's subclass, the library class that it extends."""
+    return next(cls for cls in type(module).__mro__ if cls.__module__.startswith("torchbayes."))
+
+
+def _owned(value: Tensor, owned: set[int]) -> Tensor:
+    return value if id(value) in owned else value.clone(memory_format=torch.contiguous_format)
+
+
+@contextlib.contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """No gradients, autocast or inference mode, whatever the caller has switched on."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield

@@ -1,1 +1,0 @@
-"""The fit loop, its algorithms, saved state, and the members that models share."""

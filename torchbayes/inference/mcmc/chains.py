@@ -1,0 +1,59 @@
+"""The rows and prior that a mixture's chains run on."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.core.records import R
+from torchbayes.data import conditioning
+from torchbayes.families import defaults
+from torchbayes.inference.priors import PriorChoice
+
+
+class ChainSetup:
+    """Members are chains of data sets: all of chain 0's, then all of chain 1's.
+
+    Attributes:
+        rows: complete in memory, with weights of 0 and 1.
+        places: (B, N), the row that stands for each input row, or -1; None if they are the same.
+        base: (B, 1), the prior to start from.
+        notes: warnings about the rows.
+    """
+
+    def __init__(self, choice: PriorChoice, chains: int, name: str, thin_copies: bool) -> None:
+        choice.require_room(chains)
+        self.choice, self.chains, self.base = choice, chains, choice.first
+        rows, self.notes = conditioning.without_outliers(choice.rows, choice.columns)
+        stand_ins = None
+        if thin_copies:
+            conditioning.require_whole_weights(rows, name)
+            rows, stand_ins = conditioning.without_copies(rows, choice.copies)
+        rows, self.places = conditioning.repeated(rows, name)
+        if stand_ins is not None:
+            self.places = original(self.places, stand_ins) if self.places is not None else stand_ins
+        if choice.learned:  # samplers allow for rounding in the rows themselves
+            rows = conditioning.dequantised(rows, choice.columns)
+            self.base = defaults.unrounded(self.base)
+        self.rows, self.member_rows = rows, rows.repeated(chains)
+
+    def for_chains(self, record: R) -> R:
+        return record.map(lambda value: value.repeat(self.chains, *[1] * (value.ndim - 1)))
+
+    def by_chain(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Values (S, ...) as (chains, *batch, ...)."""
+        batch = self.choice.data.batch
+        return {name: v.reshape(self.chains, *batch, *v.shape[1:]) for name, v in values.items()}
+
+
+def by_data_set(draws: R, sets: int) -> R:
+    """Draws (T, chains * B, ...) as (B, T * chains, ...)."""
+    return draws.map(lambda value: value.flatten(0, 1).unflatten(0, (-1, sets)).transpose(0, 1))
+
+
+def original(labels: Tensor, places: Tensor | None) -> Tensor:
+    """Labels (B, ..., N) of the input's rows, from those of the rows that stand for them."""
+    if places is None:
+        return labels
+    places = places.view(len(places), *[1] * (labels.ndim - 2), -1)
+    return torch.where(places < 0, -1, labels.take_along_dim(places.clamp(min=0), -1))

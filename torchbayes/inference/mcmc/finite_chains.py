@@ -1,0 +1,100 @@
+"""The chains of a finite mixture: their starts, their sweeps, and the alignment of their draws."""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.diagnostics.alignment import alignment
+from torchbayes.inference import starts
+from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.mcmc import finite
+from torchbayes.inference.mcmc.buffers import Draw
+from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
+from torchbayes.inference.mcmc.finite import FiniteChain
+from torchbayes.inference.mcmc.sampling import Chains, SampledFit, kept
+from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.variational import elbo
+from torchbayes.partitions import PartitionPrior
+
+#: A start whose ELBO is within this many nats of the best one gets a chain too.
+START_GAP = 5.0
+#: Points drawn from each component, by whose classification the draws are aligned.
+PROBES = 8
+#: The predictive density averages about this many draws divided by N, and at least 64.
+DENSITY_BUDGET = 10**7
+
+
+class FiniteFit(SampledFit, total=False):
+    """``order`` (B, T, K) aligns the draws; the density takes one in ``stride`` of them."""
+
+    order: Tensor
+    stride: int
+    chains: int
+
+
+class FiniteChains(Chains[FiniteChain]):
+    def __init__(self, setup: ChainSetup, partition: PartitionPrior, width: int) -> None:
+        super().__init__(setup.choice.data)
+        self.setup, self.partition, self.width = setup, partition, width
+
+    def advice(self) -> list[str]:
+        return self.setup.choice.advice()
+
+    def initial(self, generator: Generator) -> FiniteChain:
+        setup, width, (sets, _, dim) = self.setup, self.width, self.data.rows.shape
+        choice, base = setup.choice, setup.base
+        choice.require_room(width * max(setup.chains, 1 + starts.SEEDINGS))
+        pool = setup.rows.sample(starts.sample_size(width, dim))
+        rough = starts.candidates(pool, choice.columns, base, choice.learned, width, generator)
+        pool = pool.repeated(len(rough.count) // sets)
+        state = elbo.unscored(base[pool.owners], rough)
+        for _ in range(5):
+            state = elbo.passes(state, pool, starts.settings(choice.learned, width), 3)
+        scores = state.elbo.view(-1, sets)
+        # In whole nats, so that rounding errors cannot reorder starts that found the same thing.
+        gap, order = (scores.amax(0) - scores).round().sort(dim=0, stable=True)
+        order = torch.where(gap < START_GAP, order, order[:1])
+        chosen = order[torch.arange(setup.chains, device=order.device) % len(order)]
+        members = torch.arange(sets, device=order.device)
+        prior = setup.for_chains(state.prior[order[0] * sets + members])  # one for all chains
+        statistics = state.statistics[(chosen * sets + members).flatten()]
+        # Drawing as if from few rows spreads the chains wider than the posterior.
+        few = ((16 + 8 * dim) / statistics.count.amax(-1, keepdim=True)).clamp(max=1)
+        scale_prior = setup.for_chains(base) if choice.learned else None
+        return finite.init(prior, scale_prior, statistics.scaled(few), self.partition, generator)
+
+    def sweep(
+        self, chain: FiniteChain, warming: bool, generator: Generator
+    ) -> tuple[FiniteChain, Monitored]:
+        chain, log_joint = finite.step(chain, self.setup.member_rows, self.partition, generator)
+        monitored = {"log_joint": log_joint, "n_clusters": chain.statistics.count.count_nonzero(-1)}
+        return chain, self.setup.by_chain(monitored)
+
+    def draw(self, name: str, chain: FiniteChain, generator: Generator) -> Draw:
+        return Draw.unchecked(mixture=chain.mixture)
+
+    def summarised(self, fit: SampledFit, generator: Generator) -> FiniteFit:
+        sets = self.data.rows.shape[0]
+        drawn = by_data_set(kept(fit, "trace").mixture, sets)
+        order = torch.stack([_order(drawn[member], generator) for member in range(sets)])
+        stride = max(order.shape[1] // max(DENSITY_BUDGET // self.setup.rows.size, 64), 1)
+        setup = self.setup
+        return {
+            **fit,
+            "order": order,
+            "stride": stride,
+            "chains": setup.chains,
+            "notes": setup.notes,
+        }
+
+
+def _order(drawn: Mixture, generator: Generator) -> Tensor:
+    """The permutations (T, K) that align one data set's draws, largest component first."""
+    last = len(drawn.log_weights) - 1
+    probes = torch.cat([drawn.components[last].sample(generator) for _ in range(PROBES)])
+    parts = torch.arange(last + 1, device=probes.device).split(256)
+    classified = [drawn[part].scores(probes[None], False).softmax(1).float() for part in parts]
+    order = alignment(torch.cat(classified), last)
+    sizes = drawn.log_weights.exp().gather(1, order).mean(0)
+    return order[:, sizes.argsort(descending=True, stable=True)]

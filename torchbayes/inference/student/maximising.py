@@ -1,0 +1,124 @@
+"""Maximum likelihood by EM: the race of the starts, the iterations, and their warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NotRequired, TypedDict
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import linalg
+from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
+from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.inference.student import em
+from torchbayes.inference.student.em import Ascent
+from torchbayes.inference.student.expectation import Estimate, Problem
+
+#: The most iterations that each start of a mixture gets before the best is chosen.
+MIXTURE_TRIAL = 12
+#: Where looking at a value waits for a device, convergence is checked once in so many iterations.
+UNSEEN = 10
+
+
+class AscentState(TypedDict):
+    ascent: Ascent
+    iterations: int
+    #: How many more iterations are to run before the host looks at the result.
+    unseen: NotRequired[int]
+
+
+class LikelihoodFit(Fit, total=False):
+    estimate: Estimate
+    log_likelihood: Tensor
+    mass: Tensor
+    iterations: int
+    #: Whether a single distribution is Gaussian.
+    normal: bool
+    #: For regression: the predictors' mean, the line's variance there, and the slopes' covariance.
+    centre: Tensor
+    centre_variance: Tensor
+    slope_covariance: Tensor
+
+
+class Maximising(Algorithm[AscentState]):
+    """EM on ``rows`` from the best of the ``starts``, with the df held if it is ``fixed_df``."""
+
+    def __init__(
+        self,
+        data: Data,
+        problem: Problem,
+        fixed_df: float | None,
+        starts: Callable[[Data, Generator], tuple[Estimate, Tensor, Rows]],
+        rows: Rows,
+        notes: list[str],
+        completed: Callable[[LikelihoodFit, Data], LikelihoodFit],
+    ) -> None:
+        super().__init__(data)
+        self.problem, self.fixed_df, self.starts = problem, fixed_df, starts
+        self.rows, self.notes, self.completed = rows, notes, completed
+        self.random = problem.mixture
+
+    def start(self, generator: Generator) -> AscentState:
+        estimate, floor, pool = self.starts(self.data, generator)
+        if self.fixed_df is not None:
+            estimate = estimate.replace(df=torch.full_like(estimate.df, self.fixed_df))
+        if len(estimate.df) > len(floor):
+            pool = pool.repeated(len(estimate.df) // len(floor))
+            tried = em.init(estimate, floor[pool.owners], pool, self.problem)
+            most = MIXTURE_TRIAL if self.problem.mixture else em.ITERATIONS
+            reached, winners = em.race(tried, pool, self.problem, most)
+            # On all the rows the winner runs again from its start, so that history is its own.
+            estimate = (estimate if pool.size == self.rows.size else reached)[winners]
+        ascent = em.init(estimate, floor, self.rows, self.problem)
+        return {"ascent": ascent, "iterations": 0, "unseen": _unseen(ascent)}
+
+    def step(self, state: AscentState, generator: Generator) -> tuple[AscentState, Monitored]:
+        if unseen := state.get("unseen", 0):
+            ascent = em.advance(state["ascent"], self.rows, self.problem, blind=True)
+        else:
+            ascent = em.step(state["ascent"], self.rows, self.problem)
+        monitored = {"log_likelihood": self.data.shaped(ascent.expectation.log_likelihood)}
+        if self.problem.tails == "learned" and ascent.estimate.df.shape[1] == 1:
+            monitored["df"] = self.data.shaped(ascent.estimate.df[:, 0])
+        unseen = unseen - 1 if unseen > 1 else _unseen(ascent)
+        return {
+            "ascent": ascent,
+            "iterations": state["iterations"] + 1,
+            "unseen": unseen,
+        }, monitored
+
+    def done(self, state: AscentState) -> bool:
+        if state["iterations"] >= em.ITERATIONS:
+            return True
+        return not state.get("unseen") and bool(state["ascent"].done.all())
+
+    def finish(self, state: AscentState, generator: Generator) -> LikelihoodFit:
+        ascent = state["ascent"]
+        estimate, notes = ascent.estimate, list(self.notes)
+        if (estimate.pinned & (estimate.log_weights > -20)).any():
+            notes.append(
+                "The likelihood has no maximum: tied values, a constant or copied column, or too "
+                "few rows let a scale shrink without end, so it was held at a small floor. Remove "
+                "such columns, add rows, or fix df at a larger value."
+            )
+        if not ascent.done.all():
+            notes.append(f"EM had not converged after {em.ITERATIONS:,} iterations.")
+        fit: LikelihoodFit = {
+            "estimate": estimate.take(
+                estimate.log_weights.argsort(dim=-1, descending=True, stable=True)
+            ),
+            "log_likelihood": ascent.expectation.log_likelihood,
+            "mass": ascent.expectation.sums.mass.sum((1, 2)),
+            "iterations": state["iterations"],
+            "notes": notes,
+        }
+        return self.completed(fit, self.data)
+
+
+def _unseen(ascent: Ascent) -> int:
+    """Iterations that may run blind: none once a scale is at its floor, or half have stopped."""
+    if linalg.can_sync(ascent.done):
+        return 0
+    return 0 if ascent.estimate.pinned.any() | (ascent.done.double().mean() >= 0.5) else UNSEEN

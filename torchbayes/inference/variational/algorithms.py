@@ -1,0 +1,167 @@
+"""The two ways to fit a variational mixture: a search over all the rows, and a stream."""
+
+from __future__ import annotations
+
+import functools
+from typing import TypedDict
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Summary
+from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.inference.priors import PriorChoice
+from torchbayes.inference.variational import merges, search, stream, svdp
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.inference.variational.search import Search
+from torchbayes.inference.variational.stream import Stream
+from torchbayes.partitions import PartitionPrior
+
+#: Components that the memory must have room for.
+ROOM = 16
+
+
+class VariationalFit(Fit, total=False):
+    """The ``prior`` (B, 1), the components' ``statistics`` (B, K), and the partition's ``process``.
+
+    A ``stream`` can be continued; ``recent`` holds the monitored values of its last ``calls``.
+    """
+
+    prior: Family
+    statistics: Summary
+    process: PartitionPrior
+    stream: Stream
+    recent: Monitored
+    calls: int
+
+
+class SearchState(TypedDict):
+    search: Search
+    round: int
+
+
+class StreamState(TypedDict):
+    stream: Stream
+    round: int
+
+
+def reported(prior: Family, statistics: Summary, settings: Settings) -> VariationalFit:
+    """The components as a model shows them, largest first."""
+    statistics, notes, partition = statistics.compact(), [], settings.partition
+    if statistics.count.shape[1] >= settings.max_clusters > 1:
+        notes.append(
+            f"The fit reached max_clusters={settings.max_clusters}; raise it to allow more."
+        )
+    process = partition.replace(alpha=partition.concentration(statistics.count))
+    return {"prior": prior, "statistics": statistics, "process": process, "notes": notes}
+
+
+def monitored(
+    choice: PriorChoice, elbo: Tensor | None, statistics: Summary, events: Monitored
+) -> Monitored:
+    values = {} if elbo is None else {"bound": elbo}
+    values = {**values, "n_clusters": (statistics.count > 0).sum(-1), **events}
+    return {name: choice.data.shaped(value) for name, value in values.items()}
+
+
+class Searching(Algorithm[SearchState]):
+    """A start, then rounds of the search. In the end there are at ``least`` so many components."""
+
+    def __init__(self, choice: PriorChoice, settings: Settings, least: int = 1) -> None:
+        super().__init__(choice.data)
+        self.choice, self.settings, self.least = choice, settings, least
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        return self.choice.rows.discounted(self.choice.copies)
+
+    @functools.cached_property
+    def pool(self) -> Rows:
+        return self.rows.sample(svdp.POOL_ROWS)
+
+    def advice(self) -> list[str]:
+        return self.choice.advice()
+
+    def start(self, generator: Generator) -> SearchState:
+        self.choice.require_room(ROOM)
+        found = svdp.init(self.rows, self.pool, self.choice.first, self.settings, generator)
+        return {"search": found, "round": 0}
+
+    def step(self, state: SearchState, generator: Generator) -> tuple[SearchState, Monitored]:
+        found, events = search.step(state["search"], self.rows, self.pool, self.settings, generator)
+        statistics = merges.pruned(found.posterior.statistics)
+        values = monitored(self.choice, found.posterior.elbo, statistics, events)
+        return {"search": found, "round": state["round"] + 1}, values
+
+    def done(self, state: SearchState) -> bool:
+        return state["round"] >= search.MOST_ROUNDS or bool(state["search"].done.all())
+
+    def finish(self, state: SearchState, generator: Generator) -> VariationalFit:
+        found = state["search"].posterior
+        found = found.replace(statistics=merges.pruned(found.statistics))
+        if self.least > 1:
+            found = svdp.subdivided(found, self.pool, self.least, self.settings, generator)
+        statistics = found.statistics.scaled(self.choice.copies[:, None])
+        fit = reported(found.prior, statistics, self.settings)
+        if not state["search"].done.all():
+            fit["notes"].append(f"The search had not converged after {search.MOST_ROUNDS} rounds.")
+        return fit
+
+
+class Streaming(Algorithm[StreamState]):
+    """One pass over the rows in their order, with searches in a window if they ``refine``."""
+
+    def __init__(self, choice: PriorChoice, settings: Settings, refine: bool) -> None:
+        super().__init__(choice.data)
+        self.choice, self.settings, self.refine = choice, settings, refine
+        if self.data.rows.sharded:
+            raise ValueError(
+                "A single pass takes rows in order and cannot be sharded. Use fit with "
+                "refine=True and decay=1."
+            )
+
+    def advice(self) -> list[str]:
+        return self.choice.advice()
+
+    def new_stream(self) -> Stream:
+        self.choice.require_room(ROOM)
+        prior, windowed = self.choice.first, self.refine or self.choice.learned
+        empty = prior.empty((self.data.rows.shape[0], 1))
+        return stream.init(prior, empty, 0, self.data.rows.shape[-1], stream.WINDOW * windowed)
+
+    def start(self, generator: Generator) -> StreamState:
+        # The single pass has seen all the rows in choosing its prior, and never restarts.
+        return {"stream": self.new_stream().replace(young=self.refine), "round": 0}
+
+    def step(self, state: StreamState, generator: Generator) -> tuple[StreamState, Monitored]:
+        current, values = self.advanced(state["stream"], generator.initial_seed())
+        return {"stream": current, "round": 1}, values
+
+    def advanced(self, current: Stream, seed: int) -> tuple[Stream, Monitored]:
+        """The stream after all the rows."""
+        events: Monitored = {}
+        for _, x, weights in self.data.rows.blocks():
+            weights = x.new_ones(x.shape[:2]) if weights is None else weights
+            current, made = stream.advance(
+                current, x.double(), weights.double(), self.settings, self.refine, seed
+            )
+            events = {name: events.get(name, 0) + value for name, value in made.items()}
+        statistics = stream.reported(current, self.settings, self.refine)
+        return current, monitored(self.choice, None, statistics, events)
+
+    def done(self, state: StreamState) -> bool:
+        return state["round"] > 0
+
+    def finish(self, state: StreamState, generator: Generator | None) -> VariationalFit:
+        current = state["stream"]
+        statistics = stream.reported(current, self.settings, self.refine)
+        fit = reported(current.prior, statistics, self.settings)
+        return {**fit, "stream": current, "n_rows": current.seen}
+
+
+def remembered(recent: Monitored | None, values: Monitored, most: int) -> Monitored:
+    """The last calls' values, in tensors whose size never changes."""
+    if recent is None:
+        recent = {name: value.new_zeros(most, *value.shape) for name, value in values.items()}
+    return {name: torch.cat([recent[name][1:], value[None]]) for name, value in values.items()}

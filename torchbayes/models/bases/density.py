@@ -1,0 +1,115 @@
+"""Models that give a density."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import checks
+from torchbayes.core.records import R
+from torchbayes.data import frames, inputs, sources
+from torchbayes.inference.predictive import Mixture
+from torchbayes.models.bases.model import Model, TableUse
+
+
+class DensityModel(Model):
+    """A model with a predictive density."""
+
+    _table_use = TableUse("scores.csv")
+
+    def log_prob(self, x: Any) -> Tensor:
+        """Normalised predictive log density (*batch, N), differentiable in ``x``.
+
+        Missing cells are integrated out.
+        """
+        return self._by_row(x, self._density(), lambda scores: scores.logsumexp(1))
+
+    def forward(self, x: Any) -> Tensor:
+        return self.log_prob(x)
+
+    def sample(self, n: int, *, seed: int | None = None, as_frame: bool = False) -> Any:
+        """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
+        state, density = self._fitted, self._seeing_rows(self._density())
+        dim, count = state["n_features"], checks.whole("n", n, 0)
+        checks.require_memory(
+            16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
+        )
+        rows = density.sample(count, dim, self._generator(seed, density.log_weights.device))
+        rows = self._shaped(rows).to(getattr(torch, state["dtype"]))
+        return self._frame(rows) if as_frame else rows
+
+    def impute(self, x: Any, n: int = 1, *, seed: int | None = None, as_frame: bool = False) -> Any:
+        """``n`` completions (n, *batch, N, D) of the rows, or a list of ``n`` frames.
+
+        Observed cells are untouched.
+        """
+        index_of_x, count = x.index if frames.is_frame(x) else None, checks.whole("n", n)
+        x = self._rows(x).detach()
+        self._inspect(x)
+        checks.require_memory(16 * count * x.numel(), f"{n:,} imputations", "Ask for fewer.")
+        generator, results = self._generator(seed, x.device), []
+        for index in range(count):
+            mixture, rows, batch = self._paired(
+                self._seeing_rows(self._draw(index, count, generator)), x
+            )
+            results.append(mixture.impute(rows, generator).reshape(batch + x.shape[-2:]))
+        if as_frame:
+            return [self._frame(rows, index_of_x) for rows in results]
+        return torch.stack(results).to(x.dtype)
+
+    def _frame(self, rows: Tensor, index: Any = None) -> Any:
+        frame = frames.decoded(rows, self.columns, self._fitted.get("kinds"))
+        return frame if index is None else frame.set_axis(index)
+
+    def _inspect(self, x: Tensor) -> bool:
+        """Raise for an impossible cell, and say whether any is missing."""
+        return inputs.inspect_cells(x, self.columns)[0]
+
+    def _seeing_rows(self, mixture: Mixture) -> Mixture:
+        """The mixture with whatever projection the rows need."""
+        return mixture.replace(projection=self._fitted.get("projection"))
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        return {"log_density": self.log_prob(x)}, ~x.isnan().all(-1)
+
+    def _density(self) -> Mixture:
+        raise NotImplementedError
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        """The parameters behind imputation ``index`` of ``count``."""
+        return self._density()
+
+    def _paired(self, mixture: R, x: Tensor) -> tuple[R, Tensor, tuple[int, ...]]:
+        """The mixture and rows with one leading dimension each, and the result's batch shape."""
+        batch, own = self._broadcast(x), tuple(self._fitted["batch"])
+        mixture = mixture.to(x.device)
+        if math.prod(own) == 1:
+            return mixture, x.reshape(1, -1, x.shape[-1]), batch
+        if batch != own:
+            members = torch.arange(math.prod(own), device=x.device)
+            mixture = mixture[members.view(own).expand(batch).flatten()]
+        return mixture, x.expand(batch + x.shape[-2:]).flatten(0, -3), batch
+
+    def _by_row(
+        self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor], checked: bool = False
+    ) -> Tensor:
+        """``reduce`` of the scores of rows, which ``_rows`` may have ``checked`` already."""
+        if sources.is_streamed(x):
+            parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
+            return torch.cat(parts, len(self._fitted["batch"]))
+        x = x if checked else self._rows(x)
+        missing = self._inspect(x)
+        mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)
+        result = mixture.by_row(rows, missing, reduce)
+        result = result.reshape(batch + x.shape[-2:-1] + result.shape[2:])
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        return result.to(dtype) if result.is_floating_point() else result
+
+    def _first_density(self, x: Tensor) -> Tensor:
+        """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
+        first = self._seeing_rows(self._density())[:1].to(x.device)
+        return first.by_row(x[None], False, lambda scores: scores.logsumexp(1))[0]

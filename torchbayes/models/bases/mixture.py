@@ -1,0 +1,173 @@
+"""Models whose density is made of clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, distributions
+
+from torchbayes.core import checks, linalg
+from torchbayes.data import inputs, sparse
+from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.families import DirichletMultinomial, Family, Summary
+from torchbayes.inference.predictive import Mixture, posterior_predictive
+from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.model import TableUse
+from torchbayes.report import reporting
+
+
+class MixtureModel(DensityModel):
+    """A density made of clusters, numbered from the largest. Unused places have weight 0.
+
+    Unless a model says otherwise, they are described by a conjugate prior and their statistics.
+    """
+
+    _table_use = TableUse("labels.csv")
+
+    def predict(self, x: Any) -> Tensor:
+        """The most probable cluster (*batch, N) of each row."""
+        return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).argmax(1))
+
+    def predict_proba(self, x: Any) -> Tensor:
+        """The probability (*batch, N, K) of each cluster, differentiable in ``x``."""
+        return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).softmax(1).mT)
+
+    @property
+    def weights(self) -> Tensor:
+        """(*batch, K)."""
+        return self._shaped(self._weights())
+
+    @property
+    def n_clusters(self) -> Tensor:
+        """(*batch,)."""
+        return (self.weights > 0).sum(-1)
+
+    @property
+    def means(self) -> Tensor:
+        """(*batch, K, D)."""
+        return self._shaped(self._row_means())
+
+    @property
+    def covariances(self) -> Tensor:
+        """(*batch, K, D, D)."""
+        size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
+        checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
+        covariances, projection = self._covariances(), self._fitted.get("projection")
+        if projection is not None:
+            basis = (projection.basis * projection.length)[:, None]
+            covariances = basis @ covariances @ basis.mT
+        return self._shaped(covariances)
+
+    def to_distribution(self) -> distributions.MixtureSameFamily:
+        """The Gaussian mixture with these ``weights``, ``means`` and ``covariances``.
+
+        Unlike ``log_prob``, it ignores the uncertainty in them.
+        """
+        root = linalg.cholesky(self.covariances)
+        parts = distributions.MultivariateNormal(self.means, scale_tril=root)
+        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        best = torch.cat(
+            [torch.stack(self.predict_proba(part).max(-1)) for part in x.split(2**15)], 1
+        )
+        results = {"cluster": best[1].long(), "probability": best[0].round(decimals=6)}
+        return results, ~x.isnan().all(-1)
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return prepare_any(x, sample_weight, device)
+
+    def _family(self) -> Family:
+        """A prior (B, 1) of the components' family."""
+        return self._posterior()[0]
+
+    def _takes_sparse(self) -> bool:
+        return isinstance(self._family(), DirichletMultinomial)
+
+    def _inspect(self, x: Tensor) -> bool:
+        family = self._family()
+        if type(family).check is not Family.check:
+            family.check(x.detach(), inputs.column_labels(self._fitted["n_features"], self.columns))
+        return super()._inspect(x)
+
+    def _row_means(self) -> Tensor:
+        """The means (B, K, D) among the user's rows, if the components describe projected ones."""
+        projection = self._fitted.get("projection")
+        return self._means() if projection is None else projection.lifted(self._means())
+
+    def _posterior(self) -> tuple[Family, Summary]:
+        """The prior (B, 1) and the clusters' statistics (B, K)."""
+        fit: Any = self._fitted
+        return fit["prior"], fit["statistics"]
+
+    def _clusters(self) -> Mixture:
+        """The mixture that rows are assigned by."""
+        return posterior_predictive(*self._posterior(), None)
+
+    def _pooled(self, scores: Tensor) -> Tensor:
+        """Scores (B, K, N) from those of ``_clusters``."""
+        return scores
+
+    def _weights(self) -> Tensor:
+        count = self._posterior()[1].count
+        return count / count.sum(-1, keepdim=True)
+
+    def _means(self) -> Tensor:
+        prior, statistics = self._posterior()
+        return prior.posterior(statistics).mean
+
+    def _covariances(self) -> Tensor:
+        prior, statistics = self._posterior()
+        return prior.posterior(statistics).moments()[1]
+
+    def _shapes(self) -> Tensor:
+        """The matrices that a figure draws as ellipses."""
+        return self._covariances()
+
+    def _table(self, member: int) -> str:
+        return self._cluster_table(member)
+
+    def _cluster_table(self, member: int, /, **more: Tensor) -> str:
+        weights = self._weights()[member]
+        count = int((weights > 0).sum())
+        rows = zip(range(count), weights, *more.values(), self._row_means()[member], strict=False)
+        listing = reporting.table(["cluster", "weight", *more, "mean"], list(rows))
+        return f"{count} cluster{'s' * (count != 1)}\n{listing}"
+
+    def _figure(self, x: Tensor) -> Any:
+        from torchbayes.plots import clusters
+
+        x = x[~x.isnan().all(-1)]
+        labels = self._member_scores(x).argmax(0)
+        count, dim = int((self._weights()[0] > 0).sum()), self._fitted["n_features"]
+        plain = dim <= 1024 and self._fitted.get("projection") is None
+        shapes = self._shapes()[0, :count] if plain else None
+        means = self._row_means()[0, :count]
+        rows = sparse.dense(x, dim) if x.shape[-1] != dim else x
+        return clusters.figure(rows, labels, means, shapes, self._first_density, self.columns)
+
+    def _member_scores(self, x: Tensor, member: int = 0) -> Tensor:
+        """Log weight plus log density (K, N) of rows (N, D) under one data set's clusters."""
+        own = self._seeing_rows(self._clusters())[member : member + 1].to(x.device)
+        return own.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).mT)[0].mT
+
+    def _features(
+        self, x: Tensor, mass: Tensor, member: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Rows (n, D) with responsibilities ``mass`` (n, K) as points (n, F), and their rounding.
+
+        Gaps are drawn. Numbers are in units of their spread within the components; but beside
+        categories, which they would then drown, in units of their whole spread.
+        """
+        one = slice(member, member + 1)
+        density = self._seeing_rows(self._clusters())[one].to(x.device)
+        x = density.impute(x[None], generator) if x.isnan().any() else x[None]
+        x = (x if density.projection is None else density.projection(x)).double()
+        centred, mass = x[0] - x[0].mean(0), mass.double()
+        spread = mass.sum(1) @ centred.square()
+        if not self._fitted.get("kinds"):
+            between = (mass.mT @ centred).square() / mass.sum(0).clamp(min=1e-9)[:, None]
+            spread = (spread - between.sum(0)).maximum(1e-6 * spread)
+        z, rounding = self._family()[one].to(x.device).features(x, spread[None, None] / mass.sum())
+        return z[0], rounding[0, 0]

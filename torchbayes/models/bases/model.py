@@ -1,0 +1,382 @@
+"""What every model shares: options, fitted state, and how it describes itself."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import html
+import inspect
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import checks, draws
+from torchbayes.core.records import pack
+from torchbayes.data import frames, inputs, sparse
+from torchbayes.data.prepared import Data, prepare
+from torchbayes.engine.run import Run, Snapshot
+from torchbayes.engine.stateful import Stateful, library_class
+from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.report import callbacks, dashboard, reporting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Data sets of a batch that a summary lists.
+SUMMARY_SETS = 3
+#: The library's models, by the names that files know them by.
+CLASSES: dict[str, Any] = {}
+
+
+class TableUse(NamedTuple):
+    """How a model takes a table from a file, and gives its results."""
+
+    #: The file that holds a line for each row or draw.
+    results_file: str = "draws.csv"
+    #: Whether the last column is a response.
+    has_response: bool = False
+    #: Whether the table holds only counts.
+    takes_counts: bool = False
+    #: Whether completed copies of the table are written.
+    imputes: bool = False
+    #: Whether the table's id columns are written beside the results.
+    names_rows: bool = False
+
+
+class Model(Stateful):
+    """A model that is fitted in steps. Leading dimensions of the data are independent data sets."""
+
+    _table_use = TableUse()
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchbayes.") and ".bases." not in cls.__module__:
+            CLASSES[cls.__name__] = cls
+
+    def __init__(self, seed: int | None = None) -> None:
+        super().__init__()
+        self.seed = None if seed is None else checks.whole("seed", seed, 0)
+        self._calls = 0
+
+    def fit(
+        self, x: Any, *, sample_weight: Any = None, logger: Any = None, progress: bool = False
+    ) -> Self:
+        """Fit afresh, and return the model. A call that fails leaves it as it was.
+
+        Args:
+            x: rows (*batch, N, D), with NaN for missing cells: a tensor, array, data frame or
+                list, a DataLoader, a memory-mapped array, or a :class:`Shard` of any of these.
+            sample_weight: (*batch, N), how many times each row counts.
+            logger: any Lightning logger.
+            progress: whether to show a progress bar.
+        """
+        Handle(self).fit(self._prepare(x, sample_weight), logger, progress)
+        return self
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        """Each monitored quantity by iteration, (iterations, ...)."""
+        return self._fitted["history"]
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the features, if the model was fitted on a data frame."""
+        return self._fitted["columns"]
+
+    def summary(self) -> str:
+        """A readable table of the fit, followed by any warnings that it gave."""
+        state = self._fitted
+        sets = math.prod(state["batch"])
+        lines = [f"{type(self).__name__}: {self._headline()}"]
+        if state["columns"]:
+            names = state["columns"]
+            lines.append("features: " + ", ".join(names[:40]) + ", ..." * (len(names) > 40))
+        for member in range(min(sets, SUMMARY_SETS)):
+            if state["batch"]:
+                lines.append(f"data set {member} of {sets}")
+            lines.append(self._table(member))
+        return "\n".join([*lines, *(f"Warning: {note}" for note in state["notes"])])
+
+    def plot(self, x: Any) -> Any:
+        """A matplotlib figure of the fit over rows ``x``; for a batch, of the first data set."""
+        return self._figure(self.first_rows(x))
+
+    def first_rows(self, x: Any) -> Tensor:
+        """For figures: the first data set of ``x`` as float64 rows (N, D)."""
+        x = self._rows(x).detach()
+        return x.reshape(-1, *x.shape[-2:])[0].double()
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return f"<pre>{html.escape(repr(self) if self._outline is None else self.summary())}</pre>"
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return prepare(x, sample_weight, device)
+
+    def _prepare_pair(
+        self, x: Any, y: Any, sample_weight: Any, device: torch.device | None = None
+    ) -> Data:
+        """For a model with a response: the predictors, with that as their last column."""
+        raise NotImplementedError
+
+    def _algorithm(self, data: Data) -> Algorithm[Any]:
+        """This model's algorithm, set up for ``data``."""
+        raise NotImplementedError
+
+    # Tables, as the command line holds them.
+
+    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return dataclasses.replace(self._prepare(values, None, device), columns=names)
+
+    def _held_out(self, values: np.ndarray) -> tuple[Any, ...]:
+        """The arguments of ``log_prob`` for the usable rows of a table."""
+        return (values[~np.isnan(values).all(1)],)
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """Named results (N,) for rows (N, D), and which rows have any."""
+        raise NotImplementedError
+
+    def _figures(self, rows: Tensor) -> dict[str, Any]:
+        """Figures by name, over a sample of the rows."""
+        return {"fit": self._figure(rows)}
+
+    def _report(self, logger: Any, data: Data, step: int) -> None:
+        """Log the diagnostics, and the weights and figure where the logger can show them."""
+        if scalars := self._final_scalars():
+            reporting.log_step(logger, scalars, step)
+        if (writer := dashboard.writer_of(logger)) is not None:
+            self._show(writer, data, step)
+            if isinstance(weights := getattr(self, "weights", None), Tensor):
+                writer.add_histogram("weights", weights[weights > 0], step)
+            last = self._scalars({name: values[-1] for name, values in self.history.items()})
+            options = {"model": type(self).__name__, **self._options()}
+            dashboard.describe(writer, self.summary(), options, {**last, **scalars}, step)
+            writer.flush()
+        logger.save()
+
+    def _show(self, writer: Any, data: Data, step: int) -> None:
+        """Add the figure of the fit as it stands."""
+        if data.rows.shape[1]:
+            writer.add_figure("fit", self._figure(reporting.figure_rows(data)), step, close=False)
+
+    def _twin(self) -> Self:
+        """An unfitted model with these options, whose fit leaves this one alone."""
+        twin = copy.copy(self)
+        twin._buffers, twin._outline = {}, None
+        return twin
+
+    # Descriptions of the fit.
+
+    def _scalars(self, monitored: Monitored) -> dict[str, float]:
+        return {name: float(value.double().mean()) for name, value in monitored.items()}
+
+    def _final_scalars(self) -> dict[str, float]:
+        return {}
+
+    def _headline(self) -> str:
+        return self._size()
+
+    def _size(self) -> str:
+        state = self._fitted
+        rows, dim = state["n_rows"], state["n_features"]
+        return f"{rows:,} row{'s' * (rows != 1)}, {dim} feature{'s' * (dim != 1)}"
+
+    def _table(self, member: int) -> str:
+        raise NotImplementedError
+
+    def _figure(self, x: Tensor) -> Any:
+        raise NotImplementedError
+
+    def _feature_table(self, **columns: Tensor) -> str:
+        names = self.columns or [f"x{index}" for index in range(self._fitted["n_features"])]
+        return reporting.table(
+            ["feature", *columns], list(zip(names, *columns.values(), strict=False))[:40]
+        )
+
+    # State.
+
+    @property
+    def _fitted(self) -> Fit:
+        if self._outline is None:
+            raise checks.NotFittedError(
+                f"This {type(self).__name__} is not fitted; call fit first."
+            )
+        return self._read()
+
+    def _takes_few_steps(self) -> bool:
+        """Whether a fit to few rows is quick even without the kernels."""
+        return True
+
+    def _adopt(self, fit: Fit, data: Data) -> None:
+        layout = {
+            "batch": list(data.batch),
+            "columns": data.columns,
+            "n_rows": data.rows.size,
+            "n_features": data.n_features,
+            "kinds": data.kinds,
+            "dtype": str(data.dtype).removeprefix("torch."),
+        }
+        self._write({**layout, **fit})
+        self._calls = 0
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments. One that shares a result's name is kept as ``fixed_*``."""
+        names = list(inspect.signature(library_class(self).__init__).parameters)[1:]
+        held = vars(self)
+        return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
+
+    def _as_values(self) -> dict[str, Any]:
+        """The class, options and fit as values that another model's state can hold."""
+        fit = None if self._outline is None else self._read()
+        options = {name: None if callable(v) else v for name, v in self._options().items()}
+        return {"class": library_class(self).__name__, "options": options, "fit": fit}
+
+    def _shaped(self, value: Tensor) -> Tensor:
+        """(B, ...) as (*batch, ...)."""
+        return value.reshape((*self._fitted["batch"], *value.shape[1:]))
+
+    def _rows(self, x: Any) -> Tensor:
+        """New rows (..., N, D), with the fitted features in the fitted order."""
+        state = self._fitted
+        if sparse.is_sparse(x) and self._takes_sparse() and x.shape[-1] == state["n_features"]:
+            return sparse.packed(x)
+        x = inputs.as_rows(frames.encoded(inputs.matched(x, state["columns"]), state.get("kinds")))
+        if x.shape[-1] != state["n_features"]:
+            raise ValueError(
+                f"The model was fitted on {state['n_features']} features, but x has "
+                f"{x.shape[-1]}. Pass rows of shape (N, {state['n_features']}), even for one row."
+            )
+        return x
+
+    def _takes_sparse(self) -> bool:
+        return False
+
+    def _broadcast(self, x: Tensor) -> tuple[int, ...]:
+        batch = tuple(self._fitted["batch"])
+        try:
+            return tuple(torch.broadcast_shapes(batch, x.shape[:-2]))
+        except RuntimeError:
+            raise ValueError(
+                f"The model holds a batch {batch} of data sets, but x has batch shape "
+                f"{tuple(x.shape[:-2])}. Pass that batch shape, or rows (N, D) for all."
+            ) from None
+
+    def _generator(self, seed: int | None, device: torch.device) -> Generator:
+        """For draws after the fit: from ``seed``, else the model's own stream, else the global."""
+        if seed is not None or self.seed is None:
+            return draws.new_generator(draws.resolved(seed), 0, device)
+        self._calls += 1
+        return draws.new_generator(self.seed, -1 - self._calls, device)
+
+
+class Handle:
+    """What the rest of the library may ask of a model, beyond what users may.
+
+    The fit loop, Lightning, model files and the command line all hold a model by this, so that
+    they use no private member, and a model's public names stay few.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.name = type(model).__name__
+        #: How the model takes a table and gives its results.
+        self.table_use = model._table_use
+
+    # Fitting.
+
+    @property
+    def seed(self) -> int | None:
+        return self.model.seed
+
+    @property
+    def takes_few_steps(self) -> bool:
+        return self.model._takes_few_steps()
+
+    def prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        return self.model._prepare(x, sample_weight, device)
+
+    def prepare_pair(self, x: Any, y: Any, sample_weight: Any, device: torch.device) -> Data:
+        return self.model._prepare_pair(x, y, sample_weight, device)
+
+    def algorithm(self, data: Data) -> Algorithm:
+        return self.model._algorithm(data)
+
+    def adopt(self, fit: Fit, data: Data) -> None:
+        self.model._adopt(fit, data)
+
+    def fit(
+        self, data: Data, logger: Any, progress: bool, snapshot: Snapshot | None = None
+    ) -> None:
+        """Run the model's algorithm to its end."""
+        logging = [] if logger is None else [callbacks.LogToLogger(self, logger)]
+        run = Run(self, data, snapshot)
+        with callbacks.progress_bar(run, progress) as bar:
+            run.complete([*logging, bar])
+
+    # Logging.
+
+    def scalars(self, monitored: Monitored) -> dict[str, float]:
+        return self.model._scalars(monitored)
+
+    def final_scalars(self) -> dict[str, float]:
+        return self.model._final_scalars()
+
+    def log_picture(self, writer: Any, fit: Fit, data: Data, step: int) -> None:
+        twin = self.model._twin()
+        twin._adopt(fit, data)
+        twin._show(writer, data, step)
+
+    def log_result(self, logger: Any, data: Data, step: int) -> None:
+        self.model._report(logger, data, step)
+
+    def figures(self, rows: Tensor) -> dict[str, Figure]:
+        return self.model._figures(rows)
+
+    # Tables.
+
+    def prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return self.model._prepare_table(values, names, device)
+
+    def held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        return self.model._held_out(values)
+
+    def results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        return self.model._results(x)
+
+    # State.
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.model._outline is not None
+
+    @property
+    def state(self) -> Fit:
+        return self.model._fitted
+
+    @property
+    def draw_count(self) -> int:
+        """How often the model's own random stream has been drawn from since the fit."""
+        return self.model._calls
+
+    @draw_count.setter
+    def draw_count(self, count: int) -> None:
+        self.model._calls = count
+
+    def options(self) -> dict[str, Any]:
+        return self.model._options()
+
+    def as_values(self) -> dict[str, Any]:
+        return self.model._as_values()
+
+
+def from_values(values: dict[str, Any], history: Monitored | None = None) -> Model:
+    """Invert ``_as_values``. The model shares the tensors; ``history`` stands in if it has none."""
+    model = CLASSES[values["class"]](**values["options"])
+    if (fit := values["fit"]) is not None:
+        model._outline = pack({**fit, "history": fit["history"] or history or {}}, model._buffers)
+    return model

@@ -1,0 +1,68 @@
+"""What samplers of partitions offer: labels, their number, and which rows go together."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbayes import plots
+from torchbayes.core import checks
+from torchbayes.diagnostics import partitions
+from torchbayes.inference.mcmc.chains import by_data_set, original
+from torchbayes.inference.mcmc.infinite_chains import InfiniteFit
+from torchbayes.inference.mcmc.sampling import kept
+from torchbayes.models.bases.sampler import Sampler
+
+
+class PartitionSampler(Sampler):
+    """A sampler that traces ``n_clusters`` and keeps draws of the rows' labels."""
+
+    _fitted: InfiniteFit
+
+    @property
+    def labels(self) -> Tensor:
+        """The point partition (*batch, N) of the fitted rows; -1 for rows that did not count."""
+        return self._shaped(self._fitted["partition"])
+
+    def n_clusters_posterior(self) -> Tensor:
+        """(*batch, largest + 1): entry k is the posterior probability of k clusters."""
+        return torch.nn.functional.one_hot(self.trace["n_clusters"]).double().mean((0, 1))
+
+    def co_clustering(self) -> Tensor:
+        """(*batch, N, N): the probability that two of the fitted rows share a cluster."""
+        sets, size = self._fitted["partition"].shape
+        what = f"A co-clustering matrix for {size:,} rows"
+        checks.require_memory(16 * sets * size**2, what, "Use labels, or fit a sample of the rows.")
+        return self._shaped(torch.stack([partitions.co_clustering(own) for own in self._labels()]))
+
+    def sorted_co_clustering(self, most: int) -> Tensor:
+        """For figures: that matrix for up to ``most`` rows of the first data set, by cluster."""
+        labels = self._fitted["partition"][0]
+        order = labels.argsort(stable=True)[int((labels < 0).sum()) :]
+        return partitions.co_clustering(
+            self._labels()[0][:, order[:: math.ceil(len(order) / most)]]
+        )
+
+    def _labels(self) -> Tensor:
+        """Draws (B, T, N) of the input rows' labels."""
+        fit = self._fitted
+        return original(
+            by_data_set(kept(fit, "labels"), len(fit["partition"])).labels, fit["places"]
+        )
+
+    def _figures(self, rows: Tensor) -> dict[str, Any]:
+        return {
+            **super()._figures(rows),
+            "trace": plots.traces(self),
+            "n_clusters": plots.n_clusters(self),
+            "co_clustering": plots.co_clustering(self),
+        }
+
+    def _number_table(self, member: int) -> str:
+        posterior = self.n_clusters_posterior()
+        chances = posterior.reshape(-1, posterior.shape[-1])[member].tolist()
+        likely = ", ".join(f"{k}: {p:.2f}" for k, p in enumerate(chances) if p >= 0.01)
+        return f"P(number of clusters) {likely}\n{self._interval_table(member)}"

@@ -1,0 +1,149 @@
+"""What every sampler offers: its trace, diagnostics and more draws."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbayes import diagnostics
+from torchbayes.core import checks
+from torchbayes.data.prepared import Data
+from torchbayes.engine.run import make_snapshot
+from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.mcmc.sampling import (
+    Chains,
+    SampledFit,
+    Sampling,
+    Schedule,
+    checksum,
+    kept,
+)
+from torchbayes.models.bases.model import Handle, Model
+from torchbayes.report import reporting
+from torchbayes.report.dashboard import BY_CHAIN
+
+LOGGED_CHAINS = 8
+
+
+class Sampler(Model):
+    """Runs ``chains`` chains for ``warmup`` sweeps, then keeps ``draws``, one in ``thin``."""
+
+    _fitted: SampledFit
+
+    def _set_schedule(self, chains: int, warmup: int, draws: int, thin: int) -> None:
+        self.chains, self.warmup = checks.whole("chains", chains), checks.whole("warmup", warmup, 0)
+        self.draws, self.thin = checks.whole("draws", draws), checks.whole("thin", thin)
+
+    @property
+    def trace(self) -> dict[str, Tensor]:
+        """The draws by name, each (chains, draws, *batch, ...)."""
+        return self._trace(self._fitted)
+
+    def extend(
+        self,
+        x: Any,
+        *,
+        draws: int,
+        sample_weight: Any = None,
+        logger: Any = None,
+        progress: bool = False,
+    ) -> Self:
+        """Continue the chains for ``draws`` more. Pass the data that ``fit`` was given."""
+        fitted, data = self._fitted, self._prepare(x, sample_weight)
+        algorithm = self._algorithm(data)
+        same = math.isclose(fitted["checksum"], checksum(data), rel_tol=1e-9)
+        same &= fitted.get("digest") in (None, data.cache.get("digest"))
+        if not same or fitted["n_rows"] != data.rows.size:
+            raise ValueError("extend needs the data that fit was given; call fit for other data.")
+        state = algorithm.lengthened(fitted["sampling"], checks.whole("draws", draws))
+        snapshot = make_snapshot(fitted["seed"], state, fitted["history"])
+        Handle(self).fit(data, logger, progress, snapshot)
+        return self
+
+    def diagnostics(self) -> dict[str, dict[str, Tensor]]:
+        """``rhat``, ``ess_bulk`` and ``ess_tail`` of each traced quantity, each (*batch, ...)."""
+        measures = diagnostics.rhat, diagnostics.ess_bulk, diagnostics.ess_tail
+        return {
+            name: {measure.__name__: measure(values) for measure in measures}
+            for name, values in self._checked(self._fitted).items()
+        }
+
+    def traced(self) -> dict[str, Tensor]:
+        """For figures: the first data set's diagnosed trace, each (chains, draws, n)."""
+        sets = math.prod(self._fitted["batch"])
+        return {
+            name: values.reshape(*values.shape[:2], sets, -1)[:, :, 0]
+            for name, values in self._checked(self._fitted).items()
+        }
+
+    def to_arviz(self) -> Any:
+        """The trace as an ``arviz.InferenceData``."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError('to_arviz needs ArviZ: pip install "arviz<1".') from None
+        return arviz.from_dict(
+            posterior={name: value.cpu().numpy() for name, value in self.trace.items()}
+        )
+
+    def _takes_few_steps(self) -> bool:
+        return False
+
+    def _algorithm(self, data: Data) -> Sampling[Any]:
+        schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
+        return Sampling(self._chains(data), schedule, self._checked)
+
+    def _chains(self, data: Data) -> Chains[Any]:
+        raise NotImplementedError
+
+    def _trace(self, state: Any) -> dict[str, Tensor]:
+        return {name: value.transpose(0, 1) for name, value in vars(kept(state, "trace")).items()}
+
+    def _checked(self, state: Any) -> dict[str, Tensor]:
+        """The part of the trace that diagnostics cover."""
+        return self._trace(state)
+
+    def _scalars(self, monitored: Monitored) -> dict[str, float]:
+        """Means over the batch; what is monitored by chain is logged by chain too."""
+        scalars = super()._scalars(monitored)
+        for name in BY_CHAIN:
+            if name in monitored:
+                values = monitored[name].reshape(len(monitored[name]), -1)[:LOGGED_CHAINS]
+                for chain, value in enumerate(values.double().mean(1).tolist()):
+                    scalars[f"{name}/chain_{chain}"] = value
+        return scalars
+
+    def _final_scalars(self) -> dict[str, float]:
+        return {f"rhat/{name}": value for name, value in self._fitted["rhat"].items()}
+
+    def _headline(self) -> str:
+        chains, draws = next(iter(self._checked(self._fitted).values())).shape[:2]
+        return f"{super()._headline()}; {chains} chains of {draws:,} draws"
+
+    def _interval_table(self, member: int, most: int = 40) -> str:
+        """Posterior means, central 95% credible intervals and diagnostics."""
+        state, rows = self._fitted, []
+        for name, values in self._checked(state).items():
+            shape = values.shape[2 + len(state["batch"]) :]
+            flat = values.reshape(*values.shape[:2], -1, shape.numel())[
+                :, :, member, :most
+            ].double()
+            low, high = flat.flatten(0, 1).quantile(flat.new_tensor([0.025, 0.975]), dim=0)
+            columns = (
+                flat.mean((0, 1)),
+                low,
+                high,
+                diagnostics.rhat(flat),
+                diagnostics.ess_bulk(flat).round(),
+            )
+            for index, row in enumerate(zip(*columns, strict=True)):
+                place = (
+                    [int(i) for i in torch.unravel_index(torch.tensor(index), shape)]
+                    if shape
+                    else ""
+                )
+                rows.append([f"{name}{place}", *row])
+        return reporting.table(["", "mean", "2.5%", "97.5%", "R-hat", "ESS"], rows)

@@ -1,0 +1,1 @@
+"""Text, TensorBoard and the HTML page."""

@@ -1,0 +1,49 @@
+"""The one logging route, the progress bar, and the tables that summaries print."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchbayes.data.prepared import Data
+
+#: Rows that a logged figure shows.
+FIGURE_ROWS = 5000
+
+
+def checked_logger(logger: Any) -> Any:
+    if not hasattr(logger, "log_metrics"):
+        raise TypeError(f"logger must be a Lightning logger or None, not {logger!r}.")
+    return logger
+
+
+def log_step(logger: Any, scalars: dict[str, float], step: int) -> None:
+    logger.log_metrics(scalars, step=step)
+
+
+def figure_rows(data: Data) -> Tensor:
+    """A sample of the rows of the first data set."""
+    # Other ranks may be drawing no figure, so nothing is asked of them.
+    x, weights = data.rows.replace(everywhere=None).sample(FIGURE_ROWS).load()
+    return x[0, weights[0] > 0].double()
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Right-aligned columns; numbers get five significant digits, and vectors their first six."""
+    cells = [list(header), *[[_cell(value) for value in row] for row in rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Tensor) and value.ndim:
+        shown = ", ".join(_cell(item) for item in value[:6])
+        return f"({shown}{', ...' if len(value) > 6 else ''})"
+    return f"{float(value):.5g}" if isinstance(value, Tensor | float) else str(value)
+
+
+def held_out(log_prob: Callable[..., Tensor], rows: Any) -> float:
+    """The mean of a ``log_prob`` over rows, or over a pair of predictors and responses."""
+    return float(log_prob(*(rows if isinstance(rows, tuple) else [rows])).double().mean())
