@@ -179,7 +179,7 @@ def test_several_threads_and_forked_workers(two_threads):
 def test_an_install_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(ROOT / "torchbayes", tmp_path / "torchbayes", ignore=lambda *_: ["__pycache__"])
     # Permissions do not bind root, but a file in a folder's place does.
-    for blocked in "torchbayes/kernels/__pycache__", "home":
+    for blocked in "torchbayes/backend/cpu/__pycache__", "home":
         (tmp_path / blocked).touch()
     env = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
     env.pop("NUMBA_CACHE_DIR", None)

@@ -11,7 +11,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian import tally
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.inference.assign import assign, label_statistics
-from torchbayes.inference.variational import cuts, elbo, merges, search
+from torchbayes.inference.variational import cuts, elbo, merges, moves
 from torchbayes.partitions import process
 
 
@@ -87,7 +87,7 @@ def test_partners(width):
             state.prior,
             state.statistics,
             settings.partition,
-            *search._responsibilities(state, rows, settings),
+            *moves.sample_responsibilities(state, rows, settings),
         )
     )
     possible = plain[1].isfinite()

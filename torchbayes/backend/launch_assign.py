@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +96,7 @@ class Pass:
         self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
         self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
-        self._scratch: dict[int, list[Array]] = {}
+        self._scratch: dict[int, Sequence[object]] = {}
         # A closure over self would keep each streamed block alive until the garbage is collected.
         self._new_scratch = functools.partial(
             kernel.scratch, width, dim, self.padded, self.dtype, student
@@ -130,7 +130,10 @@ class Pass:
         array, rows, diagonal, padded = runtime.array, self.rows, self.diagonal, self.padded
         (members, width, dim), nothing = loc.shape, np.empty((0, 0))
         whiten = whiten.astype(self.dtype, copy=False).reshape(members, width, -1, dim)
-        fixed = loc, whiten, offset + log_weights, nothing if df is None else array(df)
+        tails = nothing if df is None else array(df)
+        densities = kernel.Densities(
+            loc, whiten, offset + log_weights, tails, log_weights.argmax(-1), diagonal
+        )
         summed, totals = None, np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))
         for start, x, weights in rows.blocks():
             part, size = slice(start, start + x.shape[1]), x.shape[1]
@@ -142,15 +145,30 @@ class Pass:
             # Spare rows keep the threads' sums off each other's cache lines.
             lanes = np.zeros((members, parts, totals.shape[1] + 4 * (threads > 1), self.span))
             drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])
+            block = kernel.Block(
+                x=array(x),
+                owners=self.owners,
+                weights=nothing.astype(self.dtype)
+                if weights is None
+                else array(weights, rows.dtype),
+                weight_owners=self.owners if mask is None else np.arange(members),
+            )
+            draws = kernel.Draws(
+                self.owners[:0] if keys is None else array(keys) + start, drawn, keep
+            )
+            highest = nothing if best is None else best.numpy()
+            results = kernel.Results(highest, self._shares, self.listed, out, lanes)
+            scratch = functools.partial(self._scratch_for, itertools.count())
             runtime.run(
-                kernel.assign, members * parts, threads, array(x), self.owners,
-                nothing.astype(self.dtype) if weights is None else array(weights, rows.dtype),
-                self.owners if mask is None else np.arange(members), *fixed,
-                log_weights.argmax(-1), diagonal,
-                self.owners[:0] if keys is None else array(keys) + start, drawn, keep,
-                nothing if best is None else best.numpy(), self._shares, self.listed, out, lanes,
-                scratch=functools.partial(self._scratch_for, itertools.count()),
-            )  # fmt: skip
+                kernel.assign,
+                members * parts,
+                threads,
+                block,
+                densities,
+                draws,
+                results,
+                scratch=scratch,
+            )
             if labels is not None and not labels[:, part].is_contiguous():
                 labels[:, part] = torch.from_numpy(drawn)
             totals += lanes[:, :, : totals.shape[1]].sum((1, 3))
@@ -158,7 +176,7 @@ class Pass:
         shapes = loc.shape[:2], loc.shape, loc.shape + (dim,) * (not diagonal)
         return summed or [*map(np.zeros, shapes)], totals
 
-    def _scratch_for(self, threads: Iterator[int]) -> list[Array]:
+    def _scratch_for(self, threads: Iterator[int]) -> Sequence[object]:
         """The next thread's working arrays, which a pass leaves ready for another."""
         thread = next(threads)
         if thread not in self._scratch:

@@ -26,7 +26,7 @@ def fused(
     runtime.run(
         cuts.propose, sets, runtime.thread_count(50 * rows.size), rows, array(weights, z.dtype),
         array(rounding.expand(sets, 1, dim), z.dtype)[:, 0], array(uniforms),
-        array(offered, z.dtype), reach, directions, thresholds, gains,
+        array(offered, z.dtype), reach, cuts.Cuts(directions, thresholds, gains),
         scratch=lambda: cuts.scratch(size, dim, len(uniforms), bins),
     )  # fmt: skip
     fields = directions, thresholds[..., None], gains

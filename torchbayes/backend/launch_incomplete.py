@@ -56,13 +56,18 @@ def fused(
         shape = (1, 1) if keys is None else (members, x.shape[1])
         drawn, whole = np.full(shape, -1, np.int32), np.zeros((*shape, dim))
         completed += [] if keys is None else [whole]
+        row_weights = nothing if weights is None else array(weights, torch.float64)
+        highest = nothing if best is None else best.numpy()
         runtime.run(
-            kernel.assign, members * parts, threads, array(x), owners,
-            nothing if weights is None else array(weights, torch.float64), owners, *fixed,
-            owners[:0] if keys is None else array(keys) + start, drawn, whole,
-            nothing if best is None else best.numpy(), out, sums,
+            kernel.assign,
+            members * parts,
+            threads,
+            kernel.Block(array(x), owners, row_weights, owners),
+            kernel.Densities(*fixed),
+            owners[:0] if keys is None else array(keys) + start,
+            kernel.Results(drawn, whole, highest, out, sums),
             scratch=lambda: kernel.scratch(groups, dim, padded, offset.dtype),
-        )  # fmt: skip
+        )
         if labels is not None:
             labels[:, start : start + x.shape[1]] = torch.from_numpy(drawn)
         summed, entropy = gathered(summed, out, dim, False), entropy + sums.sum(1)

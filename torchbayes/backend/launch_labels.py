@@ -33,6 +33,7 @@ class LabelKernels:
         self, rows: Rows, form: tuple[str, Tensor, Tensor], alpha: Tensor, discount: float
     ) -> None:
         from torchbayes.backend.cpu import posteriors, runtime
+        from torchbayes.backend.cpu.collapsed import Urn
 
         self.kind, self.alpha = runtime.KINDS[form[0]], runtime.array(alpha)
         self.vectors, self.matrices = (runtime.array(value)[:, 0] for value in form[1:])
@@ -50,7 +51,7 @@ class LabelKernels:
             pivots = root.diagonal(0, 1, 2)
             fields[1:] = pivots**-2, (root / pivots[:, None]).reshape(len(root), -1)
         self.blanks = np.concatenate([np.zeros((len(alpha), posteriors.MEANS)), *fields], 1)
-        self.shared = x, owners, self.kind, self.vectors, self.blanks, self.alpha, discount
+        self.urn = Urn(x, owners, self.kind, self.vectors, self.blanks, self.alpha, discount)
 
     def collapsed(self, labels: Tensor, keys: Tensor) -> Tensor:
         from torchbayes.backend.cpu.collapsed import LANES, collapsed
@@ -80,7 +81,7 @@ class LabelKernels:
     def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
         """Statistics and labels from the largest cluster on, and any log likelihood (S,)."""
         from torchbayes.backend.cpu import runtime
-        from torchbayes.backend.cpu.tally import tally
+        from torchbayes.backend.cpu.tally import Clusters, tally
 
         own, dim, diagonal = labels.numpy().copy(), self.x.shape[-1], self.kind == runtime.DIAG
         shape, height = (len(own), int(own.max()) + 2), 1 if diagonal else dim
@@ -89,7 +90,7 @@ class LabelKernels:
         runtime.run(
             tally, len(own), runtime.thread_count(30 * own.size * height * dim), self.x,
             self.owners, self.kind if diagonal else runtime.FULL, self.vectors, self.matrices,
-            own, count, mean, scatter, evidence,
+            own, Clusters(count, mean, scatter, evidence),
             scratch=lambda: (np.empty((2, shape[1]), np.int64), np.empty((height, dim))),
         )  # fmt: skip
         width, fields = own.max() + 1, (count, mean, scatter[:, :, 0] if diagonal else scatter)
@@ -108,7 +109,7 @@ class LabelKernels:
             return [table[1:], work, table[0], *[np.empty((3, size + 1), np.int64)] * book]
 
         threads = runtime.thread_count(sweeps * members * size * slots * (50 + dim * dim))
-        runtime.run(kernel, members, threads, *self.shared, *rest, scratch=scratch)
+        runtime.run(kernel, members, threads, self.urn, *rest, scratch=scratch)
 
 
 def fused_polya(
@@ -124,11 +125,16 @@ def fused_polya(
     from torchbayes.backend.cpu import polya, runtime
 
     array, (members, width, dim) = runtime.array, atoms.loc.shape
+    parameters = polya.Atoms(
+        loc=array(atoms.loc),
+        whiten=array(atoms.whiten).reshape(members, width, -1, dim),
+        offset=array(atoms.offset - dim * LOG_2PI / 2),
+        diagonal=atoms.diagonal,
+    )
     runtime.run(
-        polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x),
-        array(atoms.loc), array(atoms.whiten).reshape(members, width, -1, dim),
-        array(atoms.offset - dim * LOG_2PI / 2), atoms.diagonal, array(fresh), array(keys),
-        array(alpha), discount, np.log(np.arange(width).clip(1) - discount), labels.numpy(),
+        polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x), parameters,
+        array(fresh), array(keys), array(alpha), discount,
+        np.log(np.arange(width).clip(1) - discount), labels.numpy(),
         scratch=lambda: (np.empty((2, width), np.int64), np.empty(width)),
     )  # fmt: skip
     return labels

@@ -21,7 +21,7 @@ def fused(
 ) -> tuple[Statistics, Tensor]:
     """``options`` are alpha, the discount, the birth threshold, the decay and the most slots."""
     from torchbayes.backend.cpu import runtime
-    from torchbayes.backend.cpu.sequential import LANES, sequential
+    from torchbayes.backend.cpu.sequential import LANES, Rules, sequential
 
     array = runtime.array
     members, size, dim = x.shape
@@ -51,8 +51,7 @@ def fused(
             members,
             threads,
             *fixed,
-            *options,
-            REPEATS,
+            Rules(*options, REPEATS),
             tables,
             progress,
             scratch=scratch,

@@ -9,35 +9,13 @@ import torch
 from torch import Tensor
 
 from torchbayes import backend
+from torchbayes.backend.wishart_arrays import Moments, Prior
 from torchbayes.core.linalg import DEPENDENT
 from torchbayes.families import Components, Family, NormalWishart, Summary
 from torchbayes.families.base import LARGEST_KAPPA
 from torchbayes.families.gaussian.densities import Normals
 
 Array = np.ndarray
-
-
-class Prior(NamedTuple):
-    """The fields of a normal-Wishart prior (S, 1), as arrays."""
-
-    mean: Array
-    kappa: Array
-    df: Array
-    scale: Array
-    rounding: Array
-
-    def family(self) -> NormalWishart:
-        return NormalWishart.unchecked(
-            **dict(zip(self._fields, map(torch.from_numpy, self), strict=True))
-        )
-
-
-class Moments(NamedTuple):
-    """The fields of statistics (S, K), as arrays."""
-
-    size: Array
-    mean: Array
-    scatter: Array
 
 
 class Posteriors(NamedTuple):
@@ -110,7 +88,7 @@ def posteriors(
     )
     runtime.run(
         wishart.posteriors, members, runtime.thread_count(members * width * dim**3),
-        *prior, *moments, *found, free, scratch=lambda: wishart.scratch(dim),
+        prior, moments, *found, free, scratch=lambda: wishart.scratch(dim),
     )  # fmt: skip
     return found
 
@@ -123,7 +101,8 @@ def moved(prior: Prior, moments: Moments, found: Posteriors) -> Prior | None:
     mean, kappa, scale = prior.mean.copy(), prior.kappa.copy(), np.empty_like(prior.scale)
     runtime.run(
         adaptation.adapt, members, runtime.thread_count(members * width * dim**3),
-        mean, kappa, prior.df, scale, moments.size, moments.scatter, found.loc, found.whiten,
+        adaptation.Hyperparameters(mean, kappa, prior.df, scale),
+        moments.size, moments.scatter, found.loc, found.whiten,
         LARGEST_KAPPA, DEPENDENT, scratch=lambda: adaptation.scratch(dim),
     )  # fmt: skip
     return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean).all() else None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchbayes.backend.cpu import wishart
@@ -9,6 +11,15 @@ from torchbayes.backend.cpu.runtime import helper, kernel
 from torchbayes.backend.cpu.wishart import row_reduce
 
 Array = np.ndarray
+
+
+class Hyperparameters(NamedTuple):
+    """The fields (S, 1) of the prior."""
+
+    mean: Array
+    kappa: Array
+    df: Array
+    scale: Array
 
 
 def scratch(dim: int) -> list[Array]:
@@ -43,10 +54,7 @@ def _invert(total: Array, work: Array) -> float:
 def adapt(
     first: int,
     stride: int,
-    mean: Array,
-    kappa: Array,
-    df: Array,
-    scale: Array,
+    prior: Hyperparameters,
     count: Array,
     scatter: Array,
     loc: Array,
@@ -61,6 +69,7 @@ def adapt(
 
     ``loc`` and ``whiten`` (S, K) are the fields of the expected densities.
     """
+    mean, kappa, df, scale = prior
     members, width, dim = loc.shape
     for s in range(first, members, stride):
         origin, moved, clusters, rows = mean[s, 0], scale[s, 0], 0.0, 0.0

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from torchbayes.backend.cpu.collapsed import Urn
 from torchbayes.backend.cpu.posteriors import COUNT, LANES, clear, constant, marked, shift, tails
 from torchbayes.backend.cpu.runtime import helper, kernel, uniform
 from torchbayes.backend.cpu.simd import fill, narrow, store
@@ -32,13 +33,7 @@ def _members(own: Array, first: int, second: int, key: int, order: Array) -> int
 def allocate(
     first: int,
     stride: int,
-    x: Array,
-    owners: Array,
-    kind: int,
-    vectors: Array,
-    blanks: Array,
-    alpha: Array,
-    discount: float,
+    urn: Urn,
     keys: Array,
     labels: Array,
     occupied: Array,
@@ -55,6 +50,7 @@ def allocate(
     Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
     over rows, of the weighted predictives under the two sides against that under their union.
     """
+    x, owners, kind, vectors, blanks, alpha, discount = urn
     size, counted, order, sides = x.shape[1], book[0], book[1], book[2]
     for s in range(first, len(labels), stride):
         rows, own, prior, total, spare = x[owners[s]], labels[s], vectors[s], 0, 0

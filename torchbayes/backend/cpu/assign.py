@@ -7,6 +7,8 @@ of, which are few, and multiplies them out when the queue fills.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchbayes.backend.cpu import simd
@@ -33,65 +35,110 @@ QUEUE = 64
 DRAIN_TILES = 32
 
 
+class Block(NamedTuple):
+    """Rows (B, N, D) and their weights (B, N), with the data set (S,) that each member reads."""
+
+    x: Array
+    owners: Array
+    weights: Array
+    weight_owners: Array
+
+
+class Densities(NamedTuple):
+    """The components (S, K) that rows are scored against."""
+
+    loc: Array
+    whiten: Array
+    offset: Array
+    df: Array
+    origins: Array
+    diagonal: bool
+
+
+class Draws(NamedTuple):
+    """What drawing a label for each row needs."""
+
+    keys: Array
+    labels: Array
+    keep: bool
+
+
+class Results(NamedTuple):
+    """The arrays that a pass writes."""
+
+    best: Array
+    shares: Array
+    listed: Array
+    out: Array
+    totals: Array
+
+
+class TileSpace(NamedTuple):
+    """One thread's working arrays for a tile, with a row in each lane."""
+
+    tile: Array
+    deviations: Array
+    lanes: Array
+    scores: Array
+    responsibilities: Array
+    sums: Array
+    kept: Array
+
+
+class QueueSpace(NamedTuple):
+    """One thread's working arrays for the rows that wait to be summed."""
+
+    plain: Array
+    weighted: Array
+    centre: Array
+    bias: Array
+    queue_weights: Array
+    queue_rows: Array
+    book: Array
+
+
 def dense(dim: int, student: bool) -> bool:
     return dim <= DENSE_FEATURES["student" if student else "normal"]
 
 
-def scratch(width: int, dim: int, padded: int, dtype: np.dtype, student: bool) -> list[Array]:
+def scratch(
+    width: int, dim: int, padded: int, dtype: np.dtype, student: bool
+) -> tuple[TileSpace, QueueSpace]:
     """The working arrays of :func:`assign`."""
     span = simd.WIDE_BYTES // dtype.itemsize
-    sums = width * (dim + 1) * (dim + 2) // 2 * dense(dim, student)
-    arrays = []
-    for heights, columns, kind in (
-        ((dim, dim, 4, width + 3, width, sums, 2 * width * student), span, dtype),
-        ((QUEUE + span, QUEUE + span, width, width + 1), padded, dtype),
-        ((width,), QUEUE + span, dtype),
-        ((width,), QUEUE + span, np.int64),
-        ((4,), width, np.int64),
-    ):
-        block = aligned(sum(heights), columns, kind)
-        for height in heights:
-            arrays.append(block[:height])
-            block = block[height:]
-    return arrays
+    lane_sums = width * (dim + 1) * (dim + 2) // 2 if dense(dim, student) else 0
+    longest_queue = QUEUE + span
+    tile_space = TileSpace(
+        tile=aligned(dim, span, dtype),
+        deviations=aligned(dim, span, dtype),
+        lanes=aligned(4, span, dtype),
+        scores=aligned(width + 3, span, dtype),
+        responsibilities=aligned(width, span, dtype),
+        sums=aligned(lane_sums, span, dtype),
+        kept=aligned(2 * width if student else 0, span, dtype),
+    )
+    queue_space = QueueSpace(
+        plain=aligned(longest_queue, padded, dtype),
+        weighted=aligned(longest_queue, padded, dtype),
+        centre=aligned(width, padded, dtype),
+        bias=aligned(width + 1, padded, dtype),
+        queue_weights=aligned(width, longest_queue, dtype),
+        queue_rows=aligned(width, longest_queue, np.int64),
+        book=aligned(4, width, np.int64),
+    )
+    return tile_space, queue_space
 
 
 @kernel
 def assign(
     first: int,
     stride: int,
-    x: Array,
-    owners: Array,
-    weights: Array,
-    weight_owners: Array,
-    loc: Array,
-    whiten: Array,
-    offset: Array,
-    df: Array,
-    origins: Array,
-    diagonal: bool,
-    keys: Array,
-    labels: Array,
-    keep: bool,
-    best: Array,
-    shares: Array,
-    listed: Array,
-    out: Array,
-    totals: Array,
-    tile: Array,
-    deviations: Array,
-    lanes: Array,
-    scores: Array,
-    responsibilities: Array,
-    sums: Array,
-    kept: Array,
-    plain: Array,
-    weighted: Array,
-    centre: Array,
-    bias: Array,
-    queue_weights: Array,
-    queue_rows: Array,
-    book: Array,
+    source: Block,
+    densities: Densities,
+    draws: Draws,
+    results: Results,
+    tile_space: TileSpace,
+    queue_space: QueueSpace,
 ) -> None:
     """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
 
@@ -105,8 +152,17 @@ def assign(
     padded) receives the responsibilities, in place of any statistics. ``listed`` (S, tiles, K)
     says which components a tile is scored against, and loses those that take no share of it.
     """
+    x, owners, weights, weight_owners = source
+    loc, whiten, offset, df, origins, diagonal = densities
+    keys, labels, keep = draws
+    best, shares, listed, out, totals = results
+    tile, deviations, lanes, scores, responsibilities, sums, kept = tile_space
+    plain, weighted, centre, bias, queue_weights, queue_rows, book = queue_space
     (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
-    span, hard, student, in_lanes = tile.shape[1], len(keys) > 0, len(df) > 0, len(sums) > 0
+    span = tile.shape[1]
+    hard = len(keys) > 0
+    student = len(df) > 0
+    in_lanes = len(sums) > 0
     occupied, shortlist, queued, place, origin = book[0], book[1], book[2], book[3], bias[width]
     part_rows = -(-size // (parts * span)) * span
 
@@ -130,14 +186,16 @@ def assign(
             count, final, number = min(span, end - start), start + span >= end, start // span
             drained = final or (in_lanes and number % DRAIN_TILES == DRAIN_TILES - 1)
             live, used = shortlist, 0
-            for n in range(present if len(listed) and not drained else 0):
-                shortlist[used] = occupied[n]
-                used += listed[s, number, occupied[n]]
+            if len(listed) and not drained:
+                for n in range(present):
+                    shortlist[used] = occupied[n]
+                    used += listed[s, number, occupied[n]]
             if not used:
                 live, used = occupied, present
             store(lanes, (WEIGHT, 0), fill(wide(lanes, (WEIGHT, 0)), 1))
-            for lane in range(count if len(weights) else 0):
-                lanes[WEIGHT, lane] = weights[weight_owners[s], start + lane]
+            if len(weights):
+                for lane in range(count):
+                    lanes[WEIGHT, lane] = weights[weight_owners[s], start + lane]
             for lane in range(count, span):
                 lanes[WEIGHT, lane] = 0
             busy = simd.positive_bits(wide(lanes, (WEIGHT, 0))) != 0
@@ -155,54 +213,62 @@ def assign(
                     for n in range(used):
                         square = score_full(tile, factors[live[n]], bias[live[n]], dim)
                         store(scores, (n, 0), offset[s, live[n]] - square * 0.5)
-                for n in range(used if student else 0):
-                    student_log_density(scores, n, offset[s, live[n]], df[s, live[n]], dim, kept)
+                if student:
+                    for n in range(used):
+                        student_log_density(
+                            scores, n, offset[s, live[n]], df[s, live[n]], dim, kept
+                        )
                 if hard:
                     key = keys[s] + start
                     for lane in range(span):
                         lanes[UNIFORM, lane] = uniform(key + lane)
                     store(lanes, (LABEL, 0), fill(wide(lanes, (LABEL, 0)), -1))
-                    for lane in range(count if keep else 0):
-                        if labels[s, start + lane] >= 0:
-                            lanes[LABEL, lane] = place[labels[s, start + lane]]
+                    if keep:
+                        for lane in range(count):
+                            if labels[s, start + lane] >= 0:
+                                lanes[LABEL, lane] = place[labels[s, start + lane]]
                 responsibilities_of(scores, responsibilities, used, lanes, hard, student, total)
-                for n in range(used if student else 0):
-                    reweigh(responsibilities, n, df[s, live[n]], dim, kept, total, live[n])
-            for lane in range(count if len(best) else 0):
-                best[s, start + lane] = lanes[TOP, lane]
-            for lane in range(count if hard else 0):
-                chosen = live[np.int64(lanes[LABEL, lane])] if lanes[WEIGHT, lane] > 0 else -1
-                labels[s, start + lane] = chosen
-            for n in range(used if busy or drained else 0):
-                k, share = live[n], wide(responsibilities, (n, 0))
-                bits = simd.positive_bits(share) if busy else 0
-                if len(listed):
-                    listed[s, number, k] = bits != 0
-                if len(shares):
-                    if bits:
-                        store(shares, (s, k, start), share)
-                    continue
-                if in_lanes:
-                    if bits:
-                        add_dense(tile, share, k, centre[k], origin, deviations, sums)
-                    if drained:
-                        drain_dense(sums, k, dim, diagonal, result[k])
-                    continue
-                length = queued[k]
-                while bits:
-                    lane = simd.lowest_bit(bits)
-                    queue_rows[k, length], queue_weights[k, length] = (
-                        start + lane,
-                        responsibilities[n, lane],
-                    )
-                    bits &= bits - 1
-                    length += 1
-                if length >= QUEUE or (final and length):
-                    drain_queue(
-                        rows, queue_rows[k], queue_weights[k], length, centre[k], diagonal,
-                        plain, weighted, result[k],
-                    )  # fmt: skip
-                    length = 0
-                queued[k] = length
+                if student:
+                    for n in range(used):
+                        reweigh(responsibilities, n, df[s, live[n]], dim, kept, total, live[n])
+            if len(best):
+                for lane in range(count):
+                    best[s, start + lane] = lanes[TOP, lane]
+            if hard:
+                for lane in range(count):
+                    chosen = live[np.int64(lanes[LABEL, lane])] if lanes[WEIGHT, lane] > 0 else -1
+                    labels[s, start + lane] = chosen
+            if busy or drained:
+                for n in range(used):
+                    k, share = live[n], wide(responsibilities, (n, 0))
+                    bits = simd.positive_bits(share) if busy else 0
+                    if len(listed):
+                        listed[s, number, k] = bits != 0
+                    if len(shares):
+                        if bits:
+                            store(shares, (s, k, start), share)
+                        continue
+                    if in_lanes:
+                        if bits:
+                            add_dense(tile, share, k, centre[k], origin, deviations, sums)
+                        if drained:
+                            drain_dense(sums, k, dim, diagonal, result[k])
+                        continue
+                    length = queued[k]
+                    while bits:
+                        lane = simd.lowest_bit(bits)
+                        queue_rows[k, length], queue_weights[k, length] = (
+                            start + lane,
+                            responsibilities[n, lane],
+                        )
+                        bits &= bits - 1
+                        length += 1
+                    if length >= QUEUE or (final and length):
+                        drain_queue(
+                            rows, queue_rows[k], queue_weights[k], length, centre[k], diagonal,
+                            plain, weighted, result[k],
+                        )  # fmt: skip
+                        length = 0
+                    queued[k] = length
         for k in range(width):
             recentre(result[k], centre[k], dim, diagonal, x.itemsize == 4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,18 @@ from torchbayes.backend.cpu.runtime import helper, kernel, uniform
 from torchbayes.backend.cpu.simd import if_less, narrow, store
 
 Array = np.ndarray
+
+
+class Urn(NamedTuple):
+    """The rows (B, N, D), and the priors of each member on clusters and on partitions."""
+
+    x: Array
+    owners: Array
+    kind: int
+    vectors: Array
+    blanks: Array
+    alpha: Array
+    discount: float
 
 
 @helper
@@ -85,13 +98,7 @@ def _drawn(
 def collapsed(
     first: int,
     stride: int,
-    x: Array,
-    owners: Array,
-    kind: int,
-    vectors: Array,
-    blanks: Array,
-    alpha: Array,
-    discount: float,
+    urn: Urn,
     keys: Array,
     labels: Array,
     progress: Array,
@@ -103,6 +110,7 @@ def collapsed(
 
     A member stops early if it fills the table, so that the caller can offer a wider one.
     """
+    x, owners, kind, vectors, blanks, alpha, discount = urn
     size, slots = x.shape[1], table.shape[1]
     for s in range(first, len(labels), stride):
         rows, own, prior, blank = x[owners[s]], labels[s], vectors[s], blanks[s]

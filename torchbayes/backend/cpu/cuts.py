@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ Array = np.ndarray
 SPAN = simd.WIDE_BYTES // 8
 # Rows of the scratch array after the columns, counted from its end.
 SHARE, VALUE, PRODUCT = range(-3, 0)
+
+
+class Cuts(NamedTuple):
+    """The four cuts through each set of rows."""
+
+    directions: Array
+    thresholds: Array
+    gains: Array
 
 
 def scratch(size: int, dim: int, starts: int, bins: int) -> list[Array]:
@@ -110,9 +119,7 @@ def propose(
     uniforms: Array,
     offered: Array,
     reach: float,
-    directions: Array,
-    thresholds: Array,
-    gains: Array,
+    cuts: Cuts,
     table: Array,
     tried: Array,
     mass: Array,
@@ -122,6 +129,7 @@ def propose(
     ``uniforms`` pick the rows that directions start from. Any ``offered`` (C, J, D) directions
     are scanned too, and then so is the principal axis.
     """
+    directions, thresholds, gains = cuts
     (sets, size, dim), starts = z.shape, len(uniforms)
     value, product = dim + 3 + VALUE, dim + 3 + PRODUCT
     for c in range(first, sets, stride):

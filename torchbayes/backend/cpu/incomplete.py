@@ -7,9 +7,12 @@ each row. The squared distance is then d^T P d - sum(h y^2), where L y = (P d)_m
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchbayes.backend.cpu import simd
+from torchbayes.backend.cpu.assign import Block
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel, uniform
 from torchbayes.backend.cpu.simd import accumulate, fill, if_less, narrow, store
 from torchbayes.backend.cpu.sums import recentre
@@ -22,6 +25,25 @@ UNUSED = -1e30
 ROW_STRIDE = 1_000_003
 # Rows of a group's ``state``, after which come its deviations, y and h.
 SCORE, SHARE, LOG_DET, DEVIATIONS = range(4)
+
+
+class Densities(NamedTuple):
+    """The components, laid out in lanes."""
+
+    centres: Array
+    loc: Array
+    precision: Array
+    offset: Array
+
+
+class Results(NamedTuple):
+    """The arrays that a pass writes."""
+
+    labels: Array
+    completed: Array
+    best: Array
+    out: Array
+    entropy: Array
 
 
 def scratch(groups: int, dim: int, padded: int, dtype: np.dtype) -> list[Array]:
@@ -123,32 +145,25 @@ def _add(
 def assign(
     first: int,
     stride: int,
-    x: Array,
-    owners: Array,
-    weights: Array,
-    weight_owners: Array,
-    centres: Array,
-    loc: Array,
-    precision: Array,
-    offset: Array,
+    source: Block,
+    densities: Densities,
     keys: Array,
-    labels: Array,
-    completed: Array,
-    best: Array,
-    out: Array,
-    entropy: Array,
+    results: Results,
     state: Array,
     factor: Array,
     gaps: Array,
     deviations: Array,
     covariance: Array,
 ) -> None:
-    """Write what ``kernels.assign`` does, and add to ``entropy`` (S, parts).
+    """Write what ``assign.assign`` does, and add to ``entropy`` (S, parts).
 
     Components come in G groups of L lanes: ``offset`` is (S, G, L), ``loc`` (S, G, D, L) and
     ``precision`` (S, G, D, D, L). ``centres`` (S, K, D) is ``loc`` again. With ``keys``, labels are
     drawn, and so are the missing cells of the ``completed`` rows (S, N, D).
     """
+    x, owners, weights, weight_owners = source
+    centres, loc, precision, offset = densities
+    labels, completed, best, out, entropy = results
     (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
     (_, groups, span), hard = offset.shape, len(keys) > 0
     cutoff, part_rows = -17.0 if x.itemsize == 4 else -37.0, -(-size // parts)

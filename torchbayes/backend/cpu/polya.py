@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torchbayes.backend.cpu.runtime import helper, kernel, uniform
 
 Array = np.ndarray
+
+
+class Atoms(NamedTuple):
+    """Normal densities (S, K + N)."""
+
+    loc: Array
+    whiten: Array
+    offset: Array
+    diagonal: bool
 
 
 @helper
@@ -39,10 +49,7 @@ def polya(
     first: int,
     stride: int,
     x: Array,
-    loc: Array,
-    whiten: Array,
-    offset: Array,
-    diagonal: bool,
+    parameters: Atoms,
     fresh: Array,
     keys: Array,
     alpha: Array,
@@ -56,6 +63,7 @@ def polya(
 
     ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
     """
+    loc, whiten, offset, diagonal = parameters
     (_, size, dim), atoms, counts, atom = x.shape, loc.shape[1], book[0], book[1]
     for s in range(first, len(labels), stride):
         rows, own, used = x[s], labels[s], 0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import sys
@@ -13,11 +12,10 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from numba.core.caching import FunctionCache
-from numba.core.types import unliteral
+from numba.core import event
 from torch import Tensor
 
-from torchbayes.backend.cpu import team
+from torchbayes.backend.cpu import numba_private, simd, team
 from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
 
 #: Multiply-adds below which waking another thread costs more than it saves.
@@ -29,39 +27,23 @@ KINDS = {"full": FULL, "diag": DIAG, "known": KNOWN}
 # Rows of the ``vectors`` that ``Family.kernel_form`` returns.
 MEAN, KAPPA, DF, SCALE, ROUNDING = range(5)
 
-# Compiled code counts no references and so cannot allocate, which makes it much quicker to compile.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_KERNELS: list[object] = []
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, once whatever constants they pass."""
     if numba.config.DISABLE_JIT:
         return function
-    compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)(function)
-    typed = compiled.get_call_template
-    compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
-    return compiled
+    return numba_private.inlined(function, _OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, cached on disk wherever some folder can be written."""
     if numba.config.DISABLE_JIT:
         return function
-    compiled = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):
-        compiled._cache = _Cache(function)
-    build = compiled._compiler.compile
-
-    def announced(*arguments: Any) -> Any:
-        _announce()
-        return build(*arguments)
-
-    compiled._compiler.compile = announced
+    compiled = numba_private.cached(function, _OPTIONS, _cache_key())
+    _KERNELS.append(compiled)
     return compiled
 
 
@@ -101,7 +83,7 @@ def run(
     tasks: int,
     threads: int,
     *arguments: Any,
-    scratch: Callable[[], Sequence[np.ndarray]],
+    scratch: Callable[[], Sequence[object]],
 ) -> None:
     """Call ``function(first, stride, *arguments, *scratch())`` on each thread.
 
@@ -122,27 +104,32 @@ def run(
     team.together(work, len(spaces))
 
 
-@functools.cache
-def _announce() -> None:
-    print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+class _Announcer(event.Listener):
+    """Says once that our kernels are being compiled, so that the wait has an explanation."""
+
+    has_spoken = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.has_spoken and any(started.data["dispatcher"] is own for own in _KERNELS):
+            self.has_spoken = True
+            print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, stamped with all the kernels' sources, as a kernel inlines its helpers."""
+event.register("numba:compile", _Announcer())
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _sources_digest()
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # a damaged file shows up as many kinds of error
-            self.flush()
-            return None
+def _cache_key() -> str:
+    """Everything that is compiled in: the sources, the hash's constants and the vectors' widths."""
+    return repr((_sources_digest(), GOLDEN, MIX_1, MIX_2, simd.NARROW_BYTES, simd.WIDE_BYTES))
 
 
 @functools.cache
 def _sources_digest() -> str:
-    paths = [p for p in sorted(Path(__file__).parent.glob("*.py"))]
+    """Of all the kernels' sources, since a kernel inlines its helpers and their constants."""
+    folder = Path(__file__).parent
+    paths = [*sorted(folder.rglob("*.py")), folder.parent / "wishart_arrays.py"]
+    paths.append(folder.parents[1] / "core" / "special.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

@@ -7,6 +7,8 @@ cannot be.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchbayes.backend.cpu import simd
@@ -25,6 +27,17 @@ from torchbayes.backend.cpu.runtime import (
 from torchbayes.backend.cpu.simd import fill, if_less, narrow, store
 
 Array = np.ndarray
+
+
+class Rules(NamedTuple):
+    """When a component is created, how rows fade, and how often a heavy row is met."""
+
+    alpha: float
+    discount: float
+    threshold: float
+    decay: float
+    most: int
+    repeats: int
 
 
 @helper
@@ -128,12 +141,7 @@ def sequential(
     kind: int,
     vectors: Array,
     matrices: Array,
-    alpha: float,
-    discount: float,
-    threshold: float,
-    decay: float,
-    most: int,
-    repeats: int,
+    rules: Rules,
     tables: Array,
     progress: Array,
     work: Array,
@@ -144,6 +152,7 @@ def sequential(
     ``progress`` (S, 3) holds the next row, the next repeat of it, and the births so far. A
     member stops early when it has no empty slot left, so that the caller can widen the table.
     """
+    alpha, discount, threshold, decay, most, repeats = rules
     members, size, dim = x.shape
     slots = tables.shape[2]
     for s in range(first, members, stride):

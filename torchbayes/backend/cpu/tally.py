@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torchbayes.backend.cpu.runtime import DF, FULL, KAPPA, MEAN, SCALE, helper, kernel
 
 Array = np.ndarray
+
+
+class Clusters(NamedTuple):
+    """Each cluster's statistics (S, K), and each member's log likelihood (S,)."""
+
+    counts: Array
+    means: Array
+    scatters: Array
+    evidence: Array
 
 
 @helper
@@ -42,10 +52,7 @@ def tally(
     vectors: Array,
     scales: Array,
     labels: Array,
-    counts: Array,
-    means: Array,
-    scatters: Array,
-    evidence: Array,
+    clusters: Clusters,
     book: Array,
     work: Array,
 ) -> None:
@@ -53,6 +60,7 @@ def tally(
 
     ``scatters`` is (S, K, D, D) or (S, K, 1, D). The last of the K slots must stay empty.
     """
+    counts, means, scatters, evidence = clusters
     (_, size, dim), width, full = x.shape, counts.shape[1], kind == FULL
     sizes, places = book[0], book[1]
     for s in range(first, len(labels), stride):

@@ -9,6 +9,7 @@ import numpy as np
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel
 from torchbayes.backend.cpu.simd import narrow, store
+from torchbayes.backend.wishart_arrays import Moments, Prior
 
 Array = np.ndarray
 STEP = simd.NARROW_BYTES // 8
@@ -88,14 +89,8 @@ def row_reduce(work: Array, inverse: bool) -> float:
 def posteriors(
     first: int,
     stride: int,
-    mean: Array,
-    kappa: Array,
-    df: Array,
-    scale: Array,
-    rounding: Array,
-    count: Array,
-    centre: Array,
-    scatter: Array,
+    hyperparameters: Prior,
+    moments: Moments,
     evidence: Array,
     loc: Array,
     whiten: Array,
@@ -108,6 +103,8 @@ def posteriors(
     The fields of the expected densities go into ``loc``, ``whiten`` and ``offset``, for free slots
     only if ``free``. Either result may be empty. The formulas are those of ``NormalWishart``.
     """
+    mean, kappa, df, scale, rounding = hyperparameters
+    count, centre, scatter = moments
     (members, width, dim), scored, expected = centre.shape, len(evidence) > 0, len(whiten) > 0
     for s in range(first, members, stride):
         base = 0.0

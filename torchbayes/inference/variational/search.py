@@ -4,30 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.records import Record, concatenate
-from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
-from torchbayes.inference.assign import responsibilities
-from torchbayes.inference.variational import merges, splits
-from torchbayes.inference.variational.elbo import Posterior, Settings, expectations, passes
+from torchbayes.inference.variational import merges, moves
+from torchbayes.inference.variational.elbo import Posterior, Settings, passes
+from torchbayes.inference.variational.moves import Candidates
 
 #: The search gives up after this many rounds.
 MOST_ROUNDS = 200
-#: A member has converged when a round adds less than this to the bound, in nats a row. A long row
-#: counts as one for every so many features.
-TOLERANCE, ROW_FEATURES = 2e-4, 32
-#: A move that looks worse than this, in nats for each row it touches, is not tried.
-SLACK = 0.3
-#: Components whose penalty is above this, in nats, are all tried for deletion.
-COSTLY = 5.0
-ENTROPY_ROWS = 2048
+#: A member has converged when a round adds less than this to the bound, in nats a row.
+TOLERANCE = 2e-4
+#: For that purpose a long row counts as one row for every so many features.
+ROW_FEATURES = 32
+#: A move that keeps the number of clusters must beat staying by this many nats a row, or rounding
+#: could keep the search going for ever.
+REARRANGING_MARGIN = 5 * TOLERANCE
+#: Any other move only has to beat rounding errors.
+ROUNDING_MARGIN = 1e-9
+#: The search ends after this many rounds in a row without a move.
 PATIENCE = 2
 #: Passes that each candidate gets before and after its prior is adapted.
 PASSES = (2, 2)
@@ -47,15 +47,6 @@ class Search(Record):
 def begin(posterior: Posterior) -> Search:
     failures = torch.zeros_like(posterior.elbo, dtype=torch.int64)
     return Search(posterior, failures, failures.bool())
-
-
-class Candidates(NamedTuple):
-    """Posteriors to compare, the member (C,) that each is for, and the moves (C,) that made it."""
-
-    posterior: Posterior
-    sources: Tensor
-    splits: Tensor
-    merges: Tensor
 
 
 def run(
@@ -85,38 +76,20 @@ def step(
     """
     active = (~search.done).nonzero()[:, 0]
     state, failures = search.posterior[active], search.failures[active]
-    none = torch.zeros_like(state.elbo)
-    offers = [Candidates(state, torch.arange(len(active), device=rows.device), none, none)]
-    moving = ((failures < PATIENCE) & state.elbo.isfinite()).nonzero()[:, 0]
-    if len(moving):
-        own, forked = pool.select(active[moving]), draws.forked(generator)
-        found = [_moves(state[moving], own, failures[moving], settings, forked)]
-        if state.frozen is None:
-            found += _escapes(state[moving], own, failures[moving], settings, forked)
-        offers += [offer._replace(sources=moving[offer.sources]) for offer in found]
-    width = max(offer.posterior.statistics.count.shape[1] for offer in offers)
-    state = state.widened(width)
-    candidates = concatenate([offer.posterior.widened(width) for offer in offers])
-    sources, births, joins = (torch.cat(parts) for parts in list(zip(*offers, strict=True))[1:])
-    candidates = passes(candidates, rows.select(active[sources]), settings, *PASSES)
+    candidates = _propose(state, pool.select(active), failures, settings, generator)
+    state = state.widened(candidates.posterior.statistics.count.shape[1])
+    candidate_rows = rows.select(active[candidates.sources])
+    refined = passes(candidates.posterior, candidate_rows, settings, *PASSES)
 
     total = state.statistics.count.sum(-1)
-    is_move = torch.arange(len(sources), device=rows.device) >= len(active)
-    # A move must change the number of clusters, or clearly beat staying, to count as taken.
-    sizes = (merges.pruned(candidates.statistics).count > 0).sum(-1)
-    margin = torch.where(
-        sizes == sizes[sources], 5 * TOLERANCE * total[sources], 1e-9 * total[sources]
-    )
-    merit = (candidates.elbo - is_move * margin).nan_to_num(-torch.inf, neginf=-torch.inf)
-    order = merit.argsort(stable=True)
-    winner = order[torch.zeros_like(active).scatter_reduce(0, sources, order.argsort(), "amax")]
-    gain = candidates.elbo[winner] - state.elbo
-    took = is_move[winner] & (gain > 0)
-    best = candidates[winner].where(gain > 0, state)
-    settled = ~(gain > TOLERANCE * total * max(rows.shape[-1] / ROW_FEATURES, 1))
-    # The last try at a move waits until the passes have converged.
-    failures = torch.where(took, 0, failures + state.elbo.isfinite())
-    done = settled & (failures >= PATIENCE) & ~took
+    winner = _winners(refined, candidates.sources, total)
+    gain = refined.elbo[winner] - state.elbo
+    has_moved = (winner >= len(active)) & (gain > 0)
+    best = refined[winner].where(gain > 0, state)
+
+    has_converged = ~(gain > TOLERANCE * total * max(rows.shape[-1] / ROW_FEATURES, 1))
+    failures = torch.where(has_moved, 0, failures + state.elbo.isfinite())
+    done = has_converged & (failures >= PATIENCE) & ~has_moved
 
     posterior = search.posterior.widened(best.statistics.count.shape[1]).put(active, best)
     result = Search(
@@ -125,100 +98,44 @@ def step(
         search.done.index_put((active,), done),
     )
     zeros = torch.zeros_like(posterior.elbo)
-    made = {"births": births, "merges": joins}
     return result, {
-        name: zeros.index_put((active,), value[winner] * took) for name, value in made.items()
+        "births": zeros.index_put((active,), candidates.splits[winner] * has_moved),
+        "merges": zeros.index_put((active,), candidates.merges[winner] * has_moved),
     }
 
 
-def _moves(
+def _propose(
     state: Posterior, pool: Rows, failures: Tensor, settings: Settings, generator: Generator | None
 ) -> Candidates:
-    """The ordinary moves of a round.
-
-    The candidates are all promising moves at once, one split, one merge, and one deletion.
-    After a failed round the single moves are the next best.
-    """
-    count = state.statistics.count
-    halves, split_gain = splits.trial_splits(state, pool, settings, generator)
-    partner, merge_gain = merges.best_partners(
-        state.prior, state.statistics, settings.partition, *_responsibilities(state, pool, settings)
+    """First each member as it stands, and then the moves of those that have patience left."""
+    none = torch.zeros_like(state.elbo)
+    offers = [Candidates(state, torch.arange(len(none), device=pool.device), none, none)]
+    moving = ((failures < PATIENCE) & state.elbo.isfinite()).nonzero()[:, 0]
+    if len(moving):
+        state, pool, failures = state[moving], pool.select(moving), failures[moving]
+        generator = draws.forked(generator)
+        proposed = [moves.ordinary(state, pool, failures, settings, generator)]
+        if state.frozen is None:
+            stuck = (failures == PATIENCE - 1).nonzero()[:, 0]
+            proposed += moves.escapes(state, pool, stuck, settings, generator)
+        offers += [offer._replace(sources=moving[offer.sources]) for offer in proposed]
+    width = max(offer.posterior.statistics.count.shape[1] for offer in offers)
+    return Candidates(
+        concatenate([offer.posterior.widened(width) for offer in offers]),
+        torch.cat([offer.sources for offer in offers]),
+        torch.cat([offer.splits for offer in offers]),
+        torch.cat([offer.merges for offer in offers]),
     )
-    split_gain = split_gain - settings.penalty(halves.count.amin(-1))
-    merge_gain = merge_gain + settings.penalty(torch.minimum(count, count.gather(1, partner)))
-    room = settings.max_clusters - (count > 0).sum(-1, keepdim=True)
-    split_rank = ranks(split_gain)
-    split_gain = split_gain.masked_fill(room <= 0, -torch.inf)
-    all_merges = merges.disjoint(partner, merge_gain)
-    touched = all_merges.long().scatter_add(1, partner, all_merges.long()) > 0
-    all_splits = (split_gain > 0) & ~touched & (split_rank < room)
-
-    slots = torch.arange(count.shape[1], device=count.device)
-    twice = (partner.gather(1, partner) == slots) & (partner < slots)
-    merge_gain = merge_gain.masked_fill(twice, -torch.inf)
-    turn, lighter = failures[:, None], torch.minimum(count, count.gather(1, partner))
-    one_split = (split_rank == turn) & (split_gain > -SLACK * count.clamp(max=300) - 3)
-    one_merge = (ranks(merge_gain) == turn) & (merge_gain > -SLACK * lighter.clamp(max=300) - 10)
-    loose = (count > 0) & (count < count.amax(-1, keepdim=True))
-    loose &= merge_gain.maximum(merge_gain.gather(1, partner)) > -lighter - 20
-    if state.frozen is not None:
-        loose &= state.frozen.count == 0
-    deletion = loose & (ranks(-count.masked_fill(~loose, torch.inf)) == turn)
-    # Under heavy tails a far row looks unmergeable, though deleting its component would pay.
-    costly = (settings.penalty(count) > COSTLY) & (count < count.amax(-1, keepdim=True))
-    deletion = torch.where(costly.any(-1, keepdim=True) & (turn == 0), costly, deletion)
-    same = ((all_splits == one_split) & ~all_merges).all(-1) | (
-        (all_merges == one_merge) & ~all_splits
-    ).all(-1)
-
-    none = torch.zeros_like(all_splits)
-    split = torch.cat([all_splits & ~same[:, None], one_split, none, none])
-    merge = torch.cat([all_merges & ~same[:, None], none, one_merge, none])
-    delete = torch.cat([none, none, none, deletion])
-    kept = (split | merge | delete).any(-1).nonzero()[:, 0]
-    split, merge, delete, source = split[kept], merge[kept], delete[kept], kept % len(count)
-    moved = state[source]
-    size, frozen = count[source], moved.frozen
-    statistics = merges.merged(moved.statistics, partner[source], merge, size).scaled(~delete)
-    frozen = None if frozen is None else merges.merged(frozen, partner[source], merge, size)
-    moved = splits.with_splits(
-        moved.replace(statistics=statistics, frozen=frozen), halves[source], split, size
-    )
-    return Candidates(moved, source, split.sum(-1).double(), (merge | delete).sum(-1).double())
 
 
-def _escapes(
-    state: Posterior, pool: Rows, failures: Tensor, settings: Settings, generator: Generator | None
-) -> list[Candidates]:
-    """Births of many components at once, for members that are about to give up."""
-    stuck = (failures == PATIENCE - 1).nonzero()[:, 0]
-    if not len(stuck):
-        return []
-    state, pool, offers = state[stuck], pool.select(stuck), []
-    for found in (
-        splits.shattered(state, pool, settings, generator),
-        splits.tiled(state, pool, settings),
-    ):
-        births = (found.statistics.count > 0).sum(-1) - (state.statistics.count > 0).sum(-1)
-        several = births > 1
-        if several.any():
-            births = births[several].double()
-            offers.append(Candidates(found[several], stuck[several], births, 0 * births))
-    if type(state.statistics) is Statistics:
-        one = torch.ones_like(state.elbo)
-        offers.append(Candidates(splits.swept(state, pool, settings), stuck, one, 0 * one))
-    return offers
-
-
-def _responsibilities(state: Posterior, pool: Rows, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Responsibilities (S, K, n) of a small sample, with weights (S, n) that sum to all rows."""
-    sample, scorer = pool.sample(ENTROPY_ROWS), expectations(state, settings)
-    x, weights = sample.load()
-    total = weights.sum(-1, keepdim=True).clamp(min=TINY)
-    share = state.statistics.count.sum(-1, keepdim=True) / total
-    return responsibilities(x, *scorer, pool.missing), weights * share
-
-
-def ranks(gain: Tensor) -> Tensor:
-    """Each gain's place (S, K), from the largest."""
-    return gain.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+def _winners(candidates: Posterior, sources: Tensor, total: Tensor) -> Tensor:
+    """The best candidate (S,) of each member, which has ``total`` (S,) rows."""
+    is_move = torch.arange(len(sources), device=sources.device) >= len(total)
+    n_clusters = (merges.pruned(candidates.statistics).count > 0).sum(-1)
+    rows = total[sources]
+    is_rearranged = n_clusters == n_clusters[sources]
+    margin = torch.where(is_rearranged, REARRANGING_MARGIN * rows, ROUNDING_MARGIN * rows)
+    merit = (candidates.elbo - is_move * margin).nan_to_num(-torch.inf, neginf=-torch.inf)
+    order = merit.argsort(stable=True)
+    best_rank = sources.new_zeros(len(total)).scatter_reduce(0, sources, order.argsort(), "amax")
+    return order[best_rank]

@@ -9,7 +9,7 @@ from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
 from torchbayes.inference.assign import best_scores
-from torchbayes.inference.variational import merges, search, sequential, splits, tiling
+from torchbayes.inference.variational import merges, moves, search, sequential, splits, tiling
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
@@ -68,7 +68,7 @@ def subdivided(
         if (lacking <= 0).all():
             break
         halves, gain = splits.trial_splits(state, rows.sample(POOL_ROWS), settings, generator, True)
-        chosen = (search.ranks(gain) < (lacking + 1) // 2) & gain.isfinite()
+        chosen = (moves.ranks(gain) < (lacking + 1) // 2) & gain.isfinite()
         if not chosen.any():
             break
         state = splits.with_splits(state, halves, chosen, count)

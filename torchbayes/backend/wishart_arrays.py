@@ -1,0 +1,35 @@
+"""A normal-Wishart prior and its statistics, as the kernels take them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbayes.families import NormalWishart
+
+Array = np.ndarray
+
+
+class Prior(NamedTuple):
+    """The fields of a normal-Wishart prior (S, 1), as arrays."""
+
+    mean: Array
+    kappa: Array
+    df: Array
+    scale: Array
+    rounding: Array
+
+    def family(self) -> NormalWishart:
+        return NormalWishart.unchecked(
+            **dict(zip(self._fields, map(torch.from_numpy, self), strict=True))
+        )
+
+
+class Moments(NamedTuple):
+    """The fields of statistics (S, K), as arrays."""
+
+    size: Array
+    mean: Array
+    scatter: Array
