@@ -1,14 +1,20 @@
-"""Fused CPU loops. Importing this package does not import numba; its loop modules do."""
+"""The hot operations, as fused CPU kernels where those apply. ``usable`` is the one choice.
+
+Importing this package does not import numba; the modules in ``cpu`` do.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+
+#: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
+SMALL_CELLS = 10_000
 
 _forced: ContextVar[bool] = ContextVar("tensor_path", default=False)
 
@@ -24,6 +30,11 @@ def tensor_path() -> Iterator[None]:
         yield
     finally:
         _forced.reset(token)
+
+
+def path_for(cells: float) -> AbstractContextManager[None]:
+    """The tensor path for small data. Size alone decides, so every run gives the same result."""
+    return tensor_path() if cells <= SMALL_CELLS else nullcontext()
 
 
 def usable(like: Tensor) -> bool:

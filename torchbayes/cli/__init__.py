@@ -11,6 +11,7 @@ from collections.abc import Sequence
 USAGE = """usage: torchbayes cluster [DATA] --out DIR [options]
        torchbayes fit [DATA] --out DIR [options]
        torchbayes predict MODEL DATA --out DIR [options]
+       torchbayes compile
 
 Bayesian mixtures and robust fits. Add --help to a command for its options."""
 
@@ -39,9 +40,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "cluster": parsers.cluster,
                 "fit": lambda: parsers.fit(False),
                 "predict": parsers.predict,
+                "compile": parsers.compile_kernels,
             }
             if command not in helps:
-                raise ValueError(f"There is no command {command!r}; use cluster, fit or predict.")
+                raise ValueError(
+                    f"There is no command {command!r}; use cluster, fit, predict or compile."
+                )
             if {"-h", "--help"} & set(rest):
                 helps[command]().print_help()
             else:
@@ -50,6 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted." + " Add --resume to go on." * (command != "predict"), file=sys.stderr)
+        print(
+            "Interrupted." + " Add --resume to go on." * (command in ("cluster", "fit")),
+            file=sys.stderr,
+        )
         return 130
     return 0

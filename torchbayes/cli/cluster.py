@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchbayes import models
-from torchbayes.cli import job, outputs, parsers, report, session
+from torchbayes.cli import job, parsers, report, session
+from torchbayes.cli.outputs import RowResults
+from torchbayes.clustering import overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.core import checks
+from torchbayes.data.prepared import Data
 from torchbayes.diagnostics.agreement import adjusted_rand_index
-from torchbayes.io import kinds, tables
+from torchbayes.io import atomic, kinds, saving, tables
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
 from torchbayes.report import reporting
@@ -32,9 +35,13 @@ class Cluster(session.Command):
         self.parser = parsers.cluster()
 
     def model(self, options: Any) -> Clustering:
-        count = None if options.clusters is None else checks.whole("--clusters", options.clusters)
-        seed = checks.whole("--seed", options.seed, 0)
-        return Clustering(n_clusters=count, metric=options.metric, seed=seed)
+        return Clustering(
+            n_clusters=_count(options.clusters),
+            min_cluster_size=_size(options.min_size),
+            resamples=checks.whole("--resamples", options.resamples, 0),
+            metric=options.metric,
+            seed=checks.whole("--seed", options.seed, 0),
+        )
 
     def table(self, model: models.Model, path: Path, options: Any) -> Table:
         def names(option: str) -> list[str]:
@@ -42,13 +49,27 @@ class Cluster(session.Command):
 
         wanted, left_out = names("columns") or None, dict.fromkeys(names("exclude"), "excluded")
         told = {name: kind for option, kind in parsers.KINDS.items() for name in names(option)}
-        if options.get("data") is None and not (wanted or left_out or told):
+        is_demonstration = options.get("data") is None and not (wanted or left_out or told)
+        if is_demonstration:
             wanted = tables.read_table(path).names  # the penguins' measurements
-        left_out |= dict.fromkeys(
-            filter(None, [self._compared(options)]), "compared with the clusters"
-        )
+        if (compared := self._compared(options)) is not None:
+            left_out[compared] = "compared with the clusters"
+        if options.labels is not None:
+            left_out[tables.tidy_name(options.labels)] = "the known classes"
         if tables.is_array(path) and not (left_out or told):
             return tables.read_table(path, wanted)
+        if (
+            previous := _previous(options.previous)
+        ) is not None:  # the columns as they were read then
+            earlier_kinds = models.Handle(previous).state.get("kinds") or ["number"] * len(
+                previous.columns or ()
+            )
+            pairs = zip(previous.columns or (), earlier_kinds, strict=False)
+            told = {
+                **{name: "category" if isinstance(kind, list) else kind for name, kind in pairs},
+                **told,
+            }
+            wanted = previous.columns or wanted
         with tables.reading(path):
             table = kinds.mixed_table(
                 tables.read_sheet(path, parsers.form(options)), wanted, left_out, told
@@ -60,44 +81,110 @@ class Cluster(session.Command):
         ]
         return job.with_notes(table, hints)
 
-    def further_files(self, model: models.Model) -> list[str]:
-        return ["clusters.csv", "report.html"]
+    def sources(self, options: Any) -> list[Path]:
+        return [] if options.previous is None else [_model_file(options.previous)]
 
-    def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
-        described = model.describe().reset_index()
+    def guided(self, model: Any, data: Data, table: Table, options: Any) -> Data:
+        previous = _previous(options.previous)
+        names = [] if previous is None else overview.Overview(previous).names_so_far()
+        classes = None
+        if options.labels is not None:
+            cells = _words(table, tables.tidy_name(options.labels))
+            names = names + sorted({cell for cell in cells if cell is not None} - set(names))
+            numbers = {name: number for number, name in enumerate(names)}
+            classes = np.array([-1 if cell is None else numbers[cell] for cell in cells])
+        elif previous is not None:
+            names = overview.Overview(previous).class_names
+        return overview.guide(model, data, classes, names, previous)
+
+    def further_files(self, model: models.Model) -> list[str]:
+        return ["clusters.csv", "report.html", "rules.sql"]
+
+    def more(
+        self, model: Any, table: Table, options: Any, results: RowResults | None
+    ) -> tuple[list[str], str]:
+        assert results is not None
+        folder, view = Path(options.out), overview.Overview(model)
+        described = model.describe().rename(index=view.label).reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))
+        written = ["clusters.csv", "report.html"]
+        if (rules := view.rules()) is not None:
+            with atomic.replacing(folder / "rules.sql", text=True) as file:
+                file.write(rules.sql() + "\n")
+            written.append("rules.sql")
         name = self._compared(options)
-        comparison = "" if name is None else _comparison(model, table, name)
+        comparison = "" if name is None else _comparison(view, results, _words(table, name), name)
         title = Path(str(options.get("data") or tables.PENGUINS)).name
-        report.write(folder / "report.html", title, model, table, comparison)
-        said = (
-            f"\n{comparison}" * bool(comparison) + f"\nThe page to read is {folder / 'report.html'}"
-        )
-        return ["clusters.csv", "report.html"], said
+        report.write(folder / "report.html", title, view, table, results, comparison)
+        lines = [comparison, f"The page to read is {folder / 'report.html'}"]
+        return written, "".join(f"\n{line}" for line in lines if line)
 
     def _compared(self, options: Any) -> str | None:
         if options.compare is not None:
             return tables.tidy_name(options.compare)
-        plain = not any(options[name] for name in ("columns", "exclude", *parsers.KINDS))
-        return "species" if options.get("data") is None and plain else None
+        is_plain = not any(
+            options[name] for name in ("columns", "exclude", "labels", *parsers.KINDS)
+        )
+        return "species" if options.get("data") is None and is_plain else None
 
 
-def _comparison(model: Clustering, table: Table, name: str) -> str:
+def _count(given: int | str | None) -> int | tuple[int, int] | None:
+    if given is None or isinstance(given, int):
+        return None if given is None else checks.whole("--clusters", given)
+    ends = re.fullmatch(r"([1-9]\d*)\s*-\s*(\d+)", given.strip())
+    if ends is None or int(ends[1]) > int(ends[2]):
+        raise ValueError(
+            f"--clusters takes a number such as 5 or a range such as 4-8, not {given!r}."
+        )
+    return int(ends[1]), int(ends[2])
+
+
+def _size(given: float | str | None) -> float | None:
+    if not isinstance(given, str):
+        return given
+    share = re.fullmatch(r"(\d{1,2}(?:\.\d+)?)\s*%", given.strip())
+    if share is None:
+        raise ValueError(
+            f"--min-size takes a number of rows such as 50 or a share such as 5%, not {given!r}."
+        )
+    return float(share[1]) / 100
+
+
+def _model_file(given: str) -> Path:
+    return Path(given) / "model.pt" if Path(given).is_dir() else Path(given)
+
+
+def _previous(given: str | None) -> Clustering | None:
+    if given is None:
+        return None
+    if not _model_file(given).is_file():
+        raise ValueError(
+            f"There is no {_model_file(given)}; give --previous the folder of an earlier run."
+        )
+    model = saving.load(_model_file(given))
+    if not isinstance(model, Clustering):
+        raise ValueError(
+            f"{given} holds a {type(model).__name__}; --previous needs a run of cluster."
+        )
+    return model
+
+
+def _words(table: Table, name: str) -> list[str | None]:
+    return kinds.words(next(column for column in table.everything if column.name == name))
+
+
+def _comparison(
+    view: overview.Overview, results: RowResults, classes: list[str | None], name: str
+) -> str:
     """The cross-table of the clusters and a column, and their adjusted Rand index."""
     import pandas as pd
 
-    labels = np.concatenate(
-        [
-            results["cluster"].where(usable, -1).cpu()
-            for results, usable in outputs.results(model, table)
-        ]
-    )
-    classes = kinds.words(next(column for column in table.everything if column.name == name))
-    crossed = pd.crosstab(pd.Series(labels).where(labels >= 0), pd.Series(classes, dtype=object))
+    labels = pd.Series(results.columns["cluster"]).where(results.is_usable)
+    crossed = pd.crosstab(labels, pd.Series(classes, dtype=object))
     if crossed.empty:
         return f"{name} has no value to compare with."
     shown = crossed[crossed.sum().nlargest(COMPARED).index]
-    rows = [[int(cluster), *counts] for cluster, *counts in shown.itertuples()]
+    rows = [[view.label(int(cluster)), *counts] for cluster, *counts in shown.itertuples()]
     listing = reporting.table(["cluster", *shown.columns], rows)
     return f"Against {name}: ARI {adjusted_rand_index(crossed.to_numpy()):.3f}\n{listing}"
 

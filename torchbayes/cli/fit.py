@@ -36,10 +36,12 @@ class Fit(session.Command):
     def further_files(self, model: models.Model) -> list[str]:
         return ["imputed_[0-9]*.csv"] if Handle(model).table_use.imputes else []
 
-    def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
+    def more(
+        self, model: Any, table: Table, options: Any, results: outputs.RowResults | None
+    ) -> tuple[list[str], str]:
         if not Handle(model).table_use.imputes:
             return [], ""
-        return outputs.write_imputations(model, table, options.imputations, folder), ""
+        return outputs.write_imputations(model, table, options.imputations, Path(options.out)), ""
 
 
 def run(arguments: list[str]) -> None:

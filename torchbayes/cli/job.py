@@ -97,12 +97,13 @@ def account(table: Table) -> list[str]:
         f" ({f'category of {len(kind)}' if isinstance(kind, list) else kind})" * bool(table.kinds)
         for kind in table.kinds or table.names
     ]
+    reasons = [(name, why) for name, why in table.skipped.items() if why != "not asked for"]
     shown = ", ".join([name + kind for name, kind in zip(table.names, kinds, strict=True)][:40])
     return [
         f"Read {len(table.values):,} rows. Using {len(kinds)} column(s): {shown}"
         + ", ..." * (len(kinds) > 40),
         *table.notes,
-        *(f"Skipping {name}: {reason}" for name, reason in list(table.skipped.items())[:40]),
+        *(f"Skipping {name}: {reason}" for name, reason in reasons[:40]),
     ]
 
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchbayes import models
+from torchbayes.clustering.model import Clustering
+from torchbayes.clustering.overview import Overview
 from torchbayes.data import sources
+from torchbayes.data.rows import spans
 from torchbayes.io.atomic import replacing
 from torchbayes.io.kinds import id_columns
 from torchbayes.io.tables import Table
@@ -27,6 +30,7 @@ PATTERNS = (
     "labels.csv",
     "clusters.csv",
     "report.html",
+    "rules.sql",
     "tree.png",
     "scores.csv",
     "predictions.csv",
@@ -38,6 +42,9 @@ PATTERNS = (
     "n_clusters.png",
     "co_clustering.png",
 )
+LATER_COLUMNS = ("confidence", "outlier_p_value")
+#: Rows that are turned into text at a time.
+WRITTEN_ROWS = 2**16
 PARAMETERS = (
     "n_clusters",
     "weights",
@@ -55,40 +62,62 @@ def earlier(folder: Path) -> list[Path]:
     return [path for pattern in PATTERNS for path in folder.glob(pattern)]
 
 
-def results(model: Any, table: Table) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-    """The model's results and the usable rows, block by block."""
+class RowResults(NamedTuple):
+    """The model's results (N,) by name, and which rows had anything to go on."""
+
+    columns: dict[str, np.ndarray]
+    is_usable: np.ndarray
+
+
+def blocks(model: models.Model, table: Table) -> Iterator[Tensor]:
     device = next(model.buffers()).device
-    return (Handle(model).results(x.to(device).double()) for x in sources.mapped(table.values))
+    return (x.to(device).double() for x in sources.mapped(table.values))
 
 
-def write_rows(model: Any, table: Table, path: Path) -> None:
+def row_results(model: models.Model, table: Table) -> RowResults | None:
+    """None for a model whose results are draws, and not rows."""
+    if Handle(model).table_use.results_file == "draws.csv":
+        return None
+    parts, usable = zip(*(Handle(model).results(x) for x in blocks(model, table)), strict=True)
+    columns = {name: torch.cat([part[name] for part in parts]).cpu().numpy() for name in parts[0]}
+    return RowResults(columns, torch.cat(usable).cpu().numpy())
+
+
+def write_rows(model: Any, table: Table, results: RowResults | None, path: Path) -> None:
     """A line for each input row, in order; a row with nothing to go on keeps only its number."""
-    if path.name == "draws.csv":
+    if results is None:
         theta = model.trace["theta"].flatten(0, 1)
         theta = theta.reshape(len(theta), -1)
         write_csv(path, [f"theta_{index}" for index in range(theta.shape[1])], theta.tolist())
         return
-    blocks = results(model, table)
-    first = next(blocks)
     ids = id_columns(table.everything, table.names) if Handle(model).table_use.names_rows else []
-    header = ["row", *first[0]]
+    label = Overview(model).label if isinstance(model, Clustering) else None
+    # Columns that later releases added come last, so that the others keep their places.
+    later = [name for name in LATER_COLUMNS if name in results.columns]
+    names = [name for name in results.columns if name not in later]
+    taken = ["row", *results.columns]
 
-    def lines() -> Iterator[tuple[Any, ...]]:
-        places = itertools.count()
-        for found, usable in itertools.chain([first], blocks):
-            columns = (column.tolist() for column in found.values())
-            for good, *cells in zip(usable.tolist(), *columns, strict=True):
-                place = next(places)
-                names = [_id(column.cells[place]) for column in ids]
-                yield place + 1, *(cells if good else [None] * len(cells)), *names
+    def cells(name: str, part: slice) -> list[object]:
+        values = results.columns[name][part].tolist()
+        values = list(map(label, values)) if label and name == "cluster" else values
+        return [
+            value if usable else None
+            for value, usable in zip(values, results.is_usable[part], strict=True)
+        ]
 
-    write_csv(
-        path, header + [f"input_{c.name}" if c.name in header else c.name for c in ids], lines()
-    )
+    def lines() -> Iterator[tuple[object, ...]]:
+        for part in spans(len(results.is_usable), WRITTEN_ROWS):
+            places = range(part.start, part.stop)
+            yield from zip(
+                (place + 1 for place in places),
+                *(cells(name, part) for name in names),
+                *(map(column.text, places) for column in ids),
+                *(cells(name, part) for name in later),
+                strict=True,
+            )
 
-
-def _id(cell: object) -> object:
-    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+    id_names = [f"input_{column.name}" if column.name in taken else column.name for column in ids]
+    write_csv(path, ["row", *names, *id_names, *later], lines())
 
 
 def write_imputations(model: Any, table: Table, count: int, folder: Path) -> list[str]:
@@ -101,6 +130,16 @@ def write_imputations(model: Any, table: Table, count: int, folder: Path) -> lis
     return names
 
 
+def _cluster_summary(model: Clustering) -> dict[str, object]:
+    importances = dict(zip(model.columns or (), model.feature_importances.tolist(), strict=False))
+    return {
+        "alternatives": model.alternatives,
+        "verdict": model.verdict,
+        "changes": [change._asdict() for change in model.changes],
+        **({} if Overview(model).has_vectors else {"feature_importances": importances}),
+    }
+
+
 def write_summary(model: models.Model, table: Table, path: Path) -> None:
     summary: dict[str, Any] = {
         "model": type(model).__name__,
@@ -110,7 +149,7 @@ def write_summary(model: models.Model, table: Table, path: Path) -> None:
         **{
             name: getattr(model, name).tolist() for name in PARAMETERS if hasattr(type(model), name)
         },
-        **({"alternatives": model.alternatives} if hasattr(model, "alternatives") else {}),
+        **(_cluster_summary(model) if isinstance(model, Clustering) else {}),
         **Handle(model).final_scalars(),
         "warnings": Handle(model).state["notes"],
     }

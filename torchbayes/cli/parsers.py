@@ -22,7 +22,28 @@ Names = str | list[str] | None
 def cluster() -> ArgumentParser:
     parser = _fitting("cluster", "Find the clusters in a file, and say what they are.")
     parser.add_argument(
-        "--clusters", type=int | None, metavar="K", help="how many; by default they are counted"
+        "--clusters",
+        type=int | str | None,
+        metavar="K",
+        help="how many, as 5 or 4-8; by default they are counted",
+    )
+    parser.add_argument(
+        "--min-size", type=int | float | str | None, help="the smallest cluster, as 50 rows or 5%%"
+    )
+    parser.add_argument(
+        "--labels",
+        type=str | None,
+        metavar="COLUMN",
+        help="a column of known classes, blank where unknown",
+    )
+    parser.add_argument(
+        "--previous",
+        type=str | None,
+        metavar="DIR",
+        help="an earlier run, whose clusters' numbers carry over",
+    )
+    parser.add_argument(
+        "--resamples", type=int, default=8, help="refits that measure stability; 0 for none"
     )
     parser.add_argument(
         "--columns", type=Names, help="the columns to use, as a,b; by default all that can be"
@@ -85,6 +106,12 @@ def predict() -> ArgumentParser:
     )
     _add_shared(parser)
     return parser
+
+
+def compile_kernels() -> ArgumentParser:
+    return _parser(
+        "compile", "Compile and cache the CPU kernels, so that no later fit waits for them."
+    )
 
 
 def form(options: Any) -> Any:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import pkgutil
+import sys
 from pathlib import Path
 from typing import Any
 
 from torchbayes.cli import job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
+from torchbayes.clustering.model import Clustering
+from torchbayes.clustering.overview import Overview
 from torchbayes.io.saving import load
 from torchbayes.models import Handle
 
@@ -36,8 +39,15 @@ def run(arguments: list[str]) -> None:
         )
     table = job.model_table(model, Path(options.data), parsers.form(options))
     job.announce(table)
+    results = outputs.row_results(model, table)
     folder.mkdir(parents=True, exist_ok=True)
-    outputs.write_rows(model, table, target)
+    outputs.write_rows(model, table, results, target)
+    if isinstance(model, Clustering) and results is not None:
+        usable = {name: values[results.is_usable] for name, values in results.columns.items()}
+        lines, warning = Overview(model).drift(outputs.blocks(model, table), usable)
+        print("\n    ".join(["The new rows, beside the fitted ones:", *lines]))
+        if warning is not None:
+            print(f"warning: {warning}", file=sys.stderr)
     print(f"Wrote {target}.")
 
 

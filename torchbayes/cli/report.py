@@ -1,166 +1,183 @@
-"""``report.html``: one page that needs no other file and no network."""
+"""Gathering what ``report.html`` shows, from the model and from the file that it was fitted on."""
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Iterable, Sequence
-from html import escape
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from torchbayes.cli import job
-from torchbayes.clustering import profile_figure
-from torchbayes.clustering.model import Clustering
+from torchbayes.cli.outputs import RowResults
+from torchbayes.clustering.overview import Level, Overview
 from torchbayes.io import kinds
 from torchbayes.io.atomic import replacing
+from torchbayes.io.columns import Column
 from torchbayes.io.tables import Table
-from torchbayes.plots.canvas import colour
+from torchbayes.plots.canvas import hex_colour, view
+from torchbayes.report import page
 
-#: Rows that the page draws on, and those that it lists for a cluster and of the outliers.
-SAMPLE_ROWS, TYPICAL_ROWS, OUTLIER_ROWS = 5000, 3, 15
-MOST_COLUMNS, MOST_CLUSTERS, LONGEST_CELL = 12, 100, 120
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; margin: 0 auto; padding: 1em;
-  max-width: 60em; overflow-wrap: anywhere }
-h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd } img { max-width: 100% }
-.wide, pre { overflow-x: auto } table { border-collapse: collapse; font-size: 0.9em }
-th, td { padding: 0.25em 0.7em; border-bottom: 1px solid #eee; text-align: left;
-  vertical-align: top; white-space: pre; overflow-wrap: normal }
-.cluster { border-left: 6px solid; padding-left: 0.8em; margin: 0.8em 0 } ul { margin: 0.2em 0 }
-.warning { background: #fff3cd; padding: 0.5em 0.8em }
-"""
+Array = np.ndarray
+#: Rows on the map, which with the next two keeps the page small at any number of rows.
+MAP_ROWS = 2500
+SHOWN_COLUMNS = 8
+LONGEST_CELL = 60
+#: Typical rows on a card, and the cells shown of each.
+TYPICAL_ROWS = 3
+TYPICAL_CELLS = 4
+#: Outliers that are listed, and those among which the most extreme are looked for.
+LISTED_OUTLIERS = 30
+RANKED_OUTLIERS = 50_000
+#: Columns in which a cluster is set against the rest.
+CONTRASTED_COLUMNS = 12
+METHOD = [
+    "Several methods proposed partitions of the rows. The one chosen agrees best with the others, and is compact and well separated.",
+    "The rows were compared with draws from a single population that has the same correlations and skew.",
+    "Stability is a cluster's overlap with its best match when a fifth of the rows are left out and the clusters are found again. It is 1 if the cluster always comes back whole.",
+    "An outlier lies much further from its nearest rows than the others of its cluster do.",
+]
 
 
-def write(path: Path, title: str, model: Clustering, table: Table, comparison: str) -> None:
-    found, count = model._description(0), int(model.n_clusters)
-    places = np.linspace(0, len(table.values) - 1, min(SAMPLE_ROWS, len(table.values))).astype(int)
-    x = torch.tensor(np.asarray(table.values[places], np.float64), device=model.weights.device)
-    known = ~x.isnan().all(-1)
-    x, places, wide = x[known], places[known.cpu().numpy()], model._is_projected()
-    others = ", ".join(map(str, model.alternatives))
-    idle = f"These columns separate nothing: {', '.join(found.idle[:50])}."
-    parts = [
-        _tag("h1", f"{count} cluster{'s' * (count != 1)} in {title}"),
-        _tag(
-            "p",
-            f"{model._headline()}. "
-            f"{float(model._fitted['outliers']):.1%} of the rows are outliers.",
-        ),
-        *(f'<p class="warning">{escape(note)}</p>' for note in model._fitted["notes"]),
-        _tag("h2", "The clusters"),
-        _picture(model._figure(x), "The rows, coloured by cluster"),
-        *(_cluster(found, k, wide) for k in range(min(count, MOST_CLUSTERS))),
-        _tag("p", idle) * bool(found.idle and not wide),
-        _tag("pre", comparison) * bool(comparison),
-    ]
-    if count > 1 and not wide:
-        parts += [
-            _tag("h2", "Their profiles"),
-            _picture(profile_figure.figure(found), "Typical values"),
-        ]
-    parts += [
-        _tag("h2", "Other numbers of clusters"),
-        _tag(
-            "p",
-            f"Worth a look, best first: {others}. Choose one with --clusters."
-            if others
-            else "The data suggest no other.",
-        ),
-        _picture(model.plot_tree(), "The tree and its cut"),
-        *_rows(model, table, x, places),
-        _tag("h2", "What was read"),
-        _list(job.account(table)),
-    ]
+def write(
+    path: Path, title: str, overview: Overview, table: Table, results: RowResults, comparison: str
+) -> None:
+    usable = np.flatnonzero(results.is_usable)
+    places = usable[np.linspace(0, len(usable) - 1, min(MAP_ROWS, len(usable))).astype(int)]
+    x, levels = _rows(overview, table, places), overview.levels()
+    columns = _shown_columns(overview, table)
+    rules = overview.rules()
+    names = dict(zip(levels[0].description.numbers, levels[0].names, strict=True))
+    report = page.Report(
+        title=title,
+        n_rows=len(usable),
+        levels=[_level(level, x, places, columns) for level in levels],
+        points=_points(overview, x, places, results, columns),
+        warnings=overview.notes,
+        changes=[str(change) for change in overview.model.changes],
+        comparison=comparison,
+        rules=[f"{names[number]}: {words}" for number, words in sorted(rules.sentences())]
+        if rules
+        else [],
+        rule_agreement=rules.agreement if rules else None,
+        n_outliers=int(results.columns["outlier"][usable].sum()),
+        outliers=_outliers(overview, table, results, columns, names),
+        method=[*METHOD, f"The model: {overview.headline}."],
+        reading=job.account(table),
+    )
     with replacing(path, text=True) as file:
-        file.write(
-            '<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8">\n'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-            '<link rel="icon" href="data:,">\n'
-            f"{_tag('title', title)}<style>{STYLE}</style>\n<body>\n"
+        file.write(page.render(report))
+
+
+def _rows(overview: Overview, table: Table, places: Array) -> torch.Tensor:
+    return torch.from_numpy(np.array(table.values[places], np.float64)).to(
+        overview.model.weights.device
+    )
+
+
+def _shown_columns(overview: Overview, table: Table) -> list[Column]:
+    """Whatever names a row, and then the columns that matter most."""
+    unused = [column for column in table.everything if column.name not in table.names]
+    if overview.has_vectors and overview.rules() is None:
+        return unused[:SHOWN_COLUMNS]
+    by_name = {column.name: column for column in table.everything}
+    order = overview.model.feature_importances.argsort(descending=True, stable=True)[
+        :SHOWN_COLUMNS
+    ].tolist()
+    used = [
+        by_name.get(table.names[i]) or Column.of_numbers(table.names[i], table.values[:, i])
+        for i in order
+    ]
+    return [*kinds.id_columns(unused, ())[:1], *used][:SHOWN_COLUMNS]
+
+
+def _value(column: Column, place: int) -> float | str:
+    """A measurement as a number, and anything else as the file spells it."""
+    is_measurement = len(column.unreadable) == 0 and not column.names_rows
+    return float(column.values[place]) if is_measurement else column.text(place)[:LONGEST_CELL]
+
+
+def _text(column: Column, place: int) -> str:
+    value = _value(column, place)
+    return value if isinstance(value, str) else page.number_text(value)
+
+
+def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) -> page.Level:
+    described = level.description
+    exemplars = level.model.exemplars(x, TYPICAL_ROWS).tolist()
+
+    def example(place: int) -> str:
+        cells = ", ".join(
+            f"{column.name} {_text(column, place)}" for column in columns[:TYPICAL_CELLS]
         )
-        file.write("\n".join(filter(None, parts)) + "\n</body></html>\n")
+        return f"row {place + 1:,}" + (f": {cells}" if cells else "")
+
+    cards = [
+        page.Card(
+            name=level.names[index],
+            colour=hex_colour(number),
+            size=int(described.size[index]),
+            share=float(described.share[index]),
+            stability=float(described.stability[index]),
+            reasons=described.reasons[index],
+            examples=[example(places[row]) for row in exemplars[number] if row >= 0],
+            columns=described.contrasts(index, CONTRASTED_COLUMNS)
+            if level.has_columns and index < page.MOST_CARDS
+            else [],
+        )
+        for index, number in enumerate(described.numbers)
+    ]
+    labels = np.searchsorted(described.numbers, level.model.predict(x).cpu().numpy())
+    return page.Level(level.model.verdict, level.sentence, cards, labels.tolist())
 
 
-def _cluster(found: Any, k: int, wide: bool) -> str:
-    from matplotlib.colors import to_hex
-
-    head = (
-        f"Cluster {k}: {found.size[k]:,} rows ({found.share[k]:.0%}), {found.certainty[k]:.0%} sure"
+def _points(
+    overview: Overview, x: torch.Tensor, places: Array, results: RowResults, columns: list[Column]
+) -> page.Points:
+    labels, is_outlier = (
+        torch.from_numpy(results.columns[name][places]) for name in ("cluster", "outlier")
     )
-    reasons = "" if wide else _list(found.reasons[k])
-    style = f"border-color: {to_hex(colour(k))}"
-    return f'<div class="cluster" style="{style}">{_tag("b", head)}{reasons}</div>'
+    axes = []
+    for values in overview.map(x, labels, is_outlier > 0).T:
+        low, high = view(values)
+        axes.append(((values - low) / (high - low)).clip(0, 1).round(3).tolist())
+    cells = [[_text(column, place) for column in columns] for place in places]
+    return page.Points(
+        axes[0],
+        axes[1],
+        (places + 1).tolist(),
+        is_outlier.tolist(),
+        [c.name for c in columns],
+        cells,
+    )
 
 
-def _rows(model: Clustering, table: Table, x: torch.Tensor, places: np.ndarray) -> list[str]:
-    """The sections on the most typical rows and on the outliers."""
-    labels, outlying = model.predict(x), model.outlier_probability(x)
-    # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
-    merit = model.log_prob(x) - 1e6 * x.isnan().sum(-1)
-    order = merit.argsort(descending=True)
-    typical = [
-        order[labels[order] == k][:TYPICAL_ROWS]
-        for k in range(min(int(model.n_clusters), MOST_CLUSTERS))
-    ]
-    worst = outlying.argsort(descending=True, stable=True)[
-        : min(OUTLIER_ROWS, int((outlying > 0.5).sum()))
-    ]
-    unused = [c for c in table.everything if c.name not in table.names]
-    shown = (
-        unused
-        if model._is_projected()
-        else [
-            *kinds.id_columns(unused, ()),
-            *(c for c in table.everything if c.name in table.names),
+def _outliers(
+    overview: Overview,
+    table: Table,
+    results: RowResults,
+    columns: list[Column],
+    names: dict[int, str],
+) -> page.Listing:
+    flagged = np.flatnonzero(results.is_usable & (results.columns["outlier"] > 0))
+    flagged = np.sort(
+        flagged[
+            results.columns["outlier_p_value"][flagged].argsort(kind="stable")[:RANKED_OUTLIERS]
         ]
     )
-    shown = shown[:MOST_COLUMNS]
-
-    def listing(chosen: torch.Tensor, first: str) -> str:
-        rows = [
+    header = ["row", "nearest cluster", "times as isolated", *(column.name for column in columns)]
+    if not len(flagged):
+        return page.Listing(header, [])
+    isolation = overview.isolation(_rows(overview, table, flagged))
+    rows = []
+    for index in np.argsort(-isolation)[:LISTED_OUTLIERS]:
+        place = int(flagged[index])
+        cluster = names[results.columns["cluster"][place]]
+        rows.append(
             [
-                int(labels[i]),
-                places[i] + 1,
-                *(str(c.cells[places[i]])[:LONGEST_CELL] for c in shown),
+                place + 1,
+                cluster,
+                round(float(isolation[index]), 1),
+                *(_value(c, place) for c in columns),
             ]
-            for i in chosen.tolist()
-        ]
-        return _table([first, "row", *(column.name for column in shown)], rows)
-
-    among = f" among {len(x):,} of the rows" * (len(table.values) > SAMPLE_ROWS)
-    return [
-        _tag("h2", "The most typical rows"),
-        listing(torch.cat(typical), "cluster"),
-        _tag("h2", "Outliers"),
-        _tag(
-            "p",
-            f"The clearest{among}; labels.csv flags them all."
-            if len(worst)
-            else f"There are none{among}.",
-        ),
-        listing(worst, "nearest cluster") * bool(len(worst)),
-    ]
-
-
-def _tag(name: str, text: object) -> str:
-    return f"<{name}>{escape(str(text))}</{name}>"
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["".join(_tag("th", name) for name in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
-    return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
-
-
-def _picture(figure: Any, text: str) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png")
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{text}" src="data:image/png;base64,{encoded}">'
+        )
+    return page.Listing(header, rows)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
-import math
 import re
 import sys
 from pathlib import Path
@@ -13,10 +11,11 @@ from typing import Any
 import numpy as np
 import yaml
 
-from torchbayes import backend, models
+from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.cli.logger import Logger
+from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.io import atomic, saving
@@ -26,8 +25,6 @@ from torchbayes.report import reporting
 from torchbayes.report.callbacks import LogToLogger, progress_bar
 
 LOGS = "tensorboard"
-#: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
-SMALL_CELLS = 10_000
 
 
 class Command:
@@ -47,17 +44,22 @@ class Command:
         """Patterns for the names of the files that :meth:`more` writes."""
         raise NotImplementedError
 
-    def more(self, model: Any, table: Table, options: Any, folder: Path) -> tuple[list[str], str]:
+    def sources(self, options: Any) -> list[Path]:
+        """Any files that it reads beside the data and the options."""
+        return []
+
+    def guided(self, model: Any, data: Data, table: Table, options: Any) -> Data:
+        """The data, with whatever else the options give the fit."""
+        return data
+
+    def more(
+        self, model: Any, table: Table, options: Any, results: outputs.RowResults | None
+    ) -> tuple[list[str], str]:
         """Write any further files; return their names, and what to print after the summary."""
         raise NotImplementedError
 
 
 def run(command: Command, arguments: list[str]) -> None:
-    with contextlib.ExitStack() as scope:
-        _run(command, arguments, scope)
-
-
-def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) -> None:
     parser = command.parser
     options = parser.parse_args([*command.first, *arguments])
     folder = job.output_folder(options.out)
@@ -83,14 +85,13 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
     if saved is not None and "run" not in saved:
         print(f"The run in {folder} has already finished.")
         return
-    sources = _input_files(options)
+    sources = _input_files(command, options)
     replaced = _replaced(command, model, folder, identity["config"])
     sources.refuse_to_replace(replaced)
     job.announce(table)
     data, validation = job.prepared(model, table, device), _validation(model, table, options)
 
-    if math.prod(data.rows.shape) <= SMALL_CELLS and Handle(model).takes_few_steps:
-        scope.enter_context(backend.tensor_path())
+    data = command.guided(model, data, table, options)
     folder.mkdir(parents=True, exist_ok=True)
     earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
     keeper = checkpoint.Checkpoint(
@@ -113,7 +114,9 @@ def _run(command: Command, arguments: list[str], scope: contextlib.ExitStack) ->
         ]:
             leftover.unlink(missing_ok=True)
         raise
-    written, said = command.more(model, table, options, folder)
+    results = outputs.row_results(model, table)
+    written, said = command.more(model, table, options, results)
+    outputs.write_rows(model, table, results, folder / Handle(model).table_use.results_file)
     _write(fitting, model, table, written, keeper, folder, sources)
     print(model.summary() + said)
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
@@ -135,9 +138,11 @@ def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
     )
 
 
-def _input_files(options: Any) -> InputFiles:
+def _input_files(command: Command, options: Any) -> InputFiles:
     named = [options.get("data"), options.get("validation"), *(options.get("config") or ())]
-    return InputFiles(_path(name) for name in named if name is not None)
+    return InputFiles(
+        [*(_path(name) for name in named if name is not None), *command.sources(options)]
+    )
 
 
 def _replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
@@ -166,6 +171,8 @@ def _config(parser: Any, options: Any) -> str:
         for name, value in config.items()
         if value is not None and name not in ("out", "overwrite", "resume")
     }
+    if options.get("previous"):
+        kept["previous"] = str(Path(options.previous).resolve())
     # Public names outlive the modules that define them.
     text = yaml.safe_dump(kept)  # in ASCII, as it may be read back in any locale
     return re.sub(r"(class_path: torchbayes\.)[\w.]+\.", r"\1", text)
@@ -230,7 +237,6 @@ def _write(
         *more,
     ]
     saving.save(model, folder / "model.pt")
-    outputs.write_rows(model, table, folder / Handle(model).table_use.results_file)
     for name, figure in pictures.items():
         with atomic.replacing(folder / name) as file:
             figure.savefig(file, format="png")

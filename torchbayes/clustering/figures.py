@@ -27,7 +27,7 @@ def rows(
         names(columns, z.shape[1]) if as_is else ["the rows, mapped so as to part the clusters", ""]
     )
     if not as_is and z.shape[1] > 1:
-        z = _plane(z, groups, ~stray)
+        z = plane(z, groups, ~stray)
     shown = ~np.isnan(z).any(1)
     z, groups, stray = z[shown], groups[shown], stray[shown]
     if z.shape[1] == 1:
@@ -54,7 +54,7 @@ def rows(
     return figure
 
 
-def _plane(z: np.ndarray, groups: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def plane(z: np.ndarray, groups: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The two principal axes, with the scatter within the clusters counted for little."""
     counted = counted if counted.any() else ~counted
     z = z - z[counted].mean(0)

@@ -1,57 +1,66 @@
-"""Clusters of any shape, as groups of a mixture's components."""
+"""The public ``Clustering``."""
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchbayes.clustering import figures, picking, profiles, reservoir
-from torchbayes.clustering.grouping import GroupedFit, Grouping, Plan
-from torchbayes.clustering.tiles import MOST_TILES, Tiling
-from torchbayes.clustering.tree import ALTERNATIVES, Cut, Tree
-from torchbayes.core import checks, draws
-from torchbayes.data import inputs, sources
-from torchbayes.data.prepared import Data, prepare_any
-from torchbayes.data.projection import WIDE, Projection
-from torchbayes.data.rows import Rows
-from torchbayes.inference.predictive import Mixture
-from torchbayes.models.bases.density import DensityModel
+from torchbayes.clustering import editing, figures, options, reservoir, rules, state
+from torchbayes.clustering.base import ClusteringBase
+from torchbayes.clustering.clusters import Clusters
+from torchbayes.clustering.frozen import FrozenClustering
+from torchbayes.clustering.recipe import METRICS
+from torchbayes.core import checks
+from torchbayes.data import inputs, ragged, sources
+from torchbayes.data.prepared import prepare_any
+from torchbayes.engine.stateful import plain_arithmetic
+from torchbayes.models import Handle
 from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.model import Handle, TableUse, from_values
-from torchbayes.models.svdp import SVDPMixture
-from torchbayes.report import dashboard, reporting
 
-METRICS = ("auto", "euclidean", "cosine")
-#: Clusters that a summary lists.
-LISTED = 30
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+#: Enough resamples to give a cluster's stability to about 0.05.
+RESAMPLES = 8
 
 
-class Clustering(DensityModel):
+class Clustering(ClusteringBase):
     """The clusters that a person would draw: rings, skewed classes, categories and embeddings.
 
-    A mixture is fitted, its components are joined into a tree, and the tree is cut. Small, sparse
-    components are set aside as outliers.
+    Several methods propose partitions of the rows, and a rule chooses one. That choice is repeated
+    on resamples, which shows how far to trust it. The result is a mixture whose components are
+    grouped, so it also labels new rows and is a density.
 
     Args:
-        n_clusters: the number of clusters; None finds it.
-        mixture: any mixture of this library, or a ``DPMixtureLayer``. A fitted one is grouped as
-            it is, and of an unfitted one a copy is fitted. None picks one for the data.
+        n_clusters: None finds the number of clusters. Otherwise it is a number, a range
+            ``(low, high)``, or for a batch a tensor (*batch,) with a number for each data set.
+        min_cluster_size: the fewest rows in a cluster, or, if below 1, their share of all rows.
+        resamples: how often the clusters are found again on 80% of the rows. 0 saves that time,
+            and leaves out ``stability`` and ``confidence``. The clusters are the same either way.
+        mixture: any mixture of this library, or a ``DPMixtureLayer``, whose components are to be
+            grouped. Of an unfitted one a copy is fitted. None makes one for the clusters found.
         metric: "euclidean", "cosine", or "auto", which is cosine for embeddings.
-        seed: for a private generator; None follows ``torch.manual_seed``.
-    """
+        seed: for the resamples; None follows ``torch.manual_seed``.
 
-    _fitted: GroupedFit
-    _table_use = TableUse("labels.csv", names_rows=True)
+    Examples:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(150, 4), torch.randn(100, 4) + 8])
+        >>> model = tb.Clustering(seed=0).fit(x)
+        >>> model.verdict, model.describe()["size"].tolist()
+        ('clear', [150, 100])
+    """
 
     def __init__(
         self,
         *,
-        n_clusters: int | None = None,
+        n_clusters: int | tuple[int, int] | Tensor | None = None,
+        min_cluster_size: int | float | None = None,
+        resamples: int = RESAMPLES,
         mixture: Any = None,
         metric: str = "auto",
         seed: int | None = None,
@@ -61,320 +70,317 @@ class Clustering(DensityModel):
             raise TypeError(
                 f"mixture must be a mixture such as SVDPMixture(), or None, not {mixture!r}."
             )
-        self.fixed_n_clusters = (
-            None if n_clusters is None else checks.whole("n_clusters", n_clusters)
-        )
+        self.fixed_n_clusters = options.checked_count(n_clusters)
+        self.min_cluster_size = options.checked_size(min_cluster_size)
+        self.resamples = checks.whole("resamples", resamples, 0)
         self.metric = checks.choice("metric", metric, METRICS)
         # An option and no child: the fitted mixture's buffers are among this model's own.
         vars(self)["fixed_mixture"] = mixture
 
-    def partial_fit(self, x: Any, *, sample_weight: Any = None) -> Self:
-        """Continue a stream with more rows (*batch, N, D), in constant memory.
+    def fit(
+        self,
+        x: Any,
+        *,
+        labels: Any = None,
+        previous: Clustering | None = None,
+        sample_weight: Any = None,
+        logger: Any = None,
+        progress: bool = False,
+    ) -> Self:
+        """Find the clusters afresh. A call that fails leaves the model as it was.
 
-        A uniform sample of 16,384 rows is kept, and clustered anew whenever a twentieth of it has
-        changed. A cluster's number can change in any call.
+        Args:
+            x: rows (*batch, N, D), with NaN for missing cells: a tensor, array, data frame, sparse
+                matrix, DataLoader or memory map, a ``Shard``, or a list of data sets.
+            labels: (*batch, N), each row's known class, or -1. Known classes keep their numbers
+                and rows, and new ones are looked for beside them.
+            previous: a fitted ``Clustering`` of the same columns. A cluster that lives on keeps
+                its number, a new one gets a number never used before, and ``changes`` lists them.
+            sample_weight: (*batch, N), how many times each row counts.
+            logger: any Lightning logger.
+            progress: whether to show a progress bar.
+
+        Returns:
+            The model itself.
         """
-        fit: GroupedFit = {} if self._outline is None else self._fitted
+        if not isinstance(previous, Clustering | None):
+            raise TypeError(f"previous must be a fitted Clustering or None, not {previous!r}.")
+        if previous is not None and not sources.is_streamed(x):
+            x = inputs.matched(x, previous.columns)
+        self._warn_of_gradients(x)
+        data = self._prepare(x, sample_weight)
+        marks = None if labels is None else options.checked_labels(labels, data)
+        Handle(self).fit(self._guided(data, marks, previous), logger, progress)
+        return self
+
+    def fit_predict(self, x: Any, **arguments: Any) -> Tensor:
+        """Fit, and give each row's cluster (*batch, N). It takes the arguments of ``fit``."""
+        return self.fit(x, **arguments).predict(x.x if isinstance(x, sources.Shard) else x)
+
+    def partial_fit(self, x: Any, *, sample_weight: Any = None) -> Self:
+        """Continue a stream with more rows, in constant memory.
+
+        A uniform sample of 16,384 rows is kept, with the latest rows that fit no cluster. They are
+        clustered anew when enough of them have changed. A cluster keeps its number while it lives,
+        so the numbers need not run by size.
+
+        Args:
+            x: rows (*batch, N, D), like those before.
+            sample_weight: (*batch, N), how many times each row counts.
+
+        Returns:
+            The model itself.
+        """
+        fit: state.ClusteringFit = {} if self._outline is None else self._fitted
         if fit and "reservoir" not in fit:
             raise ValueError(
-                "fit keeps no rows to go on from; use partial_fit from the first rows on."
+                "fit keeps no stream to go on with; use partial_fit from the first rows on."
             )
         if fit and not sources.is_streamed(x):
             x = inputs.matched(x, fit["columns"])
-        data = prepare_any(x, sample_weight, None, not fit, fit.get("kinds"))
+        device = fit["chosen"].groups.device if fit else self._device_for(x, None)
+        data = prepare_any(x, sample_weight, device, not fit, fit.get("kinds"))
         if fit and (list(data.batch), data.n_features) != (fit["batch"], fit["n_features"]):
             raise ValueError(
                 f"The stream has {fit['n_features']} features and batch shape "
                 f"{tuple(fit['batch'])}; pass rows like those."
             )
-        held, model = reservoir.added(fit.get("reservoir"), data), self._twin()
-        if reservoir.is_stale(held):
-            rows = Rows.of(held["x"], held["weights"], bool(held["x"].isnan().any()))
-            columns = fit.get("columns", data.columns)
-            Handle(model).fit(
-                dataclasses.replace(data, rows=rows, columns=columns, cache={}), None, False
+        with plain_arithmetic(data.rows.device):
+            kept = reservoir.add_rows(fit.get("reservoir"), data)
+            kept = reservoir.add_novelties(kept, data, self._members) if fit else kept
+        if reservoir.is_stale(kept):
+            rows, marks = reservoir.as_rows(kept, data)
+            data = dataclasses.replace(
+                data, rows=rows, columns=fit.get("columns", data.columns), cache={}
             )
-            fit, held["fresh"] = model._fitted, 0
-        total = held["weights"].sum(-1) * held["seen"] / len(held["priority"])
-        counted = [own.replace(total=t) for own, t in zip(fit["profiles"], total, strict=True)]
-        self._write({**fit, "profiles": counted, "n_rows": held["seen"], "reservoir": held})
+            model = self._twin()
+            Handle(model).fit(self._guided(data, marks, self if fit else None), None, False)
+            fit, kept = model._fitted, {**kept, "fresh": 0, "surprises": 0}
+        elif "changes" in fit:
+            fit = {**fit, "changes": [[] for _ in fit["changes"]]}
+        pairs = zip(fit["profiles"], reservoir.totals(kept), strict=True)
+        profiles = [profile and profile.replace(total=total) for profile, total in pairs]
+        self._write({**fit, "profiles": profiles, "n_rows": kept["seen"], "reservoir": kept})
         return self
 
+    # Rows.
+
     def predict(self, x: Any) -> Tensor:
-        """The most probable cluster (*batch, N) of each row, outlier or not."""
-        return self._by_cluster(x, lambda cut, scores: cut["chosen"].pooled(scores).argmax(1))
+        """The most probable cluster (*batch, N) of each of the rows ``x``, outlier or not."""
+        return self._answer(x, Clusters.labels)
 
     def predict_proba(self, x: Any) -> Tensor:
-        """The probability (*batch, N, K) of each cluster, if any; differentiable in ``x``."""
-        return self._by_cluster(x, lambda cut, scores: cut["chosen"].pooled(scores).softmax(1).mT)
+        """The probability (*batch, N, K) of each cluster for each row, differentiable in ``x``.
+
+        It takes the clusters as given. ``confidence`` allows for doubt about them too.
+        """
+        return self._answer(x, Clusters.probabilities)
+
+    def confidence(self, x: Any) -> Tensor:
+        """The probability (*batch, N) that each row stays with its cluster in a refit on other rows."""
+        return self._answer(x, Clusters.confidence)
 
     def outlier_probability(self, x: Any) -> Tensor:
-        """The probability (*batch, N) that a row belongs to no cluster; differentiable in ``x``."""
-        return self._by_cluster(
-            x,
-            lambda cut, scores: cut["typical"].outlier_probability(scores, cut["chosen"]),
-            zero=1.0,
-        )
+        """A score (*batch, N) from 0 to 1 that passes 0.5 for a row far from its cluster's others.
+
+        It is differentiable in ``x``. For a calibrated figure, use ``outlier_p_value``.
+        """
+        return self._answer(x, Clusters.outlier_probability)
+
+    def outlier_p_value(self, x: Any) -> Tensor:
+        """The share (*batch, N) of the fitted rows that are at least as isolated as each row.
+
+        It is uniform for new rows from the fitted source, and small for others.
+        """
+        return self._answer(x, Clusters.outlier_p_value)
+
+    def exemplars(self, x: Any, n: int = 5) -> Tensor:
+        """The most typical rows of each cluster.
+
+        Args:
+            x: the rows (*batch, N, D) to choose from.
+            n: how many to give for each cluster.
+
+        Returns:
+            Indices (*batch, K, n) into ``x``, the most typical first; -1 pads a small cluster.
+        """
+        count = checks.whole("n", n)
+        if ragged.is_ragged(x):
+            pairs = zip(self._members, x, strict=True)
+            return torch.stack(
+                [one.exemplars(self._checked_rows(rows), count) for one, rows in pairs]
+            )
+        rows = torch.cat(list(sources.reader(x)())) if sources.is_streamed(x) else x
+        with torch.no_grad():
+            return self._by_member(
+                self._checked_rows(rows), lambda one, own: one.exemplars(own, count)
+            )
+
+    # Clusters.
 
     @property
     def n_clusters(self) -> Tensor:
-        """(*batch,)."""
+        """The number of clusters found, as a tensor (*batch,)."""
         return (self.weights > 0).sum(-1)
 
     @property
     def weights(self) -> Tensor:
-        """(*batch, K), largest first, of the rows that are no outliers."""
+        """Each cluster's share (*batch, K) of the rows. A number that is not in use has 0."""
         return self._shaped(self._fitted["chosen"].weights)
 
     @property
-    def groups(self) -> Tensor:
-        """Each component's cluster (*batch, components); -1 for an unused place."""
-        return self._shaped(self._fitted["chosen"].groups)
+    def verdict(self) -> Any:
+        """How far to trust the clusters; for a batch, a list.
 
-    @property
-    def mixture(self) -> MixtureModel:
-        """The fitted mixture, which takes the same rows as this model."""
-        fit = self._fitted
-        mixture: Any = from_values(fit["mixture"], fit["history"])
-        if hasattr(given := vars(self)["fixed_mixture"], "likelihood"):  # no state holds code
-            mixture.likelihood = given.likelihood
-        return mixture
-
-    @property
-    def alternatives(self) -> list[Any]:
-        """The few best other numbers of clusters, best first; for a batch, a list for each."""
-        counts = self.n_clusters.flatten().tolist()
-        return self._each(
-            [
-                [k for k in tree.ranked() if k != count][:ALTERNATIVES]
-                for tree, count in zip(self._fitted["trees"], counts, strict=True)
-            ]
-        )
-
-    @property
-    def linkage(self) -> Any:
-        """The merges of the used components for SciPy's ``dendrogram``; for a batch, a list."""
-        return self._each([tree.linkage() for tree in self._fitted["trees"]])
-
-    def cut(self, k: int) -> Clustering:
-        """A ``Clustering`` with ``k`` clusters from the same tree, without refitting."""
-        options = {**self._options(), "n_clusters": checks.whole("k", k)}
-        model, fit = Clustering(**options), self._fitted
-        model._write({**fit, "chosen": model._cut(fit["trees"])})
-        return model
-
-    def describe(self) -> Any:
-        """A data frame: each cluster's size, what sets it apart, and its typical value by column.
-
-        For a batch, the first level of the index is the data set.
+        It is "clear" if they lie apart and survive resampling, "weak" if they touch or do not, and
+        "none" if the rows are one population, so that any clusters are slices of it.
         """
-        tables = [self._description(member).frame() for member in range(len(self._fitted["trees"]))]
+        return self._each([clusters.verdict for clusters in self._members])
+
+    @property
+    def stability(self) -> Tensor:
+        """Each cluster's mean Jaccard overlap (*batch, K) with its best match in the resamples.
+
+        Above 0.85 a cluster is solid, and below 0.6 it is not to be trusted. An unused number has 0.
+        """
+        each = [clusters.require_doubt("stability").stability for clusters in self._members]
+        return self._shaped(torch.stack(each).nan_to_num(0.0))
+
+    @property
+    def feature_importances(self) -> Tensor:
+        """How much each column (*batch, D) decides the clusters. They add up to 1."""
+        each = [torch.from_numpy(self._description(one).importances) for one in self._members]
+        return self._shaped(torch.stack(each).to(self.weights.device))
+
+    @property
+    def changes(self) -> list[Any]:
+        """What became of the earlier clusters in the last ``fit(previous=...)`` or ``partial_fit``.
+
+        Each entry has a ``kind`` ("born", "split", "merged" or "gone"), a ``cluster``, and the
+        ``other`` one that it split from or merged into. For a batch there is a list for each.
+        """
+        return self._each([self._changes(member) for member in range(len(self._members))])
+
+    def describe(self) -> DataFrame:
+        """A data frame with a row for each cluster.
+
+        It has the cluster's size, what sets it apart, its mean or commonest level in each column,
+        and its stability. For a batch, the first level of the index is the data set.
+        """
+        tables = [self._description(clusters).frame() for clusters in self._members]
         if not self._fitted["batch"]:
             return tables[0]
         import pandas as pd
 
         return pd.concat(tables, keys=range(len(tables)), names=["data set"])
 
-    def plot_tree(self) -> Any:
+    def to_sql(self, max_depth: int = 4) -> str:
+        """The clusters as rules over your own columns, for use in a database.
+
+        Args:
+            max_depth: the most questions that are asked of a row.
+
+        Returns:
+            A ``CASE`` expression that gives the cluster's number. A comment in it says how often
+            it agrees with ``predict``.
+        """
+        return self._rules(checks.whole("max_depth", max_depth)).sql()
+
+    def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
+        """A copy made of plain tensor operations, for compiling and export.
+
+        Args:
+            dtype: the precision of its buffers and its arithmetic.
+
+        Returns:
+            A module that takes complete numeric rows (N, D), and gives their log density (N,) and
+            their probabilities (N, K).
+        """
+        return FrozenClustering(self._single("freeze"), dtype)
+
+    # Other clusters.
+
+    @property
+    def alternatives(self) -> list[Any]:
+        """Other levels of the structure as numbers for ``cut``, best first; for a batch, lists."""
+        return self._each([clusters.alternatives for clusters in self._members])
+
+    def cut(self, k: int) -> Clustering:
+        """A new ``Clustering`` with ``k`` clusters from the same tree, numbered from the largest."""
+        count = checks.whole("k", k)
+        members = [editing.recut(clusters, count, self._layout()) for clusters in self._members]
+        model = self._with_clusters(members, n_clusters=count)
+        model._write({**model._fitted, "class_names": []})
+        return model
+
+    def merge(self, a: int, b: int, *more: int) -> Clustering:
+        """A new ``Clustering`` in which the clusters with these numbers are one, under the lowest.
+
+        The other clusters keep their rows and numbers.
+        """
+        numbers = [checks.whole("A cluster's number", number, 0) for number in (a, b, *more)]
+        return self._with_clusters([editing.merge(self._single("merge"), numbers)])
+
+    def split(self, cluster: int, k: int | None = None) -> Clustering:
+        """Divide one cluster. The other clusters keep their rows and numbers.
+
+        Args:
+            cluster: its number, which its largest part keeps. The other parts get new ones.
+            k: the number of parts; None chooses from 2 to 8.
+
+        Returns:
+            A new ``Clustering``.
+        """
+        clusters, fit = self._single("split"), self._fitted
+        clusters.require_reference("split")
+        number = checks.whole("cluster", cluster, 0)
+        count = None if k is None else checks.whole("k", k, 2)
+        with plain_arithmetic(self.weights.device):
+            parted = editing.split(
+                clusters,
+                number,
+                count,
+                self._first_free(0),
+                fit["recipe"],
+                self._layout(),
+                fit["seed"],
+            )
+        return self._with_clusters([parted])
+
+    # The mixture beneath.
+
+    @property
+    def mixture(self) -> MixtureModel:
+        """The fitted mixture whose components are grouped. It takes the same rows as this model."""
+        fit = self._fitted
+        return state.restore_mixture(
+            fit["mixture"], fit, getattr(self.fixed_mixture, "likelihood", None)
+        )
+
+    @property
+    def groups(self) -> Tensor:
+        """The cluster (*batch, components) of each of the mixture's components; -1 for an unused one."""
+        return self._shaped(self._fitted["chosen"].groups)
+
+    @property
+    def linkage(self) -> Any:
+        """The merges of the used components for SciPy's ``dendrogram``; for a batch, a list."""
+        return self._each([clusters.tree.linkage() for clusters in self._members])
+
+    def plot_tree(self) -> Figure:
         """A matplotlib figure of the tree and its cut; for a batch, of the first data set."""
-        fit = self._fitted
-        return figures.tree(fit["trees"][0], fit["chosen"][0])
+        return figures.tree(self._members[0].tree, self._members[0].cut)
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        given = self._given()
-        if given is None:
-            return prepare_any(x, sample_weight, device)
-        if given._outline is None:
-            return given._prepare(x, sample_weight, device)
-        fit = given._fitted
-        x = x if sources.is_streamed(x) else inputs.matched(x, fit["columns"])
-        data = prepare_any(x, sample_weight, device, True, fit.get("kinds"))
-        if data.n_features != fit["n_features"] or list(data.batch) != fit["batch"]:
+    def _rules(self, depth: int) -> rules.Rules:
+        clusters = self._single("to_sql")
+        if not self._has_rules:
             raise ValueError(
-                f"The mixture was fitted on {fit['n_features']} features with batch shape "
-                f"{tuple(fit['batch'])}, but x has {data.n_features} and {data.batch}; "
-                "pass such rows."
+                "Rules do not apply to embeddings or sparse rows, whose single columns mean "
+                "little. Use exemplars(x) to show what the clusters are, and predict to label rows."
             )
-        return data
-
-    def _given(self) -> MixtureModel | None:
-        given = vars(self)["fixed_mixture"]
-        return given.to_mixture() if hasattr(given, "to_mixture") else given
-
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "mixture": self._given()}
-
-    def _algorithm(self, data: Data) -> Grouping:
-        return Grouping(data, self._plan(data), self._cut)
-
-    def _plan(self, data: Data) -> Plan:
-        given, least = self._given(), self.fixed_n_clusters or 1
-        if least > data.rows.size:
-            raise ValueError(
-                f"{least} clusters cannot be made from n_samples={data.rows.size} rows; "
-                "ask for fewer."
-            )
-        if given is not None and given._outline is not None:
-            projection = given._fitted.get("projection")
-            cosine = projection is not None and projection.cosine
-            if self.metric == "cosine" and not cosine:
-                raise ValueError(
-                    'A fitted mixture keeps its metric; pass it unfitted for "cosine".'
-                )
-            return Plan(given, None, projection, "cosine" if cosine else "euclidean", False)
-        if self.metric == "cosine" and (data.kinds or data.words):
-            raise ValueError(
-                'metric="cosine" is for dense numbers; leave it at "auto" for these rows.'
-            )
-        wide = given is None and picking.is_embedding(data)
-        cosine = self.metric == "cosine" or (self.metric == "auto" and wide)
-        wide |= given is None and cosine and data.rows.shape[-1] >= WIDE
-        projection, metric = None, "cosine" if cosine else "euclidean"
-        if cosine or wide:
-            projection = Projection.fitted(data.rows, picking.COMPONENTS, cosine)
-            data = dataclasses.replace(
-                data, rows=projection.rows(data.rows), columns=None, cache={}
-            )
-        if given is not None:
-            mixture = copy.deepcopy(given)
-            return Plan(mixture, mixture._algorithm(data), projection, metric, False)
-        room = max(2 * MOST_TILES if wide else 200, 4 * least)
-        if wide:
-            own = SVDPMixture(covariance="spherical", max_clusters=room, seed=self.seed)
-            tiling = Tiling(own._choice(data), own._settings(data), least)
-            return Plan(own, tiling, projection, metric, True)
-        own = SVDPMixture(covariance=picking.covariance(data), max_clusters=room, seed=self.seed)
-        data = dataclasses.replace(data, blunted=picking.blunted(data), cache={})
-        return Plan(own, own._algorithm(data, least), projection, metric, False)
-
-    def _cut(self, trees: list[Tree]) -> Cut:
-        wanted, most = self.fixed_n_clusters, min(len(tree.scores) for tree in trees)
-        if wanted is not None and wanted > most:
-            raise ValueError(
-                f"{wanted} clusters cannot be made from the mixture's {most} component(s). Ask for "
-                f"at most {most}; or, if there are enough distinct rows, fit "
-                f"Clustering(n_clusters={wanted}) with no mixture, which makes a finer one."
-            )
-        return Cut.stacked([tree.cut(wanted or tree.ranked()[0]) for tree in trees])
-
-    def _each(self, values: list[Any]) -> Any:
-        return values if self._fitted["batch"] else values[0]
-
-    def _by_cluster(
-        self, x: Any, reduce: Callable[[dict[str, Any], Tensor], Tensor], zero: float | None = None
-    ) -> Tensor:
-        """``reduce`` of the components' scores; a row with no direction gets ``zero``."""
-        if sources.is_streamed(x):
-            return torch.cat([self._by_cluster(part, reduce, zero) for part in sources.reader(x)()])
-        fit, mixture = self._fitted, self.mixture
-        x = mixture._rows(x)
-        cut = {name: self._paired(fit[name], x)[0] for name in ("chosen", "typical")}  # type: ignore[literal-required]
-        result = mixture._by_row(
-            x, mixture._clusters(), lambda s: reduce(cut, mixture._pooled(s)), True
+        reference = clusters.require_reference("to_sql")
+        x, labels, weights = (
+            v.cpu().numpy()
+            for v in (reference.sample.x.double(), reference.labels, reference.sample.weights)
         )
-        if zero is None or fit["metric"] != "cosine":
-            return result
-        return torch.where(x.any(-1), result, zero)
-
-    def _density(self) -> Mixture:
-        return self.mixture._density()
-
-    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        return self.mixture._draw(index, count, generator)
-
-    def _seeing_rows(self, mixture: Mixture) -> Mixture:
-        return self.mixture._seeing_rows(mixture)
-
-    def _inspect(self, x: Tensor) -> bool:
-        return self.mixture._inspect(x)
-
-    def _takes_sparse(self) -> bool:
-        return self.mixture._takes_sparse()
-
-    def _is_projected(self) -> bool:
-        """Whether the rows are vectors, whose single columns mean nothing."""
-        fit = self._fitted
-        return fit["mixture"]["fit"].get("projection") is not None and fit["n_features"] >= WIDE
-
-    def _final_scalars(self) -> dict[str, float]:
-        outliers, count = self._fitted["outliers"].mean(), self.n_clusters.double().mean()
-        return {"clusters/number": float(count), "clusters/outliers": float(outliers)}
-
-    def _description(self, member: int) -> profiles.Description:
-        fit = self._fitted
-        names = fit["columns"] or [f"x{index}" for index in range(fit["n_features"])]
-        return profiles.described(
-            fit["profiles"][member], fit["chosen"][member], names, fit.get("kinds")
-        )
-
-    def _headline(self) -> str:
-        mixture = self.mixture
-        form = (
-            getattr(mixture, "covariance", None)
-            if getattr(mixture, "prior", None) is None
-            else None
-        )
-        numbers = (
-            "number" in (self._fitted.get("kinds") or ["number"]) and not mixture._takes_sparse()
-        )
-        covariance = f", {form} covariances" if form and numbers else ""
-        components = int(mixture.n_clusters.max())
-        return (
-            f"{self._size()}; {self._fitted['metric']} metric; {type(mixture).__name__} with "
-            f"{components} component{'s' * (components != 1)}{covariance}"
-        )
-
-    def _table(self, member: int) -> str:
-        found, fit = self._description(member), self._fitted
-        count, embedding = len(found.size), self._is_projected()
-        lines = [
-            f"{count} cluster{'s' * (count != 1)}; "
-            f"{float(fit['outliers'][member]):.1%} of the rows are outliers"
-        ]
-        for k in range(min(count, LISTED)):
-            lines.append(
-                f"cluster {k}: {found.size[k]:,} rows ({found.share[k]:.0%}), "
-                f"{found.certainty[k]:.0%} sure"
-            )
-            lines += [f"    {reason}" for reason in found.reasons[k] if not embedding]
-        lines += [f"... and {count - LISTED} smaller ones"] * (count > LISTED)
-        if found.idle and not embedding:
-            more = f" and {len(found.idle) - 20} more" * (len(found.idle) > 20)
-            lines.append(f"Columns that separate nothing: {', '.join(found.idle[:20])}{more}")
-        if others := (self.alternatives[member] if fit["batch"] else self.alternatives):
-            lines.append(f"Other numbers of clusters worth a look: {', '.join(map(str, others))}")
-        return "\n".join(lines)
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        def best(cut: dict[str, Any], scores: Tensor) -> Tensor:
-            top = cut["chosen"].pooled(scores).softmax(1).max(1)
-            return torch.stack(
-                [*top, cut["typical"].outlier_probability(scores, cut["chosen"])], -1
-            )
-
-        probability, cluster, outlier = self._by_cluster(x, best).unbind(-1)
-        if self._fitted["metric"] == "cosine":
-            outlier = outlier.where(x.any(-1), 1.0)
-        results = {"cluster": cluster.long(), "probability": probability.round(decimals=6)}
-        return {**results, "outlier": (outlier > 0.5).long()}, ~x.isnan().all(-1)
-
-    def _report(self, logger: Any, data: Data, step: int) -> None:
-        writer = dashboard.writer_of(logger)
-        if writer is not None and self._is_projected() and not data.batch and data.rows.shape[1]:
-            rows = reporting.figure_rows(data)
-            dashboard.project(writer, rows, self.predict(rows), step)
-        super()._report(logger, data, step)
-
-    def _figures(self, rows: Tensor) -> dict[str, Any]:
-        return {**super()._figures(rows), "tree": self.plot_tree()}
-
-    def _figure(self, x: Tensor) -> Any:
-        x = x[~x.isnan().all(-1)]
-        fit, mixture = self._fitted, self.mixture
-        scores, cut = mixture._member_scores(x)[None], fit["chosen"][:1].to(x.device)
-        outliers = fit["typical"][:1].to(x.device).outlier_probability(scores, cut)[0] > 0.5
-        labels = cut.pooled(scores)[0].argmax(0)
-        plain = x.shape[-1] <= 2 and not fit.get("kinds") and not mixture._takes_sparse()
-        generator = draws.new_generator(0, 0, x.device)
-        points = x if plain else mixture._features(x, scores[0].softmax(0).mT, 0, generator)[0]
-        return figures.rows(points, labels, outliers, fit["columns"] if plain else None, plain)
+        return rules.learn_rules(x, labels, weights, self._names, self._fitted.get("kinds"), depth)

@@ -16,7 +16,7 @@ ALTERNATIVES = 3
 
 @dataclass(eq=False)
 class Cut(Record):
-    """Components (..., K) as clusters (..., C), which are numbered from the largest.
+    """Components (..., K) as clusters (..., C). A number that no cluster has gets weight 0.
 
     Attributes:
         groups: each component's cluster, or -1 for an unused place.
@@ -29,12 +29,34 @@ class Cut(Record):
     weights: Tensor
 
     @classmethod
-    def stacked(cls, cuts: list[Cut]) -> Cut:
-        weights = torch.nn.utils.rnn.pad_sequence([cut.weights for cut in cuts], batch_first=True)
-        groups, aside = (
-            torch.stack([vars(cut)[name] for cut in cuts]) for name in ("groups", "aside")
+    def of(cls, weights: Tensor, groups: np.ndarray, is_noise: np.ndarray) -> Cut:
+        """From the components' ``weights`` (K,), and the ``groups`` of those that are used."""
+        is_used = weights > 0
+        labels = torch.from_numpy(groups).to(weights.device)
+        is_aside = torch.from_numpy(is_noise).to(weights.device)
+        totals = weights.new_zeros(int(groups.max()) + 1).index_add(
+            0, labels, weights[is_used] * ~is_aside
         )
-        return cls(groups, aside, weights)
+        return cls(
+            labels.new_full(is_used.shape, -1).masked_scatter(is_used, labels),
+            torch.zeros_like(is_used).masked_scatter(is_used, is_aside),
+            totals / totals.sum(),
+        )
+
+    def renumbered(self, numbers: np.ndarray, shares: np.ndarray) -> Cut:
+        """One data set's cut, in which cluster c has number ``numbers[c]`` and ``shares[c]``."""
+        weights = np.bincount(numbers, shares)
+        table = torch.from_numpy(np.append(numbers, -1)).to(self.groups)
+        return Cut(table[self.groups], self.aside, torch.from_numpy(weights).to(self.weights))
+
+    @classmethod
+    def stacked(cls, cuts: list[Cut]) -> Cut:
+        pad = torch.nn.utils.rnn.pad_sequence
+        return cls(
+            pad([cut.groups for cut in cuts], batch_first=True, padding_value=-1),
+            pad([cut.aside for cut in cuts], batch_first=True),
+            pad([cut.weights for cut in cuts], batch_first=True),
+        )
 
     def pooled(self, scores: Tensor) -> Tensor:
         """Log scores (S, C, N) of the clusters, from those (S, K, N) of the components."""
@@ -68,18 +90,14 @@ class Tree(Record):
         return (order[self.scores[order].isfinite()] + 1).tolist()
 
     def cut(self, count: int) -> Cut:
-        used = self.weights > 0
-        slots, aside = np.arange(len(self.scores)), np.zeros(len(self.scores), bool)
+        """The cut into ``count`` clusters, numbered from the largest."""
+        slots, is_noise = np.arange(len(self.scores)), np.zeros(len(self.scores), bool)
         for kept, absorbed, _, set_aside in self.merges[: len(slots) - count].tolist():
-            aside |= (slots == absorbed) & bool(set_aside)
+            is_noise |= (slots == absorbed) & bool(set_aside)
             slots[slots == absorbed] = kept
-        labels = torch.as_tensor(np.unique(slots, return_inverse=True)[1], device=used.device)
-        outlying = torch.as_tensor(aside, device=used.device)
-        weights = self.weights.new_zeros(count).index_add(0, labels, self.weights[used] * ~outlying)
-        order = weights.argsort(descending=True, stable=True)
-        groups = labels.new_full(used.shape, -1).masked_scatter(used, order.argsort()[labels])
-        flags = torch.zeros_like(used).masked_scatter(used, outlying)
-        return Cut(groups, flags, weights[order] / weights.sum())
+        cut = Cut.of(self.weights, np.unique(slots, return_inverse=True)[1], is_noise)
+        shares = cut.weights.cpu().numpy()
+        return cut.renumbered(np.argsort(np.argsort(-shares, kind="stable")), shares)
 
     def linkage(self) -> np.ndarray:
         """The merges as SciPy writes them."""

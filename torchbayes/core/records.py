@@ -109,6 +109,21 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def tensor_names(outline: Any) -> list[str]:
+    """The names under which :func:`pack` put the tensors of an outline."""
+    if isinstance(outline, dict):
+        return (
+            [outline["tensor"]]
+            if "tensor" in outline
+            else tensor_names(list(outline["fields"].values()))
+        )
+    return (
+        [name for item in outline for name in tensor_names(item)]
+        if isinstance(outline, list)
+        else []
+    )
+
+
 def unpack(outline: Any, tensors: Any) -> Any:
     """Invert :func:`pack`. Only known record classes are built, and no code of theirs runs."""
     if isinstance(outline, list):

@@ -23,8 +23,8 @@ FLOOR, COPY_FLOOR = 1e-12, 1e-6
 EXACT_COPY = 1e-10
 #: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
 POINTS, POINT_WIDTH = 4, 0.03
-#: A blunted column that is mostly one value gets this share of its variance as rounding.
-BLUNT = 0.5
+#: The variance floor of a column that is mostly one value, as a share of its whole variance.
+SPIKE_FLOOR = 0.5
 #: A column is skewed if its mean lies this many standard deviations from its median, unless
 #: Sarle's bimodality coefficient is so high that it holds two unequal clusters.
 SKEWED, TWO_PEAKS = 0.2, 0.8
@@ -54,11 +54,11 @@ class ColumnStatistics(Record):
 
 
 def column_statistics(
-    rows: Rows, correlations: bool, blunted: str | None = None
+    rows: Rows, correlations: bool, floored: str | None = None
 ) -> ColumnStatistics:
     """Summarise a sample of the rows; ``correlations`` also looks for copied columns.
 
-    Columns that are ``blunted`` are those that are "spiked", or also those that are "skewed".
+    ``floored`` gives a wide variance floor to columns that are "spiked", or also "skewed" ones.
     """
     x, weights = _sample(rows).load()
     columns = x.double().mT.contiguous()
@@ -91,16 +91,16 @@ def column_statistics(
     points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
     step = torch.where(points, POINT_WIDTH * step, step)
     rounding = torch.maximum(step.square() / 12, floor * variance)
-    if blunted:
+    if floored:
         spike = (shares * (deviations == 0)).sum(-1) > 0.5
-        if blunted == "skewed":
+        if floored == "skewed":
             standard = (deviations - shift) / variance.sqrt()[..., None]
             third, fourth = ((shares * standard**power).sum(-1) for power in (3, 4))
             one_peak = third.square() + 1 < TWO_PEAKS * fourth
             spike |= (shift[..., 0].square() > SKEWED**2 * variance) & one_peak
         rounding = torch.where(
             spike & ~points & (step.square() < variance),
-            rounding.maximum(BLUNT * variance),
+            rounding.maximum(SPIKE_FLOOR * variance),
             rounding,
         )
     tied = (repeats > 0.02) | (floor > FLOOR)

@@ -24,12 +24,16 @@ PROBES, FEWEST = 256, 16
 HARMLESS = 1.2
 
 
-def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """For rows (B, N, D), the first row (B, N) that equals each, and the weight gathered there."""
+def row_hashes(x: Tensor) -> Tensor:
+    """An integer (...) for each row (..., D) that is the same for equal rows, in any precision."""
     bits = (x.double() + 0.0).nan_to_num(torch.inf).contiguous().view(torch.int64)
     codes = draws.scramble(torch.arange(1, x.shape[-1] + 1, device=x.device))
-    hashed = (bits >> 32).bitwise_xor_(bits).mul_((codes ^ (codes >> 31)) | 1)
-    ordered, order = hashed.sum(-1).sort(stable=True)
+    return (bits >> 32).bitwise_xor_(bits).mul_((codes ^ (codes >> 31)) | 1).sum(-1)
+
+
+def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For rows (B, N, D), the first row (B, N) that equals each, and the weight gathered there."""
+    ordered, order = row_hashes(x).sort(stable=True)
     places = torch.arange(x.shape[1], device=x.device).expand_as(order)
     starts = places.masked_fill(ordered.diff(dim=-1, prepend=ordered[:, :1]) == 0, 0)
     first = order.scatter(1, order, order.gather(1, starts.cummax(-1).values))

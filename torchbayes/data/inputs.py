@@ -31,6 +31,8 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
 
 def _from_array(x: Any, name: str) -> Tensor:
     if isinstance(x, list | tuple) and x and all(isinstance(item, Tensor) for item in x):
+        if len({item.shape for item in x}) == 1:
+            return torch.stack(list(x))
         x = [item.detach().cpu().numpy() for item in x]
     if hasattr(x, "iloc"):
         kinds = x.dtypes.items() if x.ndim == 2 else [(x.name, x.dtype)]
@@ -48,8 +50,8 @@ def _from_array(x: Any, name: str) -> Tensor:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} must be a rectangular array of numbers ({error}). Pad data sets of unequal "
-            "length and give the padding sample_weight 0."
+            f"{name} must be a rectangular array of numbers ({error}). Pass a table with "
+            "text as a data frame, and data sets of unequal length as a list of tensors."
         ) from None
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()

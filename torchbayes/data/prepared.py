@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks, linalg, ranks
-from torchbayes.data import frames, inputs, sources, sparse
+from torchbayes.data import frames, inputs, ragged, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
 from torchbayes.data.rows import Block, Rows
 
@@ -30,7 +30,7 @@ class Data:
         largest: the largest magnitude of a cell.
         kinds: what each column is, if some are not numbers.
         words: the number of columns, if the rows are sparse and so packed.
-        blunted: which columns may not tell components apart by their shape alone.
+        floored: which columns get a wide variance floor, so that a spike wins no component.
         cache: what a model derives from the rows once, and need not save.
     """
 
@@ -41,7 +41,7 @@ class Data:
     largest: float = 0.0
     kinds: frames.Kinds | None = None
     words: int | None = None
-    blunted: str | None = None
+    floored: str | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -55,7 +55,7 @@ class Data:
 
     def column_statistics(self, diagonal: bool) -> ColumnStatistics:
         def compute() -> ColumnStatistics:
-            found = column_statistics(self.rows, not diagonal, self.blunted)
+            found = column_statistics(self.rows, not diagonal, self.floored)
             if self.kinds is None:
                 return found
             numbers = found.tied.new_tensor([kind == "number" for kind in self.kinds])
@@ -116,6 +116,8 @@ def prepare_any(
 
 def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:
     """The data, and how many values (B, D) each column has in rows that count."""
+    if ragged.is_ragged(x):
+        x, sample_weight = ragged.as_batch(x, sample_weight)
     columns = inputs.column_names(x)
     if sources.is_streamed(x):
         return _streamed(sources.reader(x), sample_weight, device)

@@ -8,11 +8,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbayes.core import linalg
 from torchbayes.core.records import Record
+from torchbayes.data import sparse
 from torchbayes.data.rows import Block, Rows, spans
 
-#: Rows that the principal components come from, and rows that are projected at a time.
-SAMPLE_ROWS, BLOCK_ROWS = 8192, 8192
+#: Rows with at least this many features are centred and reduced.
+WIDE = 48
+#: Rows that are projected at a time.
+BLOCK_ROWS = 8192
+#: Up to this many cells, the projected rows are held in memory.
+HELD_CELLS = 2**25
+#: Steps of subspace iteration, after which the leading components have settled.
+ITERATIONS = 4
+MISSING = (
+    "Vectors cannot have some cells missing. Fill those cells or drop those rows; a row that is "
+    "wholly NaN may stay."
+)
 
 
 @dataclass(eq=False)
@@ -29,34 +41,43 @@ class Projection(Record):
     cosine: bool
 
     @classmethod
-    def fitted(cls, rows: Rows, most: int, cosine: bool) -> Projection:
-        """Onto the ``most`` principal components. Rows that are narrow already are not centred."""
-        if rows.missing:
+    def fit(cls, x: Tensor, dim: int, most: int, cosine: bool) -> Projection:
+        """Onto the ``most`` principal components of rows (n, ...), dense or packed, of ``dim``.
+
+        Dense rows that are narrow already are not centred.
+        """
+        if x.isnan().any():
             raise ValueError(MISSING)
-        x, weights = rows.sample(SAMPLE_ROWS).load()
-        x, dim = _unit(x) if cosine else x, x.shape[-1]
-        shares = (weights / weights.sum(-1, keepdim=True))[:, None]
-        centre = shares @ x.double()
-        ones = torch.ones_like(centre[..., :1])
-        if dim < WIDE:
-            return cls(0 * centre, torch.diag_embed(ones[:, 0].expand(-1, dim)), ones, cosine)
-        x = ((x - centre.to(x.dtype)) * shares.mT.sqrt().to(x.dtype)).float()
-        x = x / x.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
-        # Subspace iteration from evenly spaced rows, which needs no seed and no D x D matrix.
-        width = max(min(most, dim, x.shape[1] // 4), 2)
-        basis = x[:, :: max(x.shape[1] // width, 1)][:, :width].mT
-        for _ in range(4):
-            basis = torch.linalg.qr(x.mT @ (x @ basis)).Q
-        found = cls(centre, basis.double(), ones, False)
+        ones = torch.ones(1, 1, 1, dtype=torch.float64, device=x.device)
+        if x.shape[-1] != dim:
+            centre, basis = _sparse_axes(x, dim, min(most, dim))
+        elif dim < WIDE:
+            identity = torch.diag_embed(ones[0].expand(-1, dim))
+            return cls(0 * identity[:, :1], identity, ones, cosine)
+        else:
+            rows = unit_length(x[None].double()) if cosine else x[None].double()
+            centre = rows.mean(1, keepdim=True)
+            basis = principal_axes(rows - centre, min(most, dim))
+        projection = cls(centre, basis.double(), ones, cosine)
         if not cosine:
-            return found
-        sample = _unit(rows.sample(256).load()[0].double())
-        return found.replace(length=found(sample).norm(dim=-1).mean(-1)[:, None, None], cosine=True)
+            return projection
+        lengths = projection.centred(x[None, :256].double()).norm(dim=-1)
+        return projection.replace(length=lengths.mean(-1)[:, None, None])
 
     def __call__(self, x: Tensor) -> Tensor:
         """Points (B, N, M) of rows (B, N, D), differentiably and in their precision."""
-        z = ((_unit(x) if self.cosine else x) - self.centre.to(x.dtype)) @ self.basis.to(x.dtype)
-        return _unit(z) if self.cosine else z
+        return unit_length(self.centred(x)) if self.cosine else self.centred(x)
+
+    def centred(self, x: Tensor) -> Tensor:
+        """The points before their last scaling."""
+        centre, basis = self.centre.to(x.dtype), self.basis.to(x.dtype)
+        if x.shape[-1] == basis.shape[1]:
+            return ((unit_length(x) if self.cosine else x) - centre) @ basis
+        x = x.expand(len(basis), -1, -1)
+        products = [
+            _unit_matrix(rows, len(axes)) @ axes for rows, axes in zip(x, basis, strict=True)
+        ]
+        return torch.stack(products) - centre @ basis
 
     def lifted(self, z: Tensor) -> Tensor:
         """The rows (B, N, D) within the kept subspace that have these points."""
@@ -78,14 +99,41 @@ class Projection(Record):
         return projected.holding(*projected.whole()) if small else projected
 
 
-#: Rows with at least this many features are centred and reduced.
-WIDE = 48
-#: Up to this many cells, the projected rows are held in memory.
-HELD_CELLS = 2**25
-MISSING = (
-    'Projected rows cannot have missing cells; drop the rows with NaN, or use metric="euclidean".'
-)
-
-
-def _unit(x: Tensor) -> Tensor:
+def unit_length(x: Tensor) -> Tensor:
     return torch.nn.functional.normalize(x, dim=-1, eps=1e-30)
+
+
+def principal_axes(centred: Tensor, count: int) -> Tensor:
+    """The first ``count`` axes (B, D, count) of rows (B, n, D), with no D x D matrix and no seed."""
+    dtype = torch.float32 if linalg.float32_products_are_exact() else torch.float64
+    x = (centred / centred.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)).to(dtype)
+    basis = _start(x.shape[-1], count, x)[None]
+    for _ in range(ITERATIONS):
+        basis = torch.linalg.qr(x.mT @ (x @ basis)).Q
+    return basis
+
+
+def _start(dim: int, count: int, like: Tensor) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(dim, count, generator=generator, device="cpu").to(like)
+
+
+def _unit_matrix(x: Tensor, words: int) -> Tensor:
+    """Packed rows (n, ...) as a sparse matrix (n, words) whose rows have length 1."""
+    row, column, value = sparse.entries(x, words)
+    lengths = value.new_zeros(len(x)).index_add(0, row, value.square()).sqrt()
+    places = torch.stack([row, column])
+    return torch.sparse_coo_tensor(
+        places, value / lengths[row], (len(x), words), check_invariants=False
+    )
+
+
+def _sparse_axes(x: Tensor, words: int, count: int) -> tuple[Tensor, Tensor]:
+    """The centre (1, 1, V) and axes (1, V, count) of packed rows, which are never made dense."""
+    matrix = _unit_matrix(x.double(), words)
+    transposed = matrix.t().coalesce()
+    basis = _start(words, count, x.double())
+    centre = (transposed @ basis.new_full((len(x), 1), 1 / len(x))).mT
+    for _ in range(ITERATIONS):
+        basis = torch.linalg.qr(transposed @ (matrix @ basis - centre @ basis)).Q
+    return centre[None], basis[None]

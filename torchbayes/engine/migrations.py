@@ -11,7 +11,7 @@ from torchbayes.core.records import Record
 from torchbayes.partitions import DirichletProcess
 
 #: Raise this, and add a step and fixtures, whenever the meaning of saved state changes.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def migrated(state: Any, version: Any) -> Any:
@@ -42,9 +42,13 @@ def _from_1(kind: str | None, fields: dict[str, Any]) -> None:
         fields["buffers"] = fields.pop("reels")
 
 
+def _from_2(kind: str | None, fields: dict[str, Any]) -> None:
+    """Format 3 only adds: a ``Clustering`` without its sample of rows answers as it did before."""
+
+
 #: Each step changes, in place, the fields of one record (named as stored) or of one dict (None).
 Step = Callable[[str | None, dict[str, Any]], None]
-STEPS: dict[int, Step] = {1: _from_1}
+STEPS: dict[int, Step] = {1: _from_1, 2: _from_2}
 
 
 def _everywhere(value: Any, step: Step) -> Any:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
 from typing import Protocol, TypedDict
 
 import torch
 from torch import Generator, Tensor
 
+from torchbayes import backend
 from torchbayes.core import draws, ranks
 from torchbayes.core.checks import warn
 from torchbayes.core.records import pack, unpack
@@ -28,6 +31,9 @@ class Fittable(Protocol):
 
     @property
     def seed(self) -> int | None: ...
+
+    @property
+    def takes_few_steps(self) -> bool: ...
 
     def algorithm(self, data: Data) -> Algorithm: ...
 
@@ -70,7 +76,12 @@ class Run:
         self.data = data
         self.device = data.rows.device
         self.history: list[Monitored] = []
-        with plain_arithmetic(self.device):
+        self._cells = (
+            data.rows.shape[0] * data.rows.size * data.rows.shape[2]
+            if model.takes_few_steps
+            else math.inf
+        )
+        with self._working():
             self.algorithm = model.algorithm(data)
             if snapshot is None:
                 self._start()
@@ -87,7 +98,7 @@ class Run:
         return max((self.algorithm.length or 0) // EPOCHS, 1)
 
     def step(self, callbacks: Sequence[Callback] = ()) -> Monitored:
-        with plain_arithmetic(self.device):
+        with self._working():
             generator = self._generator(len(self.history) + 1)
             self.state, monitored = self.algorithm.step(self.state, generator)
         self.history.append(monitored)
@@ -109,7 +120,7 @@ class Run:
 
     def result(self, warning: bool) -> Fit:
         """The fitted state so far, which leaves the model alone."""
-        with plain_arithmetic(self.device):
+        with self._working():
             fit = self.algorithm.finish(self.state, self._generator(-1))
         notes = fit.get("notes", [])
         if not self.done:
@@ -122,6 +133,11 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         return make_snapshot(self.seed, self.state, self._stacked_history())
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        with plain_arithmetic(self.device), backend.path_for(self._cells):
+            yield
 
     def _start(self) -> None:
         seed = draws.resolved(self.model.seed) if self.algorithm.random else 0

@@ -10,10 +10,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchbayes.core.records import pack, unpack
+from torchbayes.core.records import pack, tensor_names, unpack
 from torchbayes.engine.migrations import FORMAT_VERSION, migrated, require_known_format
 
 EXTRA = "_extra_state"
+HALVES = (torch.float16, torch.bfloat16)
 
 
 class Stateful(nn.Module):
@@ -21,6 +22,9 @@ class Stateful(nn.Module):
 
     Buffers follow ``.to(device)`` but never change precision: a count would stall in bfloat16.
     """
+
+    #: The device that the module was last sent to, which it keeps even while it has no buffers.
+    _home: torch.device | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -55,11 +59,17 @@ class Stateful(nn.Module):
             torch._foreach_copy_([own for own, _ in pairs], values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def moved(tensor: Tensor) -> Tensor:
+        probe = fn(torch.empty(0, device=self._home))
+        if self._home is not None or probe.device.type != "cpu":
+            if self._buffers:
+                require_float64(probe.device)
+            self._home = None if probe.device.type in ("cpu", "meta") else probe.device
+
+        def move(tensor: Tensor) -> Tensor:
             probe = fn(tensor.new_empty(0))
             return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
 
-        return super()._apply(moved, recurse)
+        return super()._apply(move, recurse)
 
     def get_extra_state(self) -> Tensor:
         header = {
@@ -95,6 +105,13 @@ class Stateful(nn.Module):
             for key, value in state_dict.items()
             if key.startswith(prefix)
         }
+        # A checkpoint may have been halved as a whole, and no statistic works in 16 bits.
+        saved = {
+            name: value.double() if value.dtype in HALVES else value
+            for name, value in saved.items()
+        }
+        expected = {EXTRA, *tensor_names(header["outline"])}
+        unexpected_keys += [prefix + name for name in saved if name not in expected]
         try:
             state = migrated(unpack(header["outline"], saved), header["format"])
         except KeyError as error:
@@ -106,7 +123,17 @@ class Stateful(nn.Module):
         """Take saved state, on the device of the present buffers if they have any."""
         device = next((buffer.device for buffer in self.buffers() if not buffer.is_meta), None)
         self._write(state)
-        self.to(device)
+        self.to(device or self._home)
+
+
+def require_float64(device: torch.device) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        raise ValueError(
+            f"Statistics need float64, which {device} lacks. Keep this model on the CPU, and send "
+            "a copy from freeze() to that device."
+        ) from None
 
 
 def library_class(module: nn.Module) -> Any:

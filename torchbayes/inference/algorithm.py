@@ -28,6 +28,8 @@ class Fit(TypedDict, total=False):
     kinds: Kinds | None
     #: The map to the points that the model was fitted on, if they are not the rows themselves.
     projection: Projection | None
+    #: Whether the rows were sparse.
+    sparse: bool
     history: Monitored
     #: The warnings that the fit gave.
     notes: list[str]

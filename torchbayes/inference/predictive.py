@@ -29,11 +29,18 @@ class Mixture(Record):
 
     def scores(self, x: Tensor, missing: bool) -> Tensor:
         """Log weight plus log density (S, K, N) of rows (S, N, D), missing cells integrated out."""
-        if self.projection is not None:
-            if missing:
+        if self.projection is None:
+            return self.components.scores(x, self.log_weights, missing)
+        is_empty = x.isnan().all(-1, keepdim=True) if missing else None
+        if is_empty is not None:
+            x = x.masked_fill(is_empty, 0)
+            if x.isnan().any():
                 raise ValueError(MISSING)
-            x = self.projection(x)
-        return self.components.scores(x, self.log_weights, missing)
+        with torch.autocast(x.device.type, enabled=False):
+            densities = self.components.log_prob(self.projection(x))
+        if is_empty is not None:
+            densities = densities.masked_fill(is_empty.mT, 0)
+        return densities + self.log_weights[..., None]
 
     def by_row(self, x: Tensor, missing: bool, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the scores, chunk by chunk, joined along dimension 1."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,6 +56,17 @@ class Column:
         cls, name: str, values: np.ndarray, cells: Sequence[object] | None = None
     ) -> Column:
         return cls(name, values if cells is None else cells, values, np.zeros(0, int))  # type: ignore[arg-type]
+
+    def text(self, place: int) -> str:
+        """A cell as the file has it, with every digit of a long id."""
+        cell = self.cells[place]
+        if isinstance(cell, float) and (cell != cell or cell.is_integer()):
+            return "" if cell != cell else str(int(cell))
+        return "" if cell is None else str(cell)
+
+    @functools.cached_property
+    def names_rows(self) -> bool:
+        return self.reason_to_skip() in KEYS
 
     def reason_to_skip(self) -> str | None:
         present = self.values[~np.isnan(self.values)]

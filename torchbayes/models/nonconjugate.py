@@ -100,7 +100,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         }
 
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        return prepare(x, sample_weight, device)
+        return prepare(x, sample_weight, self._device_for(x, device))
 
     def _chains(self, data: Data) -> AuxiliaryChains:
         program = Program(self._code("prior"), self._code("likelihood"))

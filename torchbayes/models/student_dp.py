@@ -65,7 +65,7 @@ class StudentTDPMixture(VariationalMixture):
         return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
 
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        return prepare(x, sample_weight, device)
+        return prepare(x, sample_weight, self._device_for(x, device))
 
     def _algorithm(self, data: Data) -> Searching:
         choice = PriorChoice(None, self.covariance, data)

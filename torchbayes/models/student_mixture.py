@@ -129,7 +129,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         return Mixture(self._estimate.components(False), self._estimate.log_weights)
 
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        return prepare(x, sample_weight, device)
+        return prepare(x, sample_weight, self._device_for(x, device))
 
     def _family(self) -> Family:
         """Any normal family: it is asked only how to compare rows."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,14 +27,46 @@ def colour(index: int) -> Any:
     return colormaps["tab20"]((2 * index + index // 10 % 2) % 20)
 
 
+def hex_colour(index: int) -> str:
+    from matplotlib.colors import to_hex
+
+    return to_hex(colour(index))
+
+
+@functools.cache
+def _fonts_for(text: str) -> list[str]:
+    """The default font, and an installed one for whatever that lacks; empty if there is none."""
+    from matplotlib import font_manager
+
+    def lacking(path: str, codes: set[int]) -> set[int]:
+        return codes - set(font_manager.get_font(path).get_charmap())
+
+    default = font_manager.FontProperties()
+    needed = lacking(font_manager.findfont(default), set(map(ord, text)))
+    if not needed:
+        return [default.get_name()]
+    for font in font_manager.fontManager.ttflist:
+        if "Last Resort" not in font.name and not lacking(font.fname, needed):
+            return [default.get_name(), font.name]
+    return []
+
+
 def plain(value: Tensor) -> np.ndarray:
     return value.detach().cpu().double().numpy()
 
 
 def name_axes(axes: Any, x: str, y: str) -> None:
     """Labels are shown as typed: a dollar sign in a column's name is not mathtext."""
-    axes.set_xlabel(x, parse_math=False)
-    axes.set_ylabel(y, parse_math=False)
+    for set_label, name, fallback in (
+        (axes.set_xlabel, x, "first column"),
+        (axes.set_ylabel, y, "second column"),
+    ):
+        fonts = None if name.isascii() else _fonts_for(name)
+        set_label(
+            fallback if fonts == [] else name,
+            parse_math=False,
+            **({"family": fonts} if fonts else {}),
+        )
 
 
 def names(columns: Sequence[str] | None, dim: int) -> Sequence[str]:

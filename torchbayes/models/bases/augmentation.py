@@ -52,7 +52,7 @@ class Augmentation(Sampler):
         return self._observed(x, sample_weight, device)
 
     def _observed(self, x: Any, sample_weight: Any, device: torch.device | None) -> Data:
-        return prepare(x, sample_weight, device)
+        return prepare(x, sample_weight, self._device_for(x, device))
 
     def _chains(self, data: Data) -> AugmentedChains:
         return AugmentedChains(self, data)

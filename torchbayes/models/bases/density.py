@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import checks
 from torchbayes.core.records import R
-from torchbayes.data import frames, inputs, sources
+from torchbayes.data import frames, inputs, ragged, sources
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.model import Model, TableUse
 
@@ -94,14 +94,14 @@ class DensityModel(Model):
             mixture = mixture[members.view(own).expand(batch).flatten()]
         return mixture, x.expand(batch + x.shape[-2:]).flatten(0, -3), batch
 
-    def _by_row(
-        self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor], checked: bool = False
-    ) -> Tensor:
-        """``reduce`` of the scores of rows, which ``_rows`` may have ``checked`` already."""
+    def _by_row(self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Any:
+        """``reduce`` of the rows' scores; for a list of data sets, a list."""
         if sources.is_streamed(x):
             parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))
-        x = x if checked else self._rows(x)
+        if ragged.is_ragged(x):
+            return ragged.answer_each(x, lambda rows: self._by_row(rows, mixture, reduce))
+        x = self._rows(x)
         missing = self._inspect(x)
         mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)
         result = mixture.by_row(rows, missing, reduce)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Generator, Tensor, distributions
+from torch import Tensor, distributions
 
 from torchbayes.core import checks, linalg
 from torchbayes.data import inputs, sparse
@@ -13,6 +13,7 @@ from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.families import DirichletMultinomial, Family, Summary
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.frozen import FrozenMixture
 from torchbayes.models.bases.model import TableUse
 from torchbayes.report import reporting
 
@@ -68,6 +69,25 @@ class MixtureModel(DensityModel):
         parts = distributions.MultivariateNormal(self.means, scale_tril=root)
         return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
 
+    def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
+        """A copy made of plain tensor operations, for compiling and export.
+
+        Args:
+            dtype: the precision of its buffers and its arithmetic.
+
+        Returns:
+            A module that takes complete numeric rows (N, D), and gives their log density (N,) and
+            their probabilities (N, K).
+        """
+        if self._fitted["batch"]:
+            raise ValueError("freeze is for one data set; call it on model[i].")
+        components, width = self._seeing_rows(self._clusters()), self._weights().shape[1]
+        groups = (
+            torch.arange(components.log_weights.shape[1], device=components.log_weights.device)
+            % width
+        )
+        return FrozenMixture(self._seeing_rows(self._density()), components, groups, dtype, width)
+
     def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         best = torch.cat(
             [torch.stack(self.predict_proba(part).max(-1)) for part in x.split(2**15)], 1
@@ -76,14 +96,14 @@ class MixtureModel(DensityModel):
         return results, ~x.isnan().all(-1)
 
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        return prepare_any(x, sample_weight, device)
+        return prepare_any(x, sample_weight, self._device_for(x, device))
 
     def _family(self) -> Family:
         """A prior (B, 1) of the components' family."""
         return self._posterior()[0]
 
     def _takes_sparse(self) -> bool:
-        return isinstance(self._family(), DirichletMultinomial)
+        return isinstance(self._family(), DirichletMultinomial) or self._fitted.get("sparse", False)
 
     def _inspect(self, x: Tensor) -> bool:
         family = self._family()
@@ -151,23 +171,3 @@ class MixtureModel(DensityModel):
         """Log weight plus log density (K, N) of rows (N, D) under one data set's clusters."""
         own = self._seeing_rows(self._clusters())[member : member + 1].to(x.device)
         return own.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).mT)[0].mT
-
-    def _features(
-        self, x: Tensor, mass: Tensor, member: int, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Rows (n, D) with responsibilities ``mass`` (n, K) as points (n, F), and their rounding.
-
-        Gaps are drawn. Numbers are in units of their spread within the components; but beside
-        categories, which they would then drown, in units of their whole spread.
-        """
-        one = slice(member, member + 1)
-        density = self._seeing_rows(self._clusters())[one].to(x.device)
-        x = density.impute(x[None], generator) if x.isnan().any() else x[None]
-        x = (x if density.projection is None else density.projection(x)).double()
-        centred, mass = x[0] - x[0].mean(0), mass.double()
-        spread = mass.sum(1) @ centred.square()
-        if not self._fitted.get("kinds"):
-            between = (mass.mT @ centred).square() / mass.sum(0).clamp(min=1e-9)[:, None]
-            spread = (spread - between.sum(0)).maximum(1e-6 * spread)
-        z, rounding = self._family()[one].to(x.device).features(x, spread[None, None] / mass.sum())
-        return z[0], rounding[0, 0]

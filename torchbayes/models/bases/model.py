@@ -7,7 +7,8 @@ import dataclasses
 import html
 import inspect
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 import torch
@@ -17,9 +18,11 @@ from torchbayes.core import checks, draws
 from torchbayes.core.records import pack
 from torchbayes.data import frames, inputs, sparse
 from torchbayes.data.prepared import Data, prepare
+from torchbayes.data.sources import Shard
 from torchbayes.engine.run import Run, Snapshot
 from torchbayes.engine.stateful import Stateful, library_class
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.models.bases import members
 from torchbayes.report import callbacks, dashboard, reporting
 
 if TYPE_CHECKING:
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
 SUMMARY_SETS = 3
 #: The library's models, by the names that files know them by.
 CLASSES: dict[str, Any] = {}
+
+
+#: A model as plain values: its class, its options, and any fitted state.
+ModelValues = TypedDict("ModelValues", {"class": str, "options": dict[str, Any], "fit": Any})
 
 
 class TableUse(NamedTuple):
@@ -50,9 +57,14 @@ class Model(Stateful):
     """A model that is fitted in steps. Leading dimensions of the data are independent data sets."""
 
     _table_use = TableUse()
+    _has_warned = False
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torchbayes.") and ".bases." not in cls.__module__:
+    def __init_subclass__(cls, registered: bool = True) -> None:
+        if (
+            registered
+            and cls.__module__.startswith("torchbayes.")
+            and ".bases." not in cls.__module__
+        ):
             CLASSES[cls.__name__] = cls
 
     def __init__(self, seed: int | None = None) -> None:
@@ -72,8 +84,22 @@ class Model(Stateful):
             logger: any Lightning logger.
             progress: whether to show a progress bar.
         """
+        self._warn_of_gradients(x)
         Handle(self).fit(self._prepare(x, sample_weight), logger, progress)
         return self
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Self:
+        """The model of one data set of a batch, as if it had been fitted alone.
+
+        Args:
+            index: its place in the batch: a number, or one for each dimension of the batch.
+        """
+        fit = self._fitted
+        member = members.flat_index(index, fit["batch"])
+        model = library_class(self)(**self._member_options(member))
+        history = members.select_history(fit, member)
+        model._write({**self._member_state(member), "batch": [], "history": history})
+        return model
 
     @property
     def history(self) -> dict[str, Tensor]:
@@ -116,7 +142,30 @@ class Model(Stateful):
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
 
     def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        return prepare(x, sample_weight, device)
+        return prepare(x, sample_weight, self._device_for(x, device))
+
+    def _device_for(self, x: Any, device: torch.device | None) -> torch.device | None:
+        """Data that has no device of its own goes to the one that the model was sent to."""
+        rows = x.x if isinstance(x, Shard) else x
+        has_device = isinstance(
+            rows[0] if isinstance(rows, list | tuple) and rows else rows, Tensor
+        )
+        return self._home if device is None and not has_device else device
+
+    def _warn_of_gradients(self, x: Any) -> None:
+        if (
+            isinstance(x, Tensor)
+            and x.requires_grad
+            and torch.is_grad_enabled()
+            and not self._has_warned
+        ):
+            self._has_warned = True
+            # Not a FitWarning: the result is sound, and only the gradient is missing.
+            warnings.warn(
+                "fit passes no gradient to x. For a fit that does, use torchbayes.nn.fit_mixture or "
+                "fit_student_t; otherwise pass x.detach().",
+                stacklevel=3,
+            )
 
     def _prepare_pair(
         self, x: Any, y: Any, sample_weight: Any, device: torch.device | None = None
@@ -219,6 +268,7 @@ class Model(Stateful):
             "n_rows": data.rows.size,
             "n_features": data.n_features,
             "kinds": data.kinds,
+            "sparse": bool(data.words),
             "dtype": str(data.dtype).removeprefix("torch."),
         }
         self._write({**layout, **fit})
@@ -230,7 +280,14 @@ class Model(Stateful):
         held = vars(self)
         return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
 
-    def _as_values(self) -> dict[str, Any]:
+    def _member_state(self, member: int) -> Fit:
+        """The fitted state of one data set of the batch."""
+        return members.select(self._fitted, member)
+
+    def _member_options(self, member: int) -> dict[str, Any]:
+        return members.select_options(self._options(), self._fitted["batch"], member)
+
+    def _as_values(self) -> ModelValues:
         """The class, options and fit as values that another model's state can hold."""
         fit = None if self._outline is None else self._read()
         options = {name: None if callable(v) else v for name, v in self._options().items()}
@@ -370,11 +427,11 @@ class Handle:
     def options(self) -> dict[str, Any]:
         return self.model._options()
 
-    def as_values(self) -> dict[str, Any]:
+    def as_values(self) -> ModelValues:
         return self.model._as_values()
 
 
-def from_values(values: dict[str, Any], history: Monitored | None = None) -> Model:
+def from_values(values: ModelValues, history: Monitored | None = None) -> Model:
     """Invert ``_as_values``. The model shares the tensors; ``history`` stands in if it has none."""
     model = CLASSES[values["class"]](**values["options"])
     if (fit := values["fit"]) is not None:

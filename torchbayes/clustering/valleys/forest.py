@@ -17,53 +17,34 @@ class Forest:
     Attributes:
         sums: arrays (K,) and (K, K) that add up when groups join; ``size`` is one of them.
         slots: (K,), each component's group.
-        merges: the slot kept, the slot absorbed, the height, and whether that side was set aside.
     """
 
     def __init__(self, **sums: Array) -> None:
         self.sums = {name: np.array(value, np.float64) for name, value in sums.items()}
         self.size = self.sums["size"]
         self.slots, self.live = np.arange(len(self.size)), np.ones(len(self.size), bool)
-        self.merges: list[tuple[int, int, float, bool]] = []
 
-    def join(self, kept: int, absorbed: int, height: float, aside: bool = False) -> None:
+    def join(self, kept: int, absorbed: int) -> None:
         for table in self.sums.values():
             table[kept] += table[absorbed]
             if table.ndim == 2:
                 table[:, kept] += table[:, absorbed]
         self.live[absorbed], self.slots[self.slots == absorbed] = False, kept
-        self.merges.append((kept, absorbed, height, aside))
 
     def affinity(self, linkage: Linkage, slot: int) -> Array:
         values = np.where(self.live, linkage(self, slot), -np.inf)
         values[slot] = -np.inf
         return values
 
-    def agglomerate(
-        self,
-        linkage: Linkage,
-        height: Callable[[float], float],
-        least: float = 0.0,
-        guard: float = 0.0,
-        after: Callable[[Forest], None] = lambda forest: None,
-    ) -> None:
-        """Join the two groups of highest affinity, again and again while that is at ``least``.
-
-        A group below ``guard`` times the mean size goes first (Gagolewski and others, 2016).
-        """
+    def agglomerate(self, linkage: Linkage, least: float) -> None:
+        """Join the two groups of highest affinity, again and again while that is at ``least``."""
         table = np.full((len(self.size),) * 2, -np.inf)
         for slot in np.flatnonzero(self.live):
             table[slot] = self.affinity(linkage, int(slot))
-        while (count := self.live.sum()) > 1:
-            sizes = np.where(self.live, self.size, np.inf)
-            smallest = int(sizes.argmin())
-            if sizes[smallest] < guard * self.size[self.live].sum() / count:
-                a, b = int(table[smallest].argmax()), smallest
-            else:
-                a, b = divmod(int(table.argmax()), len(table))
+        while self.live.sum() > 1:
+            a, b = divmod(int(table.argmax()), len(table))
             if table[a, b] < least:
                 return
-            self.join(a, b, height(table[a, b]))
+            self.join(a, b)
             table[b] = table[:, b] = -np.inf
             table[a] = table[:, a] = self.affinity(linkage, a)
-            after(self)

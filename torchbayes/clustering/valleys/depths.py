@@ -23,8 +23,6 @@ GRID, BANDWIDTH = 17, 0.35
 ERRORS, MOST_ERRORS = 0.8, 6.0
 #: The floor of a valley, which is also that of components that do not touch.
 DEEPEST = 0.02
-#: Wider points are reduced to this many principal components first.
-MOST_FEATURES = 24
 
 
 class Shapes(NamedTuple):
@@ -40,12 +38,10 @@ class Shapes(NamedTuple):
     curve: Tensor
 
     @classmethod
-    def of(cls, z: Tensor, rounding: Tensor, mass: Tensor) -> Shapes:
-        """From points, their rounding variance (F,), and their weighted responsibilities (n, K)."""
-        z, floor = z.double() - lower_median(z.double(), 0), torch.diag(rounding.double() + 1e-9)
-        if z.shape[-1] > MOST_FEATURES:
-            axes = torch.linalg.eigh(z.mT.cov()).eigenvectors[:, -MOST_FEATURES:]
-            z, floor = z @ axes, axes.mT @ floor @ axes
+    def of(cls, z: Tensor, mass: Tensor) -> Shapes:
+        """From points and their responsibilities (n, K)."""
+        z = z - lower_median(z, 0)
+        floor = 1e-9 * torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
         mass = mass.double()
         count = mass.sum(0).clamp(min=1e-9)[:, None, None]
         means = mass.mT @ z / count[:, 0]
@@ -67,17 +63,17 @@ class Shapes(NamedTuple):
         return (gaps @ linalg.whitener(self.covariances).mT).square().sum(-1)
 
 
-def valleys(shapes: Shapes, mass: Tensor, contact: Tensor) -> Tensor:
+def valleys(shapes: Shapes, mass: Tensor, overlap: Tensor) -> Tensor:
     """(K, K): the least density between two components, over that of the lower peak.
 
     It is 1 where there is no valley, or none that chance could not explain.
     """
-    width = len(contact)
-    touching = contact.clone().fill_diagonal_(0)
+    width = len(overlap)
+    touching = overlap.clone().fill_diagonal_(0)
     strongest = touching.topk(min(PARTNERS, width)).values[:, -1:]
     chosen = (touching >= strongest) & (touching > 1e-3)
     a, b = (chosen | chosen.mT).triu().nonzero(as_tuple=True)
-    result = torch.full_like(contact, DEEPEST)
+    result = torch.full_like(overlap, DEEPEST)
     if not len(a):
         return result
     gap, covariances = shapes.means[b] - shapes.means[a], shapes.covariances

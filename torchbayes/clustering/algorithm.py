@@ -1,0 +1,244 @@
+"""The fit of a ``Clustering``, as steps that the fit loop can drive."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import NamedTuple, TypedDict
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.clustering import assembly, options, sample, state
+from torchbayes.clustering.clusters import Clusters, KnownRows
+from torchbayes.clustering.continuity import Predecessor
+from torchbayes.clustering.method import Request, find_clusters
+from torchbayes.clustering.recipe import Recipe, choose_recipe
+from torchbayes.clustering.sample import Sample
+from torchbayes.clustering.state import ClusteringFit
+from torchbayes.core import ranks
+from torchbayes.core.records import concatenate
+from torchbayes.data.copies import row_hashes
+from torchbayes.data.prepared import Data
+from torchbayes.data.projection import Projection
+from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.models import Handle
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.mixture import MixtureModel
+
+
+class Settings(NamedTuple):
+    """The options of a ``Clustering``, and what one call of ``fit`` adds to them.
+
+    ``marks`` (B, N) holds the known classes, and flags the rows that the sample must keep.
+    """
+
+    n_clusters: options.Count
+    min_cluster_size: float | None
+    resamples: int
+    mixture: MixtureModel | None
+    metric: str
+    marks: Tensor | None = None
+    predecessors: list[Predecessor] | None = None
+
+
+class ClusteringState(TypedDict):
+    #: The state of the user's mixture, while that is being fitted.
+    mixture_state: object
+    result: ClusteringFit | None
+
+
+class FindClusters(Algorithm[ClusteringState]):
+    """One step finds the clusters. Any steps before it fit the user's own mixture."""
+
+    def __init__(self, data: Data, settings: Settings) -> None:
+        super().__init__(data)
+        self.settings = settings
+        pool = sample.read_pool(data.rows, settings.marks)
+        self.samples = [sample.take_sample(pool, member) for member in range(len(pool.x))]
+        self.recipe = self._choose_recipe()
+        if self.recipe.metric == "cosine" or self.recipe.kind == "words":
+            self.samples = [_with_direction(one) for one in self.samples]
+        self.wishes = [
+            options.wishes_for(settings.n_clusters, settings.min_cluster_size, one, data, member)
+            for member, one in enumerate(self.samples)
+        ]
+        self.mixture = settings.mixture
+        self.projection: Projection | None = None
+        self.inner: Algorithm | None = None
+        if self.mixture is not None and not Handle(self.mixture).is_fitted:
+            self.mixture = copy.deepcopy(self.mixture)
+            self.inner = Handle(self.mixture).algorithm(self._data_for_mixture())
+        self.length = 1 if self.inner is None else self.inner.length
+        self.resumable = self.inner is None or self.inner.resumable
+
+    def advice(self) -> list[str]:
+        return [] if self.inner is None else self.inner.advice()
+
+    def can_continue(self, state: object) -> bool:
+        """A run of format 2 was fitting a mixture that the method no longer uses."""
+        return isinstance(state, dict) and "result" in state
+
+    def start(self, generator: Generator) -> ClusteringState:
+        return {
+            "mixture_state": None if self.inner is None else self.inner.start(generator),
+            "result": None,
+        }
+
+    def step(
+        self, state: ClusteringState, generator: Generator
+    ) -> tuple[ClusteringState, Monitored]:
+        mixture_state, monitored = None, Monitored()
+        if self.inner is not None:
+            mixture_state, monitored = self.inner.step(state["mixture_state"], generator)
+            if not self.inner.done(mixture_state):
+                return {"mixture_state": mixture_state, "result": None}, monitored
+        result = self._cluster(mixture_state, generator)
+        counts = self.data.shaped((result["chosen"].weights > 0).sum(-1))
+        if self.mixture is None:
+            monitored = self._describe_mixture(result, counts)
+        if self.inner is None or "n_clusters" in monitored:
+            monitored["n_clusters"] = counts.expand_as(monitored.get("n_clusters", counts))
+        return {"mixture_state": None, "result": result}, monitored
+
+    def done(self, state: ClusteringState) -> bool:
+        return state["result"] is not None
+
+    def finish(self, state: ClusteringState, generator: Generator) -> ClusteringFit:
+        return state["result"] or self._cluster(state["mixture_state"], generator)
+
+    def _choose_recipe(self) -> Recipe:
+        given, metric = self.settings.mixture, self.settings.metric
+        if given is None:
+            return choose_recipe(self.data, self.samples, metric)
+        if Handle(given).is_fitted:
+            projection = Handle(given).state.get("projection")
+            is_cosine = projection is not None and projection.cosine
+            if metric == "cosine" and not is_cosine:
+                raise ValueError(
+                    'A fitted mixture keeps its metric; pass it unfitted for "cosine".'
+                )
+            metric = "cosine" if is_cosine else metric
+        return choose_recipe(self.data, self.samples, "euclidean" if metric == "auto" else metric)
+
+    def _data_for_mixture(self) -> Data:
+        """The rows, at length 1 if the user asked for the cosine."""
+        if self.recipe.metric != "cosine":
+            return self.data
+        dim, width = self.data.n_features, assembly.PROJECTED_FEATURES
+        self.projection = concatenate(
+            [Projection.fit(one.x, dim, width, True) for one in self.samples]
+        )
+        rows = self.projection.rows(self.data.rows)
+        return dataclasses.replace(self.data, rows=rows, columns=None, words=None, cache={})
+
+    def _cluster(self, mixture_state: object, generator: Generator) -> ClusteringFit:
+        notes: list[str] = []
+        if self.inner is not None and self.mixture is not None:
+            fit = self.inner.finish(mixture_state, generator)
+            notes = fit.get("notes", [])
+            whole: Fit = {"history": {}, **fit, "notes": notes, "seed": generator.initial_seed()}
+            Handle(self.mixture).adopt({**whole, "projection": self.projection}, self.data)
+        given = None if self.mixture is None else FittedMixture(self.mixture)
+        members, changes, first_free = [], [], []
+        for member, one in enumerate(self.samples):
+            predecessor = (
+                None if self.settings.predecessors is None else self.settings.predecessors[member]
+            )
+            request = Request(
+                member=member,
+                wishes=self.wishes[member],
+                resamples=self.settings.resamples,
+                seed=generator.initial_seed(),
+                given=given,
+                known=self._known_rows(member),
+                predecessor=predecessor,
+            )
+            clusters, changed = find_clusters(self.data, one, self.recipe, request)
+            members.append(clusters)
+            changes.append(changed)
+            first_free.append(
+                max(len(clusters.cut.weights), predecessor.first_free if predecessor else 0)
+            )
+            notes = notes + _unmet_wishes(clusters, request)
+        return {
+            **state.store_clusters(members, self.mixture or self._joined_mixture(members)),
+            "metric": self.recipe.metric,
+            "recipe": self.recipe,
+            "outliers": torch.stack([_outlier_share(clusters) for clusters in members]),
+            "first_free": first_free,
+            "changes": [[list(change) for change in changed] for changed in changes],
+            "notes": list(dict.fromkeys(notes)),
+        }
+
+    def _known_rows(self, member: int) -> KnownRows | None:
+        marks, rows = self.settings.marks, self.data.rows
+        if marks is None or not (self.samples[member].classes >= 0).any():
+            return None
+        hashes, labels = [marks.new_zeros(0)], [marks.new_zeros(0)]
+        for start, x, weights in rows.blocks():
+            own = marks[member, start : start + x.shape[1]]
+            is_known = (own >= 0) if weights is None else (own >= 0) & (weights[member] > 0)
+            hashes.append(row_hashes(x[member][is_known]))
+            labels.append(own[is_known])
+        known = KnownRows(torch.cat(hashes), torch.cat(labels))
+        known = known.map(lambda values: ranks.gather_rows(values, 0)) if rows.sharded else known
+        return known[known.hashes.argsort(stable=True)]
+
+    def _joined_mixture(self, members: list[Clusters]) -> MixtureModel:
+        """One mixture with every data set's components."""
+        fits = [Handle(clusters.mixture.model).state for clusters in members]
+        priors, statistics = ([dict(fit)[name] for fit in fits] for name in ("prior", "statistics"))
+        width = max(len(clusters.cut.groups) for clusters in members)
+        projections = [
+            projection for fit in fits if (projection := fit.get("projection")) is not None
+        ]
+        return assembly.as_mixture(
+            concatenate(priors),
+            concatenate([one.widened(width) for one in statistics]),
+            self.recipe,
+            concatenate(projections) if projections else None,
+            self.data,
+        )
+
+    def _describe_mixture(self, result: ClusteringFit, counts: Tensor) -> Monitored:
+        """Its evidence bound under hard assignments, and the steps from components to clusters."""
+        fit = result["mixture"]["fit"]
+        statistics = fit["statistics"]
+        bound = fit["prior"].log_marginal(statistics).sum(-1) + fit["process"].elbo_term(
+            statistics.count
+        )
+        births = self.data.shaped((statistics.count > 0).sum(-1).double())
+        return {
+            "bound": self.data.shaped(bound),
+            "n_clusters": counts,
+            "births": births,
+            "merges": births - counts,
+        }
+
+
+def _with_direction(rows: Sample) -> Sample:
+    """The sample without its row of zeros."""
+    is_pointing = rows.x.any(-1)
+    if not is_pointing.any():
+        raise ValueError('Every row is zero, and so has no direction; use metric="euclidean".')
+    if is_pointing.all():
+        return rows
+    kept = rows[is_pointing]
+    return kept.replace(
+        weights=kept.weights * (rows.weights.sum() / kept.weights.sum()), is_whole=False
+    )
+
+
+def _outlier_share(clusters: Clusters) -> Tensor:
+    reference = clusters.require_reference("outliers")
+    return reference.is_outlier.double() @ reference.sample.weights / reference.sample.weights.sum()
+
+
+def _unmet_wishes(clusters: Clusters, request: Request) -> list[str]:
+    if request.wishes.fewest <= clusters.count <= request.wishes.most:
+        return []
+    return [
+        f"There are {clusters.count} clusters, outside the n_clusters asked for, since "
+        "min_cluster_size or the known classes allow no other. Loosen one of them."
+    ]

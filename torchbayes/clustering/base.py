@@ -1,0 +1,368 @@
+"""How a ``Clustering`` is fitted, stored and shown. Its public members are in ``model.py``."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.clustering import description, figures, options, state, text
+from torchbayes.clustering.algorithm import FindClusters, Settings
+from torchbayes.clustering.clusters import Clusters
+from torchbayes.clustering.continuity import Predecessor
+from torchbayes.clustering.description import Description
+from torchbayes.clustering.numbering import Change
+from torchbayes.clustering.state import ClusteringFit
+from torchbayes.data import inputs, ragged, sources
+from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.data.projection import WIDE
+from torchbayes.data.rows import Rows
+from torchbayes.inference.predictive import Mixture
+from torchbayes.models import Handle
+from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.model import TableUse
+from torchbayes.report import dashboard, reporting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Rows that are labelled at a time.
+BLOCK_ROWS = 2**15
+
+
+class ClusteringBase(DensityModel, registered=False):
+    """Everything about a ``Clustering`` that its users do not call."""
+
+    _table_use = TableUse("labels.csv", names_rows=True)
+    #: The buffers and function that the clusters were last read with, and those clusters.
+    _cache: tuple[list[object], list[Clusters]] | None = None
+    fixed_n_clusters: options.Count
+    fixed_mixture: Any
+    min_cluster_size: float | None
+    resamples: int
+    metric: str
+
+    if TYPE_CHECKING:
+
+        @property
+        def _fitted(self) -> ClusteringFit: ...
+
+    # Fitting.
+
+    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+        given, device = self._given_mixture(), self._device_for(x, device)
+        if given is None:
+            return prepare_any(x, sample_weight, device)
+        if not Handle(given).is_fitted:
+            return Handle(given).prepare(x, sample_weight, device)
+        fit = Handle(given).state
+        x = x if sources.is_streamed(x) else inputs.matched(x, fit["columns"])
+        data = prepare_any(x, sample_weight, device, True, fit.get("kinds"))
+        if data.n_features != fit["n_features"] or list(data.batch) != fit["batch"]:
+            raise ValueError(
+                f"The mixture was fitted on {fit['n_features']} features with batch shape "
+                f"{tuple(fit['batch'])}, but x has {data.n_features} and {data.batch}; "
+                "pass such rows."
+            )
+        return data
+
+    def _algorithm(self, data: Data) -> FindClusters:
+        given = self._given_mixture()
+        if given is not None and any(
+            buffer.device != data.rows.device for buffer in given.buffers()
+        ):
+            given = copy.deepcopy(given).to(data.rows.device)
+        settings = Settings(
+            self.fixed_n_clusters, self.min_cluster_size, self.resamples, given, self.metric
+        )
+        return FindClusters(data, settings._replace(**data.cache.get("guidance", {})))
+
+    def _adopt(self, fit: Any, data: Data) -> None:
+        super()._adopt({**fit, "class_names": data.cache.get("class_names", [])}, data)
+
+    def _guided(self, data: Data, marks: Tensor | None, previous: ClusteringBase | None) -> Data:
+        """The ``data`` with the rows' marks, and the model whose numbers carry over."""
+        predecessors = None if previous is None else previous._as_predecessors(data)
+        guidance = {"marks": marks, "predecessors": predecessors}
+        names = [] if previous is None else previous._class_names
+        return dataclasses.replace(
+            data, cache={"class_names": names, **data.cache, "guidance": guidance}
+        )
+
+    def _as_predecessors(self, data: Data) -> list[Predecessor]:
+        fit = self._fitted
+        are_categories = [
+            [isinstance(kind, list) for kind in kinds or ["number"] * data.n_features]
+            for kinds in (fit.get("kinds"), data.kinds)
+        ]
+        if (fit["batch"], fit["n_features"]) != (
+            list(data.batch),
+            data.n_features,
+        ) or are_categories[0] != are_categories[1]:
+            raise ValueError(
+                f"previous was fitted on {fit['n_features']} features with batch shape "
+                f"{tuple(fit['batch'])}; pass rows like those, with categories in the same columns."
+            )
+        return [
+            Predecessor(clusters, self._first_free(clusters.member), (fit.get("kinds"), data.kinds))
+            for clusters in self._members
+        ]
+
+    def _given_mixture(self) -> MixtureModel | None:
+        given = self.fixed_mixture
+        return given.to_mixture() if hasattr(given, "to_mixture") else given
+
+    def _takes_few_steps(self) -> bool:
+        return self.fixed_mixture is not None and Handle(self._given_mixture()).takes_few_steps
+
+    # State.
+
+    def _options(self) -> dict[str, Any]:
+        return {**super()._options(), "mixture": self._given_mixture()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}
+
+    @property
+    def _members(self) -> list[Clusters]:
+        """Each data set's clusters, which are read again only when the state has changed."""
+        likelihood = getattr(self.fixed_mixture, "likelihood", None)
+        stamp = [self._outline, likelihood, *self._buffers.values()]
+        cache = self._cache
+        if (
+            cache is None
+            or len(cache[0]) != len(stamp)
+            or not all(map(operator.is_, cache[0], stamp))
+        ):
+            with torch.inference_mode(False):
+                cache = self._cache = stamp, state.read_clusters(self._fitted, likelihood)
+        return cache[1]
+
+    @property
+    def _mixture(self) -> FittedMixture:
+        return self._members[0].mixture
+
+    @property
+    def _class_names(self) -> list[str]:
+        return self._fitted.get("class_names", [])
+
+    def _first_free(self, member: int) -> int:
+        width = max(self._members[member].numbers) + 1
+        return (
+            max(self._fitted["first_free"][member], width)
+            if "first_free" in self._fitted
+            else width
+        )
+
+    def _single(self, what: str) -> Clusters:
+        if self._fitted["batch"]:
+            raise ValueError(f"{what} is for one data set; call it on model[i].")
+        return self._members[0]
+
+    def _layout(self) -> Data:
+        """Data with no rows, but with the fitted ones' columns."""
+        fit = self._fitted
+        none = self._mixture.weights.new_zeros(1, 0, fit["n_features"])
+        words = fit["n_features"] if self._mixture.takes_sparse else None
+        rows = Rows.of(none).replace(shape=(1, fit["n_rows"], fit["n_features"]))
+        return Data(
+            rows,
+            (),
+            fit["columns"],
+            getattr(torch, fit["dtype"]),
+            kinds=fit.get("kinds"),
+            words=words,
+        )
+
+    def _with_clusters(self, members: list[Clusters], **changes: Any) -> Self:
+        """A new model with these clusters, and with any options changed."""
+        model, fit = type(self)(**{**self._options(), **changes}), self._fitted
+        stored = state.store_clusters(members, members[0].mixture.model)
+        first_free = [max(self._first_free(one.member), len(one.cut.weights)) for one in members]
+        model._write({**fit, **stored, "first_free": first_free, "changes": [[] for _ in members]})
+        return model
+
+    def _member_state(self, member: int) -> ClusteringFit:
+        fit, clusters = self._fitted, self._members[member]
+        mixture = clusters.mixture.model[member]
+        n_components = int(FittedMixture(mixture).weights.shape[1])
+        cut = clusters.cut
+        cut = cut.replace(
+            groups=cut.groups[:n_components],
+            aside=cut.aside[:n_components],
+            weights=cut.weights[: max(clusters.numbers) + 1],
+        )
+        alone = dataclasses.replace(clusters, cut=cut)
+        result: ClusteringFit = {**fit, **state.store_clusters([alone], mixture)}
+        result["outliers"] = fit["outliers"][member, None]
+        result["first_free"] = [self._first_free(member)]
+        result["changes"] = [fit["changes"][member]] if "changes" in fit else [[]]
+        if "typical" in fit:
+            result["typical"] = fit["typical"][member, None]
+        result.pop("reservoir", None)
+        return result
+
+    def _member_options(self, member: int) -> dict[str, Any]:
+        count = self.fixed_n_clusters
+        count = int(count.flatten()[member]) if isinstance(count, Tensor) else count
+        given = self._given_mixture()
+        given = given[member] if given is not None and Handle(given).is_fitted else given
+        return {**self._options(), "n_clusters": count, "mixture": given}
+
+    def _each(self, values: list[Any]) -> Any:
+        return values if self._fitted["batch"] else values[0]
+
+    # Answers for rows.
+
+    def _answer(self, x: Any, answer: Callable[[Clusters, Tensor], Tensor]) -> Any:
+        """The ``answer`` (N, ...) of each data set's clusters for its rows, as (*batch, N, ...)."""
+        if sources.is_streamed(x):
+            parts = [self._answer(part, answer) for part in sources.reader(x)()]
+            return torch.cat(parts, len(self._fitted["batch"]))
+        if ragged.is_ragged(x):
+            return ragged.answer_each(x, lambda rows: self._answer(rows, answer))
+
+        def in_blocks(clusters: Clusters, rows: Tensor) -> Tensor:
+            return torch.cat([answer(clusters, block) for block in rows.split(BLOCK_ROWS)])
+
+        x = self._checked_rows(x)
+        if len(self._members) == 1:
+            flat = in_blocks(self._members[0], x.reshape(-1, x.shape[-1]))
+            result = flat.reshape(self._broadcast(x) + x.shape[-2:-1] + flat.shape[1:])
+        else:
+            result = self._by_member(x, in_blocks)
+        return (
+            result.to(torch.promote_types(x.dtype, torch.float32))
+            if result.is_floating_point()
+            else result
+        )
+
+    def _by_member(self, x: Tensor, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
+        batch, members = self._broadcast(x), self._members
+        owners = torch.arange(len(members), device="cpu").view(self._fitted["batch"]).expand(batch)
+        rows = x.expand(batch + x.shape[-2:]).reshape(math.prod(batch), *x.shape[-2:])
+        pairs = zip(owners.flatten().tolist(), rows, strict=True)
+        stacked = torch.stack([answer(members[owner], own) for owner, own in pairs])
+        return stacked.reshape(batch + stacked.shape[1:])
+
+    def _checked_rows(self, x: Any) -> Tensor:
+        x = self._mixture.rows(x)
+        self._inspect(x)
+        return x
+
+    def _density(self) -> Mixture:
+        return self._mixture.density
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        return self._mixture.draw(index, count, generator)
+
+    def _seeing_rows(self, mixture: Mixture) -> Mixture:
+        return mixture.replace(projection=self._mixture.projection)
+
+    def _inspect(self, x: Tensor) -> bool:
+        return self._mixture.inspect(x)
+
+    def _takes_sparse(self) -> bool:
+        return self._mixture.takes_sparse
+
+    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        return self._members[0].results(self._checked_rows(x)), ~x.isnan().all(-1)
+
+    # Presentation.
+
+    @property
+    def _has_vectors(self) -> bool:
+        """Whether the rows are vectors, whose single columns may mean nothing."""
+        return self._mixture.projection is not None and self._fitted["n_features"] >= WIDE
+
+    @property
+    def _has_rules(self) -> bool:
+        """Whether single columns mean enough for rules to be written on them."""
+        return not (
+            self._takes_sparse() or (self._has_vectors and description.are_nameless(self._names))
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        return self.columns or [f"x{index}" for index in range(self._fitted["n_features"])]
+
+    def _description(self, clusters: Clusters) -> Description:
+        return description.describe(clusters, self._names, self._fitted.get("kinds"))
+
+    def _shown_description(self, clusters: Clusters) -> Description:
+        """Without reasons that would name the nameless features of an embedding."""
+        described = self._description(clusters)
+        if self._has_vectors and description.are_nameless(self._names):
+            return described._replace(reasons=[[] for _ in described.numbers], idle=[])
+        return described
+
+    def _final_scalars(self) -> dict[str, float]:
+        count = sum(clusters.count for clusters in self._members) / len(self._members)
+        return {
+            "clusters/number": count,
+            "clusters/outliers": float(self._fitted["outliers"].mean()),
+        }
+
+    def _headline(self) -> str:
+        fit, mixture = self._fitted, self._mixture.model
+        components = text.counted(int((self._mixture.weights > 0).sum(-1).max()), "component")
+        form = (
+            getattr(mixture, "covariance", None)
+            if getattr(mixture, "prior", None) is None
+            else None
+        )
+        has_numbers = "number" in (fit.get("kinds") or ["number"]) and not self._takes_sparse()
+        covariances = f", {form} covariances" if form and has_numbers else ""
+        return f"{self._size()}; {fit['metric']} metric; {type(mixture).__name__} with {components}{covariances}"
+
+    def _table(self, member: int) -> str:
+        clusters, fit = self._members[member], self._fitted
+        lines = [
+            f"{text.counted(clusters.count, 'cluster')}; {float(fit['outliers'][member]):.1%} of the rows are outliers",
+            text.verdict_sentence(clusters),
+            *text.listing(
+                self._shown_description(clusters), self._class_names, not self._has_vectors
+            ),
+        ]
+        if others := clusters.alternatives:
+            lines.append(f"Other numbers of clusters worth a look: {', '.join(map(str, others))}")
+        if changes := self._changes(member):
+            lines.append(f"Since the previous fit: {'; '.join(map(str, changes))}")
+        return "\n".join(lines)
+
+    def _changes(self, member: int) -> list[Change]:
+        fit = self._fitted
+        return [Change(*change) for change in fit["changes"][member]] if "changes" in fit else []
+
+    def _report(self, logger: Any, data: Data, step: int) -> None:
+        writer = dashboard.writer_of(logger)
+        if (
+            writer is not None
+            and self._has_vectors
+            and not (data.batch or data.words)
+            and data.rows.shape[1]
+        ):
+            rows = reporting.figure_rows(data)
+            dashboard.project(writer, rows, self._members[0].labels(rows), step)
+        super()._report(logger, data, step)
+
+    def _figures(self, rows: Tensor) -> dict[str, Figure]:
+        clusters = self._members[0]
+        return {**super()._figures(rows), "tree": figures.tree(clusters.tree, clusters.cut)}
+
+    def _figure(self, x: Tensor) -> Figure:
+        x, clusters = x[~x.isnan().all(-1)], self._members[0]
+        is_plain = x.shape[-1] <= 2 and not self._fitted.get("kinds") and not self._takes_sparse()
+        points = x if is_plain else clusters.coordinates(x)
+        is_outlier = clusters.outlier_probability(x) > 0.5
+        return figures.rows(
+            points, clusters.labels(x), is_outlier, self.columns if is_plain else None, is_plain
+        )

@@ -1,0 +1,211 @@
+"""One data set's fitted clusters, and what they say about rows (N, D)."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.clustering import doubt
+from torchbayes.clustering.doubt import Doubt
+from torchbayes.clustering.encoding import TableEncoding
+from torchbayes.clustering.legacy_outliers import Typical
+from torchbayes.clustering.profiles import Profile
+from torchbayes.clustering.reference import Reference
+from torchbayes.clustering.tree import ALTERNATIVES, Cut, Tree
+from torchbayes.core.records import Record
+from torchbayes.data.copies import row_hashes
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+
+
+@dataclass(eq=False)
+class KnownRows(Record):
+    """The sorted ``hashes`` (m,) of the rows whose class was given, and their ``labels`` (m,)."""
+
+    hashes: Tensor
+    labels: Tensor
+
+    def look_up(self, x: Tensor) -> Tensor:
+        """The given class (N,) of each row, or -1."""
+        known, hashes = self.to(x.device), row_hashes(x.detach())
+        places = torch.searchsorted(known.hashes, hashes).clamp(max=len(known.hashes) - 1)
+        return torch.where(known.hashes[places] == hashes, known.labels[places], -1)
+
+
+class Stage(NamedTuple):
+    """The clusters as they were before a split or a merge.
+
+    A row may only go on to one of the ``successors`` (K before, K after) of its cluster here, which
+    is why an edit moves no row of any other cluster.
+    """
+
+    mixture: FittedMixture
+    cut: Cut
+    successors: Tensor
+
+
+@dataclass(eq=False)
+class Clusters:
+    """Groups of the components that data set ``member`` has in the ``mixture``.
+
+    A model saved in format 2 has no ``reference``, and scores outliers by ``typical``.
+    """
+
+    mixture: FittedMixture
+    member: int
+    cut: Cut
+    tree: Tree
+    cosine: bool
+    profile: Profile | None = None
+    reference: Reference | None = None
+    typical: Typical | None = None
+    known: KnownRows | None = None
+    stages: tuple[Stage, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return int((self.cut.weights > 0).sum())
+
+    @property
+    def numbers(self) -> list[int]:
+        """The clusters' numbers, which can have gaps."""
+        return self.cut.weights.nonzero()[:, 0].tolist()
+
+    @property
+    def alternatives(self) -> list[int]:
+        return [count for count in self.tree.ranked() if count != self.count][:ALTERNATIVES]
+
+    def responsibilities(self, x: Tensor) -> Tensor:
+        """The components' (J, N)."""
+        return self.mixture.scores(x, self.member).softmax(0)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """The rows (N, F) in a space where a figure can show their distances."""
+        if self.mixture.projection is not None:
+            return self.mixture.projection[self.member, None].to(x.device)(x[None].double())[0]
+        if self.reference is None:
+            return self.mixture.features(x, self.member)
+        encoding = self.reference.encoding.to(x.device)
+        coordinates = encoding(x).nan_to_num(0.0)
+        if isinstance(encoding, TableEncoding):
+            return coordinates[:, self.reference.is_informative.to(x.device)[encoding.columns]]
+        return coordinates
+
+    def labels(self, x: Tensor, scores: Tensor | None = None) -> Tensor:
+        """Each row's cluster (N,). The components' ``scores`` (K, N) may be at hand already."""
+        scores = self.mixture.scores(x, self.member) if scores is None else scores
+        allowed = None
+        for stage in self.stages:
+            earlier = _best(stage.cut, stage.mixture.scores(x, self.member), allowed)
+            allowed = stage.successors.to(x.device)[earlier]
+        labels = _best(self.cut, scores, allowed)
+        if self.known is None:
+            return labels
+        given = self.known.look_up(x)
+        return torch.where(given >= 0, given, labels)
+
+    def probabilities(self, x: Tensor) -> Tensor:
+        """(N, K)."""
+        pooled = _pooled(self.cut, self.mixture.scores(x, self.member)).softmax(0).mT
+        if self.known is None:
+            return pooled
+        given = self.known.look_up(x)[:, None]
+        certain = given == torch.arange(pooled.shape[1], device=x.device)
+        return torch.where(given >= 0, certain.to(pooled), pooled)
+
+    def components(self, x: Tensor) -> Tensor:
+        """Each row's likeliest component (N,) among those of its own cluster."""
+        scores, cut = self.mixture.scores(x, self.member), self.cut.to(x.device)
+        is_own = (cut.groups[:, None] == self.labels(x, scores)) & ~cut.aside[:, None]
+        return scores.clamp(min=-1e30).masked_fill(~is_own, -torch.inf).argmax(0)
+
+    def outlier_probability(self, x: Tensor) -> Tensor:
+        if self.reference is None:
+            assert self.typical is not None
+            scores = self.mixture.scores(x, self.member)[None]
+            typical, cut = self.typical[None].to(x.device), self.cut[None].to(x.device)
+            return self._directed(x, typical.outlier_probability(scores, cut)[0], 1.0)
+        return self._directed(x, self.reference.outlier_probability(self.reference.nearest(x)), 1.0)
+
+    def outlier_p_value(self, x: Tensor) -> Tensor:
+        reference = self.require_reference("outlier_p_value")
+        least = 1 / (float(reference.sample.repeats.sum()) + 1)
+        return self._directed(x, reference.p_value(reference.nearest(x)), least)
+
+    def confidence(self, x: Tensor) -> Tensor:
+        measured, reference = self.require_doubt("confidence"), self.require_reference("confidence")
+        return doubt.confidence(measured, reference, reference.nearest(x), self.labels(x))
+
+    def results(self, x: Tensor) -> dict[str, Tensor]:
+        """All that is written for each row, with one search for its neighbours."""
+        labels = self.labels(x)
+        probability = self.probabilities(x).gather(1, labels[:, None])[:, 0]
+        results = {"cluster": labels, "probability": probability.round(decimals=6)}
+        if self.reference is None:
+            return {**results, "outlier": (self.outlier_probability(x) > 0.5).long()}
+        nearest = self.reference.nearest(x)
+        results["outlier"] = (
+            self._directed(x, self.reference.outlier_probability(nearest), 1.0) > 0.5
+        ).long()
+        if self.doubt is not None:
+            results["confidence"] = doubt.confidence(
+                self.doubt, self.reference, nearest, labels
+            ).round(decimals=3)
+        least = 1 / (float(self.reference.sample.repeats.sum()) + 1)
+        p_values = self._directed(x, self.reference.p_value(nearest), least)
+        return {**results, "outlier_p_value": p_values.round(decimals=6)}
+
+    def exemplars(self, x: Tensor, count: int) -> Tensor:
+        """Indices (K, count) of the rows where each cluster is densest; -1 pads."""
+        scores = self.mixture.scores(x, self.member)
+        labels, pooled = self.labels(x, scores), _pooled(self.cut, scores)
+        # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
+        merit = pooled.double().clamp(min=-1e5) - 1e6 * x.isnan().sum(-1)
+        is_own = labels == torch.arange(len(pooled), device=x.device)[:, None]
+        best = merit.masked_fill(~is_own, -torch.inf).topk(min(count, len(x)))
+        indices = best.indices.masked_fill(best.values.isinf(), -1)
+        return torch.nn.functional.pad(indices, (0, count - indices.shape[1]), value=-1)
+
+    @functools.cached_property
+    def doubt(self) -> Doubt | None:
+        if self.reference is None or not len(self.reference.refits):
+            return None
+        return doubt.measure(self.reference, len(self.cut.weights))
+
+    @property
+    def verdict(self) -> str:
+        return doubt.verdict(self.require_reference("verdict"), self.cut.weights, self.doubt)
+
+    def require_reference(self, name: str) -> Reference:
+        if self.reference is None:
+            raise ValueError(
+                f"This model was saved by an earlier release, which kept too little for {name}. "
+                "Refit it with fit(x) to get that."
+            )
+        return self.reference
+
+    def require_doubt(self, name: str) -> Doubt:
+        self.require_reference(name)
+        if self.doubt is None:
+            raise ValueError(
+                f"This model was fitted with resamples=0, so it has no {name}. Refit it without that."
+            )
+        return self.doubt
+
+    def _directed(self, x: Tensor, values: Tensor, fallback: float) -> Tensor:
+        """The ``values``, but for rows of zeros, which under the cosine have no direction."""
+        return torch.where(x.any(-1), values, fallback) if self.cosine else values
+
+
+def _pooled(cut: Cut, scores: Tensor) -> Tensor:
+    return cut[None].to(scores.device).pooled(scores[None])[0]
+
+
+def _best(cut: Cut, scores: Tensor, allowed: Tensor | None) -> Tensor:
+    pooled = _pooled(cut, scores)
+    if allowed is not None:
+        pooled = pooled.masked_fill(~allowed.mT, -torch.inf)
+    return pooled.argmax(0)

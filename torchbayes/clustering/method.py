@@ -1,0 +1,146 @@
+"""The whole method, for one data set. Start with :func:`find_clusters`."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbayes.clustering import assembly, numbering, profiles
+from torchbayes.clustering.assembly import Space
+from torchbayes.clustering.clusters import Clusters, KnownRows
+from torchbayes.clustering.continuity import Predecessor
+from torchbayes.clustering.numbering import Change
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition.method import Finding, find_partition
+from torchbayes.clustering.partition.selection import Wishes
+from torchbayes.clustering.recipe import Recipe
+from torchbayes.clustering.reference import Reference, find_nearest, set_fences
+from torchbayes.clustering.sample import Sample
+from torchbayes.data.prepared import Data
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+
+
+class Request(NamedTuple):
+    """What is asked for one data set.
+
+    Attributes:
+        member: the data set's place in the batch.
+        wishes: the number and least size of the clusters.
+        given: the user's own mixture, fitted already.
+        known: the rows whose class was given.
+        predecessor: the earlier clusters whose numbers carry over.
+    """
+
+    member: int
+    wishes: Wishes
+    resamples: int
+    seed: int
+    given: FittedMixture | None
+    known: KnownRows | None
+    predecessor: Predecessor | None
+
+
+def find_clusters(
+    data: Data, sample: Sample, recipe: Recipe, request: Request
+) -> tuple[Clusters, list[Change]]:
+    """The clusters of one data set, and how they differ from its earlier ones."""
+    # 1. Turn the sample's rows into points, whose distances mean something.
+    space = Space.of(sample, recipe, data, request.given)
+
+    # 2. Let several methods propose partitions, choose one, and do so again on resamples.
+    finding = _partition(space, sample, request)
+
+    # 3. Measure how isolated each row is, which tells the outliers.
+    reference = _reference(space, sample, finding)
+
+    # 4. Cover the clusters with a mixture's components, and join those into a tree.
+    if request.given is None:
+        clusters = assembly.build(space, reference, finding, recipe, data, request.wishes)
+    else:
+        clusters = assembly.group(
+            request.given, request.member, space, reference, finding, request.wishes
+        )
+
+    # 5. Number the clusters.
+    clusters, changes = _number(clusters, sample, request)
+
+    # 6. Count and describe all the rows, as the finished model labels them.
+    reference = reference.replace(labels=clusters.labels(sample.x))
+    profile = profiles.measure(clusters, sample, data, request.member)
+    return dataclasses.replace(clusters, reference=reference, profile=profile), changes
+
+
+def _partition(space: Space, sample: Sample, request: Request) -> Finding:
+    """The partition of the sample's rows, by way of their points."""
+    points = space.points
+    classes = sample.classes.cpu().numpy()
+    classes = np.where(classes >= 0, np.searchsorted(np.unique(classes[classes >= 0]), classes), -1)
+    rng = np.random.default_rng(request.seed)
+    finding = find_partition(
+        points, classes[points.rows], request.wishes, request.resamples, rng, sample.x.device
+    )
+    return finding.by_row(points)
+
+
+def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:
+    coordinates, device = space.encoding(sample.x), sample.x.device
+    log_isolation = find_nearest(coordinates, coordinates).log_isolation
+    medians, fences = set_fences(log_isolation, finding.labels, space.encoding)
+    return Reference(
+        sample=sample,
+        encoding=space.encoding,
+        labels=torch.from_numpy(finding.labels).to(device),
+        log_isolation=log_isolation,
+        medians=medians,
+        fences=fences,
+        refits=torch.from_numpy(finding.refits).to(device),
+        structure=finding.structure,
+        is_informative=torch.from_numpy(space.points.is_informative).to(device),
+    )
+
+
+def _number(clusters: Clusters, sample: Sample, request: Request) -> tuple[Clusters, list[Change]]:
+    width = len(clusters.cut.weights)
+    labels, weights = clusters.labels(sample.x).cpu().numpy(), sample.weights.cpu().numpy()
+    classes = sample.classes.cpu().numpy()
+    # A cluster that takes no row of the sample still needs a weight, or it would count as unused.
+    sizes = np.bincount(labels, weights, width) + 1e-6 * clusters.cut.weights.cpu().numpy()
+    fixed = np.full(width, -1)
+    if request.known is not None:
+        fixed = _known_numbers(labels, classes, width, request.given is None)
+    first_free = 0 if request.known is None else int(request.known.labels.max()) + 1
+    if request.predecessor is None:
+        numbers, changes = numbering.by_size(sizes, fixed, first_free), []
+    else:
+        shared = request.predecessor.shared_rows(sample, labels, width)
+        first_free = max(first_free, request.predecessor.first_free)
+        numbers, changes = numbering.inherit(
+            shared, sizes, request.predecessor.numbers, fixed, first_free
+        )
+    cut = clusters.cut.renumbered(numbers, sizes / sizes.sum())
+    known = request.known
+    if known is not None:  # a class of which the sample holds no row has no cluster to go to
+        is_placed = torch.isin(known.labels, torch.from_numpy(numbers).to(known.labels))
+        known = known[is_placed] if is_placed.any() else None
+    return dataclasses.replace(clusters, cut=cut, known=known), changes
+
+
+def _known_numbers(
+    labels: np.ndarray, classes: np.ndarray, width: int, in_order: bool
+) -> np.ndarray:
+    """The class (K,) that each cluster stands for, or -1. Our own clusters begin with the classes."""
+    from scipy.optimize import linear_sum_assignment
+
+    names, fixed = np.unique(classes[classes >= 0]), np.full(width, -1)
+    if in_order:
+        fixed[: len(names)] = names
+        return fixed
+    shared = partitions.contingency(
+        labels[classes >= 0], np.searchsorted(names, classes[classes >= 0])
+    )
+    rows, columns = linear_sum_assignment(shared, maximize=True)
+    fixed[rows] = np.where(shared[rows, columns] > 0, names[columns], -1)
+    return fixed

@@ -1,0 +1,1 @@
+"""Partitioning points: several methods propose candidates, and a rule chooses among them."""

@@ -1,0 +1,55 @@
+"""What the rows of known class teach: which directions matter, and where their classes lie."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.points import Points
+
+#: A cluster belongs to a new class if its share of labelled rows is below this part of the usual.
+NEW_CLASS_SHARE = 0.35
+#: The classes' scatter is blended with a round one, as if by this many rows for each feature,
+IMAGINED_ROWS = 1.0
+#: and by at least this share, so that no direction is stretched without bound.
+LEAST_ROUNDING = 0.2
+
+
+def reshape(points: Points, classes: Array) -> Points:
+    """Shrink the directions in which known classes vary, since those part no classes."""
+    is_known = classes >= 0
+    if points.is_visible or not is_known.any():
+        return points
+    labels, values = partitions.compact(classes[is_known]), points.values[is_known]
+    members = partitions.one_hot(labels)
+    residuals = values - (members @ values / members.sum(1, keepdims=True))[labels]
+    freedom, width = len(labels) - len(members), values.shape[1]
+    scatter = residuals.T @ residuals
+    if not scatter.trace() > 0:
+        return points
+    rounding = max(IMAGINED_ROWS * width / (IMAGINED_ROWS * width + freedom), LEAST_ROUNDING)
+    shape = (1 - rounding) * scatter * width / scatter.trace() + rounding * np.eye(width)
+    variances, axes = np.linalg.eigh(shape)
+    stretch = axes / np.sqrt(variances) @ axes.T
+    points = points._replace(axes=stretch if points.axes is None else points.axes @ stretch)
+    return points._replace(values=points.from_columns(points.columns))
+
+
+def impose(values: Array, labels: Array, classes: Array) -> Array:
+    """Labels in which known class c is cluster c, and the clusters of new classes follow.
+
+    Within a cluster that holds its share of labelled rows, each row goes with the nearest of them.
+    """
+    is_known = classes >= 0
+    known_counts = np.bincount(labels, is_known)
+    shares = known_counts / np.bincount(labels)
+    is_new = shares < NEW_CLASS_SHARE * (shares @ known_counts / known_counts.sum())
+    result = (classes.max() + np.cumsum(is_new))[labels]
+    for cluster in np.flatnonzero(~is_new):
+        inside = labels == cluster
+        own, teachers = values[inside], values[inside & is_known]
+        nearest = torch.cdist(torch.from_numpy(own), torch.from_numpy(teachers)).argmin(1).numpy()
+        result[inside] = classes[inside & is_known][nearest]
+    return partitions.compact(np.where(is_known, classes, result))

@@ -1,0 +1,92 @@
+"""Compact partitions by k-means, for many sets of points or many starts at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition.labels import Array
+
+#: Steps after which k-means has all but converged.
+STEPS = 10
+#: Starts when the result is to be used as it is, and the steps that the best one then gets.
+STARTS, FINAL_STEPS = 8, 40
+
+
+def lloyd(points: Array, centres: Array, steps: int) -> tuple[Array, Array, Array]:
+    """Labels (B, n), centres (B, K, F) and scatter (B,) of points (B or 1, n, F)."""
+    slots = np.arange(centres.shape[1])[:, None]
+    previous = None
+    for _ in range(steps):
+        gaps = np.square(centres).sum(-1)[:, None] - 2 * points @ centres.swapaxes(1, 2)
+        labels = gaps.argmin(-1)
+        if previous is not None and (labels == previous).all():
+            break
+        members = (labels[:, None] == slots).astype(points.dtype)
+        sizes = members.sum(-1, keepdims=True)
+        centres = np.where(sizes > 0, members @ points / np.maximum(sizes, 1), centres)
+        previous = labels
+    between = (sizes * np.square(centres)).sum((1, 2))
+    return labels, centres, np.square(points).sum((1, 2)) - between
+
+
+def best_partition(points: Array, count: int) -> Array:
+    """The best of several starts by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+    points = (points - points.mean(0)).astype(np.float32)
+    starts = max(min(STARTS, 100 // count), 1)  # with many clusters, starts differ little
+    seeds = _seeds(points, count, starts, np.random.default_rng(0))
+    _, centres, scatter = lloyd(points[None], seeds, STEPS)
+    labels = lloyd(points[None], centres[scatter.argmin(), None], FINAL_STEPS)[0]
+    return partitions.compact(labels[0])
+
+
+def grow(points: Array, most: int) -> tuple[Array, Array]:
+    """Labels (most - 1, B, n) and shares of scatter left (most - 1, B) for K from 2 to ``most``.
+
+    Each step halves the cluster of most scatter along its main axis, so nothing is random.
+    """
+    points = (points - points.mean(1, keepdims=True)).astype(np.float32)
+    sets, total = np.arange(len(points)), np.square(points).sum((1, 2)) + 1e-30
+    centres = np.zeros_like(points[:, :1])
+    labels = np.zeros(points.shape[:2], np.int64)
+    levels, shares = [], []
+    for count in range(1, most):
+        residuals = points - centres[sets[:, None], labels]
+        squares = np.square(residuals).sum(-1)
+        widest = np.array(
+            [np.bincount(*pair, count).argmax() for pair in zip(labels, squares, strict=True)]
+        )
+        is_inside = labels == widest[:, None]
+        offset = _main_axis(residuals * is_inside[..., None]) / np.sqrt(is_inside.sum(1))[:, None]
+        centres = np.concatenate([centres, (centres[sets, widest] + offset)[:, None]], 1)
+        centres[sets, widest] -= offset
+        labels, centres, scatter = lloyd(points, centres.astype(np.float32), STEPS)
+        levels.append(labels)
+        shares.append(scatter / total)
+    return np.array(levels), np.array(shares)
+
+
+def halves(points: Array) -> Array:
+    """Which side (n,) of the best cut in two each point is on."""
+    return grow(points[None], 2)[0][0, 0]
+
+
+def _main_axis(residuals: Array) -> Array:
+    """The first principal axis (B, F), as long as the root of the scatter along it."""
+    values, vectors = np.linalg.eigh(residuals.swapaxes(1, 2) @ residuals)
+    return vectors[..., -1] * np.sqrt(np.maximum(values[:, -1:], 0))
+
+
+def _seeds(points: Array, count: int, starts: int, rng: np.random.Generator) -> Array:
+    squares, tries = np.square(points).sum(1), 2 + int(np.log(count))
+    seeds = np.empty((starts, count), np.int64)
+    for chosen in seeds:
+        cost = np.full(len(points), 1e30)
+        for slot in range(count):
+            below = np.cumsum(cost + 1e-30)
+            offers = np.searchsorted(below, rng.random(tries if slot else 1) * below[-1])
+            gaps = squares + squares[offers, None] - 2 * points[offers] @ points.T
+            costs = np.minimum(np.maximum(gaps, 0), cost)
+            best = costs.sum(1).argmin()
+            chosen[slot], cost = offers[best], costs[best]
+    return points[seeds]

@@ -1,0 +1,55 @@
+"""Candidates for points in a plane or a space from a mixture: its components, and its peaks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+
+from torchbayes import backend
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.valleys.joining import group_components
+from torchbayes.core import draws
+from torchbayes.data.columns import column_statistics
+from torchbayes.data.rows import Rows
+from torchbayes.families.defaults import default_prior
+from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.variational import merges, search, svdp
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.partitions import DirichletProcess
+
+#: A component needs about ten points.
+MOST_COMPONENTS = 500
+
+
+class Landscape(NamedTuple):
+    """Points (n, F), and their log weight plus log density (n, K) under a mixture's components."""
+
+    points: Array
+    scores: Array
+
+    @classmethod
+    def fit(cls, points: Array) -> Landscape:
+        """By the search of ``SVDPMixture``, on the host."""
+        x = torch.from_numpy(points)[None]
+        rows = Rows.of(x)
+        prior = default_prior(column_statistics(rows, True), "full")
+        settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
+        with backend.path_for(x.numel()):
+            start = svdp.first_pass(rows, prior, settings)
+            posterior = search.run(start, rows, settings, draws.new_generator(0, 0, x.device))
+        statistics = merges.pruned(posterior.statistics).compact()
+        mixture = posterior_predictive(posterior.prior, statistics, None)
+        return cls(points, mixture.scores(x, False)[0].mT.contiguous().numpy())
+
+    def among(self, is_kept: Array) -> Landscape:
+        return Landscape(self.points[is_kept], self.scores[is_kept])
+
+    def components(self) -> Array:
+        return partitions.compact(self.scores.argmax(1))
+
+    def peaks(self) -> Array:
+        """The partition in which only valleys of the density part the clusters."""
+        groups = group_components(torch.from_numpy(self.points), torch.from_numpy(self.scores))
+        return partitions.compact(groups[self.scores.argmax(1)])

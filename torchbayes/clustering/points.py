@@ -1,0 +1,205 @@
+"""A sample's rows as the points that are partitioned: complete, free of ties, and not too wide."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbayes.clustering import relevance
+from torchbayes.clustering.encoding import TableEncoding, within_fences
+from torchbayes.clustering.partition.graph import nearest_neighbours
+from torchbayes.clustering.sample import Sample
+from torchbayes.data.frames import Kinds
+from torchbayes.data.projection import WIDE, Projection, principal_axes
+
+Array = np.ndarray
+#: Wider points are reduced to this many principal components.
+COMPONENTS = 50
+#: Up to this many numbers, a person sees the density itself.
+VISIBLE_FEATURES = 3
+#: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
+WIDEST_STEP = 1.0
+#: A value that this share of the rows have, in a column of many values, is a spike.
+SPIKE_SHARE = 0.25
+#: A column with fewer values than this is a scale, and has no spikes.
+SCALE_VALUES = 12
+#: A column with a spike is blurred by this share of its spread, or the spike would be a cluster.
+SPIKE_BLUR = 0.5
+#: Neighbours that may lend a row its missing number, or towards which a repeated row is moved.
+DONORS = 10
+
+
+class Points(NamedTuple):
+    """Points in random order. A row that is repeated becomes several.
+
+    Attributes:
+        columns: (n, C), from which :meth:`from_columns` makes the ``values`` (n, F).
+        rows: (n,), the row of the sample that each point comes from.
+        is_informative: (D,), whether each of the user's columns plays a part.
+        categories: (C,), the category whose level each column stands for, or -1 for a number.
+        axes: (C, F), principal axes, if the columns are too many.
+        are_components: whether the columns are principal components already.
+        is_spherical: whether the values are scaled to length 1.
+        as_table: for vectors whose lengths were taken away, makes points that keep them.
+    """
+
+    values: Array
+    columns: Array
+    rows: Array
+    is_informative: Array
+    categories: Array
+    axes: Array | None = None
+    are_components: bool = False
+    is_spherical: bool = False
+    as_table: Callable[[], Points] | None = None
+
+    @property
+    def has_categories(self) -> bool:
+        return bool((self.categories >= 0).any())
+
+    @property
+    def is_visible(self) -> bool:
+        """Whether they are few enough numbers for their density to be estimated well."""
+        return self.values.shape[1] <= VISIBLE_FEATURES and not self.has_categories
+
+    def from_columns(self, columns: Array) -> Array:
+        values = columns if self.axes is None else columns @ self.axes
+        return _unit_length(values) if self.is_spherical else values
+
+    def by_row(self, labels: Array) -> Array:
+        """The label of each row of the sample, from the ``labels`` (..., n) of the points."""
+        return labels[..., np.unique(self.rows, return_index=True)[1]]
+
+
+def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -> Points:
+    """The informative columns of a table, in their own spreads."""
+    rng = np.random.default_rng(0)
+    rows = _repeated_rows(sample, rng)
+    x = sample.x.cpu().double().numpy()[rows]
+    z = encoding(within_fences(sample, kinds)).cpu().numpy()
+    columns, is_number = encoding.columns.cpu().numpy(), encoding.levels.cpu().numpy() < 0
+    z = _fill_gaps(z, is_number)[rows]
+    has_spike = np.zeros(len(columns), bool)
+    z[:, is_number], has_spike[is_number] = _blur_ties(z[:, is_number], rng)
+
+    is_category = ~np.isin(np.arange(x.shape[1]), columns[is_number])
+    is_informative = relevance.informative(x, is_category, z[:, is_number])
+    is_used = is_informative[columns] & (np.ptp(z, axis=0) > 0)
+    is_used[0] |= not is_used.any()
+    if is_used.sum() <= VISIBLE_FEATURES:  # among more features, a spike is no longer a cluster
+        z[:, has_spike] += (
+            SPIKE_BLUR * z[:, has_spike].std(0) * rng.normal(size=(len(z), has_spike.sum()))
+        )
+    z = _spread_repeats(z[:, is_used], rng)
+    categories = np.where(is_number, -1, columns)[is_used]
+    if z.shape[1] <= COMPONENTS:
+        return Points(z, z, rows, is_informative, categories)
+    axes = principal_axes(torch.from_numpy(z - z.mean(0))[None], COMPONENTS)[0].double().numpy()
+    values = z @ axes
+    if z.shape[1] <= relevance.MOST_COLUMNS or (categories >= 0).any():
+        return Points(values, z, rows, is_informative, categories, axes)
+    return Points(
+        values, values, rows, is_informative, np.full(COMPONENTS, -1), are_components=True
+    )
+
+
+def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
+    """Vectors of ``dim`` features on their first principal components."""
+    rng = np.random.default_rng(0)
+    rows = _repeated_rows(sample, rng)
+    z = projection.centred(sample.x[None].double())[0, :, :COMPONENTS].cpu().numpy()
+    z = _spread_repeats(z[rows], rng)
+    lengths = sample.x.double().norm(dim=1)
+    has_lengths = (
+        dim >= WIDE and sample.x.shape[1] == dim and bool(lengths.std() > 0.01 * lengths.mean())
+    )
+
+    def as_table() -> Points:
+        return table_points(sample, TableEncoding.fit(sample, None), None)
+
+    return Points(
+        values=_unit_length(z) if projection.cosine else z,
+        columns=z,
+        rows=rows,
+        is_informative=np.ones(dim, bool),
+        categories=np.full(z.shape[1], -1),
+        are_components=True,
+        is_spherical=projection.cosine,
+        as_table=as_table if has_lengths else None,
+    )
+
+
+def _unit_length(z: Array) -> Array:
+    return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-30)
+
+
+def _repeated_rows(sample: Sample, rng: np.random.Generator) -> Array:
+    rows = np.repeat(np.arange(len(sample.x)), sample.repeats.cpu().numpy())
+    return rows if len(rows) == len(sample.x) else rng.permutation(rows)
+
+
+def _fill_gaps(z: Array, is_number: Array) -> Array:
+    """A missing number comes from the nearest row that has it, and a missing level is average."""
+    is_present = ~np.isnan(z)
+    z = np.nan_to_num(z)
+    needy = np.flatnonzero(~is_present[:, is_number].all(1))
+    if not len(needy):
+        return z
+    values, present = torch.from_numpy(z), torch.from_numpy(is_present).double()
+    filled = z.copy()
+    for part in np.array_split(needy, -(-len(needy) // 256)):
+        own, has = values[part], present[part]
+        squares = own.square() @ present.mT + has @ values.square().mT - 2 * own @ values.mT
+        # A cell that the donor lacks counts as a typical difference, which is 2 in standard units.
+        distances = squares + 2 * has @ (1 - present).mT
+        donors = distances.topk(min(4 * DONORS, len(z)), largest=False).indices.numpy()
+        first_having = np.take_along_axis(donors, is_present[donors].argmax(1), 1)
+        lent = np.take_along_axis(z, first_having, 0)
+        filled[part] = np.where(is_present[part] | ~is_number, z[part], lent)
+    return filled
+
+
+def _blur_ties(numbers: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Spread equal values over the step to their neighbours, as they were before rounding.
+
+    A column of two values is a flag, and stays as it is. Also says which columns have a spike.
+    """
+    size, has_spike = len(numbers), np.zeros(numbers.shape[1], bool)
+    has_ties = (np.diff(np.sort(numbers, 0), axis=0) == 0).any(0)
+    for index in np.flatnonzero(has_ties):
+        values, places, counts = np.unique(
+            numbers[:, index], return_inverse=True, return_counts=True
+        )
+        if len(values) > 2:
+            gaps = np.diff(values)
+            steps = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]).clip(0, WIDEST_STEP) * (
+                counts > 1
+            )
+            numbers[:, index] += steps[places] * (rng.random(size) - 0.5)
+            has_spike[index] = len(values) >= SCALE_VALUES and counts.max() > SPIKE_SHARE * size
+    return numbers, has_spike
+
+
+def _spread_repeats(z: Array, rng: np.random.Generator) -> Array:
+    """Move each repeat of a point part of the way to a neighbour, or they would link only each other."""
+    keys = z @ rng.normal(size=z.shape[1])
+    _, firsts, owners = np.unique(
+        keys.astype(np.float64).round(11), return_index=True, return_inverse=True
+    )
+    repeats = np.flatnonzero(firsts[owners] != np.arange(len(z)))
+    if not len(repeats) or len(firsts) <= 2:
+        return z
+    distinct = z[firsts]
+    neighbours = nearest_neighbours(distinct, torch.device("cpu"))
+    owners = owners[repeats]
+    n_donors = max(min(DONORS, len(distinct) // 4), 1)
+    ranks = rng.integers(0, n_donors, len(repeats))
+    distances = neighbours.distances[owners, ranks] + 1e-30
+    reach = np.minimum(distances, np.median(neighbours.distances[:, n_donors - 1])) / 2
+    steps = rng.random(len(repeats)) * reach / distances
+    z = z.copy()
+    z[repeats] += steps[:, None] * (distinct[neighbours.indices[owners, ranks]] - z[repeats])
+    return z

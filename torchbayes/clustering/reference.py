@@ -1,0 +1,142 @@
+"""What a fit keeps of its rows, and how far a new row lies from them.
+
+A row's isolation is its mean distance to the nearest other rows of the sample. The sample's own
+isolations calibrate that, as in conformal prediction (Bates and others, 2023).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.clustering.encoding import Encoding, VectorEncoding
+from torchbayes.clustering.sample import Sample
+from torchbayes.core import linalg
+from torchbayes.core.records import Record
+
+#: The rows whose distances make up a row's isolation.
+NEIGHBOURS = 10
+#: Distances that are held at a time.
+DISTANCE_CELLS = 2**21
+#: A row is an outlier at even odds if its log isolation lies this many times as far above its
+#: cluster's median as the upper quartile does. For normal values that is 3.5 standard deviations.
+FENCE = 5.2
+#: That distance is at least this, in case a cluster's rows are all but evenly spaced.
+LEAST_SPREAD = 0.02
+#: Directions cannot be far apart, so there it is enough to be more isolated than this share of rows.
+DIRECTION_QUANTILE = 0.99
+#: The log odds of being an outlier for a typical row.
+TYPICAL_LOG_ODDS = -8.0
+
+
+class Nearest(NamedTuple):
+    """The ``indices`` (N, k) of the sample's rows that are nearest to each row, and its isolation."""
+
+    indices: Tensor
+    log_isolation: Tensor
+
+
+@dataclass(eq=False)
+class Reference(Record, stored_as="ClusteringReference"):
+    """One data set's sample, with what the fit learned about each of its n rows.
+
+    Attributes:
+        encoding: the coordinates in which rows are compared.
+        labels: (n,), the rows' clusters.
+        log_isolation: (n,).
+        medians: (n,), the median log isolation of the row's cluster.
+        fences: (n,), the log isolation beyond which a row near this one is an outlier.
+        refits: (R, levels, n), the labels that each resample gave, and then its alternatives.
+        structure: "apart", "touching", or "none" for a single population.
+        is_informative: (D,), whether each column played a part.
+    """
+
+    sample: Sample
+    encoding: Encoding
+    labels: Tensor
+    log_isolation: Tensor
+    medians: Tensor
+    fences: Tensor
+    refits: Tensor
+    structure: str
+    is_informative: Tensor
+
+    def nearest(self, x: Tensor) -> Nearest:
+        encoding = self.encoding.to(x.device)
+        return find_nearest(encoding(x), encoding(self.sample.x.to(x.device)))
+
+    def outlier_probability(self, nearest: Nearest) -> Tensor:
+        closest, device = nearest.indices[:, 0], nearest.indices.device
+        medians, fences = self.medians.to(device)[closest], self.fences.to(device)[closest]
+        return torch.sigmoid(
+            TYPICAL_LOG_ODDS * (fences - nearest.log_isolation) / (fences - medians)
+        )
+
+    def p_value(self, nearest: Nearest) -> Tensor:
+        """The share of the rows, with the new one counted, that are at least as isolated."""
+        ordered, order = self.log_isolation.to(nearest.indices.device).sort()
+        counts = self.sample.repeats.to(order.device)[order]
+        below = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        # Equal isolations may differ in their last digits.
+        places = torch.searchsorted(ordered, nearest.log_isolation.detach() - 1e-6)
+        return (below[-1] - below[places] + 1).double() / (below[-1] + 1)
+
+    @property
+    def is_outlier(self) -> Tensor:
+        return self.log_isolation > self.fences
+
+
+def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
+    """The nearest of the ``rows`` (n, F) to each query (N, F). An equal row is no neighbour.
+
+    A query's missing coordinates are left out. The isolation is differentiable in the queries.
+    """
+    is_present = ~queries.isnan()
+    has_gaps = not bool(is_present.all())
+    origin = rows.nan_to_num(0.0).median(0).values if rows.is_cpu else rows.nan_to_num(0.0)[0]
+    rows = rows.nan_to_num(0.0) - origin
+    queries = (queries - origin).nan_to_num(0.0)
+    count = min(NEIGHBOURS + 1, len(rows))
+    is_fast = (
+        linalg.float32_products_are_exact() and rows.shape[1] > 3 and float(rows.abs().max()) < 1e3
+    )
+    listed = rows.float() if is_fast else rows
+    squares, norms = listed.square(), listed.square().sum(1)
+    indices, distances = [], []
+    length = max(DISTANCE_CELLS // len(rows), 1)
+    with torch.autocast(rows.device.type, enabled=False):
+        for part, present in zip(queries.split(length), is_present.split(length), strict=True):
+            own_norms = present.to(listed) @ squares.mT if has_gaps else norms
+            gaps = torch.addmm(
+                own_norms, part.detach().clamp(-1e15, 1e15).to(listed), listed.mT, alpha=-2
+            )
+            closest = gaps.topk(count, largest=False).indices
+            differences = (part[:, None] - rows[closest]) * present[:, None]
+            indices.append(closest)
+            distances.append(differences.square().sum(-1))
+    squared = torch.cat(distances)
+    is_itself = squared[:, :1] <= 1e-20
+    squared = torch.where(is_itself, squared[:, 1:], squared[:, :-1]) if count > 1 else squared
+    return Nearest(torch.cat(indices), (squared + 1e-20).sqrt().mean(1).log())
+
+
+def set_fences(
+    log_isolation: Tensor, labels: np.ndarray, encoding: Encoding
+) -> tuple[Tensor, Tensor]:
+    """For each row, its cluster's median log isolation, and where outliers begin."""
+    values = log_isolation.cpu().numpy()
+    medians, spreads = np.empty_like(values), np.empty_like(values)
+    for cluster in np.unique(labels):
+        inside = labels == cluster
+        median, upper = np.quantile(values[inside], [0.5, 0.75])
+        medians[inside], spreads[inside] = median, upper - median
+    # A small cluster's own spread is too uncertain to be believed where it is narrow.
+    spreads = np.maximum(spreads, max(np.quantile(values - medians, 0.75), LEAST_SPREAD))
+    fences = medians + FENCE * spreads
+    if isinstance(encoding, VectorEncoding) and encoding.cosine:
+        fences = np.clip(np.quantile(values, DIRECTION_QUANTILE), medians + spreads, fences)
+    return torch.from_numpy(medians).to(log_isolation), torch.from_numpy(fences).to(log_isolation)

@@ -1,0 +1,143 @@
+"""The bounded sample of distinct rows on which the clusters are found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core import draws, ranks
+from torchbayes.core.records import Record
+from torchbayes.data.columns import column_statistics
+from torchbayes.data.copies import multiplicities, row_hashes, typical_copies
+from torchbayes.data.rows import Rows
+
+#: Rows that are read into memory. Up to this many, their order has no effect at all.
+POOL_ROWS = 16384
+#: Points in the neighbour graph, whose cost is their square.
+MOST_POINTS = 5000
+#: Marked rows that are kept however many others there are.
+MOST_MARKED = 2000
+#: Columns that decide the order of the rows.
+ORDERING_COLUMNS = 16
+#: The mark of a row whose class is unknown, and of one that is to be kept all the same.
+UNKNOWN = -1
+KEPT = -2
+
+
+@dataclass(eq=False)
+class Sample(Record, stored_as="ClusteringSample"):
+    """Distinct rows of one data set, in a random order that depends on their values alone.
+
+    Attributes:
+        x: (n, D).
+        weights: (n,), the weight of all the rows that each stands for.
+        repeats: (n,), the points that each becomes. Copies that are no new evidence become one.
+        classes: (n,), each row's known class, or -1.
+        is_whole: whether every row of the data set is among them.
+    """
+
+    x: Tensor
+    weights: Tensor
+    repeats: Tensor
+    classes: Tensor
+    is_whole: bool
+
+
+class Pool(NamedTuple):
+    """Rows (B, n, D) in memory with their weights and marks (B, n), the same on every rank."""
+
+    x: Tensor
+    weights: Tensor
+    marks: Tensor
+    #: (B,), the weight of all the rows.
+    totals: Tensor
+    is_whole: bool
+
+
+def read_pool(rows: Rows, marks: Tensor | None) -> Pool:
+    """One pass that keeps about ``POOL_ROWS`` rows, and favours those with ``marks`` (B, N)."""
+    key = torch.zeros(1, dtype=torch.int64, device=rows.device)
+    rate = min(POOL_ROWS / rows.size, 1.0)
+    marked_rate = rate
+    if marks is not None:
+        n_marked = int(rows.total((marks != UNKNOWN).any(0).sum()))
+        marked_rate = min(max(MOST_MARKED / max(n_marked, 1), rate), 1.0)
+    totals = torch.zeros(rows.shape[0], dtype=torch.float64, device=rows.device)
+    nothing = totals.new_zeros(len(totals), 0)
+    parts = [
+        (nothing.new_zeros(len(totals), 0, rows.shape[2]).to(rows.dtype), nothing, nothing.long())
+    ]
+    start = 0
+    for x, given in rows.read():
+        size = x.shape[1]
+        weights = nothing.new_ones(x.shape[:2]) if given is None else given.double()
+        own = (
+            torch.full_like(weights, UNKNOWN).long()
+            if marks is None
+            else marks[:, start : start + size]
+        )
+        totals = totals + weights.sum(1)
+        if rate < 1:
+            rates = torch.where((own != UNKNOWN).any(0), marked_rate, rate)
+            kept = (draws.row_uniforms(key, rows.offset + start, size)[0] < rates).nonzero()[:, 0]
+            x, weights, own = x[:, kept], (weights / rates)[:, kept], own[:, kept]
+        parts.append((x.to(rows.dtype), weights, own))
+        start += size
+    joined = [torch.cat(values, 1) for values in zip(*parts, strict=True)]
+    if rows.sharded:
+        joined = [ranks.gather_rows(values, 1) for values in joined]
+    return Pool(joined[0], joined[1] * rate, joined[2], rows.total(totals), rate == 1)
+
+
+def take_sample(pool: Pool, member: int) -> Sample:
+    """One data set's distinct rows, thinned to ``MOST_POINTS`` points."""
+    counted = pool.weights[member] > 0
+    x, weights, marks = (values[member][counted] for values in pool[:3])
+    first, gathered = (values[0] for values in multiplicities(x[None], weights[None]))
+    # Equal rows share a known class, or else the wish to be kept.
+    classes = torch.full_like(marks, UNKNOWN).scatter_reduce(0, first, marks, "amax")
+    is_marked = torch.zeros_like(marks).index_add(0, first, (marks != UNKNOWN).long()) > 0
+    distinct = (gathered > 0).nonzero()[:, 0]
+    order = distinct[_order(x[distinct])]
+    x, weights, classes, is_marked = x[order], gathered[order], classes[order], is_marked[order]
+
+    expected = weights / _unit_weight(x, weights)
+    expected = expected * min(MOST_POINTS / float(expected.sum()), 1.0)
+    favoured = is_marked & (is_marked.cumsum(0) <= MOST_MARKED)
+    expected = torch.where(favoured, expected.clamp(min=1), expected)
+    # Systematic sampling: each row gets its expected number of points, rounded up or down.
+    ends = np.floor(np.cumsum(expected.cpu().numpy()) + 0.5)
+    repeats = torch.from_numpy(np.diff(ends, prepend=0)).long().to(x.device)
+    kept = repeats > 0
+    if not kept.all():
+        weights = weights / expected.clamp(max=1)
+    weights = weights[kept] * (pool.totals[member] / weights[kept].sum())
+    return Sample(
+        x[kept], weights, repeats[kept], classes[kept], pool.is_whole and bool(kept.all())
+    )
+
+
+def _unit_weight(x: Tensor, weights: Tensor) -> float:
+    """The weight that counts as one point: that of a typical row, unless rows repeat by chance."""
+    typical = float(weights.median())
+    if (weights == typical).all() and (typical <= 1 or len(x) >= 16):
+        return typical
+    rows = Rows.of(x[None], weights[None])
+    copies = float(typical_copies(rows, lambda: column_statistics(rows, False).rounding))
+    return copies if copies > 1 else min(typical, 1.0)
+
+
+def _order(x: Tensor) -> Tensor:
+    """A shuffle of distinct rows by a hash of their cells' ranks, which no unit changes."""
+    step = -(-x.shape[1] // ORDERING_COLUMNS)
+    columns = x[:, ::step].cpu().numpy().T
+    cell_ranks = np.stack([np.searchsorted(np.sort(column), column) for column in columns], 1)
+    counters = torch.from_numpy(cell_ranks) + (torch.arange(1, len(columns) + 1) << 32)
+    keys = draws.scramble(draws.scramble(counters).sum(1)).numpy()
+    if len(np.unique(keys)) == len(keys):
+        return torch.from_numpy(keys.argsort()).to(x.device)
+    return torch.from_numpy(np.lexsort((row_hashes(x).cpu().numpy(), keys))).to(x.device)

@@ -1,0 +1,132 @@
+"""The fitted state of a ``Clustering``, and its translation to and from ``Clusters``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from torchbayes.clustering.clusters import Clusters, KnownRows, Stage
+from torchbayes.clustering.legacy_outliers import Typical
+from torchbayes.clustering.profiles import Profile
+from torchbayes.clustering.recipe import Recipe
+from torchbayes.clustering.reference import Reference
+from torchbayes.clustering.reservoir import Reservoir
+from torchbayes.clustering.tree import Cut, Tree
+from torchbayes.inference.algorithm import Fit
+from torchbayes.models import Handle
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.model import ModelValues, from_values
+
+
+class StoredStage(TypedDict):
+    mixture: ModelValues
+    cut: Cut
+    successors: Tensor
+
+
+class ClusteringFit(Fit, total=False):
+    """The lists have an entry for each data set. The keys are saved."""
+
+    mixture: ModelValues
+    metric: str
+    trees: list[Tree]
+    profiles: list[Profile | None]
+    chosen: Cut
+    #: (B,), the share of the rows that are outliers.
+    outliers: Tensor
+    #: For a stream.
+    reservoir: Reservoir
+    #: In format 2 only.
+    typical: Typical
+    # From format 3 on.
+    recipe: Recipe
+    references: list[Reference | None]
+    known: list[KnownRows | None]
+    stages: list[StoredStage]
+    #: The first number that no cluster has ever had.
+    first_free: list[int]
+    changes: list[list[Sequence[Any]]]
+    #: The names of the known classes, by number, if the command line was given any.
+    class_names: list[str]
+
+
+def restore_mixture(
+    values: ModelValues, fit: ClusteringFit, likelihood: Any = None
+) -> MixtureModel:
+    """No state holds code, so a user's ``likelihood`` is put back."""
+    mixture: Any = from_values(values, fit["history"])
+    if hasattr(mixture, "likelihood"):
+        mixture.likelihood = likelihood
+    return mixture
+
+
+def read_clusters(fit: ClusteringFit, likelihood: Any) -> list[Clusters]:
+    mixture = FittedMixture(restore_mixture(fit["mixture"], fit, likelihood))
+    stages = tuple(
+        Stage(
+            FittedMixture(restore_mixture(stage["mixture"], fit, likelihood)),
+            stage["cut"],
+            stage["successors"],
+        )
+        for stage in fit.get("stages", ())
+    )
+    nothing = [None] * len(fit["trees"])
+    return [
+        Clusters(
+            mixture=mixture,
+            member=member,
+            cut=fit["chosen"][member],
+            tree=tree,
+            cosine=fit["metric"] == "cosine",
+            profile=fit["profiles"][member],
+            reference=fit.get("references", nothing)[member],
+            typical=fit["typical"][member] if "typical" in fit else None,
+            known=fit.get("known", nothing)[member],
+            stages=stages,
+        )
+        for member, tree in enumerate(fit["trees"])
+    ]
+
+
+def store_clusters(members: list[Clusters], mixture: MixtureModel) -> ClusteringFit:
+    """The state of data sets whose components are all in the ``mixture``."""
+    chosen = Cut.stacked([clusters.cut for clusters in members])
+    width = chosen.groups.shape[1]
+    return {
+        "mixture": Handle(mixture).as_values(),
+        "trees": [
+            clusters.tree.replace(weights=_padded(clusters.tree.weights, width))
+            for clusters in members
+        ],
+        "profiles": [
+            clusters.profile and _widened(clusters.profile, width) for clusters in members
+        ],
+        "chosen": chosen,
+        "references": [clusters.reference for clusters in members],
+        "known": [clusters.known for clusters in members],
+        "stages": [
+            {
+                "mixture": Handle(stage.mixture.model).as_values(),
+                "cut": stage.cut,
+                "successors": stage.successors,
+            }
+            for stage in members[0].stages
+        ],
+    }
+
+
+def _padded(values: Tensor, width: int, dim: int = -1) -> Tensor:
+    moved = values.movedim(dim, -1)
+    return torch.nn.functional.pad(moved, (0, width - moved.shape[-1])).movedim(-1, dim)
+
+
+def _widened(profile: Profile, width: int) -> Profile:
+    return profile.replace(
+        sums=_padded(profile.sums, width, 1),
+        overlap=_padded(_padded(profile.overlap, width), width, 0),
+        counts=None if profile.counts is None else _padded(profile.counts, width),
+    )
