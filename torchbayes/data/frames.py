@@ -16,14 +16,43 @@ if TYPE_CHECKING:
 Kinds = list[Any]
 #: A column with more levels than this is surely a name or a key.
 MOST_LEVELS = 1000
+_NUMBER_OBJECTS = ("decimal", "integer", "floating", "mixed-integer-float")
 
 
 def is_frame(x: Any) -> bool:
     return hasattr(x, "iloc") and x.ndim == 2
 
 
+def as_pandas(x: Any) -> Any:
+    """A polars or Arrow table as a pandas frame, and columns of number objects as numbers.
+
+    Anything else is returned as it is.
+    """
+    if hasattr(x, "to_pandas") and hasattr(x, "schema"):
+        x = x.to_pandas()
+    if not is_frame(x):
+        return x
+    import pandas as pd
+
+    for place, dtype in enumerate(x.dtypes):
+        if dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
+            continue
+        column = x.iloc[:, place].astype(object)
+        holds = pd.api.types.infer_dtype(column.dropna())
+        if holds in _NUMBER_OBJECTS:
+            converted = column.where(column.notna(), np.nan).astype(np.float64)
+        elif holds in ("date", "datetime"):
+            converted = pd.to_datetime(column, utc=True)
+        else:
+            continue
+        x = x.copy(deep=False)
+        x.isetitem(place, converted)
+    return x
+
+
 def kinds_of(x: Any) -> Kinds | None:
     """What each column of a frame is, or None if there is nothing but numbers."""
+    x = as_pandas(x)
     if not is_frame(x):
         return None
     kinds = [_kind(name, column) for name, column in x.items()]
@@ -39,9 +68,6 @@ def _kind(name: Any, column: Any) -> Any:
     except TypeError:
         raise ValueError(f"Column {name!r} holds lists; spread them over columns.") from None
     levels = list({level_key(level): _plain(level) for level in seen}.values())
-    floats = any(isinstance(level, float) for level in levels)
-    if declared is None and floats and all(isinstance(level, int | float) for level in levels):
-        return "number"
     if not levels:
         raise ValueError(f"Column {name!r} has no value, only NaN; drop that column.")
     if len(levels) > MOST_LEVELS or (declared is None and len(levels) == len(column) > 30):

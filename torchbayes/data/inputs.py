@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.data import frames
+
 #: Larger values have squares that overflow float64 once summed.
 LARGEST = 1e150
 
@@ -34,6 +36,7 @@ def _from_array(x: Any, name: str) -> Tensor:
         if len({item.shape for item in x}) == 1:
             return torch.stack(list(x))
         x = [item.detach().cpu().numpy() for item in x]
+    x = frames.as_pandas(x)
     if hasattr(x, "iloc"):
         kinds = x.dtypes.items() if x.ndim == 2 else [(x.name, x.dtype)]
         for column, dtype in kinds:
@@ -76,24 +79,30 @@ def as_rows(x: Any, name: str = "x") -> Tensor:
 
 
 def column_names(x: Any) -> list[str] | None:
-    """A data frame's column names, if all are text."""
-    names = list(getattr(x, "columns", []))
-    if not names or not all(isinstance(name, str) for name in names):
+    """A table's column names as text, unless they are only the positions 0, 1, 2 and so on."""
+    names = list(getattr(x, "column_names" if hasattr(x, "num_rows") else "columns", []))
+    if names == list(range(len(names))) or not all(isinstance(n, str | int) for n in names):
         return None
     if len(set(names)) < len(names):
         raise ValueError("Two columns have the same name; rename or drop one.")
-    return names
+    return [str(name) for name in names]
 
 
 def matched(x: Any, columns: Sequence[str] | None) -> Any:
-    """A data frame's ``columns`` in that order; other input is taken by position."""
+    """A table's ``columns`` in that order; other input is taken by position."""
+    x = frames.as_pandas(x)
     names = column_names(x)
-    if names is None or columns is None:
+    if names is None:
         return x
+    if columns is None:  # the fitted columns were known by their positions
+        is_reordered = set(x.columns) == set(range(len(names)))
+        return x[list(range(len(names)))] if is_reordered else x
     absent = [name for name in columns if name not in names]
+    if absent and not any(isinstance(name, str) for name in x.columns):
+        return x
     if absent:
         raise ValueError(f"The model was fitted on columns {absent}, which are not among {names}.")
-    return x[list(columns)]
+    return x.iloc[:, [names.index(name) for name in columns]]
 
 
 def as_weights(sample_weight: Any, x: Tensor) -> Tensor | None:

@@ -100,7 +100,7 @@ def prepare_any(
 ) -> Data:
     """As :func:`prepare`, but also for sparse rows and for frames with categories."""
     sharded = isinstance(x, sources.Shard)
-    own = x.x if sharded else x
+    own = frames.as_pandas(x.x if sharded else x)
     if sparse.is_sparse(own):
         if sharded:
             raise ValueError("Sparse rows cannot be sharded; fit them in one process.")

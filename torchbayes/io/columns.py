@@ -10,30 +10,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbayes.io import numbers
+from torchbayes.io import labels, numbers
 
 #: An integer column is taken for a code if it has at most this many values, each often repeated.
 CODE_VALUES = 10
 CODES = "integer codes with a few values"
-_ID = re.compile(r"(^|[\W_])(?i:id|idx|index|key|row|unnamed)($|[\W_\d])|[a-z](Id|ID)$")
-_CODE_NAME = re.compile(
-    r"(^|[\W_])(zip|zipcode|post_?code|postal|plz|cep|phone|fax|sku|ean|isbn|fips|code|uuid)($|[\W_])"
-    r"|[\W_](no|nr|num|number)\.?$|^(no|nr|#)\.?$",
-    re.IGNORECASE,
-)
 KEYS = ("ids", "row numbers", "keys or postcodes")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
-_DATE_NAME = re.compile(r"(^|[\W_])(date|timestamp|year)($|[\W_])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column's ``cells`` as read, their ``values``, and the rows that are ``unreadable``."""
+    """A column's ``cells`` as read, their ``values``, and the rows that are ``unreadable``.
+
+    ``declared`` is "number", "category", "text" or "dates" if the file says so. Then only a cell
+    that is None is missing.
+    """
 
     name: str
     cells: Sequence[object]
     values: np.ndarray
     unreadable: np.ndarray
+    declared: str | None = None
 
     @classmethod
     def of_text(cls, name: str, cells: Sequence[str], decimal: str) -> Column:
@@ -57,6 +55,11 @@ class Column:
     ) -> Column:
         return cls(name, values if cells is None else cells, values, np.zeros(0, int))  # type: ignore[arg-type]
 
+    @classmethod
+    def of_declared(cls, name: str, cells: Sequence[str | None], declared: str) -> Column:
+        present = np.flatnonzero([bool(cell) for cell in cells])
+        return cls(name, cells, np.full(len(cells), np.nan), present, declared)
+
     def text(self, place: int) -> str:
         """A cell as the file has it, with every digit of a long id."""
         cell = self.cells[place]
@@ -71,32 +74,32 @@ class Column:
     def reason_to_skip(self) -> str | None:
         present = self.values[~np.isnan(self.values)]
         if len(self.unreadable) > len(present):
-            return "dates" if _DATE.match(str(self.cells[self.unreadable[0]])) else "text"
+            is_date = self.declared == "dates" or _DATE.match(str(self.cells[self.unreadable[0]]))
+            return "dates" if is_date else "text"
         if len(present) == 0:
             return "empty"
-        if not (np.isfinite(present) & (present == present.round())).all():
+        if self.declared == "number" or not np.isfinite(present).all():
             return None
-        distinct = len(np.unique(present))
-        if _ID.search(self.name):
+        if not (present == present.round()).all():
+            return "dates" if labels.are_dates(self.name, present) else None
+        return self._reason_to_skip_whole_numbers(present)
+
+    def _reason_to_skip_whole_numbers(self, present: np.ndarray) -> str | None:
+        if labels.is_named_id(self.name):
             return "ids"
+        distinct = len(np.unique(present))
         if distinct == len(self.values) > 3 and np.ptp(present) == distinct - 1:
             return "row numbers"
         if distinct <= min(CODE_VALUES, len(present) / 3):
             return CODES
-        if _CODE_NAME.search(self.name) or self._looks_like_keys(present, distinct):
+        if labels.are_dates(self.name, present):
+            return "dates"
+        first_cells = (cell for cell in self.cells[:1000] if isinstance(cell, str))
+        is_padded = any(re.fullmatch(r"0\d{3,}", cell) for cell in first_cells)
+        is_too_long = np.abs(present).min() > 2**53  # for a float to hold
+        if is_padded or is_too_long or labels.are_keys(self.name, present, len(self.values)):
             return "keys or postcodes"
-        return "dates" if _DATE_NAME.search(self.name) else None
-
-    def _looks_like_keys(self, present: np.ndarray, distinct: int) -> bool:
-        """Whole numbers that are padded with zeros, or never repeat where measurements would."""
-        if any(isinstance(c, str) and re.fullmatch(r"0\d{3,}", c) for c in self.cells[:1000]):
-            return True
-        if distinct < len(self.values) or distinct < 20 or present.min() < 0:
-            return False
-        digits = {len(f"{end:.0f}") for end in (present.min(), present.max())}
-        expected_repeats = distinct**2 / (2 * np.ptp(present))
-        in_order = (np.diff(present) > 0).all()
-        return bool(expected_repeats > 8 or (len(digits) == 1 and (in_order or min(digits) >= 8)))
+        return None
 
 
 def chosen(

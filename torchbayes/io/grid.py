@@ -92,7 +92,8 @@ def _is_units(cells: list[str], below: list[Line]) -> bool:
     """Whether a line has a short word, or nothing, over every column of numbers."""
     places = _numeric([own for _, own in below if len(own) == len(cells)])
     own = [cells[place] for place in places if not is_missing(cells[place])]
-    return bool(own) and 2 * len(own) >= len(places) and all(map(_UNIT.fullmatch, own))
+    dashes = sum(cells[place] in ("-", "\u2013", "\u2014") for place in places)
+    return bool(own) and 2 * (len(own) + dashes) >= len(places) and all(map(_UNIT.fullmatch, own))
 
 
 def _is_comment(cells: list[str], width: int) -> bool:

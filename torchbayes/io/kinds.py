@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchbayes.core import checks
 from torchbayes.data.frames import MOST_LEVELS, Kinds, level_key
+from torchbayes.io import labels
 from torchbayes.io.columns import CODES, KEYS, Column, positions
 from torchbayes.io.numbers import is_missing
 from torchbayes.io.tables import Sheet, Table
 
-#: Text with more values than this, or with fewer than three rows for each, is no category.
+#: Text is a category if it has at most this many values, with three rows for each.
 TEXT_LEVELS = 50
+#: Short labels, such as states or countries, may have this many, with two rows for each.
+LABEL_LEVELS = 300
+#: Text of more words than this, on average, is prose.
+LABEL_WORDS = 3
 #: These mean a missing number, but among words they are an answer.
 ANSWERS = ("none", "nil")
+HOW_TO_EMBED = (
+    "To cluster free text, embed it first, for example with sentence-transformers: "
+    "numpy.save('vectors.npy', SentenceTransformer('all-MiniLM-L6-v2').encode(texts)). "
+    "Then run: torchbayes cluster vectors.npy --out DIR"
+)
 
 
 def mixed_table(
@@ -41,7 +52,9 @@ def mixed_table(
             used.append(_coded(column, kinds[-1]))
     if not used:
         listing = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
-        raise ValueError(f"No column can be clustered ({listing}). Choose some with --columns.")
+        has_prose = any(_is_prose(column) for column in columns)
+        advice = HOW_TO_EMBED if has_prose else "Choose some with --columns."
+        raise ValueError(f"No column can be clustered ({listing}). {advice}")
     return sheet.table(
         used, {**skipped, **left_out}, kinds if set(map(str, kinds)) != {"number"} else None
     )
@@ -65,29 +78,67 @@ def words(column: Column) -> list[str | None]:
     """Each cell as a level, or None where it is missing."""
     if len(column.unreadable) == 0:
         return [None if np.isnan(value) else level_key(value) for value in column.values.tolist()]
+    if column.declared:
+        return [str(cell) if cell else None for cell in column.cells]
     texts = [" ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in column.cells]
-    return [None if is_missing(text) and text.lower() not in ANSWERS else text for text in texts]
+    gaps = _spellings_of_missing(set(texts))
+    return [None if text in gaps else text for text in texts]
+
+
+def _spellings_of_missing(texts: set[str]) -> set[str]:
+    """Those of a column's different cells that mean "missing", and are not one of its levels."""
+    gaps = {text for text in texts if is_missing(text) and text.lower() not in ANSWERS}
+    others = texts - gaps
+    if "+" in others:
+        gaps.discard("-")
+    are_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
+    if are_codes and not others <= {"YES", "NO", "TRUE", "FALSE", "MALE"} and len(others) > 0:
+        gaps.discard("NA")  # North America, or Namibia
+    return gaps
 
 
 def _kind(column: Column, sheet: Sheet, asked: bool) -> str:
-    """The column's kind, or else why it is of no use. One that was ``asked`` for is always used."""
+    """The column's kind, or else why it is of no use. One that was ``asked`` for is used."""
     if column.name in sheet.vectors:
         return "number"
     if sheet.vectors and not asked:
         return "the file has vectors"
     reason = column.reason_to_skip()
-    if column.name in sheet.nominal or reason == CODES:
-        reason = "text"
-    if reason not in ("text", "dates") or (reason == "dates" and not len(column.unreadable)):
+    if reason == CODES and labels.is_scale(column.name, column.values[~np.isnan(column.values)]):
+        return "number"
+    is_text = reason in ("text", CODES) or (reason == "dates" and len(column.unreadable) > 0)
+    if not is_text:
         return "number" if reason is None or (asked and reason != "empty") else reason
+    if asked and _is_prose(column):
+        raise ValueError(f"Column {column.name!r} is free text; leave it out. {HOW_TO_EMBED}")
     if asked:
         return "category"
-    seen = Counter(_folded(word) for word in words(column) if word is not None)
-    if reason == "dates" or len(seen) == 1:
-        return "dates" if reason == "dates" else "one value only"
-    if len(seen) > min(TEXT_LEVELS, seen.total() / 3):
-        return "ids" if _is_name(column) else f"free text, with {len(seen):,} different values"
-    return "category"
+    return "dates" if reason == "dates" else _kind_of_text(column)
+
+
+def _kind_of_text(column: Column) -> str:
+    counts = Counter(_folded(word, column) for word in words(column) if word is not None)
+    if len(counts) == 1:
+        return "one value only"
+    most_levels = min(TEXT_LEVELS, counts.total() / 3)
+    if column.declared == "category":
+        most_levels = min(MOST_LEVELS, counts.total() / 2)
+    elif _mean_words(counts) <= LABEL_WORDS and len(counts) > TEXT_LEVELS / 2:
+        most_levels = min(LABEL_LEVELS, counts.total() / 2)
+    if len(counts) <= most_levels:
+        return "category"
+    return "ids" if _is_name(column) else f"free text, with {len(counts):,} different values"
+
+
+def _is_prose(column: Column) -> bool:
+    """Whether the cells are sentences, too many to be the answers to a question."""
+    texts = {word for word in words(column) if word is not None}
+    is_varied = len(texts) > min(TEXT_LEVELS, len(column.values) / 2)
+    return column.declared != "category" and is_varied and _mean_words(texts) > LABEL_WORDS
+
+
+def _mean_words(texts: Collection[str]) -> float:
+    return sum(len(text.split()) for text in texts) / max(len(texts), 1)
 
 
 def _is_name(column: Column) -> bool:
@@ -103,29 +154,32 @@ def _is_name(column: Column) -> bool:
 def _levels(column: Column) -> list[str]:
     """Each level in its commonest spelling."""
     spellings = Counter(word for word in words(column) if word is not None).most_common()
-    levels = list({_folded(word): word for word, _ in reversed(spellings)}.values())
+    levels = list({_folded(word, column): word for word, _ in reversed(spellings)}.values())
     if not 0 < len(levels) <= MOST_LEVELS:
         raise ValueError(
             f"Column {column.name!r} has {len(levels):,} levels, and a category may have 1 to "
             f"{MOST_LEVELS:,}. Leave it out with --exclude."
         )
-    return sorted(levels, key=str.casefold if len(column.unreadable) else float)
+    are_numbers = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels)
+    return sorted(levels, key=float if are_numbers else str.casefold)
 
 
 def _coded(column: Column, kind: Any) -> Column:
     if not isinstance(kind, list):
         return column
-    codes = {_folded(level_key(level)): float(code) for code, level in enumerate(kind)}
+    codes = {_folded(level_key(level), column): float(code) for code, level in enumerate(kind)}
     cells = words(column)
-    if unseen := sorted({word for word in cells if word and _folded(word) not in codes}):
+    if unseen := sorted({word for word in cells if word and _folded(word, column) not in codes}):
         listing = ", ".join(unseen[:5])
         checks.warn(
             f"Levels of {column.name} that were not in the fit count as missing: {listing}."
         )
-    values = np.array([codes.get(_folded(word), np.nan) if word else np.nan for word in cells])
+    values = np.array(
+        [codes.get(_folded(word, column), np.nan) if word else np.nan for word in cells]
+    )
     return dataclasses.replace(column, values=values, unreadable=np.zeros(0, int))
 
 
-def _folded(word: str) -> str:
-    """The same for spellings of one level."""
-    return word.casefold().removesuffix(".")
+def _folded(word: str, column: Column) -> str:
+    """The same for spellings of one level. Levels that a file declares are taken as they are."""
+    return word if column.declared == "category" else word.casefold().removesuffix(".")

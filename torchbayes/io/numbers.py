@@ -72,6 +72,8 @@ _MONEY = (
     r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?|Rs\.?)"
 )
 _UNIT = r"(?:[^\W\d_]|[%\u2030\u00b0$\u00a2-\u00a5\u20a0-\u20bf])[\w/%.]{0,9}"
+_ACCOUNTING_ZERO = re.compile(rf"({_MONEY})\s*[-\u2013\u2014]\??\??|[-\u2013\u2014]\s*({_MONEY})")
+_SYMBOL_OUTSIDE = re.compile(rf"({_MONEY})\s*\(\s*([^()]*?)\s*\)|\(([^()]*)\)\s*({_MONEY})")
 _DRESSED = re.compile(
     rf"'?(?P<open>\()?(?P<sign>[+\-\u2212])?(?P<before>{_MONEY})?\s*"
     rf"(?P<number>[+\-\u2212]?[.,]?\d(?:[\d.,{_GAPS}]*\d)?(?:[eE][+-]?\d+)?)"
@@ -81,6 +83,10 @@ _DRESSED = re.compile(
 
 def undressed(cell: str) -> tuple[str, str] | None:
     """The number in a cell such as "$1,200", "(3.5)" or "12 kg", and its unit; else None."""
+    if zero := _ACCOUNTING_ZERO.fullmatch(cell):
+        return "0", zero[1] or zero[2]
+    if debit := _SYMBOL_OUTSIDE.fullmatch(cell):
+        cell = f"({debit[1] or debit[4]}{debit[2] or debit[3]})"
     found = _DRESSED.fullmatch(cell)
     if found is None or not is_number(found["number"]):
         return None
@@ -115,3 +121,24 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
             "--decimal . or --decimal ,"
         )
     return "," if votes[","] > votes["."] else "."
+
+
+def has_thousands_points(cells: Iterable[str], unit: str) -> bool:
+    """Whether a column's points part thousands, as in "1.913" beside "813".
+
+    Three fixed decimals would be written for 813 too. They are ruled out by a currency, or by a
+    final 0, which free decimals would drop.
+    """
+    present = {cell.lstrip("-") for cell in cells if not is_missing(cell)}
+    pointed = [cell for cell in present if not cell.isdigit()]
+    is_grouped = all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell) for cell in pointed)
+    has_hundreds = any(cell.isdigit() and len(cell) == 3 for cell in present)
+    is_fixed = re.fullmatch(_MONEY, unit) or any(cell.endswith("0") for cell in pointed)
+    return bool(pointed and is_grouped and has_hundreds and is_fixed)
+
+
+def as_text(value: object) -> str:
+    """A typed cell as text that only the decimal point can read."""
+    if isinstance(value, float) and not value.is_integer():
+        return f"{value!r}0000" if "e" not in repr(value) and value == value else repr(value)
+    return "" if value is None else str(int(value) if isinstance(value, float) else value).strip()

@@ -9,12 +9,11 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchbayes.data.frames import Kinds
-from torchbayes.io import containers, delimited, formats, numbers, tidying
+from torchbayes.io import arff, containers, delimited, numbers, scales, tidying, typed, workbooks
 from torchbayes.io.columns import Column, chosen, positions
 from torchbayes.io.grid import grid
 
@@ -53,7 +52,7 @@ class Table:
 class Sheet:
     """Every column of a file. Each row is known by a ``word``, such as "Line", and its number.
 
-    ``nominal`` names the columns that the file calls categories, and ``vectors`` those of lists.
+    ``vectors`` names the columns that hold the elements of lists.
     """
 
     columns: list[Column]
@@ -61,7 +60,6 @@ class Sheet:
     word: str
     places: Sequence[int]
     notes: list[str]
-    nominal: Sequence[str] = ()
     vectors: Sequence[str] = ()
 
     def table(
@@ -121,16 +119,16 @@ def read_sheet(path: Path, form: Form) -> Sheet:
     notes: list[str] = []
     raw, suffix = containers.unpacked(path, notes)
     if suffix in (".parquet", ".pq"):
-        return _of_frame(formats.parquet(raw), notes)
+        return _of_fields(typed.parquet(raw), notes)
     if suffix in (".xlsx", ".xlsm"):
-        return _of_lines(formats.workbook(raw, form.sheet), None, form, notes)
+        return _of_lines(workbooks.workbook(raw, form.sheet), None, form, notes)
     text = delimited.decoded(raw, form.encoding, notes)
     if suffix in (".jsonl", ".ndjson", ".json"):
-        return _of_frame(formats.json_records(text), notes)
-    if formats.is_arff(text):
-        lines, nominal = formats.arff(text)
-        sheet = _of_lines(lines, ",", Form(decimal=".", header=lines[0][0]), notes)
-        return dataclasses.replace(sheet, nominal=[sheet.columns[i].name for i in nominal])
+        return _of_fields(typed.json_records(text), notes)
+    if arff.is_arff(text):
+        columns, places = arff.read(text, notes)
+        sheet = _of_fields([(column.name, column) for column in columns], notes)
+        return dataclasses.replace(sheet, word="Line", places=places)
     lines, separator = delimited.lines(tidying.without_markdown(text, notes), form.separator)
     return _of_lines(lines, separator, form, notes)
 
@@ -143,7 +141,12 @@ def _of_lines(
     cells = itertools.chain(*zip(*found.columns, strict=True))
     decimal = form.decimal or numbers.decimal_mark(cells, separator)
     names = _distinct(found.names or [""] * len(found.columns), "unnamed_" if found.names else "x")
-    columns = [Column.of_text(*pair, decimal) for pair in zip(names, found.columns, strict=True)]
+    marks = [decimal] * len(names)
+    for index, column_cells in enumerate(found.columns if form.decimal is None else ()):
+        if decimal == "." and numbers.has_thousands_points(column_cells, units.get(index, "")):
+            notes.append(f"Reading the points in {names[index]} as thousands; see --decimal.")
+            marks[index] = ","
+    columns = [Column.of_text(*parts) for parts in zip(names, found.columns, marks, strict=True)]
     notes += [
         f"Reading {names[i]} as numbers in {unit}."
         for i, unit in units.items()
@@ -157,28 +160,27 @@ def _of_lines(
             notes.append(f"Reading {errors} spreadsheet error(s) in {column.name} as missing.")
     if tidying.is_total(columns):
         notes.append(f"Leaving out line {found.lines[-1]}, the total of the rows above.")
-        columns = [Column.of_text(column.name, column.cells[:-1], decimal) for column in columns]  # type: ignore[arg-type]
+        shorter = [column_cells[:-1] for column_cells in found.columns]
+        columns = [Column.of_text(*parts) for parts in zip(names, shorter, marks, strict=True)]
+    columns = [scales.with_numbered_points(column, notes) for column in columns]
     return Sheet(columns, found.names is not None, "Line", found.lines, notes)
 
 
-def _of_frame(frame: Any, notes: list[str]) -> Sheet:
-    if frame.empty:
-        raise ValueError("The file is empty; give it a row for each observation.")
+def _of_fields(fields: list[typed.Field], notes: list[str]) -> Sheet:
     columns, vectors = list[Column](), list[str]()
-    for name, (_, series) in zip(
-        _distinct(list(map(str, frame.columns)), "unnamed_"), frame.items(), strict=True
-    ):
-        if series.dtype.kind in "fiu":
-            columns.append(Column.of_numbers(name, series.to_numpy(np.float64, na_value=np.nan)))
-        elif (matrix := formats.vectors(name, series)) is not None:
-            notes.append(f"Reading {name} as vectors of {matrix.shape[1]:,} numbers.")
-            spread = [Column.of_numbers(f"{name}[{i}]", own) for i, own in enumerate(matrix.T)]
-            columns, vectors = columns + spread, vectors + [column.name for column in spread]
-        else:
-            pairs = zip(series, series.isna(), strict=True)
-            cells = ["" if absent else formats.as_text(value) for value, absent in pairs]
-            columns.append(Column.of_text(name, cells, "."))
-    return Sheet(columns, True, "Row", range(1, len(frame) + 1), notes, vectors=vectors)
+    names = _distinct([name for name, _ in fields], "unnamed_")
+    for name, (_, content) in zip(names, fields, strict=True):
+        if isinstance(content, Column):
+            column = dataclasses.replace(content, name=name)
+            columns.append(scales.with_numbered_points(column, notes))
+            continue
+        notes.append(f"Reading {name} as vectors of {content.shape[1]:,} numbers.")
+        elements = [Column.of_numbers(f"{name}[{i}]", one) for i, one in enumerate(content.T)]
+        columns += elements
+        vectors += [column.name for column in elements]
+    if not columns or not len(columns[0].values):
+        raise ValueError("The file is empty; give it a row for each observation.")
+    return Sheet(columns, True, "Row", range(1, len(columns[0].values) + 1), notes, vectors)
 
 
 def _array(path: Path) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchbayes.core import ranks
-from torchbayes.data import inputs, sources
+from torchbayes.data import frames, inputs, sources
 from torchbayes.data.prepared import Data
 from torchbayes.lightning.bases import LightningDataModule
 from torchbayes.models import Handle, Model, Shard, StudentTRegression
@@ -64,6 +64,7 @@ class FitData(LightningDataModule):
                 "Under DDP, give the DataLoader a DistributedSampler, or wrap each rank's own "
                 "in Shard."
             )
+        x = frames.as_pandas(x)
         x = x if hasattr(x, "iloc") or sources.is_streamed(x) else inputs.as_rows(x)
         size, rank, world = (
             x.shape[max(x.ndim - 2, 0)],

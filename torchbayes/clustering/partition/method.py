@@ -7,14 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import communities, guidance, population, refinement, selection
+from torchbayes.clustering.partition import (
+    communities,
+    guidance,
+    kmeans,
+    population,
+    refinement,
+    selection,
+)
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.graph import Graph, nearest_neighbours
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.latent_classes import Table
 from torchbayes.clustering.partition.peaks import Landscape
 from torchbayes.clustering.partition.population import Comparison, CutCurve
-from torchbayes.clustering.partition.selection import P, Ranking, Scene, Wishes
+from torchbayes.clustering.partition.selection import Ranking, Scene, Wishes
 from torchbayes.clustering.partition.silhouette import Silhouettes
 from torchbayes.clustering.points import Points
 from torchbayes.clustering.tree import ALTERNATIVES
@@ -34,7 +41,9 @@ RESAMPLE_SHARE = 0.8
 REFINED_CUT_FACTOR = 2.0
 REFINED_CUT_MARGIN = 0.02
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
-APART_CUT_RATIO = 0.6
+APART_CUT_RATIO = 0.75
+#: What each further peak of a visible density adds to the evidence against one population.
+PEAK_EVIDENCE = 0.25
 
 
 class Finding(NamedTuple):
@@ -83,11 +92,16 @@ def find_partition(
     scene = _survey(points, classes, device)
     cuts = CutCurve.of(scene.graph, communities.candidates(scene.graph, scene.levels))
     comparison = population.compare(points, cuts, device)
+    if scene.landscape is not None:
+        further_peaks = partitions.count(scene.landscape.peaks()) - 1
+        comparison = comparison._replace(
+            evidence=comparison.evidence + PEAK_EVIDENCE * further_peaks
+        )
     is_clustered = comparison.evidence > 1 or bool((classes >= 0).any())
 
     def rank(scene: Scene) -> Ranking:
         if is_clustered:
-            return selection.rank(scene, wishes, comparison.cuts)
+            return selection.rank(scene, wishes)
         return selection.slices(scene, wishes)
 
     ranking = rank(scene)
@@ -179,8 +193,6 @@ def _structure(scene: Scene, labels: Array, comparison: Comparison) -> str:
     if comparison.evidence <= 1 or not labels.any():
         return "none"
     slices_cut = comparison.cuts(scene.graph.coarseness(labels))
-    if P("DUMP", 0):
-        selection.DUMP.append((comparison.evidence, scene.graph.cut(labels) / slices_cut))
     return "apart" if scene.graph.cut(labels) < APART_CUT_RATIO * slices_cut else "touching"
 
 
@@ -195,11 +207,7 @@ def _without_neighbourhoods(
     count = min(max(n_rows if are_masses else 1, wishes.fewest), wishes.most)
     members = partitions.one_hot(points.rows)
     centres = members @ points.values / members.sum(1, keepdims=True)
-    labels = (
-        points.rows
-        if count >= n_rows
-        else selection.kmeans.best_partition(centres[points.rows], count)
-    )
+    labels = points.rows if count >= n_rows else kmeans.best_partition(centres[points.rows], count)
     if (classes >= 0).any():
         labels = guidance.impose(points.values, labels, classes)
     refits = np.broadcast_to(labels, (resamples, 1 + ALTERNATIVES, size)).astype(np.int16)

@@ -82,8 +82,6 @@ def compare(points: Points, cuts: CutCurve, device: torch.device) -> Comparison:
     width = points.values.shape[1]
     by_scatter /= 1 + 2 / width**2  # in one or two dimensions, chance moves the scatter more
     by_cuts *= width > 1  # and on a line, any chance gap cuts the graph
-    global LAST
-    LAST = by_cuts, by_scatter
     evidence = float(np.hypot(max(by_cuts, 0), max(by_scatter, 0)))
     if points.as_table is not None and evidence > 1 and by_cuts < CONCLUSIVE:
         # Taking the lengths away makes two poles of one long population.

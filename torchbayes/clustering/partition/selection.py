@@ -1,7 +1,8 @@
 """Proposing candidates and choosing among them.
 
 Every method votes with its partitions, and a candidate earns its expected adjusted Rand index
-under that vote (Fritsch and Ickstadt, 2009). To that are added its compactness and its separation.
+under that vote (Fritsch and Ickstadt, 2009). To that is added its compactness, and from it is
+taken the share of the neighbour graph's edges that it cuts.
 """
 
 from __future__ import annotations
@@ -16,26 +17,28 @@ from torchbayes.clustering.partition.graph import Graph, Neighbours
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.latent_classes import Table
 from torchbayes.clustering.partition.peaks import Landscape
-from torchbayes.clustering.partition.population import CutCurve
 from torchbayes.clustering.partition.silhouette import Silhouettes
 
 #: Points on which partitions are compared with one another.
 COMPARED_POINTS = 1000
 #: A silhouette counts as a share of the best one, unless even that is below this.
 FAINT_SILHOUETTE = 0.02
-#: Where densities are visible: the weight of the mixture's peaks against all of HDBSCAN's votes,
-PEAK_VOTE = 0.85
-#: of the silhouette of its components, which are the clusters themselves if they are compact,
+#: The price of cutting every edge of the graph.
+CUT_COST = 1.5
+#: Silhouettes and cuts both favour a few large clusters, so coarseness has a price too.
+COARSENESS_COST = 0.5
+#: Where densities are visible: the weight of the mixture's peaks against all of HDBSCAN's votes.
+PEAK_VOTE = 0.6
+#: The weight of the silhouette of its components, which are the clusters if those are compact.
 COMPONENT_BONUS = 0.7
-#: and of the gaps around the clusters.
-SEPARATION_WEIGHT = 0.35
+#: One peak that takes more components than this is a curve, such as a ring.
+MOST_BLOB_COMPONENTS = 4
+#: A curve is divided only where the gaps are this much wider than those along it.
+LEAST_SEPARATION = 0.1
 #: The weight of agreement with known classes, which outweighs everything else.
 CLASS_VOTE = 4.0
 #: With categories, k-means proposes up to this many clusters.
 MOST_MEANS = 6
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
 
 
 class Wishes(NamedTuple):
@@ -90,10 +93,10 @@ class Ranking(NamedTuple):
     scores: Array
 
 
-def rank(scene: Scene, wishes: Wishes, null_cuts: CutCurve) -> Ranking:
+def rank(scene: Scene, wishes: Wishes) -> Ranking:
     """Every candidate that meets the wishes, from the best. There is at least one."""
     if scene.landscape is None:
-        candidates, scores = _rank_by_graph(scene, wishes, null_cuts)
+        candidates, scores = _rank_by_graph(scene, wishes)
     else:
         candidates, scores = _rank_by_density(scene, scene.landscape, wishes)
     is_known = scene.classes >= 0
@@ -114,28 +117,25 @@ def slices(scene: Scene, wishes: Wishes) -> Ranking:
     return Ranking([labels], np.zeros(1))
 
 
-def _rank_by_graph(scene: Scene, wishes: Wishes, null_cuts: CutCurve) -> Ranking:
+def _rank_by_graph(scene: Scene, wishes: Wishes) -> Ranking:
     graph = scene.graph
-    voters = communities.candidates(graph, scene.levels)
-    if scene.table is not None or not voters:  # rows of few levels share neighbours by chance
+    offers = communities.candidates(graph, scene.levels)
+    if scene.table is not None or not offers:  # rows of few levels share neighbours by chance
         most = max(min(MOST_MEANS, graph.size // 6), 2)
-        voters += [
+        offers += [
             partitions.compact(labels[0]) for labels in kmeans.grow(scene.values[None], most)[0]
         ]
-    candidates = _allowed(scene, [*voters, *_with_wished_counts(scene, wishes)], wishes)
+    candidates = _allowed(scene, [*offers, *_with_wished_counts(scene, wishes)], wishes)
     if scene.table is not None:  # no finer partition than the latent class model would choose
         best_fitting = max(candidates, key=scene.table.evidence)
         most = max(partitions.count(best_fitting), wishes.fewest)
         candidates = [labels for labels in candidates if partitions.count(labels) <= most]
     silhouettes = np.array([scene.silhouettes(labels, scene.is_kept) for labels in candidates])
     compactness = silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
-    separation = [null_cuts(graph.coarseness(labels)) - graph.cut(labels) for labels in candidates]
-    if os.environ.get("DUMP"):
-        DUMP.append((scene, candidates, voters, silhouettes, null_cuts))
-    return Ranking(candidates, _agreement(candidates, voters) + compactness + separation)
-
-
-DUMP = []
+    cuts = np.array([graph.cut(labels) for labels in candidates])
+    coarseness = np.array([graph.coarseness(labels) for labels in candidates])
+    scores = _agreement(candidates, scene.levels) + compactness
+    return Ranking(candidates, scores - CUT_COST * cuts - COARSENESS_COST * coarseness)
 
 
 def _rank_by_density(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ranking:
@@ -145,12 +145,14 @@ def _rank_by_density(scene: Scene, landscape: Landscape, wishes: Wishes) -> Rank
     offers = [components, peaks, *voters, *communities.candidates(scene.graph, scene.levels)]
     candidates = _allowed(scene, offers + _with_wished_counts(scene, wishes, offers), wishes)
     scores = _agreement(candidates, voters) + PEAK_VOTE * _agreement(candidates, [peaks])
-    scores += SEPARATION_WEIGHT * np.array(
-        [density.separation(trees[0], one) for one in candidates]
-    )
     scores[0] += COMPONENT_BONUS * scene.silhouettes(candidates[0], scene.is_kept)
-    if os.environ.get("DUMP"):
-        DUMP.append((scene, candidates, voters, peaks, trees))
+    # Shapes that are apart cut next to no edges, so the root makes the first few count.
+    scores -= np.sqrt([scene.graph.cut(labels) for labels in candidates])
+    is_whole = np.array([not labels.any() for labels in candidates])
+    scores -= COARSENESS_COST * is_whole
+    if not peaks.any() and partitions.count(components) > MOST_BLOB_COMPONENTS:
+        gaps = np.array([density.separation(trees[0], labels) for labels in candidates])
+        scores -= 2 * ~(is_whole | (gaps > LEAST_SEPARATION))  # more than any vote can make up
     return Ranking(candidates, scores)
 
 
