@@ -20,6 +20,8 @@ Array = np.ndarray
 COMPONENTS = 50
 #: Up to this many numbers, a person sees the density itself.
 VISIBLE_FEATURES = 3
+#: More numbers are as good as so few, if that many principal components hold this much variance.
+VISIBLE_VARIANCE = 0.998
 #: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
 WIDEST_STEP = 1.0
 #: A value that this share of the rows have, in a column of many values, is a spike.
@@ -96,7 +98,8 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
     z = _spread_repeats(z[:, is_used], rng)
     categories = np.where(is_number, -1, columns)[is_used]
     if z.shape[1] <= COMPONENTS:
-        return Points(z, z, rows, is_informative, categories)
+        axes = _visible_axes(z) if (categories < 0).all() else None
+        return Points(z if axes is None else z @ axes, z, rows, is_informative, categories, axes)
     axes = principal_axes(torch.from_numpy(z - z.mean(0))[None], COMPONENTS)[0].double().numpy()
     values = z @ axes
     if z.shape[1] <= relevance.MOST_COLUMNS or (categories >= 0).any():
@@ -130,6 +133,15 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         is_spherical=projection.cosine,
         as_table=as_table if has_lengths else None,
     )
+
+
+def _visible_axes(z: Array) -> Array | None:
+    """The axes (C, 3) of a space that the points all but lie in, or None."""
+    if z.shape[1] <= VISIBLE_FEATURES or len(z) <= 2 * z.shape[1]:
+        return None
+    variances, axes = np.linalg.eigh(np.cov(z.T))
+    is_flat = variances[-VISIBLE_FEATURES:].sum() > VISIBLE_VARIANCE * variances.sum()
+    return axes[:, -VISIBLE_FEATURES:] if is_flat else None
 
 
 def _unit_length(z: Array) -> Array:

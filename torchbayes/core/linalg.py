@@ -23,7 +23,12 @@ def outer(vector: Tensor) -> Tensor:
 
 def can_sync(value: Tensor) -> bool:
     """Whether branching on a value is free: it neither waits for a device nor breaks a graph."""
-    return value.device.type == "cpu" and not torch.compiler.is_compiling()
+    return value.device.type == "cpu" and not torch.compiler.is_compiling() and not is_transformed()
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside a transform of ``torch.func``, such as ``vmap``."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def float32_products_are_exact() -> bool:

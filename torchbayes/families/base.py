@@ -127,6 +127,8 @@ class Family(Record):
         """Statistics (*batch,) of rows (*batch, N, D) under ``weights`` (*batch, N)."""
         x = self._rows(x)
         weights = torch.ones_like(x[..., 0]) if weights is None else as_double(weights).to(x.device)
+        if weights.requires_grad:  # no rows have no mean, whose gradient would then be lost
+            weights = weights + 1e-60 * (weights.sum(-1, keepdim=True) == 0).double()
         each = self.summarise(x, weights.unsqueeze(-2))
         return each.map(lambda value: value.squeeze(each.count.ndim - 1))
 

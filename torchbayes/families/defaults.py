@@ -80,9 +80,14 @@ def word_prior(sets: int, words: int, device: torch.device) -> Family:
 def refreshed(prior: Family, found: ColumnStatistics) -> Family:
     """A default prior of the same kind, started afresh from other column statistics."""
     names = {kind: name for name, kind in COVARIANCES.items()}
-    return _normal_blocks(
-        prior, lambda block, own: default_prior(found[:, own], names[type(block)])
-    )
+
+    def refresh(block: Family, own: list[int] | slice) -> Family:
+        fresh = default_prior(found[:, own], names[type(block)])
+        if isinstance(block, NormalSpherical) and isinstance(fresh, NormalSpherical):
+            return fresh.stiffened(block.shape / fresh.shape)
+        return fresh
+
+    return _normal_blocks(prior, refresh)
 
 
 def finer(prior: Family, found: ColumnStatistics) -> Family:

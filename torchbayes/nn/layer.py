@@ -10,14 +10,22 @@ from torch import Tensor
 from torchbayes.core import checks, draws, linalg, ranks
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
+from torchbayes.data.projection import WIDE
 from torchbayes.engine.stateful import Stateful, plain_arithmetic
-from torchbayes.families import Family, Summary
+from torchbayes.families import Family, NormalWishart, Summary
+from torchbayes.families.gaussian.normal_spherical import NormalSpherical
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.inference.variational import algorithms, merges, stream
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.models import Handle, SVDPMixture
+from torchbayes.models.bases.frozen import FrozenMixture
+from torchbayes.nn import crowding
 from torchbayes.partitions import DirichletProcess
+
+#: Makes the prior on a cluster's width so stiff that all clusters have the same. Among embeddings,
+#: one wide cluster would otherwise take every row that is not in a tight one.
+SHARED_WIDTH = 1e4
 
 
 class DPMixtureLayer(Stateful):
@@ -25,22 +33,32 @@ class DPMixtureLayer(Stateful):
 
     In training mode each call first updates the statistics from the detached batch, and clusters
     are born, split and merged. In evaluation mode nothing changes. A cluster keeps its number for
-    as long as it lives. Under ``torch.distributed`` all ranks' batches are used, so all ranks must
+    as long as it lives. When all places are taken, one that has faded gives way to a new one, and
+    if none has there is a warning. Under ``torch.distributed`` all ranks' batches are used, so all ranks must
     call it together.
 
     Args:
         features: D, the size of the input's last dimension.
         max_clusters: the width of the responsibilities; unused places hold 0.
         prior: a conjugate prior, used as given. By default one is learned.
-        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
+        covariance: "full", "diag", "tied" or "spherical", the family of the default prior. "auto"
+            is "full" below 48 features, and from there one spherical width for all clusters.
         alpha: the concentration; larger values favour more clusters.
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
         window: rows between searches for splits and merges.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> layer = tb.nn.DPMixtureLayer(2, max_clusters=8, seed=0)
+        >>> log_density, responsibilities = layer(torch.randn(64, 2))
+        >>> responsibilities.shape
+        torch.Size([64, 8])
     """
 
     #: The host's copy of the ``progress`` buffer, with a stamp of that buffer as it then was.
     _known: tuple[tuple[int, int], list[int]] | None = None
+    _has_warned = False
 
     def __init__(
         self,
@@ -48,7 +66,7 @@ class DPMixtureLayer(Stateful):
         *,
         max_clusters: int = 32,
         prior: Family | None = None,
-        covariance: str = "full",
+        covariance: str = "auto",
         alpha: float = 1.0,
         decay: float = 0.9995,
         window: int = 2048,
@@ -63,12 +81,18 @@ class DPMixtureLayer(Stateful):
             self.max_clusters,
             decay=checks.positive("decay", decay, 1),
         )
-        self.alpha, self.covariance = float(alpha), checked_covariance(covariance)
+        self.alpha = float(alpha)
+        self._is_auto = covariance == "auto"
+        if self._is_auto:
+            covariance = "spherical" if features >= WIDE else "full"
+        self.covariance = checked_covariance(covariance)
         given, size = checked_prior(prior), checks.whole("window", window, 2)
         with torch.device("cpu"):  # the first state is computed, which the meta device cannot do
             # Until the first batch arrives, the default prior is that of data at unit scale.
             unit = prepare(torch.tensor([[-1.0], [1.0]]).double().expand(2, features), None)
             first = PriorChoice(given, covariance, unit).first
+            if self._is_auto and given is None and isinstance(first, NormalSpherical):
+                first = first.stiffened(SHARED_WIDTH)
             empty = first.empty((1, 1))
             start, seed = stream.init(first, empty, 0, features, size), draws.resolved(seed)
             nearly_empty = empty.replace(count=empty.count + 1e-9)
@@ -78,16 +102,27 @@ class DPMixtureLayer(Stateful):
         components = self._read()["mixture"].components
         self._kind, self._fields = type(components), tuple(vars(components))
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Log density (...) and responsibilities (..., max_clusters) of rows (..., D).
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Log density (...) and responsibilities (..., max_clusters) of rows ``x`` (..., D).
 
-        Both are differentiable in ``x``. The density is at least float32, whatever ``x`` is.
+        Both are differentiable in ``x``. The density is at least float32, whatever ``x`` is. Where
+        ``mask`` (...) is False a row is padding: it teaches nothing, and both results are 0.
         """
         if x.shape[-1] != self.features:
             raise ValueError(f"The layer takes {self.features} features, but x has {x.shape[-1]}.")
+        if mask is None:
+            return self._score(x, None)
+        if mask.shape != x.shape[:-1] or mask.dtype != torch.bool:
+            raise ValueError(
+                f"mask must hold one True or False for each row, with shape {tuple(x.shape[:-1])}."
+            )
+        density, responsibilities = self._score(x.where(mask[..., None], 0.0), mask)
+        return density.where(mask, 0.0), responsibilities.where(mask[..., None], 0.0)
+
+    def _score(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
         rows = x.reshape(-1, self.features).double()
         if self.training:
-            self._update(rows.detach())
+            self._update(rows.detach(), mask)
         # Copies, because DDP writes into buffers before every forward pass.
         fields = {
             name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields
@@ -112,6 +147,7 @@ class DPMixtureLayer(Stateful):
 
     @property
     def n_clusters(self) -> Tensor:
+        """The number of places that hold a cluster."""
         return (self.counts > 1e-6).sum()
 
     def to_mixture(self) -> SVDPMixture:
@@ -130,14 +166,24 @@ class DPMixtureLayer(Stateful):
         Handle(mixture).adopt(fit, prepare(current.prior.mean[0].float(), None))
         return mixture
 
+    def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
+        """The layer in evaluation mode, as a module of plain tensor operations in ``dtype``.
+
+        It maps rows (N, D) to log densities (N,) and responsibilities (N, max_clusters).
+        """
+        mixture = self._read()["mixture"]
+        places = torch.arange(self.max_clusters + 1, device=mixture.log_weights.device)
+        return FrozenMixture(mixture, mixture, places, dtype, self.max_clusters).eval()
+
     def extra_repr(self) -> str:
         return f"{self.features}, max_clusters={self.max_clusters}"
 
     @torch.compiler.disable
-    def _update(self, rows: Tensor) -> None:
+    def _update(self, rows: Tensor, mask: Tensor | None) -> None:
         if torch._C._current_graph_task_id() != -1:  # checkpointing is running the batch again
             return
         state = self._read()
+        rows = rows if mask is None else rows[mask.reshape(-1)]
         with plain_arithmetic(rows.device):
             current, seed = _unpadded(state, self._progress()), state["seed"]
             if ranks.active():
@@ -162,7 +208,22 @@ class DPMixtureLayer(Stateful):
         if not linalg.can_sync(rows) and current.weights[:, : current.filled].eq(0).any():
             checks.warn("The layer passed over a batch with NaN or infinity; look for its cause.")
         weights = rows.new_ones(1, len(rows))
+        is_crowded = False
+        if not current.young and crowding.is_full(current, self._settings):
+            current, is_crowded = crowding.make_room(current, rows, self._settings)
+        size = current.window.shape[1]
+        windows_before = current.seen // size
         current, _ = stream.advance(current, rows[None], weights, self._settings, True, seed)
+        # Sources that came when there was no room hide in wide clusters, so look now and then.
+        is_due = (current.seen // size).bit_length() > windows_before.bit_length()
+        if is_due and not self._has_warned and crowding.is_full(current, self._settings):
+            is_crowded = is_crowded or crowding.needs_more_places(current, self._settings)
+        if is_crowded and not self._has_warned:
+            self._has_warned = True
+            checks.warn(
+                f"All {self.max_clusters} places of the layer hold live clusters, so different "
+                "sources now share a number. Build it with a larger max_clusters."
+            )
         return current, stream.reported(current, self._settings, True)
 
     def _advanced_blind(
@@ -225,6 +286,8 @@ class DPMixtureLayer(Stateful):
                 "The saved layer differs in features, max_clusters or covariance; "
                 "build one to match."
             )
+        if self._is_auto and isinstance(state["stream"].prior, NormalWishart):
+            self.covariance = "full"  # the default at every width, up to format 2
         if "progress" not in state:  # format 1 let the shapes vary
             saved = state["stream"]
             reported = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchbayes.backend import launch_graphs
 from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.graph import Graph
+from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph
 from torchbayes.clustering.partition.labels import Array
 
 #: From communities of a few neighbourhoods each, down to those that hardly any edge joins.
@@ -15,6 +15,10 @@ RESOLUTIONS = np.geomspace(8, 0.02, 18)
 LAST_MERGES = 4
 #: Groups that no edge joins are merged as if this faint one did, so the smallest go first.
 FAINT_LINK = 1e-9
+#: An island keeps this share of its edges to itself.
+ISLAND_EDGES = 0.99
+#: It is rare if it holds under this share of the points of its cluster.
+ISLAND_SHARE = 0.05
 
 
 def sweep(graph: Graph, resolutions: Array = RESOLUTIONS) -> list[Array]:
@@ -91,6 +95,22 @@ def absorb_small(graph: Graph, labels: Array, least_size: float) -> Array:
         sizes[small] = np.inf
         groups[groups == small] = host
     return partitions.compact(groups[labels])
+
+
+def free_islands(graph: Graph, labels: Array, coarsest: Array, least_size: float) -> Array:
+    """Make a cluster of each small community that hardly an edge joins to the rest of its cluster.
+
+    The scores of partitions are averages over points, and so overlook a rare cluster.
+    """
+    links, sizes = graph.links(coarsest), np.bincount(coarsest)
+    is_island = (links.diagonal() > ISLAND_EDGES * links.sum(1)) & (
+        sizes > max(least_size, NEIGHBOURS)
+    )
+    hosts = partitions.majority(coarsest, labels)
+    is_rare = sizes < ISLAND_SHARE * np.bincount(labels)[hosts]
+    return partitions.compact(
+        np.where((is_island & is_rare)[coarsest], partitions.count(labels) + coarsest, labels)
+    )
 
 
 def _louvain(graph: Graph, resolution: float) -> Array:

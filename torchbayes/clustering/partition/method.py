@@ -34,6 +34,8 @@ MOST_POINT_MASSES = 4
 LEVEL_RATIO = 1.3
 #: and their adjusted Rand index is below this.
 LEVEL_AGREEMENT = 0.9
+#: The finest communities are a level of their own if they cut under this share of the edges.
+TRUE_LEVEL_CUT = 0.25
 #: The share of the points in a resample.
 RESAMPLE_SHARE = 0.8
 #: Refined borders are kept if they cut at most this many times the edges, and this share more.
@@ -112,11 +114,13 @@ def find_partition(
         resample = scene.resample(is_kept)
         again = rank(resample)
         chosen = _finish(resample, again.candidates[0], wishes, is_clustered, points.is_spherical)
-        for level, kept_labels in zip(refit, [chosen, *_other_levels(chosen, again)], strict=False):
+        for level, kept_labels in zip(
+            refit, [chosen, *_other_levels(chosen, again, resample.graph)], strict=False
+        ):
             level[:] = _extend(scene, is_kept, kept_labels)
     return Finding(
         labels=labels,
-        alternatives=_other_levels(labels, ranking),
+        alternatives=_other_levels(labels, ranking, scene.graph),
         components=None if scene.landscape is None else scene.landscape.components(),
         structure=_structure(scene, ranking.candidates[0], comparison),
         refits=refits,
@@ -126,13 +130,14 @@ def find_partition(
 def _survey(points: Points, classes: Array, device: torch.device) -> Scene:
     neighbours = nearest_neighbours(points.values, device)
     graph = Graph.of(neighbours)
+    levels = communities.sweep(graph)
     return Scene(
         values=points.values,
         neighbours=neighbours,
         graph=graph,
-        levels=communities.sweep(graph),
+        levels=levels,
         silhouettes=Silhouettes(points.values),
-        landscape=Landscape.fit(points.values) if points.is_visible else None,
+        landscape=Landscape.fit(points.values, levels[0]) if points.is_visible else None,
         classes=classes,
         table=Table.of(points) if points.has_categories else None,
     )
@@ -145,6 +150,9 @@ def _finish(
     is_guided = bool((scene.classes >= 0).any())
     if is_guided:
         labels = guidance.impose(scene.values, labels, scene.classes)
+    elif is_clustered and scene.landscape is None and scene.table is None:
+        freed = communities.free_islands(scene.graph, labels, scene.levels[-1], wishes.least_size)
+        labels = freed if partitions.count(freed) <= wishes.most else labels
     # Directions are not shaped like Student-t clusters, and there the graph's borders are better.
     if (
         scene.landscape is not None
@@ -163,7 +171,7 @@ def _finish(
     return refined if sizes.min() >= least_size and scene.graph.cut(refined) <= most_cut else labels
 
 
-def _other_levels(labels: Array, ranking: Ranking) -> list[Array]:
+def _other_levels(labels: Array, ranking: Ranking, graph: Graph) -> list[Array]:
     """The best candidates that differ from the answer, and from one another, in their level."""
     levels = [labels]
     for candidate in ranking.candidates:
@@ -174,6 +182,13 @@ def _other_levels(labels: Array, ranking: Ranking) -> list[Array]:
             levels.append(candidate)
         if len(levels) > ALTERNATIVES:
             break
+    # Between two true levels lie many that are partly split, and they can crowd out the finer one.
+    finest = max(ranking.candidates, key=partitions.count)
+    is_offered = any(level is finest for level in levels)
+    if len(levels) > ALTERNATIVES and not is_offered and graph.cut(finest) < TRUE_LEVEL_CUT:
+        finest_other = max(map(partitions.count, levels[:-1]))
+        if partitions.count(finest) > LEVEL_RATIO * finest_other:
+            levels[-1] = finest
     return levels[1:]
 
 

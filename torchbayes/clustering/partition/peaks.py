@@ -15,7 +15,7 @@ from torchbayes.data.columns import column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families.defaults import default_prior
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, svdp
+from torchbayes.inference.variational import elbo, merges, search, svdp
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.partitions import DirichletProcess
 
@@ -30,15 +30,25 @@ class Landscape(NamedTuple):
     scores: Array
 
     @classmethod
-    def fit(cls, points: Array) -> Landscape:
-        """By the search of ``SVDPMixture``, on the host."""
+    def fit(cls, points: Array, cells: Array) -> Landscape:
+        """By the search of ``SVDPMixture``, on the host.
+
+        Splitting a few wide components cannot reach hundreds of small ones. So if the fine
+        partition ``cells`` (n,) explains the points better, the search goes on from there.
+        """
         x = torch.from_numpy(points)[None]
         rows = Rows.of(x)
         prior = default_prior(column_statistics(rows, True), "full")
         settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
         with backend.path_for(x.numel()):
             start = svdp.first_pass(rows, prior, settings)
-            posterior = search.run(start, rows, settings, draws.new_generator(0, 0, x.device))
+            generator = draws.new_generator(0, 0, x.device)
+            posterior = search.run(start, rows, settings, generator)
+            members = torch.from_numpy(partitions.one_hot(cells)).to(x)[None]
+            fine = elbo.adapted_start(prior, prior.summarise(x, members), settings)
+            fine = elbo.passes(fine, rows, settings, 1)
+            if fine.elbo > posterior.elbo:
+                posterior = search.run(fine, rows, settings, generator)
         statistics = merges.pruned(posterior.statistics).compact()
         mixture = posterior_predictive(posterior.prior, statistics, None)
         return cls(points, mixture.scores(x, False)[0].mT.contiguous().numpy())

@@ -86,6 +86,10 @@ class NormalSpherical(Family):
         shared = variance.mean(-1, keepdim=True).expand_as(variance)
         return super().features(x, shared + self.rounding.amax(-1, keepdim=True) - self.rounding)
 
+    def stiffened(self, factor: Tensor | float) -> Self:
+        """The same expected precision, as if ``factor`` times as many rows had shown it."""
+        return self.replace(shape=self.shape * factor, rate=self.rate * factor)
+
     def n_parameters(self) -> float:
         return self.mean.shape[-1] + 1
 

@@ -1,0 +1,171 @@
+"""Variational Bayes for a mixture as a map from responsibilities to responsibilities.
+
+The updates are the families' and the partition priors' own. Shapes are static and nothing here
+reads a value on the host, so the map can be compiled, vectorised and differentiated.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import linalg
+from torchbayes.families import Family, Statistics, Summary
+from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.gaussian.normal_spherical import NormalSpherical
+from torchbayes.families.gaussian.normal_tied import NormalTied
+from torchbayes.partitions import PartitionPrior
+
+#: Every component holds this much of every row, so that an empty one has finite gradients.
+LEAST_WEIGHT = 1e-30
+#: Up to this many features, the products of each row's cells are made once and kept.
+PRODUCT_FEATURES = 32
+#: Rows that are tried for each first centre, and the steps of k-means that follow.
+SEED_TRIES = 4
+KMEANS_STEPS = 2
+
+
+class Problem(NamedTuple):
+    """S data sets, and the model to fit to each.
+
+    Attributes:
+        x: (S, N, D).
+        weights: (S, N).
+        prior: (S, 1).
+        is_allowed: (S, K, N), whether a row may join a component; None if no label is known.
+        origin: (S, 1, D), a point amid the rows.
+        moments: (S, N, F): 1, each row about the origin, and its cells' products. With them
+            each half of a step is one matrix product. None where they would be too many.
+    """
+
+    x: Tensor
+    weights: Tensor
+    prior: Family
+    partition: PartitionPrior
+    is_allowed: Tensor | None
+    origin: Tensor
+    moments: Tensor | None
+
+
+def pose(
+    x: Tensor, weights: Tensor, prior: Family, partition: PartitionPrior, is_allowed: Tensor | None
+) -> Problem:
+    origin = column_moments(x, weights)[0].detach()[:, None]
+    moments = None
+    is_gaussian = type(prior).summarise is Family.summarise
+    if is_gaussian and (prior.diagonal or x.shape[-1] <= PRODUCT_FEATURES):
+        z = x - origin
+        products = z.square() if prior.diagonal else linalg.outer(z).flatten(-2)
+        moments = torch.cat([torch.ones_like(z[..., :1]), z, products], -1)
+    return Problem(x, weights, prior, partition, is_allowed, origin, moments)
+
+
+def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns' means and variances (S, D). A constant column gets a small variance."""
+    shares = (weights / weights.sum(-1, keepdim=True).clamp(min=LEAST_WEIGHT))[:, None]
+    means = shares @ x
+    variances = (shares @ (x - means).square())[:, 0]
+    return means[:, 0], variances + 1e-9 * variances.mean(-1, keepdim=True) + 1e-20
+
+
+def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summary]:
+    """The prior, and the statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
+    masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
+    prior, dim = problem.prior, problem.x.shape[-1]
+    if problem.moments is None:
+        statistics = prior.summarise(problem.x, masses)
+    else:
+        sums = masses @ problem.moments
+        count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
+        second = second if prior.diagonal else second.unflatten(-1, (dim, dim))
+        statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
+    # A shared covariance is a hyperparameter, so it is estimated and has no posterior.
+    return prior.adapted(statistics) if isinstance(prior, NormalTied) else prior, statistics
+
+
+def step(problem: Problem, responsibilities: Tensor) -> Tensor:
+    """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
+    prior, statistics = summarise(problem, responsibilities)
+    expected = prior.posterior(statistics).expected()
+    if problem.moments is not None and isinstance(expected, Normals):
+        scores = _coefficients(expected, problem.origin) @ problem.moments.mT
+    else:
+        scores = expected.log_prob(problem.x)
+    log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
+    scores = scores + log_weights[..., None]
+    if problem.is_allowed is not None:
+        scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
+    return scores.softmax(1)
+
+
+def elbo(problem: Problem, prior: Family, statistics: Summary, responsibilities: Tensor) -> Tensor:
+    surprise = -responsibilities * responsibilities.clamp(min=1e-300).log()
+    entropy = (surprise.sum(1) * problem.weights).sum(-1)
+    labelling = problem.partition.elbo_term(statistics.count)
+    return prior.log_marginal(statistics).sum(-1) + labelling + entropy
+
+
+def first_responsibilities(problem: Problem, uniforms: list[list[float]]) -> Tensor:
+    """Hard assignments (S, K, N) by greedy k-means++, which ``uniforms`` (K, tries) steer.
+
+    A component with labelled rows starts at their mean. No gradient passes.
+    """
+    x, weights, is_allowed = problem.x.detach(), problem.weights.detach(), problem.is_allowed
+    z = x - problem.origin
+    if not isinstance(problem.prior, NormalSpherical):  # whose columns share one unit
+        z = z / column_moments(x, weights)[1].sqrt()[:, None]
+    count = len(uniforms)
+    pinned = z.new_zeros(len(z), count, z.shape[1])
+    if is_allowed is not None:
+        pinned = (is_allowed & (is_allowed.sum(1, keepdim=True) == 1)) * weights[:, None]
+    centres = _seeds(z, weights, pinned, uniforms)
+    slots = torch.arange(count, device=z.device)[:, None]
+    for _ in range(KMEANS_STEPS + 1):
+        gaps = _squared_distances(centres, z)
+        if is_allowed is not None:
+            gaps = gaps.masked_fill(~is_allowed, torch.inf)
+        members = (gaps.argmin(1, keepdim=True) == slots).to(z.dtype)
+        masses = members * weights[:, None]
+        sizes = masses.sum(-1, keepdim=True)
+        centres = torch.where(sizes > 0, masses @ z / sizes.clamp(min=LEAST_WEIGHT), centres)
+    return members
+
+
+def _seeds(z: Tensor, weights: Tensor, pinned: Tensor, uniforms: list[list[float]]) -> Tensor:
+    """First centres (S, K, D), each far from those before it and from the labelled classes."""
+    sizes = pinned.sum(-1, keepdim=True)
+    class_means = pinned @ z / sizes.clamp(min=LEAST_WEIGHT)
+    far = 4 * z.square().sum(-1).amax(-1)[:, None, None] + 1
+    costs = torch.where(sizes > 0, _squared_distances(class_means, z), far).amin(1, keepdim=True)
+    centres = []
+    for slot, own_uniforms in enumerate(uniforms):
+        below = (costs * weights[:, None]).cumsum(-1)
+        places = [(below < uniform * below[..., -1:]).sum(-1) for uniform in own_uniforms]
+        offers = z.gather(1, torch.stack(places, 1).expand(-1, -1, z.shape[-1]))
+        left = torch.minimum(_squared_distances(offers, z), costs)
+        best = (left * weights[:, None]).sum(-1, keepdim=True).argmin(1, keepdim=True)
+        is_labelled = sizes[:, slot, None] > 0
+        chosen = offers.gather(1, best.expand(-1, -1, z.shape[-1]))
+        centres.append(torch.where(is_labelled, class_means[:, slot, None], chosen))
+        costs = torch.where(is_labelled, costs, left.gather(1, best.expand(-1, -1, z.shape[1])))
+    return torch.cat(centres, 1)
+
+
+def _squared_distances(centres: Tensor, z: Tensor) -> Tensor:
+    norms = centres.square().sum(-1, keepdim=True) + z.square().sum(-1)[:, None]
+    return (norms - 2 * centres @ z.mT).clamp(min=0)
+
+
+def _coefficients(normals: Normals, origin: Tensor) -> Tensor:
+    """(S, K, F): the log densities, up to a constant, as linear functions of a row's moments."""
+    shift = normals.loc - origin
+    if normals.diagonal:
+        precision = normals.whiten.square()
+        linear = precision * shift
+    else:
+        matrix = linalg.product(normals.whiten.mT, normals.whiten)
+        precision, linear = matrix.flatten(-2), (matrix * shift.unsqueeze(-2)).sum(-1)
+    constant = normals.offset - (linear * shift).sum(-1) / 2
+    return torch.cat([constant[..., None], linear, precision * -0.5], -1)
