@@ -26,6 +26,8 @@ ROUNDS = 5
 TOLERATED_ERRORS = 0.01
 #: Halving stops when a round leaves more than this share of the errors: clusters overlap there.
 STALLED = 0.85
+#: With more components than this, none is halved: every call scores each row under each.
+MOST_HALVED = 128
 #: A component of fewer rows than this is not halved.
 FEWEST_ROWS = 8
 #: Empirical Bayes steps that bring the prior to the components' scale.
@@ -83,7 +85,7 @@ def fit_components(
         is_open &= not isinstance(prior, NormalSpherical)  # round ones would always gain by halving
         is_tried = (is_wrong | is_open) & (sizes >= FEWEST_ROWS)
         is_tried[best.cells[is_noise]] = False
-        if not is_tried.any():
+        if not is_tried.any() or len(sizes) > MOST_HALVED:
             break
         sides = _sides(material.values, best.cells, is_tried)
         pays = is_tried & is_open & (_gains(material, best, sides) > 0)

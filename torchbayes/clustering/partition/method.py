@@ -12,7 +12,6 @@ from torchbayes.clustering.partition import (
     guidance,
     kmeans,
     population,
-    refinement,
     selection,
 )
 from torchbayes.clustering.partition import labels as partitions
@@ -38,10 +37,6 @@ LEVEL_AGREEMENT = 0.9
 TRUE_LEVEL_CUT = 0.25
 #: The share of the points in a resample.
 RESAMPLE_SHARE = 0.8
-#: Refined borders are kept if they cut at most this many times the edges, and this share more.
-#: They cut far more where clusters are curved.
-REFINED_CUT_FACTOR = 2.0
-REFINED_CUT_MARGIN = 0.02
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
 APART_CUT_RATIO = 0.75
 #: What each further peak of a visible density adds to the evidence against one population.
@@ -107,13 +102,13 @@ def find_partition(
         return selection.slices(scene, wishes)
 
     ranking = rank(scene)
-    labels = _finish(scene, ranking.candidates[0], wishes, is_clustered, points.is_spherical)
+    labels = _finish(scene, ranking.candidates[0], wishes, is_clustered)
     refits = np.zeros((resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
     for refit in refits if labels.any() else ():
         is_kept = rng.permutation(len(labels)) < RESAMPLE_SHARE * len(labels)
         resample = scene.resample(is_kept)
         again = rank(resample)
-        chosen = _finish(resample, again.candidates[0], wishes, is_clustered, points.is_spherical)
+        chosen = _finish(resample, again.candidates[0], wishes, is_clustered)
         for level, kept_labels in zip(
             refit, [chosen, *_other_levels(chosen, again, resample.graph)], strict=False
         ):
@@ -139,36 +134,28 @@ def _survey(points: Points, classes: Array, device: torch.device) -> Scene:
         silhouettes=Silhouettes(points.values),
         landscape=Landscape.fit(points.values, levels[0]) if points.is_visible else None,
         classes=classes,
+        is_spherical=points.is_spherical,
+        has_own_axes=not points.are_components,
         table=Table.of(points) if points.has_categories else None,
     )
 
 
-def _finish(
-    scene: Scene, labels: Array, wishes: Wishes, is_clustered: bool, on_sphere: bool
-) -> Array:
+def _finish(scene: Scene, labels: Array, wishes: Wishes, is_clustered: bool) -> Array:
     """The chosen candidate, with any known classes imposed and with better borders."""
-    is_guided = bool((scene.classes >= 0).any())
-    if is_guided:
+    if (scene.classes >= 0).any():
         labels = guidance.impose(scene.values, labels, scene.classes)
-    elif is_clustered and scene.landscape is None and scene.table is None:
-        freed = communities.free_islands(scene.graph, labels, scene.levels[-1], wishes.least_size)
-        labels = freed if partitions.count(freed) <= wishes.most else labels
-    # Directions are not shaped like Student-t clusters, and there the graph's borders are better.
-    if (
-        scene.landscape is not None
-        or not (is_clustered and labels.any())
-        or (on_sphere and not is_guided)
-    ):
+        if scene.landscape is not None or not labels.any():
+            return labels
+        return scene.refine(labels, wishes.least_size, scene.classes)
+    if not is_clustered or scene.landscape is not None or scene.table is not None:
         return labels
-    pinned = scene.classes if is_guided else None
-    if scene.table is None:
-        refined = refinement.refine(scene.values, labels, on_sphere, pinned)
-    else:
-        refined = scene.table.refine(labels, pinned)
-    sizes = np.bincount(refined, minlength=partitions.count(labels))
-    most_cut = REFINED_CUT_FACTOR * scene.graph.cut(labels) + REFINED_CUT_MARGIN
-    least_size = min(wishes.least_size, np.bincount(labels).min())
-    return refined if sizes.min() >= least_size and scene.graph.cut(refined) <= most_cut else labels
+    if wishes.fewest == wishes.most:  # such candidates were refined before they were ranked
+        return labels
+    freed = communities.free_islands(scene.graph, labels, scene.levels[-1], wishes.least_size)
+    labels = freed if partitions.count(freed) <= wishes.most else labels
+    return (
+        scene.refine(labels, wishes.least_size) if scene.has_own_axes and labels.any() else labels
+    )
 
 
 def _other_levels(labels: Array, ranking: Ranking, graph: Graph) -> list[Array]:

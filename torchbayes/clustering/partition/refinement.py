@@ -31,7 +31,8 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
     z = (points - points.mean(0)).astype(np.float32)
     size, width = z.shape
     count = partitions.count(labels)
-    has_own_shape = count * size * width**2 <= MOST_WORK
+    has_own_shape = count * size * width**2 <= MOST_WORK and not spherical
+    products = _products(z) if has_own_shape else None
     responsibilities = (labels == np.arange(count)[:, None]).astype(np.float32)
     precisions = np.ones_like(responsibilities)
     for _ in range(STEPS):
@@ -41,8 +42,10 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
         if spherical:
             scores = means @ z.T - np.square(means).sum(1, keepdims=True) / 2
         else:
-            measure = _own_distances if has_own_shape else _pooled_distances
-            distances, log_volumes = measure(z, means, weights, sizes)
+            if products is None:
+                distances, log_volumes = _pooled_distances(z, means, weights, sizes)
+            else:
+                distances, log_volumes = _own_distances(z, products, means, weights, sizes)
             tails = (DEGREES_OF_FREEDOM + width) / 2 * np.log1p(distances / DEGREES_OF_FREEDOM)
             scores = (np.log(sizes) - log_volumes)[:, None] - tails
             precisions = (DEGREES_OF_FREEDOM + width) / (DEGREES_OF_FREEDOM + distances)
@@ -54,19 +57,33 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
     return scores.argmax(0)
 
 
-def _own_distances(z: Array, means: Array, weights: Array, sizes: Array) -> tuple[Array, Array]:
+def _products(z: Array) -> Array:
+    """(F (F + 1) / 2, n): each pair of a point's coordinates, multiplied."""
+    columns = np.ascontiguousarray(z.T)
+    return np.concatenate([column * columns[index:] for index, column in enumerate(columns)])
+
+
+def _own_distances(
+    z: Array, products: Array, means: Array, weights: Array, sizes: Array
+) -> tuple[Array, Array]:
     """Squared Mahalanobis distances (K, n), and half the log determinants (K,)."""
-    deviations = z - means[:, None]
-    scatters = ((deviations * weights[..., None]).swapaxes(1, 2) @ deviations).astype(float)
-    imagined = POOLED_ROWS * z.shape[1]
+    count, width = means.shape
+    first, second = np.nonzero(np.tri(width, dtype=bool).T)
+    scatters = np.empty((count, width, width))
+    scatters[:, first, second] = scatters[:, second, first] = weights @ products.T
+    scatters -= weights.sum(1)[:, None, None] * means[:, None] * means[..., None]
+    imagined = POOLED_ROWS * width
     pooled = _with_ridge(scatters.sum(0) / sizes.sum(), len(z))
     covariances = (scatters + imagined * pooled) / (sizes + imagined)[:, None, None]
-    roots = np.linalg.cholesky(
-        covariances + RIDGE / 2 * pooled.diagonal().mean() * np.eye(len(pooled))
-    )
-    white = deviations @ np.linalg.inv(roots).swapaxes(1, 2).astype(np.float32)
-    log_volumes = np.log(roots.diagonal(0, 1, 2)).sum(1).astype(np.float32)
-    return np.einsum("knf,knf->kn", white, white), log_volumes
+    # The second term outweighs what float32 loses in the scatters.
+    floors = RIDGE / 2 * pooled.diagonal().mean() + 1e-5 * np.square(means).sum(1)
+    covariances += floors[:, None, None] * np.eye(width)
+    precisions = np.linalg.inv(covariances)
+    pulls = (precisions @ means[..., None])[..., 0]
+    quadratic = precisions[:, first, second] * np.where(first == second, 1, 2)
+    distances = quadratic.astype(np.float32) @ products - (2 * pulls).astype(np.float32) @ z.T
+    distances += (pulls * means).sum(1, keepdims=True).astype(np.float32)
+    return np.maximum(distances, 0), (np.linalg.slogdet(covariances)[1] / 2).astype(np.float32)
 
 
 def _pooled_distances(z: Array, means: Array, weights: Array, sizes: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.clustering.partition import communities, density, kmeans
+from torchbayes.clustering.partition import communities, density, kmeans, refinement
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.graph import Graph, Neighbours
 from torchbayes.clustering.partition.labels import Array
@@ -39,6 +39,16 @@ LEAST_SEPARATION = 0.1
 CLASS_VOTE = 4.0
 #: With categories, k-means proposes up to this many clusters.
 MOST_MEANS = 6
+#: The price of multiplying the number of latent classes by e. Their evidence rises with every
+#: dependence among the columns, and not only with real classes.
+CLASS_COST = 0.25
+#: The best few candidates are also offered as the latent class model would redraw them.
+REFINED_CANDIDATES = 3
+#: Among partitions of one size modularity decides, and the vote and silhouette count this much.
+SAME_SIZE_WEIGHT = 0.3
+#: Refined borders are kept if they cut at most this many times the edges, and this share more.
+REFINED_CUT_FACTOR = 2.0
+REFINED_CUT_MARGIN = 0.02
 
 
 class Wishes(NamedTuple):
@@ -57,6 +67,9 @@ class Scene(NamedTuple):
         landscape: the mixture over the points, if their density is visible.
         table: the points by level, if they have categories.
         classes: (n,), each point's known class or -1.
+        is_spherical: whether the points are directions.
+        has_own_axes: whether their axes are the user's columns. Only then do the shapes of
+            Student-t clusters place borders better than the graph does.
         is_kept: which of all the points these are, or None.
     """
 
@@ -68,7 +81,20 @@ class Scene(NamedTuple):
     landscape: Landscape | None
     table: Table | None
     classes: Array
+    is_spherical: bool
+    has_own_axes: bool
     is_kept: Array | None = None
+
+    def refine(self, labels: Array, least_size: float, pinned: Array | None = None) -> Array:
+        """The partition with better borders, unless that loses a cluster or cuts curved ones."""
+        if self.table is None:
+            refined = refinement.refine(self.values, labels, self.is_spherical, pinned)
+        else:
+            refined = self.table.refine(labels, pinned)
+        sizes = np.bincount(refined, minlength=partitions.count(labels))
+        is_whole = sizes.min() >= min(least_size, np.bincount(labels).min())
+        most_cut = REFINED_CUT_FACTOR * self.graph.cut(labels) + REFINED_CUT_MARGIN
+        return refined if is_whole and self.graph.cut(refined) <= most_cut else labels
 
     def resample(self, is_kept: Array) -> Scene:
         """The kept points alone. Their distances are not measured again."""
@@ -95,7 +121,9 @@ class Ranking(NamedTuple):
 
 def rank(scene: Scene, wishes: Wishes) -> Ranking:
     """Every candidate that meets the wishes, from the best. There is at least one."""
-    if scene.landscape is None:
+    if scene.table is not None:
+        candidates, scores = _rank_by_classes(scene, scene.table, wishes)
+    elif scene.landscape is None:
         candidates, scores = _rank_by_graph(scene, wishes)
     else:
         candidates, scores = _rank_by_density(scene, scene.landscape, wishes)
@@ -119,23 +147,54 @@ def slices(scene: Scene, wishes: Wishes) -> Ranking:
 
 def _rank_by_graph(scene: Scene, wishes: Wishes) -> Ranking:
     graph = scene.graph
-    offers = communities.candidates(graph, scene.levels)
-    if scene.table is not None or not offers:  # rows of few levels share neighbours by chance
-        most = max(min(MOST_MEANS, graph.size // 6), 2)
-        offers += [
-            partitions.compact(labels[0]) for labels in kmeans.grow(scene.values[None], most)[0]
-        ]
+    offers = communities.candidates(graph, scene.levels) or _kmeans_candidates(scene)
     candidates = _allowed(scene, [*offers, *_with_wished_counts(scene, wishes)], wishes)
-    if scene.table is not None:  # no finer partition than the latent class model would choose
-        best_fitting = max(candidates, key=scene.table.evidence)
-        most = max(partitions.count(best_fitting), wishes.fewest)
-        candidates = [labels for labels in candidates if partitions.count(labels) <= most]
-    silhouettes = np.array([scene.silhouettes(labels, scene.is_kept) for labels in candidates])
-    compactness = silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
+    is_count_given = wishes.fewest == wishes.most
+    if is_count_given and scene.has_own_axes:
+        candidates = [
+            scene.refine(labels, wishes.least_size)
+            if partitions.count(labels) == wishes.most > 1
+            else labels
+            for labels in candidates
+        ]
+    merits = _agreement(candidates, scene.levels) + _compactness(scene, candidates)
     cuts = np.array([graph.cut(labels) for labels in candidates])
     coarseness = np.array([graph.coarseness(labels) for labels in candidates])
-    scores = _agreement(candidates, scene.levels) + compactness
-    return Ranking(candidates, scores - CUT_COST * cuts - COARSENESS_COST * coarseness)
+    if is_count_given:
+        return Ranking(candidates, SAME_SIZE_WEIGHT * merits - cuts - coarseness)
+    return Ranking(candidates, merits - CUT_COST * cuts - COARSENESS_COST * coarseness)
+
+
+def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
+    """Rows of few levels share neighbours by chance, so a latent class model judges, not the graph."""
+    baseline = table.evidence(np.zeros(scene.graph.size, np.int64))
+
+    def score(candidates: list[Array]) -> Array:
+        gains = np.array([table.evidence(labels) - baseline for labels in candidates])
+        counts = np.array([partitions.count(labels) for labels in candidates])
+        is_wished = (wishes.fewest <= counts) & (counts <= wishes.most)
+        scores = gains / max(gains.max(), 1) - CLASS_COST * np.log(counts)
+        if wishes.fewest < wishes.most:
+            scores += _compactness(scene, candidates)
+        return np.where(is_wished, scores, scores - 10)
+
+    offers = communities.candidates(scene.graph, scene.levels) + _kmeans_candidates(scene)
+    candidates = _allowed(scene, offers + _with_wished_counts(scene, wishes), wishes)
+    leaders = np.argsort(-score(candidates), kind="stable")[:REFINED_CANDIDATES]
+    refined = [partitions.compact(table.refine(candidates[index], None)) for index in leaders]
+    candidates = _allowed(scene, candidates + refined, wishes)
+    return Ranking(candidates, score(candidates))
+
+
+def _kmeans_candidates(scene: Scene) -> list[Array]:
+    most = max(min(MOST_MEANS, scene.graph.size // 6), 2)
+    return [partitions.compact(labels[0]) for labels in kmeans.grow(scene.values[None], most)[0]]
+
+
+def _compactness(scene: Scene, candidates: list[Array]) -> Array:
+    """Each candidate's silhouette as a share of the best."""
+    silhouettes = np.array([scene.silhouettes(labels, scene.is_kept) for labels in candidates])
+    return silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
 
 
 def _rank_by_density(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ranking:

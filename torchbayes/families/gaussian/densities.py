@@ -14,6 +14,9 @@ from torchbayes.families.gaussian.conditional import Conditional
 from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES
 from torchbayes.families.summary import Summary
 
+#: Factors that are multiplied before a logarithm is taken. So few hardly ever overflow.
+FACTORS = 16
+
 
 @dataclass(eq=False)
 class Elliptical(Components):
@@ -157,6 +160,14 @@ class IndependentStudents(Elliptical):
     df: Tensor
 
     def log_prob(self, x: Tensor) -> Tensor:
+        is_plain = linalg.can_sync(x) and not (x.requires_grad or self.loc.requires_grad)
+        is_large = x.dtype == torch.float64 and x.numel() * self.offset.shape[-1] > 2**16
+        if is_plain and is_large and (self.df == self.df[..., :1]).all():
+            sums = self._summed_log_factors(x)
+            if sums.isfinite().all():
+                df = self.df[..., :1]
+                constant = x.shape[-1] * student_constant(df, 1) + self.offset[..., None]
+                return torch.addcmul(constant, df + 1, sums, value=-0.5)
         return self._cells(self.whitened(x)).sum(-2) + self.offset.to(x.dtype)[..., None]
 
     def observed_log_prob(self, given: Conditional) -> Tensor:
@@ -170,6 +181,22 @@ class IndependentStudents(Elliptical):
     def sample(self, generator: Generator | None) -> Tensor:
         spread = self.spread(self.offset[..., None], 0, generator)[..., 0]
         return self.loc + spread * self.colour(draws.normal(self.loc, generator))
+
+    def _summed_log_factors(self, x: Tensor) -> Tensor:
+        """The sum over the features of log(1 + z^2 / df), as one logarithm of their product."""
+        origin = origin_of(x)
+        columns = (x - origin).mT.contiguous().unsqueeze(-3)
+        scales = (self.whiten * self.df.rsqrt()).unsqueeze(-1)
+        shifts = (origin - self.loc).unsqueeze(-1) * scales
+        total = product = x.new_ones(())
+        for feature in range(x.shape[-1]):
+            z = torch.addcmul(
+                shifts[..., feature, :], scales[..., feature, :], columns[..., feature, :]
+            )
+            product = torch.addcmul(product, product, z.square_())
+            if (feature + 1) % FACTORS == 0 or feature + 1 == x.shape[-1]:
+                total, product = total + product.log_(), x.new_ones(())
+        return total - 1
 
     def _cells(self, z: Tensor) -> Tensor:
         df = self.df.unsqueeze(-1)
