@@ -1,6 +1,7 @@
 """An autoencoder on scikit-learn's digits, with a Dirichlet-process mixture as its latent prior.
 
 For comparison, the same network is trained without the prior and its codes clustered afterwards.
+A ClusterMonitor shows in TensorBoard how the clusters form.
 """
 
 import argparse
@@ -13,9 +14,10 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchbayes as tb
+from torchbayes.lightning import ClusterMonitor
 from torchbayes.nn import DPMixtureLayer
 
 LATENT = 10
@@ -41,6 +43,9 @@ class Autoencoder(pl.LightningModule):
             loss = loss - self.strength * log_density.mean()
         return loss
 
+    def validation_step(self, batch):
+        self.encoder(batch[0])
+
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), 2e-3)
 
@@ -50,12 +55,21 @@ def network(inputs, outputs):
     return nn.Sequential(*hidden, nn.Linear(128, outputs))
 
 
-def trained(images, strength, seed, epochs, logger):
+def trained(images, digits, strength, seed, epochs, logger):
     torch.manual_seed(seed)
     model = Autoencoder(strength)
     quiet = dict(enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False)
-    trainer = pl.Trainer(max_epochs=epochs, logger=logger, log_every_n_steps=7, devices=1, **quiet)
-    trainer.fit(model, DataLoader(images, 128, shuffle=True, drop_last=True))
+    trainer = pl.Trainer(
+        max_epochs=epochs,
+        logger=logger,
+        log_every_n_steps=7,
+        devices=1,
+        check_val_every_n_epoch=max(epochs // 10, 1),
+        callbacks=[ClusterMonitor("encoder")] if logger else [],
+        **quiet,
+    )
+    watched = DataLoader(TensorDataset(images, torch.tensor(digits)), 512)
+    trainer.fit(model, DataLoader(images, 128, shuffle=True, drop_last=True), watched)
     return model.eval().requires_grad_(False)
 
 
@@ -69,9 +83,9 @@ images, digits = load_digits(return_X_y=True)
 images, results = torch.tensor(images).float() / 16, {}
 for seed in range(options.seeds):
     logger = TensorBoardLogger(options.out, f"seed_{seed}", default_hp_metric=False)
-    joint = trained(images, 0.05, seed, options.epochs, logger)
+    joint = trained(images, digits, 0.05, seed, options.epochs, logger)
     codes = joint.encoder(images)
-    plain = trained(images, 0, seed, options.epochs, False).encoder(images)
+    plain = trained(images, digits, 0, seed, options.epochs, False).encoder(images)
     found = {
         "the layer's own clusters": joint.prior(codes)[1].argmax(1),
         "SVDPMixture afterwards, on the same codes": tb.SVDPMixture().fit(codes).predict(codes),
@@ -81,9 +95,6 @@ for seed in range(options.seeds):
         results.setdefault(name, []).append(
             (adjusted_rand_score(digits, labels), len(labels.unique()))
         )
-    labels = list(zip(found["the layer's own clusters"].tolist(), digits, strict=True))
-    logger.experiment.add_embedding(codes, labels, metadata_header=["cluster", "digit"])
-    logger.finalize("success")
 for name, values in results.items():
     (mean, count), (spread, _) = np.mean(values, 0), np.std(values, 0)
     print(f"{name}: ARI {mean:.2f} +- {spread:.2f}, {count:.1f} clusters")

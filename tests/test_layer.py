@@ -6,6 +6,7 @@ import torch
 from support import ari, close, same_state, three
 from torch.utils.data import DataLoader
 
+import torchbayes as tb
 from torchbayes.nn import DPMixtureLayer
 
 X, TRUTH = three(1200)
@@ -119,3 +120,44 @@ def test_every_lightning_stage(precision):
     trainer.test(network, loader)
     assert torch.stack(trainer.predict(network, loader)).isfinite().all()
     close(network.mixture.counts.sum(), 800)
+
+
+def test_a_mask_marks_padding():
+    torch.manual_seed(0)
+    x, mask = torch.randn(4, 30, 2), torch.arange(30) < torch.tensor([[30], [12], [0], [21]])
+    padded = x.masked_fill(~mask[..., None], torch.nan).requires_grad_()
+    density, responsibilities = DPMixtureLayer(2, seed=0)(padded, mask)
+    torch.testing.assert_close(density[mask], DPMixtureLayer(2, seed=0)(x[mask])[0])
+    assert not density[~mask].any()
+    assert not responsibilities[~mask].any()
+    assert torch.autograd.grad(density.sum(), padded)[0].isfinite().all()
+
+
+def test_a_faded_cluster_gives_way_to_a_new_one():
+    torch.manual_seed(0)
+    layer, numbers = DPMixtureLayer(2, max_clusters=4, seed=0), []
+    for phase in range(7):
+        centres = torch.tensor([[20.0 * phase, 0.0], [0.0, 30.0]])
+        for _ in range(30):
+            layer.train()(centres.repeat(64, 1) + torch.randn(128, 2))
+        numbers.append(layer.eval()(centres)[1].argmax(1).tolist())
+    moving, lasting = zip(*numbers, strict=True)
+    assert len(set(lasting)) == 1
+    assert all(len({*moving[start : start + 3], lasting[0]}) == 4 for start in range(5))
+
+
+def test_a_crowded_layer_warns():
+    torch.manual_seed(0)
+    x = 20 * torch.randn(6, 2).repeat(600, 1) + torch.randn(3600, 2)
+    layer = DPMixtureLayer(2, max_clusters=3, seed=0)
+    with pytest.warns(tb.FitWarning, match="larger max_clusters"):
+        list(map(layer, x.split(200)))
+
+
+def test_a_wide_layer_opens_a_state_with_full_covariances():
+    torch.manual_seed(0)
+    x, saved, layer = torch.randn(40, 48), DPMixtureLayer(48, covariance="full"), DPMixtureLayer(48)
+    saved(x)
+    layer.load_state_dict(saved.state_dict())
+    torch.testing.assert_close(layer(x), saved(x))
+    assert layer.to_mixture().covariance == "full"

@@ -32,6 +32,15 @@ def number(value: float, like: Tensor) -> Tensor:
     return _made(_steps, 1, like, value, 0, 1, torch.float64)
 
 
+def indices(places: tuple[int, ...], like: Tensor) -> Tensor:
+    """The ``places`` on the device of ``like``, uploaded once. Do not write to it."""
+    return _made(_listed, len(places), like, places)
+
+
+def _listed(places: tuple[int, ...], device: torch.device) -> Tensor:
+    return torch.tensor(places, dtype=torch.int64, device=device)
+
+
 def _eye(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=dtype, device=device)
 
@@ -41,11 +50,16 @@ def _steps(start: float, step: float, count: int, dtype: torch.dtype, on: torch.
 
 
 def _made(make: Callable[..., Tensor], cells: int, like: Tensor, *arguments: object) -> Tensor:
-    if torch.compiler.is_compiling() or type(like) is not Tensor or cells > MOST_CELLS:
+    if torch.compiler.is_compiling() or cells > MOST_CELLS or _is_abstract(like):
         return make(*arguments, like.device)
     if torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
         return make(*arguments, like.device)
     return _kept(make, *arguments, like.device)
+
+
+def _is_abstract(like: Tensor) -> bool:
+    """Whether it may be a tracer's tensor, whose constants must not outlive the trace."""
+    return type(like) is not Tensor and type(like).__module__.startswith("torch.")
 
 
 @functools.lru_cache(256)

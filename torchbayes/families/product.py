@@ -8,10 +8,15 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import constants
 from torchbayes.core.records import Record
 from torchbayes.families.base import Family
 from torchbayes.families.components import Components, Observation
 from torchbayes.families.summary import Summary
+
+
+def _select(values: Tensor, places: Sequence[int], dim: int) -> Tensor:
+    return values.index_select(dim, constants.indices(tuple(places), values))
 
 
 class Blocks(Record):
@@ -31,14 +36,17 @@ class Blocks(Record):
         """Each block with its columns of ``x`` (..., D)."""
         if any(isinstance(column, str) for own in self.columns for column in own):
             raise ValueError("This Product names its columns; fit it to a data frame first.")
-        return [(block, x[..., own]) for block, own in zip(self.blocks, self.columns, strict=True)]
+        return [
+            (block, _select(x, own, -1))
+            for block, own in zip(self.blocks, self.columns, strict=True)
+        ]
 
     def joined(self, parts: Sequence[Tensor], dim: int = -1) -> Tensor:
         """The blocks' values, with their columns back in order."""
         whole, listed = torch.cat(list(parts), dim), [c for own in self.columns for c in own]
         if any(isinstance(column, str) for column in listed):
             return whole
-        return whole.index_select(dim, torch.tensor(listed, device=whole.device).argsort())
+        return _select(whole, sorted(range(len(listed)), key=listed.__getitem__), dim)
 
     def joined_moments(self) -> tuple[Tensor, Tensor]:
         means, covariances = zip(*(block.moments() for block in self.blocks), strict=True)

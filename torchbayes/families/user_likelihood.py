@@ -46,6 +46,15 @@ def as_values(given: Distribution) -> dict[str, Any] | None:
     return {"distribution": kind.__name__, **{name: getattr(given, name) for name in names}}
 
 
+def _device_of(law: Distribution) -> torch.device:
+    for value in vars(law).values():
+        if isinstance(value, Tensor):
+            return value.device
+        if isinstance(value, Distribution):
+            return _device_of(value)
+    return torch.device("cpu")
+
+
 @contextlib.contextmanager
 def _unvalidated() -> Iterator[None]:
     """A proposal may leave a parameter's range; it is then to be rejected, and not to raise."""
@@ -113,13 +122,19 @@ class Program:
         return flat.nan_to_num(0.0, 40.0, -40.0).to(generator.device)  # a draw may underflow
 
     def parameters(self, theta: Tensor) -> Parameters:
-        return Parameters.unchecked(**{name: self.maps[name](u) for name, u in self._split(theta)})
+        values = {
+            name: self.maps[name](free.to(_device_of(self.prior[name]))).to(theta.device)
+            for name, free in self._split(theta)
+        }
+        return Parameters.unchecked(**values)
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """The log density (...) of unconstrained parameters (..., P)."""
         terms = []
         for name, free in self._split(theta):
-            law, value = self.prior[name], self.maps[name](free)
+            # The prior's own tensors stay where the user made them.
+            law, free = self.prior[name], free.to(_device_of(self.prior[name]))
+            value = self.maps[name](free)
             inside = law.support.check(value).reshape(*theta.shape[:-1], -1).all(-1)  # type: ignore[union-attr]
             safe = torch.where(
                 inside.view(inside.shape + (1,) * (free.ndim - inside.ndim)), free, 0.0
@@ -129,7 +144,7 @@ class Program:
                 terms.append(
                     term.reshape(*inside.shape, -1).sum(-1).masked_fill(~inside, -torch.inf)
                 )
-        return sum(terms[1:], terms[0])
+        return torch.stack([term.to(theta.device) for term in terms]).sum(0)
 
     def log_likelihood(self, theta: Tensor, x: Tensor) -> Tensor:
         return log_likelihood(self.likelihood, self.parameters(theta), x)

@@ -78,7 +78,7 @@ def words(column: Column) -> list[str | None]:
     """Each cell as a level, or None where it is missing."""
     if len(column.unreadable) == 0:
         return [None if np.isnan(value) else level_key(value) for value in column.values.tolist()]
-    if column.declared:
+    if column.declared not in (None, "number"):
         return [str(cell) if cell else None for cell in column.cells]
     texts = [" ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in column.cells]
     gaps = _spellings_of_missing(set(texts))

@@ -163,6 +163,9 @@ def _of_lines(
         shorter = [column_cells[:-1] for column_cells in found.columns]
         columns = [Column.of_text(*parts) for parts in zip(names, shorter, marks, strict=True)]
     columns = [scales.with_numbered_points(column, notes) for column in columns]
+    for index, unit in units.items():  # an amount is no code or key, whatever its values
+        if unit and index < len(columns):
+            columns[index] = dataclasses.replace(columns[index], declared="number")
     return Sheet(columns, found.names is not None, "Line", found.lines, notes)
 
 

@@ -76,7 +76,12 @@ class StudentTDPMixture(VariationalMixture):
         return Searching(
             choice,
             Settings(
-                partition, True, MOST_CLUSTERS, minibatch=MINIBATCH, singleton_odds=SINGLETON_ODDS
+                partition,
+                True,
+                MOST_CLUSTERS,
+                minibatch=MINIBATCH,
+                singleton_odds=SINGLETON_ODDS,
+                least_rows=data.n_features + 1,  # which a scale matrix needs
             ),
         )
 

@@ -42,11 +42,16 @@ def convergence(history: list[Monitored]) -> dict[str, float]:
     return scalars
 
 
+def as_code(text: str) -> str:
+    """Markdown that shows the text as it is."""
+    return "\n".join(f"    {line}" for line in text.splitlines())
+
+
 def describe(
     writer: Any, summary: str, options: dict[str, Any], last: dict[str, float], step: int
 ) -> None:
     """The summary as text, and the options with the ``last`` values under HParams."""
-    writer.add_text("summary", "\n".join(f"    {line}" for line in summary.splitlines()), step)
+    writer.add_text("summary", as_code(summary), step)
     plain = {
         name: v if isinstance(v, int | float | str) else str(v)[:100] for name, v in options.items()
     }

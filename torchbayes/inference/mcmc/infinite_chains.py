@@ -59,6 +59,8 @@ class Options(NamedTuple):
 
 
 class InfiniteChains(Chains[Chain]):
+    method: str
+
     def __init__(self, setup: ChainSetup, options: Options) -> None:
         super().__init__(setup.choice.data)
         self.setup, self.options, self.method = setup, options, options.method

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, TypedDict, TypeVar
+from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -35,6 +35,8 @@ class SamplingState(Schedule):
     buffers: dict[str, TraceBuffer]
     sweeps: int
     kept: int
+    #: The kind of sweep, where the chains chose one. Format 2 did not store it.
+    method: NotRequired[str | None]
 
 
 class SampledFit(Fit, total=False):
@@ -49,6 +51,9 @@ class Chains(Generic[C]):
     """A Markov kernel over states of type C, set up for one data set."""
 
     resumable = True
+
+    #: The kind of sweep, for chains that have several. A resumed run keeps its own.
+    method: str | None = None
 
     def __init__(self, data: Data) -> None:
         self.data = data
@@ -95,7 +100,14 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
             name: TraceBuffer.empty(example, draws, most)
             for name, (example, most) in self._planned(chain, draws).items()
         }
-        return {"chain": chain, "buffers": buffers, "sweeps": 0, "kept": 0, **self.schedule}
+        return {
+            "chain": chain,
+            "buffers": buffers,
+            "sweeps": 0,
+            "kept": 0,
+            "method": self.chains.method,
+            **self.schedule,
+        }
 
     def lengthened(self, state: SamplingState, more: int) -> SamplingState:
         """A finished run with room for ``more`` draws."""
@@ -107,6 +119,7 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
         return {**state, "buffers": buffers, "draws": total}
 
     def step(self, state: SamplingState, generator: Generator) -> tuple[SamplingState, Monitored]:
+        self.chains.method = state.get("method") or self.chains.method
         warming = state["sweeps"] < state["warmup"]
         chain, monitored = self.chains.sweep(state["chain"], warming, generator)
         state = {**state, "chain": chain, "sweeps": state["sweeps"] + 1}

@@ -51,7 +51,8 @@ def reported(prior: Family, statistics: Summary, settings: Settings) -> Variatio
     statistics, notes, partition = statistics.compact(), [], settings.partition
     if statistics.count.shape[1] >= settings.max_clusters > 1:
         notes.append(
-            f"The fit reached max_clusters={settings.max_clusters}; raise it to allow more."
+            f"The fit reached max_clusters={settings.max_clusters}, so clusters may have been "
+            f"joined. SVDPMixture(max_clusters={2 * settings.max_clusters}) allows more."
         )
     process = partition.replace(alpha=partition.concentration(statistics.count))
     return {"prior": prior, "statistics": statistics, "process": process, "notes": notes}
@@ -100,6 +101,8 @@ class Searching(Algorithm[SearchState]):
     def finish(self, state: SearchState, generator: Generator) -> VariationalFit:
         found = state["search"].posterior
         found = found.replace(statistics=merges.pruned(found.statistics))
+        if self.settings.least_rows:
+            found = svdp.without_strays(found, self.rows, self.settings)
         if self.least > 1:
             found = svdp.subdivided(found, self.pool, self.least, self.settings, generator)
         statistics = found.statistics.scaled(self.choice.copies[:, None])

@@ -44,6 +44,8 @@ class Settings:
     decay: float = 1.0
     minibatch: int | None = None
     singleton_odds: float = SINGLETON_ODDS
+    #: In the end, components with fewer rows than this are dissolved.
+    least_rows: float = 0.0
 
     def penalty(self, count: Tensor) -> Tensor:
         """Nats taken off the bound for clusters of these sizes."""

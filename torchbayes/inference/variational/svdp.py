@@ -75,6 +75,20 @@ def subdivided(
     return state
 
 
+def without_strays(state: Posterior, rows: Rows, settings: Settings) -> Posterior:
+    """Give the rows of components that are both tiny and slight to the others."""
+    count = state.statistics.count
+    limit = (merges.LIGHT_SHARE * count.sum(-1, keepdim=True)).clamp(max=settings.least_rows)
+    is_stray = (count > 0) & (count < limit) & (count < count.amax(-1, keepdim=True))
+    if not is_stray.any():
+        return state
+    rest = unscored(state.prior, state.statistics.scaled((~is_stray).double()))
+    refitted = passes(rest, rows, settings, *search.PASSES)
+    return refitted.replace(statistics=merges.pruned(refitted.statistics)).where(
+        is_stray.any(-1), state
+    )
+
+
 def init(
     rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> search.Search:

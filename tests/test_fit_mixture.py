@@ -1,0 +1,133 @@
+"""The differentiable fits, against finite differences and under PyTorch's transforms."""
+
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+from support import three
+from torch.autograd import gradcheck
+
+import torchbayes as tb
+from torchbayes.nn import fit_mixture, fit_student_t
+
+COVARIANCES = ["full", "diag", "tied", "spherical"]
+
+
+def overlapping(*batch):
+    torch.manual_seed(0)
+    return torch.randn(*batch, 12, 2).double() + 3.5 * (torch.arange(12) % 2)[:, None]
+
+
+def outputs(fit):
+    query = torch.ones(1, fit.means.shape[-1]).to(fit.means)
+    parts = fit.weights, fit.means, fit.covariances, fit.elbo, fit.log_prob(query)
+    return torch.cat([part.flatten() for part in (*parts, fit.responsibilities[..., 0, :])])
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(("steps", "alpha"), [(3, None), (None, None), (3, 1.0), (None, 1.0)])
+def test_gradients_of_rows_and_weights(covariance, steps, alpha):
+    def result(x, weights):
+        options = dict(covariance=covariance, steps=steps, alpha=alpha)
+        return outputs(fit_mixture(x, 2, sample_weight=weights, **options))
+
+    given = overlapping().requires_grad_(), torch.linspace(0.5, 2, 12).double().requires_grad_()
+    assert gradcheck(result, given, fast_mode=True)
+
+
+@pytest.mark.parametrize("steps", [3, None])
+def test_gradients_of_the_prior(steps):
+    def result(mean, kappa, scale):
+        prior = tb.NormalWishart(mean, kappa, 4.0, torch.diag_embed(scale))
+        return outputs(fit_mixture(overlapping(2), 2, prior=prior, steps=steps))
+
+    given = torch.ones(2), torch.tensor(0.1), torch.tensor([2.0, 3.0])
+    assert gradcheck(result, [value.double().requires_grad_() for value in given], fast_mode=True)
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize("dim", [2, 40])
+def test_it_finds_clusters_and_each_step_raises_the_bound(covariance, dim):
+    x, y = three(300, dim)
+    fit = fit_mixture(x, 3, covariance=covariance)
+    assert adjusted_rand_score(y, fit.predict_proba(x).argmax(-1)) == 1
+    if covariance != "tied":  # whose covariance is a point estimate
+        bounds = [fit_mixture(x.double(), 5, covariance=covariance, steps=n).elbo for n in range(5)]
+        assert (torch.stack(bounds).diff() > -1e-8).all()
+
+
+def test_one_component_has_the_exact_evidence_and_predictive():
+    x, prior = overlapping(), tb.NormalWishart([0.0, 0.0], 0.1, 4.0, 2.0)
+    fit, statistics = fit_mixture(x, 1, prior=prior), prior.statistics(x)
+    torch.testing.assert_close(fit.elbo, prior.log_marginal(statistics))
+    torch.testing.assert_close(fit.log_prob(x), prior.posterior(statistics).log_predictive(x))
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(("steps", "alpha"), [(4, None), (4, 1.0), (None, 1.0)])
+def test_empty_and_duplicated_components_stay_finite(covariance, steps, alpha):
+    x = torch.tensor([[0.0, 1.0], [5.0, 1.0]]).repeat(4, 1).requires_grad_()
+    values = outputs(fit_mixture(x, 6, covariance=covariance, steps=steps, alpha=alpha))
+    values.sum().backward()
+    assert values.isfinite().all()
+    assert x.grad.isfinite().all()
+
+
+def test_labels_pin_rows_and_name_components():
+    x, y = three()
+    labels = torch.where(torch.arange(len(y)) < 15, 2 - y, -1)
+    assert torch.equal(fit_mixture(x, 3, labels=labels).responsibilities.argmax(-1), 2 - y)
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        fit_mixture(x, 2, labels=labels)
+
+
+def test_padding_and_the_batch_change_nothing():
+    x = overlapping(3)
+    padded = torch.cat([x, torch.full((3, 5, 2), torch.nan)], 1)
+    fit = fit_mixture(padded, 2, sample_weight=torch.arange(17) < 12)
+    torch.testing.assert_close(fit.means[1], fit_mixture(x[1], 2).means)
+
+
+def loss(x, covariance="full"):
+    return fit_mixture(x, 2, steps=2, alpha=1.0, covariance=covariance).log_prob(x).sum()
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_unrolled_under_transforms(covariance):
+    def own(x):
+        return loss(x, covariance)
+
+    x = overlapping(3).requires_grad_()
+    expected = torch.autograd.grad(own(x), x)[0]
+    torch.testing.assert_close(torch.func.vmap(torch.func.grad(own))(x.detach()), expected)
+    compiled = torch.compile(own, fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(torch.autograd.grad(compiled(x), x)[0], expected)
+    with torch.autocast("cpu"):
+        mixed = own(x.float())
+    torch.testing.assert_close(mixed, own(x.float()))
+
+
+def test_the_student_fit_under_transforms():
+    def pooled(rows):
+        return fit_student_t(rows, df=4).loc.sum()
+
+    x = overlapping(3).requires_grad_()
+    expected = torch.autograd.grad(pooled(x), x)[0]
+    torch.testing.assert_close(torch.func.grad(pooled)(x.detach()), expected)
+    torch.testing.assert_close(torch.func.vmap(torch.func.grad(pooled))(x.detach()), expected)
+
+
+def test_a_plain_fit_names_the_differentiable_one():
+    with pytest.warns(tb.FitWarning, match="fit_mixture"):
+        tb.SVDPMixture(seed=0).fit(three()[0].requires_grad_())
+
+
+def test_the_gradient_of_statistics_at_no_weight():
+    x, prior = overlapping(), tb.NormalWishart([0.0, 0.0], 0.1, 5.0, 1.0)
+
+    def score(weights):
+        return prior.posterior(prior.statistics(x, weights)).log_predictive(x[:5]).sum()
+
+    weights, step = torch.zeros(12).double().requires_grad_(), 1e-8 * torch.eye(12).double()[1]
+    expected = (score(step) - score(0 * step)) / 1e-8
+    found = torch.autograd.grad(score(weights), weights)[0][1]
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)

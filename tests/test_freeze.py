@@ -1,0 +1,81 @@
+"""Frozen models under compile, export, vmap and ONNX; and batches of unequal data sets."""
+
+import functools
+
+import onnxruntime
+import pandas as pd
+import pytest
+import torch
+from support import DENSITIES, MIXTURES, three
+
+import torchbayes as tb
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
+KINDS = [*MIXTURES, "table", "wide table", "embeddings", "edited", "layer"]
+
+
+@functools.cache
+def fitted(kind):
+    """A model, its rows, and their log densities and labels."""
+    x = three(150, {"embeddings": 64, "wide table": 50}.get(kind, 4))[0].float()
+    if kind == "layer":
+        model = tb.nn.DPMixtureLayer(4, max_clusters=8, seed=0)
+        density, responsibilities = model(x)
+        return model, x, density, responsibilities.argmax(1)
+    if kind == "wide table":
+        x[:, 0] *= 1e4
+    model = MIXTURES.get(kind, DENSITIES["clustering"])().fit(x)
+    model = model.split(0, 2).merge(1, 2) if kind == "edited" else model
+    return model, x, model.log_prob(x), model.predict(x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_frozen_model_gives_the_models_answers_in_float32(kind):
+    model, x, density, labels = fitted(kind)
+    frozen = model.freeze()
+    assert torch.float64 not in {buffer.dtype for buffer in frozen.buffers()}
+    torch.testing.assert_close(frozen(x)[0], density, rtol=1e-4, atol=1e-3)
+    assert torch.equal(frozen(x)[1].argmax(1), labels)
+    torch.testing.assert_close(torch.func.vmap(frozen)(x[:, None])[1][:, 0], frozen(x)[1])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["svdp", "embeddings", "edited", "layer"])
+def test_it_compiles_exports_and_runs_in_onnxruntime(kind, tmp_path):
+    model, x, *_ = fitted(kind)
+    frozen, shapes = model.freeze().eval(), [{0: torch.export.Dim("rows")}]
+    expected = frozen(x)
+    torch.testing.assert_close(
+        torch.compile(frozen, fullgraph=True, backend="aot_eager")(x), expected
+    )
+    exported = torch.export.export(frozen, (x[:7],), dynamic_shapes=shapes)
+    torch.testing.assert_close(exported.module()(x), expected)
+    torch.onnx.export(exported, f=tmp_path / "model.onnx", verbose=False)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    found = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+    torch.testing.assert_close(tuple(map(torch.tensor, found)), expected, rtol=1e-4, atol=1e-3)
+
+
+def test_categories_cannot_be_frozen():
+    frame = pd.DataFrame({"a": three()[0][:, 0], "b": ["p", "q", "r"] * 50})
+    with pytest.raises(ValueError, match="to_sql"):
+        tb.Clustering(resamples=0).fit(frame).freeze()
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_a_list_is_a_batch_whose_members_can_be_taken_out(name):
+    sets = [three(size, seed=size)[0] for size in (90, 150, 120)]
+    model = DENSITIES[name]().fit(sets)
+    densities = model.log_prob(sets)
+    assert [len(values) for values in densities] == [90, 150, 120]
+    torch.testing.assert_close(model[2].log_prob(sets[2]), densities[2])
+    if name in ("clustering", "svdp", "gaussian", "student"):
+        alone = DENSITIES[name]().fit(sets[0])
+        torch.testing.assert_close(alone.log_prob(sets[0]), densities[0], rtol=0.02, atol=0.02)
+
+
+def test_each_member_may_have_its_own_number_of_clusters():
+    sets = [three(size)[0] for size in (90, 150)]
+    model = tb.Clustering(n_clusters=torch.tensor([2, 4]), resamples=0).fit(sets)
+    assert model.n_clusters.tolist() == [2, 4]
+    assert int(model[1].n_clusters) == 4

@@ -1,0 +1,176 @@
+"""A callback that clusters a submodule's output during validation."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from torchbayes.clustering.model import Clustering
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.core import checks, ranks
+from torchbayes.report import dashboard
+
+#: The verdict as a number, since a curve needs one.
+VERDICT_LEVELS = {"none": 0.0, "weak": 1.0, "clear": 2.0}
+
+
+class ClusterMonitor(pl.Callback):
+    """Logs the clusters in a submodule's output at each validation, and leaves training as it was.
+
+    Under ``clusters/<module>/`` it logs ``n_clusters``, ``verdict`` (0 none, 1 weak, 2 clear),
+    ``stability``, ``ari`` if the batches hold labels, and ``change``, which is 1 minus the adjusted
+    Rand index with the last look at the same rows. TensorBoard also gets a map, the summary and the
+    projector. Labels are a batch's second item, or its "label", "labels", "y" or "target". The
+    first validation loader is watched, and should not be shuffled.
+
+    Args:
+        module: the submodule's name, as in ``named_modules()``.
+        every_n_epochs: the epochs between two looks.
+        max_rows: the most rows to keep, over all ranks. The first ones are kept.
+
+    Attributes:
+        clustering: the latest ``Clustering``, on rank 0; None before the first look.
+
+    Example:
+        >>> from torchbayes.lightning import ClusterMonitor
+        >>> ClusterMonitor("encoder", every_n_epochs=5).module
+        'encoder'
+    """
+
+    def __init__(self, module: str, *, every_n_epochs: int = 1, max_rows: int = 4096) -> None:
+        if not isinstance(module, str):
+            raise TypeError('module must be the name of a submodule, such as "encoder".')
+        self.module = module
+        self.every_n_epochs = checks.whole("every_n_epochs", every_n_epochs)
+        self.max_rows = checks.whole("max_rows", max_rows)
+        self.clustering: Clustering | None = None
+        self._hook: RemovableHandle | None = None
+        self._output: Tensor | None = None
+        self._rows: list[Tensor] = []
+        self._classes: list[Tensor] = []
+        self._last_labels: Tensor | None = None
+
+    @property
+    def state_key(self) -> str:
+        """Tells apart the monitors of different submodules."""
+        return f"ClusterMonitor[{self.module}]"
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        """Check the submodule's name before any training is spent."""
+        if self.module not in dict(pl_module.named_modules()):
+            names = ", ".join(name for name, _ in pl_module.named_children())
+            raise ValueError(f"There is no submodule {self.module!r}; choose among {names}.")
+
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Begin to watch, if a look is due."""
+        self._rows, self._classes = [], []
+        is_due = (trainer.current_epoch + 1) % self.every_n_epochs == 0
+        if not trainer.sanity_checking and (is_due or trainer.state.fn != "fit"):
+            self._hook = pl_module.get_submodule(self.module).register_forward_hook(self._keep)
+
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        """Keep the batch's rows, while there is room."""
+        output, self._output = self._output, None
+        room = -(-self.max_rows // trainer.world_size) - sum(map(len, self._rows))
+        if output is not None and dataloader_idx == 0 and room > 0:
+            self._rows.append(output[:room].clone())
+            self._classes.append(_classes_of(batch, len(output))[:room].to(output.device))
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Cluster the rows of all ranks, and log the result from the first."""
+        if self._hook is None:
+            return
+        self._stop_watching()
+        shares = [
+            (rows.cpu(), known.cpu()) for rows, known in zip(self._rows, self._classes, strict=True)
+        ]
+        self._rows, self._classes = [], []
+        if trainer.world_size > 1:
+            shares = [part for own in ranks.exchange(shares) for part in own]
+        if not trainer.is_global_zero:
+            return
+        if not shares:
+            checks.warn(f"Validation did not call {self.module!r}, so there is nothing to cluster.")
+            return
+        rows, classes = (torch.cat(parts)[: self.max_rows] for parts in zip(*shares, strict=True))
+        if not rows.isfinite().all():
+            checks.warn(
+                f"The output of {self.module!r} holds NaN or infinity, so it has no clusters."
+            )
+            return
+        self._look(trainer, rows, classes)
+
+    def on_exception(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException
+    ) -> None:
+        """Leave no hook on the user's module."""
+        self._stop_watching()
+
+    def _stop_watching(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+        self._hook = None
+
+    def _keep(self, module: nn.Module, arguments: object, output: Any) -> None:
+        """The first call in a batch counts, and the first tensor of several."""
+        while isinstance(output, tuple | list | dict):
+            output = next(iter(output.values() if isinstance(output, dict) else output))
+        if self._output is None:
+            self._output = output.detach().reshape(len(output), -1).to(torch.float32, copy=True)
+
+    def _look(self, trainer: pl.Trainer, rows: Tensor, classes: Tensor) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", checks.FitWarning)  # early codes are often degenerate
+            model = self.clustering = Clustering(seed=0).fit(rows, previous=self.clustering)
+        labels = model.predict(rows)
+        values = {
+            "n_clusters": float(model.n_clusters),
+            "verdict": VERDICT_LEVELS[model.verdict],
+            "stability": float(model.stability @ model.weights),
+        }
+        if (classes >= 0).any():
+            values["ari"] = _agreement(labels[classes >= 0], classes[classes >= 0])
+        if self._last_labels is not None and len(self._last_labels) == len(labels):
+            values["change"] = 1 - _agreement(labels, self._last_labels)
+        self._last_labels = labels
+        prefix, step = f"clusters/{self.module}", trainer.global_step
+        for logger in trainer.loggers:
+            logger.log_metrics({f"{prefix}/{name}": value for name, value in values.items()}, step)
+            if (writer := dashboard.writer_of(logger)) is not None:
+                writer.add_figure(f"{prefix}/map", model.plot(rows), step)
+                writer.add_text(f"{prefix}/summary", dashboard.as_code(model.summary()), step)
+                metadata = torch.stack([labels, classes], 1).tolist()
+                header = ["cluster", "label"]
+                writer.add_embedding(rows, metadata, None, step, self.module or "output", header)
+
+
+def _classes_of(batch: Any, size: int) -> Tensor:
+    """The batch's integer labels (size,), or -1 for each row."""
+    given = None
+    if isinstance(batch, dict):
+        given = next(
+            (batch[key] for key in ("label", "labels", "y", "target") if key in batch), None
+        )
+    elif isinstance(batch, tuple | list) and len(batch) > 1:
+        given = batch[1]
+    if isinstance(given, Tensor) and given.numel() == size and not given.is_floating_point():
+        return given.reshape(size).long()
+    return torch.full((size,), -1)
+
+
+def _agreement(first: Tensor, second: Tensor) -> float:
+    one, other = (labels.unique(return_inverse=True)[1].numpy() for labels in (first, second))
+    return float(partitions.agreements([one], [other])[0, 0])
