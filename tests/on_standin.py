@@ -51,7 +51,8 @@ def test_every_model_gives_the_tensor_paths_result(name):
         assert {buffer.device for buffer in model.buffers() if buffer.is_floating_point()} == {
             DEVICE
         }
-        assert model.summary() == expected.summary()
+        # Off the CPU, EM looks for convergence less often, and so counts other iterations.
+        assert model.summary().splitlines()[1:] == expected.summary().splitlines()[1:]
         if name in DENSITIES:
             found = model.log_prob(given[0].to(DEVICE))
             torch.testing.assert_close(found.cpu(), expected.log_prob(given[0]))
@@ -96,7 +97,7 @@ def test_a_frame_goes_to_the_models_device():
     with device():
         model = tb.Clustering(seed=0).to(DEVICE).fit(mixed_frame())
         assert model.weights.device == DEVICE
-        assert model.describe()["size"].tolist() == [30, 30, 30]
+        assert model.describe()["size"].tolist() == sorted(np.bincount(three(90)[1]))[::-1]
 
 
 def test_a_step_on_a_mixed_table_uploads_nothing():
@@ -151,7 +152,7 @@ def test_the_callback():
     network, monitor = torch.nn.Sequential(torch.nn.Identity()), ClusterMonitor("0")
     with device():
         monitor.on_validation_start(Trainer, network)
-        batch = network(x.to(DEVICE)), y.to(DEVICE)
+        batch = network(x.to(DEVICE)), torch.as_tensor(y).to(DEVICE)
         monitor.on_validation_batch_end(Trainer, network, None, batch, 0)
         monitor.on_validation_epoch_end(Trainer, network)
     assert int(monitor.clustering.n_clusters) == 3

@@ -97,7 +97,7 @@ def test_a_mapped_array(tmp_path):
         ("fit --device nowhere", "--device cpu"),
         ("fit --bogus", "bogus"),
         (f"predict {PENGUINS} {PENGUINS}", "not a PyTorch file"),
-        ("group", "cluster, fit or predict"),
+        ("group", "cluster, fit, predict or compile"),
     ],
 )
 def test_a_mistake_is_one_line(words, message, tmp_path, capsys):

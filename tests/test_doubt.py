@@ -58,7 +58,7 @@ def test_sizes_and_means_are_those_of_the_labelled_rows():
 
 
 def test_exemplars_are_central_and_padded():
-    x, _ = three(60)
+    x = torch.tensor(np.random.default_rng(0).normal(size=(60, 3)) + 12 * np.eye(3).repeat(20, 0))
     model = tb.Clustering(resamples=0).fit(x)
     indices, labels = model.exemplars(x, 25), model.predict(x)
     assert (indices[:, 20:] == -1).all()

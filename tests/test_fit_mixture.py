@@ -73,7 +73,7 @@ def test_empty_and_duplicated_components_stay_finite(covariance, steps, alpha):
 
 
 def test_labels_pin_rows_and_name_components():
-    x, y = three()
+    x, y = map(torch.as_tensor, three())
     labels = torch.where(torch.arange(len(y)) < 15, 2 - y, -1)
     assert torch.equal(fit_mixture(x, 3, labels=labels).responsibilities.argmax(-1), 2 - y)
     with pytest.raises(ValueError, match="from 0 to 1"):
@@ -117,7 +117,7 @@ def test_the_student_fit_under_transforms():
 
 
 def test_a_plain_fit_names_the_differentiable_one():
-    with pytest.warns(tb.FitWarning, match="fit_mixture"):
+    with pytest.warns(UserWarning, match="fit_mixture"):
         tb.SVDPMixture(seed=0).fit(three()[0].requires_grad_())
 
 

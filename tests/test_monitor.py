@@ -36,7 +36,7 @@ class Network(pl.LightningModule):
 def train(callbacks, logger=False, **options):
     torch.manual_seed(0)
     x, y = three(240, 6)
-    data, network = TensorDataset(x.float(), y), Network()
+    data, network = TensorDataset(x.float(), torch.as_tensor(y)), Network()
     quiet = dict(enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False)
     trainer = pl.Trainer(
         accelerator="cpu", max_epochs=4, callbacks=callbacks, logger=logger, **quiet, **options
@@ -67,7 +67,10 @@ def test_two_processes_pool_their_rows():
     command = ["env", *(f"{k}={v}" for k, v in environment.items()), sys.executable, __file__]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr[-2000:]
-    assert json.loads(done.stdout.splitlines()[-1]) == [80, 80, 80]
+    assert (
+        json.loads(done.stdout.splitlines()[-1])
+        == sorted(torch.tensor(three(240, 6)[1]).bincount().tolist())[::-1]
+    )
 
 
 if __name__ == "__main__":

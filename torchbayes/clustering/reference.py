@@ -17,14 +17,15 @@ from torchbayes.clustering.encoding import Encoding, VectorEncoding
 from torchbayes.clustering.sample import Sample
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
+from torchbayes.core.special import lower_median
 
 #: The rows whose distances make up a row's isolation.
 NEIGHBOURS = 10
 #: Distances that are held at a time.
 DISTANCE_CELLS = 2**21
 #: A row is an outlier at even odds if its log isolation lies this many times as far above its
-#: cluster's median as the upper quartile does. For normal values that is 3.5 standard deviations.
-FENCE = 5.2
+#: cluster's median as the upper quartile does. For normal values that is 3 standard deviations.
+FENCE = 4.45
 #: That distance is at least this, in case a cluster's rows are all but evenly spaced.
 LEAST_SPREAD = 0.02
 #: Directions cannot be far apart, so there it is enough to be more isolated than this share of rows.
@@ -97,7 +98,7 @@ def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
     """
     is_present = ~queries.isnan()
     has_gaps = not bool(is_present.all())
-    origin = rows.nan_to_num(0.0).median(0).values if rows.is_cpu else rows.nan_to_num(0.0)[0]
+    origin = lower_median(rows[:64].nan_to_num(0.0), 0)[0]
     rows = rows.nan_to_num(0.0) - origin
     queries = (queries - origin).nan_to_num(0.0)
     count = min(NEIGHBOURS + 1, len(rows))

@@ -136,7 +136,7 @@ def _order(x: Tensor) -> Tensor:
     step = -(-x.shape[1] // ORDERING_COLUMNS)
     columns = x[:, ::step].cpu().numpy().T
     cell_ranks = np.stack([np.searchsorted(np.sort(column), column) for column in columns], 1)
-    counters = torch.from_numpy(cell_ranks) + (torch.arange(1, len(columns) + 1) << 32)
+    counters = torch.from_numpy(cell_ranks + (np.arange(1, len(columns) + 1) << 32))
     keys = draws.scramble(draws.scramble(counters).sum(1)).numpy()
     if len(np.unique(keys)) == len(keys):
         return torch.from_numpy(keys.argsort()).to(x.device)

@@ -92,13 +92,15 @@ def matched(x: Any, columns: Sequence[str] | None) -> Any:
     """A table's ``columns`` in that order; other input is taken by position."""
     x = frames.as_pandas(x)
     names = column_names(x)
+    if names is None and columns is not None and frames.is_frame(x):
+        names = [str(name) for name in x.columns]
     if names is None:
         return x
     if columns is None:  # the fitted columns were known by their positions
         is_reordered = set(x.columns) == set(range(len(names)))
         return x[list(range(len(names)))] if is_reordered else x
     absent = [name for name in columns if name not in names]
-    if absent and not any(isinstance(name, str) for name in x.columns):
+    if absent and not all(isinstance(name, str) for name in x.columns):
         return x
     if absent:
         raise ValueError(f"The model was fitted on columns {absent}, which are not among {names}.")

@@ -124,6 +124,8 @@ def _separator(text: str) -> str:
         held = (any(mark in c[:-1] and not is_number(c) for c in cells) for cells in samples[" "])
         if all(held):
             scores.pop(" ", None)
+    if " " in scores and _is_prose(samples[" "]):
+        return "\0"
     best = max(scores, key=scores.__getitem__, default=",")
     if (
         best == ","
@@ -135,3 +137,11 @@ def _separator(text: str) -> str:
             "--separator , or --separator none"
         )
     return best
+
+
+def _is_prose(sample: list[list[str]]) -> bool:
+    """Whether lines that spaces would part are sentences: mostly words, under a heading of fewer."""
+    cells = [cell for line in sample[1:] for cell in line]
+    is_plain = not any(mark in "".join(sample[0]) for mark in "\t;,|")
+    has_short_heading = len(sample[0]) == 1 and len(cells) > 3 * len(sample)
+    return is_plain and has_short_heading and 4 * sum(map(is_number, cells)) < len(cells)

@@ -22,6 +22,8 @@ from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 #: The change in responsibilities at which a fit has converged, for float64 rows and for others.
 DOUBLE_TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
+#: Each row adds this share of its columns' variances, so that equal rows have a covariance.
+FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -204,7 +206,9 @@ def _prior(
     """The prior as (S, 1)."""
     if checked_prior(given) is None or given is None:
         means, variances = differentiable.column_moments(rows, weights)
-        columns = ColumnStatistics.unchecked(centre=means, variance=variances, rounding=0 * means)
+        columns = ColumnStatistics.unchecked(
+            centre=means, variance=variances, rounding=FLOOR * variances
+        )
         return default_prior(columns, checked_covariance(covariance))
     prior = given.for_columns(None, rows.shape[-1])
     own_batch = prior.mean.shape[:-1]

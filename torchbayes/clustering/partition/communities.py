@@ -11,6 +11,10 @@ from torchbayes.clustering.partition.labels import Array
 
 #: From communities of a few neighbourhoods each, down to those that hardly any edge joins.
 RESOLUTIONS = np.geomspace(8, 0.02, 18)
+#: Communities are a level of the structure if they cut under this share of the edges.
+TRUE_LEVEL_CUT = 0.25
+#: While they do, the resolution is doubled up to so many times.
+FURTHER_DOUBLINGS = 3
 #: The sweep can leap from many communities to one, so its last merges are offered one by one.
 LAST_MERGES = 4
 #: Groups that no edge joins are merged as if this faint one did, so the smallest go first.
@@ -39,6 +43,16 @@ def sweep(graph: Graph, resolutions: Array = RESOLUTIONS) -> list[Array]:
             levels.append(_move_nodes(graph, resolution, groups[cells]))
         previous = groups
     return levels
+
+
+def finer_levels(graph: Graph, finest: Array) -> list[Array]:
+    """Partitions beyond the sweep's ``finest``, for as long as their communities lie apart."""
+    levels = [finest]
+    for resolution in RESOLUTIONS[0] * 2.0 ** np.arange(1, FURTHER_DOUBLINGS + 1):
+        if graph.cut(levels[-1]) >= TRUE_LEVEL_CUT:
+            break
+        levels.append(_louvain(graph, resolution))
+    return [labels for labels in levels[1:] if graph.cut(labels) < TRUE_LEVEL_CUT]
 
 
 def candidates(graph: Graph, levels: list[Array]) -> list[Array]:

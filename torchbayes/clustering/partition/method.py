@@ -33,12 +33,13 @@ MOST_POINT_MASSES = 4
 LEVEL_RATIO = 1.3
 #: and their adjusted Rand index is below this.
 LEVEL_AGREEMENT = 0.9
-#: The finest communities are a level of their own if they cut under this share of the edges.
-TRUE_LEVEL_CUT = 0.25
 #: The share of the points in a resample.
 RESAMPLE_SHARE = 0.8
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
 APART_CUT_RATIO = 0.75
+#: Evidence against one population that chance hardly ever gives, and that it never does.
+FAIR_EVIDENCE = 1.3
+STRONG_EVIDENCE = 3.0
 #: What each further peak of a visible density adds to the evidence against one population.
 PEAK_EVIDENCE = 0.25
 
@@ -141,7 +142,7 @@ def _survey(points: Points, classes: Array, device: torch.device) -> Scene:
 
 
 def _finish(scene: Scene, labels: Array, wishes: Wishes, is_clustered: bool) -> Array:
-    """The chosen candidate, with any known classes imposed and with better borders."""
+    """The chosen candidate, with any known classes imposed, or else with rare clusters set free."""
     if (scene.classes >= 0).any():
         labels = guidance.impose(scene.values, labels, scene.classes)
         if scene.landscape is not None or not labels.any():
@@ -149,13 +150,8 @@ def _finish(scene: Scene, labels: Array, wishes: Wishes, is_clustered: bool) -> 
         return scene.refine(labels, wishes.least_size, scene.classes)
     if not is_clustered or scene.landscape is not None or scene.table is not None:
         return labels
-    if wishes.fewest == wishes.most:  # such candidates were refined before they were ranked
-        return labels
     freed = communities.free_islands(scene.graph, labels, scene.levels[-1], wishes.least_size)
-    labels = freed if partitions.count(freed) <= wishes.most else labels
-    return (
-        scene.refine(labels, wishes.least_size) if scene.has_own_axes and labels.any() else labels
-    )
+    return freed if partitions.count(freed) <= wishes.most else labels
 
 
 def _other_levels(labels: Array, ranking: Ranking, graph: Graph) -> list[Array]:
@@ -172,7 +168,11 @@ def _other_levels(labels: Array, ranking: Ranking, graph: Graph) -> list[Array]:
     # Between two true levels lie many that are partly split, and they can crowd out the finer one.
     finest = max(ranking.candidates, key=partitions.count)
     is_offered = any(level is finest for level in levels)
-    if len(levels) > ALTERNATIVES and not is_offered and graph.cut(finest) < TRUE_LEVEL_CUT:
+    if (
+        len(levels) > ALTERNATIVES
+        and not is_offered
+        and graph.cut(finest) < communities.TRUE_LEVEL_CUT
+    ):
         finest_other = max(map(partitions.count, levels[:-1]))
         if partitions.count(finest) > LEVEL_RATIO * finest_other:
             levels[-1] = finest
@@ -195,7 +195,10 @@ def _structure(scene: Scene, labels: Array, comparison: Comparison) -> str:
     if comparison.evidence <= 1 or not labels.any():
         return "none"
     slices_cut = comparison.cuts(scene.graph.coarseness(labels))
-    return "apart" if scene.graph.cut(labels) < APART_CUT_RATIO * slices_cut else "touching"
+    is_apart = scene.graph.cut(labels) < APART_CUT_RATIO * slices_cut
+    if scene.landscape is not None:  # in a plane even slices cut few edges, so the ratio is noisy
+        is_apart = is_apart or comparison.evidence > STRONG_EVIDENCE
+    return "apart" if is_apart and comparison.evidence > FAIR_EVIDENCE else "touching"
 
 
 def _without_neighbourhoods(

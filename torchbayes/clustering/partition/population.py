@@ -100,11 +100,8 @@ def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
     columns = points.columns
     size, width = columns.shape
     if points.are_components:
-        centre, root = columns.mean(0), _root(np.cov(columns.T).reshape(width, width))
-        return [
-            points.from_columns(centre + rng.normal(size=(size, width)) @ root)
-            for _ in range(count)
-        ]
+        noises = (rng.normal(size=(size, width)) for _ in range(count))
+        return [points.from_columns(_with_moments(noise, columns)) for noise in noises]
     is_number = points.categories < 0
     quantiles = unimodal.sorted_columns(columns[:, is_number])
     wanted = _correlations(columns[:, is_number])
@@ -117,8 +114,17 @@ def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
         ):  # within a class they are independent
             levels = points.categories == category
             one[:, levels] = rng.permutation(columns[:, levels])
-        drawn.append(points.from_columns(one))
+        values = points.from_columns(one)
+        drawn.append(values if points.axes is None else _with_moments(values, points.values))
     return drawn
+
+
+def _with_moments(draw: Array, model: Array) -> Array:
+    """The draw with the means and spreads of the model's columns, which are principal components.
+
+    Chance in the spread of the first would otherwise pass for clusters.
+    """
+    return model.mean(0) + (draw - draw.mean(0)) * model.std(0) / np.maximum(draw.std(0), 1e-30)
 
 
 def _copula_draw(quantiles: Array, wanted: Array, rng: np.random.Generator) -> Array:

@@ -24,9 +24,13 @@ COMPARED_POINTS = 1000
 #: A silhouette counts as a share of the best one, unless even that is below this.
 FAINT_SILHOUETTE = 0.02
 #: The price of cutting every edge of the graph.
-CUT_COST = 1.5
+CUT_COST = 2.0
 #: Silhouettes and cuts both favour a few large clusters, so coarseness has a price too.
-COARSENESS_COST = 0.5
+COARSENESS_COST = 1.2
+#: The weight of the sweep's vote, beside the silhouette's 1.
+SWEEP_VOTE = 0.5
+#: The price of calling visible points one cluster, once they are known not to be one population.
+WHOLE_COST = 0.5
 #: Where densities are visible: the weight of the mixture's peaks against all of HDBSCAN's votes.
 PEAK_VOTE = 0.6
 #: The weight of the silhouette of its components, which are the clusters if those are compact.
@@ -42,8 +46,10 @@ MOST_MEANS = 6
 #: The price of multiplying the number of latent classes by e. Their evidence rises with every
 #: dependence among the columns, and not only with real classes.
 CLASS_COST = 0.25
-#: The best few candidates are also offered as the latent class model would redraw them.
+#: The best few candidates have their borders redrawn by a model, and are scored again.
 REFINED_CANDIDATES = 3
+#: Redrawing hardly ever moves a score by this much, so a candidate further behind is left out.
+CLOSE_SCORES = 0.15
 #: Among partitions of one size modularity decides, and the vote and silhouette count this much.
 SAME_SIZE_WEIGHT = 0.3
 #: Refined borders are kept if they cut at most this many times the edges, and this share more.
@@ -131,8 +137,7 @@ def rank(scene: Scene, wishes: Wishes) -> Ranking:
     if len(np.unique(scene.classes[is_known])) > 1:
         known = [labels[is_known] for labels in candidates]
         scores = scores + CLASS_VOTE * partitions.agreements(known, [scene.classes[is_known]])[:, 0]
-    counts = np.array([partitions.count(labels) for labels in candidates])
-    shortfall = np.maximum(wishes.fewest - counts, counts - wishes.most).clip(0)
+    shortfall = _shortfall(candidates, wishes)
     order = [i for i in np.argsort(-scores, kind="stable") if shortfall[i] == shortfall.min()]
     return Ranking([candidates[index] for index in order], scores[order])
 
@@ -148,21 +153,30 @@ def slices(scene: Scene, wishes: Wishes) -> Ranking:
 def _rank_by_graph(scene: Scene, wishes: Wishes) -> Ranking:
     graph = scene.graph
     offers = communities.candidates(graph, scene.levels) or _kmeans_candidates(scene)
+    offers += communities.finer_levels(graph, scene.levels[0])
     candidates = _allowed(scene, [*offers, *_with_wished_counts(scene, wishes)], wishes)
-    is_count_given = wishes.fewest == wishes.most
-    if is_count_given and scene.has_own_axes:
-        candidates = [
-            scene.refine(labels, wishes.least_size)
-            if partitions.count(labels) == wishes.most > 1
-            else labels
-            for labels in candidates
-        ]
-    merits = _agreement(candidates, scene.levels) + _compactness(scene, candidates)
-    cuts = np.array([graph.cut(labels) for labels in candidates])
-    coarseness = np.array([graph.coarseness(labels) for labels in candidates])
-    if is_count_given:
-        return Ranking(candidates, SAME_SIZE_WEIGHT * merits - cuts - coarseness)
-    return Ranking(candidates, merits - CUT_COST * cuts - COARSENESS_COST * coarseness)
+
+    def score(candidates: list[Array]) -> Array:
+        merits = SWEEP_VOTE * _agreement(candidates, scene.levels) + _compactness(scene, candidates)
+        cuts = np.array([graph.cut(labels) for labels in candidates])
+        coarseness = np.array([graph.coarseness(labels) for labels in candidates])
+        if wishes.fewest == wishes.most:
+            scores = SAME_SIZE_WEIGHT * merits - cuts - coarseness
+        else:
+            scores = merits - CUT_COST * cuts - COARSENESS_COST * coarseness
+        return scores - 10 * _shortfall(candidates, wishes)
+
+    scores = score(candidates)
+    if not scene.has_own_axes:
+        return Ranking(candidates, scores)
+    leaders = np.argsort(-scores, kind="stable")
+    is_close = scores[leaders] > scores.max() - CLOSE_SCORES
+    for index in leaders[is_close][:REFINED_CANDIDATES]:
+        if candidates[index].any():
+            candidates[index] = scene.refine(candidates[index], wishes.least_size)
+    scores = score(candidates)
+    scores[leaders[is_close][:REFINED_CANDIDATES]] += CLOSE_SCORES  # which keeps them in the lead
+    return Ranking(candidates, scores)
 
 
 def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
@@ -172,11 +186,10 @@ def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
     def score(candidates: list[Array]) -> Array:
         gains = np.array([table.evidence(labels) - baseline for labels in candidates])
         counts = np.array([partitions.count(labels) for labels in candidates])
-        is_wished = (wishes.fewest <= counts) & (counts <= wishes.most)
         scores = gains / max(gains.max(), 1) - CLASS_COST * np.log(counts)
         if wishes.fewest < wishes.most:
             scores += _compactness(scene, candidates)
-        return np.where(is_wished, scores, scores - 10)
+        return scores - 10 * _shortfall(candidates, wishes)
 
     offers = communities.candidates(scene.graph, scene.levels) + _kmeans_candidates(scene)
     candidates = _allowed(scene, offers + _with_wished_counts(scene, wishes), wishes)
@@ -184,6 +197,12 @@ def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
     refined = [partitions.compact(table.refine(candidates[index], None)) for index in leaders]
     candidates = _allowed(scene, candidates + refined, wishes)
     return Ranking(candidates, score(candidates))
+
+
+def _shortfall(candidates: list[Array], wishes: Wishes) -> Array:
+    """By how many clusters each candidate misses the wishes."""
+    counts = np.array([partitions.count(labels) for labels in candidates])
+    return np.maximum(wishes.fewest - counts, counts - wishes.most).clip(0)
 
 
 def _kmeans_candidates(scene: Scene) -> list[Array]:
@@ -208,7 +227,7 @@ def _rank_by_density(scene: Scene, landscape: Landscape, wishes: Wishes) -> Rank
     # Shapes that are apart cut next to no edges, so the root makes the first few count.
     scores -= np.sqrt([scene.graph.cut(labels) for labels in candidates])
     is_whole = np.array([not labels.any() for labels in candidates])
-    scores -= COARSENESS_COST * is_whole
+    scores -= WHOLE_COST * is_whole
     if not peaks.any() and partitions.count(components) > MOST_BLOB_COMPONENTS:
         gaps = np.array([density.separation(trees[0], labels) for labels in candidates])
         scores -= 2 * ~(is_whole | (gaps > LEAST_SEPARATION))  # more than any vote can make up
