@@ -45,7 +45,9 @@ def of_clusters(data: LabelledSet, refits: int) -> dict[str, float]:
 
 
 def of_outliers(data: LabelledSet) -> list[float]:
-    """The share of held-out p-values under 0.05; and AUROCs for a class left out, ours and k-NN's."""
+    """The share of held-out p-values under 0.05; and AUROCs for a class left out, ours and
+    k-NN's.
+    """
     is_fitted = np.random.default_rng(0).random(len(data.y)) < 0.5
     is_new = data.y == np.argsort(np.bincount(data.y[data.y >= 0]))[-2]
     fitted = np.flatnonzero(is_fitted & ~is_new)

@@ -1,4 +1,7 @@
-"""Checks on the stand-in device. It takes over a process, so test_standin.py starts one for them."""
+"""Checks on the stand-in device.
+
+It takes over a process, so test_standin.py starts one for them.
+"""
 
 import contextlib
 import importlib

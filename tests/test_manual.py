@@ -1,13 +1,19 @@
 """The examples, and every block of Python in the README and the docs."""
 
+import doctest
 import re
 import runpy
 import sys
 
 import matplotlib
 import pytest
+import torch
+from sklearn.base import BaseEstimator
 from support import ROOT
 
+import torchbayes as tb
+import torchbayes.lightning
+import torchbayes.sklearn
 from torchbayes.cli import main
 
 matplotlib.use("agg")
@@ -16,6 +22,10 @@ EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
+    "meta_learning": (
+        "--seeds 1 --steps 5",
+        r"untrained: ARI 0\.[4-9][\s\S]*mixture fit: ARI 0\.[4-9]",
+    ),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
@@ -56,3 +66,23 @@ def test_the_tutorials_command(tmp_path, monkeypatch, capsys):
     assert "3 clusters in penguins.csv" in (tmp_path / "runs/penguins/report.html").read_text(
         "utf-8"
     )
+
+
+def public_objects():
+    modules = tb, tb.nn, tb.lightning, tb.diagnostics, tb.sklearn
+    return {name: getattr(module, name) for module in modules for name in module.__all__}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [n for n, one in public_objects().items() if ">>>" in one.__doc__])
+def test_the_example_in_a_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(public_objects()[name].__doc__, {}, name, "", 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_every_model_and_prior_has_an_example():
+    kinds = torch.nn.Module, tb.families.Family, BaseEstimator
+    for name, one in public_objects().items():
+        if isinstance(one, type) and issubclass(one, kinds):
+            assert ">>>" in one.__doc__, name

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin, DensityMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
-from torchbayes.clustering.model import Clustering
+from torchbayes.clustering.model import RESAMPLES, Clustering
+from torchbayes.families import Family
 
 __all__ = [
     "ClusteringEstimator",
@@ -25,7 +27,8 @@ __all__ = [
 class _Clusters(BaseEstimator):
     _model: ClassVar[Any]
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
         rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
         options = self.get_params()
         seed = int(check_random_state(options.pop("random_state")).randint(2**31))
@@ -34,23 +37,27 @@ class _Clusters(BaseEstimator):
         self.weights_ = self.model_.weights.numpy()
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: ArrayLike, y: object = None) -> np.ndarray:
+        """Fit to the rows ``X`` (N, D), and give the cluster (N,) of each."""
         return self.fit(X).predict(X)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The most probable cluster (N,) of each of the rows ``X`` (N, D)."""
         return self._call("predict", X)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Each cluster's probability (N, K) for the rows ``X`` (N, D)."""
         return self._call("predict_proba", X)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """The log density (N,) of each of the rows ``X`` (N, D)."""
         return self._call("log_prob", X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: ArrayLike, y: object = None) -> float:
         """The mean log density of the rows."""
         return float(self.score_samples(X).mean())
 
-    def _call(self, method: str, X: Any) -> np.ndarray:
+    def _call(self, method: str, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "model_")
         rows = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
         return getattr(self.model_, method)(rows).numpy()
@@ -64,53 +71,144 @@ class _Clusters(BaseEstimator):
 class _Mixture(DensityMixin, _Clusters):
     score = _Clusters.score  # the mixin's own returns None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
         self.means_ = super().fit(X).model_.means.numpy()
         return self
 
     @property
     def covariances_(self) -> np.ndarray:
+        """Each cluster's covariance (K, D, D)."""
         return self.model_.covariances.numpy()
 
 
 class ClusteringEstimator(ClusterMixin, _Clusters):
-    """See :class:`torchbayes.Clustering`. ``labels_`` are those of the fitted rows."""
+    """Finds clusters of any shape, and their number, in place of ``HDBSCAN`` or ``KMeans``.
+
+    Args:
+        n_clusters: a number, a range ``(low, high)``, or None to find it.
+        min_cluster_size: the fewest rows in a cluster, or, if below 1, their share.
+        resamples: the refits that measure doubt; 0 skips them.
+        metric: "euclidean", "cosine" or "auto".
+        random_state: a seed, a ``RandomState`` or None.
+
+    Attributes:
+        labels_: (N,), the fitted rows' clusters.
+        n_clusters_: the number of clusters found.
+        weights_: (K,), each cluster's share of the rows.
+        model_: the fitted ``torchbayes.Clustering``.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import ClusteringEstimator
+        >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> ClusteringEstimator(random_state=0).fit(X).n_clusters_
+        2
+    """
 
     _model = Clustering
 
     def __init__(
-        self, n_clusters: int | None = None, *, metric: str = "auto", random_state: Any = None
+        self,
+        n_clusters: int | tuple[int, int] | None = None,
+        *,
+        min_cluster_size: float | None = None,
+        resamples: int = RESAMPLES,
+        metric: str = "auto",
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.n_clusters, self.metric, self.random_state = n_clusters, metric, random_state
+        self.n_clusters = n_clusters
+        self.min_cluster_size = min_cluster_size
+        self.resamples = resamples
+        self.metric = metric
+        self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
         self.labels_ = super().fit(X).predict(X)
         return self
 
-    def outlier_probability(self, X: Any) -> np.ndarray:
+    def confidence(self, X: ArrayLike) -> np.ndarray:
+        """The probability (N,) that each of the rows ``X`` stays with its cluster in a refit."""
+        return self._call("confidence", X)
+
+    def outlier_p_value(self, X: ArrayLike) -> np.ndarray:
+        """The share (N,) of the fitted rows that are at least as isolated as each of ``X``."""
+        return self._call("outlier_p_value", X)
+
+    def outlier_probability(self, X: ArrayLike) -> np.ndarray:
+        """A score (N,) for the rows ``X`` (N, D), which passes 0.5 for an outlier."""
         return self._call("outlier_probability", X)
 
 
 class SVDPEstimator(_Mixture):
-    """See :class:`torchbayes.SVDPMixture`."""
+    """A variational Dirichlet-process mixture, in place of ``BayesianGaussianMixture``.
+
+    Args:
+        prior: a conjugate prior; None learns one from the rows.
+        covariance: "full", "diag", "tied" or "spherical".
+        alpha: the concentration; larger values favour more clusters.
+        max_clusters: the most clusters to allow.
+        random_state: a seed, a ``RandomState`` or None.
+
+    Attributes:
+        n_clusters_: the number of clusters found.
+        weights_: (K,), each cluster's share of the rows.
+        means_: (K, D), the clusters' means.
+        model_: the fitted ``torchbayes.SVDPMixture``.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import SVDPEstimator
+        >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> SVDPEstimator(random_state=0).fit(X).n_clusters_
+        2
+    """
 
     _model = models.SVDPMixture
 
     def __init__(
         self,
         *,
-        prior: Any = None,
+        prior: Family | None = None,
         covariance: str = "full",
         alpha: float = 1.0,
         max_clusters: int = 200,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.prior, self.covariance, self.alpha = prior, covariance, alpha
-        self.max_clusters, self.random_state = max_clusters, random_state
+        self.prior = prior
+        self.covariance = covariance
+        self.alpha = alpha
+        self.max_clusters = max_clusters
+        self.random_state = random_state
 
 
 class GibbsEstimator(_Mixture):
-    """See :class:`torchbayes.GibbsMixture`."""
+    """A mixture with a known number of clusters, fitted by Gibbs sampling.
+
+    Args:
+        n_components: the number of clusters.
+        prior: a conjugate prior; None learns one from the rows.
+        covariance: "full", "diag", "tied" or "spherical".
+        alpha: the Dirichlet prior on the weights; larger values make them more even.
+        chains: the number of Markov chains.
+        warmup: the sweeps of each chain that are thrown away.
+        draws: the sweeps of each chain that are kept.
+        random_state: a seed, a ``RandomState`` or None.
+
+    Attributes:
+        n_clusters_: the number of clusters found.
+        weights_: (K,), each cluster's share of the rows.
+        means_: (K, D), the clusters' means.
+        model_: the fitted ``torchbayes.GibbsMixture``.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import GibbsEstimator
+        >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> GibbsEstimator(2, warmup=20, draws=50, random_state=0).fit(X).n_clusters_
+        2
+    """
 
     _model = models.GibbsMixture
 
@@ -118,56 +216,97 @@ class GibbsEstimator(_Mixture):
         self,
         n_components: int = 1,
         *,
-        prior: Any = None,
+        prior: Family | None = None,
         covariance: str = "full",
         alpha: float = 1.0,
         chains: int = 4,
         warmup: int = 200,
         draws: int = 500,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.n_components, self.prior, self.covariance, self.alpha = (
-            n_components,
-            prior,
-            covariance,
-            alpha,
-        )
-        self.chains, self.warmup, self.draws, self.random_state = (
-            chains,
-            warmup,
-            draws,
-            random_state,
-        )
+        self.n_components = n_components
+        self.prior = prior
+        self.covariance = covariance
+        self.alpha = alpha
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.random_state = random_state
 
 
 class GibbsDPEstimator(_Mixture):
-    """See :class:`torchbayes.GibbsDPMixture`."""
+    """A Dirichlet-process mixture, fitted by Gibbs sampling.
+
+    Args:
+        prior: a conjugate prior; None learns one from the rows.
+        covariance: "full", "diag", "tied" or "spherical".
+        alpha: the concentration; None learns it.
+        method: "polya", "collapsed", "blocked" or "auto".
+        chains: the number of Markov chains.
+        warmup: the sweeps of each chain that are thrown away.
+        draws: the sweeps of each chain that are kept.
+        random_state: a seed, a ``RandomState`` or None.
+
+    Attributes:
+        n_clusters_: the number of clusters found.
+        weights_: (K,), each cluster's share of the rows.
+        means_: (K, D), the clusters' means.
+        model_: the fitted ``torchbayes.GibbsDPMixture``.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import GibbsDPEstimator
+        >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> GibbsDPEstimator(warmup=20, draws=50, random_state=0).fit(X).n_clusters_
+        2
+    """
 
     _model = models.GibbsDPMixture
 
     def __init__(
         self,
         *,
-        prior: Any = None,
+        prior: Family | None = None,
         covariance: str = "full",
         alpha: float | None = None,
         method: str = "auto",
         chains: int = 4,
         warmup: int = 200,
         draws: int = 500,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.prior, self.covariance, self.alpha, self.method = prior, covariance, alpha, method
-        self.chains, self.warmup, self.draws, self.random_state = (
-            chains,
-            warmup,
-            draws,
-            random_state,
-        )
+        self.prior = prior
+        self.covariance = covariance
+        self.alpha = alpha
+        self.method = method
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.random_state = random_state
 
 
 class StudentTMixtureEstimator(_Mixture):
-    """See :class:`torchbayes.StudentTMixture`."""
+    """A mixture of heavy-tailed clusters, in place of ``GaussianMixture``.
+
+    Args:
+        n_components: the number of clusters.
+        df: the degrees of freedom; None estimates them.
+        covariance: "full", "diag", "tied" or "spherical".
+        random_state: a seed, a ``RandomState`` or None.
+
+    Attributes:
+        n_clusters_: the number of clusters found.
+        weights_: (K,), each cluster's share of the rows.
+        means_: (K, D), the clusters' means.
+        model_: the fitted ``torchbayes.StudentTMixture``.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import StudentTMixtureEstimator
+        >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> StudentTMixtureEstimator(2, random_state=0).fit(X).n_clusters_
+        2
+    """
 
     _model = models.StudentTMixture
 
@@ -177,19 +316,41 @@ class StudentTMixtureEstimator(_Mixture):
         *,
         df: float | None = None,
         covariance: str = "full",
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.n_components, self.df = n_components, df
-        self.covariance, self.random_state = covariance, random_state
+        self.n_components = n_components
+        self.df = df
+        self.covariance = covariance
+        self.random_state = random_state
 
 
 class StudentTRegressor(RegressorMixin, BaseEstimator):
-    """See :class:`torchbayes.StudentTRegression`."""
+    """Linear regression that outliers do not move.
+
+    Args:
+        df: the degrees of freedom; None estimates them.
+
+    Attributes:
+        coef_: (D,), the slopes.
+        intercept_: the response where every predictor is 0.
+        scale_: the residuals' scale.
+        df_: their degrees of freedom.
+        model_: the fitted ``torchbayes.StudentTRegression``.
+
+    Example:
+        >>> from torchbayes.sklearn import StudentTRegressor
+        >>> X, y = [[0], [1], [2], [3], [4], [5], [6]], [0.1, 1.9, 4.2, 90, 7.8, 10.1, 12]
+        >>> StudentTRegressor(df=2).fit(X, y).coef_.round().tolist()
+        [2.0]
+    """
 
     def __init__(self, *, df: float | None = None) -> None:
         self.df = df
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the responses ``y`` (N,) to the predictors ``X`` (N, D), with optional
+        weights (N,).
+        """
         rows, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self.model_ = models.StudentTRegression(df=self.df).fit(
             rows, y, sample_weight=sample_weight
@@ -198,6 +359,7 @@ class StudentTRegressor(RegressorMixin, BaseEstimator):
         self.scale_, self.df_ = float(self.model_.scale), float(self.model_.df)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The expected response (N,) for the predictors ``X`` (N, D)."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_

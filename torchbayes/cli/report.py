@@ -31,9 +31,12 @@ RANKED_OUTLIERS = 50_000
 #: Columns in which a cluster is set against the rest.
 CONTRASTED_COLUMNS = 12
 METHOD = [
-    "Several methods proposed partitions of the rows. The one chosen agrees best with the others, and is compact and well separated.",
-    "The rows were compared with draws from a single population that has the same correlations and skew.",
-    "Stability is a cluster's overlap with its best match when a fifth of the rows are left out and the clusters are found again. It is 1 if the cluster always comes back whole.",
+    "Several methods proposed partitions of the rows. The one chosen agrees best with the "
+    "others, and is compact and well separated.",
+    "The rows were compared with draws from a single population that has the same correlations "
+    "and skew.",
+    "Stability is a cluster's overlap with its best match when a fifth of the rows are left out "
+    "and the clusters are found again. It is 1 if the cluster always comes back whole.",
     "An outlier lies much further from its nearest rows than the others of its cluster do.",
 ]
 
@@ -168,7 +171,7 @@ def _outliers(
     if not len(flagged):
         return page.Listing(header, [])
     isolation = overview.isolation(_rows(overview, table, flagged))
-    rows = []
+    rows: list[list[object]] = []
     for index in np.argsort(-isolation)[:LISTED_OUTLIERS]:
         place = int(flagged[index])
         cluster = names[results.columns["cluster"][place]]

@@ -105,7 +105,7 @@ def run(command: Command, arguments: list[str]) -> None:
     try:
         if saved is None:
             keeper.write(None)
-        fitting = Run(Handle(model), data, saved and saved["run"])
+        fitting = Run(Handle(model), data, saved["run"] if saved else None)
         _complete(fitting, model, keeper, validation, folder)
     except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
         for leftover in [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict, cast
 
 import torch
 from torch import Generator, Tensor
@@ -22,6 +22,7 @@ from torchbayes.data.copies import row_hashes
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
+from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.models import Handle
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 from torchbayes.models.bases.mixture import MixtureModel
@@ -187,8 +188,9 @@ class FindClusters(Algorithm[ClusteringState]):
 
     def _joined_mixture(self, members: list[Clusters]) -> MixtureModel:
         """One mixture with every data set's components."""
-        fits = [Handle(clusters.mixture.model).state for clusters in members]
-        priors, statistics = ([dict(fit)[name] for fit in fits] for name in ("prior", "statistics"))
+        fits = [cast(VariationalFit, Handle(one.mixture.model).state) for one in members]
+        priors = [fit["prior"] for fit in fits]
+        statistics = [fit["statistics"] for fit in fits]
         width = max(len(clusters.cut.groups) for clusters in members)
         projections = [
             projection for fit in fits if (projection := fit.get("projection")) is not None

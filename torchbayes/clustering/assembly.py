@@ -185,7 +185,9 @@ def as_mixture(
 def _first_cells(
     values: Array, labels: Array, finding: Finding, n_known: int
 ) -> tuple[Array, Array]:
-    """The labels, and cells inside their clusters of which the finer alternatives are groups too."""
+    """The labels, and cells inside their clusters of which the finer alternatives are
+    groups too.
+    """
     if finding.components is not None:
         snapped = partitions.majority(finding.components, labels)[finding.components]
         has_all = len(np.unique(snapped)) == partitions.count(labels)

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
 from torch import Generator, Tensor
@@ -86,7 +86,8 @@ class ClusteringBase(DensityModel, registered=False):
         return FindClusters(data, settings._replace(**data.cache.get("guidance", {})))
 
     def _adopt(self, fit: Any, data: Data) -> None:
-        super()._adopt({**fit, "class_names": data.cache.get("class_names", [])}, data)
+        named = cast(ClusteringFit, {**fit, "class_names": data.cache.get("class_names", [])})
+        super()._adopt(named, data)
 
     def _guided(self, data: Data, marks: Tensor | None, previous: ClusteringBase | None) -> Data:
         """The ``data`` with the rows' marks, and the model whose numbers carry over."""
@@ -121,7 +122,8 @@ class ClusteringBase(DensityModel, registered=False):
         return given.to_mixture() if hasattr(given, "to_mixture") else given
 
     def _takes_few_steps(self) -> bool:
-        return self.fixed_mixture is not None and Handle(self._given_mixture()).takes_few_steps
+        given = self._given_mixture()
+        return given is not None and Handle(given).takes_few_steps
 
     # State.
 
@@ -321,12 +323,16 @@ class ClusteringBase(DensityModel, registered=False):
         )
         has_numbers = "number" in (fit.get("kinds") or ["number"]) and not self._takes_sparse()
         covariances = f", {form} covariances" if form and has_numbers else ""
-        return f"{self._size()}; {fit['metric']} metric; {type(mixture).__name__} with {components}{covariances}"
+        return (
+            f"{self._size()}; {fit['metric']} metric; {type(mixture).__name__} with "
+            f"{components}{covariances}"
+        )
 
     def _table(self, member: int) -> str:
         clusters, fit = self._members[member], self._fitted
         lines = [
-            f"{text.counted(clusters.count, 'cluster')}; {float(fit['outliers'][member]):.1%} of the rows are outliers",
+            f"{text.counted(clusters.count, 'cluster')}; {float(fit['outliers'][member]):.1%} of "
+            "the rows are outliers",
             text.verdict_sentence(clusters),
             *text.listing(
                 self._shown_description(clusters), self._class_names, not self._has_vectors

@@ -191,7 +191,8 @@ class Clusters:
         self.require_reference(name)
         if self.doubt is None:
             raise ValueError(
-                f"This model was fitted with resamples=0, so it has no {name}. Refit it without that."
+                f"This model was fitted with resamples=0, so it has no {name}. Refit it without "
+                "that."
             )
         return self.doubt
 

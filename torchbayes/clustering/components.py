@@ -32,7 +32,8 @@ MOST_HALVED = 128
 FEWEST_ROWS = 8
 #: Empirical Bayes steps that bring the prior to the components' scale.
 ADAPTATIONS = 3
-#: For vectors, the shared variance counts as this many rows in each component, which all but ties them.
+#: For vectors, the shared variance counts as this many rows in each component, which all but ties
+#: them.
 TIED_ROWS = 100
 #: Steps of EM for the missing cells.
 FILLING_STEPS = 2
@@ -72,7 +73,8 @@ def fit_components(
 ) -> Components:
     """Start from ``cells``, each inside one cluster, and halve them where that is needed or pays.
 
-    The rows that are noise share one last component. The ``prior`` is adapted if it is to ``learn``.
+    The rows that are noise share one last component. The ``prior`` is adapted if it is to
+    ``learn``.
     """
     best = _summarise(material, prior, _with_noise(cells, is_noise), learn)
     errors = _errors(material, best, labels, is_noise)

@@ -53,13 +53,16 @@ class Description(NamedTuple):
     reasons: list[list[str]]
     idle: list[str]
     importances: Array
-    #: (C, D): the value in the cluster and in the rest, and the level that they are shares of, if any.
+    #: (C, D): the value in the cluster and in the rest, and the level that they are shares of, if
+    #: any.
     own: Array
     rest: Array
     levels: list[list[object]]
 
     def contrasts(self, cluster: int, most: int) -> list[tuple[str, str, str, float]]:
-        """The columns where a cluster differs most: the name, its value, the rest's, and the effect."""
+        """The columns where a cluster differs most: the name, its value, the rest's, and
+        the effect.
+        """
         lines = []
         for column in np.argsort(-np.abs(self.effects[cluster]), kind="stable")[:most]:
             own, rest, level = (

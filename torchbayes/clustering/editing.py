@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.tree import Cut, Tree
 from torchbayes.core.records import concatenate
 from torchbayes.data.prepared import Data
+from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.models import Handle
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 
@@ -149,7 +151,7 @@ def _covered(
     layout: Data,
 ) -> tuple[FittedMixture, Array, Tensor]:
     """A mixture with new components for the parts, the part of each, and which old ones stay."""
-    fit = dict(Handle(clusters.mixture.model).state)
+    fit = cast(VariationalFit, Handle(clusters.mixture.model).state)
     if Handle(clusters.mixture.model).name != "SVDPMixture":
         raise ValueError(
             "split makes new components, which only an SVDPMixture can take; use cut(k) instead."

@@ -26,7 +26,9 @@ MIXED_SPREAD = 0.7
 
 
 class Encoding(Record):
-    """A map from rows (N, D) to coordinates (N, F), differentiable, with NaN where one is missing."""
+    """A map from rows (N, D) to coordinates (N, F), differentiable, with NaN where one is
+    missing.
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
         raise NotImplementedError

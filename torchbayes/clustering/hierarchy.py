@@ -40,7 +40,7 @@ def build_tree(weights: Tensor, centres: Array, is_noise: Array, levels: list[Ar
 
     costs = np.full((len(sizes), len(sizes)), np.inf)
     for slot in np.flatnonzero(is_live):
-        costs[slot] = costs_of(slot)
+        costs[slot] = costs_of(int(slot))
     levels = _nested([level[is_live] for level in levels])
     scores, live_slots, height = np.full(len(sizes), -np.inf), np.flatnonzero(is_live), 0.0
     for rank, level in reversed(list(enumerate(levels))):

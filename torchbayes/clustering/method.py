@@ -112,8 +112,9 @@ def _number(clusters: Clusters, sample: Sample, request: Request) -> tuple[Clust
     if request.known is not None:
         fixed = _known_numbers(labels, classes, width, request.given is None)
     first_free = 0 if request.known is None else int(request.known.labels.max()) + 1
+    changes: list[Change] = []
     if request.predecessor is None:
-        numbers, changes = numbering.by_size(sizes, fixed, first_free), []
+        numbers = numbering.by_size(sizes, fixed, first_free)
     else:
         shared = request.predecessor.shared_rows(sample, labels, width)
         first_free = max(first_free, request.predecessor.first_free)
@@ -131,7 +132,9 @@ def _number(clusters: Clusters, sample: Sample, request: Request) -> tuple[Clust
 def _known_numbers(
     labels: np.ndarray, classes: np.ndarray, width: int, in_order: bool
 ) -> np.ndarray:
-    """The class (K,) that each cluster stands for, or -1. Our own clusters begin with the classes."""
+    """The class (K,) that each cluster stands for, or -1. Our own clusters begin with the
+    classes.
+    """
     from scipy.optimize import linear_sum_assignment
 
     names, fixed = np.unique(classes[classes >= 0]), np.full(width, -1)

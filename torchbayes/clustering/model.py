@@ -177,7 +177,9 @@ class Clustering(ClusteringBase):
         return self._answer(x, Clusters.probabilities)
 
     def confidence(self, x: Any) -> Tensor:
-        """The probability (*batch, N) that each row stays with its cluster in a refit on other rows."""
+        """The probability (*batch, N) that each row stays with its cluster in a refit on
+        other rows.
+        """
         return self._answer(x, Clusters.confidence)
 
     def outlier_probability(self, x: Any) -> Tensor:
@@ -241,7 +243,8 @@ class Clustering(ClusteringBase):
     def stability(self) -> Tensor:
         """Each cluster's mean Jaccard overlap (*batch, K) with its best match in the resamples.
 
-        Above 0.85 a cluster is solid, and below 0.6 it is not to be trusted. An unused number has 0.
+        Above 0.85 a cluster is solid, and below 0.6 it is not to be trusted. An unused number has
+        0.
         """
         each = [clusters.require_doubt("stability").stability for clusters in self._members]
         return self._shaped(torch.stack(each).nan_to_num(0.0))
@@ -306,7 +309,9 @@ class Clustering(ClusteringBase):
         return self._each([clusters.alternatives for clusters in self._members])
 
     def cut(self, k: int) -> Clustering:
-        """A new ``Clustering`` with ``k`` clusters from the same tree, numbered from the largest."""
+        """A new ``Clustering`` with ``k`` clusters from the same tree, numbered from the
+        largest.
+        """
         count = checks.whole("k", k)
         members = [editing.recut(clusters, count, self._layout()) for clusters in self._members]
         model = self._with_clusters(members, n_clusters=count)
@@ -359,7 +364,9 @@ class Clustering(ClusteringBase):
 
     @property
     def groups(self) -> Tensor:
-        """The cluster (*batch, components) of each of the mixture's components; -1 for an unused one."""
+        """The cluster (*batch, components) of each of the mixture's components; -1 for an
+        unused one.
+        """
         return self._shaped(self._fitted["chosen"].groups)
 
     @property

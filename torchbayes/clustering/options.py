@@ -69,14 +69,16 @@ def wishes_for(
     )
     if fewest > len(sample.x):
         raise ValueError(
-            f"{fewest} clusters cannot be made from n_samples={len(sample.x)} distinct rows; ask for fewer."
+            f"{fewest} clusters cannot be made from n_samples={len(sample.x)} distinct rows; ask "
+            "for fewer."
         )
     if min_size is None:
         return Wishes(fewest, most, min(LEAST_ROWS, n_points // (2 * fewest)))
     share = min_size if min_size < 1 else min_size / total
     if share * fewest > 1 and fewest > 1:
         raise ValueError(
-            f"{fewest} clusters of min_cluster_size={min_size} need more than the {total:,.0f} rows "
+            f"{fewest} clusters of min_cluster_size={min_size} need more than the {total:,.0f} "
+            "rows "
             "that there are; lower one of the two."
         )
     return Wishes(fewest, most, share * n_points - 1e-9)
@@ -100,6 +102,7 @@ def checked_labels(labels: Any, data: Data) -> Tensor:
         )
     if not ((values == values.round()) & (values >= -1) & (values <= LARGEST_CLASS)).all():
         raise ValueError(
-            f"labels must be whole numbers from 0 to {LARGEST_CLASS}, with -1 where the class is unknown."
+            f"labels must be whole numbers from 0 to {LARGEST_CLASS}, with -1 where the class is "
+            "unknown."
         )
     return values.long().reshape(data.rows.shape[:2])

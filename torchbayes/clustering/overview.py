@@ -124,7 +124,8 @@ class Overview:
             return [], None
         shares = np.bincount(results["cluster"], minlength=len(self.clusters.cut.weights)) / size
         lines = [
-            f"{text.cluster_name(number, self.class_names)}: {shares[number]:.0%} of the rows, against {share:.0%} in the fit"
+            f"{text.cluster_name(number, self.class_names)}: {shares[number]:.0%} of the rows, "
+            f"against {share:.0%} in the fit"
             for number, share in list(zip(fitted.numbers, fitted.share, strict=True))[
                 : text.LISTED_CLUSTERS
             ]
@@ -164,7 +165,8 @@ class Overview:
             now, then = new[index] + start, old[index] + start
             if level >= 0 and self.kinds:
                 lines.append(
-                    f"{names[column]} is {self.kinds[column][level]} in {now:.0%}, against {then:.0%} in the fit"
+                    f"{names[column]} is {self.kinds[column][level]} in {now:.0%}, against "
+                    f"{then:.0%} in the fit"
                 )
             else:
                 now_text, then_text = description.distinguishable(now, then)

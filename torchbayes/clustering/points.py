@@ -196,7 +196,9 @@ def _blur_ties(numbers: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 def _spread_repeats(z: Array, rng: np.random.Generator) -> Array:
-    """Move each repeat of a point part of the way to a neighbour, or they would link only each other."""
+    """Move each repeat of a point part of the way to a neighbour, or they would link only
+    each other.
+    """
     keys = z @ rng.normal(size=z.shape[1])
     _, firsts, owners = np.unique(
         keys.astype(np.float64).round(11), return_index=True, return_inverse=True

@@ -28,14 +28,17 @@ DISTANCE_CELLS = 2**21
 FENCE = 4.45
 #: That distance is at least this, in case a cluster's rows are all but evenly spaced.
 LEAST_SPREAD = 0.02
-#: Directions cannot be far apart, so there it is enough to be more isolated than this share of rows.
+#: Directions cannot be far apart, so there it is enough to be more isolated than this share of
+#: rows.
 DIRECTION_QUANTILE = 0.99
 #: The log odds of being an outlier for a typical row.
 TYPICAL_LOG_ODDS = -8.0
 
 
 class Nearest(NamedTuple):
-    """The ``indices`` (N, k) of the sample's rows that are nearest to each row, and its isolation."""
+    """The ``indices`` (N, k) of the sample's rows that are nearest to each row, and its
+    isolation.
+    """
 
     indices: Tensor
     log_isolation: Tensor

@@ -49,7 +49,10 @@ class Rules(NamedTuple):
     kinds: Kinds | None
 
     def sql(self) -> str:
-        """One ``CASE`` expression. The paths come in an order in which only their yeses need asking."""
+        """One ``CASE`` expression.
+
+        The paths come in an order in which only their yeses need asking.
+        """
         lines = [
             f"CASE /* gives {self.agreement:.1%} of the fitted rows the same cluster as predict */"
         ]
@@ -79,7 +82,10 @@ class Rules(NamedTuple):
     def _words(self, question: Question, answer: bool) -> str:
         name = self.names[question.column]
         if question.threshold is None:
-            return f"{name} is {'' if answer else 'not '}{' or '.join(map(str, self._levels(question)))}"
+            return (
+                f"{name} is "
+                f"{'' if answer else 'not '}{' or '.join(map(str, self._levels(question)))}"
+            )
         return f"{name} is {'below' if answer else 'at least'} {question.threshold:,.12g}"
 
     def _levels(self, question: Question) -> list[object]:
@@ -124,7 +130,9 @@ def learn_rules(
 def _best_question(
     cells: Array, shares: Array, column: int, is_category: bool
 ) -> tuple[float, Question | None]:
-    """The largest fall in Gini impurity that a question on these ``cells`` gives, and that question."""
+    """The largest fall in Gini impurity that a question on these ``cells`` gives, and that
+    question.
+    """
     is_missing = np.isnan(cells)
     values, places = np.unique(cells[~is_missing], return_inverse=True)
     if len(values) < 2:

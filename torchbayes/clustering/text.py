@@ -29,7 +29,10 @@ def verdict_sentence(clusters: Clusters) -> str:
     if count == 1:
         return "The rows form one population: no clusters stand out."
     if clusters.verdict == "none":
-        return f"The rows form one population, so these {count} segments are slices of it, and not natural groups."
+        return (
+            f"The rows form one population, so these {count} segments are slices of it, and not "
+            "natural groups."
+        )
     if clusters.reference.structure == "apart":
         return f"The {count} clusters are weak: some of them change when rows are left out."
     return f"The {count} clusters are weak: they touch or overlap, so their borders are uncertain."

@@ -38,6 +38,7 @@ class Record:
         return record
 
     def replace(self, **changes: Any) -> Self:
+        """A copy with the named fields changed."""
         return self.unchecked(**{**self.__dict__, **changes})
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
@@ -55,6 +56,7 @@ class Record:
         return self.map(lambda value: value[index])
 
     def to(self, device: torch.device) -> Self:
+        """A copy with every tensor on that device."""
         return self.map(lambda value: value.to(device))
 
     def where(self, mask: Tensor, other: Self) -> Self:

@@ -104,7 +104,9 @@ def unit_length(x: Tensor) -> Tensor:
 
 
 def principal_axes(centred: Tensor, count: int) -> Tensor:
-    """The first ``count`` axes (B, D, count) of rows (B, n, D), with no D x D matrix and no seed."""
+    """The first ``count`` axes (B, D, count) of rows (B, n, D), with no D x D matrix and no
+    seed.
+    """
     dtype = torch.float32 if linalg.float32_products_are_exact() else torch.float64
     x = (centred / centred.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)).to(dtype)
     basis = _start(x.shape[-1], count, x)[None]

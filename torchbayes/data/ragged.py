@@ -31,7 +31,8 @@ def as_batch(x: Sequence[Any], sample_weight: Any) -> tuple[Tensor, Tensor]:
     if len({one.shape[1:] for one in sets}) > 1 or sets[0].ndim != 2:
         shapes = sorted({tuple(one.shape[1:]) for one in sets})
         raise ValueError(
-            f"Each data set in a list must have shape (N, D) with the same D, but they end in {shapes}."
+            "Each data set in a list must have shape (N, D) with the same D, but they end in "
+            f"{shapes}."
         )
     if sample_weight is not None and len(sample_weight) != len(sets):
         raise ValueError(

@@ -30,6 +30,12 @@ class Shard:
     """Marks ``x`` as this process's part of the rows, under ``torch.distributed``.
 
     Every rank must call ``fit`` with its own shard, which may be empty, of shape (0, D).
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> own_rows = torch.tensor([[1.0], [3.0]])  # with one process, they are all the rows
+        >>> tb.Gaussian().fit(tb.Shard(own_rows)).loc.tolist()
+        [2.0]
     """
 
     x: Any

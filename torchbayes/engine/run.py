@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Protocol, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import torch
 from torch import Generator, Tensor
@@ -70,6 +70,9 @@ class Run:
     Each step draws from a generator made from the seed and the step's number, so a run that is
     restored from :meth:`snapshot` ends exactly as an unbroken one does.
     """
+
+    #: The algorithm's own, whose type it alone knows.
+    state: Any
 
     def __init__(self, model: Fittable, data: Data, snapshot: Snapshot | None = None) -> None:
         self.model = model

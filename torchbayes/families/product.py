@@ -26,10 +26,12 @@ class Blocks(Record):
 
     @classmethod
     def of(cls, blocks: Sequence[Record], **fields: Any) -> Self:
+        """An instance with these ``blocks`` and further ``fields``."""
         return cls.unchecked(**{f"block_{i}": block for i, block in enumerate(blocks)}, **fields)
 
     @property
     def blocks(self) -> list[Any]:
+        """The record of each block, in order."""
         return [value for name, value in vars(self).items() if name.startswith("block_")]
 
     def split(self, x: Tensor) -> list[tuple[Any, Tensor]]:
@@ -49,6 +51,7 @@ class Blocks(Record):
         return _select(whole, sorted(range(len(listed)), key=listed.__getitem__), dim)
 
     def joined_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean (..., D) and the block-diagonal covariance (..., D, D)."""
         means, covariances = zip(*(block.moments() for block in self.blocks), strict=True)
         total, start, rows = sum(map(len, self.columns)), 0, []
         for part in covariances:
@@ -112,6 +115,12 @@ class Product(Blocks, Family):
     Args:
         families: ``{columns: family}``, where ``columns`` is a tuple of names or of positions.
             Every column of the data must be in exactly one block.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> height, visits = tb.NormalGamma([170.0], 0.1, 2, 200), tb.GammaPoisson([1.0], 0.5)
+        >>> tb.Product({"height": height, "visits": visits}).mean.tolist()
+        [170.0, 2.0]
     """
 
     def __init__(self, families: Mapping[Any, Family]) -> None:
@@ -132,6 +141,7 @@ class Product(Blocks, Family):
 
     @property
     def mean(self) -> Tensor:  # type: ignore[override]
+        """The expected row (*batch, D)."""
         return self.joined([block.mean for block in self.blocks])
 
     @property

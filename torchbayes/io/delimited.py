@@ -140,7 +140,9 @@ def _separator(text: str) -> str:
 
 
 def _is_prose(sample: list[list[str]]) -> bool:
-    """Whether lines that spaces would part are sentences: mostly words, under a heading of fewer."""
+    """Whether lines that spaces would part are sentences: mostly words, under a heading of
+    fewer.
+    """
     cells = [cell for line in sample[1:] for cell in line]
     is_plain = not any(mark in "".join(sample[0]) for mark in "\t;,|")
     has_short_heading = len(sample[0]) == 1 and len(cells) > 3 * len(sample)

@@ -25,6 +25,11 @@ class FitData(LightningDataModule):
         sample_weight: (*batch, N).
         validation: rows whose mean log density is logged as ``val_log_prob``; for regression,
             a pair (x, y).
+
+    Example:
+        >>> import torch
+        >>> from torchbayes.lightning import FitData
+        >>> data = FitData(torch.randn(90, 2), validation=torch.randn(10, 2))
     """
 
     def __init__(

@@ -26,6 +26,16 @@ class FitModule(LightningModule):
     Args:
         model: any torchbayes model; it may be left out with ``load_from_checkpoint``.
         steps_per_epoch: by default 1, or a twentieth of a sampler's sweeps.
+
+    Example:
+        >>> import pytorch_lightning as pl, torch, torchbayes as tb
+        >>> from torchbayes.lightning import FitData, FitModule
+        >>> module = FitModule(tb.Gaussian())
+        >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+        >>> trainer = pl.Trainer(max_epochs=-1, enable_model_summary=False, **quiet)
+        >>> trainer.fit(module, FitData(torch.tensor([1.0, 3.0])))
+        >>> module.model.loc.tolist()
+        [2.0]
     """
 
     def __init__(self, model: Model | None = None, *, steps_per_epoch: int | None = None) -> None:

@@ -35,6 +35,18 @@ class DataAugmentation(Augmentation):
         draws: draws kept from each chain.
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> def impute(theta, y, generator):  # one more value, which was lost
+        ...     return theta + torch.randn(theta.shape, generator=generator)
+        >>> def posterior(z, y, generator):  # the mean of values with a variance of 1
+        ...     count = len(y) + 1
+        ...     noise = torch.randn(z.shape, generator=generator)
+        ...     return (y.sum() + z) / count + noise / count**0.5
+        >>> model = tb.DataAugmentation(impute, posterior, 0.0, seed=0).fit([4.0, 5.0, 6.0])
+        >>> round(model.trace["theta"].mean().item(), 1)
+        5.0
     """
 
     def __init__(

@@ -9,17 +9,24 @@ from torchbayes.models.bases.single import SingleDistribution
 
 
 class Gaussian(SingleDistribution):
-    """The maximum-likelihood normal distribution; with missing cells it is found by EM."""
+    """The maximum-likelihood normal distribution; with missing cells it is found by EM.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> tb.Gaussian().fit(torch.tensor([1.0, 2.0, 6.0])).loc.tolist()
+        [3.0]
+    """
 
     def __init__(self) -> None:
         super().__init__()
 
     @property
     def covariance(self) -> Tensor:
-        """(*batch, D, D), divided by N."""
+        """The covariance (*batch, D, D), with the scatter divided by N and not N - 1."""
         return self._shaped(self._estimate.scale[:, 0])
 
     def to_distribution(self) -> distributions.MultivariateNormal:
+        """The fit as a ``MultivariateNormal`` with batch shape (*batch,)."""
         return distributions.MultivariateNormal(
             self.loc, scale_tril=linalg.cholesky(self.covariance)
         )

@@ -40,6 +40,14 @@ class GibbsMixture(Sampler, MixtureModel):
         draws: draws kept from each chain.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])
+        >>> model = tb.GibbsMixture(2, chains=2, warmup=50, draws=50, seed=0).fit(x)
+        >>> model.trace["means"].shape  # chains, draws, K, D
+        torch.Size([2, 50, 2, 2])
     """
 
     _fitted: FiniteFit

@@ -40,6 +40,14 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         draws: draws kept from each chain.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])
+        >>> model = tb.GibbsDPMixture(chains=2, warmup=50, draws=50, seed=0).fit(x)
+        >>> int(model.n_clusters)
+        2
     """
 
     def __init__(

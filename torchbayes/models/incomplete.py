@@ -42,6 +42,14 @@ class IncompleteNormal(Augmentation, DensityModel):
         draws: draws kept from each chain.
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.randn(50, 2)
+        >>> x[:5, 0] = torch.nan
+        >>> tb.IncompleteNormal(warmup=20, draws=50, seed=0).fit(x).impute(x, 3).shape
+        torch.Size([3, 50, 2])
     """
 
     _fitted: SampledFit

@@ -32,6 +32,12 @@ class GeneticLinkage(Augmentation):
         draws: draws kept from each chain.
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> model = tb.GeneticLinkage(seed=0).fit([125, 18, 20, 34])
+        >>> round(model.trace["theta"].mean().item(), 2)
+        0.62
     """
 
     _table_use = TableUse(takes_counts=True)

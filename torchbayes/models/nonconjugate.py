@@ -43,6 +43,15 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         draws: draws kept from each chain.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> from torch.distributions import Gamma, Normal
+        >>> prior = {"loc": Normal(0.0, 10.0), "scale": Gamma(4.0, 4.0)}
+        >>> x = torch.cat([torch.linspace(-1, 1, 15), torch.linspace(19, 21, 15)])
+        >>> model = tb.NonConjugateDPMixture(prior, Normal, warmup=30, draws=10, seed=0).fit(x)
+        >>> int(model.n_clusters)
+        2
     """
 
     _fitted: AuxiliaryFit

@@ -35,6 +35,15 @@ class StudentTRegression(LikelihoodModel):
 
     Args:
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.randn(100, 1)
+        >>> y = 3 * x[:, 0] + 0.1 * torch.randn(100)
+        >>> y[0] = 500
+        >>> tb.StudentTRegression().fit(x, y).coef.round().tolist()
+        [3.0]
     """
 
     _table_use = TableUse("predictions.csv", has_response=True)
@@ -58,22 +67,22 @@ class StudentTRegression(LikelihoodModel):
 
     @property
     def coef(self) -> Tensor:
-        """(*batch, D)."""
+        """The slope (*batch, D) for each predictor."""
         return self._shaped(self._estimate.loc[:, 0, :-1])
 
     @property
     def intercept(self) -> Tensor:
-        """(*batch,)."""
+        """The response (*batch,) that is expected where every predictor is 0."""
         return self._shaped(self._estimate.loc[:, 0, -1])
 
     @property
     def scale(self) -> Tensor:
-        """(*batch,)."""
+        """The scale (*batch,) of the residuals, in the response's unit."""
         return self._shaped(self._estimate.scale[:, 0, 0, 0].sqrt())
 
     @property
     def df(self) -> Tensor:
-        """(*batch,)."""
+        """The residuals' degrees of freedom (*batch,). The fewer, the heavier the tails."""
         return self._shaped(self._estimate.df[:, 0])
 
     @property
@@ -83,7 +92,7 @@ class StudentTRegression(LikelihoodModel):
 
     @property
     def intercept_stderr(self) -> Tensor:
-        """(*batch,)."""
+        """The standard error (*batch,) of the intercept."""
         return self._line_variance(torch.zeros_like(self.coef).unsqueeze(-2))[..., 0].sqrt()
 
     def predict(self, x: Any) -> Tensor:

@@ -19,6 +19,12 @@ class StudentT(SingleDistribution):
 
     Args:
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> x = torch.tensor([4.0, 4.5, 5.0, 5.5, 6.0, 1000.0])
+        >>> tb.StudentT(df=2).fit(x).loc.round().tolist()
+        [5.0]
     """
 
     def __init__(self, *, df: float | None = None) -> None:
@@ -27,12 +33,12 @@ class StudentT(SingleDistribution):
 
     @property
     def scale_matrix(self) -> Tensor:
-        """(*batch, D, D)."""
+        """The scale matrix (*batch, D, D). The covariance is df / (df - 2) times it."""
         return self._shaped(self._estimate.scale[:, 0])
 
     @property
     def df(self) -> Tensor:
-        """(*batch,)."""
+        """The degrees of freedom (*batch,). The fewer they are, the heavier the tails."""
         return self._shaped(self._estimate.df[:, 0])
 
     @property

@@ -33,6 +33,13 @@ class StudentTDPMixture(VariationalMixture):
         covariance: "full", "diag", "tied" or "spherical", the form of the scale matrices.
         alpha: the concentration; larger values favour more clusters.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])
+        >>> int(tb.StudentTDPMixture(seed=0).fit(x).n_clusters)
+        2
     """
 
     def __init__(
@@ -52,12 +59,12 @@ class StudentTDPMixture(VariationalMixture):
 
     @property
     def df(self) -> Tensor:
-        """(*batch, K)."""
+        """Each cluster's degrees of freedom (*batch, K). The fewer, the heavier its tails."""
         return self._shaped(self._components().df)
 
     @property
     def scale_matrices(self) -> Tensor:
-        """(*batch, K, D, D)."""
+        """Each cluster's scale matrix (*batch, K, D, D)."""
         return self._shaped(self._shapes())
 
     def to_distribution(self) -> distributions.MixtureSameFamily:

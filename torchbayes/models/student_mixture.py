@@ -34,6 +34,13 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         df: None to learn one for each component; a number holds all at exactly that.
         covariance: "full", "diag", "tied" or "spherical", the form of the scale matrices.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])
+        >>> tb.StudentTMixture(2, seed=0).fit(x).predict(x).bincount().tolist()
+        [120, 80]
     """
 
     _fitted: LikelihoodFit
@@ -53,12 +60,12 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     @property
     def df(self) -> Tensor:
-        """(*batch, K)."""
+        """Each cluster's degrees of freedom (*batch, K). The fewer, the heavier its tails."""
         return self._shaped(self._estimate.df)
 
     @property
     def scale_matrices(self) -> Tensor:
-        """(*batch, K, D, D)."""
+        """Each cluster's scale matrix (*batch, K, D, D)."""
         return self._shaped(self._shapes())
 
     def aic(self, x: Any, *, sample_weight: Any = None) -> Tensor:

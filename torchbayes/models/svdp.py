@@ -39,6 +39,13 @@ class SVDPMixture(VariationalMixture):
         max_clusters: the most components; reaching it gives a warning.
         minibatch: rows scored together in the single pass. 1 is exact; try 256 on a GPU.
         seed: for a private generator; None follows ``torch.manual_seed``.
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> _ = torch.manual_seed(0)
+        >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])
+        >>> tb.SVDPMixture(seed=0).fit(x).counts.round().tolist()
+        [120.0, 80.0]
     """
 
     def __init__(

@@ -22,7 +22,10 @@ def is_full(stream: Stream, settings: Settings) -> bool:
 
 
 def make_room(stream: Stream, rows: Tensor, settings: Settings) -> tuple[Stream, bool]:
-    """Free a faded cluster's place if the rows (N, D) need one. Also say if they are left without."""
+    """Free a faded cluster's place if the rows (N, D) need one.
+
+    Also say if they are left without.
+    """
     counts = stream.statistics.count[0]
     mixture = posterior_predictive(stream.prior, stream.statistics, settings.partition)
     choices = mixture.scores(rows[None], False)[0].argmax(0)

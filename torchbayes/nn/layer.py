@@ -34,7 +34,8 @@ class DPMixtureLayer(Stateful):
     In training mode each call first updates the statistics from the detached batch, and clusters
     are born, split and merged. In evaluation mode nothing changes. A cluster keeps its number for
     as long as it lives. When all places are taken, one that has faded gives way to a new one, and
-    if none has there is a warning. Under ``torch.distributed`` all ranks' batches are used, so all ranks must
+    if none has there is a warning. Under ``torch.distributed`` all ranks' batches are used, so all
+    ranks must
     call it together.
 
     Args:

@@ -23,6 +23,11 @@ class StudentTLoss(nn.Module):
         learn_df: whether df is a parameter, rather than fixed.
         learn_scale: the same for the scale.
         reduction: "mean", "sum" or "none".
+
+    Example:
+        >>> import torch, torchbayes as tb
+        >>> tb.nn.StudentTLoss()(torch.zeros(8, 3), torch.ones(8, 3)).shape
+        torch.Size([])
     """
 
     log_df: Tensor
@@ -50,10 +55,12 @@ class StudentTLoss(nn.Module):
 
     @property
     def df(self) -> Tensor:
+        """The degrees of freedom: one, or one for each feature."""
         return self.log_df.exp()
 
     @property
     def scale(self) -> Tensor:
+        """The scale of the errors: one, or one for each feature."""
         return self.log_scale.exp()
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:

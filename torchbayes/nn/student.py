@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchbayes.core import checks, linalg
 from torchbayes.core.special import student_constant
 from torchbayes.data import inputs
 from torchbayes.inference.student import tails
+from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models import Handle, StudentT
 
 if TYPE_CHECKING:
@@ -100,7 +101,8 @@ class _Optimum(torch.autograd.Function):
         z = _standardised(rows, model.loc, root)
         theta = z.new_zeros(*z.shape[:-2], n_parameters)
         # A collapsed fit is no optimum: only its location, a weighted mean, has a gradient.
-        is_collapsed = Handle(model).state["estimate"].pinned[:, 0].reshape(model.df.shape)
+        estimate = cast(LikelihoodFit, Handle(model).state)["estimate"]
+        is_collapsed = estimate.pinned[:, 0].reshape(model.df.shape)
         free = (torch.arange(n_parameters, device=z.device) < dim) | ~is_collapsed[..., None]
         free[..., -1] &= (model.df > tails.LEAST_DF) & (model.df < tails.MOST_DF) & (df is None)
         with torch.enable_grad():

@@ -130,7 +130,8 @@ def _level(report: Report, index: int) -> str:
     elif report.changes:
         parts.append(_tag("p", f"Since the previous fit: {'; '.join(report.changes)}."))
     parts.append(
-        f'<div class="cards">{"".join(_card(card, count) for card in level.cards[:MOST_CARDS])}</div>'
+        '<div class="cards">'
+        f"{''.join(_card(card, count) for card in level.cards[:MOST_CARDS])}</div>"
     )
     if count > MOST_CARDS:
         parts.append(_tag("p", f"clusters.csv has the other {count - MOST_CARDS}.", "soft"))
@@ -174,8 +175,10 @@ def _explorer(report: Report) -> str:
     )
     has_columns = any(card.columns for level in report.levels for card in level.cards)
     columns = (
-        '<div class="wide"><table id="columns"><thead><tr><th>column</th><th class="number" id="picked"></th>'
-        '<th class="number">the rest</th><th><span class="low">low</span> / <span class="high">high</span></th>'
+        '<div class="wide"><table id="columns"><thead><tr><th>column</th><th class="number" '
+        'id="picked"></th>'
+        '<th class="number">the rest</th><th><span class="low">low</span> / <span class="high">'
+        "high</span></th>"
         "</tr></thead><tbody></tbody></table></div>"
     )
     return (
@@ -191,7 +194,10 @@ def _explorer(report: Report) -> str:
 def _rules(report: Report) -> str:
     if report.rule_agreement is None or len(report.levels[0].cards) == 1:
         return ""
-    lead = f"These rules give {report.rule_agreement:.1%} of the rows their cluster. rules.sql has them for a database."
+    lead = (
+        f"These rules give {report.rule_agreement:.1%} of the rows their cluster. rules.sql has "
+        "them for a database."
+    )
     return _tag("h2", "Rules of thumb") + _tag("p", lead) + _list(report.rules)
 
 
@@ -199,7 +205,10 @@ def _outliers(report: Report) -> str:
     header, rows = report.outliers
     if not rows:
         return _tag("h2", "Outliers") + _tag("p", "There are none.")
-    lead = f"{report.n_outliers:,} of the {report.n_rows:,} rows lie far from the others of their cluster."
+    lead = (
+        f"{report.n_outliers:,} of the {report.n_rows:,} rows lie far from the others of their "
+        "cluster."
+    )
     lead += " The most extreme come first" + (
         ", and labels.csv flags them all." if len(rows) < report.n_outliers else "."
     )

@@ -1,4 +1,5 @@
-"""The latent class model, in which a cluster's columns are independent (Lazarsfeld and Henry, 1968).
+"""The latent class model, in which a cluster's columns are independent (Lazarsfeld and
+Henry, 1968).
 
 Any category parts a neighbour graph by its levels. This model tells whether a partition explains
 more than the levels that it was cut along.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from torchbayes import backend
@@ -21,6 +22,8 @@ from torchbayes.partitions import DirichletProcess
 
 #: A component needs about ten points.
 MOST_COMPONENTS = 500
+#: A component that wins under this share of the points in its own middle is a background.
+BACKGROUND_SHARE = 0.5
 
 
 class Landscape(NamedTuple):
@@ -58,6 +61,16 @@ class Landscape(NamedTuple):
 
     def components(self) -> Array:
         return partitions.compact(self.scores.argmax(1))
+
+    def blobs(self) -> Array:
+        """The components, less any that is only a background around and between the others."""
+        winners = self.scores.argmax(1)
+        is_background = np.ones(self.scores.shape[1], bool)
+        for component in np.unique(winners):
+            scores, is_own = self.scores[:, component], winners == component
+            is_inner = scores >= np.median(scores[is_own])
+            is_background[component] = is_own[is_inner].mean() < BACKGROUND_SHARE
+        return partitions.compact(np.where(is_background, -np.inf, self.scores).argmax(1))
 
     def peaks(self) -> Array:
         """The partition in which only valleys of the density part the clusters."""

@@ -180,7 +180,9 @@ def _rank_by_graph(scene: Scene, wishes: Wishes) -> Ranking:
 
 
 def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
-    """Rows of few levels share neighbours by chance, so a latent class model judges, not the graph."""
+    """Rows of few levels share neighbours by chance, so a latent class model judges, not
+    the graph.
+    """
     baseline = table.evidence(np.zeros(scene.graph.size, np.int64))
 
     def score(candidates: list[Array]) -> Array:
@@ -217,7 +219,7 @@ def _compactness(scene: Scene, candidates: list[Array]) -> Array:
 
 
 def _rank_by_density(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ranking:
-    peaks, components = landscape.peaks(), landscape.components()
+    peaks, components = landscape.peaks(), landscape.blobs()
     trees = density.spanning_trees(scene.values, scene.neighbours)
     voters = density.candidates(scene.values, trees)
     offers = [components, peaks, *voters, *communities.candidates(scene.graph, scene.levels)]

@@ -39,6 +39,7 @@ class DiscreteFamily(Family):
     diagonal = True
 
     def total_shape(self) -> tuple[int, ...]:
+        """The shape of one component's sums over its rows."""
         raise NotImplementedError
 
     def empty(self, shape: tuple[int, ...]) -> Totals:

@@ -83,6 +83,12 @@ class DirichletCategorical(DiscreteFamily):
 
     Args:
         concentration: (*batch, D, levels). Zeros pad a column that has fewer levels.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.DirichletCategorical([[1.0, 1.0]])
+        >>> prior.posterior(prior.statistics([[0], [0], [1]])).concentration.tolist()
+        [[3.0, 2.0]]
     """
 
     concentration: Tensor

@@ -154,6 +154,12 @@ class DirichletMultinomial(DiscreteFamily):
 
     Args:
         concentration: (*batch, V), positive.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.DirichletMultinomial([1.0, 1.0, 1.0])
+        >>> prior.posterior(prior.statistics([[4, 0, 1]])).concentration.tolist()
+        [5.0, 1.0, 2.0]
     """
 
     concentration: Tensor
@@ -167,6 +173,7 @@ class DirichletMultinomial(DiscreteFamily):
 
     @property
     def mean(self) -> Tensor:  # type: ignore[override]
+        """The expected row (*batch, V)."""
         return self.concentration * (self.length / self.concentration.sum(-1))[..., None]
 
     def total_shape(self) -> tuple[int, ...]:

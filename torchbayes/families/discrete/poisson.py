@@ -83,6 +83,12 @@ class GammaPoisson(DiscreteFamily):
     Args:
         shape: (*batch, D), positive.
         rate: positive; a number, or anything that broadcasts against ``shape``.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.GammaPoisson([1.0], rate=1)
+        >>> prior.posterior(prior.statistics([[5]])).mean.tolist()
+        [3.0]
     """
 
     shape: Tensor
@@ -98,6 +104,7 @@ class GammaPoisson(DiscreteFamily):
 
     @property
     def mean(self) -> Tensor:  # type: ignore[override]
+        """The expected count (*batch, D) in each column."""
         return self.shape / self.rate
 
     def total_shape(self) -> tuple[int, ...]:

@@ -27,6 +27,12 @@ class NormalGamma(Family):
         kappa: positive; a number, or anything that broadcasts against ``mean``.
         shape: the same.
         rate: the same.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.NormalGamma([0.0, 0.0], kappa=1, shape=2, rate=2)
+        >>> prior.posterior(prior.statistics([[2.0, 4.0]])).mean.tolist()
+        [1.0, 2.0]
     """
 
     diagonal = True

@@ -21,6 +21,12 @@ class NormalKnownCovariance(Family):
         mean: (*batch, D).
         mean_covariance: (*batch, D, D); a number stands for a multiple of the identity.
         covariance: the same.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.NormalKnownCovariance([0.0], mean_covariance=1, covariance=1)
+        >>> round(prior.posterior(prior.statistics([[2.0]])).mean.item(), 6)
+        1.0
     """
 
     mean_covariance: Tensor

@@ -28,6 +28,12 @@ class NormalWishart(Family):
         kappa: (*batch,), positive: how many rows the prior mean is worth.
         df: (*batch,), above D - 1.
         scale: (*batch, D, D), positive definite; a number stands for a multiple of the identity.
+
+    Example:
+        >>> import torchbayes as tb
+        >>> prior = tb.NormalWishart([0.0, 0.0], kappa=1, df=4, scale=1)
+        >>> prior.posterior(prior.statistics([[2.0, 4.0]])).mean.tolist()
+        [1.0, 2.0]
     """
 
     kappa: Tensor

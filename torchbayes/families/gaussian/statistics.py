@@ -32,10 +32,12 @@ class Statistics(Summary):
 
     @property
     def diagonal(self) -> bool:
+        """Whether only the scatter's diagonal is kept."""
         return self.scatter.ndim == self.mean.ndim
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], dim: int, diagonal: bool, like: Tensor) -> Statistics:
+        """The statistics of no rows of ``dim`` features, on the device of ``like``."""
         tails = (), (dim,), (dim,) if diagonal else (dim, dim)
         return cls(*(like.new_zeros(shape + tail, dtype=torch.float64) for tail in tails))
 

@@ -82,7 +82,8 @@ def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summa
         second = second if prior.diagonal else second.unflatten(-1, (dim, dim))
         statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
     # A shared covariance is a hyperparameter, so it is estimated and has no posterior.
-    return prior.adapted(statistics) if isinstance(prior, NormalTied) else prior, statistics
+    is_tied = isinstance(prior, NormalTied)
+    return prior.adapted(statistics) if is_tied else prior, statistics
 
 
 def step(problem: Problem, responsibilities: Tensor) -> Tensor:

@@ -77,8 +77,9 @@ def escapes(
     state, pool = state[stuck], pool.select(stuck)
     offers = []
     shattered = splits.shattered(state, pool, settings, generator)
+    n_clusters = (merges.pruned(state.statistics).count > 0).sum(-1)
     for restart in shattered, splits.tiled(state, pool, settings):
-        births = (restart.statistics.count > 0).sum(-1) - (state.statistics.count > 0).sum(-1)
+        births = (restart.statistics.count > 0).sum(-1) - n_clusters
         several = births > 1
         if several.any():
             births = births[several].double()

@@ -1,4 +1,4 @@
-"""Sequential variational approximation (Lin, 2013): one pass that bears components as it goes."""
+"""Sequential variational approximation (Lin, 2013): one pass that founds components as it goes."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def absorb(
 
 
 def step_length(seen: int, largest: int = MINIBATCH) -> int:
-    """Early steps are short, since a step bears one component at most."""
+    """Early steps are short, since a step founds one component at most."""
     return min(largest, seen // 4 + 1)
 
 

@@ -12,7 +12,7 @@ from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.assign import assign, label_statistics
-from torchbayes.inference.variational import cuts, elbo, tiling
+from torchbayes.inference.variational import cuts, elbo, merges, tiling
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
@@ -111,7 +111,8 @@ def shattered(
     blank = state.prior.empty((*state.statistics.count.shape, width))
     statistics = blank.put((member, slot), parts).map(lambda value: value.flatten(1, 2))
     statistics = statistics.compact()[:, : settings.max_clusters]
-    if statistics.count.shape[1] <= state.statistics.count.shape[1] + 1 and len(blank.count) == 1:
+    n_clusters = merges.pruned(state.statistics).compact().count.shape[1]
+    if statistics.count.shape[1] <= n_clusters + 1 and len(blank.count) == 1:
         return unscored(state.prior, statistics)  # a single split is tried anyway
     return elbo.adapted_start(state.prior, statistics, settings)
 

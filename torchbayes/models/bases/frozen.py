@@ -120,7 +120,9 @@ class FrozenMixture(nn.Module):
 
 
 def pool_groups(scores: Tensor, members: Tensor) -> Tensor:
-    """The log of the summed odds (..., K) of the components (..., J) among each group's ``members``."""
+    """The log of the summed odds (..., K) of the components (..., J) among each group's
+    ``members``.
+    """
     odds = (scores - scores.amax(-1, keepdim=True)).clamp(min=IMPOSSIBLE).unsqueeze(-2)
     return _log_sum_exp(torch.where(members, odds, IMPOSSIBLE))
 

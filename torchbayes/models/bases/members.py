@@ -61,7 +61,9 @@ def select_history(fit: Fit, member: int) -> Monitored:
 
 
 def select_options(options: dict[str, Any], batch: list[int], member: int) -> dict[str, Any]:
-    """The options, with a prior or a known mean that was given for each data set narrowed to one."""
+    """The options, with a prior or a known mean that was given for each data set narrowed
+    to one.
+    """
     options = dict(options)
     prior, mean = options.get("prior"), options.get("mean")
     if isinstance(prior, Family) and (rank := prior.mean.ndim - 1):

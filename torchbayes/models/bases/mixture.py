@@ -36,22 +36,22 @@ class MixtureModel(DensityModel):
 
     @property
     def weights(self) -> Tensor:
-        """(*batch, K)."""
+        """Each cluster's share (*batch, K) of the rows. A place that is not in use has 0."""
         return self._shaped(self._weights())
 
     @property
     def n_clusters(self) -> Tensor:
-        """(*batch,)."""
+        """The number of clusters that hold rows, as a tensor (*batch,)."""
         return (self.weights > 0).sum(-1)
 
     @property
     def means(self) -> Tensor:
-        """(*batch, K, D)."""
+        """Each cluster's mean (*batch, K, D), in the order of ``weights``."""
         return self._shaped(self._row_means())
 
     @property
     def covariances(self) -> Tensor:
-        """(*batch, K, D, D)."""
+        """Each cluster's covariance (*batch, K, D, D), in the order of ``weights``."""
         size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
         checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
         covariances, projection = self._covariances(), self._fitted.get("projection")

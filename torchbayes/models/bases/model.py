@@ -162,7 +162,8 @@ class Model(Stateful):
             self._has_warned = True
             # Not a FitWarning: the result is sound, and only the gradient is missing.
             warnings.warn(
-                "fit passes no gradient to x. For a fit that does, use torchbayes.nn.fit_mixture or "
+                "fit passes no gradient to x. For a fit that does, use torchbayes.nn.fit_mixture "
+                "or "
                 "fit_student_t; otherwise pass x.detach().",
                 stacklevel=3,
             )

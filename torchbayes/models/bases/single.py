@@ -33,7 +33,7 @@ class SingleDistribution(LikelihoodModel, DensityModel):
 
     @property
     def loc(self) -> Tensor:
-        """(*batch, D)."""
+        """The centre (*batch, D) of the distribution."""
         return self._shaped(self._estimate.loc[:, 0])
 
     def _problem(self) -> Problem:
