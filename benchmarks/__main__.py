@@ -21,6 +21,7 @@ NAMES = (
     "startup",
     "memory",
     "grouping",
+    "episodes",
     "categories",
     "vectors",
     "embeddings",

@@ -1,7 +1,6 @@
 """Scores folders of labelled sets: python -m benchmarks.suites FOLDER [FOLDER ...]
 
-A set is an .npz file with rows ``x`` and classes ``y`` (-1 for noise, which is not scored), or a
-CSV file with a column ``label``. The peers get standardised columns, and ours the raw ones.
+labelled.py describes the files. The peers get standardised columns, and ours the raw ones.
 """
 
 import argparse
@@ -15,23 +14,13 @@ import pandas as pd
 from genieclust import Genie
 from scipy import stats
 from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.metrics import silhouette_score
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.preprocessing import scale
+from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
 
 import torchbayes as tb
 from benchmarks.harness import ari, table, timed
-
-
-def read(path: Path) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The rows as they are, the rows for the peers, and the classes."""
-    if path.suffix == ".npz":
-        with np.load(path) as arrays:
-            return arrays["x"].astype("f4"), scale(arrays["x"].astype("f8")), arrays["y"]
-    frame = pd.read_csv(path)
-    x = frame.drop(columns="label")
-    coded = pd.get_dummies(x).astype(float)
-    return x, scale(coded.fillna(coded.mean())), pd.factorize(frame["label"])[0]
+from benchmarks.labelled import read_folder
 
 
 def without_noise(z: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -57,9 +46,40 @@ def evoc(x: np.ndarray) -> np.ndarray:
     return without_noise(x, EVoC(random_state=0).fit_predict(x))
 
 
+def kmeans_by_silhouette(z: np.ndarray) -> np.ndarray:
+    fits = [KMeans(count, random_state=0).fit_predict(z) for count in range(2, 21)]
+    return max(fits, key=lambda labels: silhouette_score(z, labels))
+
+
+def leiden(z: np.ndarray) -> np.ndarray:
+    """On the graph of 15 neighbours, at a resolution of 1. igraph is for benchmarks only."""
+    import igraph
+
+    edges = np.transpose(kneighbors_graph(z, 15).nonzero())
+    graph = igraph.Graph(len(z), edges).simplify()
+    return np.array(graph.community_leiden("modularity").membership)
+
+
+def stepmix_by_bic(x: pd.DataFrame) -> np.ndarray:
+    """Among 1 to 10 latent classes."""
+    from stepmix import StepMix
+    from stepmix.utils import get_mixed_descriptor
+
+    numbers = list(x.select_dtypes("number"))
+    codes = {name: x[name].astype("category").cat.codes for name in x if name not in numbers}
+    coded = x.assign(**{name: column.mask(column < 0) for name, column in codes.items()})
+    blocks = {"continuous_nan": numbers, "categorical_nan": list(codes)}
+    rows, descriptor = get_mixed_descriptor(coded, **{k: v for k, v in blocks.items() if v})
+    options = dict(measurement=descriptor, random_state=0, verbose=0, progress_bar=0)
+    fits = [StepMix(count, **options).fit(rows) for count in range(1, 11)]
+    return min(fits, key=lambda fit: fit.bic(rows)).predict(rows)
+
+
 METHODS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
     "Clustering": lambda x, z, k: tb.Clustering(seed=0).fit(x).predict(x),
     "SVDPMixture": lambda x, z, k: tb.SVDPMixture(seed=0).fit(x).predict(x),
+    "k-means by silhouette": lambda x, z, k: kmeans_by_silhouette(z),
+    "Leiden": lambda x, z, k: leiden(z),
     "HDBSCAN": lambda x, z, k: hdbscan(z),
     "BayesianGaussianMixture": lambda x, z, k: bayesian(z),
     "Clustering, given K": lambda x, z, k: tb.Clustering(n_clusters=k, seed=0).fit(x).predict(x),
@@ -67,18 +87,25 @@ METHODS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
     "GaussianMixture, given K": lambda x, z, k: GaussianMixture(k, random_state=0).fit_predict(z),
 }
 DEFAULT = list(METHODS)
-#: For embeddings, which are not standardised.
+#: Pairs of ours and a peer whose speeds are compared, if both are run.
+RIVALS = [
+    ("Clustering", "k-means by silhouette"),
+    ("Clustering", "StepMix by BIC"),
+    ("Clustering", "EVoC"),
+    ("SVDPMixture", "BayesianGaussianMixture"),
+]
+# These are for embeddings or for categories, and take the raw columns.
 METHODS["EVoC"] = lambda x, z, k: evoc(x)
+METHODS["StepMix by BIC"] = lambda x, z, k: stepmix_by_bic(x)
 METHODS["k-means, given K"] = lambda x, z, k: KMeans(k, n_init=10, random_state=0).fit_predict(x)
 
 
 def scored(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
     """For each set, each method's ARI and seconds."""
     results = {}
-    for path in sorted([*folder.glob("*.npz"), *folder.glob("*.csv")]):
-        x, z, y = read(path)
+    for title, x, z, y in read_folder(folder):
         runs = [timed(METHODS[name], x, z, len(set(y[y >= 0]))) for name in names]
-        results[path.stem] = np.array([(ari(y[y >= 0], got[y >= 0]), time) for time, got in runs])
+        results[title] = np.array([(ari(y[y >= 0], got[y >= 0]), time) for time, got in runs])
     return results
 
 
@@ -93,7 +120,7 @@ def speeds(results: dict[str, np.ndarray], ours: int, peer: int) -> list[str]:
     slow = [f"{name} {each[name]:.2f}x" for name in sorted(each, key=each.get) if each[name] < 0.5]
     return [
         f"{stats.gmean(list(each.values())):.1f}x",
-        f"{max(each.values()):.0f}x",
+        f"{min(each.values()):.2f}x",
         ", ".join(slow),
     ]
 
@@ -105,11 +132,12 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for size in 100, 50_000:  # compile in both precisions
-        tb.Clustering().fit(np.random.default_rng(0).normal(size=(size, 2)).astype("f4"))
+        for kind in tb.Clustering, tb.SVDPMixture:
+            kind().fit(np.random.default_rng(0).normal(size=(size, 2)).astype("f4"))
     found = {folder.name: scored(folder, options.methods) for folder in options.folders}
     rows = [[name, *means(results)] for name, results in found.items()]
     table("Mean ARI / geometric mean of the seconds", ["sets", *options.methods], rows)
-    if set(pair := ("SVDPMixture", "BayesianGaussianMixture")) <= set(options.methods):
+    for pair in (pair for pair in RIVALS if set(pair) <= set(options.methods)):
         places = [options.methods.index(name) for name in pair]
         rows = [[name, *speeds(results, *places)] for name, results in found.items()]
-        table(" against ".join(pair), ["sets", "geometric mean", "best", "under 0.5x"], rows)
+        table(" against ".join(pair), ["sets", "geometric mean", "worst", "under 0.5x"], rows)
