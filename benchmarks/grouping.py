@@ -15,9 +15,13 @@ def run(device: torch.device) -> None:
         x, truth = blobs(100_000, dim, 10)
         ours, labels = timed(tb.Clustering(seed=0).fit_predict, x.to(device), repeats=2)
         row = [f"{len(x):,}, {dim}", ours, ari(truth, labels)]
-        fast_hdbscan.HDBSCAN(min_cluster_size=1000, min_samples=10).fit(x[:2000].numpy())  # it compiles first
+        fast_hdbscan.HDBSCAN(min_cluster_size=1000, min_samples=10).fit(
+            x[:2000].numpy()
+        )  # it compiles first
         for kind in HDBSCAN, fast_hdbscan.HDBSCAN:
-            seconds, labels = timed(kind(min_cluster_size=1000, min_samples=10).fit_predict, x.numpy())
+            seconds, labels = timed(
+                kind(min_cluster_size=1000, min_samples=10).fit_predict, x.numpy()
+            )
             row += [f"{seconds / ours:.1f}x", ari(truth, labels)]
         rows.append(row)
     header = ["N, D", "our s", "ARI", "against HDBSCAN", "its ARI", "fast_hdbscan", "its ARI"]

@@ -1,6 +1,9 @@
+import base64
 import json
+import re
 import shutil
 import subprocess
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from test_cli import SHORT, run
 from test_discrete import survey
 
+import torchbayes as tb
 from torchbayes.cli.checkpoint import Checkpoint
 
 
@@ -18,7 +22,11 @@ def test_the_penguins(tmp_path, capsys):
     assert run("cluster", "--out", tmp_path) == 0
     assert "3 clusters" in (printed := capsys.readouterr().out) and "species: ARI 0.9" in printed
     assert len(json.loads((tmp_path / "summary.json").read_text())["columns"]) == 4
-    assert abs(pd.read_csv(tmp_path / "clusters.csv")["size"].sum() - 342) <= 1
+    labels, clusters = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("labels", "clusters"))
+    assert clusters["size"].tolist() == labels["cluster"].value_counts().sort_index().tolist()
+    assert {"confidence", "outlier_p_value"} < set(labels) and "stability" in clusters
+    assert json.loads((tmp_path / "summary.json").read_text())["verdict"] == "clear"
+    assert "not asked for" not in printed and "% sure" not in printed
     assert run("cluster", "--out", tmp_path, "--overwrite", "--clusters", 400) == 2
     assert "400 clusters cannot be made" in capsys.readouterr().err
 
@@ -71,31 +79,83 @@ def test_a_mixed_table(mixed, tmp_path, capsys):
     assert run("predict", out / "model.pt", data, "--out", tmp_path / "p") == 0
     assert pd.read_csv(tmp_path / "p/labels.csv").equals(labels)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert (
-        "&lt;b&gt;$x$" in page and "<script" not in page and "http" not in page.split("base64")[0]
-    )
+    assert "&lt;b&gt;$x$" in page and "=<script>" not in page and "http" not in page
     assert ",'=<script>" in (out / "clusters.csv").read_text()
     assert run("cluster", data, "--out", out, "--overwrite", "--exclude", "lable") == 2
     assert "Did you mean 'label'" in capsys.readouterr().err
 
 
+PROBE = """<script>onload = () => {
+  const text = (selector) => document.querySelector(selector).textContent;
+  const shownCards = () => [...document.querySelectorAll(".card")].filter((c) => c.offsetHeight);
+  const map = document.getElementById("map"), found = { cards: shownCards().length };
+  map.dispatchEvent(new MouseEvent("mousemove", { clientX: 100, clientY: 100 }));
+  found.hovered = text("#hovered");
+  map.dispatchEvent(new KeyboardEvent("keydown", { key: "ArrowRight" }));
+  found.stepped = text("#hovered");
+  document.querySelectorAll("#pick button")[1].click();
+  found.picked = text("#picked");
+  document.querySelectorAll("#levels button")[1].click();
+  found.otherCards = shownCards().length;
+  found.fits = document.documentElement.scrollWidth <= innerWidth;
+  found.scripts = document.scripts.length;
+  document.title = btoa(encodeURIComponent(JSON.stringify(found)));
+}</script>"""
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_report_in_a_browser(mixed, tmp_path):
     assert run("cluster", mixed[0], "--out", tmp_path / "out") == 0
-    probe = """<script>onload = () => { document.title = [
-        [...document.images].filter(image => image.naturalWidth).length,
-        document.documentElement.scrollWidth <= innerWidth, document.scripts.length] }</script>"""
-    (page := tmp_path / "probed.html").write_bytes(
-        (tmp_path / "out/report.html").read_bytes() + probe.encode()
+    page = tmp_path / "probed.html"
+    page.write_bytes((tmp_path / "out/report.html").read_bytes() + PROBE.encode())
+    flags = "--headless --no-sandbox --disable-background-networking --window-size=500,800"
+    profile = f"--user-data-dir={tmp_path / 'profile'}"
+    command = ["chromium", *flags.split(), "--dump-dom", profile, page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, timeout=120, text=True).stdout
+    title = re.search("<title>(.*)</title>", shown)[1]
+    found = json.loads(unquote(base64.b64decode(title).decode()))
+    model = tb.load(tmp_path / "out/model.pt")
+    assert (found["cards"], found["otherCards"]) == (model.n_clusters, model.alternatives[0])
+    assert found["hovered"].startswith("Row ") and found["stepped"] != found["hovered"]
+    assert (found["picked"], found["fits"], found["scripts"]) == ("cluster 1", True, 3)
+
+
+def segments(path, sizes, seed):
+    """A table of customers, of whom every fourth in the first two segments is named."""
+    rng, truth = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    frame = pd.DataFrame(50 + 9 * np.eye(4)[truth] + rng.normal(size=(len(truth), 4)))
+    names = np.array(["loyal", "lapsed", "", ""])[truth]
+    frame.add_prefix("v").assign(kind=np.where(np.arange(len(truth)) % 4, "", names)).to_csv(
+        path, index=False
     )
-    flags = (
-        "--headless --no-sandbox --disable-background-networking --window-size=500,800 --dump-dom"
-    )
-    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    assert (
-        b"<title>3,true,1</title>"
-        in subprocess.run(command, capture_output=True, timeout=120).stdout
-    )
+    return path
+
+
+def test_named_classes_a_range_and_next_month(tmp_path, capsys):
+    first = segments(tmp_path / "first.csv", [100, 150, 120], 0)
+    flags = "--labels", "kind", "--clusters", "2-6", "--min-size", "5%"
+    assert run("cluster", first, "--out", tmp_path / "a", *flags) == 0
+    assert "loyal" in capsys.readouterr().out
+    before = pd.read_csv(tmp_path / "a/labels.csv")
+    assert set(before["cluster"][:100]) == {"loyal"}
+    assert "CASE" in (tmp_path / "a/rules.sql").read_text()
+    second = segments(tmp_path / "second.csv", [100, 150, 120, 300], 1)
+    assert run("cluster", second, "--out", tmp_path / "b", "--previous", tmp_path / "a") == 0
+    assert "cluster 3 is new" in capsys.readouterr().out.lower()
+    assert pd.read_csv(tmp_path / "b/labels.csv")["cluster"][:370].equals(before["cluster"])
+    assert run("predict", tmp_path / "a/model.pt", second, "--out", tmp_path / "p") == 0
+    assert re.search("no longer describe", "".join(capsys.readouterr()))
+
+
+def test_embeddings_with_an_empty_row(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3, 96)).repeat(50, 0) + rng.normal(size=(150, 96))
+    x[7] = np.nan
+    np.save(tmp_path / "vectors.npy", x)
+    assert run("cluster", tmp_path / "vectors.npy", "--out", tmp_path / "out") == 0
+    labels = pd.read_csv(tmp_path / "out/labels.csv")["cluster"]
+    assert labels.isna().tolist() == [row == 7 for row in range(150)]
+    assert labels.nunique() == 3
 
 
 def test_the_dashboard(tmp_path):

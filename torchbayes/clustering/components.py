@@ -30,8 +30,10 @@ STALLED = 0.85
 MOST_HALVED = 128
 #: A component of fewer rows than this is not halved.
 FEWEST_ROWS = 8
-#: Empirical Bayes steps that bring the prior to the components' scale.
-ADAPTATIONS = 3
+#: The most empirical Bayes steps that bring the prior to the components' scale.
+MOST_ADAPTATIONS = 12
+#: They end once one gains less than this, in nats a row.
+LEAST_GAIN = 0.1
 #: For vectors, the shared variance counts as this many rows in each component, which all but ties
 #: them.
 TIED_ROWS = 100
@@ -167,9 +169,19 @@ def _summarise(material: Material, prior: Family, cells: Array, learn: bool) -> 
     if learn and isinstance(prior, NormalSpherical):
         prior = _tied(prior, statistics)
     elif learn:
-        for _ in range(ADAPTATIONS):
-            prior = prior.adapted(statistics)
+        prior = _adapted(prior, statistics)
     return Components(prior, statistics, cells)
+
+
+def _adapted(prior: Family, statistics: Summary) -> Family:
+    """The prior after empirical Bayes steps, for as long as they pay."""
+    evidence = -np.inf
+    for _ in range(MOST_ADAPTATIONS):
+        prior, before = prior.adapted(statistics), evidence
+        evidence = float(prior.log_marginal(statistics).sum() / statistics.count.sum())
+        if evidence - before < LEAST_GAIN:
+            break
+    return prior
 
 
 def _statistics(material: Material, prior: Family, cells: Array, width: int) -> Summary:

@@ -22,6 +22,8 @@ COMPONENTS = 50
 VISIBLE_FEATURES = 3
 #: More numbers are as good as so few, if that many principal components hold this much variance.
 VISIBLE_VARIANCE = 0.998
+#: The third of those is dropped if it has under this share of the variance of the second.
+SHEET_BEND = 0.02
 #: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
 WIDEST_STEP = 1.0
 #: A value that this share of the rows have, in a column of many values, is a spike.
@@ -136,12 +138,14 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
 
 
 def _visible_axes(z: Array) -> Array | None:
-    """The axes (C, 3) of a space that the points all but lie in, or None."""
+    """The axes (C, 2 or 3) of a plane or space that the points all but lie in, or None."""
     if z.shape[1] <= VISIBLE_FEATURES or len(z) <= 2 * z.shape[1]:
         return None
     variances, axes = np.linalg.eigh(np.cov(z.T))
     is_flat = variances[-VISIBLE_FEATURES:].sum() > VISIBLE_VARIANCE * variances.sum()
-    return axes[:, -VISIBLE_FEATURES:] if is_flat else None
+    # Columns that follow from two others lie on a sheet, and its slight bend is no shape.
+    width = 2 if variances[-3] < SHEET_BEND * variances[-2] else VISIBLE_FEATURES
+    return axes[:, -width:] if is_flat else None
 
 
 def _unit_length(z: Array) -> Array:

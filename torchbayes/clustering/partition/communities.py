@@ -36,6 +36,10 @@ def sweep(graph: Graph, resolutions: Array = RESOLUTIONS) -> list[Array]:
     levels: list[Array] = []
     previous = None
     for resolution in resolutions:
+        if (
+            previous is not None and cell_graph.cut(previous) == 0
+        ):  # no lower resolution can join what no edge does
+            return levels + [levels[-1]] * (len(resolutions) - len(levels))
         groups = _louvain(cell_graph, resolution)
         if previous is not None and (groups == previous).all():
             levels.append(levels[-1])
@@ -62,6 +66,18 @@ def candidates(graph: Graph, levels: list[Array]) -> list[Array]:
         return []
     coarsest = proper[-1]
     return proper + [groups[coarsest] for groups in merges(graph.links(coarsest))[-LAST_MERGES:]]
+
+
+def coarser_levels(values: Array, coarsest: Array) -> list[Array]:
+    """The clearest grouping of many communities by their centres, where no edges join them."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    if partitions.count(coarsest) <= 2 * LAST_MERGES:
+        return []
+    members = partitions.one_hot(coarsest)
+    tree = linkage(members @ values / members.sum(1, keepdims=True), "average")
+    threshold = tree[np.diff(tree[:, 2]).argmax(), 2]
+    return [partitions.compact(fcluster(tree, threshold, "distance")[coarsest])]
 
 
 def with_count(graph: Graph, levels: list[Array], count: int) -> list[Array]:

@@ -13,6 +13,8 @@ from torchbayes.clustering.partition.labels import Array
 
 #: Few enough that the clusters stay the ones that were chosen.
 STEPS = 8
+#: EM ends sooner once a step moves no more than this share of the points.
+SETTLED_SHARE = 0.003
 #: Tails that keep stray rows from stretching a cluster.
 DEGREES_OF_FREEDOM = 6.0
 #: Each covariance leans on the pooled one as if by this many rows for each feature.
@@ -32,6 +34,7 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
     size, width = z.shape
     count = partitions.count(labels)
     has_own_shape = count * size * width**2 <= MOST_WORK and not spherical
+    has_own_shape &= size > count * width  # with fewer rows, the pooled shape would rule anyway
     products = _products(z) if has_own_shape else None
     responsibilities = (labels == np.arange(count)[:, None]).astype(np.float32)
     precisions = np.ones_like(responsibilities)
@@ -51,10 +54,13 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
             precisions = (DEGREES_OF_FREEDOM + width) / (DEGREES_OF_FREEDOM + distances)
         if pinned is not None:
             scores[(pinned >= 0) & (pinned != np.arange(count)[:, None])] = -np.inf
+        previous, labels = labels, scores.argmax(0)
+        if (labels != previous).mean() <= SETTLED_SHARE:
+            break
         gaps = scores - scores.max(0)
         odds = gaps == 0 if spherical else np.exp(np.maximum(gaps, -20))
         responsibilities = (odds / odds.sum(0)).astype(np.float32)
-    return scores.argmax(0)
+    return labels
 
 
 def _products(z: Array) -> Array:

@@ -154,29 +154,41 @@ def _rank_by_graph(scene: Scene, wishes: Wishes) -> Ranking:
     graph = scene.graph
     offers = communities.candidates(graph, scene.levels) or _kmeans_candidates(scene)
     offers += communities.finer_levels(graph, scene.levels[0])
+    offers += communities.coarser_levels(scene.values, scene.levels[-1])
     candidates = _allowed(scene, [*offers, *_with_wished_counts(scene, wishes)], wishes)
-
-    def score(candidates: list[Array]) -> Array:
-        merits = SWEEP_VOTE * _agreement(candidates, scene.levels) + _compactness(scene, candidates)
-        cuts = np.array([graph.cut(labels) for labels in candidates])
-        coarseness = np.array([graph.coarseness(labels) for labels in candidates])
-        if wishes.fewest == wishes.most:
-            scores = SAME_SIZE_WEIGHT * merits - cuts - coarseness
-        else:
-            scores = merits - CUT_COST * cuts - COARSENESS_COST * coarseness
-        return scores - 10 * _shortfall(candidates, wishes)
-
-    scores = score(candidates)
+    measures = _measure(scene, candidates)
+    scores = _graph_scores(measures, wishes) - 10 * _shortfall(candidates, wishes)
     if not scene.has_own_axes:
         return Ranking(candidates, scores)
-    leaders = np.argsort(-scores, kind="stable")
-    is_close = scores[leaders] > scores.max() - CLOSE_SCORES
-    for index in leaders[is_close][:REFINED_CANDIDATES]:
+    leaders = np.argsort(-scores, kind="stable")[:REFINED_CANDIDATES]
+    leaders = leaders[scores[leaders] > scores.max() - CLOSE_SCORES]
+    for index in leaders:
         if candidates[index].any():
             candidates[index] = scene.refine(candidates[index], wishes.least_size)
-    scores = score(candidates)
-    scores[leaders[is_close][:REFINED_CANDIDATES]] += CLOSE_SCORES  # which keeps them in the lead
+    measures[:, leaders] = _measure(scene, [candidates[index] for index in leaders])
+    scores = _graph_scores(measures, wishes) - 10 * _shortfall(candidates, wishes)
+    scores[leaders] += CLOSE_SCORES  # which keeps the refined ones in the lead
     return Ranking(candidates, scores)
+
+
+def _measure(scene: Scene, candidates: list[Array]) -> Array:
+    """(4, C): the candidates' votes, silhouettes, shares of edges cut, and coarseness."""
+    return np.array(
+        [
+            _agreement(candidates, scene.levels),
+            [scene.silhouettes(labels, scene.is_kept) for labels in candidates],
+            [scene.graph.cut(labels) for labels in candidates],
+            [scene.graph.coarseness(labels) for labels in candidates],
+        ]
+    )
+
+
+def _graph_scores(measures: Array, wishes: Wishes) -> Array:
+    votes, silhouettes, cuts, coarseness = measures
+    merits = SWEEP_VOTE * votes + _as_shares(silhouettes)
+    if wishes.fewest == wishes.most:
+        return SAME_SIZE_WEIGHT * merits - cuts - coarseness
+    return merits - CUT_COST * cuts - COARSENESS_COST * coarseness
 
 
 def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
@@ -190,7 +202,8 @@ def _rank_by_classes(scene: Scene, table: Table, wishes: Wishes) -> Ranking:
         counts = np.array([partitions.count(labels) for labels in candidates])
         scores = gains / max(gains.max(), 1) - CLASS_COST * np.log(counts)
         if wishes.fewest < wishes.most:
-            scores += _compactness(scene, candidates)
+            silhouettes = [scene.silhouettes(labels, scene.is_kept) for labels in candidates]
+            scores += _as_shares(np.array(silhouettes))
         return scores - 10 * _shortfall(candidates, wishes)
 
     offers = communities.candidates(scene.graph, scene.levels) + _kmeans_candidates(scene)
@@ -212,9 +225,8 @@ def _kmeans_candidates(scene: Scene) -> list[Array]:
     return [partitions.compact(labels[0]) for labels in kmeans.grow(scene.values[None], most)[0]]
 
 
-def _compactness(scene: Scene, candidates: list[Array]) -> Array:
-    """Each candidate's silhouette as a share of the best."""
-    silhouettes = np.array([scene.silhouettes(labels, scene.is_kept) for labels in candidates])
+def _as_shares(silhouettes: Array) -> Array:
+    """Each silhouette as a share of the best."""
     return silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
 
 

@@ -12,6 +12,8 @@ from torchbayes.clustering.partition.labels import Array
 PROBES = 400
 #: Points that their distances are measured to.
 TARGETS = 1500
+#: Up to this size, a dense table of memberships is quicker than a sparse one.
+DENSE_CELLS = 15_000
 
 
 class Silhouettes:
@@ -23,17 +25,13 @@ class Silhouettes:
 
     def __call__(self, labels: Array, is_kept: Array | None = None) -> float:
         """The mean silhouette of ``labels``, which are those of the kept points alone."""
-        from scipy.sparse import csc_array
-
         n_targets, n_probes = self.distances.shape
         targets = np.arange(n_targets) if is_kept is None else np.flatnonzero(is_kept[:n_targets])
         labels = partitions.compact(labels[: len(targets)])
         sizes = np.bincount(labels)
         if len(sizes) == 1:
             return 0.0
-        starts = np.searchsorted(targets, np.arange(n_targets + 1))
-        ones = np.ones(len(targets), np.float32)
-        sums = csc_array((ones, labels, starts), (len(sizes), n_targets)) @ self.distances
+        sums = self._sums(labels, targets)
         probes = targets[targets < n_probes]
         own = labels[: len(probes)]
         within = sums[own, probes] / np.maximum(sizes[own] - 1, 1)
@@ -41,3 +39,16 @@ class Silhouettes:
         nearest = (sums / sizes[:, None].astype(np.float32)).min(0)[probes]
         each = (nearest - within) / np.maximum(np.maximum(nearest, within), 1e-30)
         return float(np.mean(each * (sizes[own] > 1)))
+
+    def _sums(self, labels: Array, targets: Array) -> Array:
+        """(K, probes): each probe's summed distance to the ``targets`` of each cluster."""
+        shape = partitions.count(labels), len(self.distances)
+        if shape[0] * shape[1] <= DENSE_CELLS:
+            members = np.zeros(shape, np.float32)
+            members[labels, targets] = 1
+            return members @ self.distances
+        from scipy.sparse import csc_array
+
+        starts = np.searchsorted(targets, np.arange(shape[1] + 1))
+        ones = np.ones(len(targets), np.float32)
+        return csc_array((ones, labels, starts), shape) @ self.distances

@@ -57,7 +57,7 @@ def pose(
     is_gaussian = type(prior).summarise is Family.summarise
     if is_gaussian and (prior.diagonal or x.shape[-1] <= PRODUCT_FEATURES):
         z = x - origin
-        products = z.square() if prior.diagonal else linalg.outer(z).flatten(-2)
+        products = z.square() if prior.diagonal else _pair_products(z)
         moments = torch.cat([torch.ones_like(z[..., :1]), z, products], -1)
     return Problem(x, weights, prior, partition, is_allowed, origin, moments)
 
@@ -79,7 +79,7 @@ def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summa
     else:
         sums = masses @ problem.moments
         count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
-        second = second if prior.diagonal else second.unflatten(-1, (dim, dim))
+        second = second if prior.diagonal else second[..., _pair_places(dim, second.device)]
         statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
     # A shared covariance is a hyperparameter, so it is estimated and has no posterior.
     is_tied = isinstance(prior, NormalTied)
@@ -98,7 +98,8 @@ def step(problem: Problem, responsibilities: Tensor) -> Tensor:
     scores = scores + log_weights[..., None]
     if problem.is_allowed is not None:
         scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
-    return scores.softmax(1)
+    # Smaller shares change nothing, and processors are slow at numbers that all but underflow.
+    return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=-80).softmax(1)
 
 
 def elbo(problem: Problem, prior: Family, statistics: Summary, responsibilities: Tensor) -> Tensor:
@@ -167,6 +168,20 @@ def _coefficients(normals: Normals, origin: Tensor) -> Tensor:
         linear = precision * shift
     else:
         matrix = linalg.product(normals.whiten.mT, normals.whiten)
-        precision, linear = matrix.flatten(-2), (matrix * shift.unsqueeze(-2)).sum(-1)
+        linear = (matrix * shift.unsqueeze(-2)).sum(-1)
+        first, second = torch.tril_indices(*matrix.shape[-2:], device=matrix.device)
+        precision = matrix[..., first, second] * (1 + (first != second))
     constant = normals.offset - (linear * shift).sum(-1) / 2
     return torch.cat([constant[..., None], linear, precision * -0.5], -1)
+
+
+def _pair_products(z: Tensor) -> Tensor:
+    """(..., D (D + 1) / 2): the lower triangle of each row's outer product, row by row."""
+    return torch.cat([z[..., i, None] * z[..., : i + 1] for i in range(z.shape[-1])], -1)
+
+
+def _pair_places(dim: int, device: torch.device) -> Tensor:
+    """(D, D): where each pair of features stands among those products."""
+    features = torch.arange(dim, device=device)
+    later = torch.maximum(features, features[:, None])
+    return later * (later + 1) // 2 + torch.minimum(features, features[:, None])
