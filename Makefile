@@ -5,7 +5,7 @@ READY := .venv/.ready
 # Packages are installed uncompiled, which is quicker, so Python must cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint benchmark cuda lowest
+.PHONY: run test lint docs benchmark cuda lowest
 
 run: $(READY)
 	$(BIN)/torchbayes cluster --out runs/penguins-$$(date +%Y%m%d-%H%M%S)
@@ -18,6 +18,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 # torchgmm and tgmm pin dependencies that they do not need here.
 benchmark: $(READY)

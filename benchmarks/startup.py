@@ -29,6 +29,10 @@ for _ in range(2):
     times.append(time.perf_counter() - start)
 print(times[0] - times[1])
 """
+ONE_FIT = """
+import torch, torchbayes as tb
+tb.{model}().fit(torch.randn(2000, 6) + 8 * torch.randint(3, (2000, 1)))
+"""
 MODELS = (
     "SVDPMixture()",
     "GibbsMixture(3, warmup=2, draws=2)",
@@ -45,7 +49,7 @@ def _two_runs(arguments: list[str]) -> list[float]:
         return [timed(start, [*command, f"{folder}/{turn}"])[0] for turn in "ab"]
 
 
-def run(device: torch.device) -> None:
+def _compile_times(device: torch.device) -> None:
     rows = []
     for model in MODELS:
         cells = []
@@ -57,15 +61,30 @@ def run(device: torch.device) -> None:
         rows.append([model.partition("(")[0], *cells])
     kinds = "500 rows", "the same, cached", "30,000 rows"
     table("Seconds that compiling adds to the first fit of a process", ["model", *kinds], rows)
+
+
+def first_calls() -> None:
+    """The whole time of a first process, against a second that finds the caches filled."""
     rows = []
+    for model in "SVDPMixture", "Clustering":
+        with tempfile.TemporaryDirectory() as cache:
+            env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            start = functools.partial(in_new_process, ONE_FIT.format(model=model), env=env)
+            first, second = timed(start)[0], timed(start)[0]
+        rows.append([model, "2,000 x 6", first, second, f"{first / second:.2f}x"])
     for name in "fit", "cluster":
         with tempfile.TemporaryDirectory() as folder:
             np.save(large := f"{folder}/x.npy", blobs(30_000, 8, 3)[0].float())
             for label, data in ("penguins", []), ("30,000 x 8", [large]):
                 first, second = _two_runs([name, *data])
                 rows.append([name, label, first, second, f"{first / second:.2f}x"])
-    header = ["command", "rows", "first s", "second s", "time"]
-    table("A command with empty caches, and again", header, rows)
+    header = ["model or command", "rows", "first s", "second s", "time"]
+    table("A process with empty caches, and again", header, rows)
+
+
+def run(device: torch.device) -> None:
+    _compile_times(device)
+    first_calls()
     command = [sys.executable, "-m", "torchbayes", "fit", "--help"]
     seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), repeats=3)
     table(

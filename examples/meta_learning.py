@@ -1,6 +1,6 @@
 """Train an encoder through a mixture fit on the digits 0 to 5, then cluster the unseen 6 to 9.
 
-An episode has three classes. The mixture is fitted to its rows without their labels, and the loss
+An episode has four classes. The mixture is fitted to its rows without their labels, and the loss
 asks that two rows share a component just when they share a class. For comparison there are an
 untrained encoder and a prototypical network (Snell, Swersky and Zemel, 2017).
 """
@@ -15,8 +15,8 @@ from torch import nn
 
 import torchbayes as tb
 
-WAYS = 3
-SHOTS = 15
+WAYS = 4
+SHOTS = 12
 CLASSES = torch.arange(WAYS).repeat_interleave(SHOTS)
 
 images, digits = (torch.tensor(values) for values in load_digits(return_X_y=True))
@@ -52,8 +52,17 @@ def prototype_loss(codes):
     return nn.functional.cross_entropy(logits.mT, targets)
 
 
+class Encoder(nn.Sequential):
+    def __init__(self):
+        first, second = nn.Conv2d(1, 16, 3, padding=1), nn.Conv2d(16, 32, 3, stride=2, padding=1)
+        super().__init__(first, nn.GELU(), second, nn.GELU(), nn.Flatten(), nn.Linear(512, 16))
+
+    def forward(self, images):
+        return super().forward(images.reshape(-1, 1, 8, 8)).unflatten(0, images.shape[:-1])
+
+
 def trained(loss, steps):
-    encoder = nn.Sequential(nn.Linear(64, 128), nn.GELU(), nn.Linear(128, 16))
+    encoder = Encoder()
     optimiser = torch.optim.Adam(encoder.parameters(), 1e-3)
     for _ in range(steps):
         optimiser.zero_grad()
@@ -73,6 +82,8 @@ parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--steps", type=int, default=400)
 options = parser.parse_args()
 
+torch.manual_seed(0)
+print(f"the pixels themselves: ARI {score(nn.Identity()):.2f} on unseen digits")
 methods = {
     "untrained": (mixture_loss, 0),
     "prototypical network": (prototype_loss, options.steps),

@@ -15,7 +15,16 @@ from torchbayes.lightning import FitData, FitModule
 from torchbayes.nn import DPMixtureLayer
 
 X, LARGE = three(301)[0], three(20_001)[0]
-NAMES = "svdp", "gibbs", "gibbs_dp", "student_mixture", "student", "gaussian", "regression"
+NAMES = (
+    "clustering",
+    "svdp",
+    "gibbs",
+    "gibbs_dp",
+    "student_mixture",
+    "student",
+    "gaussian",
+    "regression",
+)
 CUTS = 100, 0
 
 

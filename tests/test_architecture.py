@@ -48,7 +48,9 @@ assert not {"pytorch_lightning", "numba", "pandas", "matplotlib", "scipy"} & set
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page, reference = ((ROOT / "docs" / name).read_text() for name in ("api.md", "reference.md"))
     for module in tb, tb.nn, tb.lightning, tb.plots, tb.families, tb.diagnostics, tb.sklearn:
         for name in module.__all__:
-            assert getattr(module, name).__doc__ and name in page, name
+            assert getattr(module, name).__doc__ and name in page and f".{name}\n" in reference, (
+                name
+            )

@@ -184,7 +184,7 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
     env = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
     env.pop("NUMBA_CACHE_DIR", None)
     code = (
-        "import torchbayes as tb; from torchbayes.kernels.sequential import sequential as k;"
+        "import torchbayes as tb; from torchbayes.backend.cpu.sequential import sequential as k;"
         "print(k.stats.cache_path, tb.SVDPMixture(refine=False).fit([1, 2, 3]).counts.sum())"
     )
     done = subprocess.run(
@@ -214,3 +214,58 @@ def test_the_fused_posteriors_are_the_familys(dim):
             close(vars(found)[name], value, 1e-9)
     given = launch_wishart.arrays(prior.replace(scale=-prior.scale), statistics)
     assert not launch_wishart.posteriors(*given, evidence=True).finite
+
+
+def python(code, *arguments, **environment):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    done = subprocess.run(
+        command, env={**os.environ, **environment}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+TOY = """
+from torchbayes.backend.cpu import simd
+from torchbayes.backend.cpu.runtime import kernel
+WIDTH = simd.NARROW_BYTES
+@kernel
+def release(x): return x + RELEASE
+@kernel
+def width(x): return x + WIDTH
+"""
+
+
+def test_a_portable_cache_tells_hosts_with_other_vectors_apart(tmp_path):
+    code = """
+import sys
+from llvmlite import binding
+real = binding.get_host_cpu_features
+binding.get_host_cpu_features = lambda: {"avx512f": sys.argv[2] == "wide"}
+import torchbayes.backend.cpu.simd
+binding.get_host_cpu_features = real
+sys.path.insert(0, sys.argv[1])
+import toy
+print(toy.width(0))
+"""
+    (tmp_path / "toy.py").write_text(TOY)
+    shared = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert [python(code, tmp_path, host, **shared) for host in ("narrow", "wide")] == ["32", "64"]
+
+
+def test_a_full_disk_neither_stops_a_kernel_nor_revives_an_old_one(tmp_path):
+    code = """
+import resource, sys
+from torchbayes.backend.cpu import runtime
+folder, release, disk = sys.argv[1:]
+runtime._sources_digest = lambda: release
+sys.path.insert(0, folder)
+import toy
+toy.RELEASE = int(release)
+if disk == "full":
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048))
+print(toy.release(0))
+"""
+    (tmp_path / "toy.py").write_text(TOY)
+    for release, disk in ("1", "free"), ("2", "full"), ("2", "free"):
+        assert python(code, tmp_path, release, disk, NUMBA_CACHE_DIR=str(tmp_path)) == release

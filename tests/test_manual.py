@@ -24,7 +24,7 @@ EXAMPLES = {
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "meta_learning": (
         "--seeds 1 --steps 5",
-        r"untrained: ARI 0\.[4-9][\s\S]*mixture fit: ARI 0\.[4-9]",
+        r"untrained: ARI 0\.[2-9][\s\S]*mixture fit: ARI 0\.[2-9]",
     ),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),

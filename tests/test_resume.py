@@ -7,10 +7,11 @@ import time
 
 import pytest
 import torch
-from support import ROOT, same_state
+from support import ROOT, same_state, three
 
 import torchbayes as tb
 from torchbayes.cli import checkpoint, main
+from torchbayes.inference.mcmc import infinite
 from torchbayes.io import atomic
 
 # train.py with a pause after each step, so that the signals arrive in time on any machine.
@@ -77,3 +78,11 @@ def test_a_death_before_any_one_write(tmp_path, monkeypatch):
             main(["fit", f"--out={folder}"])
         assert main(["fit", f"--out={folder}", "--resume"]) == 0
         assert_same_results(tmp_path / "whole", folder)
+
+
+def test_a_dp_sampler_goes_on_with_the_method_that_it_chose(monkeypatch):
+    x = three()[0]
+    with tb.tensor_path():  # where the choice is "blocked"
+        model = tb.GibbsDPMixture(chains=2, warmup=2, draws=4, seed=0).fit(x)
+    monkeypatch.delitem(infinite.UPDATES, "collapsed")
+    assert model.extend(x, draws=4).trace["alpha"].shape == (2, 8)

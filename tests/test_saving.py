@@ -87,6 +87,15 @@ def test_a_clustering_interrupted_under_format_2_is_finished(tmp_path):
     assert tb.load(tmp_path / "model.pt").n_clusters == 3
 
 
+def test_unexpected_keys_are_reported_and_a_halved_state_loads_as_float64():
+    x, model = three()[0], tb.Gaussian()
+    state = tb.Gaussian().fit(x).state_dict()
+    assert model.load_state_dict({**state, "junk": x}, strict=False).unexpected_keys == ["junk"]
+    model.load_state_dict({k: v.half() if v.is_floating_point() else v for k, v in state.items()})
+    assert model.loc.dtype == torch.float64
+    assert model.log_prob(x).isfinite().all()
+
+
 RUNS = FIXTURES / "format_1" / "interrupted"
 
 

@@ -59,3 +59,10 @@ def test_pitman_yor_learns_alpha_on_sizes_that_follow_a_power_law():
     plain, power = (tb.GibbsDPMixture(discount=d, **options).fit(x).trace for d in (0.0, 0.5))
     assert power["log_joint"].mean() > plain["log_joint"].mean() + 10
     assert power["alpha"].mean() < plain["alpha"].mean() / 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stray_rows_get_no_component(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(3000, 4)) / np.sqrt(rng.chisquare(2.5, (3000, 1)) / 2.5)
+    assert tb.StudentTDPMixture(seed=0).fit(x + 12 * np.eye(4).repeat(750, 0)).n_clusters == 4

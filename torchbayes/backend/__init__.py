@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 #: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
-SMALL_CELLS = 10_000
+SMALL_CELLS = 16_384
 
 _forced: ContextVar[bool] = ContextVar("tensor_path", default=False)
 

@@ -28,7 +28,7 @@ def cluster() -> ArgumentParser:
         help="how many, as 5 or 4-8; by default they are counted",
     )
     parser.add_argument(
-        "--min-size", type=int | float | str | None, help="the smallest cluster, as 50 rows or 5%%"
+        "--min-size", type=int | float | str | None, help="the smallest cluster, as 50 rows or 5%"
     )
     parser.add_argument(
         "--labels",

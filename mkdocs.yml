@@ -1,0 +1,53 @@
+site_name: torchbayes
+site_description: Bayesian mixtures and robust fits as PyTorch modules
+site_dir: build/site
+strict: true
+use_directory_urls: false
+validation:
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            allow_inspection: false
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Home: index.md
+  - Start:
+      - tutorial.md
+      - choosing.md
+      - cli.md
+      - sklearn.md
+  - Clustering:
+      - clustering.md
+      - steering.md
+      - categories.md
+      - method.md
+  - The other models:
+      - svdp.md
+      - gibbs.md
+      - student.md
+      - augmentation.md
+      - priors.md
+      - diagnostics.md
+      - networks.md
+  - Reference:
+      - api.md
+      - reference.md
+      - benchmarks.md
+      - limits.md
+      - architecture.md
