@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from torchbayes.backend import launch_graphs
@@ -13,7 +15,9 @@ from torchbayes.clustering.partition.labels import Array
 RESOLUTIONS = np.geomspace(8, 0.02, 18)
 #: Communities are a level of the structure if they cut under this share of the edges.
 TRUE_LEVEL_CUT = 0.25
-#: While they do, the resolution is doubled up to so many times.
+#: Slices of a cloud multiply by more than this from one resolution to the next.
+PLATEAU_GROWTH = 1.15
+#: While they lie apart, the resolution is doubled up to so many times.
 FURTHER_DOUBLINGS = 3
 #: The sweep can leap from many communities to one, so its last merges are offered one by one.
 LAST_MERGES = 4
@@ -56,7 +60,13 @@ def finer_levels(graph: Graph, finest: Array) -> list[Array]:
         if graph.cut(levels[-1]) >= TRUE_LEVEL_CUT:
             break
         levels.append(_louvain(graph, resolution))
-    return [labels for labels in levels[1:] if graph.cut(labels) < TRUE_LEVEL_CUT]
+    return [finer for before, finer in itertools.pairwise(levels) if is_level(graph, finer, before)]
+
+
+def is_level(graph: Graph, labels: Array, coarser: Array) -> bool:
+    """Whether communities lie apart, and are hardly more than at the resolution before."""
+    is_plateau = partitions.count(labels) < PLATEAU_GROWTH * partitions.count(coarser)
+    return is_plateau and graph.cut(labels) < TRUE_LEVEL_CUT
 
 
 def candidates(graph: Graph, levels: list[Array]) -> list[Array]:
@@ -77,7 +87,8 @@ def coarser_levels(values: Array, coarsest: Array) -> list[Array]:
     members = partitions.one_hot(coarsest)
     tree = linkage(members @ values / members.sum(1, keepdims=True), "average")
     threshold = tree[np.diff(tree[:, 2]).argmax(), 2]
-    return [partitions.compact(fcluster(tree, threshold, "distance")[coarsest])]
+    groups = partitions.compact(fcluster(tree, threshold, "distance"))
+    return [groups[coarsest]] if 2 * partitions.count(groups) <= len(groups) else []
 
 
 def with_count(graph: Graph, levels: list[Array], count: int) -> list[Array]:

@@ -166,13 +166,9 @@ def _other_levels(labels: Array, ranking: Ranking, graph: Graph) -> list[Array]:
         if len(levels) > ALTERNATIVES:
             break
     # Between two true levels lie many that are partly split, and they can crowd out the finer one.
-    finest = max(ranking.candidates, key=partitions.count)
-    is_offered = any(level is finest for level in levels)
-    if (
-        len(levels) > ALTERNATIVES
-        and not is_offered
-        and graph.cut(finest) < communities.TRUE_LEVEL_CUT
-    ):
+    *others, finest = sorted(ranking.candidates, key=partitions.count)
+    is_left_out = len(levels) > ALTERNATIVES and not any(level is finest for level in levels)
+    if is_left_out and communities.is_level(graph, finest, others[-1]):
         finest_other = max(map(partitions.count, levels[:-1]))
         if partitions.count(finest) > LEVEL_RATIO * finest_other:
             levels[-1] = finest
