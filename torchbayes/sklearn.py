@@ -98,7 +98,7 @@ class ClusteringEstimator(ClusterMixin, _Clusters):
         weights_: (K,), each cluster's share of the rows.
         model_: the fitted ``torchbayes.Clustering``.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import make_blobs
         >>> from torchbayes.sklearn import ClusteringEstimator
         >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
@@ -157,7 +157,7 @@ class SVDPEstimator(_Mixture):
         means_: (K, D), the clusters' means.
         model_: the fitted ``torchbayes.SVDPMixture``.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import make_blobs
         >>> from torchbayes.sklearn import SVDPEstimator
         >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
@@ -202,7 +202,7 @@ class GibbsEstimator(_Mixture):
         means_: (K, D), the clusters' means.
         model_: the fitted ``torchbayes.GibbsMixture``.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import make_blobs
         >>> from torchbayes.sklearn import GibbsEstimator
         >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
@@ -253,7 +253,7 @@ class GibbsDPEstimator(_Mixture):
         means_: (K, D), the clusters' means.
         model_: the fitted ``torchbayes.GibbsDPMixture``.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import make_blobs
         >>> from torchbayes.sklearn import GibbsDPEstimator
         >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
@@ -300,7 +300,7 @@ class StudentTMixtureEstimator(_Mixture):
         means_: (K, D), the clusters' means.
         model_: the fitted ``torchbayes.StudentTMixture``.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import make_blobs
         >>> from torchbayes.sklearn import StudentTMixtureEstimator
         >>> X, _ = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
@@ -337,7 +337,7 @@ class StudentTRegressor(RegressorMixin, BaseEstimator):
         df_: their degrees of freedom.
         model_: the fitted ``torchbayes.StudentTRegression``.
 
-    Example:
+    Examples:
         >>> from torchbayes.sklearn import StudentTRegressor
         >>> X, y = [[0], [1], [2], [3], [4], [5], [6]], [0.1, 1.9, 4.2, 90, 7.8, 10.1, 12]
         >>> StudentTRegressor(df=2).fit(X, y).coef_.round().tolist()

@@ -141,7 +141,8 @@ def _points(
     )
     axes = []
     for values in overview.map(x, labels, is_outlier > 0).T:
-        low, high = view(values)
+        # A far outlier stands at the edge, so that it does not squeeze the clusters.
+        low, high = view(values if is_outlier.all() else values[is_outlier.numpy() == 0])
         axes.append(((values - low) / (high - low)).clip(0, 1).round(3).tolist())
     cells = [[_text(column, place) for column in columns] for place in places]
     return page.Points(

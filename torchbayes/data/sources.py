@@ -31,7 +31,7 @@ class Shard:
 
     Every rank must call ``fit`` with its own shard, which may be empty, of shape (0, D).
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> own_rows = torch.tensor([[1.0], [3.0]])  # with one process, they are all the rows
         >>> tb.Gaussian().fit(tb.Shard(own_rows)).loc.tolist()

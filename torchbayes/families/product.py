@@ -116,7 +116,7 @@ class Product(Blocks, Family):
         families: ``{columns: family}``, where ``columns`` is a tuple of names or of positions.
             Every column of the data must be in exactly one block.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> height, visits = tb.NormalGamma([170.0], 0.1, 2, 200), tb.GammaPoisson([1.0], 0.5)
         >>> tb.Product({"height": height, "visits": visits}).mean.tolist()

@@ -26,7 +26,7 @@ class FitData(LightningDataModule):
         validation: rows whose mean log density is logged as ``val_log_prob``; for regression,
             a pair (x, y).
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torchbayes.lightning import FitData
         >>> data = FitData(torch.randn(90, 2), validation=torch.randn(10, 2))

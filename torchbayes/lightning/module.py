@@ -27,7 +27,7 @@ class FitModule(LightningModule):
         model: any torchbayes model; it may be left out with ``load_from_checkpoint``.
         steps_per_epoch: by default 1, or a twentieth of a sampler's sweeps.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl, torch, torchbayes as tb
         >>> from torchbayes.lightning import FitData, FitModule
         >>> module = FitModule(tb.Gaussian())

@@ -36,7 +36,7 @@ class ClusterMonitor(pl.Callback):
     Attributes:
         clustering: the latest ``Clustering``, on rank 0; None before the first look.
 
-    Example:
+    Examples:
         >>> from torchbayes.lightning import ClusterMonitor
         >>> ClusterMonitor("encoder", every_n_epochs=5).module
         'encoder'

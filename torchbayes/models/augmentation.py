@@ -36,7 +36,7 @@ class DataAugmentation(Augmentation):
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> def impute(theta, y, generator):  # one more value, which was lost
         ...     return theta + torch.randn(theta.shape, generator=generator)

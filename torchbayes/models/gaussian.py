@@ -11,7 +11,7 @@ from torchbayes.models.bases.single import SingleDistribution
 class Gaussian(SingleDistribution):
     """The maximum-likelihood normal distribution; with missing cells it is found by EM.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> tb.Gaussian().fit(torch.tensor([1.0, 2.0, 6.0])).loc.tolist()
         [3.0]

@@ -41,7 +41,7 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])

@@ -43,7 +43,7 @@ class IncompleteNormal(Augmentation, DensityModel):
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.randn(50, 2)

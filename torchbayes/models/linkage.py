@@ -33,7 +33,7 @@ class GeneticLinkage(Augmentation):
         thin: iterations for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> model = tb.GeneticLinkage(seed=0).fit([125, 18, 20, 34])
         >>> round(model.trace["theta"].mean().item(), 2)

@@ -44,7 +44,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> from torch.distributions import Gamma, Normal
         >>> prior = {"loc": Normal(0.0, 10.0), "scale": Gamma(4.0, 4.0)}

@@ -36,7 +36,7 @@ class StudentTRegression(LikelihoodModel):
     Args:
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.randn(100, 1)

@@ -20,7 +20,7 @@ class StudentT(SingleDistribution):
     Args:
         df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> x = torch.tensor([4.0, 4.5, 5.0, 5.5, 6.0, 1000.0])
         >>> tb.StudentT(df=2).fit(x).loc.round().tolist()

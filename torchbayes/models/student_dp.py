@@ -34,7 +34,7 @@ class StudentTDPMixture(VariationalMixture):
         alpha: the concentration; larger values favour more clusters.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])

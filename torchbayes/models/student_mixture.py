@@ -35,7 +35,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         covariance: "full", "diag", "tied" or "spherical", the form of the scale matrices.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])

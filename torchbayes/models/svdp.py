@@ -40,7 +40,7 @@ class SVDPMixture(VariationalMixture):
         minibatch: rows scored together in the single pass. 1 is exact; try 256 on a GPU.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> _ = torch.manual_seed(0)
         >>> x = torch.cat([torch.randn(120, 2), torch.randn(80, 2) + 10])

@@ -49,7 +49,7 @@ class DPMixtureLayer(Stateful):
         window: rows between searches for splits and merges.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> layer = tb.nn.DPMixtureLayer(2, max_clusters=8, seed=0)
         >>> log_density, responsibilities = layer(torch.randn(64, 2))

@@ -24,7 +24,7 @@ class StudentTLoss(nn.Module):
         learn_scale: the same for the scale.
         reduction: "mean", "sum" or "none".
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> tb.nn.StudentTLoss()(torch.zeros(8, 3), torch.ones(8, 3)).shape
         torch.Size([])

@@ -94,7 +94,7 @@ def fit_mixture(
     Returns:
         The fit, in the precision of ``x`` or in float32 if that is lower.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> x = torch.tensor([[0.0], [0.2], [0.4], [9.0], [9.2], [9.4]], requires_grad=True)
         >>> fit = tb.nn.fit_mixture(x, 2, steps=5)

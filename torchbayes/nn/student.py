@@ -47,7 +47,7 @@ def fit_student_t(
     Returns:
         The location, the scale matrix and the degrees of freedom of each data set.
 
-    Example:
+    Examples:
         >>> import torch, torchbayes as tb
         >>> x = torch.tensor([[-1.0], [0.0], [1.0], [0.5], [-0.5], [100.0]])
         >>> round(tb.nn.fit_student_t(x, df=2).loc.item(), 1)

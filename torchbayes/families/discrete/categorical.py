@@ -84,7 +84,7 @@ class DirichletCategorical(DiscreteFamily):
     Args:
         concentration: (*batch, D, levels). Zeros pad a column that has fewer levels.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.DirichletCategorical([[1.0, 1.0]])
         >>> prior.posterior(prior.statistics([[0], [0], [1]])).concentration.tolist()

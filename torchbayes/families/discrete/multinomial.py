@@ -155,7 +155,7 @@ class DirichletMultinomial(DiscreteFamily):
     Args:
         concentration: (*batch, V), positive.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.DirichletMultinomial([1.0, 1.0, 1.0])
         >>> prior.posterior(prior.statistics([[4, 0, 1]])).concentration.tolist()

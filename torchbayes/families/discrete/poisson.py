@@ -84,7 +84,7 @@ class GammaPoisson(DiscreteFamily):
         shape: (*batch, D), positive.
         rate: positive; a number, or anything that broadcasts against ``shape``.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.GammaPoisson([1.0], rate=1)
         >>> prior.posterior(prior.statistics([[5]])).mean.tolist()

@@ -28,7 +28,7 @@ class NormalGamma(Family):
         shape: the same.
         rate: the same.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.NormalGamma([0.0, 0.0], kappa=1, shape=2, rate=2)
         >>> prior.posterior(prior.statistics([[2.0, 4.0]])).mean.tolist()

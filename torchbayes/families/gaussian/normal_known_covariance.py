@@ -22,7 +22,7 @@ class NormalKnownCovariance(Family):
         mean_covariance: (*batch, D, D); a number stands for a multiple of the identity.
         covariance: the same.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.NormalKnownCovariance([0.0], mean_covariance=1, covariance=1)
         >>> round(prior.posterior(prior.statistics([[2.0]])).mean.item(), 6)

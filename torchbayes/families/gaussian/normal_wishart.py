@@ -29,7 +29,7 @@ class NormalWishart(Family):
         df: (*batch,), above D - 1.
         scale: (*batch, D, D), positive definite; a number stands for a multiple of the identity.
 
-    Example:
+    Examples:
         >>> import torchbayes as tb
         >>> prior = tb.NormalWishart([0.0, 0.0], kappa=1, df=4, scale=1)
         >>> prior.posterior(prior.statistics([[2.0, 4.0]])).mean.tolist()

@@ -317,8 +317,9 @@ class Model(Stateful):
     def _broadcast(self, x: Tensor) -> tuple[int, ...]:
         batch = tuple(self._fitted["batch"])
         try:
-            return tuple(torch.broadcast_shapes(batch, x.shape[:-2]))
-        except RuntimeError:
+            # NumPy's, since the first call of PyTorch's spends most of a second importing SymPy.
+            return np.broadcast_shapes(batch, x.shape[:-2])
+        except ValueError:
             raise ValueError(
                 f"The model holds a batch {batch} of data sets, but x has batch shape "
                 f"{tuple(x.shape[:-2])}. Pass that batch shape, or rows (N, D) for all."
