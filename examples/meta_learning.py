@@ -79,7 +79,7 @@ def score(encoder):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, default=3)
-parser.add_argument("--steps", type=int, default=400)
+parser.add_argument("--steps", type=int, default=300)
 options = parser.parse_args()
 
 torch.manual_seed(0)

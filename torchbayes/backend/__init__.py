@@ -15,6 +15,8 @@ from torch import Tensor
 
 #: Up to this many cells, a search or EM ends sooner than the kernels load, let alone compile.
 SMALL_CELLS = 16_384
+#: With more features than this, cells count for more, since covariances grow with their square.
+NARROW_FEATURES = 8
 
 _forced: ContextVar[bool] = ContextVar("tensor_path", default=False)
 

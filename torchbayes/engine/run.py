@@ -79,11 +79,9 @@ class Run:
         self.data = data
         self.device = data.rows.device
         self.history: list[Monitored] = []
-        self._cells = (
-            data.rows.shape[0] * data.rows.size * data.rows.shape[2]
-            if model.takes_few_steps
-            else math.inf
-        )
+        sets, _, dim = data.rows.shape
+        cells = sets * data.rows.size * dim * max(dim / backend.NARROW_FEATURES, 1)
+        self._cells = cells if model.takes_few_steps else math.inf
         with self._working():
             self.algorithm = model.algorithm(data)
             if snapshot is None:
