@@ -125,3 +125,15 @@ def test_the_rules_run_in_sqlite_and_state_their_agreement():
 def test_rules_do_not_apply_to_embeddings():
     with pytest.raises(ValueError, match="do not apply"):
         model().fit(rows_of("embeddings", classes_of(50, 50))).to_sql()
+
+
+@pytest.mark.parametrize("count", [2, 3, 6])
+def test_known_classes_with_a_number_of_clusters(count):
+    truth = classes_of(100, 100, 100, 100)
+    x, labels = (
+        rows_of("numbers", truth),
+        np.where((truth < 2) & (np.arange(400) % 5 == 0), truth, -1),
+    )
+    found = model(n_clusters=count).fit_predict(x, labels=labels).numpy()
+    assert len(set(found)) == count
+    assert (found == labels)[labels >= 0].all()

@@ -60,6 +60,7 @@ class DPMixtureLayer(Stateful):
     #: The host's copy of the ``progress`` buffer, with a stamp of that buffer as it then was.
     _known: tuple[tuple[int, int], list[int]] | None = None
     _has_warned = False
+    _is_auto = False
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks, linalg
-from torchbayes.data import inputs
+from torchbayes.data import inputs, ragged
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.families import Components, Family
 from torchbayes.families.defaults import default_prior
@@ -56,6 +56,7 @@ class MixtureFit:
 
     def _scores(self, q: Tensor) -> Tensor:
         *batch, count, dim = self.means.shape
+        q = inputs.as_tensor(q, "q")
         if q.ndim < 2 or q.shape[-1] != dim:
             raise ValueError(f"The fit takes rows (*batch, M, {dim}), not {tuple(q.shape)}.")
         with torch.autocast(q.device.type, enabled=False):
@@ -102,6 +103,8 @@ def fit_mixture(
         >>> x.grad.shape
         torch.Size([6, 1])
     """
+    if ragged.is_ragged(x):
+        raise ValueError("Pad data sets to one length, and give the padding a sample_weight of 0.")
     x = inputs.as_rows(x)
     count = checks.whole("n_components", n_components)
     with torch.autocast(x.device.type, enabled=False):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torchbayes.clustering.partition import kmeans
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.points import Points
@@ -53,3 +54,26 @@ def impose(values: Array, labels: Array, classes: Array) -> Array:
         nearest = torch.cdist(torch.from_numpy(own), torch.from_numpy(teachers)).argmin(1).numpy()
         result[inside] = classes[inside & is_known][nearest]
     return partitions.compact(np.where(is_known, classes, result))
+
+
+def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: int) -> Array:
+    """Imposed labels with ``fewest`` to ``most`` clusters, as far as the known rows allow."""
+    labels, is_free = labels.copy(), classes < 0
+    while partitions.count(labels) < fewest:
+        sizes = np.bincount(labels, is_free)
+        if sizes.max() < 2:
+            break
+        inside = np.flatnonzero(labels == sizes.argmax())
+        sides = kmeans.halves(values[inside])
+        known_counts = np.bincount(sides, ~is_free[inside], 2)
+        leaving = inside[(sides == known_counts.argmin()) & is_free[inside]]
+        if len(leaving) in (0, len(inside)):
+            break
+        labels[leaving] = partitions.count(labels)
+    n_known = classes.max() + 1
+    while partitions.count(labels) > max(most, n_known):
+        is_leaving = labels == n_known + np.bincount(labels)[n_known:].argmin()
+        leaving, staying = (torch.from_numpy(values[mask]) for mask in (is_leaving, ~is_leaving))
+        labels[is_leaving] = labels[~is_leaving][torch.cdist(leaving, staying).argmin(1).numpy()]
+        labels = partitions.compact(labels)
+    return labels

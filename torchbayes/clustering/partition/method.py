@@ -145,6 +145,9 @@ def _finish(scene: Scene, labels: Array, wishes: Wishes, is_clustered: bool) -> 
     """The chosen candidate, with any known classes imposed, or else with rare clusters set free."""
     if (scene.classes >= 0).any():
         labels = guidance.impose(scene.values, labels, scene.classes)
+        labels = guidance.with_count(
+            scene.values, labels, scene.classes, wishes.fewest, wishes.most
+        )
         if scene.landscape is not None or not labels.any():
             return labels
         return scene.refine(labels, wishes.least_size, scene.classes)
