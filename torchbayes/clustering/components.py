@@ -31,9 +31,9 @@ MOST_HALVED = 128
 #: A component of fewer rows than this is not halved.
 FEWEST_ROWS = 8
 #: The most empirical Bayes steps that bring the prior to the components' scale.
-MOST_ADAPTATIONS = 12
+MOST_ADAPTATIONS = 20
 #: They end once one gains less than this, in nats a row.
-LEAST_GAIN = 0.1
+LEAST_GAIN = 0.01
 #: For vectors, the shared variance counts as this many rows in each component, which all but ties
 #: them.
 TIED_ROWS = 100
