@@ -137,3 +137,8 @@ def test_known_classes_with_a_number_of_clusters(count):
     found = model(n_clusters=count).fit_predict(x, labels=labels).numpy()
     assert len(set(found)) == count
     assert (found == labels)[labels >= 0].all()
+
+
+def test_a_figure_counts_the_clusters_and_not_their_numbers():
+    x = rows_of("plane", classes_of(150, 120, 90))
+    assert model().fit(x).merge(0, 1).plot(x).axes[0].get_title() == "2 clusters"

@@ -22,7 +22,8 @@ def rows(
     """Points coloured by cluster. Unless they are drawn ``as_is``, they are mapped to a plane."""
     figure, (axes,) = canvas()
     z, groups, stray = plain(points), plain(labels).astype(int), plain(outliers) > 0
-    count = int(groups.max(initial=0)) + 1
+    numbers = np.unique(groups).tolist()  # which can have gaps
+    count = len(numbers)
     titles = (
         names(columns, z.shape[1]) if as_is else ["the rows, mapped so as to part the clusters", ""]
     )
@@ -37,8 +38,8 @@ def rows(
     elif len(z):
         axes.set(xlim=view(z[:, 0]), ylim=view(z[:, 1]))
     size = np.clip(12000 / max(len(z), 1), 4, 22)
-    for k in range(count):
-        label = f"cluster {k}" if k < LEGEND_ENTRIES else None
+    for place, k in enumerate(numbers):
+        label = f"cluster {k}" if place < LEGEND_ENTRIES else None
         axes.scatter(
             *z[(groups == k) & ~stray].T, s=size, color=colour(k), linewidths=0, label=label
         )
