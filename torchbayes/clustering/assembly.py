@@ -107,7 +107,7 @@ def build(
         clusters = _joined(
             FittedMixture(mixture),
             0,
-            _centres(material.values, fitted.cells),
+            partitions.centres(material.values, fitted.cells),
             is_aside,
             levels,
             recipe.metric,
@@ -220,11 +220,6 @@ def _joined(
         tree,
         metric == "cosine",
     )
-
-
-def _centres(values: Array, cells: Array) -> Array:
-    members = partitions.one_hot(cells)
-    return members @ values / members.sum(1, keepdims=True)
 
 
 def _prior_choice(material: Material, recipe: Recipe, data: Data) -> PriorChoice:

@@ -84,8 +84,7 @@ def coarser_levels(values: Array, coarsest: Array) -> list[Array]:
 
     if partitions.count(coarsest) <= 2 * LAST_MERGES:
         return []
-    members = partitions.one_hot(coarsest)
-    tree = linkage(members @ values / members.sum(1, keepdims=True), "average")
+    tree = linkage(partitions.centres(values, coarsest), "average")
     threshold = tree[np.diff(tree[:, 2]).argmax(), 2]
     groups = partitions.compact(fcluster(tree, threshold, "distance"))
     return [groups[coarsest]] if 2 * partitions.count(groups) <= len(groups) else []

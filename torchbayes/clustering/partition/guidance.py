@@ -24,9 +24,8 @@ def reshape(points: Points, classes: Array) -> Points:
     if points.is_visible or not is_known.any():
         return points
     labels, values = partitions.compact(classes[is_known]), points.values[is_known]
-    members = partitions.one_hot(labels)
-    residuals = values - (members @ values / members.sum(1, keepdims=True))[labels]
-    freedom, width = len(labels) - len(members), values.shape[1]
+    residuals = values - partitions.centres(values, labels)[labels]
+    freedom, width = len(labels) - partitions.count(labels), values.shape[1]
     scatter = residuals.T @ residuals
     if not scatter.trace() > 0:
         return points

@@ -26,6 +26,12 @@ def one_hot(labels: Array) -> Array:
     return indicators
 
 
+def centres(values: Array, labels: Array) -> Array:
+    """The mean (K, F) of the ``values`` (n, F) in each cluster."""
+    members = one_hot(labels)
+    return members @ values / members.sum(1, keepdims=True)
+
+
 def contingency(first: Array, second: Array, weights: Array | None = None) -> Array:
     """(K1, K2): the rows that each cluster of the ``first`` shares with each of the ``second``."""
     shape = count(first), count(second)

@@ -209,8 +209,7 @@ def _without_neighbourhoods(
     if size >= FEWEST_POINTS and n_rows > MOST_POINT_MASSES:
         return None
     count = min(max(n_rows if are_masses else 1, wishes.fewest), wishes.most)
-    members = partitions.one_hot(points.rows)
-    centres = members @ points.values / members.sum(1, keepdims=True)
+    centres = partitions.centres(points.values, points.rows)
     labels = points.rows if count >= n_rows else kmeans.best_partition(centres[points.rows], count)
     if (classes >= 0).any():
         labels = guidance.impose(points.values, labels, classes)

@@ -1,8 +1,8 @@
 """Proposing candidates and choosing among them.
 
-Every method votes with its partitions, and a candidate earns its expected adjusted Rand index
-under that vote (Fritsch and Ickstadt, 2009). To that is added its compactness, and from it is
-taken the share of the neighbour graph's edges that it cuts.
+There are three rules: for tables with categories, for points whose density is visible, and for all
+others. In the last two, methods vote with their partitions, and a candidate earns its expected
+adjusted Rand index under that vote (Fritsch and Ickstadt, 2009).
 """
 
 from __future__ import annotations
