@@ -17,6 +17,7 @@ from torch import distributions
 
 import torchbayes as tb
 from torchbayes.cli import main
+from torchbayes.core import linalg
 from torchbayes.engine.run import Run
 from torchbayes.lightning import ClusterMonitor
 from torchbayes.models import Handle
@@ -48,14 +49,15 @@ def mixed_frame():
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_the_tensor_paths_result(name):
     given = arguments(name)
-    expected = MODELS[name]().fit(*given)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(linalg, "can_sync", lambda value: False)  # the steps that any device takes
+        expected = MODELS[name]().fit(*given)
     with device():
         model = MODELS[name]().fit(*(value.to(DEVICE) for value in given))
         assert {buffer.device for buffer in model.buffers() if buffer.is_floating_point()} == {
             DEVICE
         }
-        # Off the CPU, EM looks for convergence less often, and so counts other iterations.
-        assert model.summary().splitlines()[1:] == expected.summary().splitlines()[1:]
+        assert model.summary() == expected.summary()
         if name in DENSITIES:
             found = model.log_prob(given[0].to(DEVICE))
             torch.testing.assert_close(found.cpu(), expected.log_prob(given[0]))

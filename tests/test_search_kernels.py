@@ -106,7 +106,7 @@ def test_sums_over_nonzero_weights(diagonal, spread, dtype, sets):
         rows = Rows.of(torch.cat([x, x.flip(1)]), weights.expand(2, -1))
     rows = rows.replace(dtype=dtype)
     scorer = elbo.expectations(state, elbo.Settings(process(1.0, 0), True, 9))
-    assert type(tally.tally_for(scorer[0], dtype, rows.size, 2**19)) is tally.LargeTally
+    assert type(tally.tally_for(scorer[0], dtype, (2, *rows.shape[1:]), 2**19)) is tally.LargeTally
     fused, plain = on_both_paths(lambda: assign(rows, *scorer, state.prior))
     tolerance = 2e-3 if dtype == torch.float32 else 1e-9
     close(fused.entropy, plain.entropy, tolerance)

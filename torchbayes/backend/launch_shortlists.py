@@ -11,15 +11,19 @@ import functools
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbayes.backend.launch_assign import Pass
 from torchbayes.backend.launch_wishart import Moments
-from torchbayes.data.rows import Rows
+from torchbayes.data.rows import Rows, spans
 
 #: Shortlists repay the extra pass from this many components, and passes of all members, on.
 LEAST_COMPONENTS, LEAST_PASSES = 12, 4
-#: The most responsibilities that are held at once.
-MOST_CELLS = 2**23
+#: Rows are sorted in runs that have so many responsibilities, each a whole number of tiles.
+SURVEYED_CELLS = 2**22
+LONGEST_TILE = 64
+#: The sorted rows are a copy, which is made up to this size.
+MOST_COPIED_CELLS = 2**25
 #: A component is listed where it has more than this share of a row: float32's rounding error.
 FAINT = 6e-8
 #: The changes in a component's peak log density, in nats, past which its lists no longer hold.
@@ -28,26 +32,45 @@ WIDENED, NARROWED = 0.25, 1.0
 
 def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
     """A pass to be run ``count`` times, first with these ``densities`` (S, K)."""
-    (members, width, dim), (sets, size, _), sizes = moments.mean.shape, rows.shape, moments.size
-    few = np.count_nonzero(sizes[0]) < LEAST_COMPONENTS or members * count < LEAST_PASSES
-    if few or sets > 1 or size * max(width, dim) > MOST_CELLS:
+    (members, width, dim), (sets, size, _) = moments.mean.shape, rows.shape
+    is_few = np.count_nonzero(moments.size[0]) < LEAST_COMPONENTS or members * count < LEAST_PASSES
+    if is_few or sets > 1 or size * dim > MOST_COPIED_CELLS:
         return Pass(rows, moments.mean.shape, False)
+
     x, weights = rows.whole()
-    x = x.to(rows.dtype).contiguous()
+    sorted_x = torch.empty_like(x, dtype=rows.dtype, memory_format=torch.contiguous_format)
+    sorted_weights = None if weights is None else torch.empty_like(weights)
+    lists = []
+    for part in spans(size, max(SURVEYED_CELLS // width // LONGEST_TILE, 1) * LONGEST_TILE):
+        own = x[:, part].to(rows.dtype).contiguous()
+        order, listed = _survey(own, moments, densities)
+        sorted_x[0, part] = own[0].index_select(0, order)
+        if weights is not None and sorted_weights is not None:
+            sorted_weights[0, part] = weights[0, part][order]
+        lists.append(listed)
+    sharing = Pass(Rows.of(sorted_x, sorted_weights), moments.mean.shape, False)
+    sharing.listed = np.concatenate(lists, 1)
+    return sharing
+
+
+def _survey(
+    x: Tensor, moments: Moments, densities: tuple[np.ndarray, ...]
+) -> tuple[Tensor, np.ndarray]:
+    """The order of rows (1, n, D) by cluster, and their tiles' lists (S, tiles, K)."""
+    (_, width, dim), size = moments.mean.shape, x.shape[1]
     survey = Pass(Rows.of(x), (1, width, dim), False)
     shares = survey.shares(*(field[:1] for field in densities))[0]
     # A row's mean slot sorts it by its cluster, and within that by its second best.
     order = (np.arange(width, dtype=shares.dtype) @ shares)[:size].argsort(kind="stable")
     padded = np.concatenate([order, np.arange(size, shares.shape[1])])
     reach = _in_tiles((shares > FAINT).take(padded, 1), survey.span)
+
     # A slot that differs from the first member's may reach anywhere, and its rows go anywhere.
-    changed = (sizes != sizes[0]) | (moments.mean != moments.mean[0]).any(-1)
-    loose = _in_tiles((changed.astype(shares.dtype) @ shares > 0.5).take(padded, 1), survey.span)
-    index = torch.from_numpy(order)
-    ordered = Rows.of(x[:, index], None if weights is None else weights[:, index])
-    sharing = Pass(ordered, moments.mean.shape, False)
-    sharing.listed = np.ascontiguousarray(reach.T) | changed[:, None] | loose[..., None]
-    return sharing
+    is_changed = (moments.size != moments.size[0]) | (moments.mean != moments.mean[0]).any(-1)
+    is_loose = (is_changed.astype(shares.dtype) @ shares > 0.5).take(padded, 1)
+    loose_tiles = _in_tiles(is_loose, survey.span)
+    listed = np.ascontiguousarray(reach.T) | is_changed[:, None] | loose_tiles[..., None]
+    return torch.from_numpy(order), listed
 
 
 def reopen(sharing: Pass, change: np.ndarray) -> None:

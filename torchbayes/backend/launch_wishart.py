@@ -14,6 +14,7 @@ from torchbayes.core.linalg import DEPENDENT
 from torchbayes.families import Components, Family, NormalWishart, Summary
 from torchbayes.families.base import LARGEST_KAPPA
 from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.gaussian.normal_wishart import CAUTION
 
 Array = np.ndarray
 
@@ -101,8 +102,9 @@ def moved(prior: Prior, moments: Moments, found: Posteriors) -> Prior | None:
     mean, kappa, scale = prior.mean.copy(), prior.kappa.copy(), np.empty_like(prior.scale)
     runtime.run(
         adaptation.adapt, members, runtime.thread_count(members * width * dim**3),
-        adaptation.Hyperparameters(mean, kappa, prior.df, scale),
+        adaptation.Hyperparameters(mean, kappa, prior.df, scale, prior.scale),
         moments.size, moments.scatter, found.loc, found.whiten,
-        LARGEST_KAPPA, DEPENDENT, scratch=lambda: adaptation.scratch(dim),
+        adaptation.Limits(LARGEST_KAPPA, DEPENDENT, CAUTION),
+        scratch=lambda: adaptation.scratch(dim),
     )  # fmt: skip
     return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean).all() else None

@@ -110,18 +110,17 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return product(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
-def shrunk(covariance: Tensor, count: Tensor, scatter: Tensor) -> Tensor:
-    """A covariance of ``count`` rows, moved towards its diagonal as if by D uncorrelated rows.
+def shrinkage(count: Tensor, scatter: Tensor) -> Tensor:
+    """Factors (..., D, D) that move a covariance of ``count`` rows towards its diagonal.
 
-    A column that all but follows from the others in the rows' ``scatter`` is moved less, so that
-    the relation survives. With few rows that happens by chance, and is ignored.
+    They act as D uncorrelated rows would. A column that all but follows from the others in the
+    rows' ``scatter`` is moved less, so that the relation survives. With few rows that happens by
+    chance, and is ignored.
     """
-    dim, spread = covariance.shape[-1], diagonal(scatter)
+    dim, spread = scatter.shape[-1], diagonal(scatter)
     factor, info = torch.linalg.cholesky_ex(scatter + torch.diag_embed(1e-14 * spread + 1e-300))
     unexplained = 1 / (spread * invert_lower(factor).square().sum(-2))
-    trusted = ((info == 0) & (count > 10 * dim))[..., None]
-    kept = torch.where(
-        trusted, (unexplained / DEPENDENT).square().nan_to_num(1.0).clamp(max=1), 1.0
-    )
-    target = torch.diag_embed(diagonal(covariance) * kept)
-    return torch.lerp(covariance, target, (dim / (dim + count))[..., None, None])
+    is_trusted = ((info == 0) & (count > 10 * dim))[..., None]
+    freedom = (unexplained / DEPENDENT).square().nan_to_num(1.0).clamp(max=1)
+    pull = (dim / (dim + count))[..., None, None]
+    return 1 - pull + pull * torch.diag_embed(torch.where(is_trusted, freedom, 1.0))

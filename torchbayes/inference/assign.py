@@ -141,7 +141,7 @@ def _tensor(
     (members, width), tally = log_weights.shape, None
     cells = components.work_cells(log_weights.shape, rows.shape[-1], rows.missing)
     if isinstance(components, Normals) and not rows.missing:
-        tally = tally_for(components, rows.dtype, rows.shape[1], chunk_cells(rows.device))
+        tally = tally_for(components, rows.dtype, rows.shape, chunk_cells(rows.device))
         cells, log_weights = tally.cells, log_weights + components.offset
     statistics, labels, completed, entropies = None, [], [], []
     log_weights = log_weights.to(log_weights.dtype if tally is None else rows.dtype)[..., None]

@@ -14,12 +14,21 @@ Array = np.ndarray
 
 
 class Hyperparameters(NamedTuple):
-    """The fields (S, 1) of the prior."""
+    """The fields (S, 1) of the prior. ``scale`` is written, and ``old_scale`` is read."""
 
     mean: Array
     kappa: Array
     df: Array
     scale: Array
+    old_scale: Array
+
+
+class Limits(NamedTuple):
+    """The constants of the step, as the tensor path has them."""
+
+    largest_kappa: float
+    dependent: float
+    caution: float
 
 
 def scratch(dim: int) -> list[Array]:
@@ -59,8 +68,7 @@ def adapt(
     scatter: Array,
     loc: Array,
     whiten: Array,
-    largest_kappa: float,
-    dependent: float,
+    limits: Limits,
     work: Array,
     total: Array,
     vector: Array,
@@ -69,7 +77,8 @@ def adapt(
 
     ``loc`` and ``whiten`` (S, K) are the fields of the expected densities.
     """
-    mean, kappa, df, scale = prior
+    mean, kappa, df, scale, old_scale = prior
+    largest_kappa, dependent, caution = limits
     members, width, dim = loc.shape
     for s in range(first, members, stride):
         origin, moved, clusters, rows = mean[s, 0], scale[s, 0], 0.0, 0.0
@@ -114,8 +123,13 @@ def adapt(
             total[i, i] += 1e-14 * vector[i] + 1e-300
         trusted = rows > 10 * dim and abs(_invert(total, work)) < np.inf
         pull, size = dim / (dim + rows), df[s, 0] * clusters
+        inertia = 0.0
+        if rows > clusters + dim:
+            inertia = df[s, 0] / (df[s, 0] + caution * rows / clusters)
         for i in range(dim):
             ratio = 1 / (vector[i] * total[i, i] * dependent) if trusted else 1.0
-            moved[i, i] *= size * (1 - pull + pull * (ratio * ratio if ratio < 1 else 1.0))
-            for j in range(i):
-                moved[i, j] = moved[j, i] = moved[i, j] * size * (1 - pull)
+            freedom = ratio * ratio if ratio < 1 else 1.0
+            for j in range(i + 1):
+                shrinkage = 1 - pull + (pull * freedom if i == j else 0.0)
+                fresh = size * moved[i, j] - inertia * old_scale[s, 0, i, j]
+                moved[i, j] = moved[j, i] = shrinkage * fresh / (1 - inertia * shrinkage)

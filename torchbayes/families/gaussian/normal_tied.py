@@ -65,7 +65,7 @@ class NormalTied(Family):
         between = (gap * (kappa * count / (kappa + count))[..., None]).mT @ gap
         pooled = (statistics.scatter.sum(1) + between)[:, None] / total[..., None, None]
         floor = torch.diag_embed(self.rounding)
-        pooled = linalg.shrunk(pooled + floor, total, pooled + 1e-6 * floor)
+        pooled = (pooled + floor) * linalg.shrinkage(total, pooled + 1e-6 * floor)
         return self.replace(mean=mean, kappa=kappa, whiten=linalg.whitener(pooled))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:

@@ -19,6 +19,9 @@ from torchbayes.families.base import (
 from torchbayes.families.gaussian.densities import Components, Normals, Students, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
+#: The clusters count as this much larger when the scale is solved for, which keeps it positive.
+CAUTION = 1.25
+
 
 class NormalWishart(Family):
     """Sigma ~ InverseWishart(df, scale) and mu | Sigma ~ N(mean, Sigma / kappa).
@@ -116,8 +119,15 @@ class NormalWishart(Family):
         distances = linalg.apply(whiten, loc - mean).square().sum(-1) / dim
         distances = distances + (self.kappa + statistics.count).reciprocal()
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
-        full = (self.df * used.sum(1, keepdim=True))[..., None, None] * pooled
-        scale = linalg.shrunk(full, statistics.count.sum(1, True), statistics.scatter.sum(1, True))
+        n_used, n_rows = used.sum(1, keepdim=True), statistics.count.sum(1, keepdim=True)
+        em_step = (self.df * n_used)[..., None, None] * pooled
+        # That step keeps about this share of the old scale, so with small clusters it would creep.
+        # The result is where such steps would end, if the rest of each stayed as it is now.
+        # With too few rows to span every direction they would never end, so one step is taken.
+        inertia = self.df / (self.df + CAUTION * n_rows / n_used) * (n_rows > n_used + dim)
+        inertia = inertia[..., None, None]
+        shrinkage = linalg.shrinkage(n_rows, statistics.scatter.sum(1, True))
+        scale = shrinkage * (em_step - inertia * self.scale) / (1 - inertia * shrinkage)
         return self.replace(mean=mean, kappa=kappa, scale=scale)
 
     def rescaled(

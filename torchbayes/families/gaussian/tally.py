@@ -20,6 +20,8 @@ BAND = 16
 #: Squares are expanded in float32 while no component lies more than this many variances a feature
 #: from the rows' origin. The rounding error grows in proportion.
 NEAR = 64
+#: In float64 they are expanded up to this squared distance, which leaves nine digits.
+MOST_EXPANDED = 1e7
 
 
 class Tally:
@@ -161,9 +163,51 @@ class LargeTally(Tally):
         ]
 
 
-def tally_for(components: Elliptical, dtype: torch.dtype, size: int, budget: int) -> Tally:
-    """The way of working that suits ``size`` rows, with temporaries of ``budget`` cells."""
-    _, width, dim = components.loc.shape
+class ProductTally(Tally):
+    """For many components over short float64 rows.
+
+    The products of each row's cells are made once. Scoring and summing are then one matrix product
+    each, in place of a small one for every component.
+    """
+
+    def __init__(self, components: Elliptical) -> None:
+        super().__init__(components, torch.float64)
+        members, width, dim = components.loc.shape
+        self.cells = members * width + (dim + 1) ** 2
+        weights = components.offset.softmax(-1)[:, None]
+        self.origin = (weights @ components.loc).mean(0, keepdim=True)
+        shift = (components.loc - self.origin)[..., None]
+        affine = torch.cat([components.whiten, -linalg.product(components.whiten, shift)], -1)
+        #: (S, K, (D + 1)^2): each squared distance as a linear function of those products.
+        self.forms = linalg.product(affine.mT, affine).flatten(2)
+        self.centre = self.origin
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether no component is so narrow, or so far out, that the expansion loses its digits."""
+        return bool(self.forms[..., -1].amax() < MOST_EXPANDED)
+
+    def distances(self, x: Tensor) -> Tensor:
+        rows = torch.nn.functional.pad(x[0] - self.centre[0], (0, 1), value=1.0)
+        self.products = linalg.outer(rows).flatten(1)
+        return self.forms @ self.products.mT
+
+    def add(self, weights: Tensor) -> None:
+        side = self.centre.shape[-1] + 1
+        sums = (weights @ self.products).unflatten(-1, (side, side))
+        self._add(sums[..., -1, -1], sums[..., -1, :-1], sums[..., :-1, :-1])
+
+
+def tally_for(
+    components: Elliptical, dtype: torch.dtype, shape: tuple[int, ...], budget: int
+) -> Tally:
+    """The way of working that suits rows of this ``shape``, with ``budget`` cells to spare."""
+    (members, width, dim), size = components.loc.shape, shape[1]
+    is_shared = shape[0] == 1 and members * width >= dim and not components.diagonal
+    if is_shared and dtype == torch.float64 and linalg.can_sync(components.loc):
+        tally = ProductTally(components)
+        if tally.is_accurate:
+            return tally
     least = EXPANSION_FEATURES + 1 if components.diagonal else SPARSE_FEATURES
     large = dim >= least and width >= SPARSE_COMPONENTS and size * width * dim > 4 * budget
     if large and not torch.compiler.is_compiling():

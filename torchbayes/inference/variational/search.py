@@ -22,6 +22,11 @@ MOST_ROUNDS = 200
 TOLERANCE = 2e-4
 #: For that purpose a long row counts as one row for every so many features.
 ROW_FEATURES = 32
+#: Among many components there is always one more move that gains a little. So for each one beyond
+#: so few, a move must gain this much more to count as progress, in nats a row, up to a limit.
+FEW_CLUSTERS = 6
+SLIGHT_GAIN = 2e-3
+LARGEST_SLIGHT_GAIN = 0.04
 #: A move that keeps the number of clusters must beat staying by this many nats a row, or rounding
 #: could keep the search going for ever.
 REARRANGING_MARGIN = 5 * TOLERANCE
@@ -87,9 +92,12 @@ def step(
     has_moved = (winner >= len(active)) & (gain > 0)
     best = refined[winner].where(gain > 0, state)
 
-    has_converged = ~(gain > TOLERANCE * total * max(rows.shape[-1] / ROW_FEATURES, 1))
-    failures = torch.where(has_moved, 0, failures + state.elbo.isfinite())
-    done = has_converged & (failures >= PATIENCE) & ~has_moved
+    weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
+    slight_gain = _slight_gain(state, best)
+    has_converged = ~(gain > slight_gain.clamp(min=TOLERANCE) * weight)
+    has_progressed = has_moved & (gain > slight_gain * weight)
+    failures = torch.where(has_progressed, 0, failures + state.elbo.isfinite())
+    done = has_converged & (failures >= PATIENCE)
 
     posterior = search.posterior.widened(best.statistics.count.shape[1]).put(active, best)
     result = Search(
@@ -102,6 +110,16 @@ def step(
         "births": zeros.index_put((active,), candidates.splits[winner] * has_moved),
         "merges": zeros.index_put((active,), candidates.merges[winner] * has_moved),
     }
+
+
+def _slight_gain(before: Posterior, after: Posterior) -> Tensor:
+    """The gain (S,), in nats a row, up to which a move is kept but is no reason to go on.
+
+    A move that removes components always is one, since a needless component costs few nats.
+    """
+    old_count, new_count = ((one.statistics.count >= 1).sum(-1) for one in (before, after))
+    slight = (SLIGHT_GAIN * (old_count - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
+    return slight * (new_count >= old_count)
 
 
 def _propose(

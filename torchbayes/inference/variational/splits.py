@@ -185,4 +185,9 @@ def _cluster_rows(
         member[:, None],
         labels.argsort(dim=1, stable=True)[member[:, None], first + strided],
     )
-    return x[member_rows], (weights[member_rows] * (places < size)).to(x.dtype), member, slot
+    weights = weights[member_rows] * (places < size)
+    if state.frozen is None:
+        # A sample of light rows, such as copies, would be too little evidence for any split.
+        evidence = torch.minimum(state.statistics.count[member, slot, None], size.clamp(max=length))
+        weights = weights * (evidence / weights.sum(-1, keepdim=True).clamp(min=TINY)).clamp(min=1)
+    return x[member_rows], weights.to(x.dtype), member, slot
