@@ -31,9 +31,9 @@ def seeded_kmeans(z: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     return found
 
 
-def with_labels(data: LabelledSet) -> list[float]:
+def with_labels(data: LabelledSet, unguided: np.ndarray, seed: int) -> list[float]:
     """A fifth of the rows are labelled in half of the classes."""
-    rng, y = np.random.default_rng(0), data.y
+    rng, y = np.random.default_rng(seed), data.y
     count = y.max() + 1
     is_known = np.isin(y, rng.permutation(count)[: count // 2])
     labels = np.where(is_known & (rng.random(len(y)) < 0.2), y, -1)
@@ -45,7 +45,13 @@ def with_labels(data: LabelledSet) -> list[float]:
     scores += [ari(y, found) for found in (ours, peer)]
     if count - count // 2 < 2:
         return [*scores, np.nan, np.nan]
-    return scores + [ari(y[~is_known], found[~is_known]) for found in (ours, labels_of(data.x))]
+    return scores + [ari(y[~is_known], found[~is_known]) for found in (ours, unguided)]
+
+
+def over_draws(data: LabelledSet, draws: int) -> list[float]:
+    """Which classes are labelled moves one set's figures by tenths, so they are drawn anew."""
+    unguided = labels_of(data.x)
+    return np.mean([with_labels(data, unguided, seed) for seed in range(draws)], 0).tolist()
 
 
 def with_noise_columns(data: LabelledSet) -> list[float]:
@@ -73,10 +79,11 @@ def kept_numbers(data: LabelledSet) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
-    rows = []
-    for folder in parser.parse_args().folders:
+    parser.add_argument("--draws", type=int, default=8)
+    options, rows = parser.parse_args(), []
+    for folder in options.folders:
         each = [
-            [*with_labels(data), *with_noise_columns(data), kept_numbers(data)]
+            [*over_draws(data, options.draws), *with_noise_columns(data), kept_numbers(data)]
             for data in read_folder(folder)
         ]
         rows.append([folder.name, *np.nanmean(each, 0).tolist()])

@@ -100,6 +100,51 @@ def test_classes_in_a_few_of_many_categories(seed):
     expect(pd.DataFrame(cells).astype("category"), truth, 0.7)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("size", [300, 1500])
+def test_repeated_gps_fixes_are_no_clusters(seed, size):
+    rng, truth = np.random.default_rng(seed), np.arange(size) % 4
+    towns = np.array([[48.1, 11.6], [48.4, 10.9], [47.8, 12.2], [48.7, 11.9]])
+    haunts = 0.03 * rng.normal(size=(4, 2, 2))
+    resting = haunts[truth, rng.integers(0, 2, size)] + 2e-5 * rng.normal(size=(size, 2))
+    moving = 0.03 * rng.normal(size=(size, 2))
+    expect(towns[truth] + np.where(rng.random((size, 1)) < 0.45, resting, moving), truth, 0.9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("length", [4, 10, 25])
+def test_runs_of_near_duplicates_do_not_split_a_class(seed, length):
+    rng = np.random.default_rng(seed)
+    clips, truth = topics(rng, [15] * 5, 128, 0.8)
+    frames = clips.repeat(length, 0) + 0.15 * unit(rng.normal(size=(75 * length, 128)))
+    expect(unit(frames), truth.repeat(length), 0.9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("dim", [2, 3, 8])
+def test_unequal_densities(seed, dim):
+    rng, truth = np.random.default_rng(seed), np.repeat([0, 1, 2], [700, 150, 60])
+    centres = np.pad([[0.0, 0], [2.5, 0], [5, 12]], ((0, 0), (0, dim - 2)))
+    spreads = np.array([0.1, 0.3, 1.5])[truth, None]
+    expect(centres[truth] + spreads * rng.normal(size=(910, dim)), truth, 0.95)
+
+
+#: Sizes on both sides of each number of rows or columns at which the method changes its means.
+AROUND_THRESHOLDS = [
+    *((size, 6) for size in (119, 120, 399, 401, 999, 1001, 2399, 2401, 4999, 5001)),
+    *((300, dim) for dim in (1, 2, 3, 4, 47, 48, 50, 51, 199, 200, 256, 257)),
+]
+
+
+@pytest.mark.parametrize(("size", "dim"), AROUND_THRESHOLDS)
+def test_no_threshold_on_rows_or_columns_flips_the_answer(size, dim):
+    rng, truth = np.random.default_rng(0), np.arange(size) % 3
+    one = (rng.normal(size=(size, 1)) + rng.normal(size=(size, dim))) / np.sqrt(2)
+    assert int(fit(one).n_clusters) == 1
+    centres = rng.permuted(np.tile([[-8.0], [0.0], [8.0]], dim), axis=0)
+    expect(one + centres[truth], truth, 0.95)
+
+
 @pytest.mark.parametrize("dim", [10, 60, 384])
 def test_one_column_in_other_units_changes_nothing(dim):
     rng, truth = np.random.default_rng(0), np.arange(450) % 3

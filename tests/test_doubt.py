@@ -26,7 +26,7 @@ def test_confidence_is_the_share_of_rows_that_stay(load):
     x = load().data[:900]
     model = tb.Clustering(seed=0).fit(x)
     stays, confidence = (
-        shares_that_stay(x, model.predict(x).numpy(), 5),
+        shares_that_stay(x, model.predict(x).numpy(), 20),
         model.confidence(x).numpy(),
     )
     assert abs(confidence.mean() - stays.mean()) < 0.06

@@ -7,10 +7,8 @@ import numpy as np
 Array = np.ndarray
 
 
-def move_nodes(
-    adjacency: tuple[Array, Array, Array, Array], resolution: float, labels: Array
-) -> Array:
-    """``labels`` (n,) after the moves of single nodes that raise modularity."""
+def move_nodes(adjacency: tuple[Array, Array, Array, Array], labels: Array, order: Array) -> Array:
+    """``labels`` (n,) after the moves that raise modularity. Nodes take turns in ``order``."""
     from torchbayes.backend.cpu import graphs
 
     size, labels = len(labels), labels.copy()
@@ -18,10 +16,10 @@ def move_nodes(
         community_volumes=np.zeros(size),
         links=np.zeros(size),
         linked=np.empty(size, np.int64),
-        queue=np.arange(size),
+        queue=order.copy(),
         is_queued=np.ones(size, bool),
     )
-    graphs.move_nodes(graphs.Adjacency(*adjacency), float(resolution), labels, space)
+    graphs.move_nodes(graphs.Adjacency(*adjacency), labels, space)
     return labels
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbayes.clustering import components, hierarchy, points
 from torchbayes.clustering.clusters import Clusters
@@ -15,7 +16,7 @@ from torchbayes.clustering.encoding import Encoding, TableEncoding, VectorEncodi
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.method import Finding
-from torchbayes.clustering.partition.selection import Wishes
+from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.points import Points
 from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.reference import Reference
@@ -79,8 +80,8 @@ class Space(NamedTuple):
 
 def build(
     space: Space, reference: Reference, finding: Finding, recipe: Recipe, data: Data, wishes: Wishes
-) -> Clusters:
-    """Clusters on a mixture of our own, numbered as in the ``finding``."""
+) -> tuple[Clusters, Tensor]:
+    """Clusters on a mixture of our own, numbered as in the ``finding``, and the sample's scores."""
     sample, labels = reference.sample, finding.labels
     material = space.material(sample)
     choice = _prior_choice(material, recipe, data)
@@ -112,7 +113,7 @@ def build(
             levels,
             recipe.metric,
         )
-        predicted = clusters.labels(sample.x).cpu().numpy()
+        predicted = clusters.labels(sample.x, fitted.scores).cpu().numpy()
         sizes = np.bincount(predicted, material.weights.cpu().numpy(), clusters.count)
         is_small = (sizes < wishes.least_size) & (np.arange(len(sizes)) >= n_known)
         is_small[np.argsort(-sizes)[: wishes.fewest]] = False
@@ -120,7 +121,9 @@ def build(
             break
         scores = clusters.probabilities(sample.x).cpu().numpy()
         labels = partitions.compact(np.where(is_small, -1, scores).argmax(1))
-    return clusters
+    # Projected rows are scored in a lower precision later, and their labels must stay the same.
+    is_exact = space.projection is None
+    return clusters, fitted.scores if is_exact else clusters.mixture.scores(sample.x, 0)
 
 
 def group(

@@ -78,9 +78,9 @@ class Clusters:
     def alternatives(self) -> list[int]:
         return [count for count in self.tree.ranked() if count != self.count][:ALTERNATIVES]
 
-    def responsibilities(self, x: Tensor) -> Tensor:
-        """The components' (J, N)."""
-        return self.mixture.scores(x, self.member).softmax(0)
+    def scores(self, x: Tensor) -> Tensor:
+        """The components' log weight plus log density (J, N)."""
+        return self.mixture.scores(x, self.member)
 
     def coordinates(self, x: Tensor) -> Tensor:
         """The rows (N, F) in a space where a figure can show their distances."""
@@ -96,7 +96,7 @@ class Clusters:
 
     def labels(self, x: Tensor, scores: Tensor | None = None) -> Tensor:
         """Each row's cluster (N,). The components' ``scores`` (K, N) may be at hand already."""
-        scores = self.mixture.scores(x, self.member) if scores is None else scores
+        scores = self.scores(x) if scores is None else scores
         allowed = None
         for stage in self.stages:
             earlier = _best(stage.cut, stage.mixture.scores(x, self.member), allowed)
@@ -109,23 +109,23 @@ class Clusters:
 
     def probabilities(self, x: Tensor) -> Tensor:
         """(N, K)."""
-        pooled = _pooled(self.cut, self.mixture.scores(x, self.member)).softmax(0).mT
+        pooled = _pooled(self.cut, self.scores(x)).softmax(0).mT
         if self.known is None:
             return pooled
         given = self.known.look_up(x)[:, None]
         certain = given == torch.arange(pooled.shape[1], device=x.device)
         return torch.where(given >= 0, certain.to(pooled), pooled)
 
-    def components(self, x: Tensor) -> Tensor:
+    def components(self, x: Tensor, scores: Tensor) -> Tensor:
         """Each row's likeliest component (N,) among those of its own cluster."""
-        scores, cut = self.mixture.scores(x, self.member), self.cut.to(x.device)
+        cut = self.cut.to(x.device)
         is_own = (cut.groups[:, None] == self.labels(x, scores)) & ~cut.aside[:, None]
         return scores.clamp(min=-1e30).masked_fill(~is_own, -torch.inf).argmax(0)
 
     def outlier_probability(self, x: Tensor) -> Tensor:
         if self.reference is None:
             assert self.typical is not None
-            scores = self.mixture.scores(x, self.member)[None]
+            scores = self.scores(x)[None]
             typical, cut = self.typical[None].to(x.device), self.cut[None].to(x.device)
             return self._directed(x, typical.outlier_probability(scores, cut)[0], 1.0)
         return self._directed(x, self.reference.outlier_probability(self.reference.nearest(x)), 1.0)
@@ -160,7 +160,7 @@ class Clusters:
 
     def exemplars(self, x: Tensor, count: int) -> Tensor:
         """Indices (K, count) of the rows where each cluster is densest; -1 pads."""
-        scores = self.mixture.scores(x, self.member)
+        scores = self.scores(x)
         labels, pooled = self.labels(x, scores), _pooled(self.cut, scores)
         # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
         merit = pooled.double().clamp(min=-1e5) - 1e6 * x.isnan().sum(-1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -57,17 +59,21 @@ class Material(NamedTuple):
     is_informative: Array
 
 
-class Components(NamedTuple):
-    """The ``prior`` (1, 1) and ``statistics`` (1, K), and each row's component (n,)."""
+@dataclass
+class Components:
+    """The ``prior`` (1, 1) and ``statistics`` (1, K) of rows ``x``, and each row's component."""
 
     prior: Family
     statistics: Summary
+    x: Tensor
     cells: Array
 
-    def scores(self, x: Tensor) -> Tensor:
-        """Log weight plus log density (K, n)."""
+    @functools.cached_property
+    def scores(self) -> Tensor:
+        """The rows' log weight plus log density (K, n)."""
         mixture = posterior_predictive(self.prior, self.statistics, None)
-        return mixture.by_row(x[None], bool(x.isnan().any()), lambda scores: scores.mT)[0].mT
+        has_gaps = bool(self.x.isnan().any())
+        return mixture.by_row(self.x[None], has_gaps, lambda scores: scores.mT)[0].mT
 
 
 def fit_components(
@@ -79,7 +85,7 @@ def fit_components(
     ``learn``.
     """
     best = _summarise(material, prior, _with_noise(cells, is_noise), learn)
-    errors = _errors(material, best, labels, is_noise)
+    errors = _errors(best, labels, is_noise)
     is_settled = np.zeros(len(labels), bool)
     for _ in range(ROUNDS):
         sizes = np.bincount(best.cells)
@@ -99,7 +105,7 @@ def fit_components(
         is_settled = ~pays[best.cells]
         cells = partitions.intersect(best.cells, sides * is_halved[best.cells])
         finer = _summarise(material, best.prior, cells, learn)
-        left = _errors(material, finer, labels, is_noise)
+        left = _errors(finer, labels, is_noise)
         if (
             not pays.any()
             and left.sum() > STALLED * errors.sum()
@@ -134,20 +140,19 @@ def _with_noise(cells: Array, is_noise: Array) -> Array:
     return partitions.compact(np.where(is_noise, partitions.count(cells), cells))
 
 
-def _errors(material: Material, components: Components, labels: Array, is_noise: Array) -> Array:
+def _errors(components: Components, labels: Array, is_noise: Array) -> Array:
     """Which rows (n,) the components put in another cluster."""
     if not labels.any():
         return np.zeros(len(labels), bool)
-    scores = components.scores(material.x).cpu().numpy()
+    scores = components.scores.cpu().numpy().copy()
     scores[components.cells[is_noise]] = -np.inf
     groups = partitions.majority(components.cells, labels)
     return (groups[scores.argmax(0)] != labels) & ~is_noise
 
 
 def _sides(values: Array, cells: Array, is_tried: Array) -> Array:
-    sides = np.zeros_like(cells)
-    for cell in np.flatnonzero(is_tried):
-        sides[cells == cell] = kmeans.halves(values[cells == cell])
+    sides, is_inside = np.zeros_like(cells), is_tried[cells]
+    sides[is_inside] = kmeans.halves(values[is_inside], partitions.compact(cells[is_inside]))
     return sides
 
 
@@ -170,7 +175,7 @@ def _summarise(material: Material, prior: Family, cells: Array, learn: bool) -> 
         prior = _tied(prior, statistics)
     elif learn:
         prior = _adapted(prior, statistics)
-    return Components(prior, statistics, cells)
+    return Components(prior, statistics, material.x, cells)
 
 
 def _adapted(prior: Family, statistics: Summary) -> Family:

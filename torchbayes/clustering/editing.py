@@ -15,7 +15,7 @@ from torchbayes.clustering.clusters import Clusters, Stage
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.method import Finding, find_partition
-from torchbayes.clustering.partition.selection import Wishes
+from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.profiles import Profile
 from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.tree import Cut, Tree
@@ -178,7 +178,7 @@ def _covered(
 
 def _tree(clusters: Clusters, space: Space) -> Tree:
     x = clusters.require_reference("split").sample.x
-    shares = clusters.responsibilities(x).double().cpu().numpy() + 1e-12
+    shares = clusters.scores(x).softmax(0).double().cpu().numpy() + 1e-12
     centres = shares @ space.values / shares.sum(1, keepdims=True)
     groups, is_noise = clusters.cut.groups.cpu().numpy(), clusters.cut.aside.cpu().numpy()
     return hierarchy.build_tree(clusters.mixture.weights[0], centres, is_noise, [groups])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbayes.clustering import assembly, numbering, profiles
 from torchbayes.clustering.assembly import Space
@@ -15,7 +16,7 @@ from torchbayes.clustering.continuity import Predecessor
 from torchbayes.clustering.numbering import Change
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.method import Finding, find_partition
-from torchbayes.clustering.partition.selection import Wishes
+from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.reference import Reference, find_nearest, set_fences
 from torchbayes.clustering.sample import Sample
@@ -58,18 +59,19 @@ def find_clusters(
 
     # 4. Cover the clusters with a mixture's components, and join those into a tree.
     if request.given is None:
-        clusters = assembly.build(space, reference, finding, recipe, data, request.wishes)
+        clusters, scores = assembly.build(space, reference, finding, recipe, data, request.wishes)
     else:
         clusters = assembly.group(
             request.given, request.member, space, reference, finding, request.wishes
         )
+        scores = request.given.scores(sample.x, request.member)
 
     # 5. Number the clusters.
-    clusters, changes = _number(clusters, sample, request)
+    clusters, changes = _number(clusters, scores, sample, request)
 
     # 6. Count and describe all the rows, as the finished model labels them.
-    reference = reference.replace(labels=clusters.labels(sample.x))
-    profile = profiles.measure(clusters, sample, data, request.member)
+    reference = reference.replace(labels=clusters.labels(sample.x, scores))
+    profile = profiles.measure(clusters, sample, scores, data, request.member)
     return dataclasses.replace(clusters, reference=reference, profile=profile), changes
 
 
@@ -102,9 +104,11 @@ def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:
     )
 
 
-def _number(clusters: Clusters, sample: Sample, request: Request) -> tuple[Clusters, list[Change]]:
+def _number(
+    clusters: Clusters, scores: Tensor, sample: Sample, request: Request
+) -> tuple[Clusters, list[Change]]:
     width = len(clusters.cut.weights)
-    labels, weights = clusters.labels(sample.x).cpu().numpy(), sample.weights.cpu().numpy()
+    labels, weights = clusters.labels(sample.x, scores).cpu().numpy(), sample.weights.cpu().numpy()
     classes = sample.classes.cpu().numpy()
     # A cluster that takes no row of the sample still needs a weight, or it would count as unused.
     sizes = np.bincount(labels, weights, width) + 1e-6 * clusters.cut.weights.cpu().numpy()

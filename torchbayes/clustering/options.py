@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.partition.selection import Wishes
+from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.sample import Sample
 from torchbayes.core import checks
 from torchbayes.data import inputs, ragged

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering import relevance
+from torchbayes.clustering import relevance, ties
 from torchbayes.clustering.encoding import TableEncoding, within_fences
-from torchbayes.clustering.partition.graph import nearest_neighbours
 from torchbayes.clustering.sample import Sample
 from torchbayes.data.frames import Kinds
 from torchbayes.data.projection import WIDE, Projection, principal_axes
@@ -24,16 +23,10 @@ VISIBLE_FEATURES = 3
 VISIBLE_VARIANCE = 0.998
 #: The third of those is dropped if it has under this share of the variance of the second.
 SHEET_BEND = 0.02
-#: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
-WIDEST_STEP = 1.0
-#: A value that this share of the rows have, in a column of many values, is a spike.
-SPIKE_SHARE = 0.25
-#: A column with fewer values than this is a scale, and has no spikes.
-SCALE_VALUES = 12
 #: A column with a spike is blurred by this share of its spread, or the spike would be a cluster.
 SPIKE_BLUR = 0.5
-#: Neighbours that may lend a row its missing number, or towards which a repeated row is moved.
-DONORS = 10
+#: The nearest rows among which one with a missing number is looked for.
+DONORS = 40
 
 
 class Points(NamedTuple):
@@ -73,6 +66,16 @@ class Points(NamedTuple):
         values = columns if self.axes is None else columns @ self.axes
         return _unit_length(values) if self.is_spherical else values
 
+    def among(self, kept: Array | slice) -> Points:
+        return self._replace(
+            values=self.values[kept], columns=self.columns[kept], rows=self.rows[kept]
+        )
+
+    def stretched(self, stretch: Array) -> Points:
+        """The same points under a further linear map (F, F)."""
+        points = self._replace(axes=stretch if self.axes is None else self.axes @ stretch)
+        return points._replace(values=points.from_columns(self.columns))
+
     def by_row(self, labels: Array) -> Array:
         """The label of each row of the sample, from the ``labels`` (..., n) of the points."""
         return labels[..., np.unique(self.rows, return_index=True)[1]]
@@ -87,7 +90,7 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
     columns, is_number = encoding.columns.cpu().numpy(), encoding.levels.cpu().numpy() < 0
     z = _fill_gaps(z, is_number)[rows]
     has_spike = np.zeros(len(columns), bool)
-    z[:, is_number], has_spike[is_number] = _blur_ties(z[:, is_number], rng)
+    z[:, is_number], has_spike[is_number] = ties.blur_columns(z[:, is_number], rng)
 
     is_category = ~np.isin(np.arange(x.shape[1]), columns[is_number])
     is_informative = relevance.informative(x, is_category, z[:, is_number])
@@ -97,8 +100,10 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
         z[:, has_spike] += (
             SPIKE_BLUR * z[:, has_spike].std(0) * rng.normal(size=(len(z), has_spike.sum()))
         )
-    z = _spread_repeats(z[:, is_used], rng)
+    z = ties.spread_repeats(z[:, is_used], rng)
     categories = np.where(is_number, -1, columns)[is_used]
+    if z.shape[1] <= VISIBLE_FEATURES and (categories < 0).all():
+        z = ties.spread_piles(z, rng)
     if z.shape[1] <= COMPONENTS:
         axes = _visible_axes(z) if (categories < 0).all() else None
         return Points(z if axes is None else z @ axes, z, rows, is_informative, categories, axes)
@@ -116,7 +121,7 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
     rng = np.random.default_rng(0)
     rows = _repeated_rows(sample, rng)
     z = projection.centred(sample.x[None].double())[0, :, :COMPONENTS].cpu().numpy()
-    z = _spread_repeats(z[rows], rng)
+    z = ties.spread_repeats(z[rows], rng)
     lengths = sample.x.double().norm(dim=1)
     has_lengths = (
         dim >= WIDE and sample.x.shape[1] == dim and bool(lengths.std() > 0.01 * lengths.mean())
@@ -171,53 +176,8 @@ def _fill_gaps(z: Array, is_number: Array) -> Array:
         squares = own.square() @ present.mT + has @ values.square().mT - 2 * own @ values.mT
         # A cell that the donor lacks counts as a typical difference, which is 2 in standard units.
         distances = squares + 2 * has @ (1 - present).mT
-        donors = distances.topk(min(4 * DONORS, len(z)), largest=False).indices.numpy()
+        donors = distances.topk(min(DONORS, len(z)), largest=False).indices.numpy()
         first_having = np.take_along_axis(donors, is_present[donors].argmax(1), 1)
         lent = np.take_along_axis(z, first_having, 0)
         filled[part] = np.where(is_present[part] | ~is_number, z[part], lent)
     return filled
-
-
-def _blur_ties(numbers: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Spread equal values over the step to their neighbours, as they were before rounding.
-
-    A column of two values is a flag, and stays as it is. Also says which columns have a spike.
-    """
-    size, has_spike = len(numbers), np.zeros(numbers.shape[1], bool)
-    has_ties = (np.diff(np.sort(numbers, 0), axis=0) == 0).any(0)
-    for index in np.flatnonzero(has_ties):
-        values, places, counts = np.unique(
-            numbers[:, index], return_inverse=True, return_counts=True
-        )
-        if len(values) > 2:
-            gaps = np.diff(values)
-            steps = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]).clip(0, WIDEST_STEP) * (
-                counts > 1
-            )
-            numbers[:, index] += steps[places] * (rng.random(size) - 0.5)
-            has_spike[index] = len(values) >= SCALE_VALUES and counts.max() > SPIKE_SHARE * size
-    return numbers, has_spike
-
-
-def _spread_repeats(z: Array, rng: np.random.Generator) -> Array:
-    """Move each repeat of a point part of the way to a neighbour, or they would link only
-    each other.
-    """
-    keys = z @ rng.normal(size=z.shape[1])
-    _, firsts, owners = np.unique(
-        keys.astype(np.float64).round(11), return_index=True, return_inverse=True
-    )
-    repeats = np.flatnonzero(firsts[owners] != np.arange(len(z)))
-    if not len(repeats) or len(firsts) <= 2:
-        return z
-    distinct = z[firsts]
-    neighbours = nearest_neighbours(distinct, torch.device("cpu"))
-    owners = owners[repeats]
-    n_donors = max(min(DONORS, len(distinct) // 4), 1)
-    ranks = rng.integers(0, n_donors, len(repeats))
-    distances = neighbours.distances[owners, ranks] + 1e-30
-    reach = np.minimum(distances, np.median(neighbours.distances[:, n_donors - 1])) / 2
-    steps = rng.random(len(repeats)) * reach / distances
-    z = z.copy()
-    z[repeats] += steps[:, None] * (distinct[neighbours.indices[owners, ranks]] - z[repeats])
-    return z

@@ -23,9 +23,9 @@ CHUNK_CELLS = 2**20
 
 
 class Labeller(Protocol):
-    def components(self, x: Tensor) -> Tensor: ...
+    def scores(self, x: Tensor) -> Tensor: ...
 
-    def responsibilities(self, x: Tensor) -> Tensor: ...
+    def components(self, x: Tensor, scores: Tensor) -> Tensor: ...
 
 
 @dataclass(eq=False)
@@ -48,15 +48,17 @@ class Profile(Record):
     counts: Tensor | None = None
 
 
-def measure(clusters: Labeller, sample: Sample, data: Data, member: int) -> Profile:
-    """The profile of all the rows of one data set, on every rank."""
+def measure(clusters: Labeller, sample: Sample, scores: Tensor, data: Data, member: int) -> Profile:
+    """The profile of all the rows of one data set, on every rank. ``scores`` are the sample's."""
+    blocks: Iterable[tuple[Tensor, Tensor]] = [(sample.x, sample.weights)]
+    if not sample.is_whole:
+        blocks = (
+            (x[member], torch.ones_like(x[0, :, 0]) if weights is None else weights[member])
+            for _, x, weights in data.rows.blocks()
+        )
+    profile = _summed(clusters, sample, scores, blocks, data.n_features, data.kinds)
     if sample.is_whole:
-        return of_sample(clusters, sample, data.n_features, data.kinds)
-    blocks = (
-        (x[member], torch.ones_like(x[0, :, 0]) if weights is None else weights[member])
-        for _, x, weights in data.rows.blocks()
-    )
-    profile = _summed(clusters, sample, blocks, data.n_features, data.kinds)
+        return profile
     assert profile.counts is not None
     return profile.replace(
         sums=data.rows.total(profile.sums), counts=data.rows.total(profile.counts)
@@ -65,7 +67,9 @@ def measure(clusters: Labeller, sample: Sample, data: Data, member: int) -> Prof
 
 def of_sample(clusters: Labeller, sample: Sample, dim: int, kinds: Kinds | None) -> Profile:
     """The profile as the sample estimates it, which is exact if the sample is whole."""
-    return _summed(clusters, sample, [(sample.x, sample.weights)], dim, kinds)
+    return _summed(
+        clusters, sample, clusters.scores(sample.x), [(sample.x, sample.weights)], dim, kinds
+    )
 
 
 def variables(x: Tensor, dim: int, kinds: Kinds | None) -> Tensor:
@@ -81,17 +85,19 @@ def variables(x: Tensor, dim: int, kinds: Kinds | None) -> Tensor:
 def _summed(
     clusters: Labeller,
     sample: Sample,
+    sample_scores: Tensor,
     blocks: Iterable[tuple[Tensor, Tensor]],
     dim: int,
     kinds: Kinds | None,
 ) -> Profile:
-    shares = clusters.responsibilities(sample.x).double()
+    shares = sample_scores.softmax(0).double()
     overlap = (shares * sample.weights) @ shares.mT
     origin = lower_median(variables(sample.x[:256], dim, kinds), 0)[0].nan_to_num(0.0)
     sums, counts = origin.new_zeros(3, len(overlap), len(origin)), origin.new_zeros(len(overlap))
     for x, weights in blocks:
         for part in spans(len(x), CHUNK_CELLS // max(len(origin), len(overlap))):
-            components, mass = clusters.components(x[part]), weights[part].double()
+            scores = sample_scores[:, part] if x is sample.x else clusters.scores(x[part])
+            components, mass = clusters.components(x[part], scores), weights[part].double()
             members = origin.new_zeros(len(counts), len(mass)).scatter(
                 0, components[None], mass[None]
             )

@@ -17,6 +17,7 @@ from torchbayes.clustering.encoding import Encoding, VectorEncoding
 from torchbayes.clustering.sample import Sample
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
+from torchbayes.core.selection import least_places
 from torchbayes.core.special import lower_median
 
 #: The rows whose distances make up a row's isolation.
@@ -118,7 +119,7 @@ def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
             gaps = torch.addmm(
                 own_norms, part.detach().clamp(-1e15, 1e15).to(listed), listed.mT, alpha=-2
             )
-            closest = gaps.topk(count, largest=False).indices
+            closest = least_places(gaps, count)
             differences = (part[:, None] - rows[closest]) * present[:, None]
             indices.append(closest)
             distances.append(differences.square().sum(-1))

@@ -44,7 +44,7 @@ class Dendrogram(NamedTuple):
 
 
 @kernel
-def move_nodes(graph: Adjacency, resolution: float, labels: Array, space: MoveSpace) -> None:
+def move_nodes(graph: Adjacency, labels: Array, space: MoveSpace) -> None:
     """Move each node to the community that raises modularity most, until none gains.
 
     Only the neighbours of a moved node are visited again (Traag, Waltman and van Eck, 2019).
@@ -57,7 +57,7 @@ def move_nodes(graph: Adjacency, resolution: float, labels: Array, space: MoveSp
     head, waiting = 0, size
     while waiting:
         node = queue[head]
-        head = (head + 1) % size
+        head = head + 1 if head + 1 < size else 0
         waiting -= 1
         is_queued[node] = False
         n_linked = 0
@@ -70,11 +70,11 @@ def move_nodes(graph: Adjacency, resolution: float, labels: Array, space: MoveSp
                 links[community] += weights[edge]
         old = best = labels[node]
         community_volumes[old] -= volumes[node]
-        expected = resolution * volumes[node]
-        best_gain = links[old] - expected * community_volumes[old] + LEAST_GAIN
+        volume = volumes[node]
+        best_gain = links[old] - volume * community_volumes[old] + LEAST_GAIN
         for place in range(n_linked):
             community = linked[place]
-            gain = links[community] - expected * community_volumes[community]
+            gain = links[community] - volume * community_volumes[community]
             links[community] = 0.0
             if gain > best_gain:
                 best, best_gain = community, gain
@@ -85,7 +85,8 @@ def move_nodes(graph: Adjacency, resolution: float, labels: Array, space: MoveSp
                 other = targets[edge]
                 if not is_queued[other] and labels[other] != best:
                     is_queued[other] = True
-                    queue[(head + waiting) % size] = other
+                    tail = head + waiting
+                    queue[tail if tail < size else tail - size] = other
                     waiting += 1
 
 

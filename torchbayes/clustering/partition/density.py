@@ -8,8 +8,8 @@ import numpy as np
 
 from torchbayes.backend import launch_graphs
 from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.graph import Neighbours
 from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.neighbours import Neighbours
 
 #: The neighbour whose distance measures density. Near ones see thin curves; far ones ignore noise.
 DENSITY_NEIGHBOURS = (2, 5, 11)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
-from torchbayes.core import linalg
-from torchbayes.data.rows import spans
+from torchbayes.clustering.partition.neighbours import Neighbours
 
 #: Neighbours of each point, as in UMAP.
 NEIGHBOURS = 15
@@ -18,85 +16,55 @@ NEIGHBOURS = 15
 NEIGHBOUR_SHARE = 1 / 8
 #: With fewer neighbours than this, a graph falls apart by chance.
 FEWEST_NEIGHBOURS = 4
-#: Neighbours that are looked up: enough that a resample still finds its own among them.
-LISTED_NEIGHBOURS = 24
-#: Distances that are held at a time.
-DISTANCE_CELLS = 2**20
-
-
-class Neighbours(NamedTuple):
-    """The ``indices`` (n, k) of each point's nearest others, and their ``distances``."""
-
-    distances: Array
-    indices: Array
-
-    def among(self, is_kept: Array) -> Neighbours:
-        """The lists of the kept points, as if the others had never been there."""
-        distances, indices = self.distances[is_kept], self.indices[is_kept]
-        is_present = is_kept[indices]
-        order = np.argsort(~is_present, axis=1, kind="stable")
-        distances = np.take_along_axis(np.where(is_present, distances, np.inf), order, 1)
-        numbers = np.maximum(np.cumsum(is_kept) - 1, 0)
-        return Neighbours(distances, numbers[np.take_along_axis(indices, order, 1)])
-
-
-def nearest_neighbours(points: Array, device: torch.device) -> Neighbours:
-    """Exact neighbours of points (n, F), by matrix products on the ``device``."""
-    size, width = points.shape
-    count = min(LISTED_NEIGHBOURS, size - 1)
-    if width <= 3:  # a tree is quicker here, and keeps the digits of tiny clusters far apart
-        from scipy.spatial import KDTree
-
-        distances, indices = KDTree(points).query(points, count + 1)
-        return Neighbours(distances[:, 1:], indices[:, 1:].astype(np.int64))
-    dtype = torch.float32 if linalg.float32_products_are_exact() else torch.float64
-    z = torch.from_numpy(points - points.mean(0)).to(device, dtype)
-    squares = z.square().sum(1)
-    values, places = [], []
-    for part in spans(size, DISTANCE_CELLS // size):
-        gaps = torch.addmm(squares, z[part], z.mT, alpha=-2)
-        gaps.diagonal(part.start).fill_(torch.inf)
-        nearest = gaps.topk(count, largest=False)
-        values.append(nearest.values + squares[part, None])
-        places.append(nearest.indices)
-    distances = torch.cat(values).clamp(min=0).sqrt().cpu().double().numpy()
-    return Neighbours(distances, torch.cat(places).cpu().numpy())
 
 
 class Graph:
-    """Symmetric edges, sorted by their source, whose weights add up to 1."""
+    """Symmetric edges, sorted by their source. Every node has one, and the weights add up to 1.
+
+    Attributes:
+        volumes: (n,), the weight of each node's edges.
+        starts: (n + 1,), where each node's edges begin.
+    """
 
     def __init__(self, size: int, sources: Array, targets: Array, weights: Array) -> None:
         self.size = size
         self.sources = sources
         self.targets = targets
-        self.weights = weights / weights.sum()
-        self.volumes = np.bincount(sources, self.weights, size)
+        self.weights = weights
         self.starts = np.searchsorted(sources, np.arange(size + 1))
+        self.volumes = np.add.reduceat(weights, self.starts[:-1])
 
     @classmethod
-    def of(cls, neighbours: Neighbours) -> Graph:
-        """UMAP's fuzzy graph (McInnes, Healy and Melville, 2018).
+    def side_by_side(cls, graphs: Sequence[Graph], copies: int) -> Graph:
+        """So many copies of each graph as the unconnected parts of one, for one search of all."""
+        sources, targets, size = [], [], 0
+        for graph in graphs:
+            offsets = size + graph.size * np.arange(copies)[:, None]
+            sources.append(graph.sources + offsets)
+            targets.append(graph.targets + offsets)
+            size += copies * graph.size
+        weights = np.concatenate([graph.weights for graph in graphs for _ in range(copies)])
+        return cls(size, np.concatenate(sources, None), np.concatenate(targets, None), weights)
 
-        Each point measures its edges by its own neighbours' distances, so that sparse and dense
-        clusters are linked alike.
-        """
-        from scipy.sparse import csr_array
+    def contract(self, labels: Array) -> Graph:
+        """The graph whose nodes are the clusters. Edges within a cluster become a loop."""
+        count = partitions.count(labels)
+        if count * count <= len(self.weights):
+            links = self.links(labels).ravel()
+            pairs = np.flatnonzero(links)
+            return Graph(count, *np.divmod(pairs, count), links[pairs])
 
-        size, listed = neighbours.indices.shape
-        count = min(max(int(size * NEIGHBOUR_SHARE), FEWEST_NEIGHBOURS), NEIGHBOURS, listed)
-        strengths = _strengths(neighbours.distances[:, :count])
-        rows = strengths.ravel(), neighbours.indices[:, :count].ravel(), np.arange(size + 1) * count
-        directed = csr_array(rows, (size, size))
-        reverse = directed.T.tocsr()
-        either = directed + reverse - directed * reverse
-        sources = np.repeat(np.arange(size), np.diff(either.indptr))
-        return cls(size, sources, either.indices.astype(np.int64), either.data)
-
-    @classmethod
-    def of_table(cls, links: Array) -> Graph:
-        sources, targets = np.divmod(np.flatnonzero(links), len(links))
-        return cls(len(links), sources, targets, links[sources, targets])
+        # Each cluster's row of that table is cut down to the span of the clusters that it touches.
+        sources, targets = labels[self.sources], labels[self.targets]
+        lowest, highest = np.arange(count), np.arange(count)
+        np.minimum.at(lowest, sources, targets)
+        np.maximum.at(highest, sources, targets)
+        ends = np.cumsum(highest - lowest + 1)
+        offsets = ends - 1 - highest
+        links = np.bincount(offsets[sources] + targets, self.weights)
+        pairs = np.flatnonzero(links > 0)
+        rows = np.repeat(np.arange(count), np.diff(np.searchsorted(pairs, ends), prepend=0))
+        return Graph(count, rows, pairs - offsets[rows], links[pairs])
 
     def links(self, labels: Array) -> Array:
         """(K, K): the weight of the edges between each two clusters."""
@@ -104,23 +72,58 @@ class Graph:
         pairs = (labels * count)[self.sources] + labels[self.targets]
         return np.bincount(pairs, self.weights, count * count).reshape(count, count)
 
-    def cut(self, labels: Array) -> float:
-        """The share of the edges that a partition cuts."""
-        return float(self.weights @ (labels[self.sources] != labels[self.targets]))
+    def cut(self, labels: Array) -> Array:
+        """The share (...) of the edges that each partition (..., n) cuts."""
+        return (labels.take(self.sources, -1) != labels.take(self.targets, -1)) @ self.weights
 
-    def coarseness(self, labels: Array) -> float:
-        """The share of random edges that a partition would not cut: 1 / K for equal clusters."""
-        return float(np.square(np.bincount(labels, self.volumes)).sum())
+    def coarseness(self, stack: Array) -> Array:
+        """For partitions (C, n), the share of random edges left whole: 1 / K for equal clusters."""
+        clusters, firsts = partitions.number_together(stack)
+        volumes = np.bincount(clusters.ravel(), np.tile(self.volumes, len(stack)))
+        return np.add.reduceat(np.square(volumes), firsts)
+
+
+def neighbour_count(size: int) -> int:
+    """The neighbours that each of so many points is linked to."""
+    return min(max(int(size * NEIGHBOUR_SHARE), FEWEST_NEIGHBOURS), NEIGHBOURS, size - 1)
+
+
+def fuzzy_graphs(lists: Sequence[Neighbours]) -> list[Graph]:
+    """UMAP's graph (McInnes, Healy and Melville, 2018) of each of some equally large point sets.
+
+    Each point measures its edges by its own neighbours' distances, so that sparse and dense
+    clusters are linked alike.
+    """
+    from scipy.sparse import csr_array
+
+    size = len(lists[0].indices)
+    count, total = neighbour_count(size), size * len(lists)
+    strengths = _strengths(np.concatenate([one.distances[:, :count] for one in lists]))
+    indices = [one.indices[:, :count] + place * size for place, one in enumerate(lists)]
+    rows = strengths.ravel(), np.concatenate(indices).ravel(), np.arange(total + 1) * count
+    directed = csr_array(rows, (total, total))
+    reverse = directed.T.tocsr()
+    either = directed + reverse - directed * reverse
+    sources = np.repeat(np.arange(total), np.diff(either.indptr))
+
+    graphs = []
+    for first in range(0, total, size):
+        edges = slice(either.indptr[first], either.indptr[first + size])
+        targets = either.indices[edges].astype(np.int64) - first
+        weights = either.data[edges]
+        graphs.append(Graph(size, sources[edges] - first, targets, weights / weights.sum()))
+    return graphs
 
 
 def _strengths(distances: Array) -> Array:
     """Weights (n, k) that fall with distance from 1, and add up to about log2(k + 1)."""
     is_listed = np.isfinite(distances)
     distances = np.where(is_listed, distances, 0)
-    beyond = np.maximum(distances - distances[:, :1], 0).astype(np.float32)
-    width = beyond.mean(1, keepdims=True) + np.float32(1e-12)
+    # With the points along the last axis, each step is one long loop.
+    beyond = np.maximum(distances - distances[:, :1], 0).T.astype(np.float32, order="C")
+    width = beyond.mean(0) + np.float32(1e-12)
     wanted = np.float32(np.log2(distances.shape[1] + 1))
     for _ in range(6):
-        total = np.exp(-beyond / width).sum(1, keepdims=True)
+        total = np.exp(beyond / -width).sum(0)
         width *= np.clip(wanted / total, 0.3, 3)
-    return np.exp(-beyond / width).astype(float) * is_listed + 1e-9
+    return np.exp(beyond / -width).T.astype(float) * is_listed + 1e-9

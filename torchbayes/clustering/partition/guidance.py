@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import kmeans
+from torchbayes.clustering.partition import kmeans, metric
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.points import Points
@@ -27,14 +27,10 @@ def reshape(points: Points, classes: Array) -> Points:
     residuals = values - partitions.centres(values, labels)[labels]
     freedom, width = len(labels) - partitions.count(labels), values.shape[1]
     scatter = residuals.T @ residuals
-    if not scatter.trace() > 0:
+    if not (freedom and scatter.trace() > 0):
         return points
     rounding = max(IMAGINED_ROWS * width / (IMAGINED_ROWS * width + freedom), LEAST_ROUNDING)
-    shape = (1 - rounding) * scatter * width / scatter.trace() + rounding * np.eye(width)
-    variances, axes = np.linalg.eigh(shape)
-    stretch = axes / np.sqrt(variances) @ axes.T
-    points = points._replace(axes=stretch if points.axes is None else points.axes @ stretch)
-    return points._replace(values=points.from_columns(points.columns))
+    return points.stretched(metric.inverse_root(scatter, rounding / (1 - rounding)))
 
 
 def impose(values: Array, labels: Array, classes: Array) -> Array:
@@ -63,7 +59,7 @@ def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: 
         if sizes.max() < 2:
             break
         inside = np.flatnonzero(labels == sizes.argmax())
-        sides = kmeans.halves(values[inside])
+        sides = kmeans.halves(values[inside], np.zeros_like(inside))
         known_counts = np.bincount(sides, ~is_free[inside], 2)
         leaving = inside[(sides == known_counts.argmin()) & is_free[inside]]
         if len(leaving) in (0, len(inside)):

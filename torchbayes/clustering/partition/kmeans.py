@@ -10,7 +10,16 @@ from torchbayes.clustering.partition.labels import Array
 #: Steps after which k-means has all but converged.
 STEPS = 10
 #: Starts when the result is to be used as it is, and the steps that the best one then gets.
-STARTS, FINAL_STEPS = 8, 40
+STARTS = 8
+FINAL_STEPS = 40
+#: Unless a number is asked for, it is run for 2 to so many clusters, of so many points on average.
+MOST_MEANS = 6
+LEAST_POINTS = 6
+#: A main axis is found by so many steps of power iteration, or so many squarings of the scatter.
+POWER_STEPS = 5
+SQUARINGS = 5
+#: Steps of two-means that follow a cut across that axis.
+HALVING_STEPS = 3
 
 
 def lloyd(points: Array, centres: Array, steps: int) -> tuple[Array, Array, Array]:
@@ -66,15 +75,54 @@ def grow(points: Array, most: int) -> tuple[Array, Array]:
     return np.array(levels), np.array(shares)
 
 
-def halves(points: Array) -> Array:
-    """Which side (n,) of the best cut in two each point is on."""
-    return grow(points[None], 2)[0][0, 0]
+def first_levels(points: Array) -> tuple[Array, Array]:
+    """What :func:`grow` gives for as many clusters as a few points can bear, up to 6."""
+    return grow(points, max(min(MOST_MEANS, points.shape[1] // LEAST_POINTS), 2))
+
+
+def candidates(points: Array) -> list[Array]:
+    """A partition of points (n, F) for each of those numbers of clusters."""
+    return [partitions.compact(labels[0]) for labels in first_levels(points[None])[0]]
+
+
+def halves(points: Array, groups: Array) -> Array:
+    """Which side (n,) each point is on, when each of the ``groups`` is cut in two by two-means."""
+    order = np.argsort(groups, kind="stable")
+    groups, sizes = groups[order], np.bincount(groups)
+    firsts = np.cumsum(sizes) - sizes
+    z = points[order]
+    z = (z - (np.add.reduceat(z, firsts) / sizes[:, None])[groups]).astype(np.float32)
+
+    def along(directions: Array) -> Array:
+        return np.einsum("nf,nf->n", z, directions[groups])
+
+    directions = z[np.lexsort((-np.square(z).sum(1), groups))[firsts]]
+    for _ in range(POWER_STEPS):
+        directions = _unit(np.add.reduceat(z * along(directions)[:, None], firsts))
+    sides = along(directions) > 0
+    for _ in range(HALVING_STEPS):
+        above = np.add.reduceat(sides, firsts)[:, None].astype(np.float32)
+        sums = np.add.reduceat(z * sides[:, None], firsts)
+        upper = sums / np.maximum(above, 1)
+        lower = -sums / np.maximum(sizes[:, None].astype(np.float32) - above, 1)
+        middles = (np.square(upper) - np.square(lower)).sum(1) / 2
+        sides = along(upper - lower) > middles[groups]
+    return sides[order.argsort()].astype(np.int64)
 
 
 def _main_axis(residuals: Array) -> Array:
     """The first principal axis (B, F), as long as the root of the scatter along it."""
-    values, vectors = np.linalg.eigh(residuals.swapaxes(1, 2) @ residuals)
-    return vectors[..., -1] * np.sqrt(np.maximum(values[:, -1:], 0))
+    scatter = (residuals.swapaxes(1, 2) @ residuals).astype(float)
+    powered = scatter
+    for _ in range(SQUARINGS):
+        powered = powered / (np.trace(powered, 0, 1, 2)[:, None, None] + 1e-100)
+        powered = powered @ powered
+    axis = _unit(powered[np.arange(len(powered)), powered.diagonal(0, 1, 2).argmax(1)])
+    return axis * np.sqrt(np.abs(axis[:, None] @ scatter @ axis[..., None]))[:, 0]
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / (np.sqrt(np.square(vectors).sum(1, keepdims=True)) + 1e-18)
 
 
 def _seeds(points: Array, count: int, starts: int, rng: np.random.Generator) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,41 +50,56 @@ def intersect(first: Array, second: Array) -> Array:
     return compact(first * count(second) + second)
 
 
-def agreements(firsts: Sequence[Array], seconds: Sequence[Array]) -> Array:
-    """The adjusted Rand index of each of the ``firsts`` with each of the ``seconds``."""
-    stacked = np.stack(seconds)
-    widths = stacked.max(1) + 1
-    starts = np.cumsum(widths) - widths
-    columns, size = stacked + starts[:, None], stacked.shape[1]
-    second_pairs = np.add.reduceat(_pairs(np.bincount(columns.ravel())), starts)
-    indices = np.empty((len(firsts), len(seconds)))
-    for row, labels in zip(indices, firsts, strict=True):
-        height = count(labels)
-        cells = np.bincount((columns * height + labels).ravel(), minlength=widths.sum() * height)
-        shared_pairs = np.add.reduceat(_pairs(cells), starts * height)
-        first_pairs = _pairs(np.bincount(labels)).sum()
-        by_chance = first_pairs * second_pairs / max(size * (size - 1), 1)
-        most = (first_pairs + second_pairs) / 2 - by_chance
-        row[:] = np.where(most > 0, (shared_pairs - by_chance) / np.maximum(most, 1e-9), 1)
-    return indices
+def number_together(stack: Array) -> tuple[Array, Array]:
+    """Partitions (C, n) with a number of its own for every cluster, and each one's first (C,)."""
+    counts = stack.max(1) + 1
+    firsts = np.cumsum(counts) - counts
+    return stack + firsts[:, None], firsts
 
 
-def distinct(partitions: Sequence[Array]) -> list[Array]:
-    """The first of each run of partitions that are the same but for their numbering."""
-    kept: list[Array] = []
-    for labels in partitions:
-        if not any(_is_same(labels, other) for other in kept):
-            kept.append(labels)
-    return kept
+def atoms(stack: Array) -> tuple[Array, Array]:
+    """The groups (n,) of rows that none of the partitions (C, n) parts, and a row of each."""
+    _, examples, groups = np.unique(_keys(len(stack)) @ stack, True, True)
+    return groups, examples
 
 
-def _is_same(first: Array, second: Array) -> bool:
-    if first.max() != second.max():
-        return False
-    renumbering = np.empty(count(first), np.int64)
-    renumbering[first] = second
-    return bool((renumbering[first] == second).all())
+def agreements(
+    firsts: Sequence[Array] | Array, seconds: Sequence[Array] | Array, sizes: Array | None = None
+) -> Array:
+    """The adjusted Rand index of each of the ``firsts`` with each of the ``seconds``.
+
+    Each entry may stand for several rows, as ``sizes`` (n,) says.
+    """
+    rows, _ = number_together(np.asarray(firsts))
+    columns, _ = number_together(np.asarray(seconds))
+    sizes = np.ones(rows.shape[1]) if sizes is None else sizes.astype(float)
+    shape = count(rows[-1]), count(columns[-1])
+    cells = (rows * shape[1])[:, None] + columns
+    weights = np.broadcast_to(sizes, cells.shape).ravel()
+    table = np.bincount(cells.ravel(), weights, shape[0] * shape[1])
+
+    # A cell of m rows holds m (m - 1) ordered pairs, and each of its rows counts m - 1 of them.
+    shared = (table[cells] - 1) @ sizes
+    first_pairs = (np.bincount(rows.ravel(), np.tile(sizes, len(rows)))[rows] - 1) @ sizes
+    second_pairs = (np.bincount(columns.ravel(), np.tile(sizes, len(columns)))[columns] - 1) @ sizes
+    by_chance = np.outer(first_pairs, second_pairs) / max(sizes.sum() * (sizes.sum() - 1), 1)
+    most = np.add.outer(first_pairs, second_pairs) / 2 - by_chance
+    return np.where(most > 0, (shared - by_chance) / np.maximum(most, 1e-9), 1)
 
 
-def _pairs(sizes: Array) -> Array:
-    return sizes * (sizes - 1.0)
+def distinct(stack: Array) -> Array:
+    """The first of those partitions (C, n) that are the same but for their numbering."""
+    if len(stack) < 2:
+        return stack
+    clusters, _ = number_together(stack)
+    # Each cluster is named after its first row, which no numbering changes.
+    names = np.empty(count(clusters[-1]), np.int64)
+    names[clusters[:, ::-1]] = np.arange(stack.shape[1])[::-1]
+    signatures = names[clusters] @ _keys(stack.shape[1])
+    return stack[np.sort(np.unique(signatures, return_index=True)[1])]
+
+
+@functools.lru_cache(maxsize=64)
+def _keys(size: int) -> Array:
+    """Random 64-bit factors. Two different lists all but never have the same sum under them."""
+    return np.random.default_rng(0).integers(-(2**63), 2**63, size) | 1

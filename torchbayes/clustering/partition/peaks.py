@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -26,7 +27,8 @@ MOST_COMPONENTS = 500
 BACKGROUND_SHARE = 0.5
 
 
-class Landscape(NamedTuple):
+@dataclass
+class Landscape:
     """Points (n, F), and their log weight plus log density (n, K) under a mixture's components."""
 
     points: Array
@@ -72,6 +74,7 @@ class Landscape(NamedTuple):
             is_background[component] = is_own[is_inner].mean() < BACKGROUND_SHARE
         return partitions.compact(np.where(is_background, -np.inf, self.scores).argmax(1))
 
+    @functools.cached_property
     def peaks(self) -> Array:
         """The partition in which only valleys of the density part the clusters."""
         groups = group_components(torch.from_numpy(self.points), torch.from_numpy(self.scores))

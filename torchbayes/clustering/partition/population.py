@@ -13,16 +13,17 @@ import torch
 
 from torchbayes.clustering import unimodal
 from torchbayes.clustering.partition import communities, kmeans
-from torchbayes.clustering.partition.graph import Graph, nearest_neighbours
+from torchbayes.clustering.partition.communities import Communities
+from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph, fuzzy_graphs
 from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.clustering.points import Points
 
 #: The levels of coarseness at which cuts are compared: from about 16 equal clusters to 2.
 COARSENESS = np.array([0.06, 0.12, 0.25, 0.4, 0.52])
 #: Added to both shares of cut edges, so that two next to nothing count as equal.
 CUT_FLOOR = 0.01
-#: k-means is compared for 2 to so many clusters, on at most so many points.
-MOST_MEANS = 6
+#: k-means is compared on at most so many points.
 KMEANS_POINTS = 2000
 #: Draws of the population hold about this many points in all, within these numbers of draws.
 DRAWN_POINTS = 2400
@@ -32,8 +33,17 @@ MOST_DRAWS = 6
 SCATTER_LIMIT = 0.65
 #: and those of the cuts above minus this over their fourth root.
 CUT_LIMIT = 0.9
-#: Evidence from the cuts that needs no second look.
-CONCLUSIVE = 4.0
+#: Evidence against one population that chance hardly ever gives, and that it never does.
+FAIR_EVIDENCE = 1.3
+STRONG_EVIDENCE = 3.0
+#: Evidence within this factor of 1 is a close call.
+CLOSE_CALL = 1.5
+#: What each further peak of a visible density adds to the evidence.
+PEAK_EVIDENCE = 0.25
+#: A first look takes so many points and one draw. If its evidence is strong, that is all.
+FIRST_LOOK_POINTS = 1000
+#: Clusters are apart if they cut under this share of the edges that slices of one population do.
+APART_CUT_RATIO = 0.75
 #: Rounds that tune the copula until the drawn columns have the points' correlations.
 TUNING_ROUNDS = 3
 
@@ -45,55 +55,107 @@ class CutCurve(NamedTuple):
     cuts: Array
 
     @classmethod
-    def of(cls, graph: Graph, candidates: list[Array]) -> CutCurve:
-        pairs = sorted((graph.coarseness(labels), graph.cut(labels)) for labels in candidates)
-        return cls(*np.array([*pairs, (1.0, 0.0)]).T)
+    def of(cls, swept: Communities) -> CutCurve:
+        whole = np.zeros(swept.cell_graph.size, np.int64)
+        groupings = np.vstack([swept.groupings(), whole])
+        coarseness = swept.cell_graph.coarseness(groupings)
+        order = coarseness.argsort()
+        return cls(coarseness[order], swept.cell_graph.cut(groupings)[order])
 
     def __call__(self, coarseness: Array | float) -> Array:
         return np.interp(coarseness, self.coarseness, self.cuts)
 
 
 class Comparison(NamedTuple):
-    """The single population's ``cuts``, and the ``evidence`` against it, which counts above 1."""
+    """How the first points compare with draws from one population.
 
-    cuts: CutCurve
-    evidence: float
-
-
-def compare(points: Points, cuts: CutCurve, device: torch.device) -> Comparison:
-    """Set the points, whose graph has these ``cuts``, against draws of a single population.
-
-    Few cut edges show clusters of any shape, and little scatter shows those that overlap.
+    Attributes:
+        graph: that of the points compared.
+        null_cuts: the curve of each draw.
+        by_cuts: the evidence from the edges cut. Like all evidence here, it counts above 1.
+        by_draws: that, together with the evidence from the scatter.
+        is_visible: whether the points lie in a plane or a space.
+        correction: what other findings add to the evidence, or take from it.
     """
-    size = len(points.values)
-    n_draws = min(max(DRAWN_POINTS // size, 1), MOST_DRAWS)
-    draws = _draws(points, n_draws, np.random.default_rng(0))
-    curves = [_cut_curve(draw, device) for draw in draws[: (n_draws + 2) // 3]]
-    grid = np.geomspace(1e-3, 1, 64)
-    null_cuts = CutCurve(grid, np.mean([curve(grid) for curve in curves], 0))
-    cut_ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (null_cuts(COARSENESS) + CUT_FLOOR)).mean()
 
-    together = np.stack([points.values, *draws])[:, :KMEANS_POINTS]
-    scatter = np.log(np.maximum(kmeans.grow(together, max(min(MOST_MEANS, size // 6), 2))[1], 1e-9))
+    graph: Graph
+    null_cuts: list[CutCurve]
+    by_cuts: float
+    by_draws: float
+    is_visible: bool
+    correction: float = 0.0
+
+    @property
+    def evidence(self) -> float:
+        return self.by_draws + self.correction
+
+    @property
+    def is_close_call(self) -> bool:
+        """Whether a resample might come to the other conclusion."""
+        return 1 / CLOSE_CALL < self.evidence < CLOSE_CALL
+
+    def finds_clusters_in(self, resample: Points, device: torch.device) -> bool:
+        """The conclusion for a resample, which is tested anew only after a close call."""
+        if not self.is_close_call:
+            return self.evidence > 1
+        return _full_look(resample, device).by_draws + self.correction > 1
+
+    def with_peaks(self, count: int) -> Comparison:
+        """With the evidence of a visible density that has so many peaks."""
+        return self._replace(correction=self.correction + PEAK_EVIDENCE * (count - 1))
+
+    def structure(self, labels: Array) -> str:
+        """Whether clusters are "apart" or "touching"; "none" if they slice one population."""
+        if self.evidence <= 1 or not labels.any():
+            return "none"
+        own = labels[None, : self.graph.size]
+        slices_cut = np.mean([curve(self.graph.coarseness(own)) for curve in self.null_cuts])
+        is_apart = bool(self.graph.cut(own)[0] < APART_CUT_RATIO * slices_cut)
+        if self.is_visible:  # in a plane even slices cut few edges, so the ratio is noisy
+            is_apart = is_apart or self.evidence > STRONG_EVIDENCE
+        return "apart" if is_apart and self.evidence > FAIR_EVIDENCE else "touching"
+
+
+def compare(points: Points, device: torch.device) -> Comparison:
+    """Set the points against draws from one population."""
+    comparison = _compare(points, device)
+    is_open = comparison.evidence > 1 and comparison.by_cuts < STRONG_EVIDENCE
+    if points.as_table is None or not is_open:
+        return comparison
+    # Taking the lengths away makes two poles of one long population.
+    with_lengths = _compare(points.as_table(), device)
+    return comparison._replace(correction=min(with_lengths.evidence - comparison.evidence, 0))
+
+
+def _compare(points: Points, device: torch.device) -> Comparison:
+    first_look = _look(points.among(slice(FIRST_LOOK_POINTS)), 1, device)
+    return first_look if first_look.evidence > STRONG_EVIDENCE else _full_look(points, device)
+
+
+def _full_look(points: Points, device: torch.device) -> Comparison:
+    return _look(points, min(max(DRAWN_POINTS // len(points.values), 1), MOST_DRAWS), device)
+
+
+def _look(points: Points, n_draws: int, device: torch.device) -> Comparison:
+    """Few cut edges show clusters of any shape, and little scatter shows those that overlap."""
+    size, width = points.values.shape
+    together = [points.values, *_draws(points, n_draws, np.random.default_rng(0))]
+    linked = together[: 1 + (n_draws + 2) // 3]  # a graph costs as much as three runs of k-means
+    graphs = fuzzy_graphs([nearest_neighbours(values, device, NEIGHBOURS) for values in linked])
+    cuts, *null_cuts = map(CutCurve.of, communities.sweep(graphs))
+    expected_cuts = np.mean([curve(COARSENESS) for curve in null_cuts], 0)
+    cut_ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected_cuts + CUT_FLOOR)).mean()
+    by_cuts = max(-cut_ratio * size**0.25 / CUT_LIMIT, 0)
+    if width == 1:  # on a line, any chance gap cuts the graph
+        by_cuts = 0
+
+    shares_left = kmeans.first_levels(np.stack(together)[:, :KMEANS_POINTS])[1]
+    scatter = np.log(np.maximum(shares_left, 1e-9))
     scatter_ratio = (scatter[:, 0] - scatter[:, 1:].mean(1)).mean()
-
-    by_cuts = -cut_ratio * size**0.25 / CUT_LIMIT
-    by_scatter = -scatter_ratio * together.shape[1] ** 0.5 / SCATTER_LIMIT
-    width = points.values.shape[1]
+    by_scatter = max(-scatter_ratio * min(size, KMEANS_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
     by_scatter /= 1 + 2 / width**2  # in one or two dimensions, chance moves the scatter more
-    by_cuts *= width > 1  # and on a line, any chance gap cuts the graph
-    evidence = float(np.hypot(max(by_cuts, 0), max(by_scatter, 0)))
-    if points.as_table is not None and evidence > 1 and by_cuts < CONCLUSIVE:
-        # Taking the lengths away makes two poles of one long population.
-        table = points.as_table()
-        evidence = min(evidence, compare(table, _cut_curve(table.values, device), device).evidence)
-    return Comparison(null_cuts, evidence)
-
-
-def _cut_curve(values: Array, device: torch.device) -> CutCurve:
-    graph = Graph.of(nearest_neighbours(values, device))
-    levels = communities.sweep(graph, communities.RESOLUTIONS[::2])
-    return CutCurve.of(graph, communities.candidates(graph, levels))
+    evidence = float(np.hypot(by_cuts, by_scatter))
+    return Comparison(graphs[0], null_cuts, by_cuts, evidence, points.is_visible)
 
 
 def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
@@ -109,9 +171,8 @@ def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
     for _ in range(count):
         one = np.empty_like(columns)
         one[:, is_number] = _copula_draw(quantiles, wanted, rng)
-        for category in np.unique(
-            points.categories[~is_number]
-        ):  # within a class they are independent
+        # Within a class, categories are independent.
+        for category in np.unique(points.categories[~is_number]):
             levels = points.categories == category
             one[:, levels] = rng.permutation(columns[:, levels])
         values = points.from_columns(one)

@@ -1,7 +1,7 @@
 """Moving the borders of a partition to where a mixture of Student-t clusters puts them.
 
-A graph's border follows chance gaps among near neighbours. Where clusters overlap, the shapes of
-the whole clusters place it better.
+The graph knows nothing of the rows whose class is given. The shapes of whole clusters, in which
+those rows are pinned, place the borders better.
 """
 
 from __future__ import annotations
@@ -25,8 +25,8 @@ RIDGE = 0.02
 MOST_WORK = 1e8
 
 
-def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None = None) -> Array:
-    """Labels after some steps of EM. Points labelled -1 start in no cluster.
+def refine(points: Array, labels: Array, spherical: bool, pinned: Array) -> Array:
+    """Labels after some steps of EM.
 
     Clusters keep their numbers, and points keep any ``pinned`` label that is not -1.
     """
@@ -52,8 +52,7 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array | None =
             tails = (DEGREES_OF_FREEDOM + width) / 2 * np.log1p(distances / DEGREES_OF_FREEDOM)
             scores = (np.log(sizes) - log_volumes)[:, None] - tails
             precisions = (DEGREES_OF_FREEDOM + width) / (DEGREES_OF_FREEDOM + distances)
-        if pinned is not None:
-            scores[(pinned >= 0) & (pinned != np.arange(count)[:, None])] = -np.inf
+        scores[(pinned >= 0) & (pinned != np.arange(count)[:, None])] = -np.inf
         previous, labels = labels, scores.argmax(0)
         if (labels != previous).mean() <= SETTLED_SHARE:
             break

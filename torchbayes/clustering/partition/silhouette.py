@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -16,39 +18,59 @@ TARGETS = 1500
 DENSE_CELLS = 15_000
 
 
-class Silhouettes:
-    """The distances among the first few points, which are in random order, measured once."""
+class Silhouettes(NamedTuple):
+    """The ``distances`` (targets, probes) among the first points, which are in random order.
 
-    def __init__(self, points: Array) -> None:
+    ``places`` are those of the targets that take part. In a resample they are not all.
+    """
+
+    distances: Array
+    places: Array
+
+    @classmethod
+    def of(cls, points: Array) -> Silhouettes:
         z = torch.from_numpy(points[:TARGETS])
-        self.distances = torch.cdist(z, z[:PROBES]).fill_diagonal_(0).float().numpy()
+        distances = torch.cdist(z, z[:PROBES]).fill_diagonal_(0).float().numpy()
+        return cls(distances, np.arange(len(z)))
 
-    def __call__(self, labels: Array, is_kept: Array | None = None) -> float:
-        """The mean silhouette of ``labels``, which are those of the kept points alone."""
-        n_targets, n_probes = self.distances.shape
-        targets = np.arange(n_targets) if is_kept is None else np.flatnonzero(is_kept[:n_targets])
-        labels = partitions.compact(labels[: len(targets)])
-        sizes = np.bincount(labels)
-        if len(sizes) == 1:
-            return 0.0
-        sums = self._sums(labels, targets)
-        probes = targets[targets < n_probes]
-        own = labels[: len(probes)]
-        within = sums[own, probes] / np.maximum(sizes[own] - 1, 1)
-        sums[own, probes] = np.inf
-        nearest = (sums / sizes[:, None].astype(np.float32)).min(0)[probes]
-        each = (nearest - within) / np.maximum(np.maximum(nearest, within), 1e-30)
-        return float(np.mean(each * (sizes[own] > 1)))
+    def among(self, is_kept: Array) -> Silhouettes:
+        return Silhouettes(self.distances, np.flatnonzero(is_kept[: len(self.distances)]))
 
-    def _sums(self, labels: Array, targets: Array) -> Array:
-        """(K, probes): each probe's summed distance to the ``targets`` of each cluster."""
-        shape = partitions.count(labels), len(self.distances)
-        if shape[0] * shape[1] <= DENSE_CELLS:
-            members = np.zeros(shape, np.float32)
-            members[labels, targets] = 1
-            return members @ self.distances
-        from scipy.sparse import csc_array
+    def of_partitions(self, stack: Array) -> Array:
+        """The mean silhouette (C,) of each partition (C, n) of the points."""
+        atoms, examples = partitions.atoms(stack)
+        return self.measure(atoms, stack.take(examples, 1))
 
-        starts = np.searchsorted(targets, np.arange(shape[1] + 1))
-        ones = np.ones(len(targets), np.float32)
-        return csc_array((ones, labels, starts), shape) @ self.distances
+    def measure(self, atoms: Array, stack: Array) -> Array:
+        """The mean silhouette (C,) of each grouping (C, A) of the points' ``atoms`` (n,)."""
+        atoms = atoms[: len(self.places)]
+        probes = self.places[self.places < self.distances.shape[1]]
+        by_atom = _sum_rows(self.distances, self.places, atoms[None], stack.shape[1])[:, probes]
+        clusters, firsts = partitions.number_together(stack)
+        n_clusters = partitions.count(clusters[-1])
+        sums = _sum_rows(by_atom, np.arange(len(by_atom)), clusters, n_clusters)
+        atom_sizes = np.bincount(atoms, minlength=len(by_atom))
+        sizes = np.bincount(clusters.ravel(), np.tile(atom_sizes, len(stack))).astype(np.float32)
+
+        own, columns = clusters.take(atoms[: len(probes)], 1), np.arange(len(probes))
+        within = sums[own, columns] / np.maximum(sizes[own] - 1, 1)
+        means = sums / np.maximum(sizes, 1)[:, None]
+        means[own, columns] = means[sizes == 0] = np.inf
+        nearest = np.array([part.min(0) for part in np.split(means, firsts[1:])])
+        # A point that is alone in its cluster, or that has no other cluster, counts as 0.
+        nearest = np.where(np.isfinite(nearest) & (sizes[own] > 1), nearest, within)
+        return ((nearest - within) / np.maximum(np.maximum(nearest, within), 1e-30)).mean(1)
+
+
+def _sum_rows(table: Array, places: Array, groups: Array, count: int) -> Array:
+    """(count, columns): the table's rows at ``places`` (m,), each added to its groups (C, m)."""
+    shape = count, len(table)
+    if count * len(table) <= DENSE_CELLS:
+        members = np.zeros(shape, np.float32)
+        members[groups, places] = 1
+        return members @ table
+    from scipy.sparse import csc_array
+
+    starts = len(groups) * np.searchsorted(places, np.arange(len(table) + 1))
+    ones = np.ones(groups.size, np.float32)
+    return csc_array((ones, groups.T.ravel(), starts), shape) @ table

@@ -1,0 +1,44 @@
+"""Measuring each direction by how much neighbouring points differ in it.
+
+Neighbours mostly share a cluster. So a direction in which they differ much is one along which
+clusters are long, or one of noise, and it should count for less.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torchbayes.clustering.partition.graph import neighbour_count
+from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.neighbours import nearest_neighbours
+from torchbayes.clustering.points import Points
+
+#: Points whose neighbours are looked up for this. Enough for a covariance of 50 features.
+PROBES = 400
+#: The neighbours of each.
+NEIGHBOURS = 10
+#: The share of the mean variance that is added in every direction, which bounds the stretching.
+RIDGE = 0.2
+#: The neighbours are looked up again under the first estimate.
+ROUNDS = 2
+
+
+def whiten_locally(points: Points, device: torch.device) -> Points:
+    """The points in that metric. Visible ones stay as a person sees them, and so do levels."""
+    if points.is_visible or points.has_categories:
+        return points
+    values, count = points.values, min(NEIGHBOURS, neighbour_count(len(points.values)))
+    stretch = np.eye(values.shape[1])
+    for _ in range(ROUNDS):
+        indices = nearest_neighbours(values @ stretch, device, count, PROBES).indices
+        steps = (values[indices] - values[: len(indices), None]).reshape(indices.size, -1)
+        stretch = inverse_root(steps.T @ steps, RIDGE)
+    return points.stretched(stretch)
+
+
+def inverse_root(scatter: Array, ridge: float) -> Array:
+    """The matrix that whitens a ``scatter`` (F, F) of mean variance 1, after adding a ``ridge``."""
+    variances, axes = np.linalg.eigh(scatter)
+    variances = np.maximum(variances, 0) / max(variances.mean(), 1e-300)
+    return axes / np.sqrt(variances + ridge) @ axes.T

@@ -1,0 +1,88 @@
+"""The rule that chooses among candidate partitions.
+
+    score = agreement with the voters + merit - price of the edges cut - price of coarseness
+
+The agreement is the expected adjusted Rand index (Fritsch and Ickstadt, 2009). Who votes, what has
+merit, and the two prices come with the candidates; see ``proposals.py``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition import merging
+from torchbayes.clustering.partition.graph import Graph
+from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.scene import Scene, Wishes
+
+#: The weight of agreement with known classes, which outweighs everything else.
+CLASS_VOTE = 4.0
+
+
+class Prices(NamedTuple):
+    """What a candidate pays for cutting every edge, and for being a single cluster."""
+
+    cut: float
+    coarseness: float
+
+
+class Ballot(NamedTuple):
+    """Candidates, and the terms on which they are judged.
+
+    Attributes:
+        candidates: partitions (n,) of the points.
+        voters: other partitions, which a good candidate agrees with.
+        votes: the weight of each voter.
+        merit: gives the merits (C,) of candidates (C, n) that have these silhouettes (C,).
+    """
+
+    candidates: list[Array]
+    voters: list[Array]
+    votes: Array
+    merit: Callable[[Array, Array], Array]
+    prices: Prices
+
+
+def rank(scene: Scene, ballot: Ballot, wishes: Wishes) -> Array:
+    """The different candidates (C, n) that come nearest to the wishes, from the best."""
+    # Points that no partition parts are one atom, and there are far fewer atoms than points.
+    everything = np.array([*ballot.candidates, *ballot.voters])
+    atoms, examples = partitions.atoms(everything)
+    graph, sizes = scene.graph.contract(atoms), np.bincount(atoms)
+    stack, voters = np.split(everything.take(examples, 1), [len(ballot.candidates)])
+    stack = partitions.distinct(_without_small(graph, stack, sizes, wishes.least_size))
+    candidates = stack.take(atoms, 1)
+
+    scores = ballot.merit(candidates, scene.silhouettes.measure(atoms, stack))
+    scores = scores - ballot.prices.cut * graph.cut(stack)
+    scores -= ballot.prices.coarseness * graph.coarseness(stack)
+    if len(voters):
+        scores += partitions.agreements(stack, voters, sizes) @ ballot.votes
+    if scene.has_known_classes:
+        scores += CLASS_VOTE * _agreement_with_classes(candidates, scene.classes)
+
+    counts = stack.max(1) + 1
+    shortfall = np.maximum(wishes.fewest - counts, counts - wishes.most).clip(0)
+    order = np.argsort(-scores, kind="stable")
+    return candidates[order[shortfall[order] == shortfall.min()]]
+
+
+def _without_small(graph: Graph, stack: Array, sizes: Array, least_size: float) -> Array:
+    """Groupings (C, A) of atoms of these ``sizes``, with their small clusters absorbed."""
+    clusters, firsts = partitions.number_together(stack)
+    cluster_sizes = np.bincount(clusters.ravel(), np.tile(sizes, len(stack)))
+    for index in np.flatnonzero(np.minimum.reduceat(cluster_sizes, firsts) < least_size):
+        own_sizes = np.bincount(stack[index], sizes)
+        stack[index] = merging.absorb_small(graph, stack[index], own_sizes, least_size)
+    return stack
+
+
+def _agreement_with_classes(candidates: Array, classes: Array) -> Array:
+    known = classes[classes >= 0]
+    if known.min() == known.max():  # one class says nothing about how fine clusters should be
+        return np.zeros(len(candidates))
+    return partitions.agreements(candidates[:, classes >= 0], [known])[:, 0]

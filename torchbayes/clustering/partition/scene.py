@@ -1,0 +1,88 @@
+"""All that the proposers and the rule look at, for the points or for a resample of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbayes.clustering.partition import communities
+from torchbayes.clustering.partition.communities import Communities
+from torchbayes.clustering.partition.graph import Graph, fuzzy_graphs
+from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.latent_classes import Table
+from torchbayes.clustering.partition.neighbours import Neighbours, nearest_neighbours
+from torchbayes.clustering.partition.peaks import Landscape
+from torchbayes.clustering.partition.silhouette import Silhouettes
+from torchbayes.clustering.points import Points
+
+
+class Wishes(NamedTuple):
+    """What the user asks for: ``fewest`` to ``most`` clusters, of at ``least_size`` points."""
+
+    fewest: int
+    most: int
+    least_size: float
+
+
+class Scene(NamedTuple):
+    """Points (n, F), with their neighbours, communities and distances.
+
+    Attributes:
+        landscape: the mixture over the points, if their density is visible.
+        table: the points by level, if they have categories.
+        classes: (n,), each point's known class or -1.
+        is_spherical: whether the points are directions.
+    """
+
+    values: Array
+    neighbours: Neighbours
+    communities: Communities
+    silhouettes: Silhouettes
+    landscape: Landscape | None
+    table: Table | None
+    classes: Array
+    is_spherical: bool
+
+    @classmethod
+    def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Scene:
+        """The graph links the ``points``, and silhouettes are measured among the ``judged``."""
+        neighbours = nearest_neighbours(points.values, device)
+        (swept,) = communities.sweep(fuzzy_graphs([neighbours]))
+        return cls(
+            values=points.values,
+            neighbours=neighbours,
+            communities=swept,
+            silhouettes=Silhouettes.of(judged.values),
+            landscape=Landscape.fit(points.values, swept.levels[0]) if points.is_visible else None,
+            table=Table.of(points) if points.has_categories else None,
+            classes=classes,
+            is_spherical=points.is_spherical,
+        )
+
+    @property
+    def graph(self) -> Graph:
+        return self.communities.graph
+
+    @property
+    def has_known_classes(self) -> bool:
+        return bool((self.classes >= 0).any())
+
+    def resamples(self, masks: Sequence[Array], rng: np.random.Generator) -> list[Scene]:
+        """The scene of the points that each mask (n,) keeps. No distance is measured again."""
+        lists = [self.neighbours.among(is_kept) for is_kept in masks]
+        swept = communities.sweep(fuzzy_graphs(lists), rng)
+        return [
+            self._replace(
+                values=self.values[is_kept],
+                neighbours=neighbours,
+                communities=own_communities,
+                silhouettes=self.silhouettes.among(is_kept),
+                landscape=None if self.landscape is None else self.landscape.among(is_kept),
+                table=None if self.table is None else self.table.among(is_kept),
+                classes=self.classes[is_kept],
+            )
+            for is_kept, neighbours, own_communities in zip(masks, lists, swept, strict=True)
+        ]

@@ -1,0 +1,38 @@
+"""The few least values in each row of a wide table, as a search for neighbours needs them."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core import linalg
+
+#: Columns in a bundle. The least values of a row lie in the bundles with the least minima.
+BUNDLE = 8
+
+
+def least_places(table: Tensor, count: int) -> Tensor:
+    """The columns (n, count) of the least values in each row of ``table``, from the least."""
+    if not linalg.can_sync(table) or type(table) is not Tensor:
+        return table.topk(count, largest=False).indices
+    size, width = table.shape
+    n_bundles = width // BUNDLE
+    if n_bundles < 2 * count:
+        return torch.from_numpy(_sorted_least(table.numpy(), count))
+
+    bundled = table[:, : n_bundles * BUNDLE].unflatten(1, (BUNDLE, n_bundles))
+    best_bundles = np.argpartition(bundled.amin(1).numpy(), count - 1, 1)[:, :count]
+    index = torch.from_numpy(best_bundles)[:, None].expand(size, BUNDLE, count)
+    shortlist = torch.cat([bundled.gather(2, index).flatten(1), table[:, n_bundles * BUNDLE :]], 1)
+    places = _sorted_least(shortlist.numpy(), count)
+    member, bundle = np.divmod(places, count)
+    in_bundles = member * n_bundles + np.take_along_axis(best_bundles, bundle, 1)
+    left_over = places + (n_bundles - count) * BUNDLE
+    return torch.from_numpy(np.where(member < BUNDLE, in_bundles, left_over))
+
+
+def _sorted_least(table: np.ndarray, count: int) -> np.ndarray:
+    rows = np.arange(len(table))[:, None]
+    places = np.argpartition(table, count - 1, 1)[:, :count]
+    return places[rows, table[rows, places].argsort(1)]
