@@ -119,8 +119,8 @@ class Clusters:
     def components(self, x: Tensor, scores: Tensor) -> Tensor:
         """Each row's likeliest component (N,) among those of its own cluster."""
         cut = self.cut.to(x.device)
-        is_own = (cut.groups[:, None] == self.labels(x, scores)) & ~cut.aside[:, None]
-        return scores.clamp(min=-1e30).masked_fill(~is_own, -torch.inf).argmax(0)
+        is_other = (cut.groups != self.labels(x, scores)[:, None]) | cut.aside
+        return scores.mT.clamp(min=-1e30).masked_fill_(is_other, -torch.inf).argmax(1)
 
     def outlier_probability(self, x: Tensor) -> Tensor:
         if self.reference is None:
@@ -206,7 +206,6 @@ def _pooled(cut: Cut, scores: Tensor) -> Tensor:
 
 
 def _best(cut: Cut, scores: Tensor, allowed: Tensor | None) -> Tensor:
-    pooled = _pooled(cut, scores)
-    if allowed is not None:
-        pooled = pooled.masked_fill(~allowed.mT, -torch.inf)
-    return pooled.argmax(0)
+    if allowed is None:
+        return cut.to(scores.device).likeliest(scores)
+    return _pooled(cut, scores).masked_fill(~allowed.mT, -torch.inf).argmax(0)

@@ -14,16 +14,20 @@ import torch
 from torch import Tensor
 
 from torchbayes.clustering.encoding import Encoding, VectorEncoding
+from torchbayes.clustering.partition.neighbours import TREE_FEATURES
 from torchbayes.clustering.sample import Sample
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
 from torchbayes.core.selection import least_places
 from torchbayes.core.special import lower_median
+from torchbayes.data.rows import spans
 
 #: The rows whose distances make up a row's isolation.
 NEIGHBOURS = 10
 #: Distances that are held at a time.
-DISTANCE_CELLS = 2**21
+DISTANCE_CELLS = 2**20
+#: Differences of coordinates that are held at a time, so that they stay in a processor's cache.
+DIFFERENCE_CELLS = 2**17
 #: A row is an outlier at even odds if its log isolation lies this many times as far above its
 #: cluster's median as the upper quartile does. For normal values that is 3 standard deviations.
 FENCE = 4.45
@@ -106,27 +110,43 @@ def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
     rows = rows.nan_to_num(0.0) - origin
     queries = (queries - origin).nan_to_num(0.0)
     count = min(NEIGHBOURS + 1, len(rows))
-    is_fast = (
-        linalg.float32_products_are_exact() and rows.shape[1] > 3 and float(rows.abs().max()) < 1e3
-    )
-    listed = rows.float() if is_fast else rows
-    squares, norms = listed.square(), listed.square().sum(1)
-    indices, distances = [], []
-    length = max(DISTANCE_CELLS // len(rows), 1)
     with torch.autocast(rows.device.type, enabled=False):
-        for part, present in zip(queries.split(length), is_present.split(length), strict=True):
-            own_norms = present.to(listed) @ squares.mT if has_gaps else norms
-            gaps = torch.addmm(
-                own_norms, part.detach().clamp(-1e15, 1e15).to(listed), listed.mT, alpha=-2
-            )
-            closest = least_places(gaps, count)
-            differences = (part[:, None] - rows[closest]) * present[:, None]
-            indices.append(closest)
-            distances.append(differences.square().sum(-1))
-    squared = torch.cat(distances)
-    is_itself = squared[:, :1] <= 1e-20
-    squared = torch.where(is_itself, squared[:, 1:], squared[:, :-1]) if count > 1 else squared
-    return Nearest(torch.cat(indices), (squared + 1e-20).sqrt().mean(1).log())
+        indices = _nearest_indices(queries.detach(), rows, is_present if has_gaps else None, count)
+        # The search's own distances are too rough for near rows, and pass no gradient.
+        parts = []
+        for part in spans(len(queries), DIFFERENCE_CELLS // (count * rows.shape[1])):
+            differences = rows[indices[part]] - queries[part, None]
+            differences = differences * is_present[part, None] if has_gaps else differences
+            parts.append(torch.linalg.vecdot(differences, differences))
+    squared = torch.cat([rows.new_zeros(0, count), *parts])
+    if count > 1:
+        is_itself = squared[:, :1] <= 1e-20
+        squared = torch.where(is_itself, squared[:, 1:], squared[:, :-1])
+    return Nearest(indices, (squared + 1e-20).sqrt().mean(1).log())
+
+
+def _nearest_indices(
+    queries: Tensor, rows: Tensor, is_present: Tensor | None, count: int
+) -> Tensor:
+    """(N, count), from the nearest. Only the coordinates that are present (N, F) count."""
+    queries = queries.clamp(-1e15, 1e15)
+    is_narrow = rows.shape[1] <= TREE_FEATURES
+    if is_narrow and is_present is None and linalg.can_sync(rows) and type(rows) is Tensor:
+        from scipy.spatial import KDTree
+
+        ranks = list(range(1, count + 1))
+        return torch.from_numpy(KDTree(rows.numpy()).query(queries.numpy(), ranks)[1]).long()
+
+    if linalg.float32_products_are_exact() and not is_narrow and float(rows.abs().max()) < 1e3:
+        rows = rows.float()
+    squares = rows.square()
+    norms = squares.sum(1)
+    indices = [norms.new_zeros((0, count), dtype=torch.int64)]
+    for part in spans(len(queries), DISTANCE_CELLS // len(rows)):
+        own_norms = norms if is_present is None else is_present[part].to(rows) @ squares.mT
+        gaps = torch.addmm(own_norms, queries[part].to(rows), rows.mT, alpha=-2)
+        indices.append(least_places(gaps, count))
+    return torch.cat(indices)
 
 
 def set_fences(

@@ -12,6 +12,8 @@ from torchbayes.core.records import Record
 
 #: Other numbers of clusters that are worth a look.
 ALTERNATIVES = 3
+#: Lower log odds decide nothing, and their exponentials are slow.
+NEGLIGIBLE_LOG_ODDS = -50.0
 
 
 @dataclass(eq=False)
@@ -57,6 +59,14 @@ class Cut(Record):
             pad([cut.aside for cut in cuts], batch_first=True),
             pad([cut.weights for cut in cuts], batch_first=True),
         )
+
+    def likeliest(self, scores: Tensor) -> Tensor:
+        """One data set's cluster (N,) for each row, from the components' log scores (K, N)."""
+        clusters = torch.arange(len(self.weights), device=scores.device)
+        is_member = (self.groups[:, None] == clusters) & ~self.aside[:, None] & (self.weights > 0)
+        counted = scores.detach().mT.clamp(min=-1e30).masked_fill_(~is_member.any(1), -torch.inf)
+        gaps = counted.sub_(counted.amax(1, keepdim=True)).clamp_(min=NEGLIGIBLE_LOG_ODDS)
+        return (gaps.double().exp_() @ is_member.double()).argmax(1)
 
     def pooled(self, scores: Tensor) -> Tensor:
         """Log scores (S, C, N) of the clusters, from those (S, K, N) of the components."""

@@ -17,6 +17,8 @@ DENSITY_NEIGHBOURS = (2, 5, 11)
 LEAST_SHARES = (0.005, 0.02, 0.05)
 #: And in points, below which any chance clump would be one.
 LEAST_POINTS = 5
+#: Points among which the gaps between unconnected pieces are measured.
+BRIDGE_POINTS = 800
 
 
 class SpanningTree(NamedTuple):
@@ -94,27 +96,37 @@ def _without_noise(points: Array, labels: Array) -> Array:
 
 def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Array]:
     """The neighbours' edges, once each, and short ones that join the pieces which they leave."""
-    from scipy.sparse import coo_array
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
 
     size = len(points)
     indices = neighbours.indices[:, : max(DENSITY_NEIGHBOURS) + 2]
     first, second = np.repeat(np.arange(size), indices.shape[1]), indices.ravel()
-    while True:
-        edges = coo_array((np.ones(len(first)), (first, second)), (size, size))
-        n_pieces, pieces = connected_components(edges, directed=False)
-        if n_pieces == 1:
-            break
-        # Two pieces are parted by some bit of their numbers, so each finds its nearest other.
-        for bit in range(int(n_pieces - 1).bit_length()):
-            side = (pieces >> bit) & 1
-            for own in 0, 1:
-                inside, outside = np.flatnonzero(side == own), np.flatnonzero(side != own)
-                distances, nearest = KDTree(points[outside]).query(points[inside])
-                order = np.lexsort((distances, pieces[inside]))
-                closest = order[np.unique(pieces[inside][order], return_index=True)[1]]
-                first = np.r_[first, inside[closest]]
-                second = np.r_[second, outside[nearest[closest]]]
-    pairs = np.unique(np.minimum(first, second) * size + np.maximum(first, second))
-    return pairs // size, pairs % size
+    starts = np.arange(size + 1) * indices.shape[1]
+    edges = csr_array((np.ones(len(first)), second, starts), (size, size))
+    n_pieces, pieces = connected_components(edges, directed=False)
+    if n_pieces > 1:
+        from_piece, to_piece = _bridges(points, pieces)
+        first, second = np.r_[first, from_piece], np.r_[second, to_piece]
+    pairs = np.sort(np.minimum(first, second) * size + np.maximum(first, second))
+    return np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], size)
+
+
+def _bridges(points: Array, pieces: Array) -> tuple[Array, Array]:
+    """The ends of the shortest edge between each two pieces, among a sample of the points."""
+    from scipy.spatial.distance import cdist
+
+    one_of_each = np.unique(pieces, return_index=True)[1]
+    ends = np.union1d(np.arange(min(BRIDGE_POINTS, len(points))), one_of_each)
+    ends = ends[pieces[ends].argsort(kind="stable")]
+    owners = pieces[ends]
+    starts = np.searchsorted(owners, np.arange(len(one_of_each)))
+    lengths = cdist(points[ends], points[ends], "sqeuclidean")
+    to_piece = np.minimum.reduceat(lengths, starts, 1)
+    shortest = np.minimum.reduceat(to_piece, starts, 0)
+    is_onward = owners[:, None] < np.arange(len(starts))
+    near, other_piece = np.nonzero((to_piece == shortest[owners]) & is_onward)
+    # The far end is the point of the other piece that is nearest to this one.
+    nearest = np.split(lengths, starts[1:], 1)
+    far = np.stack([part.argmin(1) for part in nearest], 1)[near, other_piece] + starts[other_piece]
+    return ends[near], ends[far]

@@ -16,13 +16,17 @@ from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families.defaults import default_prior
+from torchbayes.inference.assign import label_statistics
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import elbo, merges, search, svdp
-from torchbayes.inference.variational.elbo import Settings
+from torchbayes.inference.variational import elbo, merges, search
+from torchbayes.inference.variational.elbo import Posterior, Settings
 from torchbayes.partitions import DirichletProcess
 
 #: A component needs about ten points.
 MOST_COMPONENTS = 500
+#: So many levels of the graph are tried as starts, each about four times as coarse as the last.
+STARTS = 4
+START_STRIDE = 4
 #: A component that wins under this share of the points in its own middle is a background.
 BACKGROUND_SHARE = 0.5
 
@@ -35,25 +39,25 @@ class Landscape:
     scores: Array
 
     @classmethod
-    def fit(cls, points: Array, cells: Array) -> Landscape:
+    def fit(cls, points: Array, levels: Array) -> Landscape:
         """By the search of ``SVDPMixture``, on the host.
 
-        Splitting a few wide components cannot reach hundreds of small ones. So if the fine
-        partition ``cells`` (n,) explains the points better, the search goes on from there.
+        It starts from whichever of the graph's ``levels`` (resolutions, n) fits the points best.
         """
         x = torch.from_numpy(points)[None]
         rows = Rows.of(x)
         prior = default_prior(column_statistics(rows, True), "full")
         settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
+
+        def start_from(labels: Array) -> Posterior:
+            members = torch.from_numpy(labels)[None]
+            statistics = label_statistics(rows, members, partitions.count(labels), prior, x[:, :1])
+            return elbo.passes(elbo.adapted_start(prior, statistics, settings), rows, settings, 1)
+
         with backend.path_for(x.numel()):
-            start = svdp.first_pass(rows, prior, settings)
-            generator = draws.new_generator(0, 0, x.device)
-            posterior = search.run(start, rows, settings, generator)
-            members = torch.from_numpy(partitions.one_hot(cells)).to(x)[None]
-            fine = elbo.adapted_start(prior, prior.summarise(x, members), settings)
-            fine = elbo.passes(fine, rows, settings, 1)
-            if fine.elbo > posterior.elbo:
-                posterior = search.run(fine, rows, settings, generator)
+            starts = map(start_from, partitions.distinct(levels[::START_STRIDE][:STARTS]))
+            best = max(starts, key=lambda start: float(start.elbo))
+            posterior = search.run(best, rows, settings, draws.new_generator(0, 0, x.device))
         statistics = merges.pruned(posterior.statistics).compact()
         mixture = posterior_predictive(posterior.prior, statistics, None)
         return cls(points, mixture.scores(x, False)[0].mT.contiguous().numpy())

@@ -101,7 +101,7 @@ def _for_visible(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ballot:
 
     def merit(candidates: Array, _: Array) -> Array:
         is_whole = ~candidates.any(1)
-        merits = -WHOLE_COST * is_whole
+        merits = np.where(is_whole, -WHOLE_COST, 0.0)
         merits[0] += COMPONENT_MERIT * compactness  # the blobs stand first
         if is_curve:
             gaps = np.array([density.separation(trees[0], labels) for labels in candidates])

@@ -56,7 +56,7 @@ class Scene(NamedTuple):
             neighbours=neighbours,
             communities=swept,
             silhouettes=Silhouettes.of(judged.values),
-            landscape=Landscape.fit(points.values, swept.levels[0]) if points.is_visible else None,
+            landscape=Landscape.fit(points.values, swept.levels) if points.is_visible else None,
             table=Table.of(points) if points.has_categories else None,
             classes=classes,
             is_spherical=points.is_spherical,
