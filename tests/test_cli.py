@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from support import ROOT, ari, close, same_state, three
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -144,3 +145,15 @@ def test_the_result_files_and_logs_hold_the_models_values(tmp_path):
         "GeneticLinkage", "draws.csv", *SHORT, data=ROOT / "examples/data/linkage.csv"
     )
     close(table.theta_0, model.trace["theta"].flatten(0, 1)[:, 0])
+
+
+def test_after_compile_no_fit_compiles_a_kernel(capsys):
+    from numba.core import event
+
+    assert run("compile") == 0 and "compiled and cached" in capsys.readouterr().out
+    x = torch.randn(30_000, 5) + 6 * torch.randint(3, (30_000, 1))
+    with event.install_recorder("numba:compile") as compilations:
+        for rows in x, x.double():
+            tb.SVDPMixture(seed=0).fit(rows)
+            tb.Clustering(resamples=0).fit(rows[:3000, :2])
+    assert not compilations.buffer

@@ -166,3 +166,23 @@ def test_the_dashboard(tmp_path):
     assert [event.step for event in logs.Images("fit")] == [4, 13]
     assert {"summary/text_summary", "custom_scalars__config__"} <= set(logs.Tags()["tensors"])
     assert logs.PluginTagToContent("hparams")
+
+
+def test_a_split_and_a_merge_reach_every_output(tmp_path, capsys):
+    rng, truth = np.random.default_rng(0), np.arange(7000) % 3
+    frame = pd.DataFrame(rng.normal(size=(7000, 4)) + 9 * np.eye(4)[truth], columns=list("abcd"))
+    frame.to_csv(data := tmp_path / "rows.csv", index=False)
+    common = "cluster", data, "--resamples", 2, "--out"
+    assert run(*common, tmp_path / "a") == 0
+    assert run(*common, tmp_path / "b", "--split", "0/2", "--merge", "1+2") == 0
+    before, after = (pd.read_csv(tmp_path / name / "labels.csv").cluster for name in "ab")
+    assert set(after[before == 0]) == {0, 3} and set(after[before > 0]) == {1}
+    sizes = pd.read_csv(tmp_path / "b/clusters.csv")["size"]
+    assert sizes.tolist() == after.value_counts().sort_index().tolist()
+    assert f"{sizes[2]:,} rows" in (tmp_path / "b/report.html").read_text("utf-8")
+    assert tb.load(tmp_path / "b/model.pt").predict(frame).tolist() == after.tolist()
+
+    for slip in ("--merge", "1,2"), ("--split", "two"), ("--split", "7"):
+        assert run(*common, tmp_path / "b", "--overwrite", *slip) == 2
+    assert "There is no cluster 7" in capsys.readouterr().err
+    assert pd.read_csv(tmp_path / "b/labels.csv").cluster.equals(after)

@@ -131,3 +131,15 @@ def test_the_gradient_of_statistics_at_no_weight():
     expected = (score(step) - score(0 * step)) / 1e-8
     found = torch.autograd.grad(score(weights), weights)[0][1]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e25])
+def test_float32_gives_the_fit_and_gradient_of_float64(unit):
+    x = torch.randn(4, 80, 6) + 5 * torch.randn(4, 2, 6).repeat(1, 40, 1) + 100
+    results = []
+    for dtype in torch.float32, torch.float64:
+        rows = x.to(dtype, copy=True).requires_grad_()
+        fit = tb.nn.fit_mixture(rows * unit, 3, steps=4)
+        fit.elbo.sum().backward()
+        results.append([fit.responsibilities.double(), rows.grad.double()])
+    torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)

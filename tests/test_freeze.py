@@ -2,11 +2,12 @@
 
 import functools
 
+import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from support import DENSITIES, MIXTURES, three
+from support import DENSITIES, MIXTURES, ari, three
 
 import torchbayes as tb
 
@@ -79,3 +80,20 @@ def test_each_member_may_have_its_own_number_of_clusters():
     model = tb.Clustering(n_clusters=torch.tensor([2, 4]), resamples=0).fit(sets)
     assert model.n_clusters.tolist() == [2, 4]
     assert int(model[1].n_clusters) == 4
+
+
+@pytest.mark.parametrize("kind", [tb.Clustering, tb.SVDPMixture])
+def test_a_list_of_data_frames_is_a_batch(kind):
+    def table(size, levels):
+        x, truth = three(size)
+        return pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "c": np.array(levels)[truth]}), truth
+
+    (first, first_truth), (second, second_truth) = table(150, list("pqr")), table(90, list("qrs"))
+    tables = [first, second[["c", "b", "a"]]]
+    model = kind(seed=0).fit(tables)
+    assert model.columns == ["a", "b", "c"]
+    for labels, truth in zip(model.predict(tables), (first_truth, second_truth), strict=True):
+        assert ari(truth, labels) == 1
+    assert torch.equal(model[1].predict(second), model.predict(tables)[1])
+    with pytest.raises(ValueError, match="Data set 1 has the columns"):
+        model.fit([first, second[["a", "b"]]])

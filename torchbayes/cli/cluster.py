@@ -35,6 +35,8 @@ class Cluster(session.Command):
         self.parser = parsers.cluster()
 
     def model(self, options: Any) -> Clustering:
+        _splits(options.split)  # a slip in these is to show before the fit
+        _merges(options.merge)
         return Clustering(
             n_clusters=_count(options.clusters),
             min_cluster_size=_size(options.min_size),
@@ -97,6 +99,14 @@ class Cluster(session.Command):
             names = overview.Overview(previous).class_names
         return overview.guide(model, data, classes, names, previous)
 
+    def edited(self, model: Any, data: Data, options: Any) -> Clustering:
+        edited = model
+        for cluster, parts in _splits(options.split):
+            edited = edited.split(cluster, parts)
+        for clusters in _merges(options.merge):
+            edited = edited.merge(*clusters)
+        return model if edited is model else overview.recounted(edited, data)
+
     def further_files(self, model: models.Model) -> list[str]:
         return ["clusters.csv", "report.html", "rules.sql"]
 
@@ -148,6 +158,26 @@ def _size(given: float | str | None) -> float | None:
             f"--min-size takes a number of rows such as 50 or a share such as 5%, not {given!r}."
         )
     return float(share[1]) / 100
+
+
+def _splits(given: int | str | None) -> list[tuple[int, int | None]]:
+    """Each cluster to divide, and any number of parts."""
+    splits = []
+    for item in [] if given is None else str(given).split(","):
+        numbers = re.fullmatch(r"(\d+)(?:/(\d+))?", item.strip())
+        if numbers is None:
+            raise ValueError(
+                f"--split takes a cluster such as 2, or 2/3 for three parts, not {item!r}."
+            )
+        splits.append((int(numbers[1]), None if numbers[2] is None else int(numbers[2])))
+    return splits
+
+
+def _merges(given: str | None) -> list[list[int]]:
+    items = [] if given is None else given.replace(" ", "").split(",")
+    if not all(re.fullmatch(r"\d+(\+\d+)+", item) for item in items):
+        raise ValueError(f"--merge takes clusters joined by a plus, such as 1+4, not {given!r}.")
+    return [[int(number) for number in item.split("+")] for item in items]
 
 
 def _model_file(given: str) -> Path:

@@ -43,6 +43,18 @@ def cluster() -> ArgumentParser:
         help="an earlier run, whose clusters' numbers carry over",
     )
     parser.add_argument(
+        "--split",
+        type=int | str | None,
+        metavar="CLUSTER",
+        help="divide a cluster, as 2, or as 2/3 for three parts; several as 0,2/3",
+    )
+    parser.add_argument(
+        "--merge",
+        type=str | None,
+        metavar="A+B",
+        help="join clusters after any split, as 1+4; several joins as 1+4,2+3",
+    )
+    parser.add_argument(
         "--resamples", type=int, default=8, help="refits that measure stability; 0 for none"
     )
     parser.add_argument(

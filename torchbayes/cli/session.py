@@ -52,6 +52,10 @@ class Command:
         """The data, with whatever else the options give the fit."""
         return data
 
+    def edited(self, model: Any, data: Data, options: Any) -> models.Model:
+        """The fitted model, with any changes that the options ask for."""
+        return model
+
     def more(
         self, model: Any, table: Table, options: Any, results: outputs.RowResults | None
     ) -> tuple[list[str], str]:
@@ -107,6 +111,7 @@ def run(command: Command, arguments: list[str]) -> None:
             keeper.write(None)
         fitting = Run(Handle(model), data, saved["run"] if saved else None)
         _complete(fitting, model, keeper, validation, folder)
+        model = command.edited(model, data, options)
     except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
         for leftover in [
             keeper.path,

@@ -230,7 +230,9 @@ class ClusteringBase(DensityModel, registered=False):
             parts = [self._answer(part, answer) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
-            return ragged.answer_each(x, lambda rows: self._answer(rows, answer))
+            return ragged.answer_each(
+                x, self._mixture.rows, lambda rows: self._answer(rows, answer)
+            )
 
         def in_blocks(clusters: Clusters, rows: Tensor) -> Tensor:
             return torch.cat([answer(clusters, block) for block in rows.split(BLOCK_ROWS)])

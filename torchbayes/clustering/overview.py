@@ -17,6 +17,7 @@ from torchbayes.clustering.encoding import layout
 from torchbayes.clustering.model import Clustering
 from torchbayes.clustering.rules import Rules
 from torchbayes.data.prepared import Data
+from torchbayes.engine.stateful import plain_arithmetic
 
 if TYPE_CHECKING:
     from torchbayes.clustering.clusters import Clusters
@@ -184,3 +185,12 @@ def guide(
     """The ``data`` with known ``classes`` (N,), the classes' ``names``, and an earlier model."""
     marks = None if classes is None else options.checked_labels(classes, data)
     return model._guided(dataclasses.replace(data, cache={"class_names": names}), marks, previous)
+
+
+def recounted(model: Clustering, data: Data) -> Clustering:
+    """An edited model whose sizes and means are those of all the rows, and not of its sample."""
+    clusters = model._single("An edit")
+    sample = clusters.require_reference("an edit").sample
+    with plain_arithmetic(data.rows.device):
+        profile = profiles.measure(clusters, sample, clusters.scores(sample.x), data, 0)
+    return model._with_clusters([dataclasses.replace(clusters, profile=profile)])

@@ -106,6 +106,13 @@ def prepare_any(
             raise ValueError("Sparse rows cannot be sharded; fit them in one process.")
         data = prepare(sparse.packed(own), sample_weight, device, whole)
         return dataclasses.replace(data, words=own.shape[-1])
+    if ragged.is_frame_list(own):
+        import pandas as pd
+
+        tables = ragged.with_same_columns(own)
+        kinds = kinds or frames.kinds_of(pd.concat(tables))
+        data = prepare([frames.encoded(one, kinds) for one in tables], sample_weight, device, whole)
+        return dataclasses.replace(data, kinds=kinds)
     kinds = kinds or frames.kinds_of(own)
     if sharded and ranks.active() and any(other != kinds for other in ranks.exchange(kinds)):
         raise ValueError("The shards' levels differ; give each column one pandas CategoricalDtype.")
@@ -116,9 +123,11 @@ def prepare_any(
 
 def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:
     """The data, and how many values (B, D) each column has in rows that count."""
+    is_frame_list = ragged.is_frame_list(x)
+    x = ragged.with_same_columns(x) if is_frame_list else x
+    columns = inputs.column_names(x[0] if is_frame_list else x)
     if ragged.is_ragged(x):
         x, sample_weight = ragged.as_batch(x, sample_weight)
-    columns = inputs.column_names(x)
     if sources.is_streamed(x):
         return _streamed(sources.reader(x), sample_weight, device)
     x = inputs.as_rows(inputs.as_rows(x).detach().to(device))  # the device is checked too

@@ -3,22 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.data import inputs
+from torchbayes.data import frames, inputs
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-def is_ragged(x: Any) -> bool:
-    """Whether ``x`` is a list of tensors or arrays whose lengths differ."""
-    if not isinstance(x, list | tuple) or not all(
-        isinstance(one, Tensor | np.ndarray) and one.ndim for one in x
-    ):
+def is_ragged(x: object) -> bool:
+    """Whether ``x`` is a list of data frames, or of tensors or arrays whose lengths differ."""
+    if is_frame_list(x):
+        return True
+    if not isinstance(x, list | tuple):
         return False
-    return len({len(one) for one in x}) > 1
+    are_arrays = all(isinstance(one, Tensor | np.ndarray) and one.ndim for one in x)
+    return are_arrays and len({len(one) for one in x}) > 1
+
+
+def is_frame_list(x: object) -> bool:
+    return isinstance(x, list | tuple) and len(x) > 0 and all(map(frames.is_frame, x))
+
+
+def with_same_columns(tables: Sequence[DataFrame]) -> list[DataFrame]:
+    """The frames with their columns in the order of the first one's."""
+    for place, table in enumerate(tables):
+        if set(table.columns) != set(tables[0].columns):
+            raise ValueError(
+                f"Data set {place} has the columns {list(table.columns)}, and the first has "
+                f"{list(tables[0].columns)}; give them all the same."
+            )
+    return [frames.as_pandas(table[tables[0].columns]) for table in tables]
 
 
 def pad(values: Sequence[Tensor], fill: float) -> Tensor:
@@ -48,7 +67,9 @@ def as_batch(x: Sequence[Any], sample_weight: Any) -> tuple[Tensor, Tensor]:
     return pad([one.to(dtype) for one in sets], 0.0), pad(counted, 0.0)
 
 
-def answer_each(x: Sequence[Any], answer: Callable[[Tensor], Tensor]) -> list[Tensor]:
+def answer_each(
+    x: Sequence[Any], as_rows: Callable[[Any], Tensor], answer: Callable[[Tensor], Tensor]
+) -> list[Tensor]:
     """The ``answer`` (B, N, ...) for the padded batch, as a list without the padding."""
-    answers = answer(as_batch(x, None)[0])
+    answers = answer(as_batch([as_rows(one) for one in x], None)[0])
     return [own[: len(rows)] for own, rows in zip(answers, x, strict=True)]

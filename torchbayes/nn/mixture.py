@@ -118,7 +118,11 @@ def fit_mixture(
             else DirichletProcess(checks.positive("alpha", alpha))
         )
         family = _prior(prior, covariance, rows, weights, x.shape[:-2])
-        problem = differentiable.pose(rows, weights, family, partition, _allowed(labels, x, count))
+        # The default prior is wide enough to outweigh float32's errors. Converging needs float64.
+        is_rough = x.dtype != torch.float64 and prior is None and steps is not None
+        precision = torch.float32 if is_rough and _has_float32_products(x) else torch.float64
+        is_allowed = _allowed(labels, x, count)
+        problem = differentiable.pose(rows, weights, family, partition, is_allowed, precision)
         responsibilities = differentiable.first_responsibilities(problem, _uniforms(seed, count))
         if steps is None:
             tolerance = DOUBLE_TOLERANCE if x.dtype == torch.float64 else SINGLE_TOLERANCE
@@ -127,6 +131,13 @@ def fit_mixture(
             for _ in range(checks.whole("steps", steps, 0)):
                 responsibilities = differentiable.step(problem, responsibilities)
         return _result(problem, responsibilities, count if alpha is None else alpha, x)
+
+
+def _has_float32_products(x: Tensor) -> bool:
+    """The setting cannot be read while compiling, but it hardly ever affects a CPU."""
+    if torch.compiler.is_compiling():
+        return x.device.type == "cpu"
+    return linalg.float32_products_are_exact()
 
 
 def _converge(problem: Problem, start: Tensor, tolerance: float) -> Tensor:

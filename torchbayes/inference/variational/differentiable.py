@@ -22,6 +22,10 @@ from torchbayes.partitions import PartitionPrior
 LEAST_WEIGHT = 1e-30
 #: Up to this many features, the products of each row's cells are made once and kept.
 PRODUCT_FEATURES = 32
+#: Lower log shares change nothing, and processors are slow at numbers that all but underflow.
+LEAST_SCORES = {torch.float64: -80.0, torch.float32: -30.0}
+#: In standard deviations.
+FARTHEST = 1e12
 #: Rows that are tried for each first centre, and the steps of k-means that follow.
 SEED_TRIES = 4
 KMEANS_STEPS = 2
@@ -38,6 +42,7 @@ class Problem(NamedTuple):
         origin: (S, 1, D), a point amid the rows.
         moments: (S, N, F): 1, each row about the origin, and its cells' products. With them
             each half of a step is one matrix product. None where they would be too many.
+        units: (S, 1, F), in which the moments are given, so that float32 cannot overflow.
     """
 
     x: Tensor
@@ -47,19 +52,28 @@ class Problem(NamedTuple):
     is_allowed: Tensor | None
     origin: Tensor
     moments: Tensor | None
+    units: Tensor | None
 
 
 def pose(
-    x: Tensor, weights: Tensor, prior: Family, partition: PartitionPrior, is_allowed: Tensor | None
+    x: Tensor,
+    weights: Tensor,
+    prior: Family,
+    partition: PartitionPrior,
+    is_allowed: Tensor | None,
+    precision: torch.dtype,
 ) -> Problem:
-    origin = column_moments(x, weights)[0].detach()[:, None]
-    moments = None
+    """The problem, with the work for each row to be done in this ``precision``."""
+    origin, variances = (value.detach()[:, None] for value in column_moments(x, weights))
+    moments = units = None
     is_gaussian = type(prior).summarise is Family.summarise
     if is_gaussian and (prior.diagonal or x.shape[-1] <= PRODUCT_FEATURES):
-        z = x - origin
-        products = z.square() if prior.diagonal else _pair_products(z)
-        moments = torch.cat([torch.ones_like(z[..., :1]), z, products], -1)
-    return Problem(x, weights, prior, partition, is_allowed, origin, moments)
+        spreads = variances.sqrt()
+        # Padding may hold anything, and no row that counts lies further out than this.
+        z = ((x - origin) / spreads).clamp(-FARTHEST, FARTHEST)
+        moments = _moments(z.to(precision), prior.diagonal)
+        units = _moments(spreads, prior.diagonal)
+    return Problem(x, weights, prior, partition, is_allowed, origin, moments, units)
 
 
 def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,10 +88,10 @@ def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summa
     """The prior, and the statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
     masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
     prior, dim = problem.prior, problem.x.shape[-1]
-    if problem.moments is None:
+    if problem.moments is None or problem.units is None:
         statistics = prior.summarise(problem.x, masses)
     else:
-        sums = masses @ problem.moments
+        sums = (masses.to(problem.moments.dtype) @ problem.moments) * problem.units
         count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
         second = second if prior.diagonal else second[..., _pair_places(dim, second.device)]
         statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
@@ -90,16 +104,17 @@ def step(problem: Problem, responsibilities: Tensor) -> Tensor:
     """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
     prior, statistics = summarise(problem, responsibilities)
     expected = prior.posterior(statistics).expected()
-    if problem.moments is not None and isinstance(expected, Normals):
-        scores = _coefficients(expected, problem.origin) @ problem.moments.mT
+    moments, units, least_score = problem.moments, problem.units, LEAST_SCORES[torch.float64]
+    if moments is not None and units is not None and isinstance(expected, Normals):
+        coefficients = (_coefficients(expected, problem.origin) * units).to(moments.dtype)
+        scores, least_score = (coefficients @ moments.mT).double(), LEAST_SCORES[moments.dtype]
     else:
         scores = expected.log_prob(problem.x)
     log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
     scores = scores + log_weights[..., None]
     if problem.is_allowed is not None:
         scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
-    # Smaller shares change nothing, and processors are slow at numbers that all but underflow.
-    return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=-80).softmax(1)
+    return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=least_score).softmax(1)
 
 
 def elbo(problem: Problem, prior: Family, statistics: Summary, responsibilities: Tensor) -> Tensor:
@@ -173,6 +188,11 @@ def _coefficients(normals: Normals, origin: Tensor) -> Tensor:
         precision = matrix[..., first, second] * (1 + (first != second))
     constant = normals.offset - (linear * shift).sum(-1) / 2
     return torch.cat([constant[..., None], linear, precision * -0.5], -1)
+
+
+def _moments(z: Tensor, diagonal: bool) -> Tensor:
+    products = z.square() if diagonal else _pair_products(z)
+    return torch.cat([torch.ones_like(z[..., :1]), z, products], -1)
 
 
 def _pair_products(z: Tensor) -> Tensor:

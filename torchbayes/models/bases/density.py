@@ -100,7 +100,9 @@ class DensityModel(Model):
             parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
-            return ragged.answer_each(x, lambda rows: self._by_row(rows, mixture, reduce))
+            return ragged.answer_each(
+                x, self._rows, lambda rows: self._by_row(rows, mixture, reduce)
+            )
         x = self._rows(x)
         missing = self._inspect(x)
         mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)
