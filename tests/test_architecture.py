@@ -27,6 +27,33 @@ def test_no_two_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
+def sources():
+    return {
+        str(path.relative_to(ROOT / "torchbayes").as_posix()): ast.parse(path.read_text("utf-8"))
+        for path in (ROOT / "torchbayes").rglob("*.py")
+    }
+
+
+def test_only_the_backend_chooses_the_path():
+    for name, tree in sources().items():
+        asked = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert name.startswith("backend/") or "usable" not in asked, name
+
+
+def test_any_stands_only_in_the_aliases_for_what_users_hand_over():
+    for name, tree in sources().items():
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        assert name == "core/aliases.py" or "Any" not in names, name
+
+
+def test_no_function_takes_more_than_twelve_arguments():
+    for name, tree in sources().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                arguments = [*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs]
+                assert sum(one.arg != "self" for one in arguments) <= 12, (name, node.name)
+
+
 def test_figures_use_no_private_member():
     for path in (ROOT / "torchbayes" / "plots").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

@@ -15,11 +15,11 @@ from torch.utils.data import DataLoader
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes import backend
-from torchbayes.backend import launch_wishart
+from torchbayes.backend.assign import assign, best_scores
 from torchbayes.backend.cpu import runtime, team
+from torchbayes.backend.launchers import launch_wishart
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference.assign import assign, best_scores
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.student import expectation
 from torchbayes.partitions import process

@@ -6,12 +6,13 @@ from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
-from torchbayes.backend import launch_shortlists, launch_sticks
+from torchbayes.backend import cuts
+from torchbayes.backend.assign import assign, label_statistics
+from torchbayes.backend.launchers import launch_shortlists, launch_sticks
 from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian import tally
 from torchbayes.families.gaussian.densities import Normals
-from torchbayes.inference.assign import assign, label_statistics
-from torchbayes.inference.variational import cuts, elbo, merges, moves
+from torchbayes.inference.variational import elbo, merges, moves
 from torchbayes.partitions import process
 
 
@@ -56,11 +57,11 @@ def test_shortlists_follow_splits_merges_and_deletions(dim, monkeypatch):
     kept[1, 3] = 0
     joined, partner = kept == 2, torch.full((3, 21), 5)
     joined[2, 7] = True
-    statistics = merges.merged(state.statistics.scaled(kept), partner, joined, kept)
+    statistics = merges.merge(state.statistics.scaled(kept), partner, joined, kept)
     statistics = statistics.put((torch.tensor(2), torch.tensor(20)), state.statistics[0, 11])
-    state, made, prepared = state.replace(statistics=statistics), [], launch_shortlists.prepared
+    state, made, prepared = state.replace(statistics=statistics), [], launch_shortlists.prepare
     monkeypatch.setattr(
-        launch_shortlists, "prepared", lambda *given: made.append(prepared(*given)) or made[-1]
+        launch_shortlists, "prepare", lambda *given: made.append(prepared(*given)) or made[-1]
     )
     same(*on_both_paths(lambda: elbo.passes(state, rows, settings, 2, 2)), 1e-6)
     assert 0 < made[0].listed.mean() < 0.3
@@ -72,7 +73,7 @@ def test_cuts(dim):
     weights = (torch.arange(300) % 3 * (torch.arange(300) < 290)).double().expand(6, -1)
     z, rounding = x - (weights / weights.sum(-1, True))[:, None] @ x, torch.full((6, 1, dim), 1e-3)
     fused, plain = on_both_paths(
-        lambda: cuts.proposed(z, weights, rounding.double(), torch.Generator().manual_seed(1))
+        lambda: cuts.propose(z, weights, rounding.double(), torch.Generator().manual_seed(1))
     )
     close(fused.gains, plain.gains, 1e-9)
     agree = (fused.sides(z) == plain.sides(z))[..., weights[0] > 0]

@@ -69,7 +69,9 @@ def test_a_failed_call_leaves_the_model_as_it_was(prior, monkeypatch):
     for bad in x[:, :1], torch.cat([x, x[:1] * torch.inf]), x.expand(2, -1, -1):
         with pytest.raises(ValueError):
             model.partial_fit(bad)
-    monkeypatch.setattr("torchbayes.inference.variational.stream.reported", lambda *_: 1 / 0)
+    monkeypatch.setattr(
+        "torchbayes.inference.variational.stream.clusters_to_report", lambda *_: 1 / 0
+    )
     with pytest.raises(ZeroDivisionError):
         model.partial_fit(x)
     assert same_state(model.state_dict(), before)

@@ -142,8 +142,8 @@ def test_many_features_work_and_unsuited_defaults_are_named():
 
 @pytest.mark.parametrize("model", [tb.SVDPMixture(), tb.GibbsMixture(2), tb.GibbsDPMixture()])
 def test_the_advice_comes_before_the_work(model, monkeypatch):
-    monkeypatch.setattr("torchbayes.inference.assign._tensor", None)
-    monkeypatch.setattr("torchbayes.inference.assign.fused", None)
+    monkeypatch.setattr("torchbayes.backend.reference.assign.assign", None)
+    monkeypatch.setattr("torchbayes.backend.assign.fused", None)
     with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="principal"):
         model.fit(blobs(100, 60, 2)[0])
 

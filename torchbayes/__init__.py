@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line can answer without loa
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchbayes.backend import tensor_path
@@ -92,7 +92,7 @@ _HOMES = {
 _PACKAGES = ("diagnostics", "families", "lightning", "nn", "plots", "sklearn")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _PACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     if name in __all__:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torchbayes import models
 from torchbayes.clustering.model import RESAMPLES, Clustering
 from torchbayes.families import Family
+from torchbayes.models.bases.mixture import MixtureModel
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 __all__ = [
     "ClusteringEstimator",
@@ -25,7 +30,7 @@ __all__ = [
 
 
 class _Clusters(BaseEstimator):
-    _model: ClassVar[Any]
+    _model: ClassVar[Callable[..., MixtureModel | Clustering]]
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
@@ -62,13 +67,14 @@ class _Clusters(BaseEstimator):
         rows = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
         return getattr(self.model_, method)(rows).numpy()
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
 
 class _Mixture(DensityMixin, _Clusters):
+    model_: MixtureModel
     score = _Clusters.score  # the mixin's own returns None
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:

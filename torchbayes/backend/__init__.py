@@ -1,6 +1,7 @@
-"""The hot operations, as fused CPU kernels where those apply. ``usable`` is the one choice.
+"""The hot operations, each behind one signature, and the one choice of how they run.
 
-Importing this package does not import numba; the modules in ``cpu`` do.
+``reference`` has them in tensor operations, and ``cpu`` as numba kernels, which ``launchers`` call.
+``usable`` chooses, and nothing outside this package asks it. Only ``cpu`` imports numba.
 """
 
 from __future__ import annotations

@@ -54,9 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(
-            "Interrupted." + " Add --resume to go on." * (command in ("cluster", "fit")),
-            file=sys.stderr,
-        )
+        advice = " Add --resume to go on." if command in ("cluster", "fit") else ""
+        print(f"Interrupted.{advice}", file=sys.stderr)
         return 130
     return 0

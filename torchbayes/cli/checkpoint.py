@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
@@ -20,20 +20,30 @@ NAME = "checkpoint.pt"
 INTERVAL = 1.0
 
 
+class Identity(TypedDict):
+    """A run's options as YAML, the digest of its data, and the logs of the run that it replaces."""
+
+    config: str
+    digest: str
+    stale: list[str]
+
+
 class Checkpoint(Callback):
     """Saves the run now and then, and on Ctrl-C once the step in hand is over."""
 
-    def __init__(self, model: Model, folder: Path, identity: dict[str, Any]) -> None:
+    def __init__(self, model: Model, folder: Path, identity: Identity) -> None:
         self.model = model
-        self.path, self.identity = folder / NAME, identity
-        self.due, self.interrupted = time.monotonic() + INTERVAL, False
+        self.path = folder / NAME
+        self.identity = identity
+        self.due = time.monotonic() + INTERVAL
+        self.interrupted = False
 
     def write(self, run: Run | None, with_model: bool = False) -> None:
         start = time.monotonic()
         contents = {**self.identity, "run": None if run is None else run.snapshot()}
         if run is not None and with_model:
             run.publish()
-            contents[saving.KEY] = saving.described(self.model)
+            contents[saving.KEY] = saving.describe(self.model)
         saving.write(contents, self.path)
         self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - start))
 
@@ -47,7 +57,7 @@ class Checkpoint(Callback):
     def catching_interrupts(self) -> Iterator[None]:
         """A second Ctrl-C stops at once."""
 
-        def handle(*_: Any) -> None:
+        def handle(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jsonargparse import Namespace
 
 from torchbayes import models
 from torchbayes.cli import job, parsers, report, session
@@ -30,11 +30,11 @@ _CLASS = re.compile(
 COMPARED = 12
 
 
-class Cluster(session.Command):
+class Cluster(session.Command[Clustering]):
     def __init__(self) -> None:
         self.parser = parsers.cluster()
 
-    def model(self, options: Any) -> Clustering:
+    def model(self, options: Namespace) -> Clustering:
         _splits(options.split)  # a slip in these is to show before the fit
         _merges(options.merge)
         return Clustering(
@@ -45,11 +45,12 @@ class Cluster(session.Command):
             seed=checks.whole("--seed", options.seed, 0),
         )
 
-    def table(self, model: models.Model, path: Path, options: Any) -> Table:
+    def table(self, model: Clustering, path: Path, options: Namespace) -> Table:
         def names(option: str) -> list[str]:
-            return [tables.tidy_name(name) for name in parsers.listed(options[option]) or ()]
+            return [tables.tidy_name(name) for name in parsers.split_names(options[option]) or ()]
 
-        wanted, left_out = names("columns") or None, dict.fromkeys(names("exclude"), "excluded")
+        wanted = names("columns") or None
+        left_out = dict.fromkeys(names("exclude"), "excluded")
         told = {name: kind for option, kind in parsers.KINDS.items() for name in names(option)}
         is_demonstration = options.get("data") is None and not (wanted or left_out or told)
         if is_demonstration:
@@ -83,10 +84,10 @@ class Cluster(session.Command):
         ]
         return job.with_notes(table, hints)
 
-    def sources(self, options: Any) -> list[Path]:
+    def sources(self, options: Namespace) -> list[Path]:
         return [] if options.previous is None else [_model_file(options.previous)]
 
-    def guided(self, model: Any, data: Data, table: Table, options: Any) -> Data:
+    def guided(self, model: Clustering, data: Data, table: Table, options: Namespace) -> Data:
         previous = _previous(options.previous)
         names = [] if previous is None else overview.Overview(previous).names_so_far()
         classes = None
@@ -99,22 +100,23 @@ class Cluster(session.Command):
             names = overview.Overview(previous).class_names
         return overview.guide(model, data, classes, names, previous)
 
-    def edited(self, model: Any, data: Data, options: Any) -> Clustering:
+    def edited(self, model: Clustering, data: Data, options: Namespace) -> Clustering:
         edited = model
         for cluster, parts in _splits(options.split):
             edited = edited.split(cluster, parts)
         for clusters in _merges(options.merge):
             edited = edited.merge(*clusters)
-        return model if edited is model else overview.recounted(edited, data)
+        return model if edited is model else overview.recount(edited, data)
 
-    def further_files(self, model: models.Model) -> list[str]:
+    def further_files(self, model: Clustering) -> list[str]:
         return ["clusters.csv", "report.html", "rules.sql"]
 
     def more(
-        self, model: Any, table: Table, options: Any, results: RowResults | None
+        self, model: Clustering, table: Table, options: Namespace, results: RowResults | None
     ) -> tuple[list[str], str]:
         assert results is not None
-        folder, view = Path(options.out), overview.Overview(model)
+        folder = Path(options.out)
+        view = overview.Overview(model)
         described = model.describe().rename(index=view.label).reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))
         written = ["clusters.csv", "report.html"]
@@ -129,7 +131,7 @@ class Cluster(session.Command):
         lines = [comparison, f"The page to read is {folder / 'report.html'}"]
         return written, "".join(f"\n{line}" for line in lines if line)
 
-    def _compared(self, options: Any) -> str | None:
+    def _compared(self, options: Namespace) -> str | None:
         if options.compare is not None:
             return tables.tidy_name(options.compare)
         is_plain = not any(
@@ -138,32 +140,32 @@ class Cluster(session.Command):
         return "species" if options.get("data") is None and is_plain else None
 
 
-def _count(given: int | str | None) -> int | tuple[int, int] | None:
-    if given is None or isinstance(given, int):
-        return None if given is None else checks.whole("--clusters", given)
-    ends = re.fullmatch(r"([1-9]\d*)\s*-\s*(\d+)", given.strip())
+def _count(argument: int | str | None) -> int | tuple[int, int] | None:
+    if argument is None or isinstance(argument, int):
+        return None if argument is None else checks.whole("--clusters", argument)
+    ends = re.fullmatch(r"([1-9]\d*)\s*-\s*(\d+)", argument.strip())
     if ends is None or int(ends[1]) > int(ends[2]):
         raise ValueError(
-            f"--clusters takes a number such as 5 or a range such as 4-8, not {given!r}."
+            f"--clusters takes a number such as 5 or a range such as 4-8, not {argument!r}."
         )
     return int(ends[1]), int(ends[2])
 
 
-def _size(given: float | str | None) -> float | None:
-    if not isinstance(given, str):
-        return given
-    share = re.fullmatch(r"(\d{1,2}(?:\.\d+)?)\s*%", given.strip())
+def _size(argument: float | str | None) -> float | None:
+    if not isinstance(argument, str):
+        return argument
+    share = re.fullmatch(r"(\d{1,2}(?:\.\d+)?)\s*%", argument.strip())
     if share is None:
         raise ValueError(
-            f"--min-size takes a number of rows such as 50 or a share such as 5%, not {given!r}."
+            f"--min-size takes a number of rows such as 50 or a share such as 5%, not {argument!r}."
         )
     return float(share[1]) / 100
 
 
-def _splits(given: int | str | None) -> list[tuple[int, int | None]]:
+def _splits(argument: int | str | None) -> list[tuple[int, int | None]]:
     """Each cluster to divide, and any number of parts."""
     splits = []
-    for item in [] if given is None else str(given).split(","):
+    for item in [] if argument is None else str(argument).split(","):
         numbers = re.fullmatch(r"(\d+)(?:/(\d+))?", item.strip())
         if numbers is None:
             raise ValueError(
@@ -173,28 +175,28 @@ def _splits(given: int | str | None) -> list[tuple[int, int | None]]:
     return splits
 
 
-def _merges(given: str | None) -> list[list[int]]:
-    items = [] if given is None else given.replace(" ", "").split(",")
+def _merges(argument: str | None) -> list[list[int]]:
+    items = [] if argument is None else argument.replace(" ", "").split(",")
     if not all(re.fullmatch(r"\d+(\+\d+)+", item) for item in items):
-        raise ValueError(f"--merge takes clusters joined by a plus, such as 1+4, not {given!r}.")
+        raise ValueError(f"--merge takes clusters joined by a plus, such as 1+4, not {argument!r}.")
     return [[int(number) for number in item.split("+")] for item in items]
 
 
-def _model_file(given: str) -> Path:
-    return Path(given) / "model.pt" if Path(given).is_dir() else Path(given)
+def _model_file(argument: str) -> Path:
+    return Path(argument) / "model.pt" if Path(argument).is_dir() else Path(argument)
 
 
-def _previous(given: str | None) -> Clustering | None:
-    if given is None:
+def _previous(argument: str | None) -> Clustering | None:
+    if argument is None:
         return None
-    if not _model_file(given).is_file():
+    if not _model_file(argument).is_file():
         raise ValueError(
-            f"There is no {_model_file(given)}; give --previous the folder of an earlier run."
+            f"There is no {_model_file(argument)}; give --previous the folder of an earlier run."
         )
-    model = saving.load(_model_file(given))
+    model = saving.load(_model_file(argument))
     if not isinstance(model, Clustering):
         raise ValueError(
-            f"{given} holds a {type(model).__name__}; --previous needs a run of cluster."
+            f"{argument} holds a {type(model).__name__}; --previous needs a run of cluster."
         )
     return model
 

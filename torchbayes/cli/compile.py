@@ -5,25 +5,26 @@ from __future__ import annotations
 import itertools
 import time
 import warnings
-from typing import Any
 
 import torch
 
 from torchbayes import backend, models
 from torchbayes.cli import parsers
 from torchbayes.clustering.model import Clustering
+from torchbayes.core.aliases import Options
 from torchbayes.data.prepared import FLOAT32_CELLS
 
 
 def run(arguments: list[str]) -> None:
     """Fit each kind of model once, so that every kernel is in the cache."""
     parsers.compile_kernels().parse_args(arguments)
-    start, generator = time.monotonic(), torch.Generator().manual_seed(0)
+    start = time.monotonic()
+    generator = torch.Generator().manual_seed(0)
     # Enough rows to be worked on by kernels, in either precision.
     size = max(FLOAT32_CELLS, backend.SMALL_CELLS)
     x = torch.randn(size, 2, generator=generator) + 8 * (torch.arange(size) % 2)[:, None]
     gaps = x.masked_fill(torch.rand(x.shape, generator=generator) < 0.1, torch.nan)
-    short: dict[str, Any] = {"chains": 1, "warmup": 1, "draws": 1, "seed": 0}
+    short: Options = {"chains": 1, "warmup": 1, "draws": 1, "seed": 0}
     with warnings.catch_warnings(action="ignore"):
         for rows, dtype in itertools.product((x, gaps), (torch.float32, torch.float64)):
             models.SVDPMixture(seed=0).fit(rows.to(dtype))

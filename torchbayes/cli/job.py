@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchbayes.core import wording
 from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
 from torchbayes.io.kinds import coded_table
 from torchbayes.io.tables import Form, Table, read_sheet, read_table, reading
 from torchbayes.models import Handle, Model
+
+#: Columns that the account of a file names.
+LISTED_COLUMNS = 40
 
 
 def device(name: str) -> torch.device:
@@ -93,17 +97,16 @@ def with_notes(table: Table, notes: list[str]) -> Table:
 
 def account(table: Table) -> list[str]:
     """What was read, converted and skipped, a line each."""
-    kinds = [
-        f" ({f'category of {len(kind)}' if isinstance(kind, list) else kind})" * bool(table.kinds)
-        for kind in table.kinds or table.names
-    ]
+    columns = list(table.names)
+    if table.kinds:
+        kinds = [f"category of {len(k)}" if isinstance(k, list) else k for k in table.kinds]
+        columns = [f"{name} ({kind})" for name, kind in zip(columns, kinds, strict=True)]
     reasons = [(name, why) for name, why in table.skipped.items() if why != "not asked for"]
-    shown = ", ".join([name + kind for name, kind in zip(table.names, kinds, strict=True)][:40])
+    shown = wording.list_first(columns, LISTED_COLUMNS)
     return [
-        f"Read {len(table.values):,} rows. Using {len(kinds)} column(s): {shown}"
-        + ", ..." * (len(kinds) > 40),
+        f"Read {len(table.values):,} rows. Using {len(columns)} column(s): {shown}",
         *table.notes,
-        *(f"Skipping {name}: {reason}" for name, reason in reasons[:40]),
+        *(f"Skipping {name}: {reason}" for name, reason in reasons[:LISTED_COLUMNS]),
     ]
 
 
@@ -111,7 +114,7 @@ def announce(table: Table) -> None:
     print("\n".join(account(table)))
 
 
-def prepared(model: Model, table: Table, device: torch.device) -> Data:
+def prepare(model: Model, table: Table, device: torch.device) -> Data:
     if Handle(model).table_use.has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
         print(f"Leaving out {gaps:,} row(s) with a missing value.")
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):

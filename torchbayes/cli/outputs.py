@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torchbayes.io.kinds import id_columns
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
 from torchbayes.models import Handle
+from torchbayes.models.bases.sampler import Sampler
 
 #: Everything that a run may write, apart from its logs and its checkpoint.
 PATTERNS = (
@@ -71,7 +72,7 @@ class RowResults(NamedTuple):
 
 def blocks(model: models.Model, table: Table) -> Iterator[Tensor]:
     device = next(model.buffers()).device
-    return (x.to(device).double() for x in sources.mapped(table.values))
+    return (x.to(device).double() for x in sources.read_blocks(table.values))
 
 
 def row_results(model: models.Model, table: Table) -> RowResults | None:
@@ -83,9 +84,10 @@ def row_results(model: models.Model, table: Table) -> RowResults | None:
     return RowResults(columns, torch.cat(usable).cpu().numpy())
 
 
-def write_rows(model: Any, table: Table, results: RowResults | None, path: Path) -> None:
+def write_rows(model: models.Model, table: Table, results: RowResults | None, path: Path) -> None:
     """A line for each input row, in order; a row with nothing to go on keeps only its number."""
     if results is None:
+        assert isinstance(model, Sampler)
         theta = model.trace["theta"].flatten(0, 1)
         theta = theta.reshape(len(theta), -1)
         write_csv(path, [f"theta_{index}" for index in range(theta.shape[1])], theta.tolist())
@@ -120,7 +122,9 @@ def write_rows(model: Any, table: Table, results: RowResults | None, path: Path)
     write_csv(path, ["row", *names, *id_names, *later], lines())
 
 
-def write_imputations(model: Any, table: Table, count: int, folder: Path) -> list[str]:
+def write_imputations(
+    model: models.IncompleteNormal, table: Table, count: int, folder: Path
+) -> list[str]:
     """Copies of the whole table, with the missing measurements drawn."""
     names = [f"imputed_{number + 1}.csv" for number in range(count)]
     for name, filled in zip(names, model.impute(np.array(table.values), count), strict=True):
@@ -141,7 +145,7 @@ def _cluster_summary(model: Clustering) -> dict[str, object]:
 
 
 def write_summary(model: models.Model, table: Table, path: Path) -> None:
-    summary: dict[str, Any] = {
+    summary: dict[str, object] = {
         "model": type(model).__name__,
         "n_rows": len(table.values),
         "columns": table.names,

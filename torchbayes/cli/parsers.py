@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from argparse import SUPPRESS
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import Path_fr
+
+if TYPE_CHECKING:
+    from torchbayes.io.tables import Form
 
 MODELS = (
     "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentTDPMixture, "
@@ -71,7 +74,7 @@ def cluster() -> ArgumentParser:
     return parser
 
 
-def listed(names: str | list[str] | None) -> list[str] | None:
+def split_names(names: str | list[str] | None) -> list[str] | None:
     return names.split(",") if isinstance(names, str) else names
 
 
@@ -126,7 +129,7 @@ def compile_kernels() -> ArgumentParser:
     )
 
 
-def form(options: Any) -> Any:
+def form(options: Namespace) -> Form:
     from torchbayes.io.tables import Form
 
     return Form(options.separator, options.decimal, options.header, options.encoding, options.sheet)

@@ -5,19 +5,20 @@ from __future__ import annotations
 import pkgutil
 import sys
 from pathlib import Path
-from typing import Any
 
 from torchbayes.cli import job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.clustering.model import Clustering
 from torchbayes.clustering.overview import Overview
+from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.io.saving import load
-from torchbayes.models import Handle
+from torchbayes.models import Handle, NonConjugateDPMixture
 
 
 def run(arguments: list[str]) -> None:
     options = parsers.predict().parse_args(arguments)
-    folder, device = job.output_folder(options.out), job.device(options.device)
+    folder = job.output_folder(options.out)
+    device = job.device(options.device)
     if not Path(options.model).is_file():
         raise ValueError(f"There is no file {options.model}; give the model.pt of an earlier run.")
     model = load(options.model, device=device)
@@ -29,7 +30,7 @@ def run(arguments: list[str]) -> None:
         raise ValueError(
             "predict needs a mixture, distribution or regression fitted to one data set."
         )
-    if hasattr(model, "likelihood"):
+    if isinstance(model, NonConjugateDPMixture):
         model.likelihood = _function(options.likelihood)
     target = folder / Handle(model).table_use.results_file
     InputFiles([Path(options.model), Path(options.data)]).refuse_to_replace([target])
@@ -51,7 +52,7 @@ def run(arguments: list[str]) -> None:
     print(f"Wrote {target}.")
 
 
-def _function(path: str | None) -> Any:
+def _function(path: str | None) -> Likelihood:
     if path is None:
         raise ValueError("Files hold no code; name the model's function with --likelihood.")
     try:

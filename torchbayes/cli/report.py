@@ -46,7 +46,8 @@ def write(
 ) -> None:
     usable = np.flatnonzero(results.is_usable)
     places = usable[np.linspace(0, len(usable) - 1, min(MAP_ROWS, len(usable))).astype(int)]
-    x, levels = _rows(overview, table, places), overview.levels()
+    x = _rows(overview, table, places)
+    levels = overview.levels()
     columns = _shown_columns(overview, table)
     rules = overview.rules()
     names = dict(zip(levels[0].description.numbers, levels[0].names, strict=True))
@@ -130,7 +131,7 @@ def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) 
         for index, number in enumerate(described.numbers)
     ]
     labels = np.searchsorted(described.numbers, level.model.predict(x).cpu().numpy())
-    return page.Level(level.model.verdict, level.sentence, cards, labels.tolist())
+    return page.Level(str(level.model.verdict), level.sentence, cards, labels.tolist())
 
 
 def _points(

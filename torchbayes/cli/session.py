@@ -6,15 +6,18 @@ import hashlib
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import yaml
+from jsonargparse import ArgumentParser, Namespace
+from jsonargparse.typing import Path_fr
 
 from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.cli.logger import Logger
+from torchbayes.core.aliases import Saved
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
@@ -25,39 +28,44 @@ from torchbayes.report import reporting
 from torchbayes.report.callbacks import LogToLogger, progress_bar
 
 LOGS = "tensorboard"
+#: The arguments of ``log_prob`` for the rows of ``--validation``.
+HeldOut = tuple[np.ndarray, ...]
 
 
-class Command:
+M = TypeVar("M", bound=models.Model)
+
+
+class Command(Generic[M]):
     """What tells one such command from another."""
 
-    parser: Any
+    parser: ArgumentParser
     #: Arguments that go before the user's.
     first: tuple[str, ...] = ()
 
-    def model(self, options: Any) -> models.Model:
+    def model(self, options: Namespace) -> M:
         raise NotImplementedError
 
-    def table(self, model: models.Model, path: Path, options: Any) -> Table:
+    def table(self, model: M, path: Path, options: Namespace) -> Table:
         raise NotImplementedError
 
-    def further_files(self, model: models.Model) -> list[str]:
+    def further_files(self, model: M) -> list[str]:
         """Patterns for the names of the files that :meth:`more` writes."""
         raise NotImplementedError
 
-    def sources(self, options: Any) -> list[Path]:
+    def sources(self, options: Namespace) -> list[Path]:
         """Any files that it reads beside the data and the options."""
         return []
 
-    def guided(self, model: Any, data: Data, table: Table, options: Any) -> Data:
+    def guided(self, model: M, data: Data, table: Table, options: Namespace) -> Data:
         """The data, with whatever else the options give the fit."""
         return data
 
-    def edited(self, model: Any, data: Data, options: Any) -> models.Model:
+    def edited(self, model: M, data: Data, options: Namespace) -> M:
         """The fitted model, with any changes that the options ask for."""
         return model
 
     def more(
-        self, model: Any, table: Table, options: Any, results: outputs.RowResults | None
+        self, model: M, table: Table, options: Namespace, results: outputs.RowResults | None
     ) -> tuple[list[str], str]:
         """Write any further files; return their names, and what to print after the summary."""
         raise NotImplementedError
@@ -67,44 +75,39 @@ def run(command: Command, arguments: list[str]) -> None:
     parser = command.parser
     options = parser.parse_args([*command.first, *arguments])
     folder = job.output_folder(options.out)
-    saved = _saved(folder, options)
+    saved = _run_to_resume(folder, options)
     if saved is not None:  # options that are not repeated are the interrupted run's
         options = parser.parse_args(["--config", saved["config"], *arguments])
-    model, device = command.model(options), job.device(options.device)
+    model = command.model(options)
+    device = job.device(options.device)
     path = _path(options.get("data"))
     table = command.table(model, path, options)
+    config = _config(parser, options)
     with open(path, "rb") as file:
-        identity = {
-            "config": _config(parser, options),
-            "digest": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-    # Reading the saved options again gives them the defaults of any that have been added since.
-    if saved is not None and (
-        _config(parser, parser.parse_args(["--config", saved["config"]])) != identity["config"]
-        or saved.get("digest", identity["digest"]) != identity["digest"]
-    ):
-        raise ValueError(
-            f"The run in {folder} had other options or data; repeat those, or use --overwrite."
-        )
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    if saved is not None:
+        # Reading the saved options again gives them the defaults of any that were added since.
+        saved_config = _config(parser, parser.parse_args(["--config", saved["config"]]))
+        if saved_config != config or saved.get("digest", digest) != digest:
+            raise ValueError(
+                f"The run in {folder} had other options or data; repeat those, or use --overwrite."
+            )
     if saved is not None and "run" not in saved:
         print(f"The run in {folder} has already finished.")
         return
     sources = _input_files(command, options)
-    replaced = _replaced(command, model, folder, identity["config"])
+    replaced = _files_replaced(command, model, folder, config)
     sources.refuse_to_replace(replaced)
     job.announce(table)
-    data, validation = job.prepared(model, table, device), _validation(model, table, options)
+    data = job.prepare(model, table, device)
+    validation = _validation(model, table, options)
 
     data = command.guided(model, data, table, options)
     folder.mkdir(parents=True, exist_ok=True)
     earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
+    stale = saved["stale"] if saved else sorted(Path(log).name for log in earlier)
     keeper = checkpoint.Checkpoint(
-        model,
-        folder,
-        {
-            **identity,
-            "stale": saved["stale"] if saved else sorted(Path(log).name for log in earlier),
-        },
+        model, folder, {"config": config, "digest": digest, "stale": stale}
     )
     try:
         if saved is None:
@@ -127,7 +130,7 @@ def run(command: Command, arguments: list[str]) -> None:
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
 
 
-def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
+def _run_to_resume(folder: Path, options: Namespace) -> dict[str, Saved] | None:
     """What is known of the run to resume, or None to start afresh."""
     unfinished = (folder / checkpoint.NAME).exists()
     if options.resume and unfinished:
@@ -136,21 +139,21 @@ def _saved(folder: Path, options: Any) -> dict[str, Any] | None:
         return None
     if options.resume and (folder / "config.yaml").exists():
         return {"config": (folder / "config.yaml").read_text(encoding="utf-8")}
-    more = "--resume to go on with it, or " * unfinished
+    more = "--resume to go on with it, or " if unfinished else ""
     raise ValueError(
         f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to "
         "replace it."
     )
 
 
-def _input_files(command: Command, options: Any) -> InputFiles:
+def _input_files(command: Command, options: Namespace) -> InputFiles:
     named = [options.get("data"), options.get("validation"), *(options.get("config") or ())]
     return InputFiles(
         [*(_path(name) for name in named if name is not None), *command.sources(options)]
     )
 
 
-def _replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
+def _files_replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
     """The files in the folder that this run would change."""
     patterns = ["model.pt", "summary.json", checkpoint.NAME, Handle(model).table_use.results_file]
     patterns += [name for name in outputs.PATTERNS if name.endswith(".png")]
@@ -161,11 +164,11 @@ def _replaced(command: Command, model: models.Model, folder: Path, config: str) 
     return [path for pattern in patterns for path in folder.glob(pattern)]
 
 
-def _path(given: Any) -> Path:
-    return PENGUINS if given is None else Path(given.absolute).resolve()
+def _path(argument: Path_fr | None) -> Path:
+    return PENGUINS if argument is None else Path(argument.absolute).resolve()
 
 
-def _config(parser: Any, options: Any) -> str:
+def _config(parser: ArgumentParser, options: Namespace) -> str:
     """The options that decide the result, in a form that ``--config`` reads back."""
     config = yaml.safe_load(parser.dump(options))
     config.update(
@@ -183,7 +186,7 @@ def _config(parser: Any, options: Any) -> str:
     return re.sub(r"(class_path: torchbayes\.)[\w.]+\.", r"\1", text)
 
 
-def _validation(model: models.Model, table: Table, options: Any) -> Any:
+def _validation(model: models.Model, table: Table, options: Namespace) -> HeldOut | None:
     if options.get("validation") is None:
         return None
     if not hasattr(model, "log_prob"):
@@ -197,7 +200,7 @@ def _validation(model: models.Model, table: Table, options: Any) -> Any:
 class _LogValidation(Callback):
     """Logs the mean log density of held-out ``rows`` after each epoch."""
 
-    def __init__(self, model: Any, rows: Any, logger: Logger) -> None:
+    def __init__(self, model: models.Model, rows: HeldOut | None, logger: Logger) -> None:
         self.model = model
         self.rows = rows
         self.logger = logger
@@ -205,12 +208,16 @@ class _LogValidation(Callback):
     def after_step(self, run: Run, monitored: Monitored) -> None:
         if self.rows is not None and (run.done or len(run.history) % run.epoch == 0):
             run.publish(warning=False)
-            value = reporting.held_out(self.model.log_prob, self.rows)
+            value = reporting.held_out(self.model, self.rows)
             reporting.log_step(self.logger, {"val_log_prob": value}, len(run.history))
 
 
 def _complete(
-    run: Run, model: models.Model, keeper: checkpoint.Checkpoint, validation: Any, folder: Path
+    run: Run,
+    model: models.Model,
+    keeper: checkpoint.Checkpoint,
+    validation: HeldOut | None,
+    folder: Path,
 ) -> None:
     logger = Logger(folder / LOGS, len(run.history) + 1)
     logging = [LogToLogger(Handle(model), logger), _LogValidation(model, validation, logger)]

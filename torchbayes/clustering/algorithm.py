@@ -29,16 +29,21 @@ from torchbayes.models.bases.mixture import MixtureModel
 
 
 class Settings(NamedTuple):
-    """The options of a ``Clustering``, and what one call of ``fit`` adds to them.
-
-    ``marks`` (B, N) holds the known classes, and flags the rows that the sample must keep.
-    """
+    """The options of a ``Clustering``."""
 
     n_clusters: options.Count
     min_cluster_size: float | None
     resamples: int
     mixture: MixtureModel | None
     metric: str
+
+
+class Guidance(NamedTuple):
+    """What one call of ``fit`` adds to those.
+
+    ``marks`` (B, N) holds the known classes, and flags the rows that the sample must keep.
+    """
+
     marks: Tensor | None = None
     predecessors: list[Predecessor] | None = None
 
@@ -52,10 +57,11 @@ class ClusteringState(TypedDict):
 class FindClusters(Algorithm[ClusteringState]):
     """One step finds the clusters. Any steps before it fit the user's own mixture."""
 
-    def __init__(self, data: Data, settings: Settings) -> None:
+    def __init__(self, data: Data, settings: Settings, guidance: Guidance) -> None:
         super().__init__(data)
         self.settings = settings
-        pool = sample.read_pool(data.rows, settings.marks)
+        self.guidance = guidance
+        pool = sample.read_pool(data.rows, guidance.marks)
         self.samples = [sample.take_sample(pool, member) for member in range(len(pool.x))]
         self.recipe = self._choose_recipe()
         if self.recipe.metric == "cosine" or self.recipe.kind == "words":
@@ -109,11 +115,12 @@ class FindClusters(Algorithm[ClusteringState]):
         return state["result"] or self._cluster(state["mixture_state"], generator)
 
     def _choose_recipe(self) -> Recipe:
-        given, metric = self.settings.mixture, self.settings.metric
-        if given is None:
+        user_mixture = self.settings.mixture
+        metric = self.settings.metric
+        if user_mixture is None:
             return choose_recipe(self.data, self.samples, metric)
-        if Handle(given).is_fitted:
-            projection = Handle(given).state.get("projection")
+        if Handle(user_mixture).is_fitted:
+            projection = Handle(user_mixture).state.get("projection")
             is_cosine = projection is not None and projection.cosine
             if metric == "cosine" and not is_cosine:
                 raise ValueError(
@@ -126,7 +133,8 @@ class FindClusters(Algorithm[ClusteringState]):
         """The rows, at length 1 if the user asked for the cosine."""
         if self.recipe.metric != "cosine":
             return self.data
-        dim, width = self.data.n_features, assembly.PROJECTED_FEATURES
+        dim = self.data.n_features
+        width = assembly.PROJECTED_FEATURES
         self.projection = concatenate(
             [Projection.fit(one.x, dim, width, True) for one in self.samples]
         )
@@ -140,18 +148,18 @@ class FindClusters(Algorithm[ClusteringState]):
             notes = fit.get("notes", [])
             whole: Fit = {"history": {}, **fit, "notes": notes, "seed": generator.initial_seed()}
             Handle(self.mixture).adopt({**whole, "projection": self.projection}, self.data)
-        given = None if self.mixture is None else FittedMixture(self.mixture)
+        user_mixture = None if self.mixture is None else FittedMixture(self.mixture)
         members, changes, first_free = [], [], []
         for member, one in enumerate(self.samples):
             predecessor = (
-                None if self.settings.predecessors is None else self.settings.predecessors[member]
+                None if self.guidance.predecessors is None else self.guidance.predecessors[member]
             )
             request = Request(
                 member=member,
                 wishes=self.wishes[member],
                 resamples=self.settings.resamples,
                 seed=generator.initial_seed(),
-                given=given,
+                given=user_mixture,
                 known=self._known_rows(member),
                 predecessor=predecessor,
             )
@@ -173,15 +181,21 @@ class FindClusters(Algorithm[ClusteringState]):
         }
 
     def _known_rows(self, member: int) -> KnownRows | None:
-        marks, rows = self.settings.marks, self.data.rows
+        marks = self.guidance.marks
+        rows = self.data.rows
         if marks is None or not (self.samples[member].classes >= 0).any():
             return None
-        hashes, labels = [marks.new_zeros(0)], [marks.new_zeros(0)]
+        hashes = [marks.new_zeros(0)]
+        labels = [marks.new_zeros(0)]
         for start, x, weights in rows.blocks():
-            own = marks[member, start : start + x.shape[1]]
-            is_known = (own >= 0) if weights is None else (own >= 0) & (weights[member] > 0)
+            block_marks = marks[member, start : start + x.shape[1]]
+            is_known = (
+                (block_marks >= 0)
+                if weights is None
+                else (block_marks >= 0) & (weights[member] > 0)
+            )
             hashes.append(row_hashes(x[member][is_known]))
-            labels.append(own[is_known])
+            labels.append(block_marks[is_known])
         known = KnownRows(torch.cat(hashes), torch.cat(labels))
         known = known.map(lambda values: ranks.gather_rows(values, 0)) if rows.sharded else known
         return known[known.hashes.argsort(stable=True)]

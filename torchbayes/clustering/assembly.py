@@ -50,11 +50,13 @@ class Space(NamedTuple):
 
     @classmethod
     def of(
-        cls, sample: Sample, recipe: Recipe, data: Data, given: FittedMixture | None = None
+        cls, sample: Sample, recipe: Recipe, data: Data, user_mixture: FittedMixture | None = None
     ) -> Space:
         dim = data.n_features
         if recipe.kind == "table":
-            kinds = data.kinds or (None if given is None else _kinds_of(given.family, dim))
+            kinds = data.kinds or (
+                None if user_mixture is None else _kinds_of(user_mixture.family, dim)
+            )
             encoding = TableEncoding.fit(sample, kinds)
             return cls(points.table_points(sample, encoding, kinds), encoding, None)
         cosine = recipe.metric == "cosine" or recipe.kind == "words"
@@ -82,7 +84,8 @@ def build(
     space: Space, reference: Reference, finding: Finding, recipe: Recipe, data: Data, wishes: Wishes
 ) -> tuple[Clusters, Tensor]:
     """Clusters on a mixture of our own, numbered as in the ``finding``, and the sample's scores."""
-    sample, labels = reference.sample, finding.labels
+    sample = reference.sample
+    labels = finding.labels
     material = space.material(sample)
     choice = _prior_choice(material, recipe, data)
     n_known = len(sample.classes[sample.classes >= 0].unique())
@@ -105,7 +108,7 @@ def build(
             partitions.majority(fitted.cells, level) for level in (labels, *finding.alternatives)
         ]
         is_aside = np.bincount(fitted.cells, is_noise) > 0
-        clusters = _joined(
+        clusters = _join(
             FittedMixture(mixture),
             0,
             partitions.centres(material.values, fitted.cells),
@@ -127,7 +130,7 @@ def build(
 
 
 def group(
-    given: FittedMixture,
+    user_mixture: FittedMixture,
     member: int,
     space: Space,
     reference: Reference,
@@ -135,19 +138,25 @@ def group(
     wishes: Wishes,
 ) -> Clusters:
     """Clusters on the user's mixture: each of its components goes where most of its rows are."""
-    weights = given.weights[member if len(given.weights) > 1 else 0]
+    weights = user_mixture.weights[member if len(user_mixture.weights) > 1 else 0]
     n_used = int((weights > 0).sum())
     if wishes.fewest > n_used:
         raise ValueError(too_many(wishes.fewest, n_used))
-    scores = given.scores(reference.sample.x, member)[(weights > 0).to(reference.labels.device)]
+    scores = user_mixture.scores(reference.sample.x, member)[
+        (weights > 0).to(reference.labels.device)
+    ]
     shares = scores.softmax(0).double().cpu().numpy() + 1e-12
     levels = [
         (shares @ partitions.one_hot(level).T).argmax(1)
         for level in (finding.labels, *finding.alternatives)
     ]
     centres = shares @ space.values / shares.sum(1, keepdims=True)
-    metric = "cosine" if given.projection is not None and given.projection.cosine else "euclidean"
-    clusters = _joined(given, member, centres, np.zeros(n_used, bool), levels, metric)
+    metric = (
+        "cosine"
+        if user_mixture.projection is not None and user_mixture.projection.cosine
+        else "euclidean"
+    )
+    clusters = _join(user_mixture, member, centres, np.zeros(n_used, bool), levels, metric)
     count = min(max(clusters.count, wishes.fewest), wishes.most)
     least_share = wishes.least_size / len(space.points.rows)
     cut = clusters.tree.cut(count)
@@ -205,7 +214,7 @@ def _first_cells(
     return labels, cells
 
 
-def _joined(
+def _join(
     mixture: FittedMixture,
     member: int,
     centres: Array,
@@ -234,8 +243,8 @@ def _prior_choice(material: Material, recipe: Recipe, data: Data) -> PriorChoice
     floored = (
         "skewed" if data.kinds else "spiked" if data.n_features > points.VISIBLE_FEATURES else None
     )
-    own = dataclasses.replace(data, rows=rows, batch=(), floored=floored, cache={})
-    choice = PriorChoice(None, recipe.covariance, own)
+    sample_data = dataclasses.replace(data, rows=rows, batch=(), floored=floored, cache={})
+    choice = PriorChoice(None, recipe.covariance, sample_data)
     choice.require_room(components.FEWEST_ROWS)
     return choice
 

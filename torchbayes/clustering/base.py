@@ -7,35 +7,38 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.clustering import description, figures, options, state, text
-from torchbayes.clustering.algorithm import FindClusters, Settings
+from torchbayes.clustering.algorithm import FindClusters, Guidance, Settings
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.continuity import Predecessor
 from torchbayes.clustering.description import Description
 from torchbayes.clustering.numbering import Change
 from torchbayes.clustering.state import ClusteringFit
+from torchbayes.core import wording
+from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
+from torchbayes.inference.algorithm import Fit
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models import Handle
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.model import TableUse
-from torchbayes.report import dashboard, reporting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: Rows that are labelled at a time.
 BLOCK_ROWS = 2**15
+T = TypeVar("T")
 
 
 class ClusteringBase(DensityModel, registered=False):
@@ -45,7 +48,7 @@ class ClusteringBase(DensityModel, registered=False):
     #: The buffers and function that the clusters were last read with, and those clusters.
     _cache: tuple[list[object], list[Clusters]] | None = None
     fixed_n_clusters: options.Count
-    fixed_mixture: Any
+    fixed_mixture: UserObject
     min_cluster_size: float | None
     resamples: int
     metric: str
@@ -57,14 +60,17 @@ class ClusteringBase(DensityModel, registered=False):
 
     # Fitting.
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
-        given, device = self._given_mixture(), self._device_for(x, device)
-        if given is None:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
+        user_mixture = self._given_mixture()
+        device = self._device_for(x, device)
+        if user_mixture is None:
             return prepare_any(x, sample_weight, device)
-        if not Handle(given).is_fitted:
-            return Handle(given).prepare(x, sample_weight, device)
-        fit = Handle(given).state
-        x = x if sources.is_streamed(x) else inputs.matched(x, fit["columns"])
+        if not Handle(user_mixture).is_fitted:
+            return Handle(user_mixture).prepare(x, sample_weight, device)
+        fit = Handle(user_mixture).state
+        x = x if sources.is_streamed(x) else inputs.match_columns(x, fit["columns"])
         data = prepare_any(x, sample_weight, device, True, fit.get("kinds"))
         if data.n_features != fit["n_features"] or list(data.batch) != fit["batch"]:
             raise ValueError(
@@ -75,24 +81,25 @@ class ClusteringBase(DensityModel, registered=False):
         return data
 
     def _algorithm(self, data: Data) -> FindClusters:
-        given = self._given_mixture()
-        if given is not None and any(
-            buffer.device != data.rows.device for buffer in given.buffers()
+        user_mixture = self._given_mixture()
+        if user_mixture is not None and any(
+            buffer.device != data.rows.device for buffer in user_mixture.buffers()
         ):
-            given = copy.deepcopy(given).to(data.rows.device)
+            user_mixture = copy.deepcopy(user_mixture).to(data.rows.device)
         settings = Settings(
-            self.fixed_n_clusters, self.min_cluster_size, self.resamples, given, self.metric
+            self.fixed_n_clusters, self.min_cluster_size, self.resamples, user_mixture, self.metric
         )
-        return FindClusters(data, settings._replace(**data.cache.get("guidance", {})))
+        guidance = cast(Guidance, data.cache.get("guidance", Guidance()))
+        return FindClusters(data, settings, guidance)
 
-    def _adopt(self, fit: Any, data: Data) -> None:
+    def _adopt(self, fit: Fit, data: Data) -> None:
         named = cast(ClusteringFit, {**fit, "class_names": data.cache.get("class_names", [])})
         super()._adopt(named, data)
 
     def _guided(self, data: Data, marks: Tensor | None, previous: ClusteringBase | None) -> Data:
         """The ``data`` with the rows' marks, and the model whose numbers carry over."""
         predecessors = None if previous is None else previous._as_predecessors(data)
-        guidance = {"marks": marks, "predecessors": predecessors}
+        guidance = Guidance(marks, predecessors)
         names = [] if previous is None else previous._class_names
         return dataclasses.replace(
             data, cache={"class_names": names, **data.cache, "guidance": guidance}
@@ -118,19 +125,19 @@ class ClusteringBase(DensityModel, registered=False):
         ]
 
     def _given_mixture(self) -> MixtureModel | None:
-        given = self.fixed_mixture
-        return given.to_mixture() if hasattr(given, "to_mixture") else given
+        user_mixture = self.fixed_mixture
+        return user_mixture.to_mixture() if hasattr(user_mixture, "to_mixture") else user_mixture
 
     def _takes_few_steps(self) -> bool:
-        given = self._given_mixture()
-        return given is not None and Handle(given).takes_few_steps
+        user_mixture = self._given_mixture()
+        return user_mixture is not None and Handle(user_mixture).takes_few_steps
 
     # State.
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> Options:
         return {**super()._options(), "mixture": self._given_mixture()}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_cache": None}
 
     @property
@@ -184,16 +191,18 @@ class ClusteringBase(DensityModel, registered=False):
             words=words,
         )
 
-    def _with_clusters(self, members: list[Clusters], **changes: Any) -> Self:
+    def _with_clusters(self, members: list[Clusters], **changes: object) -> Self:
         """A new model with these clusters, and with any options changed."""
-        model, fit = type(self)(**{**self._options(), **changes}), self._fitted
+        model = type(self)(**{**self._options(), **changes})
+        fit = self._fitted
         stored = state.store_clusters(members, members[0].mixture.model)
         first_free = [max(self._first_free(one.member), len(one.cut.weights)) for one in members]
         model._write({**fit, **stored, "first_free": first_free, "changes": [[] for _ in members]})
         return model
 
     def _member_state(self, member: int) -> ClusteringFit:
-        fit, clusters = self._fitted, self._members[member]
+        fit = self._fitted
+        clusters = self._members[member]
         mixture = clusters.mixture.model[member]
         n_components = int(FittedMixture(mixture).weights.shape[1])
         cut = clusters.cut
@@ -212,27 +221,32 @@ class ClusteringBase(DensityModel, registered=False):
         result.pop("reservoir", None)
         return result
 
-    def _member_options(self, member: int) -> dict[str, Any]:
+    def _member_options(self, member: int) -> Options:
         count = self.fixed_n_clusters
         count = int(count.flatten()[member]) if isinstance(count, Tensor) else count
-        given = self._given_mixture()
-        given = given[member] if given is not None and Handle(given).is_fitted else given
-        return {**self._options(), "n_clusters": count, "mixture": given}
+        user_mixture = self._given_mixture()
+        user_mixture = (
+            user_mixture[member]
+            if user_mixture is not None and Handle(user_mixture).is_fitted
+            else user_mixture
+        )
+        return {**self._options(), "n_clusters": count, "mixture": user_mixture}
 
-    def _each(self, values: list[Any]) -> Any:
+    def _each(self, values: list[T]) -> T | list[T]:
         return values if self._fitted["batch"] else values[0]
 
     # Answers for rows.
 
-    def _answer(self, x: Any, answer: Callable[[Clusters, Tensor], Tensor]) -> Any:
+    def _answer(self, x: UserRows, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
         """The ``answer`` (N, ...) of each data set's clusters for its rows, as (*batch, N, ...)."""
         if sources.is_streamed(x):
             parts = [self._answer(part, answer) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
-            return ragged.answer_each(
+            each = ragged.answer_each(
                 x, self._mixture.rows, lambda rows: self._answer(rows, answer)
             )
+            return cast(Tensor, each)  # a list in, a list out
 
         def in_blocks(clusters: Clusters, rows: Tensor) -> Tensor:
             return torch.cat([answer(clusters, block) for block in rows.split(BLOCK_ROWS)])
@@ -250,14 +264,15 @@ class ClusteringBase(DensityModel, registered=False):
         )
 
     def _by_member(self, x: Tensor, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
-        batch, members = self._broadcast(x), self._members
+        batch = self._broadcast(x)
+        members = self._members
         owners = torch.arange(len(members), device="cpu").view(self._fitted["batch"]).expand(batch)
         rows = x.expand(batch + x.shape[-2:]).reshape(math.prod(batch), *x.shape[-2:])
         pairs = zip(owners.flatten().tolist(), rows, strict=True)
-        stacked = torch.stack([answer(members[owner], own) for owner, own in pairs])
+        stacked = torch.stack([answer(members[owner], member_rows) for owner, member_rows in pairs])
         return stacked.reshape(batch + stacked.shape[1:])
 
-    def _checked_rows(self, x: Any) -> Tensor:
+    def _checked_rows(self, x: UserRows) -> Tensor:
         x = self._mixture.rows(x)
         self._inspect(x)
         return x
@@ -316,8 +331,9 @@ class ClusteringBase(DensityModel, registered=False):
         }
 
     def _headline(self) -> str:
-        fit, mixture = self._fitted, self._mixture.model
-        components = text.counted(int((self._mixture.weights > 0).sum(-1).max()), "component")
+        fit = self._fitted
+        mixture = self._mixture.model
+        components = wording.count_of(int((self._mixture.weights > 0).sum(-1).max()), "component")
         form = (
             getattr(mixture, "covariance", None)
             if getattr(mixture, "prior", None) is None
@@ -331,9 +347,11 @@ class ClusteringBase(DensityModel, registered=False):
         )
 
     def _table(self, member: int) -> str:
-        clusters, fit = self._members[member], self._fitted
+        clusters = self._members[member]
+        fit = self._fitted
         lines = [
-            f"{text.counted(clusters.count, 'cluster')}; {float(fit['outliers'][member]):.1%} of "
+            f"{wording.count_of(clusters.count, 'cluster')}; {float(fit['outliers'][member]):.1%} "
+            "of "
             "the rows are outliers",
             text.verdict_sentence(clusters),
             *text.listing(
@@ -350,24 +368,18 @@ class ClusteringBase(DensityModel, registered=False):
         fit = self._fitted
         return [Change(*change) for change in fit["changes"][member]] if "changes" in fit else []
 
-    def _report(self, logger: Any, data: Data, step: int) -> None:
-        writer = dashboard.writer_of(logger)
-        if (
-            writer is not None
-            and self._has_vectors
-            and not (data.batch or data.words)
-            and data.rows.shape[1]
-        ):
-            rows = reporting.figure_rows(data)
-            dashboard.project(writer, rows, self._members[0].labels(rows), step)
-        super()._report(logger, data, step)
+    def _projector_labels(self, rows: Tensor) -> Tensor | None:
+        is_dense = rows.shape[-1] == self._fitted["n_features"]
+        is_shown = self._has_vectors and is_dense and not self._fitted["batch"]
+        return self._members[0].labels(rows) if is_shown else None
 
     def _figures(self, rows: Tensor) -> dict[str, Figure]:
         clusters = self._members[0]
         return {**super()._figures(rows), "tree": figures.tree(clusters.tree, clusters.cut)}
 
     def _figure(self, x: Tensor) -> Figure:
-        x, clusters = x[~x.isnan().all(-1)], self._members[0]
+        x = x[~x.isnan().all(-1)]
+        clusters = self._members[0]
         is_plain = x.shape[-1] <= 2 and not self._fitted.get("kinds") and not self._takes_sparse()
         points = x if is_plain else clusters.coordinates(x)
         is_outlier = clusters.outlier_probability(x) > 0.5

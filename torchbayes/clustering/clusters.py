@@ -30,7 +30,8 @@ class KnownRows(Record):
 
     def look_up(self, x: Tensor) -> Tensor:
         """The given class (N,) of each row, or -1."""
-        known, hashes = self.to(x.device), row_hashes(x.detach())
+        known = self.to(x.device)
+        hashes = row_hashes(x.detach())
         places = torch.searchsorted(known.hashes, hashes).clamp(max=len(known.hashes) - 1)
         return torch.where(known.hashes[places] == hashes, known.labels[places], -1)
 
@@ -104,17 +105,17 @@ class Clusters:
         labels = _best(self.cut, scores, allowed)
         if self.known is None:
             return labels
-        given = self.known.look_up(x)
-        return torch.where(given >= 0, given, labels)
+        classes = self.known.look_up(x)
+        return torch.where(classes >= 0, classes, labels)
 
     def probabilities(self, x: Tensor) -> Tensor:
         """(N, K)."""
         pooled = _pooled(self.cut, self.scores(x)).softmax(0).mT
         if self.known is None:
             return pooled
-        given = self.known.look_up(x)[:, None]
-        certain = given == torch.arange(pooled.shape[1], device=x.device)
-        return torch.where(given >= 0, certain.to(pooled), pooled)
+        classes = self.known.look_up(x)[:, None]
+        certain = classes == torch.arange(pooled.shape[1], device=x.device)
+        return torch.where(classes >= 0, certain.to(pooled), pooled)
 
     def components(self, x: Tensor, scores: Tensor) -> Tensor:
         """Each row's likeliest component (N,) among those of its own cluster."""
@@ -126,7 +127,8 @@ class Clusters:
         if self.reference is None:
             assert self.typical is not None
             scores = self.scores(x)[None]
-            typical, cut = self.typical[None].to(x.device), self.cut[None].to(x.device)
+            typical = self.typical[None].to(x.device)
+            cut = self.cut[None].to(x.device)
             return self._directed(x, typical.outlier_probability(scores, cut)[0], 1.0)
         return self._directed(x, self.reference.outlier_probability(self.reference.nearest(x)), 1.0)
 
@@ -136,7 +138,8 @@ class Clusters:
         return self._directed(x, reference.p_value(reference.nearest(x)), least)
 
     def confidence(self, x: Tensor) -> Tensor:
-        measured, reference = self.require_doubt("confidence"), self.require_reference("confidence")
+        measured = self.require_doubt("confidence")
+        reference = self.require_reference("confidence")
         return doubt.confidence(measured, reference, reference.nearest(x), self.labels(x))
 
     def results(self, x: Tensor) -> dict[str, Tensor]:
@@ -161,7 +164,8 @@ class Clusters:
     def exemplars(self, x: Tensor, count: int) -> Tensor:
         """Indices (K, count) of the rows where each cluster is densest; -1 pads."""
         scores = self.scores(x)
-        labels, pooled = self.labels(x, scores), _pooled(self.cut, scores)
+        labels = self.labels(x, scores)
+        pooled = _pooled(self.cut, scores)
         # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
         merit = pooled.double().clamp(min=-1e5) - 1e6 * x.isnan().sum(-1)
         is_own = labels == torch.arange(len(pooled), device=x.device)[:, None]

@@ -151,14 +151,16 @@ def _errors(components: Components, labels: Array, is_noise: Array) -> Array:
 
 
 def _sides(values: Array, cells: Array, is_tried: Array) -> Array:
-    sides, is_inside = np.zeros_like(cells), is_tried[cells]
+    sides = np.zeros_like(cells)
+    is_inside = is_tried[cells]
     sides[is_inside] = kmeans.halves(values[is_inside], partitions.compact(cells[is_inside]))
     return sides
 
 
 def _gains(material: Material, components: Components, sides: Array) -> Array:
     """What halving each component (K,) adds to the log evidence."""
-    prior, count = components.prior, partitions.count(components.cells)
+    prior = components.prior
+    count = partitions.count(components.cells)
     if isinstance(prior, NormalSpherical):
         return np.zeros(count)
     halves = _statistics(material, prior, 2 * components.cells + sides, 2 * count)
@@ -172,17 +174,18 @@ def _gains(material: Material, components: Components, sides: Array) -> Array:
 def _summarise(material: Material, prior: Family, cells: Array, learn: bool) -> Components:
     statistics = _statistics(material, prior, cells, partitions.count(cells))
     if learn and isinstance(prior, NormalSpherical):
-        prior = _tied(prior, statistics)
+        prior = _tie_variances(prior, statistics)
     elif learn:
-        prior = _adapted(prior, statistics)
+        prior = _adapt(prior, statistics)
     return Components(prior, statistics, material.x, cells)
 
 
-def _adapted(prior: Family, statistics: Summary) -> Family:
+def _adapt(prior: Family, statistics: Summary) -> Family:
     """The prior after empirical Bayes steps, for as long as they pay."""
     evidence = -np.inf
     for _ in range(MOST_ADAPTATIONS):
-        prior, before = prior.adapted(statistics), evidence
+        prior = prior.adapted(statistics)
+        before = evidence
         evidence = float(prior.log_marginal(statistics).sum() / statistics.count.sum())
         if evidence - before < LEAST_GAIN:
             break
@@ -200,15 +203,18 @@ def _statistics(material: Material, prior: Family, cells: Array, width: int) -> 
             x[0], material.weights, cells, width, prior.diagonal
         )
     else:
-        statistics = prior.summarise(tiling.filled(x) if has_gaps else x, shares)
-    for _ in range(FILLING_STEPS if has_gaps else 0):
-        densities = prior.posterior(statistics).expected()
-        length = chunk_length(densities.work_cells(shares.shape[:2], x.shape[-1], True), x.device)
-        statistics = prior.empty((1, width))
-        for part in spans(x.shape[1], length):
-            statistics = statistics.merge(
-                densities.observe(x[:, part]).summarise(shares[..., part])
+        statistics = prior.summarise(tiling.fill_gaps(x) if has_gaps else x, shares)
+    if has_gaps:
+        for _ in range(FILLING_STEPS):
+            densities = prior.posterior(statistics).expected()
+            length = chunk_length(
+                densities.work_cells(shares.shape[:2], x.shape[-1], True), x.device
             )
+            statistics = prior.empty((1, width))
+            for part in spans(x.shape[1], length):
+                statistics = statistics.merge(
+                    densities.observe(x[:, part]).summarise(shares[..., part])
+                )
     if material.is_informative.all():
         return statistics
     return _share_columns(
@@ -240,7 +246,7 @@ def _share_columns(statistics: Summary, prior: Family, is_shared: Tensor) -> Sum
     if isinstance(statistics, ProductSummary) and isinstance(prior, Product):
         blocks = zip(statistics.blocks, prior.blocks, prior.columns, strict=True)
         return ProductSummary.of_parts(
-            [_share_columns(s, p, is_shared[own]) for s, p, own in blocks]
+            [_share_columns(s, p, is_shared[columns]) for s, p, columns in blocks]
         )
     shares = statistics.count / statistics.count.sum()
     if isinstance(statistics, Totals):
@@ -264,10 +270,11 @@ def _share_columns(statistics: Summary, prior: Family, is_shared: Tensor) -> Sum
     return Statistics(statistics.count, torch.where(is_shared, centre, statistics.mean), scatter)
 
 
-def _tied(prior: NormalSpherical, statistics: Summary) -> NormalSpherical:
+def _tie_variances(prior: NormalSpherical, statistics: Summary) -> NormalSpherical:
     """A prior under which all components have about the pooled variance."""
     assert isinstance(statistics, Statistics)
-    count, dim = statistics.count, prior.mean.shape[-1]
+    count = statistics.count
+    dim = prior.mean.shape[-1]
     freedom = (count.sum(1, True) - (count > 0).sum(1, True)).clamp(min=1)
     spread = (count[:, None] @ (statistics.mean - prior.mean).square()).sum(-1) / count.sum()
     variance = (statistics.scatter.sum((1, 2))[:, None] / freedom + 1e-3 * spread + 1e-12) / dim

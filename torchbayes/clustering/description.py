@@ -65,16 +65,16 @@ class Description(NamedTuple):
         """
         lines = []
         for column in np.argsort(-np.abs(self.effects[cluster]), kind="stable")[:most]:
-            own, rest, level = (
-                self.own[cluster, column],
-                self.rest[cluster, column],
-                self.levels[cluster][column],
-            )
-            if not abs(own - rest) > 0:
+            inside = self.own[cluster, column]
+            rest = self.rest[cluster, column]
+            level = self.levels[cluster][column]
+            if not abs(inside - rest) > 0:
                 continue
             name = self.names[column] if level is None else f"{self.names[column]} is {level}"
             texts = (
-                distinguishable(own, rest) if level is None else (f"{own:.0%}", f"{abs(rest):.0%}")
+                distinguishable(inside, rest)
+                if level is None
+                else (f"{inside:.0%}", f"{abs(rest):.0%}")
             )
             lines.append((name, *texts, round(float(self.effects[cluster, column]), 2)))
         return lines
@@ -83,14 +83,14 @@ class Description(NamedTuple):
         import pandas as pd
 
         index = pd.Index(self.numbers, name="cluster")
-        own = {
+        facts = {
             "size": self.size,
             "share": self.share,
             "certainty": self.certainty,
             "distinguished_by": ["; ".join(sentences) for sentences in self.reasons],
         }
         names = [f"{name} (column)" if name in OWN else name for name in self.names]
-        parts = [pd.DataFrame(own, index), pd.DataFrame(self.typical, index, names)]
+        parts = [pd.DataFrame(facts, index), pd.DataFrame(self.typical, index, names)]
         return pd.concat([*parts, pd.DataFrame({"stability": self.stability}, index)], axis=1)
 
 
@@ -103,7 +103,8 @@ class Contrast(NamedTuple):
 
 
 def describe(clusters: Clusters, names: Sequence[str], kinds: Kinds | None) -> Description:
-    profile, numbers = clusters.profile, clusters.numbers
+    profile = clusters.profile
+    numbers = clusters.numbers
     assert profile is not None
     cut = clusters.cut
     members = (cut.groups.cpu().numpy() == np.array(numbers)[:, None]).astype(float)
@@ -126,12 +127,13 @@ def describe(clusters: Clusters, names: Sequence[str], kinds: Kinds | None) -> D
 
     def sentence(cluster: int, column: int) -> str:
         variable = strongest[cluster, column]
-        own, rest = contrast.means[cluster, variable], contrast.rest[cluster, variable]
+        inside = contrast.means[cluster, variable]
+        rest = contrast.rest[cluster, variable]
         if kinds and levels[variable] >= 0:
             level = kinds[column][levels[variable]]
-            return f"{names[column]} is {level}: {own:.0%}, against {abs(rest):.0%} in the rest"
-        own_text, rest_text = distinguishable(own, rest)
-        side = "high" if own > rest else "low"
+            return f"{names[column]} is {level}: {inside:.0%}, against {abs(rest):.0%} in the rest"
+        own_text, rest_text = distinguishable(inside, rest)
+        side = "high" if inside > rest else "low"
         return f"{names[column]} is {side}: {own_text}, against {rest_text} in the rest"
 
     reasons = [
@@ -144,7 +146,8 @@ def describe(clusters: Clusters, names: Sequence[str], kinds: Kinds | None) -> D
     ]
     idle = [name for name, flag in zip(names, is_idle, strict=True) if flag]
     if is_idle.all():  # as with one ring inside another
-        reasons, idle = [[SHAPE_ONLY]] * len(numbers), []
+        reasons = [[SHAPE_ONLY]] * len(numbers)
+        idle = []
         explained = np.fmax.reduceat(_explained(by_component[:, by_component[0].any(1)]), starts)
     if clusters.reference is not None:
         explained = explained * clusters.reference.is_informative.cpu().numpy()

@@ -35,7 +35,8 @@ def measure(reference: Reference, width: int) -> Doubt:
     weights = reference.sample.weights.cpu().numpy()
     refits = reference.refits[:, 0].cpu().numpy().astype(np.int64)
     sizes = np.bincount(labels, weights, width)
-    stability, staying = np.zeros(width), np.zeros((len(labels), width))
+    stability = np.zeros(width)
+    staying = np.zeros((len(labels), width))
     for refit in refits:
         shared = np.zeros((width, partitions.count(refit)))
         shared[: partitions.count(labels)] = partitions.contingency(labels, refit, weights)
@@ -43,10 +44,10 @@ def measure(reference: Reference, width: int) -> Doubt:
         stability += overlap.max(1) / len(refits)
         staying += refit[:, None] == overlap.argmax(1)
     rows = np.arange(len(labels))
-    own = staying[rows, labels]
-    average = np.bincount(labels, own * weights, width) / np.maximum(sizes, 1e-300) / len(refits)
+    stayed = staying[rows, labels]
+    average = np.bincount(labels, stayed * weights, width) / np.maximum(sizes, 1e-300) / len(refits)
     staying /= len(refits)
-    staying[rows, labels] = (own + PRIOR_RESAMPLES * average[labels]) / (
+    staying[rows, labels] = (stayed + PRIOR_RESAMPLES * average[labels]) / (
         len(refits) + PRIOR_RESAMPLES
     )
     stability[sizes == 0] = np.nan
@@ -56,7 +57,8 @@ def measure(reference: Reference, width: int) -> Doubt:
 
 def confidence(doubt: Doubt, reference: Reference, nearest: Nearest, labels: Tensor) -> Tensor:
     """(N,): how often the nearest rows of a row's own cluster stayed with it."""
-    indices, device = nearest.indices, labels.device
+    indices = nearest.indices
+    device = labels.device
     is_fellow = reference.labels.to(device)[indices] == labels[:, None]
     ranks = torch.arange(1, indices.shape[1] + 1, device=device)
     weights = (is_fellow + 1e-3) / ranks.double()

@@ -39,7 +39,8 @@ def recut(clusters: Clusters, count: int, layout: Data) -> Clusters:
     result = dataclasses.replace(clusters, cut=cut, known=None, stages=())
     if (reference := result.reference) is None:
         return result
-    labels, refits = result.labels(reference.sample.x), reference.refits.cpu().numpy().copy()
+    labels = result.labels(reference.sample.x)
+    refits = reference.refits.cpu().numpy().copy()
     for levels in refits:
         agreement = partitions.agreements([labels.cpu().numpy()], list(levels.astype(np.int64)))
         levels[:] = np.roll(levels, -agreement.argmax(), 0)
@@ -58,7 +59,8 @@ def merge(clusters: Clusters, numbers: list[int]) -> Clusters:
         _require_cluster(clusters, number)
     if len(set(numbers)) < 2:
         raise ValueError("merge needs at least two different clusters.")
-    old, device = clusters.cut, clusters.cut.groups.device
+    old = clusters.cut
+    device = clusters.cut.groups.device
     renumbering = np.arange(len(old.weights))
     renumbering[numbers] = min(numbers)
     renumbering[old.weights.cpu().numpy() == 0] = min(
@@ -70,7 +72,8 @@ def merge(clusters: Clusters, numbers: list[int]) -> Clusters:
     known = clusters.known and clusters.known.replace(labels=table[clusters.known.labels])
     reference = clusters.reference
     if reference is not None:
-        refits, labels = reference.refits.cpu().numpy().copy(), reference.labels.cpu().numpy()
+        refits = reference.refits.cpu().numpy().copy()
+        labels = reference.labels.cpu().numpy()
         for refit in refits[:, 0]:  # its clusters that stand for the merged ones are merged too
             is_merged = np.isin(partitions.majority(refit.astype(np.int64), labels), numbers)
             refit[is_merged[refit]] = is_merged.argmax()
@@ -102,7 +105,8 @@ def split(
         )
     points = Space.of(sample, recipe, layout).points
     wishes = Wishes(fewest, most, min(options.LEAST_ROWS, len(points.rows) // (2 * fewest)))
-    unknown, rng = np.full(len(points.rows), -1), np.random.default_rng(seed)
+    unknown = np.full(len(points.rows), -1)
+    rng = np.random.default_rng(seed)
     finding = find_partition(
         points, unknown, wishes, len(reference.refits), rng, sample.x.device
     ).by_row(points)
@@ -110,7 +114,9 @@ def split(
     whole = Space.of(reference.sample, recipe, layout)._replace(
         projection=clusters.mixture.projection
     )
-    mixture, parts, is_kept = _covered(clusters, number, whole, finding, is_inside, recipe, layout)
+    mixture, parts, is_kept = _cover_parts(
+        clusters, number, whole, finding, is_inside, recipe, layout
+    )
     sizes = np.bincount(finding.labels, sample.weights.cpu().numpy())
     part_numbers = np.r_[number, first_free + np.arange(len(sizes) - 1)][
         np.argsort(np.argsort(-sizes, kind="stable"))
@@ -141,7 +147,7 @@ def split(
     return dataclasses.replace(result, profile=_profile(result, clusters, is_kept, layout))
 
 
-def _covered(
+def _cover_parts(
     clusters: Clusters,
     number: int,
     whole: Space,
@@ -156,7 +162,8 @@ def _covered(
         raise ValueError(
             "split makes new components, which only an SVDPMixture can take; use cut(k) instead."
         )
-    reference, inside = clusters.require_reference("split"), is_inside.cpu().numpy()
+    reference = clusters.require_reference("split")
+    inside = is_inside.cpu().numpy()
     material = whole.material(reference.sample)
     material = components.Material(
         material.x[is_inside],
@@ -180,7 +187,8 @@ def _tree(clusters: Clusters, space: Space) -> Tree:
     x = clusters.require_reference("split").sample.x
     shares = clusters.scores(x).softmax(0).double().cpu().numpy() + 1e-12
     centres = shares @ space.values / shares.sum(1, keepdims=True)
-    groups, is_noise = clusters.cut.groups.cpu().numpy(), clusters.cut.aside.cpu().numpy()
+    groups = clusters.cut.groups.cpu().numpy()
+    is_noise = clusters.cut.aside.cpu().numpy()
     return hierarchy.build_tree(clusters.mixture.weights[0], centres, is_noise, [groups])
 
 

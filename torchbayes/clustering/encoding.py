@@ -59,7 +59,8 @@ class TableEncoding(Encoding):
         x = within_fences(sample, kinds).repeat_interleave(sample.repeats, 0).cpu().numpy()
         columns, levels = np.array(layout(x.shape[1], kinds)).T
         is_number = levels < 0
-        origins, knees = np.zeros(len(columns)), np.zeros(len(columns))
+        origins = np.zeros(len(columns))
+        knees = np.zeros(len(columns))
         origins[is_number], knees[is_number] = _compressions(x[:, columns[is_number]])
         fields = columns, levels, origins, knees, np.zeros(len(columns)), np.ones(len(columns))
         encoding = cls(*map(torch.from_numpy, map(np.ascontiguousarray, fields)))

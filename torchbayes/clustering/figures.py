@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from torchbayes.clustering.tree import Cut, Tree
+from torchbayes.core import wording
 from torchbayes.plots.canvas import canvas, colour, histogram, name_axes, names, plain, view
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LEGEND_ENTRIES = 12
 #: A tree shows its last merges only, down to this many branches or a few more than the clusters.
@@ -18,10 +22,12 @@ BRANCHES = 60
 
 def rows(
     points: Tensor, labels: Tensor, outliers: Tensor, columns: Sequence[str] | None, as_is: bool
-) -> Any:
+) -> Figure:
     """Points coloured by cluster. Unless they are drawn ``as_is``, they are mapped to a plane."""
     figure, (axes,) = canvas()
-    z, groups, stray = plain(points), plain(labels).astype(int), plain(outliers) > 0
+    z = plain(points)
+    groups = plain(labels).astype(int)
+    stray = plain(outliers) > 0
     numbers = np.unique(groups).tolist()  # which can have gaps
     count = len(numbers)
     titles = (
@@ -30,10 +36,13 @@ def rows(
     if not as_is and z.shape[1] > 1:
         z = plane(z, groups, ~stray)
     shown = ~np.isnan(z).any(1)
-    z, groups, stray = z[shown], groups[shown], stray[shown]
+    z = z[shown]
+    groups = groups[shown]
+    stray = stray[shown]
     if z.shape[1] == 1:
         grid = histogram(axes, z[:, 0])
-        z, titles = np.c_[z, np.zeros(len(z))], [titles[0], "density"]
+        z = np.c_[z, np.zeros(len(z))]
+        titles = [titles[0], "density"]
         axes.set_xlim(grid[0], grid[-1])
     elif len(z):
         axes.set(xlim=view(z[:, 0]), ylim=view(z[:, 1]))
@@ -49,7 +58,7 @@ def rows(
         )
     if not as_is:
         axes.set(xticks=[], yticks=[])
-    axes.set_title(f"{count} cluster{'s' * (count != 1)}")
+    axes.set_title(wording.count_of(count, "cluster"))
     name_axes(axes, *titles)
     figure.legend(loc="outside right upper", frameon=False, markerscale=max(6 / size**0.5, 1))
     return figure
@@ -66,12 +75,13 @@ def plane(z: np.ndarray, groups: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return z @ np.linalg.eigh(drawn.T @ drawn)[1][:, :-3:-1]
 
 
-def tree(whole: Tree, cut: Cut) -> Any:
+def tree(whole: Tree, cut: Cut) -> Figure:
     """The dendrogram over the components, coloured by cluster, with a line at the cut."""
     from scipy.cluster.hierarchy import dendrogram
 
     figure, (axes,) = canvas(size=(7, 4))
-    linkage, count = whole.linkage(), int((cut.weights > 0).sum())
+    linkage = whole.linkage()
+    count = int((cut.weights > 0).sum())
     name_axes(axes, "components", "separation")
     if not len(linkage):
         axes.text(0.5, 0.5, "one component", ha="center", transform=axes.transAxes)
@@ -99,5 +109,5 @@ def tree(whole: Tree, cut: Cut) -> Any:
     )
     heights = [0, *linkage[:, 2], 1.1 * linkage[-1, 2] + 1e-3]
     axes.axhline(np.mean(heights[-count - 1 :][:2]), color="black", linestyle="--", linewidth=1)
-    axes.set(title=f"The cut into {count} cluster{'s' * (count != 1)}", ylim=(0, heights[-1]))
+    axes.set(title=f"The cut into {wording.count_of(count, 'cluster')}", ylim=(0, heights[-1]))
     return figure

@@ -41,8 +41,10 @@ def build_tree(weights: Tensor, centres: Array, is_noise: Array, levels: list[Ar
     costs = np.full((len(sizes), len(sizes)), np.inf)
     for slot in np.flatnonzero(is_live):
         costs[slot] = costs_of(int(slot))
-    levels = _nested([level[is_live] for level in levels])
-    scores, live_slots, height = np.full(len(sizes), -np.inf), np.flatnonzero(is_live), 0.0
+    levels = _nest([level[is_live] for level in levels])
+    scores = np.full(len(sizes), -np.inf)
+    live_slots = np.flatnonzero(is_live)
+    height = 0.0
     for rank, level in reversed(list(enumerate(levels))):
         scores[partitions.count(level) - 1] = -rank
     for level in [*sorted(levels, key=partitions.count, reverse=True), 0 * live_slots]:
@@ -64,7 +66,7 @@ def build_tree(weights: Tensor, centres: Array, is_noise: Array, levels: list[Ar
     return Tree(weights, table.to(weights), torch.from_numpy(scores).to(weights))
 
 
-def _nested(levels: list[Array]) -> list[Array]:
+def _nest(levels: list[Array]) -> list[Array]:
     """The levels, changed as little as will make each lie within the next. The first stays."""
     levels = [partitions.compact(level) for level in levels]
     order = sorted(range(len(levels)), key=lambda index: (partitions.count(levels[index]), index))

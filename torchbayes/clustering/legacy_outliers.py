@@ -10,9 +10,11 @@ from torch import Tensor
 from torchbayes.clustering.tree import Cut
 from torchbayes.core.records import Record
 
-#: The share of normal rows that lie as far out as an outlier at even odds. It is this part of
-#: the share that was set aside, within limits: where outliers are known, a far row is likelier one.
-FALSE_PART, FALSE_SHARES = 0.5, (1 / 3000, 1 / 100)
+#: The share of normal rows that lie as far out as an outlier at even odds is this part of the share
+#: that was set aside: where outliers are known, a far row is likelier one.
+FALSE_PART = 0.5
+#: It stays within these limits.
+FALSE_SHARES = (1 / 3000, 1 / 100)
 
 
 @dataclass(eq=False)

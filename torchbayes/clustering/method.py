@@ -88,7 +88,8 @@ def _partition(space: Space, sample: Sample, request: Request) -> Finding:
 
 
 def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:
-    coordinates, device = space.encoding(sample.x), sample.x.device
+    coordinates = space.encoding(sample.x)
+    device = sample.x.device
     log_isolation = find_nearest(coordinates, coordinates).log_isolation
     medians, fences = set_fences(log_isolation, finding.labels, space.encoding)
     return Reference(
@@ -108,7 +109,8 @@ def _number(
     clusters: Clusters, scores: Tensor, sample: Sample, request: Request
 ) -> tuple[Clusters, list[Change]]:
     width = len(clusters.cut.weights)
-    labels, weights = clusters.labels(sample.x, scores).cpu().numpy(), sample.weights.cpu().numpy()
+    labels = clusters.labels(sample.x, scores).cpu().numpy()
+    weights = sample.weights.cpu().numpy()
     classes = sample.classes.cpu().numpy()
     # A cluster that takes no row of the sample still needs a weight, or it would count as unused.
     sizes = np.bincount(labels, weights, width) + 1e-6 * clusters.cut.weights.cpu().numpy()
@@ -141,7 +143,8 @@ def _known_numbers(
     """
     from scipy.optimize import linear_sum_assignment
 
-    names, fixed = np.unique(classes[classes >= 0]), np.full(width, -1)
+    names = np.unique(classes[classes >= 0])
+    fixed = np.full(width, -1)
     if in_order:
         fixed[: len(names)] = names
         return fixed

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +15,13 @@ from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.frozen import FrozenClustering
 from torchbayes.clustering.recipe import METRICS
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged, sources
 from torchbayes.data.prepared import prepare_any
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.models import Handle
 from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.report.loggers import Logger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +64,7 @@ class Clustering(ClusteringBase):
         n_clusters: int | tuple[int, int] | Tensor | None = None,
         min_cluster_size: int | float | None = None,
         resamples: int = RESAMPLES,
-        mixture: Any = None,
+        mixture: UserObject = None,
         metric: str = "auto",
         seed: int | None = None,
     ) -> None:
@@ -79,12 +82,12 @@ class Clustering(ClusteringBase):
 
     def fit(
         self,
-        x: Any,
+        x: UserRows,
         *,
-        labels: Any = None,
+        labels: UserNumbers = None,
         previous: Clustering | None = None,
-        sample_weight: Any = None,
-        logger: Any = None,
+        sample_weight: UserNumbers = None,
+        logger: Logger | None = None,
         progress: bool = False,
     ) -> Self:
         """Find the clusters afresh. A call that fails leaves the model as it was.
@@ -106,18 +109,18 @@ class Clustering(ClusteringBase):
         if not isinstance(previous, Clustering | None):
             raise TypeError(f"previous must be a fitted Clustering or None, not {previous!r}.")
         if previous is not None and not sources.is_streamed(x):
-            x = inputs.matched(x, previous.columns)
+            x = inputs.match_columns(x, previous.columns)
         self._warn_of_gradients(x)
         data = self._prepare(x, sample_weight)
         marks = None if labels is None else options.checked_labels(labels, data)
         Handle(self).fit(self._guided(data, marks, previous), logger, progress)
         return self
 
-    def fit_predict(self, x: Any, **arguments: Any) -> Tensor:
+    def fit_predict(self, x: UserRows, **arguments: UserObject) -> Tensor:
         """Fit, and give each row's cluster (*batch, N). It takes the arguments of ``fit``."""
         return self.fit(x, **arguments).predict(x.x if isinstance(x, sources.Shard) else x)
 
-    def partial_fit(self, x: Any, *, sample_weight: Any = None) -> Self:
+    def partial_fit(self, x: UserRows, *, sample_weight: UserNumbers = None) -> Self:
         """Continue a stream with more rows, in constant memory.
 
         A uniform sample of 16,384 rows is kept, with the latest rows that fit no cluster. They are
@@ -137,7 +140,7 @@ class Clustering(ClusteringBase):
                 "fit keeps no stream to go on with; use partial_fit from the first rows on."
             )
         if fit and not sources.is_streamed(x):
-            x = inputs.matched(x, fit["columns"])
+            x = inputs.match_columns(x, fit["columns"])
         device = fit["chosen"].groups.device if fit else self._device_for(x, None)
         data = prepare_any(x, sample_weight, device, not fit, fit.get("kinds"))
         if fit and (list(data.batch), data.n_features) != (fit["batch"], fit["n_features"]):
@@ -155,7 +158,8 @@ class Clustering(ClusteringBase):
             )
             model = self._twin()
             Handle(model).fit(self._guided(data, marks, self if fit else None), None, False)
-            fit, kept = model._fitted, {**kept, "fresh": 0, "surprises": 0}
+            fit = model._fitted
+            kept = {**kept, "fresh": 0, "surprises": 0}
         elif "changes" in fit:
             fit = {**fit, "changes": [[] for _ in fit["changes"]]}
         pairs = zip(fit["profiles"], reservoir.totals(kept), strict=True)
@@ -165,38 +169,38 @@ class Clustering(ClusteringBase):
 
     # Rows.
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each of the rows ``x``, outlier or not."""
         return self._answer(x, Clusters.labels)
 
-    def predict_proba(self, x: Any) -> Tensor:
+    def predict_proba(self, x: UserRows) -> Tensor:
         """The probability (*batch, N, K) of each cluster for each row, differentiable in ``x``.
 
         It takes the clusters as given. ``confidence`` allows for doubt about them too.
         """
         return self._answer(x, Clusters.probabilities)
 
-    def confidence(self, x: Any) -> Tensor:
+    def confidence(self, x: UserRows) -> Tensor:
         """The probability (*batch, N) that each row stays with its cluster in a refit on
         other rows.
         """
         return self._answer(x, Clusters.confidence)
 
-    def outlier_probability(self, x: Any) -> Tensor:
+    def outlier_probability(self, x: UserRows) -> Tensor:
         """A score (*batch, N) from 0 to 1 that passes 0.5 for a row far from its cluster's others.
 
         It is differentiable in ``x``. For a calibrated figure, use ``outlier_p_value``.
         """
         return self._answer(x, Clusters.outlier_probability)
 
-    def outlier_p_value(self, x: Any) -> Tensor:
+    def outlier_p_value(self, x: UserRows) -> Tensor:
         """The share (*batch, N) of the fitted rows that are at least as isolated as each row.
 
         It is uniform for new rows from the fitted source, and small for others.
         """
         return self._answer(x, Clusters.outlier_p_value)
 
-    def exemplars(self, x: Any, n: int = 5) -> Tensor:
+    def exemplars(self, x: UserRows, n: int = 5) -> Tensor:
         """The most typical rows of each cluster.
 
         Args:
@@ -215,7 +219,7 @@ class Clustering(ClusteringBase):
         rows = torch.cat(list(sources.reader(x)())) if sources.is_streamed(x) else x
         with torch.no_grad():
             return self._by_member(
-                self._checked_rows(rows), lambda one, own: one.exemplars(own, count)
+                self._checked_rows(rows), lambda one, member_rows: one.exemplars(member_rows, count)
             )
 
     # Clusters.
@@ -231,7 +235,7 @@ class Clustering(ClusteringBase):
         return self._shaped(self._fitted["chosen"].weights)
 
     @property
-    def verdict(self) -> Any:
+    def verdict(self) -> str | list[str]:
         """How far to trust the clusters; for a batch, a list.
 
         It is "clear" if they lie apart and survive resampling, "weak" if they touch or do not, and
@@ -256,13 +260,13 @@ class Clustering(ClusteringBase):
         return self._shaped(torch.stack(each).to(self.weights.device))
 
     @property
-    def changes(self) -> list[Any]:
+    def changes(self) -> list:
         """What became of the earlier clusters in the last ``fit(previous=...)`` or ``partial_fit``.
 
         Each entry has a ``kind`` ("born", "split", "merged" or "gone"), a ``cluster``, and the
         ``other`` one that it split from or merged into. For a batch there is a list for each.
         """
-        return self._each([self._changes(member) for member in range(len(self._members))])
+        return list(self._each([self._changes(member) for member in range(len(self._members))]))
 
     def describe(self) -> DataFrame:
         """A data frame with a row for each cluster.
@@ -304,9 +308,9 @@ class Clustering(ClusteringBase):
     # Other clusters.
 
     @property
-    def alternatives(self) -> list[Any]:
+    def alternatives(self) -> list:
         """Other levels of the structure as numbers for ``cut``, best first; for a batch, lists."""
-        return self._each([clusters.alternatives for clusters in self._members])
+        return list(self._each([clusters.alternatives for clusters in self._members]))
 
     def cut(self, k: int) -> Clustering:
         """A new ``Clustering`` with ``k`` clusters from the same tree, numbered from the
@@ -336,7 +340,8 @@ class Clustering(ClusteringBase):
         Returns:
             A new ``Clustering``.
         """
-        clusters, fit = self._single("split"), self._fitted
+        clusters = self._single("split")
+        fit = self._fitted
         clusters.require_reference("split")
         number = checks.whole("cluster", cluster, 0)
         count = None if k is None else checks.whole("k", k, 2)
@@ -370,7 +375,7 @@ class Clustering(ClusteringBase):
         return self._shaped(self._fitted["chosen"].groups)
 
     @property
-    def linkage(self) -> Any:
+    def linkage(self) -> np.ndarray | list[np.ndarray]:
         """The merges of the used components for SciPy's ``dendrogram``; for a batch, a list."""
         return self._each([clusters.tree.linkage() for clusters in self._members])
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.sample import Sample
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserObject
 from torchbayes.data import inputs, ragged
 from torchbayes.data.prepared import Data
 
@@ -22,7 +22,7 @@ LEAST_ROWS = 3
 LARGEST_CLASS = 9999
 
 
-def checked_count(n_clusters: Any) -> Count:
+def checked_count(n_clusters: UserObject) -> Count:
     if isinstance(n_clusters, Tensor | np.ndarray):
         counts = torch.as_tensor(n_clusters).detach().cpu().clone()
         if counts.is_floating_point() or counts.dtype == torch.bool or (counts < 1).any():
@@ -41,7 +41,7 @@ def checked_count(n_clusters: Any) -> Count:
     return None if n_clusters is None else checks.whole("n_clusters", n_clusters)
 
 
-def checked_size(size: Any) -> float | None:
+def checked_size(size: UserObject) -> float | None:
     if size is None:
         return None
     is_number = isinstance(size, numbers.Real) and not isinstance(size, bool)
@@ -63,7 +63,8 @@ def wishes_for(
                 f"{data.batch}; give one number for each data set."
             )
         n_clusters = int(n_clusters.flatten()[member])
-    n_points, total = int(sample.repeats.sum()), float(sample.weights.sum())
+    n_points = int(sample.repeats.sum())
+    total = float(sample.weights.sum())
     fewest, most = (
         (n_clusters, n_clusters) if isinstance(n_clusters, int) else n_clusters or (1, n_points + 1)
     )
@@ -84,7 +85,7 @@ def wishes_for(
     return Wishes(fewest, most, share * n_points - 1e-9)
 
 
-def checked_labels(labels: Any, data: Data) -> Tensor:
+def checked_labels(labels: UserNumbers, data: Data) -> Tensor:
     """Known classes (B, N), with -1 where they are unknown."""
     if ragged.is_ragged(labels):
         labels = ragged.pad([inputs.as_tensor(one, "labels") for one in labels], -1)

@@ -120,7 +120,8 @@ class Overview:
         self, blocks: Iterable[Tensor], results: dict[str, Array]
     ) -> tuple[list[str], str | None]:
         """How new rows with these ``results`` differ from the fitted ones, and any warning."""
-        fitted, size = self.model._description(self.clusters), len(results["cluster"])
+        fitted = self.model._description(self.clusters)
+        size = len(results["cluster"])
         if not size:
             return [], None
         shares = np.bincount(results["cluster"], minlength=len(self.clusters.cut.weights)) / size
@@ -131,7 +132,8 @@ class Overview:
                 : text.LISTED_CLUSTERS
             ]
         ]
-        outliers, before = results["outlier"].mean(), float(self.model._fitted["outliers"][0])
+        outliers = results["outlier"].mean()
+        before = float(self.model._fitted["outliers"][0])
         lines.append(f"outliers: {outliers:.1%} of the rows, against {before:.1%} in the fit")
         if not (self.has_vectors and description.are_nameless(fitted.names)):
             lines += self._moved_columns(blocks, fitted.names)
@@ -160,10 +162,13 @@ class Overview:
             np.abs(new - old) / np.sqrt(variance + 1e-12 * np.square(origin.numpy()) + 1e-300)
         )
         shifts *= shifts > np.maximum(MOVED, STANDARD_ERRORS / np.sqrt(count))
-        places, lines = layout(len(names), self.kinds), []
+        places = layout(len(names), self.kinds)
+        lines = []
         for index in np.argsort(-shifts)[: min(np.count_nonzero(shifts), 2 * description.NAMED)]:
-            (column, level), start = places[index], float(origin[index])
-            now, then = new[index] + start, old[index] + start
+            column, level = places[index]
+            start = float(origin[index])
+            now = new[index] + start
+            then = old[index] + start
             if level >= 0 and self.kinds:
                 lines.append(
                     f"{names[column]} is {self.kinds[column][level]} in {now:.0%}, against "
@@ -187,7 +192,7 @@ def guide(
     return model._guided(dataclasses.replace(data, cache={"class_names": names}), marks, previous)
 
 
-def recounted(model: Clustering, data: Data) -> Clustering:
+def recount(model: Clustering, data: Data) -> Clustering:
     """An edited model whose sizes and means are those of all the rows, and not of its sample."""
     clusters = model._single("An edit")
     sample = clusters.require_reference("an edit").sample

@@ -87,7 +87,8 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
     rows = _repeated_rows(sample, rng)
     x = sample.x.cpu().double().numpy()[rows]
     z = encoding(within_fences(sample, kinds)).cpu().numpy()
-    columns, is_number = encoding.columns.cpu().numpy(), encoding.levels.cpu().numpy() < 0
+    columns = encoding.columns.cpu().numpy()
+    is_number = encoding.levels.cpu().numpy() < 0
     z = _fill_gaps(z, is_number)[rows]
     has_spike = np.zeros(len(columns), bool)
     z[:, is_number], has_spike[is_number] = ties.blur_columns(z[:, is_number], rng)
@@ -169,11 +170,14 @@ def _fill_gaps(z: Array, is_number: Array) -> Array:
     needy = np.flatnonzero(~is_present[:, is_number].all(1))
     if not len(needy):
         return z
-    values, present = torch.from_numpy(z), torch.from_numpy(is_present).double()
+    values = torch.from_numpy(z)
+    present = torch.from_numpy(is_present).double()
     filled = z.copy()
     for part in np.array_split(needy, -(-len(needy) // 256)):
-        own, has = values[part], present[part]
-        squares = own.square() @ present.mT + has @ values.square().mT - 2 * own @ values.mT
+        needy_rows, has = values[part], present[part]
+        squares = (
+            needy_rows.square() @ present.mT + has @ values.square().mT - 2 * needy_rows @ values.mT
+        )
         # A cell that the donor lacks counts as a typical difference, which is 2 in standard units.
         distances = squares + 2 * has @ (1 - present).mT
         donors = distances.topk(min(DONORS, len(z)), largest=False).indices.numpy()

@@ -56,7 +56,7 @@ def measure(clusters: Labeller, sample: Sample, scores: Tensor, data: Data, memb
             (x[member], torch.ones_like(x[0, :, 0]) if weights is None else weights[member])
             for _, x, weights in data.rows.blocks()
         )
-    profile = _summed(clusters, sample, scores, blocks, data.n_features, data.kinds)
+    profile = _sum_up(clusters, sample, scores, blocks, data.n_features, data.kinds)
     if sample.is_whole:
         return profile
     assert profile.counts is not None
@@ -67,7 +67,7 @@ def measure(clusters: Labeller, sample: Sample, scores: Tensor, data: Data, memb
 
 def of_sample(clusters: Labeller, sample: Sample, dim: int, kinds: Kinds | None) -> Profile:
     """The profile as the sample estimates it, which is exact if the sample is whole."""
-    return _summed(
+    return _sum_up(
         clusters, sample, clusters.scores(sample.x), [(sample.x, sample.weights)], dim, kinds
     )
 
@@ -82,7 +82,7 @@ def variables(x: Tensor, dim: int, kinds: Kinds | None) -> Tensor:
     return torch.where((level < 0) | cells.isnan(), cells, (cells == level).double())
 
 
-def _summed(
+def _sum_up(
     clusters: Labeller,
     sample: Sample,
     sample_scores: Tensor,
@@ -93,11 +93,13 @@ def _summed(
     shares = sample_scores.softmax(0).double()
     overlap = (shares * sample.weights) @ shares.mT
     origin = lower_median(variables(sample.x[:256], dim, kinds), 0)[0].nan_to_num(0.0)
-    sums, counts = origin.new_zeros(3, len(overlap), len(origin)), origin.new_zeros(len(overlap))
+    sums = origin.new_zeros(3, len(overlap), len(origin))
+    counts = origin.new_zeros(len(overlap))
     for x, weights in blocks:
         for part in spans(len(x), CHUNK_CELLS // max(len(origin), len(overlap))):
             scores = sample_scores[:, part] if x is sample.x else clusters.scores(x[part])
-            components, mass = clusters.components(x[part], scores), weights[part].double()
+            components = clusters.components(x[part], scores)
+            mass = weights[part].double()
             members = origin.new_zeros(len(counts), len(mass)).scatter(
                 0, components[None], mass[None]
             )

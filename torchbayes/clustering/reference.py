@@ -79,8 +79,10 @@ class Reference(Record, stored_as="ClusteringReference"):
         return find_nearest(encoding(x), encoding(self.sample.x.to(x.device)))
 
     def outlier_probability(self, nearest: Nearest) -> Tensor:
-        closest, device = nearest.indices[:, 0], nearest.indices.device
-        medians, fences = self.medians.to(device)[closest], self.fences.to(device)[closest]
+        closest = nearest.indices[:, 0]
+        device = nearest.indices.device
+        medians = self.medians.to(device)[closest]
+        fences = self.fences.to(device)[closest]
         return torch.sigmoid(
             TYPICAL_LOG_ODDS * (fences - nearest.log_isolation) / (fences - medians)
         )
@@ -154,11 +156,13 @@ def set_fences(
 ) -> tuple[Tensor, Tensor]:
     """For each row, its cluster's median log isolation, and where outliers begin."""
     values = log_isolation.cpu().numpy()
-    medians, spreads = np.empty_like(values), np.empty_like(values)
+    medians = np.empty_like(values)
+    spreads = np.empty_like(values)
     for cluster in np.unique(labels):
         inside = labels == cluster
         median, upper = np.quantile(values[inside], [0.5, 0.75])
-        medians[inside], spreads[inside] = median, upper - median
+        medians[inside] = median
+        spreads[inside] = upper - median
     # A small cluster's own spread is too uncertain to be believed where it is narrow.
     spreads = np.maximum(spreads, max(np.quantile(values - medians, 0.75), LEAST_SPREAD))
     fences = medians + FENCE * spreads

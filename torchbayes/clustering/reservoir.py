@@ -58,7 +58,7 @@ def add_rows(reservoir: Reservoir | None, data: Data) -> Reservoir:
         kept = priority.topk(min(SIZE, len(priority))).indices.sort().values
         reservoir = {
             **reservoir,
-            "x": _joined(reservoir["x"], x, data)[:, kept],
+            "x": _join(reservoir["x"], x, data)[:, kept],
             "weights": torch.cat([reservoir["weights"], weights.double()], 1)[:, kept],
             "priority": priority[kept],
             "seen": reservoir["seen"] + x.shape[1],
@@ -83,7 +83,7 @@ def add_novelties(reservoir: Reservoir, data: Data, members: list[Clusters]) -> 
     earlier = reservoir.get("novel_weights", weights[:, :0])
     return {
         **reservoir,
-        "novel_x": _joined(reservoir.get("novel_x", x[:, :0]), x[:, places], data)[:, -NOVELTIES:],
+        "novel_x": _join(reservoir.get("novel_x", x[:, :0]), x[:, places], data)[:, -NOVELTIES:],
         "novel_weights": torch.cat([earlier, (weights * is_novel)[:, places]], 1)[:, -NOVELTIES:],
         "surprises": reservoir.get("surprises", 0) + int(places.sum()),
     }
@@ -101,17 +101,19 @@ def totals(reservoir: Reservoir) -> Tensor:
 
 def as_rows(reservoir: Reservoir, data: Data) -> tuple[Rows, Tensor]:
     """The rows to cluster, and their marks (B, n), which flag the novelties."""
-    x, weights = reservoir["x"], reservoir["weights"]
+    x = reservoir["x"]
+    weights = reservoir["weights"]
     marks = torch.full_like(weights, UNKNOWN).long()
     if "novel_x" in reservoir:
         # A row of the sample stands for many, and a novelty for itself alone.
         novel = reservoir["novel_weights"] * len(reservoir["priority"]) / reservoir["seen"]
-        x, weights = _joined(x, reservoir["novel_x"], data), torch.cat([weights, novel], 1)
+        x = _join(x, reservoir["novel_x"], data)
+        weights = torch.cat([weights, novel], 1)
         marks = torch.cat([marks, torch.full_like(novel, KEPT).long()], 1)
     return Rows.of(x, weights, bool(x.isnan().any())), marks
 
 
-def _joined(earlier: Tensor, later: Tensor, data: Data) -> Tensor:
+def _join(earlier: Tensor, later: Tensor, data: Data) -> Tensor:
     return (
         torch.cat(sparse.alike(earlier, later, data.n_features), 1) if earlier.shape[1] else later
     )

@@ -139,7 +139,8 @@ def _best_question(
         return 0.0, None
     by_value = np.zeros((len(values), shares.shape[1]))
     np.add.at(by_value, places, shares[~is_missing])
-    missing, total = shares[is_missing].sum(0), shares.sum(0)
+    missing = shares[is_missing].sum(0)
+    total = shares.sum(0)
     if is_category:  # for each cluster, the levels in the order of its share in them
         orders = np.argsort(-by_value.T / by_value.sum(1), axis=1, kind="stable")
     else:
@@ -163,7 +164,8 @@ def _purity(shares: Array) -> Array:
 
 def _round_between(low: float, high: float) -> float:
     """The number with the fewest digits in the middle half of a gap."""
-    middle, decimals = (low + high) / 2, -math.ceil(math.log10(high - low)) - 1
+    middle = (low + high) / 2
+    decimals = -math.ceil(math.log10(high - low)) - 1
     while abs(round(middle, decimals) - middle) > (high - low) / 4:
         decimals += 1
     return round(middle, decimals) + 0.0

@@ -72,20 +72,22 @@ def read_pool(rows: Rows, marks: Tensor | None) -> Pool:
         (nothing.new_zeros(len(totals), 0, rows.shape[2]).to(rows.dtype), nothing, nothing.long())
     ]
     start = 0
-    for x, given in rows.read():
+    for x, block_weights in rows.read():
         size = x.shape[1]
-        weights = nothing.new_ones(x.shape[:2]) if given is None else given.double()
-        own = (
+        weights = nothing.new_ones(x.shape[:2]) if block_weights is None else block_weights.double()
+        block_marks = (
             torch.full_like(weights, UNKNOWN).long()
             if marks is None
             else marks[:, start : start + size]
         )
         totals = totals + weights.sum(1)
         if rate < 1:
-            rates = torch.where((own != UNKNOWN).any(0), marked_rate, rate)
+            rates = torch.where((block_marks != UNKNOWN).any(0), marked_rate, rate)
             kept = (draws.row_uniforms(key, rows.offset + start, size)[0] < rates).nonzero()[:, 0]
-            x, weights, own = x[:, kept], (weights / rates)[:, kept], own[:, kept]
-        parts.append((x.to(rows.dtype), weights, own))
+            x = x[:, kept]
+            weights = (weights / rates)[:, kept]
+            block_marks = block_marks[:, kept]
+        parts.append((x.to(rows.dtype), weights, block_marks))
         start += size
     joined = [torch.cat(values, 1) for values in zip(*parts, strict=True)]
     if rows.sharded:
@@ -103,7 +105,10 @@ def take_sample(pool: Pool, member: int) -> Sample:
     is_marked = torch.zeros_like(marks).index_add(0, first, (marks != UNKNOWN).long()) > 0
     distinct = (gathered > 0).nonzero()[:, 0]
     order = distinct[_order(x[distinct])]
-    x, weights, classes, is_marked = x[order], gathered[order], classes[order], is_marked[order]
+    x = x[order]
+    weights = gathered[order]
+    classes = classes[order]
+    is_marked = is_marked[order]
 
     expected = weights / _unit_weight(x, weights)
     expected = expected * min(MOST_POINTS / float(expected.sum()), 1.0)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -15,8 +14,10 @@ from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.reference import Reference
 from torchbayes.clustering.reservoir import Reservoir
 from torchbayes.clustering.tree import Cut, Tree
+from torchbayes.core.aliases import Saved
+from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.inference.algorithm import Fit
-from torchbayes.models import Handle
+from torchbayes.models import Handle, NonConjugateDPMixture
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.model import ModelValues, from_values
@@ -49,22 +50,22 @@ class ClusteringFit(Fit, total=False):
     stages: list[StoredStage]
     #: The first number that no cluster has ever had.
     first_free: list[int]
-    changes: list[list[Sequence[Any]]]
+    changes: list[list[Saved]]
     #: The names of the known classes, by number, if the command line was given any.
     class_names: list[str]
 
 
 def restore_mixture(
-    values: ModelValues, fit: ClusteringFit, likelihood: Any = None
+    values: ModelValues, fit: ClusteringFit, likelihood: Likelihood | None = None
 ) -> MixtureModel:
     """No state holds code, so a user's ``likelihood`` is put back."""
-    mixture: Any = from_values(values, fit["history"])
-    if hasattr(mixture, "likelihood"):
+    mixture = cast(MixtureModel, from_values(values, fit["history"]))
+    if isinstance(mixture, NonConjugateDPMixture):
         mixture.likelihood = likelihood
     return mixture
 
 
-def read_clusters(fit: ClusteringFit, likelihood: Any) -> list[Clusters]:
+def read_clusters(fit: ClusteringFit, likelihood: Likelihood | None) -> list[Clusters]:
     mixture = FittedMixture(restore_mixture(fit["mixture"], fit, likelihood))
     stages = tuple(
         Stage(

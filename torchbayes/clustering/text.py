@@ -6,14 +6,11 @@ import math
 
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.description import Description
+from torchbayes.core import wording
 
 #: Clusters that a summary lists, and idle columns that it names.
 LISTED_CLUSTERS = 30
 LISTED_COLUMNS = 20
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def verdict_sentence(clusters: Clusters) -> str:
@@ -22,7 +19,8 @@ def verdict_sentence(clusters: Clusters) -> str:
         return (
             "An earlier release made this model. Refit it to learn how far to trust its clusters."
         )
-    count, is_measured = clusters.count, clusters.doubt is not None
+    count = clusters.count
+    is_measured = clusters.doubt is not None
     if clusters.verdict == "clear":
         repeats = " and come back when some rows are left out" if is_measured else ""
         return f"The {count} clusters are clear: they lie apart{repeats}."
@@ -40,7 +38,10 @@ def verdict_sentence(clusters: Clusters) -> str:
 
 def cluster_line(description: Description, index: int, name: str) -> str:
     stability = description.stability[index]
-    line = f"{name}: {counted(description.size[index], 'row')} ({description.share[index]:.0%})"
+    line = (
+        f"{name}: {wording.count_of(description.size[index], 'row')} "
+        f"({description.share[index]:.0%})"
+    )
     return (
         line
         if math.isnan(stability) or len(description.size) == 1

@@ -34,7 +34,8 @@ def blur_columns(numbers: Array, rng: np.random.Generator) -> tuple[Array, Array
 
     A column of two values is a flag, and stays as it is. Also says which columns have a spike.
     """
-    size, has_spike = len(numbers), np.zeros(numbers.shape[1], bool)
+    size = len(numbers)
+    has_spike = np.zeros(numbers.shape[1], bool)
     has_ties = (np.diff(np.sort(numbers, 0), axis=0) == 0).any(0)
     for index in np.flatnonzero(has_ties):
         column = numbers[:, index]

@@ -101,7 +101,8 @@ class Tree(Record):
 
     def cut(self, count: int) -> Cut:
         """The cut into ``count`` clusters, numbered from the largest."""
-        slots, is_noise = np.arange(len(self.scores)), np.zeros(len(self.scores), bool)
+        slots = np.arange(len(self.scores))
+        is_noise = np.zeros(len(self.scores), bool)
         for kept, absorbed, _, set_aside in self.merges[: len(slots) - count].tolist():
             is_noise |= (slots == absorbed) & bool(set_aside)
             slots[slots == absorbed] = kept
@@ -112,7 +113,9 @@ class Tree(Record):
     def linkage(self) -> np.ndarray:
         """The merges as SciPy writes them."""
         leaves = len(self.scores)
-        nodes, sizes, rows = list(range(leaves)), [1] * leaves, []
+        nodes = list(range(leaves))
+        sizes = [1] * leaves
+        rows = []
         for step, (kept, absorbed, height, _) in enumerate(self.merges.tolist()):
             a, b = int(kept), int(absorbed)
             sizes[a] += sizes[b]

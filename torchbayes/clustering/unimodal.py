@@ -22,7 +22,8 @@ def sorted_columns(columns: Array) -> Array:
     n_gaps = min(QUANTILES, size // QUANTILE_ROWS)
     if n_gaps < 3:
         return ordered
-    knots, places = np.linspace(0, size - 1, n_gaps + 1).round().astype(int), np.arange(size)
+    knots = np.linspace(0, size - 1, n_gaps + 1).round().astype(int)
+    places = np.arange(size)
     inner = slice(knots[1], knots[-2])
     has_few_values = np.count_nonzero(np.diff(ordered, axis=0), 0) < QUANTILE_ROWS
     for index in np.flatnonzero(~has_few_values):
@@ -35,11 +36,13 @@ def sorted_columns(columns: Array) -> Array:
 
 def departures(columns: Array) -> Array:
     """For each column (F,), the largest share of the rows that one peak would put elsewhere."""
-    ordered, filled = np.sort(columns, 0), sorted_columns(columns)
+    ordered = np.sort(columns, 0)
+    filled = sorted_columns(columns)
     ranks = np.arange(len(columns))
     gaps = []
     for column, smooth in zip(ordered.T, filled.T, strict=True):
-        below, through = np.searchsorted(smooth, column), np.searchsorted(smooth, column, "right")
+        below = np.searchsorted(smooth, column)
+        through = np.searchsorted(smooth, column, "right")
         gaps.append(np.maximum(below - ranks, ranks - through).max())
     return np.array(gaps) / len(columns)
 

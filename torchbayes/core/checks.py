@@ -8,7 +8,10 @@ import numbers
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+import torch
+
+from torchbayes.core.aliases import UserObject
 
 MEMORY_SHARE = 0.5
 SMALL_BYTES = 2**27
@@ -27,13 +30,13 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=3)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: UserObject, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def positive(name: str, value: Any, most: float = math.inf) -> float:
+def positive(name: str, value: UserObject, most: float = math.inf) -> float:
     try:
         number = math.nan if isinstance(value, bool | str) else float(value)
     except (TypeError, ValueError):
@@ -44,25 +47,27 @@ def positive(name: str, value: Any, most: float = math.inf) -> float:
     return number
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: UserObject) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
         raise ValueError(f"{name} must be a number from 0 to below 1, not {value!r}.")
     return float(value)
 
 
-def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
+def choice(name: str, value: UserObject, allowed: Sequence[str]) -> str:
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return str(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: UserObject) -> bool:
     if value not in (True, False):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def require_memory(size: float, what: str, way_out: str, device: Any = None) -> None:
+def require_memory(
+    size: float, what: str, way_out: str, device: torch.device | None = None
+) -> None:
     """Refuse, before allocating, ``size`` bytes that exceed half of the memory there is."""
     if size < SMALL_BYTES:
         return
@@ -74,11 +79,9 @@ def require_memory(size: float, what: str, way_out: str, device: Any = None) -> 
         )
 
 
-def _memory(device: Any) -> float:
+def _memory(device: torch.device | None) -> float:
     """The bytes of a GPU, or else of the host or of this process's container."""
-    if getattr(device, "type", None) == "cuda":
-        import torch
-
+    if device is not None and device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     import psutil
 

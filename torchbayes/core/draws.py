@@ -16,7 +16,7 @@ GOLDEN, MIX_1, MIX_2 = (
 )
 
 
-def resolved(seed: int | None) -> int:
+def resolve_seed(seed: int | None) -> int:
     """The seed, or else one number drawn from the global generator."""
     return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
 
@@ -27,7 +27,7 @@ def new_generator(seed: int, step: int, device: torch.device) -> Generator:
     return Generator(device).manual_seed((start + step * GOLDEN) % 2**63)
 
 
-def forked(generator: Generator | None, step: int = 0) -> Generator | None:
+def fork(generator: Generator | None, step: int = 0) -> Generator | None:
     """A generator for work whose number of draws must not affect what is drawn after it."""
     if generator is None:
         return None

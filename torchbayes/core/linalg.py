@@ -117,7 +117,8 @@ def shrinkage(count: Tensor, scatter: Tensor) -> Tensor:
     rows' ``scatter`` is moved less, so that the relation survives. With few rows that happens by
     chance, and is ignored.
     """
-    dim, spread = scatter.shape[-1], diagonal(scatter)
+    dim = scatter.shape[-1]
+    spread = diagonal(scatter)
     factor, info = torch.linalg.cholesky_ex(scatter + torch.diag_embed(1e-14 * spread + 1e-300))
     unexplained = 1 / (spread * invert_lower(factor).square().sum(-2))
     is_trusted = ((info == 0) & (count > 10 * dim))[..., None]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def active() -> bool:
@@ -36,8 +38,8 @@ def total(value: Tensor) -> Tensor:
     return value
 
 
-def exchange(value: Any) -> list[Any]:
+def exchange(value: T) -> list[T]:
     """Every rank's small plain ``value``, in rank order."""
-    values: list[Any] = [None] * dist.get_world_size()
+    values = [value] * dist.get_world_size()
     dist.all_gather_object(values, value)
     return values

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbayes.core import constants
+from torchbayes.core.aliases import Saved
+
+#: What picks entries along one dimension, or along several.
+Place = int | slice | Tensor | list[int] | None
+Index = Place | tuple[Place, ...]
 
 
 class Record:
@@ -25,19 +30,22 @@ class Record:
     stored_fields: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        super().__init_subclass__()
         # Classes defined elsewhere cannot shadow the library's own.
-        own = cls.__module__.startswith("torchbayes.")
-        cls.stored_name = stored_as or (cls.__name__ if own else f"{cls.__module__}.{cls.__name__}")
+        is_ours = cls.__module__.startswith("torchbayes.")
+        cls.stored_name = stored_as or (
+            cls.__name__ if is_ours else f"{cls.__module__}.{cls.__name__}"
+        )
         Record.registry[cls.stored_name] = cls
 
     @classmethod
-    def unchecked(cls, **fields: Any) -> Self:
+    def unchecked(cls, **fields: object) -> Self:
         """Build an instance without running its constructor's validation."""
         record = object.__new__(cls)
         record.__dict__.update(fields)
         return record
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with the named fields changed."""
         return self.unchecked(**{**self.__dict__, **changes})
 
@@ -52,7 +60,7 @@ class Record:
             fields[name] = value
         return self.unchecked(**fields)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         return self.map(lambda value: value[index])
 
     def to(self, device: torch.device) -> Self:
@@ -63,7 +71,7 @@ class Record:
         """Take this record where ``mask``, over the leading dimensions, holds, else ``other``."""
         return self.map(lambda a, b: torch.where(trailing(mask, max(a.ndim, b.ndim)), a, b), other)
 
-    def put(self, index: Any, other: Self) -> Self:
+    def put(self, index: Tensor | tuple[Tensor, ...], other: Self) -> Self:
         """Return a copy with the entries at ``index`` (one or several index tensors) replaced."""
         indices = index if isinstance(index, tuple) else (index,)
         return self.map(lambda a, b: a.index_put(indices, b), other)
@@ -89,10 +97,10 @@ def stack(records: Sequence[R], dim: int = 0) -> R:
     return records[0].map(lambda *parts: torch.stack(parts, dim), *records[1:])
 
 
-def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
+def pack(value: object, tensors: dict[str, Tensor], path: str = "") -> Saved:
     """Move the tensors in ``value`` to ``tensors`` and return a JSON-ready outline of the rest."""
 
-    def children(items: Any) -> dict[str, Any]:
+    def children(items: Iterable[tuple[object, object]]) -> dict[str, Saved]:
         prefix = f"{path}_" if path else ""
         return {str(key): pack(item, tensors, f"{prefix}{key}") for key, item in items}
 
@@ -111,7 +119,7 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str = "") -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def tensor_names(outline: Any) -> list[str]:
+def tensor_names(outline: Saved) -> list[str]:
     """The names under which :func:`pack` put the tensors of an outline."""
     if isinstance(outline, dict):
         return (
@@ -126,7 +134,7 @@ def tensor_names(outline: Any) -> list[str]:
     )
 
 
-def unpack(outline: Any, tensors: Any) -> Any:
+def unpack(outline: Saved, tensors: Mapping[str, Tensor | None]) -> Saved:
     """Invert :func:`pack`. Only known record classes are built, and no code of theirs runs."""
     if isinstance(outline, list):
         return [unpack(item, tensors) for item in outline]

@@ -37,7 +37,8 @@ def running_sum(values: Tensor, dim: int = -1) -> Tensor:
         return values.cumsum(dim)
     values, step = values.movedim(dim, -1), 1
     while step < values.shape[-1]:
-        values, step = values + torch.nn.functional.pad(values[..., :-step], (step, 0)), 2 * step
+        values = values + torch.nn.functional.pad(values[..., :-step], (step, 0))
+        step = 2 * step
     return values.movedim(-1, dim)
 
 
@@ -60,9 +61,11 @@ def weighted_quantiles(values: Tensor, weights: Tensor | None, levels: tuple[flo
     A level that falls between two values gives their midpoint, so that weights act as repeats
     and a change of sign changes nothing else.
     """
-    missing, nudges = values.isnan(), (1 - 1e-12, 1 + 1e-12)
+    missing = values.isnan()
+    nudges = (1 - 1e-12, 1 + 1e-12)
     if values.is_cpu and (weights is None or (weights == 1).all()) and not missing.any():
-        ordered, size = ascending(values), values.shape[-1]
+        ordered = ascending(values)
+        size = values.shape[-1]
         ends = [
             ordered[..., [max(math.ceil(size * level * nudge) - 1, 0) for level in levels]]
             for nudge in nudges

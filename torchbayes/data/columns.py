@@ -13,21 +13,29 @@ from torchbayes.core.special import TINY, ascending, weighted_quantiles
 from torchbayes.data.copies import multiplicities
 from torchbayes.data.rows import Rows
 
-SAMPLE_ROWS, SAMPLE_CELLS = 4096, 2**19
+#: The sample that columns are summarised on has at most so many rows,
+SAMPLE_ROWS = 4096
+#: and so many cells.
+SAMPLE_CELLS = 2**19
 QUARTERS = (0.25, 0.5, 0.75)
 #: Cells this many interquartile ranges from the median do not count towards a column's variance.
 FAR = 1e3
-#: Least rounding variance, as a share of a column's variance; more for a column that copies others.
-FLOOR, COPY_FLOOR = 1e-12, 1e-6
+#: The least rounding variance, as a share of a column's variance.
+FLOOR = 1e-12
+#: The same for a column that copies others.
+COPY_FLOOR = 1e-6
 #: A column copies others if they leave less than this share of its variance.
 EXACT_COPY = 1e-10
-#: So few distinct rows, each repeated, show no grid. They are points, this share of a gap wide.
-POINTS, POINT_WIDTH = 4, 0.03
+#: So few distinct rows, each repeated, show no grid. They are points,
+POINTS = 4
+#: each this share of a gap wide.
+POINT_WIDTH = 0.03
 #: The variance floor of a column that is mostly one value, as a share of its whole variance.
 SPIKE_FLOOR = 0.5
-#: A column is skewed if its mean lies this many standard deviations from its median, unless
-#: Sarle's bimodality coefficient is so high that it holds two unequal clusters.
-SKEWED, TWO_PEAKS = 0.2, 0.8
+#: A column is skewed if its mean lies this many standard deviations from its median,
+SKEWED = 0.2
+#: unless Sarle's bimodality coefficient is above this, as it is for two unequal clusters.
+TWO_PEAKS = 0.8
 
 
 @dataclass(eq=False)
@@ -71,7 +79,8 @@ def column_statistics(
     deviations = torch.where(weights > 0, columns - median, 0.0)
     shift = (shares * deviations).sum(-1, keepdim=True)
     scaled = (deviations - shift) * shares.sqrt()
-    centre, variance = (median + shift)[..., 0], scaled.square().sum(-1)
+    centre = (median + shift)[..., 0]
+    variance = scaled.square().sum(-1)
     constant = variance == 0
     variance = torch.where(constant, (1e-3 * centre).square().clamp(min=1e-6), variance)
     independence = torch.ones_like(variance)
@@ -113,8 +122,8 @@ def column_quartiles(rows: Rows) -> Tensor:
     """The ``quartiles`` (B, D, 3) of :func:`column_statistics` alone."""
     x, weights = _sample(rows).whole()
     columns = x.double().mT.contiguous()
-    found = weighted_quantiles(columns, None if weights is None else weights[:, None], QUARTERS)
-    return found.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
+    quartiles = weighted_quantiles(columns, None if weights is None else weights[:, None], QUARTERS)
+    return quartiles.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
 
 
 def _sample(rows: Rows) -> Rows:
@@ -131,15 +140,16 @@ def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     gaps = ascending(columns).diff(dim=-1)
     same = gaps < 1e-7 * variance.sqrt()[..., None]
     gaps = ascending(gaps.masked_fill(same, torch.nan))
-    distinct, repeated = (~gaps.isnan()).sum(-1), same.sum(-1)
+    distinct = (~gaps.isnan()).sum(-1)
+    repeated = same.sum(-1)
     step = gaps.gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
     return step, repeated / (distinct + repeated + 1)
 
 
-def with_safe_precision(rows: Rows, found: ColumnStatistics, largest: float) -> Rows:
+def with_safe_precision(rows: Rows, columns: ColumnStatistics, largest: float) -> Rows:
     """The rows in float64, unless float32 products are accurate for data like these."""
     if rows.dtype == torch.float64:
         return rows
-    delicate = (found.independence < 1e-3) | (found.variance < 1e-20)
-    far_out = largest > FAR * (found.centre.abs() + found.variance.sqrt()).max()
+    delicate = (columns.independence < 1e-3) | (columns.variance < 1e-20)
+    far_out = largest > FAR * (columns.centre.abs() + columns.variance.sqrt()).max()
     return rows.replace(dtype=torch.float64) if far_out or delicate.any() else rows

@@ -15,7 +15,7 @@ from torchbayes.data.rows import Rows
 OUTLIER_DISTANCE = 1e4
 
 
-def repeated(rows: Rows, name: str) -> tuple[Rows, Tensor | None]:
+def repeat_by_weight(rows: Rows, name: str) -> tuple[Rows, Tensor | None]:
     """Rows in memory with weights 0 or 1, and where each original row (B, N) went, or -1."""
     x, weights = rows.whole()
     rows = rows.holding(x.to(rows.dtype).contiguous(), weights)
@@ -55,25 +55,27 @@ def _anywhere(rows: Rows, flag: bool) -> bool:
     return bool(rows.total(torch.tensor(int(flag), device=rows.device)))
 
 
-def dequantised(rows: Rows, found: ColumnStatistics) -> Rows:
+def dequantise(rows: Rows, columns: ColumnStatistics) -> Rows:
     """Spread the values of tied columns evenly over their rounding step, the same way each time.
 
     Otherwise a cluster of equal values would have an unbounded likelihood.
     """
-    if not found.tied.any():
+    if not columns.tied.any():
         return rows
     x, weights = rows.whole()
     keys = torch.arange(1, x.shape[-1] + 1, device=x.device) << 40
     noise = draws.row_uniforms(keys, rows.offset, x.shape[1]).mT - 0.5
-    x = x.double() + noise * (12 * found.rounding * found.tied).sqrt()[:, None]
+    x = x.double() + noise * (12 * columns.rounding * columns.tied).sqrt()[:, None]
     return rows.holding(x.contiguous(), weights, dtype=torch.float64)
 
 
-def without_outliers(rows: Rows, found: ColumnStatistics) -> tuple[Rows, list[str]]:
+def without_outliers(rows: Rows, columns: ColumnStatistics) -> tuple[Rows, list[str]]:
     """Give weight 0 to isolated rows so far out that each would use up a component."""
-    reach, centre = OUTLIER_DISTANCE * found.variance.sqrt()[:, None], found.centre[:, None]
-    low, high = (centre - reach).to(rows.dtype), (centre + reach).to(rows.dtype)
-    flags = [((x < low) | (x > high)).any(-1) for _, x, _ in rows.chunks(found.centre.numel())]
+    reach = OUTLIER_DISTANCE * columns.variance.sqrt()[:, None]
+    centre = columns.centre[:, None]
+    low = (centre - reach).to(rows.dtype)
+    high = (centre + reach).to(rows.dtype)
+    flags = [((x < low) | (x > high)).any(-1) for _, x, _ in rows.chunks(columns.centre.numel())]
     far = torch.cat([torch.zeros_like(centre[:, :0, 0]).bool(), *flags], 1)
     count = rows.total(far.sum(-1, keepdim=True))
     few = (count > 0) & (count <= max(rows.size // 1000, 1))

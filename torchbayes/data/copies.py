@@ -16,10 +16,14 @@ from torchbayes.core import draws
 from torchbayes.core.special import TINY, weighted_quantiles
 from torchbayes.data.rows import Rows
 
-#: The sample that is searched for copies.
-SAMPLE_ROWS, SAMPLE_CELLS = 16384, 2**20
-#: Distinct rows that are examined, and the fewest that can show a spread of their own.
-PROBES, FEWEST = 256, 16
+#: The sample that is searched for copies has at most so many rows,
+SAMPLE_ROWS = 16384
+#: and so many cells.
+SAMPLE_CELLS = 2**20
+#: Distinct rows that are examined.
+PROBES = 256
+#: The fewest that can show a spread of their own.
+FEWEST = 16
 #: Fewer copies than this on average do no harm, and are not looked into.
 HARMLESS = 1.2
 

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchbayes.core import checks
+from torchbayes.core import checks, wording
+from torchbayes.core.aliases import UserRows
 
 if TYPE_CHECKING:
+    from pandas import DataFrame, Series
     from torch import Tensor
 
-#: For each column "number", "count", or the list of a category's levels.
-Kinds = list[Any]
+Level = str | int | float
+#: What a column is: "number", "count", or the list of a category's levels.
+Kind = str | list[Level]
+Kinds = list[Kind]
 #: A column with more levels than this is surely a name or a key.
 MOST_LEVELS = 1000
 _NUMBER_OBJECTS = ("decimal", "integer", "floating", "mixed-integer-float")
 
 
-def is_frame(x: Any) -> bool:
+def is_frame(x: UserRows) -> bool:
     return hasattr(x, "iloc") and x.ndim == 2
 
 
-def as_pandas(x: Any) -> Any:
+def as_pandas(x: UserRows) -> UserRows:
     """A polars or Arrow table as a pandas frame, and columns of number objects as numbers.
 
     Anything else is returned as it is.
@@ -50,7 +54,7 @@ def as_pandas(x: Any) -> Any:
     return x
 
 
-def kinds_of(x: Any) -> Kinds | None:
+def kinds_of(x: UserRows) -> Kinds | None:
     """What each column of a frame is, or None if there is nothing but numbers."""
     x = as_pandas(x)
     if not is_frame(x):
@@ -59,7 +63,7 @@ def kinds_of(x: Any) -> Kinds | None:
     return kinds if any(kind != "number" for kind in kinds) else None
 
 
-def _kind(name: Any, column: Any) -> Any:
+def _kind(name: object, column: Series) -> Kind:
     if column.dtype.kind not in "bOUST":
         return "number"
     declared = getattr(column.dtype, "categories", None)
@@ -78,7 +82,7 @@ def _kind(name: Any, column: Any) -> Any:
     return levels if declared is not None else sorted(levels, key=level_key)
 
 
-def encoded(x: Any, kinds: Kinds | None) -> Any:
+def encode(x: UserRows, kinds: Kinds | None) -> UserRows:
     """A frame with codes in place of its levels. One that ``kinds`` lacks counts as missing."""
     if kinds is None or not is_frame(x) or x.shape[1] != len(kinds):
         return x
@@ -98,12 +102,12 @@ def encoded(x: Any, kinds: Kinds | None) -> Any:
     if unseen:
         checks.warn(
             f"{len(unseen)} level(s) were not in the fit and count as missing: "
-            f"{', '.join(unseen[:5])}{', ...' * (len(unseen) > 5)}."
+            f"{wording.list_first(unseen, 5)}."
         )
     return pd.concat(columns, axis=1).set_axis(x.columns, axis=1)
 
 
-def decoded(x: Tensor, columns: Sequence[str] | None, kinds: Kinds | None) -> Any:
+def decode(x: Tensor, columns: Sequence[str] | None, kinds: Kinds | None) -> DataFrame:
     """Rows (N, D) as a frame, with the levels in the user's words."""
     import pandas as pd
 
@@ -116,13 +120,13 @@ def decoded(x: Tensor, columns: Sequence[str] | None, kinds: Kinds | None) -> An
     return frame
 
 
-def _plain(level: Any) -> Any:
+def _plain(level: object) -> Level:
     """A level as a value that a model file can hold."""
     level = level.item() if isinstance(level, np.generic) else level
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def level_key(level: Any) -> str:
+def level_key(level: object) -> str:
     """The same for 1, 1.0 and "1", since a file does not tell them apart."""
     level = _plain(level)
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)

@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 #: Larger values have squares that overflow float64 once summed.
 LARGEST = 1e150
 
 
-def as_tensor(x: Any, name: str = "x") -> Tensor:
+def as_tensor(x: UserRows, name: str = "x") -> Tensor:
     """A floating tensor that may share memory with ``x``. Integers become float64."""
     if not isinstance(x, Tensor):
         x = _from_array(x, name)
@@ -31,7 +35,7 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     return x if x.is_floating_point() else x.double()
 
 
-def _from_array(x: Any, name: str) -> Tensor:
+def _from_array(x: UserRows, name: str) -> Tensor:
     if isinstance(x, list | tuple) and x and all(isinstance(item, Tensor) for item in x):
         if len({item.shape for item in x}) == 1:
             return torch.stack(list(x))
@@ -65,12 +69,12 @@ def _from_array(x: Any, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _plain(frame: Any) -> list[Any]:
+def _plain(frame: DataFrame | Series) -> list[type]:
     dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
     return [np.float32 if dtype == np.float32 else np.float64 for dtype in dtypes]
 
 
-def as_rows(x: Any, name: str = "x") -> Tensor:
+def as_rows(x: UserRows, name: str = "x") -> Tensor:
     """Rows (*batch, N, D); a vector is N rows of one feature."""
     x = as_tensor(x, name)
     if x.ndim == 0:
@@ -78,7 +82,7 @@ def as_rows(x: Any, name: str = "x") -> Tensor:
     return x[:, None] if x.ndim == 1 else x
 
 
-def column_names(x: Any) -> list[str] | None:
+def column_names(x: UserRows) -> list[str] | None:
     """A table's column names as text, unless they are only the positions 0, 1, 2 and so on."""
     names = list(getattr(x, "column_names" if hasattr(x, "num_rows") else "columns", []))
     if names == list(range(len(names))) or not all(isinstance(n, str | int) for n in names):
@@ -88,7 +92,7 @@ def column_names(x: Any) -> list[str] | None:
     return [str(name) for name in names]
 
 
-def matched(x: Any, columns: Sequence[str] | None) -> Any:
+def match_columns(x: UserRows, columns: Sequence[str] | None) -> UserRows:
     """A table's ``columns`` in that order; other input is taken by position."""
     x = frames.as_pandas(x)
     names = column_names(x)
@@ -107,7 +111,7 @@ def matched(x: Any, columns: Sequence[str] | None) -> Any:
     return x.iloc[:, [names.index(name) for name in columns]]
 
 
-def as_weights(sample_weight: Any, x: Tensor) -> Tensor | None:
+def as_weights(sample_weight: UserNumbers, x: Tensor) -> Tensor | None:
     """Float64 weights (*batch, N) for rows (*batch, N, D)."""
     if sample_weight is None:
         return None

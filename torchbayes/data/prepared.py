@@ -6,18 +6,22 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks, linalg, ranks
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs, ragged, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
 from torchbayes.data.rows import Block, Rows
 
-#: Float32 work is used only for more cells than this, all smaller than ``FLOAT32_LARGEST``.
-FLOAT32_CELLS, FLOAT32_LARGEST = 2**16, 1e12
+#: Float32 work is used only for more cells than this,
+FLOAT32_CELLS = 2**16
+#: all of them smaller than this.
+FLOAT32_LARGEST = 1e12
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ class Data:
     kinds: frames.Kinds | None = None
     words: int | None = None
     floored: str | None = None
-    cache: dict[str, Any] = dataclasses.field(default_factory=dict)
+    cache: dict[str, object] = dataclasses.field(default_factory=dict)
 
-    def once(self, name: str, compute: Callable[[], Any]) -> Any:
+    def once(self, name: str, compute: Callable[[], T]) -> T:
         if name not in self.cache:
             self.cache[name] = compute()
-        return self.cache[name]
+        return cast(T, self.cache[name])
 
     @property
     def n_features(self) -> int:
@@ -55,11 +59,11 @@ class Data:
 
     def column_statistics(self, diagonal: bool) -> ColumnStatistics:
         def compute() -> ColumnStatistics:
-            found = column_statistics(self.rows, not diagonal, self.floored)
+            columns = column_statistics(self.rows, not diagonal, self.floored)
             if self.kinds is None:
-                return found
-            numbers = found.tied.new_tensor([kind == "number" for kind in self.kinds])
-            return found.replace(tied=found.tied & numbers)
+                return columns
+            numbers = columns.tied.new_tensor([kind == "number" for kind in self.kinds])
+            return columns.replace(tied=columns.tied & numbers)
 
         return self.once(f"columns, {diagonal}", compute)
 
@@ -77,51 +81,55 @@ class Data:
 
 
 def prepare(
-    x: Any, sample_weight: Any, device: torch.device | None = None, whole: bool = True
+    x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None, whole: bool = True
 ) -> Data:
     """Check the input of a fit. Unless it is the ``whole`` data, it may show nothing."""
     sharded = isinstance(x, sources.Shard) or sources.is_sharded_loader(x)
     x = x.x if isinstance(x, sources.Shard) else x
     if not (sharded and ranks.active()):
-        data, observed = _scanned(x, sample_weight, device)
+        data, observed = _scan(x, sample_weight, device)
     else:
-        data, observed = _agreed(functools.partial(_scanned, x, sample_weight, device))
+        data, observed = _scan_on_all_ranks(functools.partial(_scan, x, sample_weight, device))
     if whole:
         _require_values(data, observed)
     return data
 
 
 def prepare_any(
-    x: Any,
-    sample_weight: Any,
+    x: UserRows,
+    sample_weight: UserNumbers,
     device: torch.device | None = None,
     whole: bool = True,
     kinds: frames.Kinds | None = None,
 ) -> Data:
     """As :func:`prepare`, but also for sparse rows and for frames with categories."""
     sharded = isinstance(x, sources.Shard)
-    own = frames.as_pandas(x.x if sharded else x)
-    if sparse.is_sparse(own):
+    local_rows = frames.as_pandas(x.x if sharded else x)
+    if sparse.is_sparse(local_rows):
         if sharded:
             raise ValueError("Sparse rows cannot be sharded; fit them in one process.")
-        data = prepare(sparse.packed(own), sample_weight, device, whole)
-        return dataclasses.replace(data, words=own.shape[-1])
-    if ragged.is_frame_list(own):
+        data = prepare(sparse.pack(local_rows), sample_weight, device, whole)
+        return dataclasses.replace(data, words=local_rows.shape[-1])
+    if ragged.is_frame_list(local_rows):
         import pandas as pd
 
-        tables = ragged.with_same_columns(own)
+        tables = ragged.with_same_columns(local_rows)
         kinds = kinds or frames.kinds_of(pd.concat(tables))
-        data = prepare([frames.encoded(one, kinds) for one in tables], sample_weight, device, whole)
+        data = prepare([frames.encode(one, kinds) for one in tables], sample_weight, device, whole)
         return dataclasses.replace(data, kinds=kinds)
-    kinds = kinds or frames.kinds_of(own)
+    kinds = kinds or frames.kinds_of(local_rows)
     if sharded and ranks.active() and any(other != kinds for other in ranks.exchange(kinds)):
         raise ValueError("The shards' levels differ; give each column one pandas CategoricalDtype.")
-    own = frames.encoded(own, kinds)
-    data = prepare(sources.Shard(own) if sharded else own, sample_weight, device, whole)
+    local_rows = frames.encode(local_rows, kinds)
+    data = prepare(
+        sources.Shard(local_rows) if sharded else local_rows, sample_weight, device, whole
+    )
     return dataclasses.replace(data, kinds=kinds)
 
 
-def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[Data, Tensor]:
+def _scan(
+    x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+) -> tuple[Data, Tensor]:
     """The data, and how many values (B, D) each column has in rows that count."""
     is_frame_list = ragged.is_frame_list(x)
     x = ragged.with_same_columns(x) if is_frame_list else x
@@ -129,16 +137,18 @@ def _scanned(x: Any, sample_weight: Any, device: torch.device | None) -> tuple[D
     if ragged.is_ragged(x):
         x, sample_weight = ragged.as_batch(x, sample_weight)
     if sources.is_streamed(x):
-        return _streamed(sources.reader(x), sample_weight, device)
+        return _scan_stream(sources.reader(x), sample_weight, device)
     x = inputs.as_rows(inputs.as_rows(x).detach().to(device))  # the device is checked too
-    block, missing, largest = _cleaned(x, inputs.as_weights(sample_weight, x), columns, 0)
+    block, missing, largest = _clean(x, inputs.as_weights(sample_weight, x), columns, 0)
     rows = Rows.of(*block, missing)
     rows = rows.replace(dtype=_work_dtype(x.dtype, x.numel(), largest))
-    return Data(rows, tuple(x.shape[:-2]), columns, x.dtype, largest), _observed(block, missing)
+    return Data(rows, tuple(x.shape[:-2]), columns, x.dtype, largest), _count_observed(
+        block, missing
+    )
 
 
-def _streamed(
-    read: Callable[[], Iterator[Tensor]], sample_weight: Any, device: torch.device | None
+def _scan_stream(
+    read: Callable[[], Iterator[Tensor]], sample_weight: UserNumbers, device: torch.device | None
 ) -> tuple[Data, Tensor]:
     weights = None if sample_weight is None else inputs.as_tensor(sample_weight, "sample_weight")
 
@@ -147,13 +157,18 @@ def _streamed(
         for x in read():
             x = inputs.as_rows(x.to(device))
             part = None if weights is None else weights[start : start + len(x)]
-            yield _cleaned(x, inputs.as_weights(part, x), None, start)
+            yield _clean(x, inputs.as_weights(part, x), None, start)
             start += len(x)
 
-    size, missing, largest, observed = 0, False, 0.0, None
+    size = 0
+    missing = False
+    largest = 0.0
+    observed = None
     for block, gaps, top in checked():
-        size, missing, largest = size + block[0].shape[1], missing or gaps, max(largest, top)
-        observed = _observed(block, gaps) + (0 if observed is None else observed)
+        size = size + block[0].shape[1]
+        missing = missing or gaps
+        largest = max(largest, top)
+        observed = _count_observed(block, gaps) + (0 if observed is None else observed)
     if observed is None:
         raise ValueError("The DataLoader is empty; give it at least one row.")
     if weights is not None and len(weights) != size:
@@ -178,7 +193,7 @@ def _streamed(
     return Data(rows, (), None, last.dtype, largest), observed
 
 
-def _cleaned(
+def _clean(
     x: Tensor, weights: Tensor | None, columns: list[str] | None, first_row: int
 ) -> tuple[Block, bool, float]:
     """Flatten the batch, drop the weight of empty rows, and make rows of weight 0 harmless."""
@@ -186,7 +201,8 @@ def _cleaned(
         x = x.masked_fill(weights[..., None] == 0, 0)
     missing, largest = inputs.inspect_cells(x, columns, first_row)
     shape = x.shape[:-2].numel(), *x.shape[-2:]
-    x, weights = x.reshape(shape), None if weights is None else weights.reshape(shape[:2])
+    x = x.reshape(shape)
+    weights = None if weights is None else weights.reshape(shape[:2])
     if missing:
         empty = x.isnan().all(-1)
         if empty.any():
@@ -200,7 +216,7 @@ def _cleaned(
     return (x, weights), missing, largest
 
 
-def _observed(block: Block, missing: bool) -> Tensor:
+def _count_observed(block: Block, missing: bool) -> Tensor:
     x, weights = block
     present = ~x.isnan() if missing else x.new_ones((), dtype=torch.bool).expand(*x.shape[:2], 1)
     present = present if weights is None else present & (weights > 0)[..., None]
@@ -212,7 +228,7 @@ def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
     return torch.float32 if narrow and linalg.float32_products_are_exact() else torch.float64
 
 
-def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
+def _scan_on_all_ranks(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
     """Scan each rank's shard; if one fails, all do, so that none waits for ever."""
     try:
         data, observed = scan()
@@ -220,8 +236,8 @@ def _agreed(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:
         ranks.exchange(str(error))
         raise
     rows = data.rows
-    own = rows.shape[1], (data.batch, rows.shape[2]), rows.missing, rows.dtype, data.largest
-    reports = ranks.exchange(own)
+    own_report = rows.shape[1], (data.batch, rows.shape[2]), rows.missing, rows.dtype, data.largest
+    reports = ranks.exchange(own_report)
     for rank, report in enumerate(reports):
         if isinstance(report, str):
             raise ValueError(f"On rank {rank}: {report}")

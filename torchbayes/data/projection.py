@@ -70,7 +70,8 @@ class Projection(Record):
 
     def centred(self, x: Tensor) -> Tensor:
         """The points before their last scaling."""
-        centre, basis = self.centre.to(x.dtype), self.basis.to(x.dtype)
+        centre = self.centre.to(x.dtype)
+        basis = self.basis.to(x.dtype)
         if x.shape[-1] == basis.shape[1]:
             return ((unit_length(x) if self.cosine else x) - centre) @ basis
         x = x.expand(len(basis), -1, -1)
@@ -89,10 +90,12 @@ class Projection(Record):
         def read() -> Iterator[Block]:
             for _, x, weights in rows.blocks():
                 for part in spans(x.shape[1], BLOCK_ROWS):
-                    own = None if weights is None else weights[:, part]
+                    part_weights = None if weights is None else weights[:, part]
                     if self.cosine and not (pointing := x[:, part].any(-1)).all():
-                        own = pointing.double() if own is None else own * pointing
-                    yield self(x[:, part]), own
+                        part_weights = (
+                            pointing.double() if part_weights is None else part_weights * pointing
+                        )
+                    yield self(x[:, part]), part_weights
 
         projected = rows.replace(read=read, shape=(*rows.shape[:2], self.basis.shape[-1]))
         small = rows.shape[0] * rows.shape[1] * self.basis.shape[-1] <= HELD_CELLS

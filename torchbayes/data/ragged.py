@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def pad(values: Sequence[Tensor], fill: float) -> Tensor:
     return torch.nn.utils.rnn.pad_sequence(list(values), batch_first=True, padding_value=fill)
 
 
-def as_batch(x: Sequence[Any], sample_weight: Any) -> tuple[Tensor, Tensor]:
+def as_batch(x: Sequence[UserRows], sample_weight: UserNumbers) -> tuple[Tensor, Tensor]:
     """Rows (B, N, D) and weights (B, N), which are 0 for the padding."""
     sets = [inputs.as_rows(one) for one in x]
     if len({one.shape[1:] for one in sets}) > 1 or sets[0].ndim != 2:
@@ -57,19 +58,21 @@ def as_batch(x: Sequence[Any], sample_weight: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"There are {len(sets)} data sets; give sample_weight as a list of as many."
         )
-    given = [None] * len(sets) if sample_weight is None else sample_weight
-    weights = [inputs.as_weights(own, one) for own, one in zip(given, sets, strict=True)]
+    listed = [None] * len(sets) if sample_weight is None else sample_weight
+    weights = [
+        inputs.as_weights(set_weights, one) for set_weights, one in zip(listed, sets, strict=True)
+    ]
     counted = [
-        one.new_ones(len(one)).double() if own is None else own
-        for own, one in zip(weights, sets, strict=True)
+        one.new_ones(len(one)).double() if set_weights is None else set_weights
+        for set_weights, one in zip(weights, sets, strict=True)
     ]
     dtype = torch.float64 if any(one.dtype == torch.float64 for one in sets) else sets[0].dtype
     return pad([one.to(dtype) for one in sets], 0.0), pad(counted, 0.0)
 
 
 def answer_each(
-    x: Sequence[Any], as_rows: Callable[[Any], Tensor], answer: Callable[[Tensor], Tensor]
+    x: Sequence[UserRows], as_rows: Callable[[UserRows], Tensor], answer: Callable[[Tensor], Tensor]
 ) -> list[Tensor]:
     """The ``answer`` (B, N, ...) for the padded batch, as a list without the padding."""
     answers = answer(as_batch([as_rows(one) for one in x], None)[0])
-    return [own[: len(rows)] for own, rows in zip(answers, x, strict=True)]
+    return [padded[: len(rows)] for padded, rows in zip(answers, x, strict=True)]

@@ -5,20 +5,32 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbayes.core import draws, ranks
-from torchbayes.core.records import R
 
 Block = tuple[Tensor, Tensor | None]
 #: Cells converted at a time when the rows are stored in another precision than they are used in.
 BLOCK_CELLS = 2**22
 #: Cells of the largest temporary in tensor code: cache-sized on a CPU, and large on a GPU.
 CHUNK_CELLS = {"cpu": 2**19, "other": 2**26}
+
+
+class Mergeable(Protocol):
+    """Statistics, as the ranks exchange them."""
+
+    def map(self, function: Callable[..., Tensor]) -> Self: ...
+
+    def merge(self, other: Self) -> Self: ...
+
+    def __getitem__(self, index: int) -> Self: ...
+
+
+M = TypeVar("M", bound=Mergeable)
 
 
 @dataclass(frozen=True)
@@ -60,10 +72,10 @@ class Rows:
         """Rows in each data set, over all ranks."""
         return self.shape[1] if self.everywhere is None else self.everywhere
 
-    def replace(self, **changes: Any) -> Rows:
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> Rows:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def holding(self, x: Tensor, weights: Tensor | None, **changes: Any) -> Rows:
+    def holding(self, x: Tensor, weights: Tensor | None, **changes: object) -> Rows:
         """These rows with other contents."""
         return self.replace(read=lambda: iter([(x, weights)]), shape=tuple(x.shape), **changes)
 
@@ -122,7 +134,8 @@ class Rows:
         x = x.to(self.dtype)
         weights = x.new_ones(x.shape[:2]) if weights is None else weights
         if self.owners is not None:
-            x, weights = x[self.owners], weights[self.owners]
+            x = x[self.owners]
+            weights = weights[self.owners]
         return x, weights.double()
 
     def whole(self) -> Block:
@@ -138,7 +151,8 @@ class Rows:
         if self.size <= most:
             x, weights = self.whole()
         else:
-            key, kept = torch.zeros(1, dtype=torch.int64, device=self.device), []
+            key = torch.zeros(1, dtype=torch.int64, device=self.device)
+            kept = []
             for part, x, weights in self.replace(owners=None).chunks(self.shape[0] * 4):
                 uniforms = draws.row_uniforms(key, self.offset + part.start, x.shape[1])[0]
                 index = (uniforms < most / self.size).nonzero()[:, 0]
@@ -146,20 +160,21 @@ class Rows:
             x, weights = join(kept, self)
         if self.sharded:
             weights = x.new_ones(x.shape[:2]) if weights is None else weights
-            x, weights = ranks.gather_rows(x.double(), 1), ranks.gather_rows(weights.double(), 1)
+            x = ranks.gather_rows(x.double(), 1)
+            weights = ranks.gather_rows(weights.double(), 1)
         return self.holding(x.to(self.dtype).contiguous(), weights, offset=0, everywhere=None)
 
     def total(self, value: Tensor) -> Tensor:
         """``value`` summed over ranks."""
         return ranks.total(value) if self.sharded else value
 
-    def reduce(self, statistics: R) -> R:
+    def reduce(self, statistics: M) -> M:
         """Statistics merged over ranks, in rank order, so that all ranks get the same bits."""
         if not self.sharded:
             return statistics
-        parts: Any = statistics.map(ranks.gather)
+        parts = statistics.map(ranks.gather)
         merged = parts[0]
-        for rank in range(1, len(parts.count)):
+        for rank in range(1, torch.distributed.get_world_size()):
             merged = merged.merge(parts[rank])
         return merged
 

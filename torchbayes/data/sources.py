@@ -6,7 +6,6 @@ import itertools
 import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
+from torchbayes.core.aliases import UserRows
 from torchbayes.data.inputs import as_rows, as_tensor
 
 #: Cells of a streamed source that are in memory at a time.
@@ -38,26 +38,26 @@ class Shard:
         [2.0]
     """
 
-    x: Any
+    x: UserRows
 
 
-def is_streamed(x: Any) -> bool:
+def is_streamed(x: UserRows) -> bool:
     return isinstance(x, DataLoader) or (isinstance(x, np.memmap) and x.ndim in (1, 2))
 
 
-def reader(x: Any) -> Callable[[], Iterator[Tensor]]:
+def reader(x: UserRows) -> Callable[[], Iterator[Tensor]]:
     """A function that yields the blocks (n, D) of a streamed source anew at each call."""
     if isinstance(x, DataLoader):
         loader = _exact(x)
-        return lambda: _joined(_batches(loader))
-    return lambda: mapped(x)
+        return lambda: _join(_batches(loader))
+    return lambda: read_blocks(x)
 
 
-def is_sharded_loader(x: Any) -> bool:
+def is_sharded_loader(x: UserRows) -> bool:
     return isinstance(x, DataLoader) and isinstance(x.sampler, DistributedSampler)
 
 
-def mapped(array: np.ndarray) -> Iterator[Tensor]:
+def read_blocks(array: np.ndarray) -> Iterator[Tensor]:
     length = max(BLOCK_CELLS // max(int(np.prod(array.shape[1:])), 1), 1)
     for start in range(0, max(len(array), 1), length):
         block = np.array(array[start : start + length])
@@ -96,7 +96,7 @@ def _exact(loader: DataLoader) -> DataLoader:
     )
 
 
-def _rows_in(batch: Any, batched: bool, columns: bool) -> Tensor:
+def _rows_in(batch: UserRows, batched: bool, columns: bool) -> Tensor:
     """The rows of a batch, which may also hold labels, be a list of columns, or be one row."""
     if isinstance(batch, list | tuple):
         first = as_tensor(batch[0], "a batch")
@@ -131,14 +131,15 @@ def _batches(loader: DataLoader) -> Iterator[Tensor]:
         yield rows.detach()
 
 
-def _joined(batches: Iterator[Tensor]) -> Iterator[Tensor]:
+def _join(batches: Iterator[Tensor]) -> Iterator[Tensor]:
     waiting: list[Tensor] = []
     cells, dim = 0, None
     for batch in batches:
         if dim not in (None, batch.shape[1]):
             raise ValueError(f"Batches have {dim} and {batch.shape[1]} features; make them agree.")
         waiting.append(batch)
-        cells, dim = cells + batch.numel(), batch.shape[1]
+        cells = cells + batch.numel()
+        dim = batch.shape[1]
         if cells >= BLOCK_CELLS:
             yield torch.cat(waiting)
             waiting, cells = [], 0

@@ -6,19 +6,18 @@ longest row's length. Its width always differs from the number of columns, which
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserRows
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: UserRows) -> bool:
     return x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "tocoo")
 
 
-def packed(x: Any) -> Tensor:
+def pack(x: UserRows) -> Tensor:
     """Float32 rows (*batch, N, 2 L) of a SciPy or torch sparse array (*batch, N, V)."""
     if not isinstance(x, Tensor):
         x = x.tocoo()
@@ -28,7 +27,8 @@ def packed(x: Any) -> Tensor:
     *leading, words = x.shape
     if not leading or words > 2**24:
         raise ValueError(f"Sparse rows need shape (N, V) with V up to 2^24, not {tuple(x.shape)}.")
-    row, size = torch.zeros_like(x.indices()[0]), x.shape[:-1].numel()
+    row = torch.zeros_like(x.indices()[0])
+    size = x.shape[:-1].numel()
     for length, index in zip(leading, x.indices(), strict=False):
         row = row * length + index
     sizes = row.bincount(minlength=size)
@@ -37,7 +37,8 @@ def packed(x: Any) -> Tensor:
     checks.require_memory(8 * size * longest, "The sparse rows", "Shorten the longest rows.")
     place = torch.arange(len(row), device=x.device) - (sizes.cumsum(0) - sizes)[row]
     result = torch.zeros(size, 2, longest, dtype=torch.float32, device=x.device)
-    result[row, 0, place], result[row, 1, place] = x.indices()[-1].float(), x.values().float()
+    result[row, 0, place] = x.indices()[-1].float()
+    result[row, 1, place] = x.values().float()
     if result.isnan().any():
         raise ValueError("Sparse rows cannot hold NaN; make them dense, or drop those rows.")
     return result.view(*leading, 2 * longest)

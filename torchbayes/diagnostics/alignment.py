@@ -17,7 +17,8 @@ def alignment(probabilities: Tensor, pivot: int) -> Tensor:
     """
     reference, order = probabilities[pivot], None
     for _ in range(ROUNDS):
-        previous, order = order, _matched((reference + 1e-12).log() @ probabilities.mT)
+        previous = order
+        order = _matched((reference + 1e-12).log() @ probabilities.mT)
         if previous is not None and torch.equal(previous, order):
             break
         reference = probabilities.take_along_dim(order[..., None], 1).mean(0)

@@ -65,7 +65,8 @@ def _split(x: Tensor) -> Tensor:
 def _quantile(x: Tensor, level: float) -> Tensor:
     ordered = x.flatten(1).sort().values
     place = level * (ordered.shape[1] - 1)
-    low, high = ordered[:, math.floor(place)], ordered[:, math.ceil(place)]
+    low = ordered[:, math.floor(place)]
+    high = ordered[:, math.ceil(place)]
     return ((low + high) / 2 if place % 1 == 0.5 else low + (high - low) * (place % 1))[
         :, None, None
     ]

@@ -8,15 +8,20 @@ from torch.nn.functional import embedding_bag
 
 from torchbayes.data.rows import spans
 
-#: Draws that the expected loss is averaged over, and draws that are tried as starting points.
-REFERENCES, CANDIDATES = 256, 8
+#: Draws that the expected loss is averaged over.
+REFERENCES = 256
+#: Draws that are tried as starting points.
+CANDIDATES = 8
+#: The most rounds in which rows move to lower that loss.
 ROUNDS = 100
+#: Cells of a temporary table.
 CELLS = 2**23
 
 
 def co_clustering(labels: Tensor) -> Tensor:
     """The share (N, N) of draws (T, N) in which two rows have the same label; -1 is no label."""
-    size, slots = labels.shape[1], torch.arange(int(labels.max()) + 1, device=labels.device)
+    size = labels.shape[1]
+    slots = torch.arange(int(labels.max()) + 1, device=labels.device)
     together = torch.zeros(size, size, dtype=torch.float64, device=labels.device)
     for part in spans(len(labels), CELLS // (size * len(slots))):
         members = (labels[part, None] == slots[:, None]).flatten(0, 1).double()
@@ -38,7 +43,8 @@ def point_partition(labels: Tensor) -> Tensor:
     for _ in range(ROUNDS):
         for candidate in loss.neighbours(best):
             if (proposed := loss(candidate)) < value - 1e-9:
-                best, value = candidate.unique(return_inverse=True)[1], proposed
+                best = candidate.unique(return_inverse=True)[1]
+                value = proposed
                 break
         else:
             break
@@ -82,7 +88,8 @@ class _Loss:
 
     def neighbours(self, labels: Tensor) -> list[Tensor]:
         """The best merge, then all helpful moves of a row, a few of them, and the best one."""
-        table, share = self.table(labels), 2 / len(self.draws)
+        table = self.table(labels)
+        share = 2 / len(self.draws)
         sizes = labels.bincount(minlength=table.shape[1])
         join = (
             _f(sizes + 1)

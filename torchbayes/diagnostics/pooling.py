@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.core.special import TINY, student_quantile
 from torchbayes.families.base import as_double
 
@@ -23,7 +24,11 @@ class Pooled(NamedTuple):
 
 
 def pool(
-    estimates: Any, variances: Any, *, level: float = 0.95, complete_df: float | None = None
+    estimates: UserNumbers,
+    variances: UserNumbers,
+    *,
+    level: float = 0.95,
+    complete_df: float | None = None,
 ) -> Pooled:
     """Combine m analyses: total variance = within + (1 + 1/m) between (Rubin, 1987).
 
@@ -34,7 +39,8 @@ def pool(
         complete_df: the degrees of freedom of one analysis, for the small-sample correction of
             Barnard and Rubin (1999).
     """
-    estimates, variances = as_double(estimates), as_double(variances)
+    estimates = as_double(estimates)
+    variances = as_double(variances)
     if estimates.ndim == 0 or len(estimates) < 2 or estimates.shape != variances.shape:
         raise ValueError(
             "estimates and variances must share a shape (m, ...) with m >= 2 imputations, not "
@@ -48,8 +54,10 @@ def pool(
     share = between / total.clamp(min=TINY)
     inverse_df = share.square() / (count - 1)
     if complete_df is not None:
-        own = checks.positive("complete_df", complete_df)
-        inverse_df = inverse_df + (own + 3) / ((own + 1) * own * (1 - share).clamp(min=1e-12))
+        full_df = checks.positive("complete_df", complete_df)
+        inverse_df = inverse_df + (full_df + 3) / (
+            (full_df + 1) * full_df * (1 - share).clamp(min=1e-12)
+        )
     df = torch.reciprocal(inverse_df.clamp(1e-12, 1.0))
     margin = student_quantile(df, (1 + checks.positive("level", level, 1)) / 2) * total.sqrt()
     estimate = estimates.mean(0)

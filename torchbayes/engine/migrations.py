@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
+from torchbayes.core.aliases import Saved
 from torchbayes.core.records import Record
 from torchbayes.partitions import DirichletProcess
 
@@ -14,7 +14,7 @@ from torchbayes.partitions import DirichletProcess
 FORMAT_VERSION = 3
 
 
-def migrated(state: Any, version: Any) -> Any:
+def migrate(state: Saved, version: Saved) -> Saved:
     """Unpacked ``state`` of a model or a run, as the present format would hold it."""
     require_known_format(version)
     for step in range(version, FORMAT_VERSION):
@@ -22,7 +22,7 @@ def migrated(state: Any, version: Any) -> Any:
     return state
 
 
-def require_known_format(version: Any) -> None:
+def require_known_format(version: Saved) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"This model has format version {version}, and this torchbayes reads up to "
@@ -30,7 +30,7 @@ def require_known_format(version: Any) -> None:
         )
 
 
-def _from_1(kind: str | None, fields: dict[str, Any]) -> None:
+def _from_1(kind: str | None, fields: dict[str, Saved]) -> None:
     """Format 1 held a bare concentration, and knew nothing of copied rows."""
     if kind in ("Chain", "Draw") and {"alpha", "statistics"} <= set(fields):
         fields["partition"] = DirichletProcess(fields.pop("alpha"))
@@ -42,21 +42,21 @@ def _from_1(kind: str | None, fields: dict[str, Any]) -> None:
         fields["buffers"] = fields.pop("reels")
 
 
-def _from_2(kind: str | None, fields: dict[str, Any]) -> None:
+def _from_2(kind: str | None, fields: dict[str, Saved]) -> None:
     """Format 3 only adds: a ``Clustering`` without its sample of rows answers as it did before."""
 
 
 #: Each step changes, in place, the fields of one record (named as stored) or of one dict (None).
-Step = Callable[[str | None, dict[str, Any]], None]
+Step = Callable[[str | None, dict[str, Saved]], None]
 STEPS: dict[int, Step] = {1: _from_1, 2: _from_2}
 
 
-def _everywhere(value: Any, step: Step) -> Any:
+def _everywhere(value: Saved, step: Step) -> Saved:
     if isinstance(value, list):
         return [_everywhere(item, step) for item in value]
     if not isinstance(value, Record | dict):
         return value
-    held = vars(value) if isinstance(value, Record) else value
-    fields = {name: _everywhere(item, step) for name, item in held.items()}
+    contents = vars(value) if isinstance(value, Record) else value
+    fields = {name: _everywhere(item, step) for name, item in contents.items()}
     step(value.stored_name if isinstance(value, Record) else None, fields)
     return value.unchecked(**fields) if isinstance(value, Record) else fields

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol, TypedDict
+from typing import Protocol, TypedDict
 
 import torch
 from torch import Generator, Tensor
@@ -15,7 +15,7 @@ from torchbayes.core import draws, ranks
 from torchbayes.core.checks import warn
 from torchbayes.core.records import pack, unpack
 from torchbayes.data.prepared import Data
-from torchbayes.engine.migrations import FORMAT_VERSION, migrated
+from torchbayes.engine.migrations import FORMAT_VERSION, migrate
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 
@@ -72,7 +72,7 @@ class Run:
     """
 
     #: The algorithm's own, whose type it alone knows.
-    state: Any
+    state: object
 
     def __init__(self, model: Fittable, data: Data, snapshot: Snapshot | None = None) -> None:
         self.model = model
@@ -141,7 +141,7 @@ class Run:
             yield
 
     def _start(self) -> None:
-        seed = draws.resolved(self.model.seed) if self.algorithm.random else 0
+        seed = draws.resolve_seed(self.model.seed) if self.algorithm.random else 0
         self.seed: int = ranks.exchange(seed)[0] if self.data.rows.sharded else seed
         for note in self.algorithm.advice():
             warn(note)
@@ -152,7 +152,7 @@ class Run:
             raise ValueError(f"A sharded {self.model.name} cannot be continued; fit afresh.")
         tensors = {name: value.to(self.device) for name, value in snapshot["tensors"].items()}
         saved = unpack(snapshot["outline"], tensors)
-        self.seed, self.state, history = migrated(saved, snapshot.get("format", 1))
+        self.seed, self.state, history = migrate(saved, snapshot.get("format", 1))
         if not self.algorithm.can_continue(self.state):
             self.state = self.algorithm.start(self._generator(0))
             return

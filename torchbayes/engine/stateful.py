@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchbayes.core.aliases import Saved
 from torchbayes.core.records import pack, tensor_names, unpack
-from torchbayes.engine.migrations import FORMAT_VERSION, migrated, require_known_format
+from torchbayes.engine.migrations import FORMAT_VERSION, migrate, require_known_format
 
 EXTRA = "_extra_state"
+M = TypeVar("M", bound=nn.Module)
 HALVES = (torch.float16, torch.bfloat16)
 
 
@@ -28,12 +30,12 @@ class Stateful(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._outline: Any = None
+        self._outline: Saved = None
 
-    def _read(self) -> Any:
+    def _read(self) -> Saved:
         return unpack(self._outline, self._buffers)
 
-    def _write(self, state: Any) -> None:
+    def _write(self, state: object) -> None:
         """Replace the buffers. Old ones are left intact, since a backward pass may need them."""
         tensors: dict[str, Tensor] = {}
         outline = pack(state, tensors)
@@ -44,19 +46,21 @@ class Stateful(nn.Module):
         self._buffers.update(fresh)
         self._outline = outline
 
-    def _overwrite(self, state: Any) -> None:
+    def _overwrite(self, state: object) -> None:
         """Copy ``state``, which has the layout of the present one, into the buffers."""
         tensors: dict[str, Tensor] = {}
         pack(state, tensors)
         with torch.no_grad():
             named = list(self.named_buffers(remove_duplicate=False))
-            pairs = [(own, tensors[name]) for name, own in named if tensors[name] is not own]
-            held = {own.untyped_storage().data_ptr() for own, _ in pairs}
+            pairs = [
+                (buffer, tensors[name]) for name, buffer in named if tensors[name] is not buffer
+            ]
+            storages = {buffer.untyped_storage().data_ptr() for buffer, _ in pairs}
             values = [  # some are views of the buffers
-                value.clone() if value.untyped_storage().data_ptr() in held else value
+                value.clone() if value.untyped_storage().data_ptr() in storages else value
                 for _, value in pairs
             ]
-            torch._foreach_copy_([own for own, _ in pairs], values)
+            torch._foreach_copy_([buffer for buffer, _ in pairs], values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         probe = fn(torch.empty(0, device=self._home))
@@ -79,14 +83,14 @@ class Stateful(nn.Module):
         }
         return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
 
-    def set_extra_state(self, state: Any) -> None:
+    def set_extra_state(self, state: Saved) -> None:
         """Nothing is left to do: the outline is read together with the buffers."""
 
     def _load_from_state_dict(
         self,
-        state_dict: Any,
+        state_dict: Mapping[str, Tensor],
         prefix: str,
-        local_metadata: Any,
+        local_metadata: object,
         strict: bool,
         missing_keys: list[str],
         unexpected_keys: list[str],
@@ -113,13 +117,13 @@ class Stateful(nn.Module):
         expected = {EXTRA, *tensor_names(header["outline"])}
         unexpected_keys += [prefix + name for name in saved if name not in expected]
         try:
-            state = migrated(unpack(header["outline"], saved), header["format"])
+            state = migrate(unpack(header["outline"], saved), header["format"])
         except KeyError as error:
             missing_keys.append(prefix + error.args[0])
             return
         self._load(state)
 
-    def _load(self, state: Any) -> None:
+    def _load(self, state: Saved) -> None:
         """Take saved state, on the device of the present buffers if they have any."""
         device = next((buffer.device for buffer in self.buffers() if not buffer.is_meta), None)
         self._write(state)
@@ -136,7 +140,7 @@ def require_float64(device: torch.device) -> None:
         ) from None
 
 
-def library_class(module: nn.Module) -> Any:
+def library_class(module: M) -> type[M]:
     """The module's class or, for a user's subclass, the library class that it extends."""
     return next(cls for cls in type(module).__mro__ if cls.__module__.startswith("torchbayes."))
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.core.records import Record
 from torchbayes.families.components import Components
 from torchbayes.families.gaussian.statistics import Statistics
@@ -18,7 +19,11 @@ from torchbayes.families.summary import Summary
 LARGEST_KAPPA = 0.05
 
 
-class Family(Record):
+#: The kind of statistics that a family is updated by.
+S = TypeVar("S", bound=Summary)
+
+
+class Family(Record, Generic[S]):
     """A conjugate prior over one component's parameters; its posterior is of the same class.
 
     Every field is a float64 tensor whose leading dimensions are the batch shape. Batch shapes
@@ -31,11 +36,11 @@ class Family(Record):
     #: Prior mean of a row, (*batch, D).
     mean: Tensor
 
-    def posterior(self, statistics: Any) -> Self:
+    def posterior(self, statistics: S) -> Self:
         """The prior updated with the rows behind ``statistics``."""
         raise NotImplementedError
 
-    def log_marginal(self, statistics: Any) -> Tensor:
+    def log_marginal(self, statistics: S) -> Tensor:
         """Log probability (*batch,) of those rows, with the parameters integrated out."""
         raise NotImplementedError
 
@@ -51,7 +56,7 @@ class Family(Record):
         """The density p(x | parameters) at one draw of the parameters."""
         raise NotImplementedError
 
-    def draw_given(self, statistics: Any, generator: Generator | None) -> tuple[Components, Tensor]:
+    def draw_given(self, statistics: S, generator: Generator | None) -> tuple[Components, Tensor]:
         """A draw from the posterior, and the log marginal; a family may share their work."""
         return self.posterior(statistics).draw(generator), self.log_marginal(statistics)
 
@@ -59,7 +64,7 @@ class Family(Record):
         """Point estimates of the component's mean (*batch, D) and covariance (*batch, D, D)."""
         return self.predictive().moments()
 
-    def adapted(self, statistics: Any) -> Self:
+    def adapted(self, statistics: S) -> Self:
         """An empirical Bayes update of a prior (S, 1) from its clusters' statistics (S, K)."""
         return self
 
@@ -102,9 +107,9 @@ class Family(Record):
         inverse = torch.where(variance + rounding > 0, (variance + rounding).rsqrt(), 0.0)
         return x * inverse.to(x.dtype), (rounding * inverse.square()).to(x.dtype)
 
-    def nearness(self, statistics: Any) -> Tensor:
+    def nearness(self, statistics: S) -> Tensor:
         """(S, K, K): how well each component explains another's typical row."""
-        return self.posterior(statistics).expected().log_prob(statistics.mean)
+        return self.posterior(statistics).expected().log_prob(cast(Statistics, statistics).mean)
 
     def n_parameters(self) -> float:
         """The free parameters of one component."""
@@ -123,7 +128,7 @@ class Family(Record):
     def check(self, x: Tensor, names: Sequence[str]) -> None:
         """Raise if a cell of the rows (..., D) is impossible; ``names`` label the columns."""
 
-    def statistics(self, x: Any, weights: Any = None) -> Summary:
+    def statistics(self, x: UserRows, weights: UserNumbers = None) -> Summary:
         """Statistics (*batch,) of rows (*batch, N, D) under ``weights`` (*batch, N)."""
         x = self._rows(x)
         weights = torch.ones_like(x[..., 0]) if weights is None else as_double(weights).to(x.device)
@@ -132,13 +137,13 @@ class Family(Record):
         each = self.summarise(x, weights.unsqueeze(-2))
         return each.map(lambda value: value.squeeze(each.count.ndim - 1))
 
-    def log_predictive(self, x: Any) -> Tensor:
+    def log_predictive(self, x: UserRows) -> Tensor:
         """Predictive log density (*batch, N) of rows (*batch, N, D)."""
         batch = self.mean.ndim - 1
         single = self.map(lambda value: value.unsqueeze(batch))
         return single.predictive().log_prob(self._rows(x)).squeeze(-2)
 
-    def _rows(self, x: Any) -> Tensor:
+    def _rows(self, x: UserRows) -> Tensor:
         x = as_double(x)
         x = x[:, None] if x.ndim == 1 else x
         if x.shape[-1] != self.mean.shape[-1]:
@@ -155,8 +160,10 @@ class Family(Record):
         try:
             batch = torch.broadcast_shapes(*shapes.values())
         except RuntimeError:
-            found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
-            raise ValueError(f"The prior's batch shapes must broadcast, but are {found}.") from None
+            listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+            raise ValueError(
+                f"The prior's batch shapes must broadcast, but are {listing}."
+            ) from None
         device = next(iter(fields.values()))[0].device
         for name, (value, _) in fields.items():
             setattr(self, name, value.to(device).expand(batch + value.shape[len(shapes[name]) :]))
@@ -178,13 +185,13 @@ def adapted_kappa(kappa: Tensor, distances: Tensor, count: Tensor) -> Tensor:
     return torch.stack([kappa, *estimates]).sort(0).values[1].clamp(max=LARGEST_KAPPA)
 
 
-def as_double(value: Any) -> Tensor:
+def as_double(value: UserNumbers) -> Tensor:
     if isinstance(value, Tensor):
         return value.double()
     return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
-def checked(name: str, value: Any, above: float | None = None) -> Tensor:
+def checked(name: str, value: UserNumbers, above: float | None = None) -> Tensor:
     """A hyperparameter as a finite float64 tensor, greater than ``above``."""
     try:
         tensor = as_double(value)
@@ -199,7 +206,7 @@ def checked(name: str, value: Any, above: float | None = None) -> Tensor:
     return tensor
 
 
-def checked_mean(value: Any, *matrices: Any) -> Tensor:
+def checked_mean(value: UserNumbers, *matrices: UserNumbers) -> Tensor:
     """A mean (..., D); a single number is repeated to the size of the ``matrices``."""
     mean = checked("mean", value)
     if mean.ndim:
@@ -208,7 +215,7 @@ def checked_mean(value: Any, *matrices: Any) -> Tensor:
     return mean.expand(max(shape[-1] if shape else 1 for shape in shapes))
 
 
-def checked_covariance(name: str, value: Any, dim: int) -> Tensor:
+def checked_covariance(name: str, value: UserNumbers, dim: int) -> Tensor:
     """A symmetric positive definite (..., D, D); a single number stands for a multiple of I."""
     matrix = checked(name, value)
     if matrix.ndim == 0 or matrix.shape == (1,):

@@ -29,20 +29,25 @@ COVARIANCES: dict[str, type[Family]] = {
     "tied": NormalTied,
     "spherical": NormalSpherical,
 }
-#: Imagined rows at each level of a category (Jeffreys' prior), and for each of many words.
-LEVEL_ROWS, WORD_ROWS = 0.5, 0.1
+#: The prior's count at each level of a category, which is Jeffreys'.
+LEVEL_ROWS = 0.5
+#: Its count for each of many words.
+WORD_ROWS = 0.1
 #: Share of the data's variance that the default prior first expects within a cluster.
 FIRST_SHARE = 0.25
 
 
-def default_prior(found: ColumnStatistics, covariance: str) -> Family:
+def default_prior(columns: ColumnStatistics, covariance: str) -> Family:
     """The prior (B, 1) that learning starts from; it follows each column's unit and origin."""
-    mean, rounding = found.centre[:, None], found.rounding[:, None]
-    within = FIRST_SHARE * found.variance[:, None] + rounding
-    dim, kappa = mean.shape[-1], torch.full_like(mean[..., 0], LARGEST_KAPPA)
+    mean = columns.centre[:, None]
+    rounding = columns.rounding[:, None]
+    within = FIRST_SHARE * columns.variance[:, None] + rounding
+    dim = mean.shape[-1]
+    kappa = torch.full_like(mean[..., 0], LARGEST_KAPPA)
     df = torch.full_like(kappa, 2 * dim + 2)
     if covariance == "diag":
-        shape, kappa = torch.full_like(mean, 2.0), torch.full_like(mean, LARGEST_KAPPA)
+        shape = torch.full_like(mean, 2.0)
+        kappa = torch.full_like(mean, LARGEST_KAPPA)
         fields = {"shape": shape, "rate": shape * within}
     elif covariance == "spherical":
         fields = {"shape": df / 2, "rate": df / 2 * within.mean(-1)}
@@ -53,7 +58,7 @@ def default_prior(found: ColumnStatistics, covariance: str) -> Family:
     return COVARIANCES[covariance].unchecked(mean=mean, kappa=kappa, **fields, rounding=rounding)
 
 
-def table_prior(found: ColumnStatistics, covariance: str, kinds: Kinds) -> Family:
+def table_prior(columns: ColumnStatistics, covariance: str, kinds: Kinds) -> Family:
     """A product (B, 1) of one block of numbers, one of categories and one of counts."""
     numbers, counts = (
         [i for i, k in enumerate(kinds) if k == kind] for kind in ("number", "count")
@@ -61,14 +66,16 @@ def table_prior(found: ColumnStatistics, covariance: str, kinds: Kinds) -> Famil
     sizes = {i: len(kind) for i, kind in enumerate(kinds) if isinstance(kind, list)}
     blocks: dict[tuple[int, ...], Family] = {}
     if numbers:
-        blocks[tuple(numbers)] = default_prior(found[:, numbers], covariance)
+        blocks[tuple(numbers)] = default_prior(columns[:, numbers], covariance)
     if sizes:
-        levels = found.centre.new_tensor(list(sizes.values()))[:, None]
+        levels = columns.centre.new_tensor(list(sizes.values()))[:, None]
         present = torch.arange(max(sizes.values()), device=levels.device) < levels
-        concentration = (LEVEL_ROWS * present.double()).expand(len(found.centre), 1, -1, -1)
+        concentration = (LEVEL_ROWS * present.double()).expand(len(columns.centre), 1, -1, -1)
         blocks[tuple(sizes)] = DirichletCategorical(concentration)
     if counts:  # exponential, with the column's mean
-        blocks[tuple(counts)] = GammaPoisson(1.0, 1 / found.centre[:, None, counts].clamp(min=0.1))
+        blocks[tuple(counts)] = GammaPoisson(
+            1.0, 1 / columns.centre[:, None, counts].clamp(min=0.1)
+        )
     return Product(blocks)
 
 
@@ -77,12 +84,12 @@ def word_prior(sets: int, words: int, device: torch.device) -> Family:
     return DirichletMultinomial(torch.full((sets, 1, words), WORD_ROWS, device=device).double())
 
 
-def refreshed(prior: Family, found: ColumnStatistics) -> Family:
+def refresh_prior(prior: Family, columns: ColumnStatistics) -> Family:
     """A default prior of the same kind, started afresh from other column statistics."""
     names = {kind: name for name, kind in COVARIANCES.items()}
 
-    def refresh(block: Family, own: list[int] | slice) -> Family:
-        fresh = default_prior(found[:, own], names[type(block)])
+    def refresh(block: Family, places: list[int] | slice) -> Family:
+        fresh = default_prior(columns[:, places], names[type(block)])
         if isinstance(block, NormalSpherical) and isinstance(fresh, NormalSpherical):
             return fresh.stiffened(block.shape / fresh.shape)
         return fresh
@@ -90,24 +97,28 @@ def refreshed(prior: Family, found: ColumnStatistics) -> Family:
     return _normal_blocks(prior, refresh)
 
 
-def finer(prior: Family, found: ColumnStatistics) -> Family:
+def refine_rounding(prior: Family, columns: ColumnStatistics) -> Family:
     """A default prior whose rounding is no coarser than these columns show."""
 
-    def change(block: Family, own: list[int] | slice) -> Family:
+    def change(block: Family, places: list[int] | slice) -> Family:
         known: Tensor = vars(block)["rounding"]
-        least = torch.minimum(known, found.rounding[:, None, own])
-        return block.replace(rounding=torch.where(found.constant[:, None, own], known, least))
+        least = torch.minimum(known, columns.rounding[:, None, places])
+        return block.replace(rounding=torch.where(columns.constant[:, None, places], known, least))
 
     return _normal_blocks(prior, change)
 
 
-def unrounded(prior: Family) -> Family:
+def without_rounding(prior: Family) -> Family:
     """A default prior for rows whose rounding has been undone."""
     return _normal_blocks(prior, lambda block, _: block.replace(rounding=0 * block.mean))
 
 
 def _normal_blocks(prior: Family, change: Callable[[Family, list[int] | slice], Family]) -> Family:
-    def own(block: Family, columns: list[int] | slice) -> Family:
+    def change_if_normal(block: Family, columns: list[int] | slice) -> Family:
         return change(block, columns) if "rounding" in vars(block) else block
 
-    return prior.by_block(own) if isinstance(prior, Product) else own(prior, slice(None))
+    return (
+        prior.by_block(change_if_normal)
+        if isinstance(prior, Product)
+        else change_if_normal(prior, slice(None))
+    )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import constants
+from torchbayes.core.aliases import UserObject
 from torchbayes.core.records import Record
 from torchbayes.families.base import Family
 from torchbayes.families.components import Components, Observation
@@ -19,48 +20,55 @@ def _select(values: Tensor, places: Sequence[int], dim: int) -> Tensor:
     return values.index_select(dim, constants.indices(tuple(places), values))
 
 
-class Blocks(Record):
+B = TypeVar("B", bound=Record)
+
+
+class Blocks(Record, Generic[B]):
     """A record with a field ``block_i`` for each block, and their ``columns`` if it needs them."""
 
-    columns: list[list[Any]]
+    #: Positions, or a user's names until the prior has met the data.
+    columns: list[list[UserObject]]
 
     @classmethod
-    def of(cls, blocks: Sequence[Record], **fields: Any) -> Self:
+    def of(cls, blocks: Sequence[Record], **fields: object) -> Self:
         """An instance with these ``blocks`` and further ``fields``."""
         return cls.unchecked(**{f"block_{i}": block for i, block in enumerate(blocks)}, **fields)
 
     @property
-    def blocks(self) -> list[Any]:
+    def blocks(self) -> list[B]:
         """The record of each block, in order."""
         return [value for name, value in vars(self).items() if name.startswith("block_")]
 
-    def split(self, x: Tensor) -> list[tuple[Any, Tensor]]:
+    def split(self, x: Tensor) -> list[tuple[B, Tensor]]:
         """Each block with its columns of ``x`` (..., D)."""
-        if any(isinstance(column, str) for own in self.columns for column in own):
+        if any(isinstance(column, str) for places in self.columns for column in places):
             raise ValueError("This Product names its columns; fit it to a data frame first.")
         return [
-            (block, _select(x, own, -1))
-            for block, own in zip(self.blocks, self.columns, strict=True)
+            (block, _select(x, places, -1))
+            for block, places in zip(self.blocks, self.columns, strict=True)
         ]
 
     def joined(self, parts: Sequence[Tensor], dim: int = -1) -> Tensor:
         """The blocks' values, with their columns back in order."""
-        whole, listed = torch.cat(list(parts), dim), [c for own in self.columns for c in own]
+        whole = torch.cat(list(parts), dim)
+        listed = [c for places in self.columns for c in places]
         if any(isinstance(column, str) for column in listed):
             return whole
         return _select(whole, sorted(range(len(listed)), key=listed.__getitem__), dim)
 
-    def joined_moments(self) -> tuple[Tensor, Tensor]:
+    def joined_moments(self, moments: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         """The mean (..., D) and the block-diagonal covariance (..., D, D)."""
-        means, covariances = zip(*(block.moments() for block in self.blocks), strict=True)
-        total, start, rows = sum(map(len, self.columns)), 0, []
+        means, covariances = zip(*moments, strict=True)
+        total = sum(map(len, self.columns))
+        start = 0
+        rows = []
         for part in covariances:
             rows.append(torch.nn.functional.pad(part, (start, total - start - part.shape[-1])))
             start += part.shape[-1]
         return self.joined(means), self.joined([self.joined(rows, -2)])
 
 
-class ProductSummary(Blocks, Summary):
+class ProductSummary(Blocks[Summary], Summary):
     @classmethod
     def of_parts(cls, parts: Sequence[Summary]) -> Self:
         return cls.of(parts, count=parts[0].count)
@@ -75,22 +83,22 @@ class ProductSummary(Blocks, Summary):
         return self.of_parts([block.without_residue() for block in self.blocks])
 
 
-class ProductComponents(Blocks, Components):
+class ProductComponents(Blocks[Components], Components):
     def log_prob(self, x: Tensor) -> Tensor:
-        return _total([block.log_prob(own) for block, own in self.split(x)])
+        return _total([block.log_prob(part) for block, part in self.split(x)])
 
     def sample(self, generator: Generator | None) -> Tensor:
         return self.joined([block.sample(generator) for block in self.blocks])
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self.joined_moments()
+        return self.joined_moments([block.moments() for block in self.blocks])
 
     def observe(self, x: Tensor) -> Observation:
         return ProductObservation(self, x.double())
 
     def work_cells(self, shape: torch.Size, dim: int, missing: bool) -> int:
         pairs = zip(self.blocks, self.columns, strict=True)
-        return max(block.work_cells(shape, len(own), missing) for block, own in pairs)
+        return max(block.work_cells(shape, len(places), missing) for block, places in pairs)
 
 
 class ProductObservation(Observation):
@@ -109,7 +117,7 @@ class ProductObservation(Observation):
         return self.components.joined([part.impute(labels, generator) for part in self.parts])
 
 
-class Product(Blocks, Family):
+class Product(Blocks[Family], Family[ProductSummary]):
     """Blocks of columns that are independent within a component.
 
     Args:
@@ -123,16 +131,16 @@ class Product(Blocks, Family):
         [170.0, 2.0]
     """
 
-    def __init__(self, families: Mapping[Any, Family]) -> None:
+    def __init__(self, families: Mapping[UserObject, Family]) -> None:
         if not isinstance(families, Mapping) or not families:
             raise TypeError("Product takes a dict such as {('a', 'b'): family, ('c',): family}.")
         self.columns = [[key] if isinstance(key, str | int) else list(key) for key in families]
-        for own, family in zip(self.columns, families.values(), strict=True):
+        for part, family in zip(self.columns, families.values(), strict=True):
             if not isinstance(family, Family):
-                raise TypeError(f"The columns {own} need a family, not {family!r}.")
-            if family.mean.shape[-1] != len(own):
+                raise TypeError(f"The columns {part} need a family, not {family!r}.")
+            if family.mean.shape[-1] != len(part):
                 raise ValueError(
-                    f"The family of the columns {own} has {family.mean.shape[-1]} features; "
+                    f"The family of the columns {part} has {family.mean.shape[-1]} features; "
                     "give it one for each column."
                 )
         batch = torch.broadcast_shapes(*(family.mean.shape[:-1] for family in families.values()))
@@ -149,14 +157,14 @@ class Product(Blocks, Family):
         return all(block.diagonal for block in self.blocks)
 
     def for_columns(self, names: Sequence[str] | None, dim: int) -> Self:
-        for column in (c for own in self.columns for c in own if isinstance(c, str)):
+        for column in (c for places in self.columns for c in places if isinstance(c, str)):
             if column not in (names or ()):
                 raise ValueError(f"The prior names a column {column!r} that the data do not have.")
         columns = [
-            [list(names or ()).index(c) if isinstance(c, str) else c for c in own]
-            for own in self.columns
+            [list(names or ()).index(c) if isinstance(c, str) else c for c in places]
+            for places in self.columns
         ]
-        listed = [column for own in columns for column in own]
+        listed = [column for places in columns for column in places]
         for place in [*range(dim), *listed]:
             if listed.count(place) != 1 or not 0 <= place < dim:
                 label = repr(names[place]) if names and 0 <= place < dim else place
@@ -176,22 +184,28 @@ class Product(Blocks, Family):
 
     def summarise(self, x: Tensor, responsibilities: Tensor) -> ProductSummary:
         weights = responsibilities.to(x.dtype)
-        return ProductSummary.of_parts([b.summarise(own, weights) for b, own in self.split(x)])
+        return ProductSummary.of_parts([b.summarise(part, weights) for b, part in self.split(x)])
 
     def summarise_each(self, x: Tensor, weights: Tensor) -> ProductSummary:
-        return ProductSummary.of_parts([b.summarise_each(own, weights) for b, own in self.split(x)])
+        return ProductSummary.of_parts(
+            [b.summarise_each(part, weights) for b, part in self.split(x)]
+        )
 
     def posterior(self, statistics: ProductSummary) -> Self:
-        return self.of(self._each("posterior", statistics), columns=self.columns)
+        return self.of(
+            [b.posterior(part) for b, part in self._with(statistics)], columns=self.columns
+        )
 
     def adapted(self, statistics: ProductSummary) -> Self:
-        return self.of(self._each("adapted", statistics), columns=self.columns)
+        return self.of(
+            [b.adapted(part) for b, part in self._with(statistics)], columns=self.columns
+        )
 
     def log_marginal(self, statistics: ProductSummary) -> Tensor:
-        return _total(self._each("log_marginal", statistics))
+        return _total([b.log_marginal(part) for b, part in self._with(statistics)])
 
     def nearness(self, statistics: ProductSummary) -> Tensor:
-        return _total(self._each("nearness", statistics))
+        return _total([b.nearness(part) for b, part in self._with(statistics)])
 
     def predictive(self) -> ProductComponents:
         return ProductComponents.of([b.predictive() for b in self.blocks], columns=self.columns)
@@ -203,14 +217,14 @@ class Product(Blocks, Family):
         return ProductComponents.of([b.draw(generator) for b in self.blocks], columns=self.columns)
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self.joined_moments()
+        return self.joined_moments([block.moments() for block in self.blocks])
 
     def rescaled(
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
     ) -> Self:
         assert isinstance(drawn, ProductComponents)
         parts = zip(self.blocks, drawn.blocks, base.blocks, strict=True)
-        blocks = [block.rescaled(own, used, first, generator) for block, own, first in parts]
+        blocks = [block.rescaled(part, used, first, generator) for block, part, first in parts]
         return self.of(blocks, columns=self.columns)
 
     def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -224,12 +238,11 @@ class Product(Blocks, Family):
         return sum(block.n_parameters() for block in self.blocks)
 
     def check(self, x: Tensor, names: Sequence[str]) -> None:
-        for (block, own), columns in zip(self.split(x), self.columns, strict=True):
-            block.check(own, [names[column] for column in columns])
+        for (block, part), columns in zip(self.split(x), self.columns, strict=True):
+            block.check(part, [names[column] for column in columns])
 
-    def _each(self, method: str, statistics: ProductSummary) -> list[Any]:
-        pairs = zip(self.blocks, statistics.blocks, strict=True)
-        return [getattr(block, method)(own) for block, own in pairs]
+    def _with(self, statistics: ProductSummary) -> Iterator[tuple[Family, Summary]]:
+        return zip(self.blocks, statistics.blocks, strict=True)
 
 
 def _total(parts: Sequence[Tensor]) -> Tensor:
@@ -237,5 +250,5 @@ def _total(parts: Sequence[Tensor]) -> Tensor:
 
 
 def _expanded(family: Family, batch: torch.Size) -> Family:
-    own = family.mean.ndim - 1
-    return family.map(lambda value: value.expand(batch + value.shape[own:]))
+    batch_ndim = family.mean.ndim - 1
+    return family.map(lambda value: value.expand(batch + value.shape[batch_ndim:]))

@@ -92,7 +92,8 @@ class HeavyTailed(Family):
         return TailedStatistics.of(self.normal.summarise(x, responsibilities))
 
     def posterior(self, statistics: TailedStatistics) -> Self:
-        count, df = statistics.count, self.df.expand_as(statistics.count)
+        count = statistics.count
+        df = self.df.expand_as(statistics.count)
         if self.learned:
             df = torch.where(count > 1e-9, (statistics.log_df / count.clamp(min=1e-9)).exp(), df)
         return self.replace(normal=self.normal.posterior(statistics.normal), df=df)
@@ -103,27 +104,31 @@ class HeavyTailed(Family):
 
     def predictive(self) -> Students:
         """Close to the true predictive, which has no closed form: both kinds of tail add up."""
-        own = self.normal.predictive()
-        df = 1 / (1 / self.df + 1 / own.df) if isinstance(own, Students) else self.df
-        return _students(own, df)
+        normals = self.normal.predictive()
+        df = 1 / (1 / self.df + 1 / normals.df) if isinstance(normals, Students) else self.df
+        return _students(normals, df)
 
     def expected(self) -> LatentPrecisions:
-        own, fields = _students(self.normal.expected(), self.df), vars(self.normal)
-        precision = own.whiten.square() if own.diagonal else own.whiten.square().sum(-2)
-        blur = (1 / trailing(fields["kappa"], own.loc.ndim) + precision * fields["rounding"]).sum(
-            -1
+        normals = _students(self.normal.expected(), self.df)
+        fields = vars(self.normal)
+        precision = normals.whiten.square() if normals.diagonal else normals.whiten.square().sum(-2)
+        mean_doubt = 1 / trailing(fields["kappa"], normals.loc.ndim)
+        blur = (mean_doubt + precision * fields["rounding"]).sum(-1)
+        log_det = normals.offset + blur / 2
+        stretch = 1 + blur / self.df
+        offset = log_det - (self.df + normals.loc.shape[-1]) / 2 * stretch.log()
+        whiten = normals.whiten * trailing(stretch.rsqrt(), normals.whiten.ndim)
+        return LatentPrecisions(
+            normals.loc, whiten, offset, self.df, log_det, stretch, self.learned
         )
-        log_det, stretch = own.offset + blur / 2, 1 + blur / self.df
-        offset = log_det - (self.df + own.loc.shape[-1]) / 2 * stretch.log()
-        whiten = own.whiten * trailing(stretch.rsqrt(), own.whiten.ndim)
-        return LatentPrecisions(own.loc, whiten, offset, self.df, log_det, stretch, self.learned)
 
     def draw(self, generator: Generator | None = None) -> Students:
         return _students(self.normal.draw(generator), self.df)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """A component with df <= 2 has no covariance, and shows its scale matrix."""
-        (mean, scale), df = self.normal.moments(), self.df[..., None, None]
+        mean, scale = self.normal.moments()
+        df = self.df[..., None, None]
         return mean, scale * torch.where(df > 2, df / (df - 2), 1.0)
 
     def adapted(self, statistics: TailedStatistics) -> Self:
@@ -139,6 +144,6 @@ class HeavyTailed(Family):
         return self.normal.n_parameters() + self.learned
 
 
-def _students(own: Components, df: Tensor) -> Students:
-    assert isinstance(own, Elliptical)
-    return Students(own.loc, own.whiten, own.offset, df)
+def _students(normals: Components, df: Tensor) -> Students:
+    assert isinstance(normals, Elliptical)
+    return Students(normals.loc, normals.whiten, normals.offset, df)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import torch
 from torch import Generator, Tensor, distributions
 from torch.distributions import Distribution
 
+from torchbayes.core.aliases import Options, UserObject
 from torchbayes.core.records import Record
 from torchbayes.families.components import Components
 
@@ -20,30 +20,31 @@ class Parameters(Record):
     """The likelihood's arguments by name, each (..., K, *its own shape)."""
 
 
-def as_distribution(name: str, given: Any) -> Distribution:
+def as_distribution(name: str, law: UserObject) -> Distribution:
     """A distribution, or one described as ``{"distribution": "Normal", "loc": 0, "scale": 1}``."""
-    if isinstance(given, Distribution):
-        return given
-    arguments = dict(given) if isinstance(given, Mapping) else {}
-    kind: Any = getattr(distributions, str(arguments.pop("distribution", "")), None)
+    if isinstance(law, Distribution):
+        return law
+    arguments = dict(law) if isinstance(law, Mapping) else {}
+    kind = getattr(distributions, str(arguments.pop("distribution", "")), None)
     if not (isinstance(kind, type) and issubclass(kind, Distribution)):
-        raise TypeError(f"The prior of {name!r} must be a torch distribution, not {given!r}.")
+        raise TypeError(f"The prior of {name!r} must be a torch distribution, not {law!r}.")
     if kind is distributions.Independent:
         return kind(as_distribution(name, arguments["base"]), arguments["dimensions"])
-    build: Any = kind
+    build: Callable[..., Distribution] = kind
     return build(**{key: torch.as_tensor(value).double() for key, value in arguments.items()})
 
 
-def as_values(given: Distribution) -> dict[str, Any] | None:
+def as_values(distribution: Distribution) -> Options | None:
     """What :func:`as_distribution` takes, or None for a distribution that needs code."""
-    kind = type(given)
+    kind = type(distribution)
     if kind is distributions.Independent:
-        base, count = as_values(vars(given)["base_dist"]), vars(given)["reinterpreted_batch_ndims"]
+        base = as_values(vars(distribution)["base_dist"])
+        count = vars(distribution)["reinterpreted_batch_ndims"]
         return base and {"distribution": "Independent", "base": base, "dimensions": count}
-    if getattr(distributions, kind.__name__, None) is not kind or not given.arg_constraints:
+    if getattr(distributions, kind.__name__, None) is not kind or not distribution.arg_constraints:
         return None
-    names = [name for name in given.arg_constraints if not name.endswith("_matrix")]
-    return {"distribution": kind.__name__, **{name: getattr(given, name) for name in names}}
+    names = [name for name in distribution.arg_constraints if not name.endswith("_matrix")]
+    return {"distribution": kind.__name__, **{name: getattr(distribution, name) for name in names}}
 
 
 def _device_of(law: Distribution) -> torch.device:
@@ -81,8 +82,8 @@ def seeded(generator: Generator | None) -> Iterator[None]:
 def log_likelihood(likelihood: Likelihood, parameters: Parameters, x: Tensor) -> Tensor:
     """(S, K, N) of rows (S or 1, N, D) under parameters (S, K), in one mapped call."""
 
-    def one(own: dict[str, Tensor], rows: Tensor) -> Tensor:
-        law = likelihood(**own)
+    def one(arguments: dict[str, Tensor], rows: Tensor) -> Tensor:
+        law = likelihood(**arguments)
         values = law.log_prob(rows if law.batch_shape + law.event_shape else rows[:, 0])
         return values.sum(-1) if law.batch_shape else values
 
@@ -99,7 +100,8 @@ class Program:
     """The ``prior`` and ``likelihood`` over a flat vector (..., P) of unconstrained parameters."""
 
     def __init__(self, prior: Mapping[str, Distribution], likelihood: Likelihood) -> None:
-        self.prior, self.likelihood = dict(prior), likelihood
+        self.prior = dict(prior)
+        self.likelihood = likelihood
         self.maps, self.shapes = {}, {}
         for name, law in prior.items():
             try:
@@ -133,7 +135,8 @@ class Program:
         terms = []
         for name, free in self._split(theta):
             # The prior's own tensors stay where the user made them.
-            law, free = self.prior[name], free.to(_device_of(self.prior[name]))
+            law = self.prior[name]
+            free = free.to(_device_of(self.prior[name]))
             value = self.maps[name](free)
             inside = law.support.check(value).reshape(*theta.shape[:-1], -1).all(-1)  # type: ignore[union-attr]
             safe = torch.where(
@@ -161,7 +164,8 @@ class Program:
             ) from error
         if not isinstance(law, Distribution):
             raise TypeError(f"The likelihood must return a torch distribution, not {law!r}.")
-        shape, dim = tuple(law.batch_shape + law.event_shape), x.shape[-1]
+        shape = tuple(law.batch_shape + law.event_shape)
+        dim = x.shape[-1]
         if shape != (dim,) and (shape, dim) != ((), 1):
             raise ValueError(
                 f"The likelihood describes values of shape {shape}, but a row has {dim} "
@@ -173,9 +177,9 @@ class Program:
             # torch.compile switches every distribution's own check off, for the whole process.
             if not law._validate_args and "_validate_args" not in vars(law):
                 law._validate_sample(rows)
-            own = law.log_prob(rows)
-            if own.shape != (x.shape[1], *law.batch_shape):
-                raise ValueError(f"its log_prob has shape {tuple(own.shape)}")
+            densities = law.log_prob(rows)
+            if densities.shape != (x.shape[1], *law.batch_shape):
+                raise ValueError(f"its log_prob has shape {tuple(densities.shape)}")
             values = self.log_likelihood(theta, x)
         except (ValueError, RuntimeError) as error:
             raise ValueError(
@@ -220,10 +224,8 @@ class UserLikelihood(Components):
         shape = next(iter(fields.values())).shape[:2]
         flat = self.parameters.map(lambda value: value.flatten(0, 1))
         marks = torch.cat([value.reshape(shape.numel(), -1) for value in vars(flat).values()], 1)
-        which, rows = (
-            marks.unique(dim=0, return_inverse=True)[1],
-            marks.new_empty(len(marks), self.dim),
-        )
+        which = marks.unique(dim=0, return_inverse=True)[1]
+        rows = marks.new_empty(len(marks), self.dim)
         with seeded(generator):
             for places in which.argsort(stable=True).split(which.bincount().tolist()):
                 law = self.likelihood(**vars(flat[places[0]]))

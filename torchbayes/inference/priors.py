@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserObject
 from torchbayes.data import inputs
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.copies import typical_copies
@@ -20,7 +20,7 @@ from torchbayes.families import DirichletMultinomial, Family, defaults
 WORKING_COPIES = 12
 
 
-def checked_prior(prior: Any) -> Family | None:
+def checked_prior(prior: UserObject) -> Family | None:
     if prior is None:
         return None
     if not isinstance(prior, Family):
@@ -28,22 +28,23 @@ def checked_prior(prior: Any) -> Family | None:
     return prior.map(lambda value: value.detach().clone())
 
 
-def checked_covariance(covariance: Any) -> str:
+def checked_covariance(covariance: UserNumbers) -> str:
     return checks.choice("covariance", covariance, tuple(defaults.COVARIANCES))
 
 
 def prior_for(prior: Family, data: Data) -> Family:
     """A given prior with batch shape (B, 1), on the data's device."""
     prior = prior.for_columns(data.columns, data.n_features)
-    own = list(prior.mean.shape[:-1])
+    prior_batch = list(prior.mean.shape[:-1])
     try:
         members = torch.arange(prior.mean[..., 0].numel(), device=prior.mean.device)
-        members = members.view(own).expand(data.batch)
+        members = members.view(prior_batch).expand(data.batch)
     except RuntimeError:
         raise ValueError(
-            f"The prior's batch shape {tuple(own)} must broadcast to the data's, {data.batch}."
+            f"The prior's batch shape {tuple(prior_batch)} must broadcast to the data's, "
+            f"{data.batch}."
         ) from None
-    flat = prior.map(lambda value: value.reshape(-1, *value.shape[len(own) :]))
+    flat = prior.map(lambda value: value.reshape(-1, *value.shape[len(prior_batch) :]))
     return flat[members.reshape(-1, 1)].to(data.rows.device)
 
 
@@ -60,7 +61,9 @@ class PriorChoice:
     """A ``given`` prior, or else the default one for this kind of ``covariance``, on ``data``."""
 
     def __init__(self, given: Family | None, covariance: str, data: Data) -> None:
-        self.given, self.covariance, self.data = given, covariance, data
+        self.given = given
+        self.covariance = covariance
+        self.data = data
         self.learned = given is None and not data.words
         self.diagonal = (given or defaults.COVARIANCES[covariance]).diagonal or bool(data.words)
         if data.words and not isinstance(given, DirichletMultinomial | None):
@@ -126,7 +129,8 @@ class PriorChoice:
         ]
 
     def _few_rows(self) -> list[str]:
-        rows, kinds = self.data.rows.size, self.data.kinds
+        rows = self.data.rows.size
+        kinds = self.data.kinds
         dim = kinds.count("number") if kinds else self.data.rows.shape[-1]
         if not self.learned or self.covariance != "full" or dim <= 50 or rows >= 50 * dim:
             return []

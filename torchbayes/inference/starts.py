@@ -14,8 +14,10 @@ from torchbayes.inference.variational.elbo import Settings, unscored
 from torchbayes.partitions import DirichletProcess
 
 SEEDINGS = 7
-#: The search ends after these rounds, or one that changes no kept cluster by this share.
-START_ROUNDS, STEADY = 30, 0.1
+#: The search for a start ends after so many rounds,
+START_ROUNDS = 30
+#: or after one that changes no kept cluster by this share.
+STEADY = 0.1
 
 
 def sample_size(width: int, dim: int) -> int:
@@ -25,7 +27,7 @@ def sample_size(width: int, dim: int) -> int:
 
 def candidates(
     pool: Rows,
-    found: ColumnStatistics,
+    columns: ColumnStatistics,
     prior: Family,
     learn: bool,
     width: int,
@@ -37,11 +39,12 @@ def candidates(
     through the variational search, whose splits and merges mend what distances alone get wrong.
     """
     x, weights = pool.load()
-    x = tiling.filled(x) if pool.missing else x
-    z = prior.features(x.double(), found.variance[:, None])[0]
-    z, rows = z - lower_median(z, 1), Rows.of(x, weights)
-    seeded = tiling.seeded(prior, rows, z, width, SEEDINGS, generator)
-    return concatenate([_searched(pool, prior, learn, seeded[: len(x)], generator), seeded])
+    x = tiling.fill_gaps(x) if pool.missing else x
+    z = prior.features(x.double(), columns.variance[:, None])[0]
+    z = z - lower_median(z, 1)
+    rows = Rows.of(x, weights)
+    seeded = tiling.seed_cells(prior, rows, z, width, SEEDINGS, generator)
+    return concatenate([_search_from(pool, prior, learn, seeded[: len(x)], generator), seeded])
 
 
 def settings(learn: bool, width: int) -> Settings:
@@ -49,7 +52,7 @@ def settings(learn: bool, width: int) -> Settings:
     return Settings(DirichletProcess(1.0), learn, 2 * width + 4)
 
 
-def _searched(
+def _search_from(
     pool: Rows, prior: Family, learn: bool, kept: Summary, generator: Generator | None
 ) -> Summary:
     """The heaviest clusters of a search from ``kept``, as many as that has."""
@@ -63,5 +66,5 @@ def _searched(
         return after.done | ((still | (after.failures > 0)) & (new >= 1).all(-1))
 
     start = unscored(prior, kept)
-    found = search.run(start, pool, settings(learn, width), generator, START_ROUNDS, steady)
-    return found.statistics.widened(width)[:, :width]
+    posterior = search.run(start, pool, settings(learn, width), generator, START_ROUNDS, steady)
+    return posterior.statistics.widened(width)[:, :width]

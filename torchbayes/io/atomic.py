@@ -7,13 +7,13 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 SUFFIX = ".partial"
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO[Any]]:
+def replacing(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO]:
     """A file that takes the place of ``path`` once it is whole and on the disk."""
     target = Path(path).resolve()
     if not target.parent.is_dir():

@@ -73,7 +73,8 @@ def lines(text: str, separator: str | None) -> tuple[list[Line], str]:
     """The lines that are not blank, and the separator between their cells."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     if declared:
-        text, separator = "\n" + text[declared.end() :], separator or declared[1]
+        text = "\n" + text[declared.end() :]
+        separator = separator or declared[1]
     separator = _separator(text) if separator is None else SEPARATORS.get(separator, separator)
     if len(separator) != 1:
         raise ValueError(
@@ -119,11 +120,15 @@ def _separator(text: str) -> str:
         if (numbers or words) and (width > 1 or candidate == "\0"):
             scores[candidate] = even / len(body) * (1 + numbers / sum(map(len, body)))
             samples[candidate] = sample
-    for mark in set("\t;,|") & set(scores) if " " in scores else ():
-        # Words with such a mark inside, line after line, are cells that the spaces failed to part.
-        held = (any(mark in c[:-1] and not is_number(c) for c in cells) for cells in samples[" "])
-        if all(held):
-            scores.pop(" ", None)
+    if " " in scores:
+        for mark in set("\t;,|") & set(scores):
+            # Words with such a mark inside, line after line, are cells that the spaces failed to
+            # part.
+            is_inside = (
+                any(mark in c[:-1] and not is_number(c) for c in cells) for cells in samples[" "]
+            )
+            if all(is_inside):
+                scores.pop(" ", None)
     if " " in scores and _is_prose(samples[" "]):
         return "\0"
     best = max(scores, key=scores.__getitem__, default=",")

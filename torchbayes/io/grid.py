@@ -38,7 +38,8 @@ def grid(lines: list[Line], header: int | None, notes: list[str]) -> Grid:
             lines, [cells for cells in sample if len(cells) == width], width, notes
         )
     else:
-        names, body = dict(lines).get(header), [line for line in lines if line[0] > header]
+        names = dict(lines).get(header)
+        body = [line for line in lines if line[0] > header]
         if header and names is None:
             raise ValueError(f"Line {header} is blank or absent, so it cannot be the --header.")
     if names is not None:
@@ -84,16 +85,22 @@ def _is_footnote(cells: list[str], body: list[Line], width: int) -> bool:
     filled = [cell for cell in cells if cell]
     if len(filled) != 1 or is_number(filled[0]) or is_missing(filled[0]):
         return not filled
-    in_numbers = cells.index(filled[0]) in _numeric([own for _, own in body if len(own) == width])
+    in_numbers = cells.index(filled[0]) in _numeric(
+        [line_cells for _, line_cells in body if len(line_cells) == width]
+    )
     return len(cells) < width or in_numbers or ":" in filled[0] or filled[0].count(" ") > 2
 
 
 def _is_units(cells: list[str], below: list[Line]) -> bool:
     """Whether a line has a short word, or nothing, over every column of numbers."""
-    places = _numeric([own for _, own in below if len(own) == len(cells)])
-    own = [cells[place] for place in places if not is_missing(cells[place])]
+    places = _numeric([line_cells for _, line_cells in below if len(line_cells) == len(cells)])
+    line_cells = [cells[place] for place in places if not is_missing(cells[place])]
     dashes = sum(cells[place] in ("-", "\u2013", "\u2014") for place in places)
-    return bool(own) and 2 * (len(own) + dashes) >= len(places) and all(map(_UNIT.fullmatch, own))
+    return (
+        bool(line_cells)
+        and 2 * (len(line_cells) + dashes) >= len(places)
+        and all(map(_UNIT.fullmatch, line_cells))
+    )
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
@@ -153,7 +160,8 @@ def _found(
         under_names = index and is_header(index - 1) and len(lines[index - 1][1]) == width
         if under_names and _is_units(lines[index][1], lines[start:SAMPLE_LINES]):
             index -= 1
-        notes += [f"Passing over {index} line(s) above the header."] * (index > 0)
+        if index > 0:
+            notes.append(f"Passing over {index} line(s) above the header.")
         return lines[index][1], lines[index + 1 :]
     above = lines[start - 1][1] if start else []
     if len(above) == width and any(not is_missing(above[i]) for i in numeric if i):
@@ -165,7 +173,8 @@ def _found(
         and lines[start - 1][1][-1]
     ):
         start -= 1  # rows of missing values, not a title
-    first, rest = lines[start][1], [cells for _, cells in lines[start + 1 : start + 30]]
+    first = lines[start][1]
+    rest = [cells for _, cells in lines[start + 1 : start + 30]]
     if (
         width > 1
         and [cell for cell in first if cell] == [str(i) for i in range(sum(map(bool, first)))]

@@ -7,12 +7,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from torchbayes.core import checks
-from torchbayes.data.frames import MOST_LEVELS, Kinds, level_key
+from torchbayes.data.frames import MOST_LEVELS, Kind, Kinds, level_key
 from torchbayes.io import labels
 from torchbayes.io.columns import CODES, KEYS, Column, positions
 from torchbayes.io.numbers import is_missing
@@ -38,17 +37,17 @@ def mixed_table(
 ) -> Table:
     """The ``wanted`` columns or all usable ones, less those ``left_out``, of the kinds ``told``."""
     names = [column.name for column in sheet.columns]
-    for given in filter(None, (wanted, list(left_out), list(told))):
-        positions(names, given)
+    for listed_names in filter(None, (wanted, list(left_out), list(told))):
+        positions(names, listed_names)
     columns = sheet.columns if wanted is None else [sheet.columns[names.index(n)] for n in wanted]
     skipped = {name: "not asked for" for name in names if name not in (wanted or names)}
-    used, kinds = [], list[Any]()
+    used, kinds = [], Kinds()
     for column in columns:
         kind = told.get(column.name) or _kind(column, sheet, wanted is not None)
         if column.name in left_out or kind not in ("number", "count", "category"):
             skipped[column.name] = left_out.get(column.name, kind)
         else:
-            kinds.append(_levels(column) if kind == "category" else kind)
+            kinds.append([*_levels(column)] if kind == "category" else kind)
             used.append(_coded(column, kinds[-1]))
     if not used:
         listing = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
@@ -164,7 +163,7 @@ def _levels(column: Column) -> list[str]:
     return sorted(levels, key=float if are_numbers else str.casefold)
 
 
-def _coded(column: Column, kind: Any) -> Column:
+def _coded(column: Column, kind: Kind) -> Column:
     if not isinstance(kind, list):
         return column
     codes = {_folded(level_key(level), column): float(code) for code, level in enumerate(kind)}

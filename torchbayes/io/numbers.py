@@ -87,12 +87,12 @@ def undressed(cell: str) -> tuple[str, str] | None:
         return "0", zero[1] or zero[2]
     if debit := _SYMBOL_OUTSIDE.fullmatch(cell):
         cell = f"({debit[1] or debit[4]}{debit[2] or debit[3]})"
-    found = _DRESSED.fullmatch(cell)
-    if found is None or not is_number(found["number"]):
+    match = _DRESSED.fullmatch(cell)
+    if match is None or not is_number(match["number"]):
         return None
-    negative = found["open"] or found["minus"] or found["sign"] in ("-", "\u2212")
-    number = found["number"].lstrip("+-\u2212") if negative else found["number"]
-    return "-" * bool(negative) + number, (found["before"] or "") + (found["after"] or "")
+    negative = match["open"] or match["minus"] or match["sign"] in ("-", "\u2212")
+    number = match["number"].lstrip("+-\u2212") if negative else match["number"]
+    return f"-{number}" if negative else number, (match["before"] or "") + (match["after"] or "")
 
 
 def parse(cell: str, decimal: str) -> float | None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import zipfile
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 
 from torchbayes import models
 from torchbayes.clustering.model import Clustering
+from torchbayes.core.aliases import Saved, UserObject
 from torchbayes.core.records import pack, unpack
 from torchbayes.engine.migrations import FORMAT_VERSION, require_known_format
 from torchbayes.engine.stateful import library_class
@@ -29,11 +30,11 @@ def save(model: models.Model, path: str | os.PathLike[str]) -> None:
         raise TypeError(
             f"save takes a torchbayes model and then a path, not {type(model).__name__}."
         )
-    write({KEY: described(model)}, path)
+    write({KEY: describe(model)}, path)
 
 
 def load(
-    path: str | os.PathLike[str], *, device: str | torch.device = "cpu", **code: Any
+    path: str | os.PathLike[str], *, device: str | torch.device = "cpu", **code: UserObject
 ) -> models.Model:
     """Read a model file, or the model in a checkpoint. No code in the file is ever run.
 
@@ -44,7 +45,7 @@ def load(
         raise ValueError(
             f"{path} holds no torchbayes model; pass a file written by torchbayes.save."
         )
-    model = rebuilt(contents[KEY]).to(device)
+    model = rebuild(contents[KEY]).to(device)
     owner = (model.fixed_mixture if isinstance(model, Clustering) else None) or model
     for name, function in code.items():
         if name not in Handle(owner).options():
@@ -53,7 +54,7 @@ def load(
     return model
 
 
-def described(model: Any) -> dict[str, Any]:
+def describe(model: models.Model) -> dict[str, Saved]:
     tensors: dict[str, torch.Tensor] = {}
     options = {name: _saved_option(value) for name, value in Handle(model).options().items()}
     return {
@@ -66,19 +67,19 @@ def described(model: Any) -> dict[str, Any]:
     }
 
 
-def _saved_option(value: Any) -> Any:
+def _saved_option(value: object) -> object:
     """A model becomes plain values. A function is left out, as files hold no code."""
     if isinstance(value, models.Model):
         return {MODEL_OPTION: Handle(value).as_values()}
     return None if callable(value) else value
 
 
-def _loaded_option(value: Any) -> Any:
+def _loaded_option(value: Saved) -> Saved:
     is_model = isinstance(value, dict) and MODEL_OPTION in value
     return from_values(value[MODEL_OPTION]) if is_model else value
 
 
-def rebuilt(description: dict[str, Any]) -> models.Model:
+def rebuild(description: dict[str, Saved]) -> models.Model:
     require_known_format(description.get("format"))
     if description.get("class") not in CLASSES:
         raise ValueError(
@@ -96,7 +97,7 @@ def rebuilt(description: dict[str, Any]) -> models.Model:
     return model
 
 
-def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def write(contents: Mapping[str, object], path: str | os.PathLike[str]) -> None:
     checked = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(True)  # reading insists on the checksums
     try:
@@ -106,7 +107,7 @@ def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
         torch.serialization.set_crc32_options(checked)
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: str | os.PathLike[str]) -> Saved:
     """The tensors and plain values in a PyTorch file, after checking its checksums."""
     with open(path, "rb") as file:
         try:

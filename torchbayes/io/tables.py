@@ -73,7 +73,8 @@ class Sheet:
                     f"{str(column.cells[row])!r} is not a finite number. Mend the cell, empty it, "
                     "or leave the column out with --columns."
                 )
-        values, names = np.stack([c.values for c in used], 1), [c.name for c in used]
+        values = np.stack([c.values for c in used], 1)
+        names = [c.name for c in used]
         return Table(values, names, self.named, skipped, self.columns, self.notes, kinds)
 
 
@@ -142,10 +143,11 @@ def _of_lines(
     decimal = form.decimal or numbers.decimal_mark(cells, separator)
     names = _distinct(found.names or [""] * len(found.columns), "unnamed_" if found.names else "x")
     marks = [decimal] * len(names)
-    for index, column_cells in enumerate(found.columns if form.decimal is None else ()):
-        if decimal == "." and numbers.has_thousands_points(column_cells, units.get(index, "")):
-            notes.append(f"Reading the points in {names[index]} as thousands; see --decimal.")
-            marks[index] = ","
+    if form.decimal is None:
+        for index, column_cells in enumerate(found.columns):
+            if decimal == "." and numbers.has_thousands_points(column_cells, units.get(index, "")):
+                notes.append(f"Reading the points in {names[index]} as thousands; see --decimal.")
+                marks[index] = ","
     columns = [Column.of_text(*parts) for parts in zip(names, found.columns, marks, strict=True)]
     notes += [
         f"Reading {names[i]} as numbers in {unit}."

@@ -19,8 +19,8 @@ _SYMBOL = re.compile(r"[%$\u00a2-\u00a5\u20a0-\u20bf]|")
 
 def without_markdown(text: str, notes: list[str]) -> str:
     """The table in a Markdown fence, or one drawn with bars. Lines keep their numbers."""
-    if found := _FENCED.search(text):
-        text = "\n" * text.count("\n", 0, found.start(2)) + found[2]
+    if match := _FENCED.search(text):
+        text = "\n" * text.count("\n", 0, match.start(2)) + match[2]
         notes.append("Reading the table inside the Markdown fence.")
     if _RULER.search(text):
         lines = _RULER.sub("", text).split("\n")
@@ -38,7 +38,9 @@ def without_units(lines: list[Line]) -> tuple[list[Line], dict[int, str]]:
             c[place] for _, c in lines[:SAMPLE_LINES] if place < len(c) and not is_missing(c[place])
         ]
         plain = sum(map(is_number, head))
-        dressed = [found for c in head if not is_number(c) and (found := undressed(c))]
+        dressed = [
+            number_and_unit for c in head if not is_number(c) and (number_and_unit := undressed(c))
+        ]
         if not dressed or 2 * (plain + len(dressed)) <= len(head):
             continue
         tally = Counter(unit for _, unit in dressed if unit).most_common()
@@ -50,8 +52,12 @@ def without_units(lines: list[Line]) -> tuple[list[Line], dict[int, str]]:
         return lines, units
 
     def bare(place: int, cell: str) -> str:
-        found = undressed(cell) if place in units and not is_number(cell) else None
-        return found[0] if found and found[1] in ("", units[place]) else cell
+        number_and_unit = undressed(cell) if place in units and not is_number(cell) else None
+        return (
+            number_and_unit[0]
+            if number_and_unit and number_and_unit[1] in ("", units[place])
+            else cell
+        )
 
     return [(number, [bare(*pair) for pair in enumerate(cells)]) for number, cells in lines], units
 
@@ -60,7 +66,8 @@ def is_total(columns: Sequence[Column]) -> bool:
     """Whether the last row is the sum of those above in at least half of its numbers."""
     votes = []
     for column in columns:
-        above, last = column.values[:-1][np.isfinite(column.values[:-1])], column.values[-1]
+        above = column.values[:-1][np.isfinite(column.values[:-1])]
+        last = column.values[-1]
         if len(above) >= 3 and np.isfinite(last) and above.any():
             # The cells may be rounded, and the total made from their exact values.
             digits = re.search(r"[.,](\d+)$", str(column.cells[-1]))

@@ -7,10 +7,11 @@ import decimal
 import io
 import json
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchbayes.core.aliases import Saved
 from torchbayes.io.columns import Column
 from torchbayes.io.numbers import as_text
 
@@ -39,7 +40,7 @@ def parquet(raw: bytes) -> list[Field]:
     return [(name, _of_arrow(name, array, name in categories)) for name, array in arrays]
 
 
-def _index_first(table: pa.Table, index: list[Any]) -> list[tuple[str, pa.ChunkedArray]]:
+def _index_first(table: pa.Table, index: list[Saved]) -> list[tuple[str, pa.ChunkedArray]]:
     import pyarrow as pa
 
     arrays = []
@@ -89,7 +90,7 @@ def json_records(text: str) -> list[Field]:
     return [(name, _of_values(name, [row.get(name) for row in rows])) for name in names]
 
 
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(record: dict[str, Saved], prefix: str = "") -> Iterator[tuple[str, Saved]]:
     for name, value in record.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -97,7 +98,7 @@ def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, value
 
 
-def _of_values(name: str, values: Sequence[Any]) -> Column | np.ndarray:
+def _of_values(name: str, values: Sequence[Saved]) -> Column | np.ndarray:
     """A column of Python values, in which None is missing."""
     types = {type(value) for value in values if value is not None}
     if types <= {int, float, decimal.Decimal}:
@@ -112,12 +113,12 @@ def _of_values(name: str, values: Sequence[Any]) -> Column | np.ndarray:
     return parsed if is_numeric else Column.of_declared(name, cells, "text")
 
 
-def _texts(values: Sequence[Any]) -> list[str | None]:
+def _texts(values: Sequence[Saved]) -> list[str | None]:
     is_absent = [value is None or (isinstance(value, float) and value != value) for value in values]
     return [None if gap else as_text(value) for value, gap in zip(values, is_absent, strict=True)]
 
 
-def _vectors(name: str, values: Sequence[Any]) -> np.ndarray | None:
+def _vectors(name: str, values: Sequence[Saved]) -> np.ndarray | None:
     """Lists of numbers as a matrix, with NaN for a missing or empty list; None for other lists."""
     is_present = [value is not None and len(value) > 0 for value in values]
     present = [value for value, is_there in zip(values, is_present, strict=True) if is_there]

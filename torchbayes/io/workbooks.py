@@ -34,7 +34,8 @@ def workbook(raw: bytes, name: str | None) -> list[Line]:
         for sheet in book.worksheets
     }
     rows = {
-        title: sum(any(map(is_number, cells)) for _, cells in own) for title, own in sheets.items()
+        title: sum(any(map(is_number, cells)) for _, cells in worksheet)
+        for title, worksheet in sheets.items()
     }
     # A cover or a sheet of notes has far fewer numbers than the table.
     tables = [title for title, count in rows.items() if count and 10 * count > max(rows.values())]

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import importlib
 import inspect
-from typing import Any
+from collections.abc import Callable
+from types import FunctionType
+from typing import TYPE_CHECKING
 
 import pytorch_lightning
 
@@ -15,17 +17,17 @@ class _Method:
     A trainer tells that a hook is overridden by comparing it with its own package's.
     """
 
-    def __init__(self, plain: Any, unified: Any) -> None:
+    def __init__(self, plain: FunctionType, unified: FunctionType) -> None:
         self.plain, self.unified = plain, unified
 
-    def __get__(self, instance: Any, owner: type) -> Any:
-        held = getattr(instance, "__dict__", {})
-        trainer = held.get("_trainer") or held.get("trainer")
+    def __get__(self, instance: object, owner: type) -> Callable[..., object]:
+        attributes = getattr(instance, "__dict__", {})
+        trainer = attributes.get("_trainer") or attributes.get("trainer")
         is_unified = any(c.__module__.startswith("lightning.") for c in trainer.__class__.__mro__)
         return (self.unified if is_unified else self.plain).__get__(instance, owner)
 
 
-def _in_each_package(name: str) -> Any:
+def _in_each_package(name: str) -> type:
     """The two packages are copies, which reject each other's objects."""
     plain = getattr(pytorch_lightning, name)
     try:
@@ -34,11 +36,15 @@ def _in_each_package(name: str) -> Any:
         return plain
     methods = {}
     for key in dir(plain):
-        pair = [inspect.getattr_static(own, key, None) for own in (plain, unified)]
+        pair = [inspect.getattr_static(base, key, None) for base in (plain, unified)]
         if key[0] != "_" and pair[0] is not pair[1] and all(map(inspect.isfunction, pair)):
             methods[key] = _Method(*pair)
     return type(name, (plain, unified), methods)
 
 
-LightningModule: Any = _in_each_package("LightningModule")
-LightningDataModule: Any = _in_each_package("LightningDataModule")
+if TYPE_CHECKING:
+    LightningModule = pytorch_lightning.LightningModule
+    LightningDataModule = pytorch_lightning.LightningDataModule
+else:
+    LightningModule = _in_each_package("LightningModule")
+    LightningDataModule = _in_each_package("LightningDataModule")

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 
 from torchbayes.core import ranks
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs, sources
 from torchbayes.data.prepared import Data
 from torchbayes.lightning.bases import LightningDataModule
@@ -33,21 +32,29 @@ class FitData(LightningDataModule):
     """
 
     def __init__(
-        self, x: Any, y: Any = None, *, sample_weight: Any = None, validation: Any = None
+        self,
+        x: UserRows,
+        y: UserNumbers = None,
+        *,
+        sample_weight: UserNumbers = None,
+        validation: UserRows = None,
     ) -> None:
         super().__init__()
-        self.x, self.y, self.sample_weight, self.validation = x, y, sample_weight, validation
+        self.x = x
+        self.y = y
+        self.sample_weight = sample_weight
+        self.validation = validation
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> list[int]:
         return [0]
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> list[int]:
         return [0]
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> list[int]:
         return [0]
 
-    def predict_dataloader(self) -> Any:
+    def predict_dataloader(self) -> list[int]:
         return [0]
 
     def _prepared(self, model: Model, device: torch.device) -> Data:
@@ -60,7 +67,7 @@ class FitData(LightningDataModule):
             return Handle(model).prepare_pair(x, y, weights, device)
         return Handle(model).prepare(x, weights, device)
 
-    def _own_share(self) -> tuple[Any, Any, Any]:
+    def _own_share(self) -> tuple[UserRows, UserNumbers, UserNumbers]:
         x = self.x
         if isinstance(x, Shard) or sources.is_sharded_loader(x):
             return x, self.y, self.sample_weight
@@ -71,11 +78,9 @@ class FitData(LightningDataModule):
             )
         x = frames.as_pandas(x)
         x = x if hasattr(x, "iloc") or sources.is_streamed(x) else inputs.as_rows(x)
-        size, rank, world = (
-            x.shape[max(x.ndim - 2, 0)],
-            torch.distributed.get_rank(),
-            torch.distributed.get_world_size(),
-        )
+        size = x.shape[max(x.ndim - 2, 0)]
+        rank = torch.distributed.get_rank()
+        world = torch.distributed.get_world_size()
         part = slice(size * rank // world, size * (rank + 1) // world)
         y, weights = (
             None if value is None else inputs.as_tensor(value)[..., part]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import Saved, UserObject, UserRows
 from torchbayes.engine.run import Run, Snapshot
 from torchbayes.io import saving
 from torchbayes.lightning.bases import LightningModule
@@ -40,7 +41,7 @@ class FitModule(LightningModule):
 
     def __init__(self, model: Model | None = None, *, steps_per_epoch: int | None = None) -> None:
         super().__init__()
-        self.model: Any = model
+        self.model = cast(Model, model)  # a checkpoint may bring it later
         self.steps_per_epoch = (
             steps_per_epoch
             if steps_per_epoch is None
@@ -51,7 +52,7 @@ class FitModule(LightningModule):
         self._run: Run | None = None
         self._snapshot: Snapshot | None = None
 
-    def forward(self, *rows: Any) -> Tensor:
+    def forward(self, *rows: UserRows) -> Tensor:
         return self.model(*rows)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -61,7 +62,7 @@ class FitModule(LightningModule):
         snapshot = self._snapshot if self.trainer.ckpt_path else None
         self._run = Run(Handle(self.model), self._data._prepared(self.model, self.device), snapshot)
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
+    def training_step(self, batch: UserObject, index: int) -> Tensor:
         run = self._run
         assert run is not None
         if not run.done:
@@ -82,13 +83,15 @@ class FitModule(LightningModule):
             for callback in self._logging():
                 callback.after_fit(self._run)
 
-    def validation_step(self, batch: Any, index: int) -> None:
+    def validation_step(self, batch: UserObject, index: int) -> None:
         self._held_out("val_log_prob")
 
-    def test_step(self, batch: Any, index: int) -> None:
+    def test_step(self, batch: UserObject, index: int) -> None:
         self._held_out("test_log_prob")
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def predict_step(
+        self, batch: UserObject, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Tensor:
         """Clusters or responses where the model has them, and log densities otherwise."""
         rows = (
             self._data.x
@@ -99,16 +102,16 @@ class FitModule(LightningModule):
         )
         return getattr(self.model, "predict", self.model)(rows)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[saving.KEY] = saving.described(self.model)
+    def on_save_checkpoint(self, checkpoint: dict[str, Saved]) -> None:
+        checkpoint[saving.KEY] = saving.describe(self.model)
         checkpoint["run"] = None if self._run is None else self._run.snapshot()
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: dict[str, Saved]) -> None:
         self._snapshot = checkpoint.get("run")
         if self.model is None:
-            self.model = saving.rebuilt(checkpoint[saving.KEY])
+            self.model = saving.rebuild(checkpoint[saving.KEY])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_run": None}
 
     @property
@@ -125,7 +128,7 @@ class FitModule(LightningModule):
         rows = self._data.validation
         if rows is None or self.trainer.sanity_checking:
             return
-        value = reporting.held_out(self.model.log_prob, rows)
+        value = reporting.held_out(self.model, rows)
         # During a fit, loggers count the run's steps and not the trainer's.
         run = self._run if self.trainer.state.fn == "fit" else None
         self.log(name, value, logger=run is None, prog_bar=True, batch_size=1)

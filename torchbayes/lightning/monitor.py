@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -13,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 from torchbayes.clustering.model import Clustering
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.core import checks, ranks
+from torchbayes.core.aliases import UserObject
 from torchbayes.report import dashboard
 
 #: The verdict as a number, since a curve needs one.
@@ -77,8 +77,8 @@ class ClusterMonitor(pl.Callback):
         self,
         trainer: pl.Trainer,
         pl_module: pl.LightningModule,
-        outputs: Any,
-        batch: Any,
+        outputs: UserObject,
+        batch: UserObject,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
@@ -99,7 +99,7 @@ class ClusterMonitor(pl.Callback):
         ]
         self._rows, self._classes = [], []
         if trainer.world_size > 1:
-            shares = [part for own in ranks.exchange(shares) for part in own]
+            shares = [part for rank_shares in ranks.exchange(shares) for part in rank_shares]
         if not trainer.is_global_zero:
             return
         if not shares:
@@ -124,7 +124,7 @@ class ClusterMonitor(pl.Callback):
             self._hook.remove()
         self._hook = None
 
-    def _keep(self, module: nn.Module, arguments: object, output: Any) -> None:
+    def _keep(self, module: nn.Module, arguments: object, output: UserObject) -> None:
         """The first call in a batch counts, and the first tensor of several."""
         while isinstance(output, tuple | list | dict):
             output = next(iter(output.values() if isinstance(output, dict) else output))
@@ -138,7 +138,7 @@ class ClusterMonitor(pl.Callback):
         labels = model.predict(rows)
         values = {
             "n_clusters": float(model.n_clusters),
-            "verdict": VERDICT_LEVELS[model.verdict],
+            "verdict": VERDICT_LEVELS[str(model.verdict)],
             "stability": float(model.stability @ model.weights),
         }
         if (classes >= 0).any():
@@ -146,7 +146,8 @@ class ClusterMonitor(pl.Callback):
         if self._last_labels is not None and len(self._last_labels) == len(labels):
             values["change"] = 1 - _agreement(labels, self._last_labels)
         self._last_labels = labels
-        prefix, step = f"clusters/{self.module}", trainer.global_step
+        prefix = f"clusters/{self.module}"
+        step = trainer.global_step
         for logger in trainer.loggers:
             logger.log_metrics({f"{prefix}/{name}": value for name, value in values.items()}, step)
             if (writer := dashboard.writer_of(logger)) is not None:
@@ -157,17 +158,21 @@ class ClusterMonitor(pl.Callback):
                 writer.add_embedding(rows, metadata, None, step, self.module or "output", header)
 
 
-def _classes_of(batch: Any, size: int) -> Tensor:
+def _classes_of(batch: UserObject, size: int) -> Tensor:
     """The batch's integer labels (size,), or -1 for each row."""
-    given = None
+    candidate = None
     if isinstance(batch, dict):
-        given = next(
+        candidate = next(
             (batch[key] for key in ("label", "labels", "y", "target") if key in batch), None
         )
     elif isinstance(batch, tuple | list) and len(batch) > 1:
-        given = batch[1]
-    if isinstance(given, Tensor) and given.numel() == size and not given.is_floating_point():
-        return given.reshape(size).long()
+        candidate = batch[1]
+    if (
+        isinstance(candidate, Tensor)
+        and candidate.numel() == size
+        and not candidate.is_floating_point()
+    ):
+        return candidate.reshape(size).long()
     return torch.full((size,), -1)
 
 

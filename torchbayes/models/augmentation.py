@@ -5,19 +5,23 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.models.bases.augmentation import Augmentation
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class DataAugmentation(Augmentation):
+
+class DataAugmentation(Augmentation[UserObject, UserObject]):
     """The general algorithm, from your own two conditional draws.
 
     ``theta`` and ``z`` are tensors, or dicts of tensors, whose first dimension is the chain. A
@@ -51,9 +55,9 @@ class DataAugmentation(Augmentation):
 
     def __init__(
         self,
-        impute: Callable[..., Any] | None,
-        posterior: Callable[..., Any] | None,
-        initial: Any,
+        impute: Callable[..., UserObject] | None,
+        posterior: Callable[..., UserObject] | None,
+        initial: UserObject,
         *,
         log_conditional: Callable[..., Tensor] | None = None,
         chains: int = 32,
@@ -70,13 +74,15 @@ class DataAugmentation(Augmentation):
         }.items():
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}.")
-        self.impute, self.posterior, self.log_conditional = impute, posterior, log_conditional
+        self.impute = impute
+        self.posterior = posterior
+        self.log_conditional = log_conditional
         self.initial = _each(
             initial, lambda value: inputs.as_tensor(value, "initial").detach().clone()
         )
         self._set_schedule(chains, warmup, draws, thin)
 
-    def log_posterior(self, theta: Any, y: Any) -> Tensor:
+    def log_posterior(self, theta: UserObject, y: UserObject) -> Tensor:
         """log of (1/m) sum_j p(theta | z_j, y), (n,), at n values of theta."""
         if self.log_conditional is None:
             raise ValueError("The posterior density needs log_conditional; pass it to the model.")
@@ -85,11 +91,13 @@ class DataAugmentation(Augmentation):
         )
         return each.logsumexp(0) - math.log(len(each))
 
-    def plot(self, x: Any = None) -> Any:
+    def plot(self, x: UserRows = None) -> Figure:
         """A matplotlib figure of the chains and the posterior."""
         return self._figure(x)
 
-    def _observed(self, x: Any, sample_weight: Any, device: torch.device | None) -> Data:
+    def _observed(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+    ) -> Data:
         if sample_weight is not None:
             raise ValueError(
                 "Only your functions can honour sample_weight; pass the weights within y."
@@ -106,29 +114,33 @@ class DataAugmentation(Augmentation):
         data.cache.update(y=y, digest=_digest(y))
         return data
 
-    def _first(self, data: Data, generator: Generator) -> Any:
+    def _first(self, data: Data, generator: Generator) -> UserObject:
         return _each(
             self.initial,
             lambda value: value.to(data.rows.device).expand(self.chains, *value.shape).clone(),
         )
 
-    def _impute(self, theta: Any, data: Data, generator: Generator) -> Any:
+    def _impute(self, theta: UserObject, data: Data, generator: Generator) -> UserObject:
         return self._called("impute", theta, data, generator)
 
-    def _posterior(self, z: Any, data: Data, generator: Generator) -> tuple[Any, Monitored]:
+    def _posterior(
+        self, z: UserObject, data: Data, generator: Generator
+    ) -> tuple[UserObject, Monitored]:
         return self._called("posterior", z, data, generator), {}
 
-    def _called(self, name: str, given: Any, data: Data, generator: Generator) -> Any:
-        def checked(value: Any) -> Tensor:
+    def _called(
+        self, name: str, argument: UserObject, data: Data, generator: Generator
+    ) -> UserObject:
+        def checked(value: UserObject) -> Tensor:
             if not isinstance(value, Tensor) or value.shape[:1] != (self.chains,):
-                found = (
+                description = (
                     f"shape {tuple(value.shape)}"
                     if isinstance(value, Tensor)
                     else type(value).__name__
                 )
                 raise ValueError(
                     f"{name} must return tensors of shape ({self.chains}, ...), one entry for "
-                    f"each chain, not {found}."
+                    f"each chain, not {description}."
                 )
             if not value.isfinite().all():
                 raise ValueError(
@@ -138,14 +150,14 @@ class DataAugmentation(Augmentation):
             return value
 
         return _each(
-            getattr(self, name)(_each(given, torch.clone), data.cache["y"], generator), checked
+            getattr(self, name)(_each(argument, torch.clone), data.cache["y"], generator), checked
         )
 
     def _size(self) -> str:
         return "your model"
 
 
-def _each(value: Any, function: Callable[[Any], Tensor]) -> Any:
+def _each(value: UserObject, function: Callable[[UserObject], Tensor]) -> UserObject:
     return (
         {name: function(item) for name, item in value.items()}
         if isinstance(value, dict)
@@ -153,13 +165,13 @@ def _each(value: Any, function: Callable[[Any], Tensor]) -> Any:
     )
 
 
-def _observations(y: Any) -> Any:
+def _observations(y: UserObject) -> UserObject:
     return (
         y if y is None or isinstance(y, dict | tuple) else inputs.as_tensor(y, "y").detach().clone()
     )
 
 
-def _digest(y: Any) -> str:
+def _digest(y: UserObject) -> str:
     """A hash of the values in y, whatever their containers. Other objects count by type alone."""
     if isinstance(y, dict):
         y = [item for name in sorted(y, key=str) for item in (str(name), y[name])]

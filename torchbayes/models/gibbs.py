@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Generator, Tensor
@@ -13,12 +13,15 @@ from torchbayes.data.prepared import Data
 from torchbayes.families import Family
 from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.finite_chains import FiniteChains, FiniteFit
-from torchbayes.inference.mcmc.sampling import kept, spaced
+from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.sampler import Sampler
 from torchbayes.partitions import FiniteDirichlet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.
 COVARIANCE_CELLS = 2**26
@@ -68,7 +71,8 @@ class GibbsMixture(Sampler, MixtureModel):
         super().__init__(seed)
         self.n_components = checks.whole("n_components", n_components)
         self.alpha = checks.positive("alpha", alpha)
-        self.prior, self.covariance = checked_prior(prior), checked_covariance(covariance)
+        self.prior = checked_prior(prior)
+        self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 
     def density_draws(self) -> Mixture:
@@ -80,18 +84,19 @@ class GibbsMixture(Sampler, MixtureModel):
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
         return FiniteChains(setup, FiniteDirichlet(self.alpha), self.n_components)
 
-    def _figures(self, rows: Tensor) -> dict[str, Any]:
+    def _figures(self, rows: Tensor) -> dict[str, Figure]:
         more = {"trace": plots.traces(self), "density": plots.density_band(self, rows)}
         return {**super()._figures(rows), **more}
 
     def _aligned(self, state: FiniteFit) -> Mixture:
         """Draws (B, T, K)."""
         order = state["order"]
-        drawn = by_data_set(kept(state, "trace").mixture, len(order))
+        drawn = by_data_set(kept_draws(state, "trace").mixture, len(order))
         sets, draws = (torch.arange(size, device=order.device) for size in order.shape[:2])
         return drawn[sets[:, None, None], draws[:, None], order]
 
-    def _trace(self, state: FiniteFit, covariances: bool = True) -> dict[str, Tensor]:
+    def _trace(self, state: SampledFit, covariances: bool = True) -> dict[str, Tensor]:
+        state = cast(FiniteFit, state)
         drawn = self._aligned(state)
         parts = drawn.components
         means, variances = parts.marginal_moments()
@@ -109,7 +114,7 @@ class GibbsMixture(Sampler, MixtureModel):
             for name, value in {"weights": drawn.log_weights.exp(), **values}.items()
         }
 
-    def _checked(self, state: FiniteFit) -> dict[str, Tensor]:
+    def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         return self._trace(state, covariances=False)
 
     def _thinned(self) -> Mixture:
@@ -127,7 +132,7 @@ class GibbsMixture(Sampler, MixtureModel):
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         drawn = self._aligned(self._fitted)
-        return drawn[:, spaced(index, count, drawn.log_weights.shape[1])]
+        return drawn[:, spaced_index(index, count, drawn.log_weights.shape[1])]
 
     def _weights(self) -> Tensor:
         return self._aligned(self._fitted).log_weights.exp().mean(1)

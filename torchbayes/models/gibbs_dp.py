@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Generator, Tensor
 
@@ -10,14 +10,18 @@ from torchbayes import plots
 from torchbayes.core import checks, draws
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
+from torchbayes.inference.mcmc.buffers import Draw
 from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.infinite import UPDATES
-from torchbayes.inference.mcmc.infinite_chains import InfiniteChains, InfiniteFit, Options
-from torchbayes.inference.mcmc.sampling import kept, spaced
+from torchbayes.inference.mcmc.infinite_chains import InfiniteChains, Options
+from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.partitioned import PartitionSampler
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class GibbsDPMixture(PartitionSampler, MixtureModel):
@@ -72,7 +76,8 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         self.method = checks.choice("method", method, ("auto", *UPDATES))
         self.split_merge = checks.flag("split_merge", split_merge)
         self.row_means = checks.flag("row_means", row_means)
-        self.prior, self.covariance = checked_prior(prior), checked_covariance(covariance)
+        self.prior = checked_prior(prior)
+        self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 
     def density_draws(self) -> Mixture:
@@ -87,20 +92,21 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=True)
         return InfiniteChains(setup, options)
 
-    def _figures(self, rows: Tensor) -> dict[str, Any]:
+    def _figures(self, rows: Tensor) -> dict[str, Figure]:
         return {**super()._figures(rows), "density": plots.density_band(self, rows)}
 
-    def _checked(self, state: InfiniteFit) -> dict[str, Tensor]:
+    def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         return {name: value for name, value in self._trace(state).items() if name != "row_means"}
 
-    def _snapshots(self) -> Any:
+    def _snapshots(self) -> Draw:
         """The prior, statistics and partition prior of the draws (B, T) behind the density."""
         fit = self._fitted
-        return by_data_set(kept(fit, "density"), len(fit["partition"]))
+        return by_data_set(kept_draws(fit, "density"), len(fit["partition"]))
 
     def _density(self) -> Mixture:
         drawn = self._snapshots()
-        flat, shape = drawn.map(lambda value: value.flatten(0, 1)), drawn.statistics.count.shape[:2]
+        flat = drawn.map(lambda value: value.flatten(0, 1))
+        shape = drawn.statistics.count.shape[:2]
         each = posterior_predictive(flat.prior, flat.statistics, flat.partition)
         pooled = each.map(lambda value: value.unflatten(0, shape).flatten(1, 2))
         order = pooled.log_weights.argsort(dim=-1, descending=True)
@@ -109,15 +115,17 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         drawn = self._snapshots().to(generator.device)
-        one = drawn[:, spaced(index, count, drawn.statistics.count.shape[1])]
+        one = drawn[:, spaced_index(index, count, drawn.statistics.count.shape[1])]
         return posterior_draw(one.prior, one.statistics, generator)
 
     def _final_scalars(self) -> dict[str, float]:
-        history, scalars = self.history, super()._final_scalars()
-        for move in ("splits", "merges") if "splits" in history else ():
-            scalars[f"acceptance/{move}"] = float(
-                history[move].sum() / history[f"{move}_tried"].sum().clamp(min=1)
-            )
+        history = self.history
+        scalars = super()._final_scalars()
+        if "splits" in history:
+            for move in ("splits", "merges"):
+                scalars[f"acceptance/{move}"] = float(
+                    history[move].sum() / history[f"{move}_tried"].sum().clamp(min=1)
+                )
         return scalars
 
     def _table(self, member: int) -> str:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.data import conditioning
 from torchbayes.data.prepared import Data
 from torchbayes.families import NormalWishart, Statistics
 from torchbayes.families.base import checked
 from torchbayes.families.gaussian.densities import Normals, elliptical
-from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.algorithm import Fit, Monitored
 from torchbayes.inference.augmentation import incomplete
-from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept, spaced
+from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_prior, prior_for, require_room
 from torchbayes.models.bases.augmentation import Augmentation, Augmented
@@ -26,7 +28,12 @@ from torchbayes.models.bases.model import TableUse
 DENSITY_DRAWS = 128
 
 
-class IncompleteNormal(Augmentation, DensityModel):
+class IncompleteFit(SampledFit, total=False):
+    #: (B,), the complete rows that would tell as much as the fitted ones do.
+    effective_rows: Tensor
+
+
+class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
     """The posterior of a normal's mean and covariance from rows with any pattern of NaN.
 
     ``trace`` holds ``mean`` and ``covariance``. ``impute(x, n)`` gives proper multiple
@@ -52,13 +59,13 @@ class IncompleteNormal(Augmentation, DensityModel):
         torch.Size([3, 50, 2])
     """
 
-    _fitted: SampledFit
+    _fitted: IncompleteFit
     _table_use = TableUse("scores.csv", imputes=True)
 
     def __init__(
         self,
         *,
-        mean: Any = None,
+        mean: UserNumbers = None,
         prior: NormalWishart | None = None,
         chains: int = 16,
         warmup: int = 200,
@@ -86,28 +93,30 @@ class IncompleteNormal(Augmentation, DensityModel):
 
     def _first(self, data: Data, generator: Generator) -> Normals:
         require_room(data, self.chains, False)
-        found = data.column_statistics(True)
-        spread = found.variance.sqrt()[:, None].expand(-1, self.chains, -1)
-        loc = found.centre[:, None] + spread * draws.normal(spread, generator) / 2
+        columns = data.column_statistics(True)
+        spread = columns.variance.sqrt()[:, None].expand(-1, self.chains, -1)
+        loc = columns.centre[:, None] + spread * draws.normal(spread, generator) / 2
         return Normals(*elliptical(loc, torch.diag_embed(1 / spread)))
 
     def _impute(self, theta: Normals, data: Data, generator: Generator) -> Statistics:
-        rows = data.once("rows", lambda: conditioning.repeated(data.rows, "IncompleteNormal")[0])
+        rows = data.once(
+            "rows", lambda: conditioning.repeat_by_weight(data.rows, "IncompleteNormal")[0]
+        )
         return incomplete.impute(rows, theta, generator)
 
     def _posterior(
         self, z: Statistics, data: Data, generator: Generator
     ) -> tuple[Normals, Monitored]:
         prior = data.once("prior", lambda: self.prior and prior_for(self.prior, data))
+        assert isinstance(prior, NormalWishart | None)
         variance = data.column_statistics(True).variance[:, None]
         ridge = _support(data)[0]
         return incomplete.posterior(
             z, prior, self._known_mean(data), variance, ridge, generator
         ), {}
 
-    def _adopt(self, fit: Any, data: Data) -> None:
-        fit = {**fit, "effective_rows": _support(data)[1]}
-        super()._adopt(fit, data)
+    def _adopt(self, fit: Fit, data: Data) -> None:
+        super()._adopt(cast(IncompleteFit, {**fit, "effective_rows": _support(data)[1]}), data)
 
     def _named(self, theta: Normals, data: Data) -> dict[str, Tensor]:
         values = zip(("mean", "covariance"), theta.moments(), strict=True)
@@ -123,20 +132,20 @@ class IncompleteNormal(Augmentation, DensityModel):
     def _limits(self) -> dict[str, Limits]:
         return {"normals": (DENSITY_DRAWS, 2**26)}
 
-    def _for_density(self, chain: Augmented) -> dict[str, Any]:
+    def _for_density(self, chain: Augmented) -> Mapping[str, object]:
         return {"normals": chain["theta"]}
 
     def _density(self) -> Mixture:
-        normals = kept(self._fitted, "normals").normals
+        normals = kept_draws(self._fitted, "normals").normals
         normals = normals.map(lambda value: value.movedim(0, 2).flatten(1, 2))
         return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         density = self._density()
-        one = density[:, spaced(index, count, density.log_weights.shape[1]), None]
+        one = density[:, spaced_index(index, count, density.log_weights.shape[1]), None]
         if self.prior is None:
-            fit: Any = self._fitted
-            parts: Any = one.components
+            fit = self._fitted
+            parts = cast(Normals, one.components)
             rows = fit.get("effective_rows", torch.full_like(parts.offset[:, 0], fit["n_rows"]))
             factor = incomplete.widening(rows, fit["n_features"])
             whiten = parts.whiten * factor.rsqrt()[:, None, None, None]

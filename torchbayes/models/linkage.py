@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import checks, draws
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.inference.algorithm import Monitored
@@ -17,8 +18,11 @@ from torchbayes.inference.augmentation.curve import draw_near_curve
 from torchbayes.models.bases.augmentation import Augmentation
 from torchbayes.models.bases.model import TableUse
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class GeneticLinkage(Augmentation):
+
+class GeneticLinkage(Augmentation[Tensor, Tensor]):
     """Counts (*batch, 4) with probabilities (1/2 + t/4, (1-t)/4, (1-t)/4, t/4), and t uniform.
 
     The latent z ~ Binomial(y1, t / (t + 2)) is the part of the first count that belongs to t/4.
@@ -63,10 +67,11 @@ class GeneticLinkage(Augmentation):
         """The share (*batch,) of proposals that were kept; 1 for the exact method."""
         return 1 / self.history["acceptance"].reciprocal().mean(0)
 
-    def log_posterior(self, theta: Any) -> Tensor:
+    def log_posterior(self, theta: UserNumbers) -> Tensor:
         """log of (1/m) sum_j Beta(theta | z_j + y4 + 1, y2 + y3 + 1): (n,) to (*batch, n)."""
         z = self._imputations()[..., None]
-        first, second = z[..., 0, :] + z[..., 3, :] + 1, z[..., 1, :] + z[..., 2, :] + 1
+        first = z[..., 0, :] + z[..., 3, :] + 1
+        second = z[..., 1, :] + z[..., 2, :] + 1
         constant = (first + second).lgamma() - first.lgamma() - second.lgamma()
         parts = [
             (constant + torch.xlogy(first - 1, t) + torch.xlogy(second - 1, 1 - t))
@@ -79,11 +84,13 @@ class GeneticLinkage(Augmentation):
         ]
         return torch.cat(parts, -1) - math.log(len(z))
 
-    def plot(self, x: Any = None) -> Any:
+    def plot(self, x: UserRows = None) -> Figure:
         """A matplotlib figure of the chains and the posterior."""
         return self._figure(x)
 
-    def _observed(self, x: Any, sample_weight: Any, device: torch.device | None) -> Data:
+    def _observed(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+    ) -> Data:
         if sample_weight is not None:
             raise ValueError("GeneticLinkage takes no sample_weight; multiply the counts instead.")
         counts = inputs.as_tensor(x, "counts").double()

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.families import Family, NormalGamma, user_likelihood
+from torchbayes.families import Family, NormalGamma, Statistics, user_likelihood
 from torchbayes.families.user_likelihood import Parameters, Program, UserLikelihood
 from torchbayes.inference.mcmc.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
 from torchbayes.inference.mcmc.chains import by_data_set
-from torchbayes.inference.mcmc.sampling import kept
+from torchbayes.inference.mcmc.sampling import kept_draws
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.model import TableUse
@@ -59,8 +60,8 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
 
     def __init__(
         self,
-        prior: dict[str, Any] | None,
-        likelihood: type[Distribution] | Callable[..., Any] | None,
+        prior: dict[str, UserObject] | None,
+        likelihood: type[Distribution] | Callable[..., UserObject] | None,
         *,
         alpha: float | None = None,
         chains: int = 4,
@@ -94,12 +95,12 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
             torch.distributions.Categorical(self.weights), parts
         )
 
-    def _code(self, name: str) -> Any:
+    def _code(self, name: str) -> UserObject:
         if getattr(self, name) is None:
             raise ValueError(f"This model has no {name}. {NO_CODE.format(name)}")
         return getattr(self, name)
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> Options:
         described = {
             name: user_likelihood.as_values(law) for name, law in (self.prior or {}).items()
         }
@@ -108,7 +109,9 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
             "prior": described if described and all(described.values()) else None,
         }
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return prepare(x, sample_weight, self._device_for(x, device))
 
     def _chains(self, data: Data) -> AuxiliaryChains:
@@ -125,16 +128,16 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
 
     def _density(self) -> Mixture:
         fit = self._fitted
-        drawn = by_data_set(kept(fit, "density"), len(fit["partition"]))
+        drawn = by_data_set(kept_draws(fit, "density"), len(fit["partition"]))
         shares = (drawn.count / drawn.count.sum(-1, keepdim=True)).flatten(1)
         return self._mixture(drawn.parameters.map(lambda value: value.flatten(1, 2)), shares)
 
     def _clusters(self) -> Mixture:
         return self._mixture(self._fitted["parameters"], self._fitted["statistics"].count)
 
-    def _posterior(self) -> tuple[Family, Any]:
+    def _posterior(self) -> tuple[Family, Statistics]:
         """The family is asked only how to compare rows."""
-        statistics: Any = self._fitted["statistics"]
+        statistics = cast(Statistics, self._fitted["statistics"])
         return NormalGamma.unchecked(mean=statistics.mean[:, :1]), statistics
 
     def _means(self) -> Tensor:
@@ -145,7 +148,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         return statistics.scatter / statistics.count.clamp(min=1)[..., None, None]
 
     def _table(self, member: int) -> str:
-        own = vars(
+        parameters = vars(
             self._fitted["parameters"][member].map(lambda v: v.flatten(1) if v.ndim > 1 else v)
         )
-        return f"{self._cluster_table(member, **own)}\n{self._number_table(member)}"
+        return f"{self._cluster_table(member, **parameters)}\n{self._number_table(member)}"

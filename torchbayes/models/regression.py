@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks, linalg
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import student_constant, student_quantile
 from torchbayes.data import inputs
@@ -24,6 +25,10 @@ from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, single
 from torchbayes.models.bases.model import Handle, TableUse
 from torchbayes.report import reporting
+from torchbayes.report.loggers import Logger
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: The noise variance stays above this share of the response's.
 FLOOR = 1e-20
@@ -54,11 +59,11 @@ class StudentTRegression(LikelihoodModel):
 
     def fit(  # type: ignore[override]
         self,
-        x: Any,
-        y: Any,
+        x: UserRows,
+        y: UserNumbers,
         *,
-        sample_weight: Any = None,
-        logger: Any = None,
+        sample_weight: UserNumbers = None,
+        logger: Logger | None = None,
         progress: bool = False,
     ) -> Self:
         """Fit predictors (*batch, N, D) to responses (*batch, N). Neither may hold NaN."""
@@ -95,7 +100,7 @@ class StudentTRegression(LikelihoodModel):
         """The standard error (*batch,) of the intercept."""
         return self._line_variance(torch.zeros_like(self.coef).unsqueeze(-2))[..., 0].sqrt()
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: UserRows) -> Tensor:
         """The line (*batch, N) at these rows, differentiable in ``x``."""
         x = self._predictors(x)
         line = (
@@ -104,18 +109,19 @@ class StudentTRegression(LikelihoodModel):
         )
         return line.to(x.dtype)
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: UserRows) -> Tensor:
         return self.predict(x)
 
-    def predict_interval(self, x: Any, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+    def predict_interval(self, x: UserRows, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends (*batch, N) of an interval for a new response, with the line's uncertainty."""
         x = self._predictors(x)
         quantile = student_quantile(self.df, (1 + checks.positive("level", level, 1)) / 2)
         variance = self.scale.square()[..., None] + self._line_variance(x.to(quantile))
-        line, margin = self.predict(x), (quantile[..., None] * variance.sqrt()).to(x)
+        line = self.predict(x)
+        margin = (quantile[..., None] * variance.sqrt()).to(x)
         return line - margin, line + margin
 
-    def log_prob(self, x: Any, y: Any) -> Tensor:
+    def log_prob(self, x: UserRows, y: UserNumbers) -> Tensor:
         """Log density (*batch, N) of the responses given the predictors."""
         x = self._predictors(x)
         df, scale = (value.to(x.device)[..., None] for value in (self.df, self.scale))
@@ -124,20 +130,20 @@ class StudentTRegression(LikelihoodModel):
             student_constant(df, 1) - scale.log() - (df + 1) / 2 * torch.log1p(z.square() / df)
         ).to(x.dtype)
 
-    def to_distribution(self, x: Any) -> distributions.StudentT:
+    def to_distribution(self, x: UserRows) -> distributions.StudentT:
         """The responses at these rows, with batch shape (*batch, N)."""
         line = self.predict(x)
         return distributions.StudentT(
             self.df[..., None].to(line), line, self.scale[..., None].to(line)
         )
 
-    def plot(self, x: Any, y: Any) -> Any:  # type: ignore[override]
+    def plot(self, x: UserRows, y: UserNumbers) -> Figure:  # type: ignore[override]
         """A matplotlib figure of the fit over these rows; for a batch, of the first data set."""
         x = self._predictors(x).detach().double()
         rows = torch.cat([x, _responses(y, x)[..., None]], -1)
         return self._figure(rows.reshape(-1, *rows.shape[-2:])[0])
 
-    def _predictors(self, x: Any) -> Tensor:
+    def _predictors(self, x: UserRows) -> Tensor:
         x = self._rows(x)
         inputs.inspect_cells(x, self.columns)
         self._broadcast(x)
@@ -150,11 +156,15 @@ class StudentTRegression(LikelihoodModel):
         return slopes + self._shaped(state["centre_variance"])[..., None]
 
     def _prepare_pair(
-        self, x: Any, y: Any, sample_weight: Any, device: torch.device | None = None
+        self,
+        x: UserRows,
+        y: UserNumbers,
+        sample_weight: UserNumbers,
+        device: torch.device | None = None,
     ) -> Data:
         """The predictors with the response as their last column."""
-        own = x.x if isinstance(x, Shard) else x
-        rows = inputs.as_rows(own)
+        local_rows = x.x if isinstance(x, Shard) else x
+        rows = inputs.as_rows(local_rows)
         rows = torch.cat(
             [rows, _responses(y.x if isinstance(y, Shard) else y, rows)[..., None]], -1
         )
@@ -164,7 +174,7 @@ class StudentTRegression(LikelihoodModel):
                 "Regression needs complete rows; drop those with NaN, or impute them with "
                 "IncompleteNormal."
             )
-        return dataclasses.replace(data, columns=inputs.column_names(own))
+        return dataclasses.replace(data, columns=inputs.column_names(local_rows))
 
     def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
         data = self._prepare_pair(*self._held_out(np.asarray(values)), None, device)
@@ -185,17 +195,13 @@ class StudentTRegression(LikelihoodModel):
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
         """Least squares with light tails, and with heavy ones; and a flat line with heavy ones."""
         require_room(data, 3, False)
-        found, pool = (
-            data.column_statistics(True),
-            data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1])),
-        )
-        variance = robust_variance(found)[:, -1:, None]
-        level = torch.nn.functional.pad(found.quartiles[:, -1:, 1], (data.rows.shape[-1] - 1, 0))
-        flat, floor, normal = (
-            single(level, variance, 1.0),
-            FLOOR * variance,
-            Problem(1e-11, "normal", True),
-        )
+        columns = data.column_statistics(True)
+        pool = data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1]))
+        variance = robust_variance(columns)[:, -1:, None]
+        level = torch.nn.functional.pad(columns.quartiles[:, -1:, 1], (data.rows.shape[-1] - 1, 0))
+        flat = single(level, variance, 1.0)
+        floor = FLOOR * variance
+        normal = Problem(1e-11, "normal", True)
         squares = em.advance(em.init(flat, floor, pool, normal), pool, normal).estimate
         x, weights = pool.load()
         errors = column_statistics(
@@ -220,7 +226,8 @@ class StudentTRegression(LikelihoodModel):
                 "not determined. Drop those columns, or add rows."
             )
             # Of the equally good lines, give the one with the smallest standardised slopes.
-            slopes, intercept = estimate.loc[:, 0, :-1], estimate.loc[:, 0, -1:]
+            slopes = estimate.loc[:, 0, :-1]
+            intercept = estimate.loc[:, 0, -1:]
             least = linalg.apply(inverse @ design.scatter[:, :-1, :-1], slopes)
             intercept = intercept + ((slopes - least) * design.mean[:, :-1]).sum(-1, keepdim=True)
             fit["estimate"] = estimate.replace(loc=torch.cat([least, intercept], -1)[:, None])
@@ -233,7 +240,8 @@ class StudentTRegression(LikelihoodModel):
         }
 
     def _table(self, member: int) -> str:
-        one, dim = self._estimate[member, 0], self._fitted["n_features"]
+        one = self._estimate[member, 0]
+        dim = self._fitted["n_features"]
         names = [*(self.columns or [f"x{index}" for index in range(dim)]), "intercept"]
         errors = torch.cat([self.coef_stderr, self.intercept_stderr[..., None]], -1).reshape(
             -1, dim + 1
@@ -243,14 +251,14 @@ class StudentTRegression(LikelihoodModel):
         )
         return f"{self._fit_line(member)}, scale {float(one.scale.sqrt()):.5g}\n{table}"
 
-    def _figure(self, x: Tensor) -> Any:
+    def _figure(self, x: Tensor) -> Figure:
         from torchbayes.plots import regression
 
         ends = [end.reshape(-1, len(x))[0] for end in self.predict_interval(x[:, :-1])]
         return regression.figure(x[:, :-1], x[:, -1], ends[0], ends[1], self.columns)
 
 
-def _responses(y: Any, x: Tensor) -> Tensor:
+def _responses(y: UserNumbers, x: Tensor) -> Tensor:
     y = inputs.as_tensor(y, "y").to(x.device)
     y = y[..., 0] if y.shape == (*x.shape[:-1], 1) else y
     if y.shape != x.shape[:-1]:

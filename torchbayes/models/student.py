@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 from torch import Tensor, distributions
 
 from torchbayes.core import linalg
+from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs
+from torchbayes.families.gaussian.densities import Students
 from torchbayes.models.bases.likelihood import require_one_feature
 from torchbayes.models.bases.single import SingleDistribution
 
@@ -52,7 +54,7 @@ class StudentT(SingleDistribution):
         root = linalg.cholesky(self.scale_matrix)
         return self.a * (2 * linalg.half_log_det(root) / root.shape[-1]).exp()
 
-    def expected_precision(self, x: Any) -> Tensor:
+    def expected_precision(self, x: UserRows) -> Tensor:
         """E[tau | row] (*batch, N): a / b for a typical row, and near 0 for an outlier.
 
         In one dimension it is (a + 1/2) / (b + (x - loc)^2 / 2).
@@ -60,10 +62,11 @@ class StudentT(SingleDistribution):
         x = self._rows(x)
         inputs.inspect_cells(x, self.columns)
         mixture, rows, batch = self._paired(self._density(), x)
-        components: Any = mixture.components
-        given, df = components.condition(rows), components.df[..., None]
+        components = cast(Students, mixture.components)
+        conditional = components.condition(rows)
+        df = components.df[..., None]
         unit = (2 * components.offset / x.shape[-1]).exp()[..., None]
-        precision = unit * (df + given.observed) / (df + given.distances)
+        precision = unit * (df + conditional.observed) / (df + conditional.distances)
         return precision.reshape(batch + x.shape[-2:-1]).to(x.dtype)
 
     def to_distribution(self) -> distributions.StudentT:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor, distributions
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.priors import PriorChoice, checked_covariance
@@ -52,10 +51,8 @@ class StudentTDPMixture(VariationalMixture):
     ) -> None:
         super().__init__(seed)
         self.fixed_df = None if df is None else checks.positive("df", df)
-        self.covariance, self.alpha = (
-            checked_covariance(covariance),
-            checks.positive("alpha", alpha),
-        )
+        self.covariance = checked_covariance(covariance)
+        self.alpha = checks.positive("alpha", alpha)
 
     @property
     def df(self) -> Tensor:
@@ -71,7 +68,9 @@ class StudentTDPMixture(VariationalMixture):
         """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
         return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return prepare(x, sample_weight, self._device_for(x, device))
 
     def _algorithm(self, data: Data) -> Searching:

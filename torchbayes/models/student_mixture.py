@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Generator, Tensor, distributions
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import conditioning, inputs
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.data.rows import Rows
@@ -68,11 +67,11 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         """Each cluster's scale matrix (*batch, K, D, D)."""
         return self._shaped(self._shapes())
 
-    def aic(self, x: Any, *, sample_weight: Any = None) -> Tensor:
+    def aic(self, x: UserRows, *, sample_weight: UserNumbers = None) -> Tensor:
         """Akaike's criterion (*batch,) on these rows; lower is better."""
         return self._deviance(x, sample_weight)[0] + 2 * self._parameter_count()
 
-    def bic(self, x: Any, *, sample_weight: Any = None) -> Tensor:
+    def bic(self, x: UserRows, *, sample_weight: UserNumbers = None) -> Tensor:
         """The Bayesian information criterion (*batch,) on these rows; lower is better."""
         deviance, count = self._deviance(x, sample_weight)
         return deviance + count.log() * self._parameter_count()
@@ -81,7 +80,7 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
         return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
 
-    def _deviance(self, x: Any, sample_weight: Any) -> tuple[Tensor, Tensor]:
+    def _deviance(self, x: UserRows, sample_weight: UserNumbers) -> tuple[Tensor, Tensor]:
         x = self._rows(x).double()
         weights = inputs.as_weights(sample_weight, x)
         weights = ~x.isnan().all(-1) * (torch.ones_like(x[..., 0]) if weights is None else weights)
@@ -98,36 +97,34 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
 
     def _fitted_rows(self, data: Data) -> tuple[Rows, list[str]]:
         require_room(data, self.n_components, COVARIANCES[self.covariance].diagonal)
-        found = data.column_statistics(COVARIANCES[self.covariance].diagonal)
+        columns = data.column_statistics(COVARIANCES[self.covariance].diagonal)
         return data.once(
             "rows",
-            lambda: conditioning.without_outliers(data.rows.replace(dtype=torch.float64), found),
+            lambda: conditioning.without_outliers(data.rows.replace(dtype=torch.float64), columns),
         )
 
     def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
-        diagonal, width, (sets, _, dim) = (
-            COVARIANCES[self.covariance].diagonal,
-            self.n_components,
-            data.rows.shape,
-        )
+        diagonal = COVARIANCES[self.covariance].diagonal
+        width = self.n_components
+        sets, _, dim = data.rows.shape
         require_room(data, width * (1 + starts.SEEDINGS), diagonal)
-        found = data.column_statistics(diagonal)
-        found = found.replace(centre=found.quartiles[..., 1], variance=robust_variance(found))
+        columns = data.column_statistics(diagonal)
+        columns = columns.replace(
+            centre=columns.quartiles[..., 1], variance=robust_variance(columns)
+        )
         pool = self._fitted_rows(data)[0].sample(starts.sample_size(width, dim))
-        prior = default_prior(found, self.covariance)
-        rough = starts.candidates(pool, found, prior, True, width, generator)
+        prior = default_prior(columns, self.covariance)
+        rough = starts.candidates(pool, columns, prior, True, width, generator)
         owners = torch.arange(sets, device=pool.device).repeat(len(rough.count) // sets)
         # Only a tied covariance needs learning here: no other follows its own rows.
         adapted = prior[owners].adapted(rough) if self.covariance == "tied" else prior[owners]
         components = adapted.posterior(rough).expected()
         assert isinstance(components, Elliptical) and isinstance(rough, Statistics)
         scale = components.whiten**-2 if diagonal else components.moments()[1]
-        log_weights, df = (
-            (rough.count + 0.5).log().log_softmax(-1),
-            torch.full_like(rough.count, 4.0),
-        )
-        loc = torch.where(rough.count[..., None] > 0, rough.mean, found.centre[owners, None])
-        floor = torch.where(found.tied, found.rounding, 1e-12 * found.variance)
+        log_weights = (rough.count + 0.5).log().log_softmax(-1)
+        df = torch.full_like(rough.count, 4.0)
+        loc = torch.where(rough.count[..., None] > 0, rough.mean, columns.centre[owners, None])
+        floor = torch.where(columns.tied, columns.rounding, 1e-12 * columns.variance)
         if self.covariance == "spherical":
             floor = floor.mean(-1, keepdim=True).expand_as(floor)
         return Estimate(log_weights, loc, scale, df, df < 0), floor[:, None], pool
@@ -135,7 +132,9 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
     def _density(self) -> Mixture:
         return Mixture(self._estimate.components(False), self._estimate.log_weights)
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return prepare(x, sample_weight, self._device_for(x, device))
 
     def _family(self) -> Family:

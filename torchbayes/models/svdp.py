@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 from torch import Tensor
 
 from torchbayes.core import checks, draws
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.engine.stateful import plain_arithmetic
@@ -17,6 +18,7 @@ from torchbayes.inference.variational.algorithms import Searching, Streaming, Va
 from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import process
 from torchbayes.report import reporting
+from torchbayes.report.loggers import Logger
 
 #: Calls of ``partial_fit`` that ``history`` remembers.
 STREAM_HISTORY = 128
@@ -63,7 +65,8 @@ class SVDPMixture(VariationalMixture):
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
-        self.prior, self.covariance = checked_prior(prior), checked_covariance(covariance)
+        self.prior = checked_prior(prior)
+        self.covariance = checked_covariance(covariance)
         self.alpha = checks.positive("alpha", alpha)
         self.discount = checks.fraction("discount", discount)
         self.birth_threshold = checks.positive("birth_threshold", birth_threshold, 1)
@@ -72,7 +75,9 @@ class SVDPMixture(VariationalMixture):
         self.max_clusters = checks.whole("max_clusters", max_clusters)
         self.minibatch = None if minibatch is None else checks.whole("minibatch", minibatch)
 
-    def partial_fit(self, x: Any, *, sample_weight: Any = None, logger: Any = None) -> Self:
+    def partial_fit(
+        self, x: UserRows, *, sample_weight: UserNumbers = None, logger: Logger | None = None
+    ) -> Self:
         """Continue the stream with more rows (*batch, N, D), in constant memory.
 
         Clusters are numbered by size, so a number can change in any call. A call that fails
@@ -86,14 +91,14 @@ class SVDPMixture(VariationalMixture):
         with plain_arithmetic(data.rows.device):
             algorithm = Streaming(self._choice(data), self._settings(data), self.refine)
             if not fit:
-                fit = {"seed": draws.resolved(self.seed), "stream": algorithm.new_stream()}
+                fit = {"seed": draws.resolve_seed(self.seed), "stream": algorithm.new_stream()}
             elif "stream" not in fit:
                 fit["stream"] = stream.init(
                     fit["prior"], fit["statistics"], fit["n_rows"], data.rows.shape[-1]
                 )
             current, values = algorithm.advanced(fit["stream"], fit["seed"])
             now = algorithm.finish({"stream": current, "round": 1}, None)
-            recent = algorithms.remembered(fit.get("recent"), values, STREAM_HISTORY)
+            recent = algorithms.remember(fit.get("recent"), values, STREAM_HISTORY)
         for note in set(now["notes"]) - set(fit.get("notes", ())):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
@@ -103,18 +108,20 @@ class SVDPMixture(VariationalMixture):
             reporting.log_step(logger, self._scalars(values), current.seen)
         return self
 
-    def refit(self, x: Any, *, passes: int = 1, sample_weight: Any = None) -> Self:
+    def refit(self, x: UserRows, *, passes: int = 1, sample_weight: UserNumbers = None) -> Self:
         """Forget the rows seen, and move the present clusters to ``x`` by variational passes.
 
         No cluster is born or merged, so this is the cheap way to follow data that changed little.
         """
-        before, data = self._fitted, self._more(x, sample_weight, whole=True)
-        choice, settings = self._choice(data), self._settings(data)
+        before = self._fitted
+        data = self._more(x, sample_weight, whole=True)
+        choice = self._choice(data)
+        settings = self._settings(data)
         with plain_arithmetic(data.rows.device):
             start = elbo.unscored(*self._posterior())
             end = elbo.passes(start, choice.rows, settings, checks.whole("passes", passes))
-            fit = algorithms.reported(end.prior, merges.pruned(end.statistics), settings)
-            values = algorithms.monitored(choice, end.elbo, fit["statistics"], {})
+            fit = algorithms.as_fit(end.prior, merges.prune(end.statistics), settings)
+            values = algorithms.monitored_values(choice, end.elbo, fit["statistics"], {})
         history = {name: value[None] for name, value in values.items()}
         fit = {**fit, "history": history, "seed": before["seed"], "columns": before["columns"]}
         self._adopt(fit, data)
@@ -128,19 +135,20 @@ class SVDPMixture(VariationalMixture):
             return state["history"]
         return {name: value[-state["calls"] :] for name, value in state["recent"].items()}
 
-    def _more(self, x: Any, sample_weight: Any, whole: bool = False) -> Data:
+    def _more(self, x: UserRows, sample_weight: UserNumbers, whole: bool = False) -> Data:
         state = self._fitted
         if state.get("projection") is not None:
             raise ValueError("This mixture belongs to a Clustering; call that one's partial_fit.")
-        x = x if sources.is_streamed(x) else inputs.matched(x, state["columns"])
+        x = x if sources.is_streamed(x) else inputs.match_columns(x, state["columns"])
         data = prepare_any(
             x, sample_weight, state["statistics"].count.device, whole, state.get("kinds")
         )
-        found, wanted = (*data.batch, data.n_features), (*state["batch"], state["n_features"])
-        if found != wanted:
+        shape = (*data.batch, data.n_features)
+        wanted = (*state["batch"], state["n_features"])
+        if shape != wanted:
             raise ValueError(
                 f"The model has batch shape {wanted[:-1]} and {wanted[-1]} features, but x has "
-                f"{found[:-1]} and {found[-1]}. Pass rows of shape (*batch, N, D), even for "
+                f"{shape[:-1]} and {shape[-1]}. Pass rows of shape (*batch, N, D), even for "
                 "one row."
             )
         self._choice(data).check(state["prior"])

@@ -50,4 +50,4 @@ def needs_more_places(stream: Stream, settings: Settings) -> bool:
     rows = Rows.of(stream.window)
     generator = draws.new_generator(0, 0, stream.window.device)
     posterior = search.run(svdp.first_pass(rows, stream.prior, roomy), rows, roomy, generator)
-    return int((merges.pruned(posterior.statistics).count > 0).sum()) > settings.max_clusters
+    return int((merges.prune(posterior.statistics).count > 0).sum()) > settings.max_clusters

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypedDict, cast
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks, draws, linalg, ranks
+from torchbayes.core.aliases import Saved
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
 from torchbayes.data.projection import WIDE
 from torchbayes.engine.stateful import Stateful, plain_arithmetic
 from torchbayes.families import Family, NormalWishart, Summary
 from torchbayes.families.gaussian.normal_spherical import NormalSpherical
-from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
 from torchbayes.inference.variational import algorithms, merges, stream
 from torchbayes.inference.variational.elbo import Settings
@@ -28,6 +29,18 @@ from torchbayes.partitions import DirichletProcess
 SHARED_WIDTH = 1e4
 
 
+class LayerState(TypedDict):
+    """The layer's buffers. The keys are saved."""
+
+    stream: stream.Stream
+    #: The stream's counters: rows in the window, rows seen, whether it is young, and two widths.
+    progress: Tensor
+    #: The predictive density, whose last component is the one that a new row might found.
+    mixture: Mixture
+    count: Tensor
+    seed: Tensor
+
+
 class DPMixtureLayer(Stateful):
     """Clusters its input as it passes, and returns log densities and responsibilities.
 
@@ -35,8 +48,7 @@ class DPMixtureLayer(Stateful):
     are born, split and merged. In evaluation mode nothing changes. A cluster keeps its number for
     as long as it lives. When all places are taken, one that has faded gives way to a new one, and
     if none has there is a warning. Under ``torch.distributed`` all ranks' batches are used, so all
-    ranks must
-    call it together.
+    ranks must call it together.
 
     Args:
         features: D, the size of the input's last dimension.
@@ -88,21 +100,24 @@ class DPMixtureLayer(Stateful):
         if self._is_auto:
             covariance = "spherical" if features >= WIDE else "full"
         self.covariance = checked_covariance(covariance)
-        given, size = checked_prior(prior), checks.whole("window", window, 2)
+        user_prior = checked_prior(prior)
+        size = checks.whole("window", window, 2)
         with torch.device("cpu"):  # the first state is computed, which the meta device cannot do
             # Until the first batch arrives, the default prior is that of data at unit scale.
             unit = prepare(torch.tensor([[-1.0], [1.0]]).double().expand(2, features), None)
-            first = PriorChoice(given, covariance, unit).first
-            if self._is_auto and given is None and isinstance(first, NormalSpherical):
+            first = PriorChoice(user_prior, covariance, unit).first
+            if self._is_auto and user_prior is None and isinstance(first, NormalSpherical):
                 first = first.stiffened(SHARED_WIDTH)
             empty = first.empty((1, 1))
-            start, seed = stream.init(first, empty, 0, features, size), draws.resolved(seed)
+            start = stream.init(first, empty, 0, features, size)
+            seed = draws.resolve_seed(seed)
             nearly_empty = empty.replace(count=empty.count + 1e-9)
             self._write(self._state(start, nearly_empty, torch.tensor(seed)))
         if torch.get_default_device().type != "meta":
             self.to(torch.get_default_device())
         components = self._read()["mixture"].components
-        self._kind, self._fields = type(components), tuple(vars(components))
+        self._kind = type(components)
+        self._fields = tuple(vars(components))
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Log density (...) and responsibilities (..., max_clusters) of rows ``x`` (..., D).
@@ -129,7 +144,7 @@ class DPMixtureLayer(Stateful):
         fields = {
             name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields
         }
-        log_weights: Any = self.mixture_log_weights
+        log_weights = cast(Tensor, self.mixture_log_weights)
         scores = self._kind(**fields).log_prob(rows[None])[0].mT + log_weights
         density = scores.logsumexp(-1).to(torch.promote_types(x.dtype, torch.float32))
         responsibilities = scores[:, :-1].softmax(-1).to(x.dtype)
@@ -154,15 +169,16 @@ class DPMixtureLayer(Stateful):
 
     def to_mixture(self) -> SVDPMixture:
         """A copy of the clusters as they stand, in their places, as a fitted ``SVDPMixture``."""
-        current, settings = _unpadded(self._read(), self._progress()), self._settings
+        current = _unpad(self._read(), self._progress())
+        settings = self._settings
         if current.seen == 0:
             raise checks.NotFittedError(
                 "This layer has seen no rows; run it in training mode first."
             )
-        statistics = stream.reported(current, settings, True).widened(self.max_clusters)
+        statistics = stream.clusters_to_report(current, settings, True).widened(self.max_clusters)
         prior = None if settings.learn else current.prior[0, 0]
         mixture = SVDPMixture(prior=prior, covariance=self.covariance, alpha=self.alpha)
-        fit = algorithms.reported(current.prior, statistics, settings)
+        fit = algorithms.as_fit(current.prior, statistics, settings)
         fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
         fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
         Handle(mixture).adopt(fit, prepare(current.prior.mean[0].float(), None))
@@ -187,16 +203,18 @@ class DPMixtureLayer(Stateful):
         state = self._read()
         rows = rows if mask is None else rows[mask.reshape(-1)]
         with plain_arithmetic(rows.device):
-            current, seed = _unpadded(state, self._progress()), state["seed"]
+            current = _unpad(state, self._progress())
+            seed = state["seed"]
             if ranks.active():
-                rows, seed = ranks.gather_rows(rows, 0), ranks.gather(seed)[0]
+                rows = ranks.gather_rows(rows, 0)
+                seed = ranks.gather(seed)[0]
             if not len(rows):
                 return
             if linalg.can_sync(rows) or not stream.quiet(current, len(rows)):
                 current, reported = self._advanced(current, rows, int(seed))
             else:
-                held = state["stream"]
-                current = current.replace(statistics=held.statistics, frozen=held.frozen)
+                padded = state["stream"]
+                current = current.replace(statistics=padded.statistics, frozen=padded.frozen)
                 current, reported = self._advanced_blind(current, rows)
             self._overwrite(self._state(current, reported, seed))
             self._known = self._stamp(), self._counters(current)
@@ -226,7 +244,7 @@ class DPMixtureLayer(Stateful):
                 f"All {self.max_clusters} places of the layer hold live clusters, so different "
                 "sources now share a number. Build it with a larger max_clusters."
             )
-        return current, stream.reported(current, self._settings, True)
+        return current, stream.clusters_to_report(current, self._settings, True)
 
     def _advanced_blind(
         self, current: stream.Stream, rows: Tensor
@@ -236,7 +254,7 @@ class DPMixtureLayer(Stateful):
         rows, weights = rows.where(sound, 0.0)[None], sound.double().expand(1, len(rows))
         current = current.replace(statistics=current.statistics.widened(self.max_clusters + 1))
         current = stream.advance_blind(current, rows, weights, self._settings)
-        return current, merges.pruned(current.statistics)
+        return current, merges.prune(current.statistics)
 
     def _progress(self) -> list[int]:
         """The buffer of that name. Off the CPU it is read only if something else has written it."""
@@ -250,11 +268,11 @@ class DPMixtureLayer(Stateful):
         return progress.data_ptr(), progress._version
 
     def _counters(self, current: stream.Stream) -> list[int]:
-        widths = (own.count.shape[1] for own in (current.statistics, current.frozen))
+        widths = (statistics.count.shape[1] for statistics in (current.statistics, current.frozen))
         limited = (min(width, self.max_clusters) for width in widths)
         return [current.filled, current.seen, int(current.young), *limited]
 
-    def _state(self, current: stream.Stream, reported: Summary, seed: Tensor) -> dict[str, Any]:
+    def _state(self, current: stream.Stream, reported: Summary, seed: Tensor) -> LayerState:
         """The state in tensors whose shapes never change, with no plain value that does."""
 
         def padded(statistics: Summary) -> Summary:
@@ -277,11 +295,12 @@ class DPMixtureLayer(Stateful):
             "seed": seed,
         }
 
-    def _load(self, state: Any) -> None:
-        own, other = self._read(), state["mixture"].components
+    def _load(self, state: Saved) -> None:
+        present = self._read()
+        other = state["mixture"].components
         if (
             self._kind is not type(other)
-            or own["count"].shape != state["count"].shape
+            or present["count"].shape != state["count"].shape
             or state["stream"].window.shape[-1] != self.features
         ):
             raise RuntimeError(
@@ -293,30 +312,33 @@ class DPMixtureLayer(Stateful):
         if "progress" not in state:  # format 1 let the shapes vary
             saved = state["stream"]
             reported = (
-                stream.reported(saved, self._settings, True) if saved.seen else saved.statistics
+                stream.clusters_to_report(saved, self._settings, True)
+                if saved.seen
+                else saved.statistics
             )
             state = {
                 **self._state(saved, reported, state["seed"]),
                 "mixture": state["mixture"],
                 "count": state["count"],
             }
-        same = type(own["stream"].prior) is type(state["stream"].prior)
+        same = type(present["stream"].prior) is type(state["stream"].prior)
         if (
             same
-            and own["stream"].window.shape == state["stream"].window.shape
-            and not own["seed"].is_meta
+            and present["stream"].window.shape == state["stream"].window.shape
+            and not present["seed"].is_meta
         ):
             self._overwrite(state)
         else:
             super()._load(state)
 
 
-def _unpadded(state: dict[str, Any], progress: list[int]) -> stream.Stream:
+def _unpad(state: LayerState, progress: list[int]) -> stream.Stream:
     """The stream as its algorithm holds it."""
-    (filled, seen, young, width, frozen), held = progress, state["stream"]
-    return held.replace(
-        statistics=held.statistics[:, :width],
-        frozen=held.frozen[:, :frozen],
+    filled, seen, young, width, frozen = progress
+    padded = state["stream"]
+    return padded.replace(
+        statistics=padded.statistics[:, :width],
+        frozen=padded.frozen[:, :frozen],
         filled=filled,
         seen=seen,
         young=bool(young),

@@ -70,7 +70,8 @@ class StudentTLoss(nn.Module):
                 "must have one shape."
             )
         dtype = torch.promote_types(torch.result_type(prediction, target), torch.float32)
-        df, log_scale = self.log_df.to(dtype).exp(), self.log_scale.to(dtype)
+        df = self.log_df.to(dtype).exp()
+        log_scale = self.log_scale.to(dtype)
         z = (target.to(dtype) - prediction.to(dtype)) / log_scale.exp()
         loss = (df + 1) / 2 * torch.log1p(z.square() / df) + log_scale - student_constant(df, 1)
         return loss if self.reduction == "none" else getattr(loss, self.reduction)()

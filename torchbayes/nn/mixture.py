@@ -189,8 +189,8 @@ def _per_row(name: str, values: Tensor, x: Tensor) -> Tensor:
 def _weights(sample_weight: Tensor | None, x: Tensor) -> Tensor:
     if x.numel() == 0:
         raise ValueError(f"x is empty, with shape {tuple(x.shape)}; give at least one row.")
-    given = torch.ones_like(x[..., 0]) if sample_weight is None else sample_weight
-    return _per_row("sample_weight", inputs.as_tensor(given, "sample_weight"), x).double()
+    weights = torch.ones_like(x[..., 0]) if sample_weight is None else sample_weight
+    return _per_row("sample_weight", inputs.as_tensor(weights, "sample_weight"), x).double()
 
 
 def _check_values(rows: Tensor, weights: Tensor) -> None:
@@ -215,16 +215,16 @@ def _allowed(labels: Tensor | None, x: Tensor, count: int) -> Tensor | None:
 
 
 def _prior(
-    given: Family | None, covariance: str, rows: Tensor, weights: Tensor, batch: torch.Size
+    user_prior: Family | None, covariance: str, rows: Tensor, weights: Tensor, batch: torch.Size
 ) -> Family:
     """The prior as (S, 1)."""
-    if checked_prior(given) is None or given is None:
+    if checked_prior(user_prior) is None or user_prior is None:
         means, variances = differentiable.column_moments(rows, weights)
         columns = ColumnStatistics.unchecked(
             centre=means, variance=variances, rounding=FLOOR * variances
         )
         return default_prior(columns, checked_covariance(covariance))
-    prior = given.for_columns(None, rows.shape[-1])
+    prior = user_prior.for_columns(None, rows.shape[-1])
     own_batch = prior.mean.shape[:-1]
     if own_batch not in (torch.Size(), batch):
         raise ValueError(

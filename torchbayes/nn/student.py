@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -70,12 +70,12 @@ def fit_student_t(
             weights = weights.expand(rows.shape[:-1])
         loc, root, found_df, theta, inverse = _Optimum.apply(rows.detach(), weights.detach(), df)
         if is_wanted and (rows.requires_grad or weights.requires_grad or linalg.is_transformed()):
-            z = _standardised(rows, loc, root)
+            z = _standardise(rows, loc, root)
             step = linalg.apply(
                 inverse, torch.func.grad(_log_likelihood)(theta, z, weights, found_df)
             )
             theta = theta - (step - step.detach())
-        shift, whiten, stretch = _unpacked(theta, dim)
+        shift, whiten, stretch = _unpack(theta, dim)
         factor = root @ linalg.invert_lower(whiten)
         result = loc + linalg.apply(root, shift), factor @ factor.mT, found_df * stretch
     return StudentTFit(*(value.to(x.dtype) for value in result))
@@ -98,7 +98,7 @@ class _Optimum(torch.autograd.Function):
         checks.require_memory(32 * cells, "The Hessians", "Fit fewer data sets at once.")
         model = StudentT(df=df).fit(rows, sample_weight=weights)
         root = linalg.cholesky(model.scale_matrix)
-        z = _standardised(rows, model.loc, root)
+        z = _standardise(rows, model.loc, root)
         theta = z.new_zeros(*z.shape[:-2], n_parameters)
         # A collapsed fit is no optimum: only its location, a weighted mean, has a gradient.
         estimate = cast(LikelihoodFit, Handle(model).state)["estimate"]
@@ -118,20 +118,24 @@ class _Optimum(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: VmapInfo, in_dims: tuple[int | None, ...], *arguments: Any
+        info: VmapInfo,
+        in_dims: tuple[int | None, ...],
+        rows: Tensor,
+        weights: Tensor,
+        df: float | None,
     ) -> tuple[tuple[Tensor, ...], int]:
         rows, weights = (
             value.expand(info.batch_size, *value.shape) if dim is None else value.movedim(dim, 0)
-            for value, dim in zip(arguments[:2], in_dims, strict=False)
+            for value, dim in zip((rows, weights), in_dims, strict=False)
         )
-        return _Optimum.apply(rows, weights, arguments[2]), 0
+        return _Optimum.apply(rows, weights, df), 0
 
 
-def _standardised(rows: Tensor, loc: Tensor, root: Tensor) -> Tensor:
+def _standardise(rows: Tensor, loc: Tensor, root: Tensor) -> Tensor:
     return (rows - loc.unsqueeze(-2)) @ linalg.invert_lower(root).mT
 
 
-def _unpacked(theta: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+def _unpack(theta: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """The location, the whitening matrix, and the factor on df."""
     row, column = torch.tril_indices(dim, dim, device=theta.device)
     whiten = theta.new_zeros(*theta.shape[:-1], dim, dim)
@@ -148,7 +152,7 @@ def _gradient(theta: Tensor, z: Tensor, weights: Tensor, df: Tensor) -> tuple[Te
 
 def _log_likelihood(theta: Tensor, z: Tensor, weights: Tensor, df: Tensor) -> Tensor:
     dim = z.shape[-1]
-    shift, whiten, stretch = _unpacked(theta, dim)
+    shift, whiten, stretch = _unpack(theta, dim)
     df = (df * stretch)[..., None]
     distances = ((z - shift.unsqueeze(-2)) @ whiten.mT).square().sum(-1)
     each = (

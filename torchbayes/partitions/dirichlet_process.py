@@ -14,7 +14,8 @@ from torchbayes.core.special import running_sum
 from torchbayes.partitions.base import PartitionPrior
 
 #: The Gamma(shape, rate) prior of a learned alpha.
-ALPHA_SHAPE, ALPHA_RATE = 1.0, 1.0
+ALPHA_SHAPE = 1.0
+ALPHA_RATE = 1.0
 #: Sticks are broken until what is left would expect fewer rows than this.
 LEFT_OVER = 1e-3
 MOST_STICKS = 2**14
@@ -65,9 +66,12 @@ class DirichletProcess(PartitionPrior):
 
     def resample(self, count: Tensor, generator: Generator | None) -> Self:
         """Escobar and West (1995): alpha given the number of clusters, through a Beta variable."""
-        alpha, total, clusters = self.concentration(count), count.sum(-1), (count > 0).sum(-1)
+        alpha = self.concentration(count)
+        total = count.sum(-1)
+        clusters = (count > 0).sum(-1)
         log_beta = draws.log_dirichlet(torch.stack([alpha + 1, total], -1), generator)[:, 0]
-        rate, shape = ALPHA_RATE - log_beta, ALPHA_SHAPE + clusters.double() - 1
+        rate = ALPHA_RATE - log_beta
+        shape = ALPHA_SHAPE + clusters.double() - 1
         larger = draws.uniform(alpha, generator) * (shape + total * rate) < shape
         return self.replace(alpha=draws.gamma(shape + larger, generator) / rate)
 
@@ -82,7 +86,8 @@ class DirichletProcess(PartitionPrior):
         return value.scatter(-1, order, value.masked_fill(free, -torch.inf))
 
     def elbo_term(self, count: Tensor) -> Tensor:
-        alpha, rest = self.concentration(count), running_sum(count.sort(-1).values)
+        alpha = self.concentration(count)
+        rest = running_sum(count.sort(-1).values)
         each = torch.lgamma(count + 1) - torch.log1p(rest / alpha[:, None])
         return each.sum(-1) + alpha.lgamma() - torch.lgamma(rest[:, -1] + alpha)
 

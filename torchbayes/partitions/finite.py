@@ -19,7 +19,8 @@ class FiniteDirichlet(PartitionPrior):
     alpha: float
 
     def log_prob(self, count: Tensor) -> Tensor:
-        width, posterior = count.shape[1], count + self.alpha
+        width = count.shape[1]
+        posterior = count + self.alpha
         constant = math.lgamma(width * self.alpha) - width * math.lgamma(self.alpha)
         return posterior.lgamma().sum(-1) - posterior.sum(-1).lgamma() + constant
 

@@ -32,7 +32,9 @@ class PitmanYor(DirichletProcess):
     discount: float
 
     def log_prob(self, count: Tensor) -> Tensor:
-        alpha, used, d = self.concentration(count), count > 0, self.discount
+        alpha = self.concentration(count)
+        used = count > 0
+        d = self.discount
         founding = (alpha[:, None] + d * (used.cumsum(-1) - 1).double()).log()
         each = (founding + (count - d).lgamma() - math.lgamma(1 - d)).masked_fill(~used, 0)
         return each.sum(-1) + alpha.lgamma() - (alpha + count.sum(-1)).lgamma()
@@ -62,7 +64,8 @@ class PitmanYor(DirichletProcess):
 
     def resample(self, count: Tensor, generator: Generator | None) -> Self:
         """Teh (2006): a Beta variable, and a Bernoulli one for each cluster after the first."""
-        alpha, total = self.concentration(count), count.sum(-1)
+        alpha = self.concentration(count)
+        total = count.sum(-1)
         log_beta = draws.log_dirichlet(torch.stack([alpha + 1, total - 1], -1), generator)[:, 0]
         place = torch.arange(count.shape[1], device=count.device).double()
         chance = alpha[:, None] / (alpha[:, None] + self.discount * place)
@@ -77,7 +80,8 @@ class PitmanYor(DirichletProcess):
         ordered = count.sort(dim=-1, descending=True).values
         later = (ordered.sum(-1, keepdim=True) - running_sum(ordered)).clamp(min=0)
         nothing = torch.zeros_like(count)
-        posterior, prior = self._sticks(ordered, later), self._sticks(nothing, nothing)
+        posterior = self._sticks(ordered, later)
+        prior = self._sticks(nothing, nothing)
         return (log_beta(*posterior) - log_beta(*prior)).sum(-1)
 
     def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def canvas(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 5)) -> tuple[Any, Any]:
+
+def canvas(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 5)
+) -> tuple[Figure, Sequence[Axes]]:
     """A figure and its flat array of axes, made without pyplot's global state."""
     from matplotlib.figure import Figure
 
@@ -21,7 +27,7 @@ def canvas(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 5)) 
     return figure, axes
 
 
-def colour(index: int) -> Any:
+def colour(index: int) -> tuple[float, ...]:
     from matplotlib import colormaps
 
     return colormaps["tab20"]((2 * index + index // 10 % 2) % 20)
@@ -55,7 +61,7 @@ def plain(value: Tensor) -> np.ndarray:
     return value.detach().cpu().double().numpy()
 
 
-def name_axes(axes: Any, x: str, y: str) -> None:
+def name_axes(axes: Axes, x: str, y: str) -> None:
     """Labels are shown as typed: a dollar sign in a column's name is not mathtext."""
     for set_label, name, fallback in (
         (axes.set_xlabel, x, "first column"),
@@ -77,12 +83,13 @@ def view(values: np.ndarray) -> tuple[float, float]:
     """Limits that show the bulk of the values, however far a few lie."""
     low, high = np.quantile(values, [0.05, 0.95])
     reach = 4 * (high - low) or np.inf
-    low, high = max(values.min(), low - reach), min(values.max(), high + reach)
+    low = max(values.min(), low - reach)
+    high = min(values.max(), high + reach)
     margin = 0.08 * (high - low) or 1e-3 * abs(low) or 1.0
     return low - margin, high + margin
 
 
-def histogram(axes: Any, values: np.ndarray) -> np.ndarray:
+def histogram(axes: Axes, values: np.ndarray) -> np.ndarray:
     """Draw the values as a density, and return a grid that spans them."""
     limits = view(values)
     bins = int(np.clip(2 * np.sqrt(len(values)), 20, 120))

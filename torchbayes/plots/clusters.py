@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+from torchbayes.core import wording
 from torchbayes.plots.canvas import canvas, colour, histogram, name_axes, names, plain, view
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LEGEND_ENTRIES = 12
 
@@ -20,17 +24,17 @@ def figure(
     shapes: Tensor | None,
     log_density: Callable[[Tensor], Tensor],
     columns: Sequence[str] | None,
-) -> Any:
+) -> Figure:
     """A histogram with the density for one feature; else points and two-sigma ellipses.
 
     More than two features are projected on their first two standardised principal components.
     """
     result, (axes,) = canvas()
-    rows, dim, count = plain(x), x.shape[-1], len(means)
+    rows = plain(x)
+    dim = x.shape[-1]
+    count = len(means)
     groups = np.zeros(len(rows), int) if labels is None else plain(labels).astype(int)
-    axes.set_title(
-        "Fitted distribution" if labels is None else f"{count} cluster{'s' * (count != 1)}"
-    )
+    axes.set_title("Fitted distribution" if labels is None else wording.count_of(count, "cluster"))
     # A missing cell is drawn at its cluster's mean.
     gaps = np.isnan(rows)
     rows = np.where(gaps, plain(means)[groups], rows)
@@ -45,7 +49,8 @@ def figure(
         name_axes(axes, names(columns, 1)[0], "density")
         return result
     centre, basis = (np.zeros(2), np.eye(2)) if dim == 2 else _projection(rows)
-    points, circle = (rows - centre) @ basis, np.linspace(0, 2 * np.pi, 100)
+    points = (rows - centre) @ basis
+    circle = np.linspace(0, 2 * np.pi, 100)
     for k, mean in enumerate((plain(means) - centre) @ basis):
         for chosen, marker in (
             ((groups == k) & ~gaps.any(1), "o"),

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.core.aliases import UserRows
 from torchbayes.inference.predictive import Mixture
 from torchbayes.plots.canvas import canvas, colour, histogram, name_axes, names, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Traced(Protocol):
@@ -26,13 +30,18 @@ class Drawn(Protocol):
     @property
     def columns(self) -> list[str] | None: ...
     def density_draws(self) -> Mixture: ...
-    def first_rows(self, x: Any) -> Tensor: ...
+    def first_rows(self, x: UserRows) -> Tensor: ...
 
 
-MOST_CHAINS, MOST_PANELS, MOST_ROWS = 8, 6, 1000
+#: Chains that a figure of traces shows,
+MOST_CHAINS = 8
+#: and quantities.
+MOST_PANELS = 6
+#: Rows in a picture of the co-clustering.
+MOST_ROWS = 1000
 
 
-def traces(model: Traced) -> Any:
+def traces(model: Traced) -> Figure:
     """For the first few traced numbers, each chain's path beside the histogram of all draws."""
     checked, panels = model.traced(), []
     for name, values in checked.items():
@@ -52,7 +61,7 @@ def traces(model: Traced) -> Any:
     return figure
 
 
-def n_clusters(model: Partitioned) -> Any:
+def n_clusters(model: Partitioned) -> Figure:
     """The posterior of the number of clusters of a ``GibbsDPMixture``."""
     figure, (axes,) = canvas(size=(6, 4))
     posterior = model.n_clusters_posterior()
@@ -63,7 +72,7 @@ def n_clusters(model: Partitioned) -> Any:
     return figure
 
 
-def co_clustering(model: Partitioned) -> Any:
+def co_clustering(model: Partitioned) -> Figure:
     """The co-clustering matrix of a ``GibbsDPMixture``, for up to 1,000 rows sorted by cluster."""
     figure, (axes,) = canvas(size=(6, 5))
     matrix = model.sorted_co_clustering(MOST_ROWS)
@@ -73,12 +82,13 @@ def co_clustering(model: Partitioned) -> Any:
     return figure
 
 
-def density_band(model: Drawn, x: Any, *, feature: int = 0) -> Any:
+def density_band(model: Drawn, x: UserRows, *, feature: int = 0) -> Figure:
     """One feature's histogram, with a Gibbs mixture's mean density and its 95% credible band."""
     figure, (axes,) = canvas()
     x = model.first_rows(x)
     values = plain(x[:, feature])
-    grid, drawn = histogram(axes, values[~np.isnan(values)]), model.density_draws()
+    grid = histogram(axes, values[~np.isnan(values)])
+    drawn = model.density_draws()
     drawn = drawn[:: math.ceil(len(drawn.log_weights) / 400)]
     means, variances = drawn.components.marginal_moments()
     marginal = torch.distributions.Normal(

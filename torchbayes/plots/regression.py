@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchbayes.plots.canvas import canvas, colour, name_axes, names, plain
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def figure(x: Tensor, y: Tensor, low: Tensor, high: Tensor, columns: Sequence[str] | None) -> Any:
+
+def figure(
+    x: Tensor, y: Tensor, low: Tensor, high: Tensor, columns: Sequence[str] | None
+) -> Figure:
     """Against the predictor if there is one, and against the fitted value otherwise."""
     result, (axes,) = canvas()
-    line, single = (low + high) / 2, x.shape[-1] == 1
+    line = (low + high) / 2
+    single = x.shape[-1] == 1
     across, order = (x[:, 0] if single else line).sort()
     ends = plain(low[order]), plain(high[order])
     axes.fill_between(

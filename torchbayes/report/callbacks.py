@@ -4,12 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
+from torch import Tensor
+
+from torchbayes.core.aliases import Options
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Fit, Monitored
 from torchbayes.report import dashboard, reporting
+from torchbayes.report.loggers import Logger
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from tqdm import tqdm
 
 #: The steps after which TensorBoard gets a picture. One takes as long as many steps, so each waits
 #: for four times the steps of the last.
@@ -19,17 +27,34 @@ PICTURED_STEPS = (4, 16, 64, 256, 1024, 4096)
 class Loggable(Protocol):
     """What a logger asks of a model."""
 
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def history(self) -> Monitored: ...
+
+    @property
+    def weights(self) -> Tensor | None: ...
+
+    def options(self) -> Options: ...
+
+    def summary(self) -> str: ...
+
     def scalars(self, monitored: Monitored) -> dict[str, float]: ...
 
-    def log_picture(self, writer: Any, fit: Fit, data: Data, step: int) -> None: ...
+    def final_scalars(self) -> dict[str, float]: ...
 
-    def log_result(self, logger: Any, data: Data, step: int) -> None: ...
+    def figure(self, rows: Tensor) -> Figure: ...
+
+    def figure_so_far(self, rows: Tensor, fit: Fit, data: Data) -> Figure: ...
+
+    def projector_labels(self, rows: Tensor) -> Tensor | None: ...
 
 
 class LogToLogger(Callback):
     """Logs each step's values, and now and then whether the chains agree and the fit so far."""
 
-    def __init__(self, model: Loggable, logger: Any) -> None:
+    def __init__(self, model: Loggable, logger: Logger) -> None:
         self.model = model
         self.logger = reporting.checked_logger(logger)
 
@@ -47,17 +72,35 @@ class LogToLogger(Callback):
         if step == 1:
             dashboard.overlay_chains(writer, list(scalars))
         if step in PICTURED_STEPS and not (run.done or run.data.rows.sharded):
-            with contextlib.suppress(
-                ValueError
-            ):  # an early state may not give the result asked for
-                self.model.log_picture(writer, run.result(warning=False), run.data, step)
+            # An early state may not give the result that was asked for.
+            with contextlib.suppress(ValueError):
+                rows = reporting.figure_rows(run.data)
+                fit = run.result(warning=False)
+                figure = self.model.figure_so_far(rows, fit, run.data)
+                writer.add_figure("fit", figure, step, close=False)
 
     def after_fit(self, run: Run) -> None:
-        self.model.log_result(self.logger, run.data, len(run.history))
+        """Log the diagnostics, and all the rest where the logger can show it."""
+        model, step = self.model, len(run.history)
+        if scalars := model.final_scalars():
+            reporting.log_step(self.logger, scalars, step)
+        if (writer := dashboard.writer_of(self.logger)) is not None:
+            if run.data.rows.shape[1]:
+                rows = reporting.figure_rows(run.data)
+                writer.add_figure("fit", model.figure(rows), step, close=False)
+                if (labels := model.projector_labels(rows)) is not None:
+                    dashboard.project(writer, rows, labels, step)
+            if (weights := model.weights) is not None:
+                writer.add_histogram("weights", weights[weights > 0], step)
+            last = model.scalars({name: values[-1] for name, values in model.history.items()})
+            options = {"model": model.name, **model.options()}
+            dashboard.describe(writer, model.summary(), options, {**last, **scalars}, step)
+            writer.flush()
+        self.logger.save()
 
 
 class _AdvanceBar(Callback):
-    def __init__(self, bar: Any) -> None:
+    def __init__(self, bar: tqdm) -> None:
         self.bar = bar
 
     def after_step(self, run: Run, monitored: Monitored) -> None:
@@ -74,6 +117,7 @@ def progress_bar(run: Run, shown: bool) -> Iterator[Callback]:
         return
     from tqdm.auto import tqdm
 
-    length, start = run.algorithm.length, len(run.history)
+    length = run.algorithm.length
+    start = len(run.history)
     with tqdm(desc=run.model.name, total=length, initial=start, unit="step") as bar:
         yield _AdvanceBar(bar)

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchbayes.core.aliases import UserRows
 from torchbayes.data.prepared import Data
+from torchbayes.report.loggers import Logger
 
 #: Rows that a logged figure shows.
 FIGURE_ROWS = 5000
 
 
-def checked_logger(logger: Any) -> Any:
+def checked_logger(logger: Logger) -> Logger:
     if not hasattr(logger, "log_metrics"):
         raise TypeError(f"logger must be a Lightning logger or None, not {logger!r}.")
     return logger
 
 
-def log_step(logger: Any, scalars: dict[str, float], step: int) -> None:
+def log_step(logger: Logger, scalars: dict[str, float], step: int) -> None:
     logger.log_metrics(scalars, step=step)
 
 
@@ -30,20 +32,21 @@ def figure_rows(data: Data) -> Tensor:
     return x[0, weights[0] > 0].double()
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Right-aligned columns; numbers get five significant digits, and vectors their first six."""
     cells = [list(header), *[[_cell(value) for value in row] for row in rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, Tensor) and value.ndim:
         shown = ", ".join(_cell(item) for item in value[:6])
         return f"({shown}{', ...' if len(value) > 6 else ''})"
     return f"{float(value):.5g}" if isinstance(value, Tensor | float) else str(value)
 
 
-def held_out(log_prob: Callable[..., Tensor], rows: Any) -> float:
-    """The mean of a ``log_prob`` over rows, or over a pair of predictors and responses."""
+def held_out(model: nn.Module, rows: UserRows) -> float:
+    """The mean of a model's ``log_prob`` over rows, or over a pair of predictors and responses."""
+    log_prob = cast(Callable[..., Tensor], model.log_prob)
     return float(log_prob(*(rows if isinstance(rows, tuple) else [rows])).double().mean())

@@ -81,21 +81,26 @@ def adapt(
     largest_kappa, dependent, caution = limits
     members, width, dim = loc.shape
     for s in range(first, members, stride):
-        origin, moved, clusters, rows = mean[s, 0], scale[s, 0], 0.0, 0.0
+        origin = mean[s, 0]
+        moved = scale[s, 0]
+        clusters = 0.0
+        rows = 0.0
         for i in range(dim):
             vector[i] = 0.0
             for j in range(dim):
                 total[i, j] = moved[i, j] = 0.0
         for k in range(width):
             used = min(count[s, k], 1.0)
-            clusters, rows = clusters + used, rows + count[s, k]
-            for i in range(dim if used > 0 else 0):
-                row, z = whiten[s, k, i], 0.0
-                for j in range(i + 1):
-                    z += row[j] * (loc[s, k, j] - origin[j])
-                for j in range(i + 1):
-                    vector[j] += used * z * row[j]
-                    total[i, j] += scatter[s, k, i, j]
+            clusters = clusters + used
+            rows = rows + count[s, k]
+            if used > 0:
+                for i in range(dim):
+                    row, z = whiten[s, k, i], 0.0
+                    for j in range(i + 1):
+                        z += row[j] * (loc[s, k, j] - origin[j])
+                    for j in range(i + 1):
+                        vector[j] += used * z * row[j]
+                        total[i, j] += scatter[s, k, i, j]
             if used > 0:
                 _add_gram(moved, whiten[s, k], 0, used)
 
@@ -107,11 +112,12 @@ def adapt(
         plain = weighted = 0.0
         for k in range(width):
             square = 0.0
-            for i in range(dim if count[s, k] > 0 else 0):
-                row, z = whiten[s, k, i], 0.0
-                for j in range(i + 1):
-                    z += row[j] * (loc[s, k, j] - origin[j])
-                square += z * z
+            if count[s, k] > 0:
+                for i in range(dim):
+                    row, z = whiten[s, k, i], 0.0
+                    for j in range(i + 1):
+                        z += row[j] * (loc[s, k, j] - origin[j])
+                    square += z * z
             distance = square / dim + 1 / (kappa[s, 0] + count[s, k])
             plain += min(count[s, k], 1.0) * distance
             weighted += count[s, k] * distance
@@ -122,7 +128,8 @@ def adapt(
             vector[i] = total[i, i]
             total[i, i] += 1e-14 * vector[i] + 1e-300
         trusted = rows > 10 * dim and abs(_invert(total, work)) < np.inf
-        pull, size = dim / (dim + rows), df[s, 0] * clusters
+        pull = dim / (dim + rows)
+        size = df[s, 0] * clusters
         inertia = 0.0
         if rows > clusters + dim:
             inertia = df[s, 0] / (df[s, 0] + caution * rows / clusters)

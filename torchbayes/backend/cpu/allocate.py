@@ -17,11 +17,18 @@ BOTH = 2
 
 
 @helper
-def _members(own: Array, first: int, second: int, key: int, order: Array) -> int:
+def _members(chain_labels: Array, first: int, second: int, key: int, order: Array) -> int:
     """Put the two anchors, and then the other rows of their clusters shuffled, into ``order``."""
     order[0], order[1], count = first, second, 2
-    for row in range(len(own)):
-        if row != first and row != second and (own[row] == own[first] or own[row] == own[second]):
+    for row in range(len(chain_labels)):
+        if (
+            row != first
+            and row != second
+            and (
+                chain_labels[row] == chain_labels[first]
+                or chain_labels[row] == chain_labels[second]
+            )
+        ):
             place = 2 + np.int64(uniform(key + row) * (count - 1))
             order[count] = order[place]
             order[place] = row
@@ -51,45 +58,60 @@ def allocate(
     over rows, of the weighted predictives under the two sides against that under their union.
     """
     x, owners, kind, vectors, blanks, alpha, discount = urn
-    size, counted, order, sides = x.shape[1], book[0], book[1], book[2]
+    size = x.shape[1]
+    counted = book[0]
+    order = book[1]
+    sides = book[2]
     for s in range(first, len(labels), stride):
-        rows, own, prior, total, spare = x[owners[s]], labels[s], vectors[s], 0, 0
+        rows = x[owners[s]]
+        chain_labels = labels[s]
+        prior = vectors[s]
+        total = 0
+        spare = 0
         for row in range(size):
             counted[total] = row
-            total, spare = total + (own[row] >= 0), spare if spare > own[row] else own[row] + 1
+            total = total + (chain_labels[row] >= 0)
+            spare = spare if spare > chain_labels[row] else chain_labels[row] + 1
         clusters = occupied[s]
-        for proposal in range(proposals if total > 1 else 0):
-            key = keys[s] + proposal * (2 * size + 3)
-            one = np.int64(uniform(key) * total)
-            another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
-            kept, other = own[counted[one]], own[counted[another]]
-            splitting = kept == other
-            ratio = math.log(alpha[s] + discount * (clusters - 1 + splitting))
-            for slot in range(LANES):
-                clear(table, slot, blanks[s])
-            length = _members(own, counted[one], counted[another], key + 3, order)
-            for place in range(length):
-                values, count = rows[order[place]], narrow(table, (COUNT, 0))
-                score = constant(count, table, 0, kind, prior, discount)
-                store(
-                    scores, (0,), score + tails(values, fill(count, 1), table, 0, kind, prior, work)
-                )
-                if place < 2:
-                    side, apart = place, scores[place]
-                else:
-                    likelier = 1 if scores[1] > scores[0] else 0
-                    odds = math.exp(scores[1 - likelier] - scores[likelier])
-                    apart = scores[likelier] + math.log(1 + odds)
-                    stays = uniform(key + 3 + size + place) * (1 + odds) < 1
-                    side = likelier if stays else 1 - likelier
-                    side = side if splitting else int(own[order[place]] == other)
-                ratio, sides[place] = ratio + apart - scores[BOTH], side
-                sign = marked(table, 0, side) + marked(table, 0, BOTH)
-                shift(values, sign, table, 0, kind, prior, work)
-            column = 0 if splitting else 2
-            events[s, column] += 1
-            if math.log(uniform(key + 2)) < (ratio if splitting else -ratio):
-                events[s, column + 1] += 1
+        if total > 1:
+            for proposal in range(proposals):
+                key = keys[s] + proposal * (2 * size + 3)
+                one = np.int64(uniform(key) * total)
+                another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
+                kept = chain_labels[counted[one]]
+                other = chain_labels[counted[another]]
+                splitting = kept == other
+                ratio = math.log(alpha[s] + discount * (clusters - 1 + splitting))
+                for slot in range(LANES):
+                    clear(table, slot, blanks[s])
+                length = _members(chain_labels, counted[one], counted[another], key + 3, order)
                 for place in range(length):
-                    own[order[place]] = spare if splitting and sides[place] else kept
-                spare, clusters = spare + splitting, clusters + 2 * splitting - 1
+                    values = rows[order[place]]
+                    count = narrow(table, (COUNT, 0))
+                    score = constant(count, table, 0, kind, prior, discount)
+                    store(
+                        scores,
+                        (0,),
+                        score + tails(values, fill(count, 1), table, 0, kind, prior, work),
+                    )
+                    if place < 2:
+                        side, apart = place, scores[place]
+                    else:
+                        likelier = 1 if scores[1] > scores[0] else 0
+                        odds = math.exp(scores[1 - likelier] - scores[likelier])
+                        apart = scores[likelier] + math.log(1 + odds)
+                        stays = uniform(key + 3 + size + place) * (1 + odds) < 1
+                        side = likelier if stays else 1 - likelier
+                        side = side if splitting else int(chain_labels[order[place]] == other)
+                    ratio = ratio + apart - scores[BOTH]
+                    sides[place] = side
+                    sign = marked(table, 0, side) + marked(table, 0, BOTH)
+                    shift(values, sign, table, 0, kind, prior, work)
+                column = 0 if splitting else 2
+                events[s, column] += 1
+                if math.log(uniform(key + 2)) < (ratio if splitting else -ratio):
+                    events[s, column + 1] += 1
+                    for place in range(length):
+                        chain_labels[order[place]] = spare if splitting and sides[place] else kept
+                    spare = spare + splitting
+                    clusters = clusters + 2 * splitting - 1

@@ -158,17 +158,25 @@ def assign(
     best, shares, listed, out, totals = results
     tile, deviations, lanes, scores, responsibilities, sums, kept = tile_space
     plain, weighted, centre, bias, queue_weights, queue_rows, book = queue_space
-    (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
+    _, size, dim = x.shape
+    members, parts, width, _, _ = out.shape
     span = tile.shape[1]
     hard = len(keys) > 0
     student = len(df) > 0
     in_lanes = len(sums) > 0
-    occupied, shortlist, queued, place, origin = book[0], book[1], book[2], book[3], bias[width]
+    occupied = book[0]
+    shortlist = book[1]
+    queued = book[2]
+    place = book[3]
+    origin = bias[width]
     part_rows = -(-size // (parts * span)) * span
 
     for task in range(first, members * parts, stride):
         s, part = task // parts, task % parts
-        rows, factors, result, total = x[owners[s]], whiten[s], out[s, part], totals[s, part]
+        rows = x[owners[s]]
+        factors = whiten[s]
+        result = out[s, part]
+        total = totals[s, part]
         for j in range(dim):
             origin[j] = loc[s, origins[s], j]
         present = 0
@@ -181,9 +189,12 @@ def assign(
                     for j in range(i if diagonal else 0, i + 1):
                         shift += factors[k, 0 if diagonal else i, j] * (origin[j] - loc[s, k, j])
                     bias[k, i] = shift
-        begin, end = part * part_rows, min((part + 1) * part_rows, size)
+        begin = part * part_rows
+        end = min((part + 1) * part_rows, size)
         for start in range(begin, end if present else begin, span):
-            count, final, number = min(span, end - start), start + span >= end, start // span
+            count = min(span, end - start)
+            final = start + span >= end
+            number = start // span
             drained = final or (in_lanes and number % DRAIN_TILES == DRAIN_TILES - 1)
             live, used = shortlist, 0
             if len(listed) and not drained:
@@ -240,7 +251,8 @@ def assign(
                     labels[s, start + lane] = chosen
             if busy or drained:
                 for n in range(used):
-                    k, share = live[n], wide(responsibilities, (n, 0))
+                    k = live[n]
+                    share = wide(responsibilities, (n, 0))
                     bits = simd.positive_bits(share) if busy else 0
                     if len(listed):
                         listed[s, number, k] = bits != 0
@@ -257,10 +269,8 @@ def assign(
                     length = queued[k]
                     while bits:
                         lane = simd.lowest_bit(bits)
-                        queue_rows[k, length], queue_weights[k, length] = (
-                            start + lane,
-                            responsibilities[n, lane],
-                        )
+                        queue_rows[k, length] = start + lane
+                        queue_weights[k, length] = responsibilities[n, lane]
                         bits &= bits - 1
                         length += 1
                     if length >= QUEUE or (final and length):

@@ -31,25 +31,24 @@ def auxiliary(
     takes is replaced by the next unused draw (Favaro and Teh, 2013). ``progress`` (S, 2) holds the
     next row and that draw; a member stops early when the draws run out.
     """
-    (_, size, atoms), many = table.shape, offers.shape[1]
+    _, size, atoms = table.shape
+    many = offers.shape[1]
     for s in range(first, len(labels), stride):
-        own, count, offer, row, unused = (
-            labels[s],
-            counts[s],
-            offers[s],
-            progress[s, 0],
-            progress[s, 1],
-        )
+        chain_labels = labels[s]
+        count = counts[s]
+        offer = offers[s]
+        row = progress[s, 0]
+        unused = progress[s, 1]
         while row < size and unused < atoms:
-            if own[row] >= 0:
-                count[own[row]] -= 1
-                if count[own[row]] == 0:
-                    offer[np.int64(uniform(keys[s] + 2 * row) * many)] = own[row]
+            if chain_labels[row] >= 0:
+                count[chain_labels[row]] -= 1
+                if count[chain_labels[row]] == 0:
+                    offer[np.int64(uniform(keys[s] + 2 * row) * many)] = chain_labels[row]
                 for k in range(unused):
                     scores[k] = table[s, row, k] + math.log(count[k]) if count[k] else -np.inf
                 for j in range(many):
                     scores[offer[j]] = table[s, row, offer[j]] + math.log(alpha[s] / many)
-                own[row] = new = pick(scores, unused, uniform(keys[s] + 2 * row + 1))
+                chain_labels[row] = new = pick(scores, unused, uniform(keys[s] + 2 * row + 1))
                 count[new] += 1
                 for j in range(many):
                     if offer[j] == new:

@@ -39,14 +39,20 @@ class Urn(NamedTuple):
 
 @helper
 def _rebuild(
-    rows: Array, own: Array, table: Array, blank: Array, kind: int, prior: Array, work: Array
+    rows: Array,
+    chain_labels: Array,
+    table: Array,
+    blank: Array,
+    kind: int,
+    prior: Array,
+    work: Array,
 ) -> None:
     for slot in range(table.shape[1]):
         clear(table, slot, blank)
-    for row in range(len(own)):
-        if own[row] >= 0:
-            k = own[row] // LANES * LANES
-            shift(rows[row], marked(table, k, own[row]), table, k, kind, prior, work)
+    for row in range(len(chain_labels)):
+        if chain_labels[row] >= 0:
+            k = chain_labels[row] // LANES * LANES
+            shift(rows[row], marked(table, k, chain_labels[row]), table, k, kind, prior, work)
 
 
 @helper
@@ -113,16 +119,24 @@ def collapsed(
     x, owners, kind, vectors, blanks, alpha, discount = urn
     size, slots = x.shape[1], table.shape[1]
     for s in range(first, len(labels), stride):
-        rows, own, prior, blank = x[owners[s]], labels[s], vectors[s], blanks[s]
-        row, lost, moved, empty, used = progress[s], 1, True, 0, 0
+        rows = x[owners[s]]
+        chain_labels = labels[s]
+        prior = vectors[s]
+        blank = blanks[s]
+        row = progress[s]
+        lost = 1
+        moved = True
+        empty = 0
+        used = 0
         founding = 0.0
         while row < size:
-            old, values = int(own[row]), rows[row]
+            old = int(chain_labels[row])
+            values = rows[row]
             if old < 0:
                 row += 1
                 continue
             if lost:
-                _rebuild(rows, own, table, blank, kind, prior, work)
+                _rebuild(rows, chain_labels, table, blank, kind, prior, work)
                 for k in range(0, slots, LANES):
                     _refresh(table, k, kind, prior, discount)
             if table[COUNT, old] == 1:  # the row's own cluster goes with it
@@ -134,7 +148,8 @@ def collapsed(
                 for k in range(slots):
                     clusters += table[COUNT, k] > 0
                     if table[COUNT, k] > 0 or empty == slots:
-                        used, empty = k + 1, empty if table[COUNT, k] > 0 else k
+                        used = k + 1
+                        empty = empty if table[COUNT, k] > 0 else k
                 if empty == slots:
                     break
                 founding = math.log(alpha[s] + discount * clusters)
@@ -142,11 +157,14 @@ def collapsed(
             new = _drawn(
                 values, old, empty, used, founding, chance, table, kind, prior, work, scores
             )
-            own[row], lost, moved = new, 0, new != old
-            for k in range(0, used if moved else 0, LANES):
-                if k <= old < k + LANES or k <= new < k + LANES:
-                    sign = marked(table, k, new) - marked(table, k, old)
-                    lost |= shift(values, sign, table, k, kind, prior, work)
-                    _refresh(table, k, kind, prior, discount)
+            chain_labels[row] = new
+            lost = 0
+            moved = new != old
+            if moved:
+                for k in range(0, used, LANES):
+                    if k <= old < k + LANES or k <= new < k + LANES:
+                        sign = marked(table, k, new) - marked(table, k, old)
+                        lost |= shift(values, sign, table, k, kind, prior, work)
+                        _refresh(table, k, kind, prior, discount)
             row += 1
         progress[s] = row

@@ -110,7 +110,8 @@ def excess_of_mass(
     parents, roots, sizes, masses, best_masses, is_selected = tree
     merged = len(ends) + 1
     for edge in range(len(ends)):
-        first, second = _root(roots, ends[edge, 0]), _root(roots, ends[edge, 1])
+        first = _root(roots, ends[edge, 0])
+        second = _root(roots, ends[edge, 1])
         density = densities[edge]
         is_split = sizes[first] >= least_size and sizes[second] >= least_size
         for child in (first, second):

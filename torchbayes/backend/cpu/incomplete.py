@@ -70,20 +70,25 @@ def _score(
     row: Array, loc: Array, precision: Array, gaps: Array, count: int, state: Array, factor: Array
 ) -> Array:
     """Minus twice the log density, up to a constant. ``factor`` takes L, and above it L / h."""
-    dim, zero = len(row), fill(narrow(loc, (0, 0)), 0)
-    solved, inverse, square, log_det = DEVIATIONS + dim, DEVIATIONS + 2 * dim, zero, zero
+    dim = len(row)
+    zero = fill(narrow(loc, (0, 0)), 0)
+    solved = DEVIATIONS + dim
+    inverse = DEVIATIONS + 2 * dim
+    square = zero
+    log_det = zero
     for i in range(dim):
         store(state, (DEVIATIONS + i, 0), row[i] - narrow(loc, (i, 0)))
     for a in range(count):
         store(state, (DEVIATIONS + gaps[a], 0), zero)
     for i in range(dim):
-        own = narrow(state, (DEVIATIONS + i, 0))
-        half = narrow(precision, (i, i, 0)) * own * 0.5
+        deviation = narrow(state, (DEVIATIONS + i, 0))
+        half = narrow(precision, (i, i, 0)) * deviation * 0.5
         for j in range(i):
             half = half + narrow(precision, (i, j, 0)) * narrow(state, (DEVIATIONS + j, 0))
-        square = square + half * (own + own)
+        square = square + half * (deviation + deviation)
     for a in range(count):
-        pull, pivot = zero, narrow(precision, (gaps[a], gaps[a], 0))
+        pull = zero
+        pivot = narrow(precision, (gaps[a], gaps[a], 0))
         for j in range(dim):
             pull = pull + narrow(precision, (gaps[a], j, 0)) * narrow(state, (DEVIATIONS + j, 0))
         for b in range(a):
@@ -93,11 +98,13 @@ def _score(
             lower = value * narrow(state, (inverse + b, 0))
             store(factor, (b, a, 0), value)
             store(factor, (a, b, 0), lower)
-            pivot, pull = pivot - lower * value, pull - lower * narrow(state, (solved + b, 0))
+            pivot = pivot - lower * value
+            pull = pull - lower * narrow(state, (solved + b, 0))
         variance = 1 / pivot
         store(state, (solved + a, 0), pull)
         store(state, (inverse + a, 0), variance)
-        square, log_det = square - pull * pull * variance, log_det + simd.log(pivot)
+        square = square - pull * pull * variance
+        log_det = log_det + simd.log(pivot)
     store(state, (LOG_DET, 0), log_det)
     return square + log_det
 
@@ -127,7 +134,9 @@ def _add(
         for b in range(a + 1, count):
             value -= factor[b, a, lane] * deviations[gaps[b]]
         deviations[gaps[a]] = value
-        for b in range(a - 1 if len(noise) else count - 1, a - 1, -1):  # Takahashi's recursion
+        if len(noise):
+            continue
+        for b in range(count - 1, a - 1, -1):  # Takahashi's recursion
             value = np.float64(variance) * (a == b)
             for c in range(a + 1, count):
                 value -= factor[c, a, lane] * covariance[c, b]
@@ -164,18 +173,26 @@ def assign(
     x, owners, weights, weight_owners = source
     centres, loc, precision, offset = densities
     labels, completed, best, out, entropy = results
-    (_, size, dim), (members, parts, width, _, _) = x.shape, out.shape
-    (_, groups, span), hard = offset.shape, len(keys) > 0
-    cutoff, part_rows = -17.0 if x.itemsize == 4 else -37.0, -(-size // parts)
+    _, size, dim = x.shape
+    members, parts, width, _, _ = out.shape
+    _, groups, span = offset.shape
+    hard = len(keys) > 0
+    cutoff = -17.0 if x.itemsize == 4 else -37.0
+    part_rows = -(-size // parts)
     for task in range(first, members * parts, stride):
-        s, part, used, total = task // parts, task % parts, 0, 0.0
+        s = task // parts
+        part = task % parts
+        used = 0
+        total = 0.0
         for g in range(groups):
             used = g + 1 if simd.largest(narrow(offset, (s, g, 0))) > UNUSED / 2 else used
         for n in range(part * part_rows, min((part + 1) * part_rows, size)):
-            row, weight = x[owners[s], n], weights[weight_owners[s], n] if len(weights) else 1.0
+            row = x[owners[s], n]
+            weight = weights[weight_owners[s], n] if len(weights) else 1.0
             if used == 0 or (weight == 0 and not hard):
                 continue
-            count, top = 0, fill(narrow(offset, (s, 0, 0)), 2 * UNUSED)
+            count = 0
+            top = fill(narrow(offset, (s, 0, 0)), 2 * UNUSED)
             for j in range(dim):
                 gaps[count] = j
                 count += np.isnan(row[j])
@@ -197,12 +214,17 @@ def assign(
                 scores = scores + share * (score + narrow(state, (g, LOG_DET, 0)) * 0.5)
             mass = np.float64(simd.total(masses))
             surprise = count * (1 + LOG_2PI) / 2 - simd.total(scores) / mass
-            left, drawn_group, drawn_lane = uniform(keys[s] + n) * mass if hard else 0.0, 0, 0
-            for g in range(used if hard else 0):
-                bits = simd.positive_bits(narrow(state, (g, SHARE, 0)))
-                while bits and left > 0:
-                    drawn_group, drawn_lane, bits = g, simd.lowest_bit(bits), bits & (bits - 1)
-                    left -= state[g, SHARE, drawn_lane]
+            left = uniform(keys[s] + n) * mass if hard else 0.0
+            drawn_group = 0
+            drawn_lane = 0
+            if hard:
+                for g in range(used):
+                    bits = simd.positive_bits(narrow(state, (g, SHARE, 0)))
+                    while bits and left > 0:
+                        drawn_group = g
+                        drawn_lane = simd.lowest_bit(bits)
+                        bits = bits & (bits - 1)
+                        left -= state[g, SHARE, drawn_lane]
             noise = completed[s, n] if hard else completed[0, 0, :0]
             if hard:
                 surprise = np.float64(highest - state[drawn_group, SCORE, drawn_lane])
@@ -212,10 +234,11 @@ def assign(
             for g in range(drawn_group, drawn_group + 1 if hard else used):
                 bits = 1 << drawn_lane if hard else simd.positive_bits(narrow(state, (g, SHARE, 0)))
                 while bits:
-                    lane, bits = simd.lowest_bit(bits), bits & (bits - 1)
-                    own = weight * (1.0 if hard else state[g, SHARE, lane] / mass)
+                    lane = simd.lowest_bit(bits)
+                    bits = bits & (bits - 1)
+                    row_share = weight * (1.0 if hard else state[g, SHARE, lane] / mass)
                     _add(
-                        state[g], factor[g], lane, gaps, count, noise, own,
+                        state[g], factor[g], lane, gaps, count, noise, row_share,
                         deviations, covariance, out[s, part, g * span + lane],
                     )  # fmt: skip
             if hard:

@@ -9,9 +9,12 @@ from __future__ import annotations
 import contextlib
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 #: Compiled code that counts no references cannot allocate, and is much quicker to compile.
 _LEAN = {"no_cfunc_wrapper": True, "_nrt": False}
@@ -19,7 +22,7 @@ _LEAN = {"no_cfunc_wrapper": True, "_nrt": False}
 _CHANGED = (AttributeError, ImportError, KeyError, RuntimeError, TypeError)
 
 
-def inlined(function: Callable[..., Any], options: Mapping[str, object]) -> Any:
+def inlined(function: Callable[..., object], options: Mapping[str, object]) -> Dispatcher:
     """A helper that is typed once, and not again for each literal constant that it is passed."""
     lean = _supported({**_LEAN, "no_cpython_wrapper": True, "forceinline": True})
     compiled = numba.njit(**options, **lean)(function)
@@ -27,11 +30,13 @@ def inlined(function: Callable[..., Any], options: Mapping[str, object]) -> Any:
         from numba.core.types import unliteral
 
         typed = compiled.get_call_template
-        compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
+        compiled.get_call_template = lambda positional, named: typed(
+            tuple(map(unliteral, positional)), named
+        )
     return compiled
 
 
-def cached(function: Callable[..., Any], options: Mapping[str, object], key: str) -> Any:
+def cached(function: Callable[..., object], options: Mapping[str, object], key: str) -> Dispatcher:
     """A kernel whose cached code is used only under the same ``key``."""
     compiled = numba.njit(**options, **_supported(_LEAN))(function)
     with contextlib.suppress(*_CHANGED):
@@ -47,7 +52,7 @@ def _supported(options: dict[str, bool]) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-def _keyed_cache(function: Callable[..., Any], key: str) -> object:
+def _keyed_cache(function: Callable[..., object], key: str) -> object:
     from numba.core.caching import FunctionCache
 
     class TolerantCache(FunctionCache):
@@ -66,7 +71,8 @@ def _keyed_cache(function: Callable[..., Any], key: str) -> object:
     # Numba writes its index before the code. With the key in the files' names, an index whose code
     # was never written cannot point to the code of another release or another CPU.
     cache = TolerantCache(function)
-    files, digest = cache._cache_file, hashlib.sha256(key.encode()).hexdigest()[:16]
+    files = cache._cache_file
+    digest = hashlib.sha256(key.encode()).hexdigest()[:16]
     cache._cache_file = type(files)(
         cache_path=cache._cache_path,
         filename_base=f"{cache._impl.filename_base}.{digest}",

@@ -31,28 +31,37 @@ def pairs(
     ``lost`` too, from any responsibilities ``shares`` (S, K, N) of rows with ``weights`` (S, N).
     Where there is no other, a slot lists itself.
     """
-    (members, width, dim), tried = centre.shape, near.shape[2]
+    members, width, dim = centre.shape
+    tried = near.shape[2]
     for s in range(members):
         for pair in range(width * tried):
             a = b = pair // tried
             best = -np.inf
-            for k in range(width if count[s, a] > 0 else 0):
-                if k != a and count[s, k] > 0 and nearness[s, a, k] > best:
-                    b, best = k, nearness[s, a, k]
-            near[s, a, pair % tried], nearness[s, a, b] = b, -np.inf
+            if count[s, a] > 0:
+                for k in range(width):
+                    if k != a and count[s, k] > 0 and nearness[s, a, k] > best:
+                        b, best = k, nearness[s, a, k]
+            near[s, a, pair % tried] = b
+            nearness[s, a, b] = -np.inf
             if a == b:
                 continue
             joined_count[s, pair] = count[s, a] + count[s, b]
-            share, first, second = count[s, b] / joined_count[s, pair], centre[s, a], centre[s, b]
+            share = count[s, b] / joined_count[s, pair]
+            first = centre[s, a]
+            second = centre[s, b]
             for i in range(dim):
                 joined_centre[s, pair, i] = first[i] + share * (second[i] - first[i])
                 pull = count[s, a] * share * (second[i] - first[i])
-                target, own, other = joined_scatter[s, pair, i], scatter[s, a, i], scatter[s, b, i]
+                target = joined_scatter[s, pair, i]
+                of_first = scatter[s, a, i]
+                of_second = scatter[s, b, i]
                 for j in range(np.uint64(dim)):
-                    target[j] = own[j] + other[j] + pull * (second[j] - first[j])
-            own, other, total = shares[s, a], shares[s, b], 0.0
-            for n in range(np.uint64(len(own))):
-                p, q = own[n], other[n]
+                    target[j] = of_first[j] + of_second[j] + pull * (second[j] - first[j])
+            of_first = shares[s, a]
+            of_second = shares[s, b]
+            total = 0.0
+            for n in range(np.uint64(len(of_first))):
+                p, q = of_first[n], of_second[n]
                 if min(p, q) > 0:
                     total += weights[s, n] * (p * math.log1p(q / p) + q * math.log1p(p / q))
             lost[s, pair] = total

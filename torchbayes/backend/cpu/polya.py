@@ -64,31 +64,40 @@ def polya(
     ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
     """
     loc, whiten, offset, diagonal = parameters
-    (_, size, dim), atoms, counts, atom = x.shape, loc.shape[1], book[0], book[1]
+    _, size, dim = x.shape
+    atoms = loc.shape[1]
+    counts = book[0]
+    atom = book[1]
     for s in range(first, len(labels), stride):
-        rows, own, used = x[s], labels[s], 0
+        rows, chain_labels, used = x[s], labels[s], 0
         for k in range(atoms):
             counts[k], atom[k] = 0, k
         for row in range(size):
-            if own[row] >= 0:
-                counts[own[row]] += 1
-                used = max(used, own[row] + 1)
+            if chain_labels[row] >= 0:
+                counts[chain_labels[row]] += 1
+                used = max(used, chain_labels[row] + 1)
         for row in range(size):
-            if own[row] < 0:
+            if chain_labels[row] < 0:
                 continue
-            counts[own[row]] -= 1
+            counts[chain_labels[row]] -= 1
             empty, clusters = _first_empty(counts), 0
             for k in range(max(used, empty + 1)):
-                a, square, clusters = atom[k], 0.0, clusters + (counts[k] > 0)
-                for i in range(dim if counts[k] else 0):
-                    z = 0.0
-                    for j in range(i if diagonal else 0, i + 1):
-                        z += whiten[s, a, 0 if diagonal else i, j] * (rows[row, j] - loc[s, a, j])
-                    square += z * z
+                a = atom[k]
+                square = 0.0
+                clusters = clusters + (counts[k] > 0)
+                if counts[k]:
+                    for i in range(dim):
+                        z = 0.0
+                        for j in range(i if diagonal else 0, i + 1):
+                            z += whiten[s, a, 0 if diagonal else i, j] * (
+                                rows[row, j] - loc[s, a, j]
+                            )
+                        square += z * z
                 scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
             scores[empty] = fresh[s, row] + math.log(alpha[s] + discount * clusters)
             new = pick(scores, max(used, empty + 1), uniform(keys[s] + row))
             if new == empty:
                 atom[new] = atoms - size + row
-            own[row], used = new, max(used, new + 1)
+            chain_labels[row] = new
+            used = max(used, new + 1)
             counts[new] += 1

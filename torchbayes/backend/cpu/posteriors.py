@@ -59,7 +59,9 @@ def shift(x: Array, sign: Array, table: Array, k: int, kind: int, prior: Array, 
 
     Gill, Golub, Murray and Saunders (1974). The result is not 0 if too many digits were lost.
     """
-    dim, count, lost = len(x), narrow(table, (COUNT, k)), 0
+    dim = len(x)
+    count = narrow(table, (COUNT, k))
+    lost = 0
     store(table, (COUNT, k), count + sign)
     step = gain = count
     for i in range(dim):
@@ -72,10 +74,13 @@ def shift(x: Array, sign: Array, table: Array, k: int, kind: int, prior: Array, 
         store(table, (MEANS + i, k), mean + gap * step)
         if kind == KNOWN:
             continue
-        for j in range(i if kind == FULL else 0):
-            lower = narrow(table, (MEANS + (2 + i) * dim + j, k))
-            gap = gap - lower * narrow(work, (j, 0))
-            store(table, (MEANS + (2 + i) * dim + j, k), lower + gap * narrow(work, (dim + j, 0)))
+        if kind == FULL:
+            for j in range(i):
+                lower = narrow(table, (MEANS + (2 + i) * dim + j, k))
+                gap = gap - lower * narrow(work, (j, 0))
+                store(
+                    table, (MEANS + (2 + i) * dim + j, k), lower + gap * narrow(work, (dim + j, 0))
+                )
         inverse = narrow(table, (MEANS + dim + i, k))
         growth = 1 + gain * gap * gap * inverse
         lost |= simd.positive_bits(1e-6 - growth)
@@ -95,17 +100,20 @@ def constant(count: Array, table: Array, k: int, kind: int, prior: Array, discou
     value = gamma = fill(count, 0)
     volume = weight * weight
     for i in range(dim):
-        kappa, df = count + prior[KAPPA, i], count + (prior[DF, i] + 1)
+        kappa = count + prior[KAPPA, i]
+        df = count + (prior[DF, i] + 1)
         # Only ratios to the prior's scale are multiplied, so that units cannot overflow.
         factor = narrow(table, (MEANS + dim + i, k)) * prior[SCALE, i] * kappa / (kappa + 1)
         if kind != KNOWN:
             size = dim if kind == FULL else 1
             if i == 0 or prior[DF, i] != prior[DF, i - 1]:
                 gamma = log_gamma_ratio((df - size) * 0.5, size / 2) * (1 / size)
-            value, factor = value + gamma, factor * (df * 0.5 + STEPS)
+            value = value + gamma
+            factor = factor * (df * 0.5 + STEPS)
         volume = volume * factor
         if i % 4 == 3 or i == dim - 1:
-            value, volume = value + simd.log(simd.maximum(volume, 1e-300)) * 0.5, fill(count, 1)
+            value = value + simd.log(simd.maximum(volume, 1e-300)) * 0.5
+            volume = fill(count, 1)
     return value
 
 
@@ -118,8 +126,9 @@ def tails(
     value = square = fill(count, 0)
     for i in range(dim):
         gap = x[i] - narrow(table, (MEANS + i, k))
-        for j in range(i if kind == FULL else 0):
-            gap = gap - narrow(table, (MEANS + (2 + i) * dim + j, k)) * narrow(work, (j, 0))
+        if kind == FULL:
+            for j in range(i):
+                gap = gap - narrow(table, (MEANS + (2 + i) * dim + j, k)) * narrow(work, (j, 0))
         store(work, (i, 0), gap)
         square = square + gap * gap * narrow(table, (MEANS + dim + i, k))
         if kind != FULL or i == dim - 1:

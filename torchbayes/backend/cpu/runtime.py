@@ -7,7 +7,7 @@ import hashlib
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
@@ -17,6 +17,10 @@ from torch import Tensor
 
 from torchbayes.backend.cpu import numba_private, simd, team
 from torchbayes.core.draws import GOLDEN, MIX_1, MIX_2
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
+    from numpy.typing import DTypeLike
 
 #: Multiply-adds below which waking another thread costs more than it saves.
 THREADED_WORK = 4e6
@@ -31,14 +35,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _KERNELS: list[object] = []
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., object]) -> Dispatcher:
     """Compile a function that only kernels call, once whatever constants they pass."""
     if numba.config.DISABLE_JIT:
         return function
     return numba_private.inlined(function, _OPTIONS)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Dispatcher:
     """Compile an entry point, cached on disk wherever some folder can be written."""
     if numba.config.DISABLE_JIT:
         return function
@@ -61,7 +65,7 @@ def array(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=tensor.requires_grad))
 
 
-def aligned(rows: int, columns: int, dtype: Any) -> np.ndarray:
+def aligned(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
     """Zeros (rows, columns) that start on a cache line."""
     flat = np.zeros(rows * columns + 16, dtype)
     skip = -flat.ctypes.data % 64 // flat.itemsize
@@ -82,7 +86,7 @@ def run(
     function: Callable[..., None],
     tasks: int,
     threads: int,
-    *arguments: Any,
+    *arguments: object,
     scratch: Callable[[], Sequence[object]],
 ) -> None:
     """Call ``function(first, stride, *arguments, *scratch())`` on each thread.
@@ -94,12 +98,13 @@ def run(
         function(0, 1, *arguments, *scratch())
         return
     stride = min(tasks, CALLS * threads)
-    firsts, spaces = iter(range(stride)), [scratch() for _ in range(min(threads, tasks))]
+    firsts = iter(range(stride))
+    spaces = [scratch() for _ in range(min(threads, tasks))]
 
     def work() -> None:
-        own = spaces.pop()
+        space = spaces.pop()
         for first in firsts:
-            function(first, stride, *arguments, *own)
+            function(first, stride, *arguments, *space)
 
     team.together(work, len(spaces))
 
@@ -110,7 +115,9 @@ class _Announcer(event.Listener):
     has_spoken = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.has_spoken and any(started.data["dispatcher"] is own for own in _KERNELS):
+        if not self.has_spoken and any(
+            started.data["dispatcher"] is compiled for compiled in _KERNELS
+        ):
             self.has_spoken = True
             print("torchbayes: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
 
@@ -130,6 +137,6 @@ def _cache_key() -> str:
 def _sources_digest() -> str:
     """Of all the kernels' sources, since a kernel inlines its helpers and their constants."""
     folder = Path(__file__).parent
-    paths = [*sorted(folder.rglob("*.py")), folder.parent / "wishart_arrays.py"]
+    paths = [*sorted(folder.rglob("*.py")), folder.parent / "launchers" / "wishart_arrays.py"]
     paths.append(folder.parents[1] / "core" / "special.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

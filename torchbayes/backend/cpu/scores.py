@@ -20,12 +20,16 @@ def score_full(tile: Array, whiten: Array, bias: Array, dim: int) -> Array:
     square = fill(wide(tile, (0, 0)), 0)
     blocked = dim - dim % 4
     for i in range(0, blocked, 4):
-        a, b = fill(square, bias[i]), fill(square, bias[i + 1])
-        c, d = fill(square, bias[i + 2]), fill(square, bias[i + 3])
+        a = fill(square, bias[i])
+        b = fill(square, bias[i + 1])
+        c = fill(square, bias[i + 2])
+        d = fill(square, bias[i + 3])
         for j in range(i + 4):
             column = wide(tile, (j, 0))
-            a, b = a + column * whiten[i, j], b + column * whiten[i + 1, j]
-            c, d = c + column * whiten[i + 2, j], d + column * whiten[i + 3, j]
+            a = a + column * whiten[i, j]
+            b = b + column * whiten[i + 1, j]
+            c = c + column * whiten[i + 2, j]
+            d = d + column * whiten[i + 3, j]
         square = square + a * a + b * b + c * c + d * d
     for i in range(blocked, dim):
         a = fill(square, bias[i])
@@ -43,7 +47,8 @@ def score_diagonal(
     last = used - 1
     for n in range(0, used, 4):
         k0, k1 = live[n], live[min(n + 1, last)]
-        k2, k3 = live[min(n + 2, last)], live[min(n + 3, last)]
+        k2 = live[min(n + 2, last)]
+        k3 = live[min(n + 3, last)]
         a = b = c = d = fill(wide(tile, (0, 0)), 0)
         for j in range(len(tile)):
             column = wide(tile, (j, 0))
@@ -73,7 +78,8 @@ def responsibilities_of(
 ) -> None:
     """Scores to weighted responsibilities. ``sums`` gains the entropy, or a t's log-likelihood."""
     cutoff = -17.0 if scores.itemsize == 4 else -37.0
-    weight, top = wide(lanes, (WEIGHT, 0)), wide(scores, (0, 0))
+    weight = wide(lanes, (WEIGHT, 0))
+    top = wide(scores, (0, 0))
     for n in range(1, used):
         top = simd.maximum(top, wide(scores, (n, 0)))
     store(lanes, (TOP, 0), top)
@@ -87,10 +93,12 @@ def responsibilities_of(
     for n in range(used):
         score = simd.maximum(wide(scores, (n, 0)) - top, 2 * cutoff)
         share = if_less(score, cutoff, 0, simd.exp(score))
-        mass, mean_score = mass + share, mean_score + share * score
+        mass = mass + share
+        mean_score = mean_score + share * score
         store(responsibilities, (n, 0), share)
     if hard:
-        target, below = wide(lanes, (UNIFORM, 0)) * mass, fill(top, 0)
+        target = wide(lanes, (UNIFORM, 0)) * mass
+        below = fill(top, 0)
         label = below
         for n in range(used - 1):
             below = below + wide(responsibilities, (n, 0))
@@ -104,7 +112,8 @@ def responsibilities_of(
             mean_score = if_less(gap, 0.5, wide(scores, (n, 0)) - top, mean_score)
     else:
         scale = 1 / mass
-        mean_score, scale = mean_score * scale, weight * scale
+        mean_score = mean_score * scale
+        scale = weight * scale
         for n in range(used):
             store(responsibilities, (n, 0), wide(responsibilities, (n, 0)) * scale)
     value = simd.log(mass) + top if student else simd.log(mass) - mean_score
@@ -129,7 +138,8 @@ def reweigh(
     responsibilities: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int
 ) -> None:
     """Add to component k's tail sums, and scale its responsibilities by expected precisions."""
-    share, ratio = wide(responsibilities, (n, 0)), wide(kept, (2 * n, 0))
+    share = wide(responsibilities, (n, 0))
+    ratio = wide(kept, (2 * n, 0))
     rest, row = 1 / (1 + ratio), 1 + TAIL_SUMS * k
     slope = share * ratio * rest
     accumulate(sums, (row, 0), share)

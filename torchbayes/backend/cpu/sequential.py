@@ -45,11 +45,16 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
     """Student-t predictive through an LDL^T factorisation, up to a constant."""
     dim, count = len(x), narrow(table, (0, k))
     kappa = count + prior[KAPPA, 0]
-    share, shrink, df = count / kappa, kappa / (kappa + 1), count + (prior[DF, 0] + 1)
-    gain, volume = shrink * (df * 0.5 + STEPS), fill(count, 1)
+    share = count / kappa
+    shrink = kappa / (kappa + 1)
+    df = count + (prior[DF, 0] + 1)
+    gain = shrink * (df * 0.5 + STEPS)
+    volume = fill(count, 1)
     square = log_det = fill(count, 0)
     delta = dim * dim
-    solved, pivots, row = delta + dim, delta + 2 * dim, delta + 3 * dim
+    solved = delta + dim
+    pivots = delta + 2 * dim
+    row = delta + 3 * dim
     for i in range(dim):
         gap = narrow(table, (1 + i, k)) - prior[MEAN, i]
         store(work, (delta + i, 0), gap)
@@ -57,8 +62,8 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
         residual = (x[i] - prior[MEAN, i]) - pull
         pull = pull * prior[KAPPA, 0]
         base = 1 + dim + i * dim
-        own = narrow(table, (base + i, k)) + pull * gap + count * prior[ROUNDING, i] + scale[i, i]
-        pivot = own
+        entry = narrow(table, (base + i, k)) + pull * gap + count * prior[ROUNDING, i] + scale[i, i]
+        pivot = entry
         for j in range(i):
             value = narrow(table, (base + j, k)) + pull * narrow(work, (delta + j, 0)) + scale[i, j]
             for m in range(j):
@@ -68,7 +73,7 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
             store(work, (i * dim + j, 0), lower)
             pivot = pivot - value * lower
             residual = residual - lower * narrow(work, (solved + j, 0))
-        pivot = simd.maximum(pivot, own * 1e-15)
+        pivot = simd.maximum(pivot, entry * 1e-15)
         inverse = 1 / pivot
         store(work, (pivots + i, 0), inverse)
         store(work, (solved + i, 0), residual)
@@ -76,7 +81,8 @@ def _score_full(x: Array, table: Array, k: int, prior: Array, scale: Array, work
         # Only ratios to the prior's scale are multiplied, so that units cannot overflow.
         volume = volume * (inverse * scale[i, i] * gain)
         if i % 8 == 7 or i == dim - 1:
-            log_det, volume = log_det + simd.log(simd.maximum(volume, 1e-300)), fill(count, 1)
+            log_det = log_det + simd.log(simd.maximum(volume, 1e-300))
+            volume = fill(count, 1)
     tails = log_det - df * simd.log(1 + square * shrink)
     return log_gamma_ratio((df - dim) * 0.5, dim / 2) + tails * 0.5
 
@@ -86,7 +92,8 @@ def _score_diagonal(x: Array, table: Array, k: int, prior: Array) -> Array:
     dim, count = len(x), narrow(table, (0, k))
     score = constant = fill(count, 0)
     for i in range(dim):
-        kappa, df = count + prior[KAPPA, i], count + prior[DF, i]
+        kappa = count + prior[KAPPA, i]
+        df = count + prior[DF, i]
         if i == 0 or prior[DF, i] != prior[DF, i - 1]:
             constant = log_gamma_ratio(df * 0.5, 0.5)
         gap = narrow(table, (1 + i, k)) - prior[MEAN, i]
@@ -110,14 +117,16 @@ def _score_known(x: Array, table: Array, k: int, prior: Array, basis: Array) -> 
             gap = gap + (narrow(table, (1 + j, k)) - prior[MEAN, j]) * basis[i, j]
             value += (x[j] - prior[MEAN, j]) * basis[i, j]
         kappa = count + prior[KAPPA, i]
-        residual, precision = value - gap * count / kappa, kappa / (kappa + 1)
+        residual = value - gap * count / kappa
+        precision = kappa / (kappa + 1)
         score = score + (simd.log(precision) - residual * residual * precision) * 0.5
     return score
 
 
 @helper
 def _add(x: Array, table: Array, k: int, mass: Array, fade: float, full: bool, work: Array) -> None:
-    dim, before = len(x), narrow(table, (0, k)) * fade
+    dim = len(x)
+    before = narrow(table, (0, k)) * fade
     count = before + mass
     share = mass / simd.maximum(count, 1e-300)
     store(table, (0, k), count)
@@ -156,8 +165,13 @@ def sequential(
     members, size, dim = x.shape
     slots = tables.shape[2]
     for s in range(first, members, stride):
-        table, prior, matrix = tables[s], vectors[s], matrices[s]
-        row, repeat, used, empty = progress[s, 0], progress[s, 1], 0, 0
+        table = tables[s]
+        prior = vectors[s]
+        matrix = matrices[s]
+        row = progress[s, 0]
+        repeat = progress[s, 1]
+        used = 0
+        empty = 0
         while row < size:
             weight = weights[s, row]
             steps = np.int64(np.ceil(weight)) if weight < repeats else repeats
@@ -168,10 +182,12 @@ def sequential(
                 empty = slots
                 for k in range(slots):
                     if table[0, k] > 0 or empty == slots:
-                        used, empty = k + 1, empty if table[0, k] > 0 else k
+                        used = k + 1
+                        empty = empty if table[0, k] > 0 else k
                 if empty == slots:
                     break
-            values, best = x[s, row], fill(narrow(scores, (0,)), -1e300)
+            values = x[s, row]
+            best = fill(narrow(scores, (0,)), -1e300)
             for k in range(0, used, LANES):
                 if kind == FULL:
                     score = _score_full(values, table, k, prior, matrix, work)

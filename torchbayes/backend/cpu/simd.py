@@ -9,45 +9,61 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from torchbayes.core.aliases import UserRows
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
 
 _AVX512 = binding.get_host_cpu_features().get("avx512f", False)
 NARROW_BYTES = 64 if _AVX512 else 32
 WIDE_BYTES = 256 if _AVX512 else 64
+#: Something that a kernel can call. It takes and gives what LLVM sees, and not Python objects.
+Function: TypeAlias = Callable[..., ir.Value]
+#: Writes instructions with a builder, and gives their result.
+Emitter: TypeAlias = Callable[..., ir.Value]
+#: What defines an intrinsic: its signature, and what writes its instructions.
+Definition: TypeAlias = tuple[Signature, Emitter]
+#: The type that a function gives for vectors of some type.
+ResultType: TypeAlias = Callable[["Lanes"], types.Type]
+
 _I32 = ir.IntType(32)
 _FUSED = ("contract",)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any, count: int) -> None:
+    def __init__(self, dtype: types.Float, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _constant(vector: Any, value: float) -> Any:
+def _constant(vector: ir.VectorType, value: float) -> ir.Value:
     return ir.Constant(vector, [value] * vector.count)
 
 
-def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, count: int) -> ir.Value:
     empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _I32(0))
     return builder.shuffle_vector(first, empty, _constant(ir.VectorType(_I32, count), 0))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
     vector = arguments[-1].type
     suffix = f"v{vector.count}f{64 if vector.element == ir.DoubleType() else 32}"
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
@@ -55,7 +71,13 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(function, arguments, fastmath=("reassoc", "nnan"))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    values: Sequence[ir.Value],
+    count: int,
+) -> tuple[ir.Value, ir.VectorType]:
     kind, index = signature.args[:2]
     parts = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
     indices = [context.cast(builder, value, source, types.intp) for value, source in parts]
@@ -65,12 +87,17 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, count: int
     return builder.bitcast(pointer, vector.as_pointer()), vector
 
 
-def _loader(size: int) -> Any:
+def _loader(size: int) -> Function:
     @intrinsic
-    def load(typing: Any, data: Any, index: Any) -> Any:
+    def load(typing: object, data: types.Array, index: types.BaseTuple) -> Definition:
         lanes = Lanes(data.dtype, size * 8 // data.dtype.bitwidth)
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: Sequence[ir.Value],
+        ) -> ir.Value:
             pointer, vector = _address(context, builder, signature, values, lanes.count)
             return builder.load(pointer, align=4, typ=vector)
 
@@ -79,13 +106,21 @@ def _loader(size: int) -> Any:
     return load
 
 
-narrow, wide = _loader(NARROW_BYTES), _loader(WIDE_BYTES)
+narrow = _loader(NARROW_BYTES)
+wide = _loader(WIDE_BYTES)
 
 
-def _storer(adding: bool) -> Any:
+def _storer(adding: bool) -> Function:
     @intrinsic
-    def write(typing: Any, data: Any, index: Any, lanes: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def write(
+        typing: object, data: types.Array, index: types.BaseTuple, lanes: Lanes
+    ) -> Definition:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: Sequence[ir.Value],
+        ) -> None:
             pointer, vector = _address(context, builder, signature, values, lanes.count)
             value = values[2] if data.dtype == lanes.dtype else builder.fpext(values[2], vector)
             if adding:
@@ -100,24 +135,32 @@ def _storer(adding: bool) -> Any:
 
 
 #: ``store(array, index, lanes)`` and ``accumulate(...)``; the array may be of higher precision.
-store, accumulate = _storer(False), _storer(True)
+store = _storer(False)
+accumulate = _storer(True)
 
 
-def _elementwise(name: Any, arity: int, build: Callable[..., Any], result: Any = None) -> Any:
+def _elementwise(
+    name: Function, arity: int, build: Emitter, result: ResultType | None = None
+) -> Function:
     """Define ``name`` on vectors; scalar arguments are cast and broadcast."""
 
-    def lanes_of(*kinds: Any) -> Any:
+    def lanes_of(*kinds: types.Type) -> types.Type | None:
         lanes = next((kind for kind in kinds if isinstance(kind, Lanes)), None)
         return None if lanes is None else result(lanes) if result else lanes
 
-    typers: dict[int, Any] = {
+    typers: dict[int, Callable[..., types.Type | None]] = {
         1: lambda a: lanes_of(a),
         2: lambda a, b: lanes_of(a, b),
         4: lambda a, b, c, d: lanes_of(a, b, c, d),
     }
     type_callable(name)(lambda context: typers[arity])
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         lanes = next(kind for kind in signature.args if isinstance(kind, Lanes))
         vectors = [
             value
@@ -133,14 +176,14 @@ def _elementwise(name: Any, arity: int, build: Callable[..., Any], result: Any =
     return name
 
 
-def _function(arity: int, build: Callable[..., Any], result: Any = None) -> Any:
-    def stub(*arguments: Any) -> Any:
+def _function(arity: int, build: Emitter, result: ResultType | None = None) -> Function:
+    def stub(*arguments: object) -> None:
         raise TypeError("Vector functions exist only inside compiled kernels.")
 
     return _elementwise(stub, arity, build, result)
 
 
-def _arithmetic(instruction: str) -> Callable[..., Any]:
+def _arithmetic(instruction: str) -> Emitter:
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSED)
 
 
@@ -148,11 +191,13 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _elementwise(getattr(operator, _name), 2, _arithmetic(_instruction))
 
 
-def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def _if_less(
+    builder: ir.IRBuilder, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value
+) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: ir.IRBuilder, x: UserRows, coefficients: list[float]) -> ir.Value:
     """Estrin's scheme, whose chain of dependent operations is short."""
     terms = [_constant(x.type, coefficient) for coefficient in coefficients]
     while len(terms) > 1:
@@ -161,18 +206,19 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
             builder.fadd(low, builder.fmul(high, x, flags=_FUSED), flags=_FUSED)
             for low, high in pairs
         ]
-        terms, x = joined + terms[2 * len(joined) :], builder.fmul(x, x)
+        terms = joined + terms[2 * len(joined) :]
+        x = builder.fmul(x, x)
     return terms[0]
 
 
-def _layout(vector: Any) -> tuple[bool, Any, int, int]:
+def _layout(vector: ir.VectorType) -> tuple[bool, ir.VectorType, int, int]:
     """Whether it is float64, the matching integer vector, the mantissa's bits and the bias."""
     double = vector.element == ir.DoubleType()
     integers = ir.VectorType(ir.IntType(64 if double else 32), vector.count)
     return (double, integers, 52, 1023) if double else (double, integers, 23, 127)
 
 
-def _exp(builder: Any, x: Any) -> Any:
+def _exp(builder: ir.IRBuilder, x: UserRows) -> ir.Value:
     """exp(x) = 2^n exp(r) with |r| <= log(2) / 2. Valid for x in [-80, 80]; garbage outside."""
     double, integers, bits, bias = _layout(x.type)
     magic = _constant(x.type, 1.5 * 2**bits + bias)
@@ -185,10 +231,11 @@ def _exp(builder: Any, x: Any) -> Any:
     return builder.fmul(value, builder.bitcast(power, x.type))
 
 
-def _log(builder: Any, x: Any) -> Any:
+def _log(builder: ir.IRBuilder, x: UserRows) -> ir.Value:
     """log(x) = n log(2) + 2 atanh((m - 1) / (m + 1)), for positive normal x = 2^n m."""
     double, integers, bits, _ = _layout(x.type)
-    raw, one = builder.bitcast(x, integers), _constant(x.type, 1.0)
+    raw = builder.bitcast(x, integers)
+    one = _constant(x.type, 1.0)
     low = builder.bitcast(_constant(x.type, math.sqrt(0.5)), integers)
     power = builder.ashr(builder.sub(raw, low), _constant(integers, bits))
     rest = builder.bitcast(builder.sub(raw, builder.shl(power, _constant(integers, bits))), x.type)
@@ -199,16 +246,16 @@ def _log(builder: Any, x: Any) -> Any:
     return builder.fadd(whole, value)
 
 
-def _positive_bits(builder: Any, x: Any) -> Any:
+def _positive_bits(builder: ir.IRBuilder, x: UserRows) -> ir.Value:
     mask = builder.fcmp_ordered(">", x, _constant(x.type, 0.0))
     return builder.zext(builder.bitcast(mask, ir.IntType(x.type.count)), ir.IntType(64))
 
 
-def _total(builder: Any, x: Any) -> Any:
+def _total(builder: ir.IRBuilder, x: UserRows) -> ir.Value:
     return _call(builder, "vector.reduce.fadd", x.type.element, x.type.element(0.0), x)
 
 
-def _largest(builder: Any, x: Any) -> Any:
+def _largest(builder: ir.IRBuilder, x: UserRows) -> ir.Value:
     return _call(builder, "vector.reduce.fmax", x.type.element, x)
 
 
@@ -217,17 +264,23 @@ fill = _function(2, lambda builder, like, value: value)
 #: ``if_less(a, b, then, otherwise)``, lane by lane.
 if_less = _function(4, _if_less)
 maximum = _function(2, lambda builder, a, b: _if_less(builder, a, b, b, a))
-exp, log = _function(1, _exp), _function(1, _log)
+exp = _function(1, _exp)
+log = _function(1, _log)
 total, largest = (_function(1, build, lambda lanes: lanes.dtype) for build in (_total, _largest))
 #: An integer with a bit set for each positive lane.
 positive_bits = _function(1, _positive_bits, lambda lanes: types.int64)
 
 
-def _lowest_bit(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _lowest_bit(typing: object, bits: types.Integer) -> Definition:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.cttz(values[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
 
 
-lowest_bit: Any = intrinsic(_lowest_bit)
+lowest_bit: Function = intrinsic(_lowest_bit)

@@ -28,7 +28,8 @@ def sticks(
         for place in range(width):
             k = order[s, place]
             later = max(later - count[s, k], 0.0)
-            a, b = 1 - discount, alpha[s] + discount * (place + 1)
+            a = 1 - discount
+            b = alpha[s] + discount * (place + 1)
             taken, left = a + count[s, k], b + later
             log_weights[s, k] = -np.inf
             if count[s, k] > 1e-6 * min(total, 1.0):

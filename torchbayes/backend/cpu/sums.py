@@ -55,7 +55,8 @@ def drain_queue(
     weighted: Array,
     out: Array,
 ) -> None:
-    dim, step = x.shape[1], simd.NARROW_BYTES // x.itemsize
+    dim = x.shape[1]
+    step = simd.NARROW_BYTES // x.itemsize
     mass = 0.0
     for m in range(count):
         row = rows[m]
@@ -78,17 +79,20 @@ def drain_queue(
         accumulate(out, (1, j), a)
         if diagonal:
             accumulate(out, (2, j), b)
-    for i in range(0, 0 if diagonal else dim, 4):
-        for j in range(0, i + 4, step):
-            a = b = c = d = fill(narrow(plain, (0, 0)), 0)
-            for m in range(count):
-                column = narrow(plain, (m, j))
-                a, b = a + column * weighted[m, i], b + column * weighted[m, i + 1]
-                c, d = c + column * weighted[m, i + 2], d + column * weighted[m, i + 3]
-            accumulate(out, (2 + i, j), a)
-            accumulate(out, (3 + i, j), b)
-            accumulate(out, (4 + i, j), c)
-            accumulate(out, (5 + i, j), d)
+    if not diagonal:
+        for i in range(0, dim, 4):
+            for j in range(0, i + 4, step):
+                a = b = c = d = fill(narrow(plain, (0, 0)), 0)
+                for m in range(count):
+                    column = narrow(plain, (m, j))
+                    a = a + column * weighted[m, i]
+                    b = b + column * weighted[m, i + 1]
+                    c = c + column * weighted[m, i + 2]
+                    d = d + column * weighted[m, i + 3]
+                accumulate(out, (2 + i, j), a)
+                accumulate(out, (3 + i, j), b)
+                accumulate(out, (4 + i, j), c)
+                accumulate(out, (5 + i, j), d)
 
 
 @helper
@@ -99,9 +103,10 @@ def recentre(out: Array, centre: Array, dim: int, diagonal: bool, single: bool) 
             shift = out[1, i] / out[0, 0]
             if diagonal:
                 out[2, i] = max(out[2, i] - out[1, i] * shift, 0.0)
-            for j in range(0 if diagonal else i + 1):
-                out[2 + i, j] -= out[1, j] * shift
-                out[2 + j, i] = out[2 + i, j]
+            if not diagonal:
+                for j in range(i + 1):
+                    out[2 + i, j] -= out[1, j] * shift
+                    out[2 + j, i] = out[2 + i, j]
             if single and not diagonal:
                 out[2 + i, i] += SLACK * out[1, i] * shift
         for i in range(dim):

@@ -13,7 +13,6 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any
 
 import torch
 
@@ -47,7 +46,7 @@ def together(work: Callable[[], None], threads: int) -> None:
 
 
 @functools.cache
-def _openmp() -> Any:
+def _openmp() -> Callable[..., None] | None:
     """The entry to a parallel region of the OpenMP that PyTorch is linked to, or None."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):

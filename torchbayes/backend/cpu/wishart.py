@@ -9,7 +9,7 @@ import numpy as np
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel
 from torchbayes.backend.cpu.simd import narrow, store
-from torchbayes.backend.wishart_arrays import Moments, Prior
+from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
 
 Array = np.ndarray
 STEP = simd.NARROW_BYTES // 8
@@ -38,7 +38,9 @@ def _digammas(df: float, dim: int) -> float:
         x = (df - i) / 2
         value = digamma(x)
         for _ in range(i // 2 + 1):
-            total, value, x = total + value, value + 1 / x, x + 1
+            total = total + value
+            value = value + 1 / x
+            x = x + 1
     return total
 
 
@@ -50,7 +52,9 @@ def _log_gammas(df: float, dim: int) -> float:
         x = (df - i) / 2
         value = math.lgamma(x)
         for _ in range(i // 2 + 1):
-            total, value, x = total + value, value + math.log(x), x + 1
+            total = total + value
+            value = value + math.log(x)
+            x = x + 1
     return total
 
 
@@ -62,16 +66,20 @@ def row_reduce(work: Array, inverse: bool) -> float:
     """
     dim, log_det = len(work), 0.0
     for i in range(dim):
-        first, end = i - i % STEP, dim + (i + 1) * inverse
+        first = i - i % STEP
+        end = dim + (i + 1) * inverse
         for j in range(dim, work.shape[1]):
             work[i, j] = 0.0
         work[i, dim + i], scale = 1.0, 1.0
         for j in range(first, end, 4 * STEP):
-            a, b = narrow(work, (i, j)), narrow(work, (i, j + STEP))
-            c, d = narrow(work, (i, j + 2 * STEP)), narrow(work, (i, j + 3 * STEP))
+            a = narrow(work, (i, j))
+            b = narrow(work, (i, j + STEP))
+            c = narrow(work, (i, j + 2 * STEP))
+            d = narrow(work, (i, j + 3 * STEP))
             for k in range(max(j - dim, 0), i):
                 factor = work[k, i]
-                a, b = a - narrow(work, (k, j)) * factor, b - narrow(work, (k, j + STEP)) * factor
+                a = a - narrow(work, (k, j)) * factor
+                b = b - narrow(work, (k, j + STEP)) * factor
                 c = c - narrow(work, (k, j + 2 * STEP)) * factor
                 d = d - narrow(work, (k, j + 3 * STEP)) * factor
             if j == first:
@@ -105,7 +113,9 @@ def posteriors(
     """
     mean, kappa, df, scale, rounding = hyperparameters
     count, centre, scatter = moments
-    (members, width, dim), scored, expected = centre.shape, len(evidence) > 0, len(whiten) > 0
+    members, width, dim = centre.shape
+    scored = len(evidence) > 0
+    expected = len(whiten) > 0
     for s in range(first, members, stride):
         base = 0.0
         for k in range(-1 if scored else 0, width):  # -1 stands for the prior itself
@@ -113,12 +123,16 @@ def posteriors(
             if k >= 0 and n == 0 and not free:
                 continue
             rows, nu = kappa[s, 0] + n, df[s, 0] + n
-            middle, origin = centre[s, max(k, 0)], mean[s, 0]
+            middle = centre[s, max(k, 0)]
+            origin = mean[s, 0]
             for i in range(dim):
-                pull, own = (middle[i] - origin[i]) * n * kappa[s, 0] / rows, 1.0 * (k >= 0)
-                row, given, summed = work[i], scale[s, 0, i], scatter[s, max(k, 0), i]
+                pull = (middle[i] - origin[i]) * n * kappa[s, 0] / rows
+                own = 1.0 * (k >= 0)
+                row = work[i]
+                prior_row = scale[s, 0, i]
+                summed = scatter[s, max(k, 0), i]
                 for j in range(np.uint64(i - i % STEP), np.uint64(dim)):
-                    row[j] = given[j] + own * summed[j] + pull * (middle[j] - origin[j])
+                    row[j] = prior_row[j] + own * summed[j] + pull * (middle[j] - origin[j])
                 row[i] += n * rounding[s, 0, i]
             log_det = row_reduce(work, expected and k >= 0)
             if scored:
@@ -130,7 +144,8 @@ def posteriors(
                     evidence[s, k] = value - base
             if k < 0 or not expected:
                 continue
-            root, value = math.sqrt(nu), dim * (math.log(2) - 1 / rows) + _digammas(nu, dim)
+            root = math.sqrt(nu)
+            value = dim * (math.log(2) - 1 / rows) + _digammas(nu, dim)
             for i in range(dim):
                 loc[s, k, i] = origin[i] + (middle[i] - origin[i]) * n / rows
                 row, target = work[i, dim:], whiten[s, k, i]

@@ -53,7 +53,7 @@ def choose(scene: Scene, wishes: Wishes, is_clustered: bool) -> tuple[Array, Arr
     if scene.is_spherical:
         ranked = _past_near_duplicates(scene, ranked)
     if scene.landscape is None and scene.table is None:
-        return _settled(scene, ranked[0], wishes), ranked
+        return _settle(scene, ranked[0], wishes), ranked
     return ranked[0], ranked
 
 
@@ -94,7 +94,7 @@ def _past_near_duplicates(scene: Scene, ranked: Array) -> Array:
     return np.vstack([ranked[best], np.delete(ranked, best, 0)])
 
 
-def _settled(scene: Scene, labels: Array, wishes: Wishes) -> Array:
+def _settle(scene: Scene, labels: Array, wishes: Wishes) -> Array:
     """A partition of cells, once single points have crossed its borders and islands are free."""
     moved = scene.communities.settle(labels)
     if _keeps_every_cluster(labels, moved, wishes):

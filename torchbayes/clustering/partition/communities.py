@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.backend import launch_graphs
+from torchbayes.backend.launchers import launch_graphs
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition import merging
 from torchbayes.clustering.partition.graph import Graph
@@ -65,8 +65,11 @@ class Communities(NamedTuple):
 
     def finer_levels(self) -> list[Array]:
         """Partitions finer than the cells, for as long as their communities lie apart."""
-        n_cells, links = self.cell_graph.size, self.cell_graph
-        levels, counts, cuts = [self.cells], [n_cells], [links.cut(np.arange(n_cells))]
+        n_cells = self.cell_graph.size
+        links = self.cell_graph
+        levels = [self.cells]
+        counts = [n_cells]
+        cuts = [links.cut(np.arange(n_cells))]
         for resolution in RESOLUTIONS[0] * 2.0 ** np.arange(1, FURTHER_DOUBLINGS + 1):
             if cuts[-1] >= TRUE_LEVEL_CUT:
                 break
@@ -93,7 +96,9 @@ def sweep(graphs: Sequence[Graph], rng: np.random.Generator | None = None) -> li
         order = np.arange(graph.size) if rng is None else rng.permutation(graph.size)
         # Cells are named by their places in that order, so that the next search follows it too.
         cells.append(partitions.compact(_move_nodes(graph, RESOLUTIONS[0], order.argsort(), order)))
-    cell_graphs = [graph.contract(own) for graph, own in zip(graphs, cells, strict=True)]
+    cell_graphs = [
+        graph.contract(graph_cells) for graph, graph_cells in zip(graphs, cells, strict=True)
+    ]
     union = Graph.side_by_side(cell_graphs, len(RESOLUTIONS))
     resolutions = np.concatenate([RESOLUTIONS.repeat(graph.size) for graph in cell_graphs])
     joint = _louvain(union, resolutions)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.backend import launch_graphs
+from torchbayes.backend.launchers import launch_graphs
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
@@ -101,13 +101,15 @@ def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Arra
 
     size = len(points)
     indices = neighbours.indices[:, : max(DENSITY_NEIGHBOURS) + 2]
-    first, second = np.repeat(np.arange(size), indices.shape[1]), indices.ravel()
+    first = np.repeat(np.arange(size), indices.shape[1])
+    second = indices.ravel()
     starts = np.arange(size + 1) * indices.shape[1]
     edges = csr_array((np.ones(len(first)), second, starts), (size, size))
     n_pieces, pieces = connected_components(edges, directed=False)
     if n_pieces > 1:
         from_piece, to_piece = _bridges(points, pieces)
-        first, second = np.r_[first, from_piece], np.r_[second, to_piece]
+        first = np.r_[first, from_piece]
+        second = np.r_[second, to_piece]
     pairs = np.sort(np.minimum(first, second) * size + np.maximum(first, second))
     return np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], size)
 

@@ -55,8 +55,10 @@ class Graph:
             return Graph(count, *np.divmod(pairs, count), links[pairs])
 
         # Each cluster's row of that table is cut down to the span of the clusters that it touches.
-        sources, targets = labels[self.sources], labels[self.targets]
-        lowest, highest = np.arange(count), np.arange(count)
+        sources = labels[self.sources]
+        targets = labels[self.targets]
+        lowest = np.arange(count)
+        highest = np.arange(count)
         np.minimum.at(lowest, sources, targets)
         np.maximum.at(highest, sources, targets)
         ends = np.cumsum(highest - lowest + 1)
@@ -97,7 +99,8 @@ def fuzzy_graphs(lists: Sequence[Neighbours]) -> list[Graph]:
     from scipy.sparse import csr_array
 
     size = len(lists[0].indices)
-    count, total = neighbour_count(size), size * len(lists)
+    count = neighbour_count(size)
+    total = size * len(lists)
     strengths = _strengths(np.concatenate([one.distances[:, :count] for one in lists]))
     indices = [one.indices[:, :count] + place * size for place, one in enumerate(lists)]
     rows = strengths.ravel(), np.concatenate(indices).ravel(), np.arange(total + 1) * count

@@ -23,9 +23,11 @@ def reshape(points: Points, classes: Array) -> Points:
     is_known = classes >= 0
     if points.is_visible or not is_known.any():
         return points
-    labels, values = partitions.compact(classes[is_known]), points.values[is_known]
+    labels = partitions.compact(classes[is_known])
+    values = points.values[is_known]
     residuals = values - partitions.centres(values, labels)[labels]
-    freedom, width = len(labels) - partitions.count(labels), values.shape[1]
+    freedom = len(labels) - partitions.count(labels)
+    width = values.shape[1]
     scatter = residuals.T @ residuals
     if not (freedom and scatter.trace() > 0):
         return points
@@ -45,8 +47,11 @@ def impose(values: Array, labels: Array, classes: Array) -> Array:
     result = (classes.max() + np.cumsum(is_new))[labels]
     for cluster in np.flatnonzero(~is_new):
         inside = labels == cluster
-        own, teachers = values[inside], values[inside & is_known]
-        nearest = torch.cdist(torch.from_numpy(own), torch.from_numpy(teachers)).argmin(1).numpy()
+        members = values[inside]
+        teachers = values[inside & is_known]
+        nearest = (
+            torch.cdist(torch.from_numpy(members), torch.from_numpy(teachers)).argmin(1).numpy()
+        )
         result[inside] = classes[inside & is_known][nearest]
     return partitions.compact(np.where(is_known, classes, result))
 

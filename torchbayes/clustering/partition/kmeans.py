@@ -55,7 +55,8 @@ def grow(points: Array, most: int) -> tuple[Array, Array]:
     Each step halves the cluster of most scatter along its main axis, so nothing is random.
     """
     points = (points - points.mean(1, keepdims=True)).astype(np.float32)
-    sets, total = np.arange(len(points)), np.square(points).sum((1, 2)) + 1e-30
+    sets = np.arange(len(points))
+    total = np.square(points).sum((1, 2)) + 1e-30
     centres = np.zeros_like(points[:, :1])
     labels = np.zeros(points.shape[:2], np.int64)
     levels, shares = [], []
@@ -126,7 +127,8 @@ def _unit(vectors: Array) -> Array:
 
 
 def _seeds(points: Array, count: int, starts: int, rng: np.random.Generator) -> Array:
-    squares, tries = np.square(points).sum(1), 2 + int(np.log(count))
+    squares = np.square(points).sum(1)
+    tries = 2 + int(np.log(count))
     seeds = np.empty((starts, count), np.int64)
     for chosen in seeds:
         cost = np.full(len(points), 1e30)

@@ -33,7 +33,8 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, points: Points) -> Table:
         is_level = points.categories >= 0
-        numbers, levels = points.columns[:, ~is_level], points.columns[:, is_level]
+        numbers = points.columns[:, ~is_level]
+        levels = points.columns[:, is_level]
         numbers = numbers / np.maximum(numbers.std(0), 1e-12)
         return cls(numbers, levels - levels.min(0), len(np.unique(points.categories[is_level])))
 

@@ -43,7 +43,8 @@ def absorb_small(graph: Graph, labels: Array, sizes: Array, least_size: float) -
     ``sizes`` (K,) count the clusters' points.
     """
     sizes = sizes.astype(float)
-    links, groups = graph.links(labels), np.arange(len(sizes))
+    links = graph.links(labels)
+    groups = np.arange(len(sizes))
     while sizes.min() < least_size and np.isfinite(sizes).sum() > 1:
         small = int(sizes.argmin())
         affinity = np.where(np.isfinite(sizes), links[small] + FAINT_LINK / sizes, -1)

@@ -98,7 +98,8 @@ def _without_neighbourhoods(
     points: Points, classes: Array, wishes: Wishes, resamples: int
 ) -> Finding | None:
     """The answer for a handful of points, or of repeated rows; None for any others."""
-    size, n_rows = len(points.rows), partitions.count(points.rows)
+    size = len(points.rows)
+    n_rows = partitions.count(points.rows)
     are_masses = n_rows <= MOST_POINT_MASSES and size >= 3 * n_rows
     if size >= FEWEST_POINTS and n_rows > MOST_POINT_MASSES:
         return None

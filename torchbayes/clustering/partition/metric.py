@@ -28,7 +28,8 @@ def whiten_locally(points: Points, device: torch.device) -> Points:
     """The points in that metric. Visible ones stay as a person sees them, and so do levels."""
     if points.is_visible or points.has_categories:
         return points
-    values, count = points.values, min(NEIGHBOURS, neighbour_count(len(points.values)))
+    values = points.values
+    count = min(NEIGHBOURS, neighbour_count(len(points.values)))
     stretch = np.eye(values.shape[1])
     for _ in range(ROUNDS):
         indices = nearest_neighbours(values @ stretch, device, count, PROBES).indices

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchbayes import backend
+from torchbayes.backend.assign import label_statistics
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.valleys.joining import group_components
@@ -16,7 +17,6 @@ from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families.defaults import default_prior
-from torchbayes.inference.assign import label_statistics
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import elbo, merges, search
 from torchbayes.inference.variational.elbo import Posterior, Settings
@@ -58,7 +58,7 @@ class Landscape:
             starts = map(start_from, partitions.distinct(levels[::START_STRIDE][:STARTS]))
             best = max(starts, key=lambda start: float(start.elbo))
             posterior = search.run(best, rows, settings, draws.new_generator(0, 0, x.device))
-        statistics = merges.pruned(posterior.statistics).compact()
+        statistics = merges.prune(posterior.statistics).compact()
         mixture = posterior_predictive(posterior.prior, statistics, None)
         return cls(points, mixture.scores(x, False)[0].mT.contiguous().numpy())
 
@@ -73,7 +73,8 @@ class Landscape:
         winners = self.scores.argmax(1)
         is_background = np.ones(self.scores.shape[1], bool)
         for component in np.unique(winners):
-            scores, is_own = self.scores[:, component], winners == component
+            scores = self.scores[:, component]
+            is_own = winners == component
             is_inner = scores >= np.median(scores[is_own])
             is_background[component] = is_own[is_inner].mean() < BACKGROUND_SHARE
         return partitions.compact(np.where(is_background, -np.inf, self.scores).argmax(1))

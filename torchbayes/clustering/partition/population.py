@@ -108,9 +108,9 @@ class Comparison(NamedTuple):
         """Whether clusters are "apart" or "touching"; "none" if they slice one population."""
         if self.evidence <= 1 or not labels.any():
             return "none"
-        own = labels[None, : self.graph.size]
-        slices_cut = np.mean([curve(self.graph.coarseness(own)) for curve in self.null_cuts])
-        is_apart = bool(self.graph.cut(own)[0] < APART_CUT_RATIO * slices_cut)
+        compared = labels[None, : self.graph.size]
+        slices_cut = np.mean([curve(self.graph.coarseness(compared)) for curve in self.null_cuts])
+        is_apart = bool(self.graph.cut(compared)[0] < APART_CUT_RATIO * slices_cut)
         if self.is_visible:  # in a plane even slices cut few edges, so the ratio is noisy
             is_apart = is_apart or self.evidence > STRONG_EVIDENCE
         return "apart" if is_apart and self.evidence > FAIR_EVIDENCE else "touching"
@@ -190,10 +190,13 @@ def _with_moments(draw: Array, model: Array) -> Array:
 
 def _copula_draw(quantiles: Array, wanted: Array, rng: np.random.Generator) -> Array:
     """Columns with these sorted values (n, C), and about the ``wanted`` correlations."""
-    noise, copula, drawn = rng.normal(size=quantiles.shape), wanted, np.empty_like(quantiles)
-    for _ in range(TUNING_ROUNDS if quantiles.size else 0):
-        np.put_along_axis(drawn, (noise @ _root(copula)).argsort(0), quantiles, 0)
-        copula = copula + wanted - _correlations(drawn)
+    noise = rng.normal(size=quantiles.shape)
+    copula = wanted
+    drawn = np.empty_like(quantiles)
+    if quantiles.size:
+        for _ in range(TUNING_ROUNDS):
+            np.put_along_axis(drawn, (noise @ _root(copula)).argsort(0), quantiles, 0)
+            copula = copula + wanted - _correlations(drawn)
     return drawn
 
 

@@ -91,7 +91,8 @@ def _for_categories(scene: Scene, table: Table, wishes: Wishes) -> Ballot:
 
 def _for_visible(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ballot:
     """Regions of high density. HDBSCAN at several settings votes, and so do a mixture's peaks."""
-    peaks, blobs = landscape.peaks, landscape.blobs()
+    peaks = landscape.peaks
+    blobs = landscape.blobs()
     trees = density.spanning_trees(scene.values, scene.neighbours)
     regions = density.candidates(scene.values, trees)
     is_curve = not peaks.any() and partitions.count(blobs) > MOST_BLOB_COMPONENTS

@@ -92,7 +92,8 @@ def _own_distances(
 
 
 def _pooled_distances(z: Array, means: Array, weights: Array, sizes: Array) -> tuple[Array, Array]:
-    z, means = z.astype(float), means.astype(float)
+    z = z.astype(float)
+    means = means.astype(float)
     scatter = (z.T * weights.sum(0)) @ z - (means.T * weights.sum(1)) @ means
     whiten = np.linalg.inv(np.linalg.cholesky(_with_ridge(scatter / sizes.sum(), len(z))))
     z, means = z @ whiten.T, means @ whiten.T

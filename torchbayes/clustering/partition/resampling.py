@@ -51,7 +51,8 @@ def _representatives(scene: Scene, is_kept: Array, answer: Array) -> Array:
     labels = np.zeros(len(is_kept), np.int64)
     labels[is_kept] = answer
     neighbours = scene.neighbours.indices[~is_kept]
-    is_present, their_labels = is_kept[neighbours], labels[neighbours]
+    is_present = is_kept[neighbours]
+    their_labels = labels[neighbours]
     size, listed = neighbours.shape
     votes = is_present / np.arange(1, listed + 1)
     voters = np.repeat(np.arange(size), listed)

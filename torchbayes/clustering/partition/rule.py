@@ -52,7 +52,8 @@ def rank(scene: Scene, ballot: Ballot, wishes: Wishes) -> Array:
     # Points that no partition parts are one atom, and there are far fewer atoms than points.
     everything = np.array([*ballot.candidates, *ballot.voters])
     atoms, examples = partitions.atoms(everything)
-    graph, sizes = scene.graph.contract(atoms), np.bincount(atoms)
+    graph = scene.graph.contract(atoms)
+    sizes = np.bincount(atoms)
     stack, voters = np.split(everything.take(examples, 1), [len(ballot.candidates)])
     stack = partitions.distinct(_without_small(graph, stack, sizes, wishes.least_size))
     candidates = stack.take(atoms, 1)

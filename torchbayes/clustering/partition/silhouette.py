@@ -52,13 +52,14 @@ class Silhouettes(NamedTuple):
         atom_sizes = np.bincount(atoms, minlength=len(by_atom))
         sizes = np.bincount(clusters.ravel(), np.tile(atom_sizes, len(stack))).astype(np.float32)
 
-        own, columns = clusters.take(atoms[: len(probes)], 1), np.arange(len(probes))
-        within = sums[own, columns] / np.maximum(sizes[own] - 1, 1)
+        probe_clusters = clusters.take(atoms[: len(probes)], 1)
+        columns = np.arange(len(probes))
+        within = sums[probe_clusters, columns] / np.maximum(sizes[probe_clusters] - 1, 1)
         means = sums / np.maximum(sizes, 1)[:, None]
-        means[own, columns] = means[sizes == 0] = np.inf
+        means[probe_clusters, columns] = means[sizes == 0] = np.inf
         nearest = np.array([part.min(0) for part in np.split(means, firsts[1:])])
         # A point that is alone in its cluster, or that has no other cluster, counts as 0.
-        nearest = np.where(np.isfinite(nearest) & (sizes[own] > 1), nearest, within)
+        nearest = np.where(np.isfinite(nearest) & (sizes[probe_clusters] > 1), nearest, within)
         return ((nearest - within) / np.maximum(np.maximum(nearest, within), 1e-30)).mean(1)
 
 

@@ -16,11 +16,15 @@ from torchbayes.core.special import lower_median
 
 #: Each component is compared with this many of those that it touches most.
 PARTNERS = 8
-#: Points between two centres, and the kernel's width there, in the components' deviations.
-GRID, BANDWIDTH = 17, 0.35
-#: A valley is raised by this many standard errors times the pair's elongation, up to the most.
-#: Thin curves have chance gaps, and the mixture puts its borders just there.
-ERRORS, MOST_ERRORS = 0.8, 6.0
+#: Points between two centres at which the density is estimated.
+GRID = 17
+#: The kernel's width there, in the components' deviations.
+BANDWIDTH = 0.35
+#: Thin curves have chance gaps, and the mixture puts its borders just there. So a valley is raised
+#: by this many standard errors times the pair's elongation,
+ERRORS = 0.8
+#: up to so many.
+MOST_ERRORS = 6.0
 #: The floor of a valley, which is also that of components that do not touch.
 DEEPEST = 0.02
 
@@ -76,7 +80,8 @@ def valleys(shapes: Shapes, mass: Tensor, overlap: Tensor) -> Tensor:
     result = torch.full_like(overlap, DEEPEST)
     if not len(a):
         return result
-    gap, covariances = shapes.means[b] - shapes.means[a], shapes.covariances
+    gap = shapes.means[b] - shapes.means[a]
+    covariances = shapes.covariances
     direction = torch.linalg.solve(covariances[a] + covariances[b], gap)
     length = (gap * direction).sum(-1).clamp(min=1e-12)
     ends = [(linalg.apply(covariances[k], direction) * direction).sum(-1).sqrt() for k in (a, b)]
@@ -93,7 +98,8 @@ def valleys(shapes: Shapes, mass: Tensor, overlap: Tensor) -> Tensor:
         kernel.new_zeros(len(a), GRID).index_add(0, pair, part).double()
         for part in (kernel * weight, kernel.square() * weight)
     )
-    density, error = density / widths, (variance + 1).sqrt() / widths
+    density = density / widths
+    error = (variance + 1).sqrt() / widths
     peak = torch.minimum(density.cummax(-1).values, density.flip(-1).cummax(-1).values.flip(-1))
     thinnest = torch.linalg.eigvalsh(covariances)[:, 0]
     elongation = (gap.square().sum(-1) / length / (thinnest[a] + thinnest[b])).sqrt().clamp(min=1)
@@ -106,7 +112,8 @@ def valleys(shapes: Shapes, mass: Tensor, overlap: Tensor) -> Tensor:
 def _rows_of_pairs(mass: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A list of (pair, row, weight) for each row that belongs in part to a pair's component."""
     component, row = (mass > 0.01 * mass.sum(-1, keepdim=True)).mT.nonzero(as_tuple=True)
-    sizes, sides = component.bincount(minlength=mass.shape[1]), torch.cat([a, b])
+    sizes = component.bincount(minlength=mass.shape[1])
+    sides = torch.cat([a, b])
     side = torch.repeat_interleave(sizes[sides])
     shift = (sizes.cumsum(0) - sizes)[sides] - (sizes[sides].cumsum(0) - sizes[sides])
     entry = torch.arange(len(side), device=mass.device) + shift[side]

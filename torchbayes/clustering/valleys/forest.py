@@ -29,7 +29,8 @@ class Forest:
             table[kept] += table[absorbed]
             if table.ndim == 2:
                 table[:, kept] += table[:, absorbed]
-        self.live[absorbed], self.slots[self.slots == absorbed] = False, kept
+        self.live[absorbed] = False
+        self.slots[self.slots == absorbed] = kept
 
     def affinity(self, linkage: Linkage, slot: int) -> Array:
         values = np.where(self.live, linkage(self, slot), -np.inf)

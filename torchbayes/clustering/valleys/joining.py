@@ -85,7 +85,8 @@ def _survey(points: Tensor, scores: Tensor) -> Terrain:
     mass = torch.threshold(
         scores.softmax(1), 1e-13, 0.0
     )  # denormal numbers would slow every product
-    sizes, overlap = mass.sum(0) + 1e-6, mass.mT @ mass
+    sizes = mass.sum(0) + 1e-6
+    overlap = mass.mT @ mass
     log_density = scores.logsumexp(1) * min(2 / dim, 1)
     level = (log_density @ mass + 1e-6 * log_density.min()) / sizes
     shapes = depths.Shapes.of(points, mass)

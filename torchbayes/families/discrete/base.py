@@ -69,7 +69,9 @@ class IndependentColumns(Components):
 
 class ObservedColumns(Observation):
     def __init__(self, components: IndependentColumns, x: Tensor) -> None:
-        self.components, self.x, self.log_prob = components, x, components.log_prob(x)
+        self.components = components
+        self.x = x
+        self.log_prob = components.log_prob(x)
 
     def summarise(self, responsibilities: Tensor) -> Totals:
         return self.components.summarise(self.x, responsibilities)
@@ -95,9 +97,9 @@ def require_counts(x: Tensor, names: Sequence[str]) -> None:
 
 def dirichlet_evidence(concentration: Tensor, counts: Tensor) -> Tensor:
     """log B(concentration + counts) / B(concentration), over the last dimension."""
-    own = concentration.masked_fill(concentration == 0, 1.0)  # such levels have no counts
+    positive = concentration.masked_fill(concentration == 0, 1.0)  # such levels have no counts
     whole = concentration.sum(-1)
-    each = (own + counts).lgamma().sum(-1) - own.lgamma().sum(-1)
+    each = (positive + counts).lgamma().sum(-1) - positive.lgamma().sum(-1)
     return each + whole.lgamma() - (whole + counts.sum(-1)).lgamma()
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.families.base import checked
 from torchbayes.families.discrete import base
 from torchbayes.families.discrete.base import IMPOSSIBLE, DiscreteFamily, IndependentColumns, Totals
@@ -28,7 +29,8 @@ def _one_hot(x: Tensor, levels: int) -> Tensor:
 
 
 def _totals(x: Tensor, responsibilities: Tensor, levels: int) -> Totals:
-    count, dim = responsibilities.sum(-1, dtype=torch.float64), x.shape[-1]
+    count = responsibilities.sum(-1, dtype=torch.float64)
+    dim = x.shape[-1]
     if responsibilities.shape[-2] > levels // 2 or x.ndim != 3 or len(x) == 1:
         total = responsibilities @ _one_hot(x.to(responsibilities.dtype), levels).flatten(-2)
     else:  # for few components, adding cell by cell is less work than the product
@@ -51,7 +53,8 @@ class Categoricals(IndependentColumns):
         logits = torch.nn.functional.pad(self.logits, (0, 1)).flatten(-2).to(x.dtype)
         if x.dtype == torch.float64 and width > levels // 2:  # bags of doubles are slow
             return logits @ _one_hot(x, levels).flatten(-2).mT
-        table, places = logits.expand(*shape, -1, -1).mT.contiguous(), _places(x, levels)
+        table = logits.expand(*shape, -1, -1).mT.contiguous()
+        places = _places(x, levels)
         starts = torch.arange(shape.numel(), device=x.device).view(*shape, 1, 1) * table.shape[-2]
         scores = torch.nn.functional.embedding_bag(
             (places + starts).flatten(0, -2), table.view(-1, width), mode="sum"
@@ -93,7 +96,7 @@ class DirichletCategorical(DiscreteFamily):
 
     concentration: Tensor
 
-    def __init__(self, concentration: Any) -> None:
+    def __init__(self, concentration: UserNumbers) -> None:
         value = checked("concentration", concentration)
         if value.ndim < 2 or (value < 0).any() or not value.any(-1).all():
             raise ValueError(

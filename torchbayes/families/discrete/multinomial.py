@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import sparse
 from torchbayes.families.base import as_double, checked
 from torchbayes.families.components import Components, Observation
@@ -51,7 +52,8 @@ class Cells(NamedTuple):
 
 def _totals(x: Tensor, responsibilities: Tensor, words: int) -> Totals:
     cells = Cells.of(x, responsibilities.shape[:-2], words)
-    leading, width = cells.shape[:-1], responsibilities.shape[-2]
+    leading = cells.shape[:-1]
+    width = responsibilities.shape[-2]
     weights = responsibilities.double().expand(*leading, -1, -1)
     each = weights.mT.reshape(-1, width).index_select(0, cells.row) * cells.value[:, None]
     total = each.new_zeros(leading.numel() * words, width).index_add(0, cells.word, each)
@@ -129,7 +131,8 @@ class ObservedWords(Observation):
     """The observed cells are multinomial among themselves; the rest are negative multinomial."""
 
     def __init__(self, components: Multinomials, x: Tensor) -> None:
-        self.missing, self.x = x.isnan(), x.double().nan_to_num(0.0)
+        self.missing = x.isnan()
+        self.x = x.double().nan_to_num(0.0)
         self.chances = components.logits.softmax(-1)
         self.share = (self.chances @ (~self.missing).double().mT).clamp(min=1e-100)
         self.log_prob = components.kept_log_prob(self.x, self.share.log())
@@ -165,7 +168,7 @@ class DirichletMultinomial(DiscreteFamily):
     concentration: Tensor
     length: Tensor
 
-    def __init__(self, concentration: Any) -> None:
+    def __init__(self, concentration: UserNumbers) -> None:
         self.concentration = checked("concentration", concentration, 0)
         if self.concentration.ndim == 0:
             raise ValueError("concentration must have shape (*batch, V), an entry for each column.")
@@ -205,10 +208,12 @@ class DirichletMultinomial(DiscreteFamily):
         """Roots of the shares, whose distance is Hellinger's, with columns hashed if many."""
         words = self.concentration.shape[-1]
         row, column, count = sparse.entries(x.flatten(0, 1), words)
-        root, z = count.sqrt(), x.new_zeros(x.shape[:2].numel(), min(words, HASHED))
+        root = count.sqrt()
+        z = x.new_zeros(x.shape[:2].numel(), min(words, HASHED))
         if words > HASHED:
             hashed = draws.scramble(column + 1) >> 32
-            column, root = hashed % HASHED, root * (hashed // HASHED % 2 * 2 - 1)
+            column = hashed % HASHED
+            root = root * (hashed // HASHED % 2 * 2 - 1)
         z = torch.nn.functional.normalize(z.index_put((row, column), root, accumulate=True), dim=-1)
         return z.unflatten(0, x.shape[:2]), z.new_full((len(x), 1, z.shape[-1]), 1e-3)
 
@@ -221,7 +226,7 @@ class DirichletMultinomial(DiscreteFamily):
         for place in ((count < 0) | (count % 1 > 0)).nonzero()[:1, 0]:
             base.require_counts(count[place, None], [names[int(column[place])]])
 
-    def _rows(self, x: Any) -> Tensor:
+    def _rows(self, x: UserRows) -> Tensor:
         if sparse.is_sparse(x) and x.shape[-1] == self.concentration.shape[-1]:
-            return as_double(sparse.packed(x))
+            return as_double(sparse.pack(x))
         return super()._rows(x)

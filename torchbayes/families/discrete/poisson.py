@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.families.base import checked
 from torchbayes.families.discrete import base
 from torchbayes.families.discrete.base import DiscreteFamily, IndependentColumns, Totals
@@ -22,7 +23,8 @@ def _mapped(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _totals(x: Tensor, responsibilities: Tensor) -> Totals:
-    weights, (mapped, constant) = responsibilities.double(), _mapped(x)
+    weights = responsibilities.double()
+    mapped, constant = _mapped(x)
     total = (weights @ mapped).unflatten(-1, (2, -1))
     return Totals(weights.sum(-1), total, (weights @ constant[..., None])[..., 0])
 
@@ -60,7 +62,8 @@ class NegativeBinomials(IndependentColumns):
 
     def log_prob(self, x: Tensor) -> Tensor:
         mapped, constant = _mapped(x)
-        counts, log_odds = mapped[..., : x.shape[-1]], self.rate.log1p()
+        counts = mapped[..., : x.shape[-1]]
+        log_odds = self.rate.log1p()
         shape = self.shape.unsqueeze(-2)
         ways = ((shape + counts.unsqueeze(-3)).lgamma() - shape.lgamma()).sum(-1)
         linear = torch.cat([-log_odds, self.shape * (self.rate.log() - log_odds)], -1)
@@ -94,12 +97,14 @@ class GammaPoisson(DiscreteFamily):
     shape: Tensor
     rate: Tensor
 
-    def __init__(self, shape: Any, rate: Any) -> None:
-        given = [torch.atleast_1d(checked(*pair, 0)) for pair in (("shape", shape), ("rate", rate))]
+    def __init__(self, shape: UserNumbers, rate: UserNumbers) -> None:
+        parameters = [
+            torch.atleast_1d(checked(*pair, 0)) for pair in (("shape", shape), ("rate", rate))
+        ]
         try:
-            self.shape, self.rate = torch.broadcast_tensors(*given)
+            self.shape, self.rate = torch.broadcast_tensors(*parameters)
         except RuntimeError:
-            shapes = " and ".join(str(tuple(value.shape)) for value in given)
+            shapes = " and ".join(str(tuple(value.shape)) for value in parameters)
             raise ValueError(f"shape and rate must broadcast, but are {shapes}.") from None
 
     @property

@@ -28,10 +28,13 @@ class Conditional:
     """
 
     def __init__(self, loc: Tensor, whiten: Tensor, x: Tensor) -> None:
-        self.loc, self.whiten, self.x = loc, whiten, x.double().mT.contiguous().unsqueeze(1)
+        self.loc = loc
+        self.whiten = whiten
+        self.x = x.double().mT.contiguous().unsqueeze(1)
         self.missing = self.x.isnan()
         seen = (~self.missing).double()
-        self.observed, self.diagonal = seen.sum(-2), whiten.ndim == loc.ndim
+        self.observed = seen.sum(-2)
+        self.diagonal = whiten.ndim == loc.ndim
         self.deviations = (self.x.masked_fill(self.missing, 0) - loc.unsqueeze(-1)) * seen
         if self.diagonal:
             self._root = self.missing / whiten.unsqueeze(-1)

@@ -37,7 +37,8 @@ class Elliptical(Components):
     def whitened(self, x: Tensor) -> Tensor:
         """z (..., K, D, N) in the precision of ``x``, by one product for all components."""
         origin = origin_of(x)
-        rows, shift = (x - origin).mT, (origin - self.loc).unsqueeze(-1)
+        rows = (x - origin).mT
+        shift = (origin - self.loc).unsqueeze(-1)
         if self.diagonal:
             whiten = self.whiten.unsqueeze(-1)
             bias = (whiten * shift).to(x.dtype)
@@ -51,7 +52,9 @@ class Elliptical(Components):
         """Squared Mahalanobis distances (..., K, N) of complete rows."""
         if self.diagonal and x.shape[-1] > EXPANSION_FEATURES:
             origin = origin_of(x).double()
-            rows, loc, precision = (x.double() - origin).mT, self.loc - origin, self.whiten.square()
+            rows = (x.double() - origin).mT
+            loc = self.loc - origin
+            precision = self.whiten.square()
             pull = precision * loc
             square = precision @ rows.square() - 2 * (pull @ rows) + (pull * loc).sum(-1, True)
             return square.clamp(min=0).to(x.dtype)
@@ -82,10 +85,12 @@ class Elliptical(Components):
     def log_prob(self, x: Tensor) -> Tensor:
         return self.profile(self.distances(x), x.shape[-1]) + self.offset.to(x.dtype)[..., None]
 
-    def observed_log_prob(self, given: Conditional) -> Tensor:
+    def observed_log_prob(self, conditional: Conditional) -> Tensor:
         """Log densities (..., K, N) of the observed cells alone."""
         return (
-            self.profile(given.distances, given.observed) + self.offset[..., None] + given.log_det
+            self.profile(conditional.distances, conditional.observed)
+            + self.offset[..., None]
+            + conditional.log_det
         )
 
     def colour(self, z: Tensor) -> Tensor:
@@ -170,9 +175,9 @@ class IndependentStudents(Elliptical):
                 return torch.addcmul(constant, df + 1, sums, value=-0.5)
         return self._cells(self.whitened(x)).sum(-2) + self.offset.to(x.dtype)[..., None]
 
-    def observed_log_prob(self, given: Conditional) -> Tensor:
-        cells = self._cells(given.whitened()).masked_fill(given.missing, 0)
-        return cells.sum(-2) + self.offset[..., None] + given.log_det
+    def observed_log_prob(self, conditional: Conditional) -> Tensor:
+        cells = self._cells(conditional.whitened()).masked_fill(conditional.missing, 0)
+        return cells.sum(-2) + self.offset[..., None] + conditional.log_det
 
     def spread(self, distances: Tensor, dim: Tensor | int, generator: Generator | None) -> Tensor:
         df = self.df.unsqueeze(-1).expand(*self.df.shape, distances.shape[-1])
@@ -195,21 +200,24 @@ class IndependentStudents(Elliptical):
             )
             product = torch.addcmul(product, product, z.square_())
             if (feature + 1) % FACTORS == 0 or feature + 1 == x.shape[-1]:
-                total, product = total + product.log_(), x.new_ones(())
+                total = total + product.log_()
+                product = x.new_ones(())
         return total - 1
 
     def _cells(self, z: Tensor) -> Tensor:
         df = self.df.unsqueeze(-1)
-        constant, df = student_constant(df, 1).to(z.dtype), df.to(z.dtype)
+        constant = student_constant(df, 1).to(z.dtype)
+        df = df.to(z.dtype)
         return torch.addcmul(constant, -(df + 1) / 2, torch.log1p(z.square() / df))
 
 
 class EllipticalObservation(Observation):
     """Missing cells follow their conditional normal, or its Student-t counterpart."""
 
-    def __init__(self, components: Elliptical, given: Conditional) -> None:
-        self.components, self.given = components, given
-        self.log_prob = components.observed_log_prob(given)
+    def __init__(self, components: Elliptical, conditional: Conditional) -> None:
+        self.components = components
+        self.given = conditional
+        self.log_prob = components.observed_log_prob(conditional)
 
     def summarise(self, responsibilities: Tensor) -> Summary:
         return self.given.statistics(responsibilities)
@@ -218,9 +226,10 @@ class EllipticalObservation(Observation):
         return self.given.entropy()
 
     def impute(self, labels: Tensor, generator: Generator | None) -> Tensor:
-        given, components = self.given, self.components
-        spread = components.spread(given.distances, given.observed, generator)
-        deviations = given.drawn(generator, spread)
+        conditional = self.given
+        components = self.components
+        spread = components.spread(conditional.distances, conditional.observed, generator)
+        deviations = conditional.drawn(generator, spread)
         index = labels.clamp(min=0).long()[:, None, None].expand(-1, 1, deviations.shape[-2], -1)
         rows = (components.loc.unsqueeze(-1) + deviations).gather(1, index)
-        return torch.where(given.missing, rows, given.x).squeeze(1).mT.contiguous()
+        return torch.where(conditional.missing, rows, conditional.x).squeeze(1).mT.contiguous()

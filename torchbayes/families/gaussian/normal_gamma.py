@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families.base import Family, adapted_kappa, checked
 from torchbayes.families.gaussian.densities import (
@@ -19,7 +20,7 @@ from torchbayes.families.gaussian.densities import (
 from torchbayes.families.gaussian.statistics import Statistics
 
 
-class NormalGamma(Family):
+class NormalGamma(Family[Statistics]):
     """For each feature alone, tau ~ Gamma(shape, rate) and mu | tau ~ N(mean, 1 / (kappa tau)).
 
     Args:
@@ -42,12 +43,14 @@ class NormalGamma(Family):
     #: Variance (*batch, D) of the rounding in each cell. Only the default prior sets it.
     rounding: Tensor
 
-    def __init__(self, mean: Any, kappa: Any, shape: Any, rate: Any) -> None:
+    def __init__(
+        self, mean: UserNumbers, kappa: UserNumbers, shape: UserNumbers, rate: UserNumbers
+    ) -> None:
         mean = torch.atleast_1d(checked("mean", mean))
         dim = mean.shape[-1]
         fields = {"mean": (mean, 1)}
-        for name, given in {"kappa": kappa, "shape": shape, "rate": rate}.items():
-            value = torch.atleast_1d(checked(name, given, 0))
+        for name, argument in {"kappa": kappa, "shape": shape, "rate": rate}.items():
+            value = torch.atleast_1d(checked(name, argument, 0))
             if value.shape[-1] not in (1, dim):
                 raise ValueError(
                     f"{name} must be a number or end in {dim} features to match mean, "
@@ -93,7 +96,8 @@ class NormalGamma(Family):
         return self.mean, torch.diag_embed(self.rate / (self.shape - 1).clamp(min=0.5))
 
     def adapted(self, statistics: Statistics) -> Self:
-        posterior, used = self.posterior(statistics), statistics.count.clamp(max=1)[..., None]
+        posterior = self.posterior(statistics)
+        used = statistics.count.clamp(max=1)[..., None]
         precisions = posterior.shape / posterior.rate
         pooled = 1 / (used * precisions).sum(1, keepdim=True)
         shift = (used * precisions * (posterior.mean - self.mean)).sum(1, keepdim=True)

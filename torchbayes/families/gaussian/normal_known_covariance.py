@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families.base import Family, checked_covariance, checked_mean
 from torchbayes.families.gaussian.densities import Normals, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
 
-class NormalKnownCovariance(Family):
+class NormalKnownCovariance(Family[Statistics]):
     """mu ~ N(mean, mean_covariance) and x | mu ~ N(mu, covariance).
 
     Args:
@@ -32,7 +33,9 @@ class NormalKnownCovariance(Family):
     mean_covariance: Tensor
     covariance: Tensor
 
-    def __init__(self, mean: Any, mean_covariance: Any, covariance: Any) -> None:
+    def __init__(
+        self, mean: UserNumbers, mean_covariance: UserNumbers, covariance: UserNumbers
+    ) -> None:
         mean = checked_mean(mean, mean_covariance, covariance)
         dim = mean.shape[-1]
         self._set(

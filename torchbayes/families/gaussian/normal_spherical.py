@@ -15,7 +15,7 @@ from torchbayes.families.gaussian.densities import Normals, Students, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
 
-class NormalSpherical(Family):
+class NormalSpherical(Family[Statistics]):
     """tau ~ Gamma(shape, rate), mu | tau ~ N(mean, I / (kappa tau)) and x ~ N(mu, I / tau).
 
     ``mean`` and ``rounding`` are (*batch, D), and the other fields (*batch,).
@@ -29,7 +29,8 @@ class NormalSpherical(Family):
 
     def posterior(self, statistics: Statistics) -> Self:
         count = statistics.count
-        kappa, delta = self.kappa + count, statistics.mean - self.mean
+        kappa = self.kappa + count
+        delta = statistics.mean - self.mean
         step = delta * (count / kappa)[..., None]
         spread = statistics.scatter.sum(-1) + self.kappa * (step * delta).sum(-1)
         return self.unchecked(
@@ -65,7 +66,8 @@ class NormalSpherical(Family):
         return self.mean, torch.diag_embed(variance[..., None].expand_as(self.mean))
 
     def adapted(self, statistics: Statistics) -> Self:
-        posterior, used = self.posterior(statistics), statistics.count.clamp(max=1)
+        posterior = self.posterior(statistics)
+        used = statistics.count.clamp(max=1)
         precisions = posterior.shape / posterior.rate
         pooled = 1 / (used * precisions).sum(1, keepdim=True)
         mean = (used * precisions * pooled)[:, None] @ posterior.mean

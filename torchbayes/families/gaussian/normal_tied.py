@@ -14,7 +14,7 @@ from torchbayes.families.gaussian.densities import Normals, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
 
-class NormalTied(Family):
+class NormalTied(Family[Statistics]):
     """mu ~ N(mean, Sigma / kappa) and x | mu ~ N(mu, Sigma), with Sigma a hyperparameter.
 
     This is ``NormalKnownCovariance`` with a mean covariance in proportion to Sigma. So Sigma is
@@ -28,11 +28,14 @@ class NormalTied(Family):
     def posterior(self, statistics: Statistics) -> Self:
         kappa = self.kappa + statistics.count
         mean = torch.lerp(self.mean, statistics.mean, (statistics.count / kappa)[..., None])
-        whiten, rounding = self.whiten.expand(*mean.shape, -1), self.rounding.expand_as(mean)
+        whiten = self.whiten.expand(*mean.shape, -1)
+        rounding = self.rounding.expand_as(mean)
         return self.unchecked(mean=mean, kappa=kappa, whiten=whiten, rounding=rounding)
 
     def log_marginal(self, statistics: Statistics) -> Tensor:
-        count, dim, precision = statistics.count, self.mean.shape[-1], self.whiten.mT @ self.whiten
+        count = statistics.count
+        dim = self.mean.shape[-1]
+        precision = self.whiten.mT @ self.whiten
         kept = self.kappa / (self.kappa + count)
         square = torch.einsum("...ij,...ij->...", precision, statistics.scatter)
         square = square + count * (kept * self._distance(statistics.mean) + self._blur())
@@ -56,8 +59,11 @@ class NormalTied(Family):
         return Normals(*elliptical(self.mean, self.whiten)).moments()
 
     def adapted(self, statistics: Statistics) -> Self:
-        posterior, count, dim = self.posterior(statistics), statistics.count, self.mean.shape[-1]
-        used, total = count.clamp(max=1), count.sum(1, keepdim=True)
+        posterior = self.posterior(statistics)
+        count = statistics.count
+        dim = self.mean.shape[-1]
+        used = count.clamp(max=1)
+        total = count.sum(1, keepdim=True)
         mean = (used / used.sum(1, keepdim=True))[:, None] @ posterior.mean
         distances = self.replace(mean=mean)._distance(posterior.mean) / dim + 1 / posterior.kappa
         kappa = adapted_kappa(self.kappa, distances, count)

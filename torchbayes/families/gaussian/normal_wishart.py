@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import constants, draws, linalg
+from torchbayes.core.aliases import UserNumbers
 from torchbayes.families.base import (
     Family,
     adapted_kappa,
@@ -23,7 +24,7 @@ from torchbayes.families.gaussian.statistics import Statistics
 CAUTION = 1.25
 
 
-class NormalWishart(Family):
+class NormalWishart(Family[Statistics]):
     """Sigma ~ InverseWishart(df, scale) and mu | Sigma ~ N(mean, Sigma / kappa).
 
     Args:
@@ -45,7 +46,9 @@ class NormalWishart(Family):
     #: Variance (*batch, D) of the rounding in each cell. Only the default prior sets it.
     rounding: Tensor
 
-    def __init__(self, mean: Any, kappa: Any, df: Any, scale: Any) -> None:
+    def __init__(
+        self, mean: UserNumbers, kappa: UserNumbers, df: UserNumbers, scale: UserNumbers
+    ) -> None:
         mean = checked_mean(mean, scale)
         dim = mean.shape[-1]
         self._set(
@@ -57,8 +60,10 @@ class NormalWishart(Family):
         )
 
     def posterior(self, statistics: Statistics) -> Self:
-        count, eye = statistics.count, constants.eye(self.mean.shape[-1], self.mean)
-        kappa, delta = self.kappa + count, statistics.mean - self.mean
+        count = statistics.count
+        eye = constants.eye(self.mean.shape[-1], self.mean)
+        kappa = self.kappa + count
+        delta = statistics.mean - self.mean
         step = delta * (count / kappa)[..., None]
         # Each row adds its rounding, and the shift of the mean adds a term of rank one.
         scale = torch.addcmul(
@@ -84,7 +89,8 @@ class NormalWishart(Family):
         return Students(*elliptical(self.mean, whiten), df)
 
     def expected(self) -> Normals:
-        dim, whiten = self.mean.shape[-1], linalg.whitener(self.scale / self.df[..., None, None])
+        dim = self.mean.shape[-1]
+        whiten = linalg.whitener(self.scale / self.df[..., None, None])
         # Twice each feature's part of E[log det precision] / 2 - trace(precision rounding) / 2.
         each = torch.xlogy(2, linalg.diagonal(whiten)) + self._halves().digamma()
         each = torch.addcmul(each, whiten.square().sum(-2), self.rounding, value=-1).sum(-1)
@@ -111,7 +117,8 @@ class NormalWishart(Family):
         posterior = self.posterior(statistics)
         whiten = linalg.whitener(posterior.scale) * posterior.df.sqrt()[..., None, None]
         loc = posterior.mean
-        used, dim = statistics.count.clamp(max=1), self.mean.shape[-1]
+        used = statistics.count.clamp(max=1)
+        dim = self.mean.shape[-1]
         weighted = (used[..., None, None] * whiten).flatten(1, 2).mT
         pooled = linalg.inverse(weighted @ whiten.flatten(1, 2))[:, None]
         shift = linalg.apply(weighted, linalg.apply(whiten, loc - self.mean).flatten(1))
@@ -119,7 +126,8 @@ class NormalWishart(Family):
         distances = linalg.apply(whiten, loc - mean).square().sum(-1) / dim
         distances = distances + (self.kappa + statistics.count).reciprocal()
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
-        n_used, n_rows = used.sum(1, keepdim=True), statistics.count.sum(1, keepdim=True)
+        n_used = used.sum(1, keepdim=True)
+        n_rows = statistics.count.sum(1, keepdim=True)
         em_step = (self.df * n_used)[..., None, None] * pooled
         # That step keeps about this share of the old scale, so with small clusters it would creep.
         # The result is where such steps would end, if the rest of each stayed as it is now.
@@ -160,8 +168,9 @@ class NormalWishart(Family):
 
     def _evidence(self, posterior: Self, factor: Tensor, count: Tensor) -> Tensor:
         """The log marginal of ``count`` rows, given the Cholesky ``factor`` of their posterior."""
-        dim, own = self.mean.shape[-1], linalg.cholesky(self.scale)
-        each = posterior._log_normalisers(factor) - self._log_normalisers(own)
+        dim = self.mean.shape[-1]
+        prior_factor = linalg.cholesky(self.scale)
+        each = posterior._log_normalisers(factor) - self._log_normalisers(prior_factor)
         ratio = torch.add((posterior.kappa / self.kappa).log(), count, alpha=math.log(math.pi))
         return torch.sub(each.sum(-1), ratio, alpha=dim / 2)
 

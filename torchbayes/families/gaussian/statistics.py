@@ -76,7 +76,9 @@ class Statistics(Summary):
     @classmethod
     def from_sums(cls, centre: Tensor, count: Tensor, first: Tensor, second: Tensor) -> Statistics:
         """Recentre the weighted sums of deviations from ``centre`` and of their products."""
-        count, first, second = count.double(), first.double(), second.double()
+        count = count.double()
+        first = first.double()
+        second = second.double()
         shift = first / _divisor(count)[..., None]
         if second.ndim == first.ndim:
             return cls(count, centre + shift, (second - first * shift).clamp(min=0))

@@ -11,8 +11,10 @@ from torchbayes.core import constants, linalg
 from torchbayes.families.gaussian.densities import Elliptical, origin_of
 from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES, SLACK, Statistics
 
-#: From this many features and components on, sums skip the rows that a component has no share of.
-SPARSE_FEATURES, SPARSE_COMPONENTS = 8, 6
+#: Sums skip the rows that a component has no share of from this many features on,
+SPARSE_FEATURES = 8
+#: and this many components.
+SPARSE_COMPONENTS = 6
 #: The most rows of one component that are multiplied out together.
 RUN = 128
 #: The whitening matrices are applied in bands of this many rows, which skip most of their zeros.
@@ -31,7 +33,9 @@ class Tally:
     """
 
     def __init__(self, components: Elliptical, dtype: torch.dtype) -> None:
-        self.components, self.dtype, self.whiten = components, dtype, components.whiten.to(dtype)
+        self.components = components
+        self.dtype = dtype
+        self.whiten = components.whiten.to(dtype)
         self.centre = components.loc
         self.origin: Tensor | None = None
         self.sums: tuple[Tensor, ...] = ()
@@ -52,11 +56,13 @@ class Tally:
         self._add(weights.sum(-1), *self._moments(self.deviations, weights.unsqueeze(-2)))
 
     def statistics(self) -> Statistics:
-        found = Statistics.from_sums(self.centre, *self.sums)
-        if self.dtype == torch.float64 or found.diagonal:
-            return found
-        taken = self.sums[1] * (found.mean - self.centre)
-        return found.replace(scatter=found.scatter.add_(torch.diag_embed(taken), alpha=SLACK))
+        statistics = Statistics.from_sums(self.centre, *self.sums)
+        if self.dtype == torch.float64 or statistics.diagonal:
+            return statistics
+        taken = self.sums[1] * (statistics.mean - self.centre)
+        return statistics.replace(
+            scatter=statistics.scatter.add_(torch.diag_embed(taken), alpha=SLACK)
+        )
 
     def _centred(self, x: Tensor) -> Tensor:
         """The rows about a point amid them, on which :attr:`near` is the components' centres."""
@@ -94,7 +100,8 @@ class LargeTally(Tally):
     def __init__(self, components: Elliptical, dtype: torch.dtype, budget: int) -> None:
         super().__init__(components, dtype)
         members, width, dim = components.loc.shape
-        self.cells, self.budget = members * (width + dim) // 4, budget
+        self.cells = members * (width + dim) // 4
+        self.budget = budget
         self.factors: list[Tensor] = []
 
     def distances(self, x: Tensor) -> Tensor:
@@ -117,9 +124,10 @@ class LargeTally(Tally):
         return torch.cat(parts, -1)
 
     def add(self, weights: Tensor) -> None:
-        (members, width, size), dim = weights.shape, self.rows.shape[-1]
+        members, width, size = weights.shape
+        dim = self.rows.shape[-1]
         slot, row = weights.flatten(0, 1).nonzero(as_tuple=True)
-        held = weights.flatten()[slot * size + row]
+        shares_taken = weights.flatten()[slot * size + row]
         row = row + slot // width * size if len(self.rows) > 1 else row
         # Each component's rows are laid out in whole runs, padded with weights of zero.
         run = min(max(len(slot) // (4 * members * width), 8), RUN)
@@ -129,12 +137,14 @@ class LargeTally(Tally):
         length = max(len(slot) + int(padding.sum()), run)
         laid = (
             value.new_zeros(length).index_put_((place,), value).view(-1, run)
-            for value in (row, held, slot)
+            for value in (row, shares_taken, slot)
         )
-        rows, centres = self.rows.flatten(0, 1), self.near.flatten(0, 1)
+        rows = self.rows.flatten(0, 1)
+        centres = self.near.flatten(0, 1)
         most = 2 * self.budget // (run * dim) + 1
         for numbers, share, slots in zip(*(value.split(most) for value in laid), strict=True):
-            owner, deviations = slots[:, 0], rows.index_select(0, numbers.flatten())
+            owner = slots[:, 0]
+            deviations = rows.index_select(0, numbers.flatten())
             deviations = deviations.view(-1, run, dim).sub_(centres[owner, None])
             first = torch.bmm(share[:, None], deviations)
             if self.components.diagonal:
@@ -149,7 +159,8 @@ class LargeTally(Tally):
 
     def _factors(self) -> list[Tensor]:
         assert self.origin is not None
-        whiten, shift = self.components.whiten, self.components.loc - self.origin
+        whiten = self.components.whiten
+        shift = self.components.loc - self.origin
         if self.components.diagonal:
             precision = whiten.square()
             constant = (precision * shift.square()).sum(-1, keepdim=True)
@@ -202,7 +213,8 @@ def tally_for(
     components: Elliptical, dtype: torch.dtype, shape: tuple[int, ...], budget: int
 ) -> Tally:
     """The way of working that suits rows of this ``shape``, with ``budget`` cells to spare."""
-    (members, width, dim), size = components.loc.shape, shape[1]
+    members, width, dim = components.loc.shape
+    size = shape[1]
     is_shared = shape[0] == 1 and members * width >= dim and not components.diagonal
     if is_shared and dtype == torch.float64 and linalg.can_sync(components.loc):
         tally = ProductTally(components)

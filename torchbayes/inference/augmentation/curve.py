@@ -39,8 +39,11 @@ def draw_near_curve(
     """
     epsilon = checks.positive("epsilon", epsilon)
     flat = concentration.double().reshape(-1, concentration.shape[-1])
-    kept, proposals = torch.zeros_like(flat), torch.zeros_like(flat[:, 0])
-    waiting, width, made = torch.arange(len(flat), device=flat.device), 2, 0
+    kept = torch.zeros_like(flat)
+    proposals = torch.zeros_like(flat[:, 0])
+    waiting = torch.arange(len(flat), device=flat.device)
+    width = 2
+    made = 0
     while len(waiting):
         if made > MOST_PROPOSALS:
             raise ValueError(
@@ -53,9 +56,11 @@ def draw_near_curve(
         tried, rest = waiting[:count], waiting[count:]
         p = draws.log_dirichlet(flat[tried, None].expand(-1, width, -1), generator).exp()
         near = (p - curve(estimate(p.flatten(0, 1))).view_as(p)).norm(dim=-1) <= epsilon
-        found, first = near.max(-1)
+        has_near, first = near.max(-1)
         kept[tried] = p.take_along_dim(first[:, None, None], 1)[:, 0]
-        proposals[tried] += torch.where(found, first + 1, width)
-        waiting, made = torch.cat([tried[~found], rest]), int(proposals[tried].max())
-    values, batch = estimate(kept), concentration.shape[:-1]
+        proposals[tried] += torch.where(has_near, first + 1, width)
+        waiting = torch.cat([tried[~has_near], rest])
+        made = int(proposals[tried].max())
+    values = estimate(kept)
+    batch = concentration.shape[:-1]
     return values.reshape(batch + values.shape[1:]), proposals.reshape(batch)

@@ -27,7 +27,8 @@ def support(rows: Rows) -> tuple[Tensor, Tensor]:
     the correlations; without it only the rows that observe both of a pair of columns count.
     """
     x, weights = rows.load()
-    seen, total = (~x.isnan()).double().mean(-1), weights.sum(-1)
+    seen = (~x.isnan()).double().mean(-1)
+    total = weights.sum(-1)
     ridge = ((weights * (seen == 1)).sum(-1) <= x.shape[-1]).double()
     return ridge, total * ((weights * seen).sum(-1) / total) ** (2 - ridge)
 
@@ -70,12 +71,11 @@ def posterior(
     ``variance`` (B, 1, D) is each column's rough size, against which a collapse is judged.
     Jeffreys' prior gains ``ridge`` (B,) imagined rows of uncorrelated columns of that size.
     """
-    count, dim = statistics.count, statistics.mean.shape[-1]
+    count = statistics.count
+    dim = statistics.mean.shape[-1]
     if mean is not None:
-        df, scale = (
-            count,
-            statistics.scatter + count[..., None, None] * linalg.outer(statistics.mean - mean),
-        )
+        df = count
+        scale = statistics.scatter + count[..., None, None] * linalg.outer(statistics.mean - mean)
         df, scale = (df, scale) if prior is None else (df + prior.df, scale + prior.scale)
     elif prior is not None:
         return prior.posterior(statistics).draw(generator)

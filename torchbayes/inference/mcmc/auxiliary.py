@@ -17,11 +17,18 @@ from torchbayes.core.records import Record
 from torchbayes.families.user_likelihood import Program
 from torchbayes.partitions import PartitionPrior
 
-#: Auxiliary parameters that a row is offered, and spare draws to replace those that are taken.
-OFFERS, SPARES = 8, 8
-LEAPFROG_STEPS, TARGET_ACCEPTANCE = 5, 0.8
-#: A chain starts with this many clusters, each the best of so many draws for one row.
-FIRST_CLUSTERS, FIRST_DRAWS = 12, 256
+#: Auxiliary parameters that a row is offered.
+OFFERS = 8
+#: Spare draws, which replace those that are taken.
+SPARES = 8
+#: Leapfrog steps in one Hamiltonian move.
+LEAPFROG_STEPS = 5
+#: The warm-up tunes their length until this share of the moves is accepted.
+TARGET_ACCEPTANCE = 0.8
+#: A chain starts with this many clusters,
+FIRST_CLUSTERS = 12
+#: each the best of so many draws for one row.
+FIRST_DRAWS = 256
 #: How fast the warm-up forgets earlier steps and gradients.
 ADAPTATION = 0.1
 
@@ -55,7 +62,7 @@ def init(
     seeds = x.expand(len(pool), -1, -1).take_along_dim(rows[..., None], 1)
     theta = pool.take_along_dim(_table(program, pool, seeds).argmax(1)[..., None], 1)
     labels = _table(program, theta, x).argmax(1).masked_fill(~counted, -1).int()
-    labels, count, theta = _compacted(labels, theta)
+    labels, count, theta = _compact(labels, theta)
     step = torch.full_like(precision[..., :1], 0.3)
     return AuxiliaryChain(
         partition, labels, count, theta, precision, precision, step, 0 * step[:, 0, 0]
@@ -73,14 +80,15 @@ def step(
     """One sweep over rows (S or 1, N, D), and the mean acceptance probability (S,) of its moves."""
     if learn_alpha:
         chain = chain.replace(partition=chain.partition.resample(chain.count, generator))
-    return moved(_relabelled(chain, program, x, generator), program, x, warming, generator)
+    return move_parameters(_relabel(chain, program, x, generator), program, x, warming, generator)
 
 
-def moved(
+def move_parameters(
     chain: AuxiliaryChain, program: Program, x: Tensor, warming: bool, generator: Generator
 ) -> tuple[AuxiliaryChain, Tensor]:
     """A Hamiltonian step (Neal, 2011) for every cluster, each accepted or rejected on its own."""
-    count, used = chain.count[..., None], chain.count > 0
+    count = chain.count[..., None]
+    used = chain.count > 0
     members = chain.labels[:, None] == torch.arange(count.shape[1], device=x.device)[:, None]
 
     def target(theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +101,8 @@ def moved(
 
     size = chain.step * (0.5 + draws.uniform(count, generator))
     size = size * (chain.prior_precision + count * chain.information).rsqrt()
-    theta, momentum = chain.theta, draws.normal(chain.theta, generator)
+    theta = chain.theta
+    momentum = draws.normal(chain.theta, generator)
     before, first_gradient = after, gradient = target(theta)
     energy = momentum.square().sum(-1) / 2 - before
     for _ in range(LEAPFROG_STEPS):
@@ -122,34 +131,35 @@ def _table(program: Program, theta: Tensor, x: Tensor) -> Tensor:
     return program.log_likelihood(theta, x).nan_to_num(-1e300, 1e300, -1e300)
 
 
-def _relabelled(
+def _relabel(
     chain: AuxiliaryChain, program: Program, x: Tensor, generator: Generator
 ) -> AuxiliaryChain:
     from torchbayes.backend.cpu import runtime
     from torchbayes.backend.cpu.auxiliary import auxiliary
 
-    (members, width), theta = chain.count.shape, chain.theta
+    members, width = chain.count.shape
+    theta = chain.theta
     keys = draws.new_keys(members, generator, x.device).cpu().numpy()
-    labels, counts = chain.labels.cpu().numpy().copy(), chain.count.cpu().numpy()
+    labels = chain.labels.cpu().numpy().copy()
+    counts = chain.count.cpu().numpy()
     offers = np.tile(width + np.arange(OFFERS), (members, 1))
-    progress, more = np.tile([0, width + OFFERS], (members, 1)), OFFERS + SPARES
+    progress = np.tile([0, width + OFFERS], (members, 1))
+    more = OFFERS + SPARES
     alpha = runtime.array(chain.partition.concentration(chain.count).cpu())
     while progress[:, 0].min() < labels.shape[1]:
         theta = torch.cat([theta, program.draw((members, more), generator)], 1)
-        table, counts = (
-            runtime.array(_table(program, theta, x).mT.cpu()),
-            np.pad(counts, ((0, 0), (0, more))),
-        )
+        table = runtime.array(_table(program, theta, x).mT.cpu())
+        counts = np.pad(counts, ((0, 0), (0, more)))
         atoms, more = theta.shape[1], 2 * more
         runtime.run(
             auxiliary, members, 1, table, alpha, keys, counts, offers, labels, progress,
             scratch=lambda atoms=atoms: [np.empty(atoms)],  # type: ignore[misc]
         )  # fmt: skip
-    found, count, theta = _compacted(torch.from_numpy(labels).to(x.device), theta)
-    return chain.replace(labels=found, count=count, theta=theta)
+    new_labels, count, theta = _compact(torch.from_numpy(labels).to(x.device), theta)
+    return chain.replace(labels=new_labels, count=count, theta=theta)
 
 
-def _compacted(labels: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _compact(labels: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Labels, counts and parameters from the largest cluster on, without slots that none uses."""
     places = labels.clamp(min=0).long()
     count = torch.zeros_like(theta[..., 0]).scatter_add(1, places, (labels >= 0).double())

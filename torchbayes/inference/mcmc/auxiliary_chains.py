@@ -14,9 +14,9 @@ from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import auxiliary
 from torchbayes.inference.mcmc.auxiliary import AuxiliaryChain
 from torchbayes.inference.mcmc.buffers import Draw
-from torchbayes.inference.mcmc.chains import by_data_set, original
+from torchbayes.inference.mcmc.chains import by_data_set, for_input_rows
 from torchbayes.inference.mcmc.infinite_chains import InfiniteFit, partition_limits
-from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept
+from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
 from torchbayes.partitions import DirichletProcess
 
 #: Steps under the point partition, over the second half of which its parameters are averaged.
@@ -39,8 +39,10 @@ class AuxiliaryChains(Chains[AuxiliaryChain]):
                 "NonConjugateDPMixture needs complete rows in one process; drop the rows with NaN, "
                 "and pass no Shard."
             )
-        rows, self.places = conditioning.repeated(data.rows, "NonConjugateDPMixture")
-        self.program, self.alpha, self.chains = program, alpha, chains
+        rows, self.places = conditioning.repeat_by_weight(data.rows, "NonConjugateDPMixture")
+        self.program = program
+        self.alpha = alpha
+        self.chains = chains
         x, self.weights = rows.load()
         self.x = x.double()
         self.member_x = self.x if len(x) == 1 else self.x.repeat(chains, 1, 1)
@@ -78,31 +80,33 @@ class AuxiliaryChains(Chains[AuxiliaryChain]):
         return Draw.unchecked(parameters=self.program.parameters(theta), count=count)
 
     def summarised(self, fit: SampledFit, generator: Generator) -> AuxiliaryFit:
-        drawn = by_data_set(kept(fit, "labels"), len(self.x)).labels
-        partition = torch.stack([partitions.point_partition(own) for own in drawn])
+        drawn = by_data_set(kept_draws(fit, "labels"), len(self.x)).labels
+        partition = torch.stack([partitions.point_partition(members) for members in drawn])
         chain: AuxiliaryChain = fit["sampling"]["chain"][: len(self.x)]
-        own, last = (
+        members, last = (
             (
                 labels[:, None]
                 == torch.arange(int(labels.max()) + 1, device=labels.device)[:, None]
             ).double()
             for labels in (partition, chain.labels)
         )
-        theta = chain.theta.take_along_dim((own @ last.mT).argmax(-1, keepdim=True), 1)
-        chain, thetas = chain.replace(labels=partition, count=own.sum(-1), theta=theta), []
+        theta = chain.theta.take_along_dim((members @ last.mT).argmax(-1, keepdim=True), 1)
+        chain = chain.replace(labels=partition, count=members.sum(-1), theta=theta)
+        thetas = []
         for _ in range(POINT_STEPS):
-            chain = auxiliary.moved(chain, self.program, self.x, False, generator)[0]
+            chain = auxiliary.move_parameters(chain, self.program, self.x, False, generator)[0]
             thetas.append(chain.theta)
         return {
             **fit,
             "parameters": self.program.parameters(torch.stack(thetas[POINT_STEPS // 2 :]).mean(0)),
-            "statistics": Statistics.of(self.x, own, False),
-            "partition": original(partition, self.places),
+            "statistics": Statistics.of(self.x, members, False),
+            "partition": for_input_rows(partition, self.places),
             "places": self.places,
         }
 
     def _traced(self, chain: AuxiliaryChain) -> Monitored:
-        alpha, number = chain.partition.concentration(chain.count), (chain.count > 0).sum(-1)
+        alpha = chain.partition.concentration(chain.count)
+        number = (chain.count > 0).sum(-1)
         values = {"log_joint": chain.log_joint, "n_clusters": number, "alpha": alpha}
         return {name: self._by_chain(value) for name, value in values.items()}
 

@@ -10,10 +10,24 @@ import torch
 from torch import Tensor
 
 from torchbayes.core.records import Record
+from torchbayes.families import Family, Summary
+from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families.user_likelihood import Parameters
+from torchbayes.inference.predictive import Mixture
+from torchbayes.partitions import PartitionPrior
 
 
 class Draw(Record):
-    """Whatever a sampler keeps of one iteration, as ``Draw.unchecked(name=value, ...)``."""
+    """What a sampler keeps of one iteration: some of these fields, or its traced values by name."""
+
+    labels: Tensor
+    count: Tensor
+    mixture: Mixture
+    normals: Normals
+    prior: Family
+    statistics: Summary
+    partition: PartitionPrior
+    parameters: Parameters
 
 
 @dataclass(eq=False)

@@ -23,19 +23,24 @@ class ChainSetup:
 
     def __init__(self, choice: PriorChoice, chains: int, name: str, thin_copies: bool) -> None:
         choice.require_room(chains)
-        self.choice, self.chains, self.base = choice, chains, choice.first
+        self.choice = choice
+        self.chains = chains
+        self.base = choice.first
         rows, self.notes = conditioning.without_outliers(choice.rows, choice.columns)
         stand_ins = None
         if thin_copies:
             conditioning.require_whole_weights(rows, name)
             rows, stand_ins = conditioning.without_copies(rows, choice.copies)
-        rows, self.places = conditioning.repeated(rows, name)
+        rows, self.places = conditioning.repeat_by_weight(rows, name)
         if stand_ins is not None:
-            self.places = original(self.places, stand_ins) if self.places is not None else stand_ins
+            self.places = (
+                for_input_rows(self.places, stand_ins) if self.places is not None else stand_ins
+            )
         if choice.learned:  # samplers allow for rounding in the rows themselves
-            rows = conditioning.dequantised(rows, choice.columns)
-            self.base = defaults.unrounded(self.base)
-        self.rows, self.member_rows = rows, rows.repeated(chains)
+            rows = conditioning.dequantise(rows, choice.columns)
+            self.base = defaults.without_rounding(self.base)
+        self.rows = rows
+        self.member_rows = rows.repeated(chains)
 
     def for_chains(self, record: R) -> R:
         return record.map(lambda value: value.repeat(self.chains, *[1] * (value.ndim - 1)))
@@ -51,7 +56,7 @@ def by_data_set(draws: R, sets: int) -> R:
     return draws.map(lambda value: value.flatten(0, 1).unflatten(0, (-1, sets)).transpose(0, 1))
 
 
-def original(labels: Tensor, places: Tensor | None) -> Tensor:
+def for_input_rows(labels: Tensor, places: Tensor | None) -> Tensor:
     """Labels (B, ..., N) of the input's rows, from those of the rows that stand for them."""
     if places is None:
         return labels

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
+from torchbayes.backend.assign import assign
 from torchbayes.core import constants, draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.assign import assign
 from torchbayes.inference.predictive import Mixture
 from torchbayes.partitions import PartitionPrior
 
@@ -36,7 +36,7 @@ def init(
     generator: Generator | None,
 ) -> FiniteChain:
     """Draw each component's parameters, from the prior if it is empty, and then the weights."""
-    return _drawn(prior, base, statistics, partition, generator)[0]
+    return _draw_parameters(prior, base, statistics, partition, generator)[0]
 
 
 def step(
@@ -58,11 +58,11 @@ def step(
         generator=generator,
     )
     statistics = result.statistics
-    chain, evidence = _drawn(chain.prior, chain.base, statistics, partition, generator)
+    chain, evidence = _draw_parameters(chain.prior, chain.base, statistics, partition, generator)
     return chain, evidence.sum(-1) + partition.log_prob(statistics.count)
 
 
-def _drawn(
+def _draw_parameters(
     prior: Family,
     base: Family | None,
     statistics: Summary,

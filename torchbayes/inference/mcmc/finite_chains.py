@@ -12,7 +12,7 @@ from torchbayes.inference.mcmc import finite
 from torchbayes.inference.mcmc.buffers import Draw
 from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.finite import FiniteChain
-from torchbayes.inference.mcmc.sampling import Chains, SampledFit, kept
+from torchbayes.inference.mcmc.sampling import Chains, SampledFit, kept_draws
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.variational import elbo
 from torchbayes.partitions import PartitionPrior
@@ -36,13 +36,17 @@ class FiniteFit(SampledFit, total=False):
 class FiniteChains(Chains[FiniteChain]):
     def __init__(self, setup: ChainSetup, partition: PartitionPrior, width: int) -> None:
         super().__init__(setup.choice.data)
-        self.setup, self.partition, self.width = setup, partition, width
+        self.setup = setup
+        self.partition = partition
+        self.width = width
 
     def advice(self) -> list[str]:
         return self.setup.choice.advice()
 
     def initial(self, generator: Generator) -> FiniteChain:
-        setup, width, (sets, _, dim) = self.setup, self.width, self.data.rows.shape
+        setup = self.setup
+        width = self.width
+        sets, _, dim = self.data.rows.shape
         choice, base = setup.choice, setup.base
         choice.require_room(width * max(setup.chains, 1 + starts.SEEDINGS))
         pool = setup.rows.sample(starts.sample_size(width, dim))
@@ -76,7 +80,7 @@ class FiniteChains(Chains[FiniteChain]):
 
     def summarised(self, fit: SampledFit, generator: Generator) -> FiniteFit:
         sets = self.data.rows.shape[0]
-        drawn = by_data_set(kept(fit, "trace").mixture, sets)
+        drawn = by_data_set(kept_draws(fit, "trace").mixture, sets)
         order = torch.stack([_order(drawn[member], generator) for member in range(sets)])
         stride = max(order.shape[1] // max(DENSITY_BUDGET // self.setup.rows.size, 64), 1)
         setup = self.setup

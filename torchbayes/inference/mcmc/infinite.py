@@ -13,17 +13,21 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.launch_labels import LabelKernels, label_kernels
+from torchbayes.backend.assign import assign, label_statistics
+from torchbayes.backend.launchers.launch_labels import LabelKernels, label_kernels
+from torchbayes.backend.polya import polya as polya_sweep
+from torchbayes.backend.reference import urn
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.assign import assign, label_statistics
-from torchbayes.inference.mcmc import label_updates, split_merge
+from torchbayes.inference.mcmc import split_merge
 from torchbayes.partitions import PartitionPrior
 
-#: Up to this many rows a kernel makes several split-merge proposals in the time of one otherwise.
-FUSED_ROWS, MOST_PROPOSALS = 4000, 10
+#: Up to this many rows a kernel makes several split-merge proposals in the time of one otherwise,
+FUSED_ROWS = 4000
+#: though no more than so many.
+MOST_PROPOSALS = 10
 
 
 @dataclass(eq=False)
@@ -45,8 +49,11 @@ class Sweep:
     """A sweep under way, on complete ``rows``. Statistics are summed anew only when needed."""
 
     def __init__(self, chain: Chain, rows: Rows) -> None:
-        self.rows, self.prior, self.partition = rows, chain.prior, chain.partition
-        self.labels, self._summed = chain.labels, Summed(chain.statistics, chain.labels, None)
+        self.rows = rows
+        self.prior = chain.prior
+        self.partition = chain.partition
+        self.labels = chain.labels
+        self._summed = Summed(chain.statistics, chain.labels, None)
         self._kernels: LabelKernels | None = None
 
     @property
@@ -60,7 +67,8 @@ class Sweep:
         return self.rows.size <= FUSED_ROWS
 
     def adopt(self, statistics: Summary, labels: Tensor) -> None:
-        self.labels, self._summed = labels, Summed(statistics, labels, None)
+        self.labels = labels
+        self._summed = Summed(statistics, labels, None)
 
     def summed(self) -> Summed:
         """The statistics of the present labels, which may be renumbered on the way."""
@@ -100,7 +108,7 @@ def init(
 ) -> Chain:
     """A chain whose log joint is log p(rows, partition | alpha, prior)."""
     if evidence is None:
-        statistics, labels = _compacted(statistics, labels)
+        statistics, labels = _compact(statistics, labels)
         evidence = prior.log_marginal(statistics).sum(-1)
     log_joint = evidence + partition.log_prob(statistics.count)
     return Chain(prior, base, partition, statistics, labels, log_joint)
@@ -132,7 +140,9 @@ def step(
 
 def blocked(sweep: Sweep, generator: Generator | None) -> None:
     """Draw the random measure given the partition, then all labels and missing cells given that."""
-    statistics, rows, prior = sweep.summed().statistics, sweep.rows, sweep.prior
+    statistics = sweep.summed().statistics
+    rows = sweep.rows
+    prior = sweep.prior
     log_weights = sweep.partition.draw_log_weights(statistics.count, generator)
     components = prior.posterior(statistics.widened(log_weights.shape[1])).draw(generator)
     keys = draws.new_keys(len(log_weights), generator, rows.device)
@@ -147,7 +157,7 @@ def blocked(sweep: Sweep, generator: Generator | None) -> None:
 def collapsed(sweep: Sweep, generator: Generator | None) -> None:
     """Algorithm 3 of Neal (2000)."""
     if sweep.kernels is None:
-        _row_by_row(label_updates.collapsed, sweep, generator)
+        _row_by_row(urn.collapsed, sweep, generator)
     else:
         keys = draws.new_keys(len(sweep.labels), generator, sweep.rows.device)
         sweep.labels = sweep.kernels.collapsed(sweep.labels, keys)
@@ -155,7 +165,7 @@ def collapsed(sweep: Sweep, generator: Generator | None) -> None:
 
 def polya(sweep: Sweep, generator: Generator | None) -> None:
     """Algorithm 1 of Neal (2000)."""
-    _row_by_row(label_updates.polya, sweep, generator)
+    _row_by_row(polya_sweep, sweep, generator)
 
 
 UPDATES: dict[str, Update] = {"polya": polya, "collapsed": collapsed, "blocked": blocked}
@@ -179,7 +189,7 @@ def _split_or_merge(sweep: Sweep, generator: Generator | None) -> dict[str, Tens
     return events
 
 
-def _compacted(statistics: Summary, labels: Tensor) -> tuple[Summary, Tensor]:
+def _compact(statistics: Summary, labels: Tensor) -> tuple[Summary, Tensor]:
     """Renumber the clusters from the largest, and drop the slots that no member uses."""
     place = torch.nn.functional.pad(statistics.order().argsort(-1), (1, 0), value=-1).int()
     starts = torch.arange(len(place), device=place.device, dtype=torch.int32) * place.shape[1] + 1

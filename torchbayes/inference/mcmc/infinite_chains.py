@@ -9,16 +9,17 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes import backend
+from torchbayes.backend.assign import assign
+from torchbayes.backend.launchers.launch_labels import has_kernels
 from torchbayes.core import checks, draws, ranks
 from torchbayes.diagnostics import partitions
 from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.inference.assign import assign
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.mcmc.buffers import Draw
-from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set, original
+from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set, for_input_rows
 from torchbayes.inference.mcmc.infinite import Chain
-from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept
+from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
 from torchbayes.inference.predictive import posterior_draw
 from torchbayes.inference.priors import WORKING_COPIES
 from torchbayes.inference.variational import search, svdp
@@ -29,8 +30,12 @@ from torchbayes.partitions import process
 #: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it. It gives
 #: more effective samples a second here, and the blocked sampler does at three times as many.
 COLLAPSED_ROWS = 100_000
-#: Labels are thinned to these bytes; the draws behind the density, to this many and these bytes.
-LABEL_BYTES, DENSITY_DRAWS, DENSITY_BYTES = 2**27, 50, 2**26
+#: The draws of the labels are thinned to these bytes.
+LABEL_BYTES = 2**27
+#: Those behind the density are thinned to this many,
+DENSITY_DRAWS = 50
+#: and to these bytes.
+DENSITY_BYTES = 2**26
 
 
 def partition_limits() -> dict[str, Limits]:
@@ -63,32 +68,37 @@ class InfiniteChains(Chains[Chain]):
 
     def __init__(self, setup: ChainSetup, options: Options) -> None:
         super().__init__(setup.choice.data)
-        self.setup, self.options, self.method = setup, options, options.method
-        rows, self.resumable = setup.rows, not setup.rows.sharded
+        self.setup = setup
+        self.options = options
+        self.method = options.method
+        rows = setup.rows
+        self.resumable = not setup.rows.sharded
         if rows.sharded and self.method in ("polya", "collapsed"):
             raise ValueError(
                 f'method="{self.method}" takes rows in order and cannot be sharded; use "blocked".'
             )
         if self.method == "auto":
-            fused = backend.usable(setup.base.mean) and setup.base.kernel_form() is not None
-            small = rows.size <= COLLAPSED_ROWS and not rows.sharded
-            self.method = "collapsed" if fused and small else "blocked"
+            is_small = rows.size <= COLLAPSED_ROWS and not rows.sharded
+            self.method = "collapsed" if is_small and has_kernels(setup.base) else "blocked"
 
     def advice(self) -> list[str]:
         return self.setup.choice.advice()
 
     def initial(self, generator: Generator) -> Chain:
-        setup, (sets, size, dim) = self.setup, self.setup.rows.shape
+        setup = self.setup
+        sets, size, dim = self.setup.rows.shape
         setup.choice.require_room(32 * setup.chains)
         if self.method == "polya":
             cells = setup.chains * sets * size * dim ** (1 if setup.choice.diagonal else 2)
-            what, way_out = "A parameter for each row", 'Use method="blocked".'
+            what = "A parameter for each row"
+            way_out = 'Use method="blocked".'
             checks.require_memory(8 * WORKING_COPIES * cells, what, way_out)
         with self._lightly():
             return self._started(generator)
 
     def sweep(self, chain: Chain, warming: bool, generator: Generator) -> tuple[Chain, Monitored]:
-        update, moves = infinite.UPDATES[self.method], self.options.split_merge
+        update = infinite.UPDATES[self.method]
+        moves = self.options.split_merge
         chain, events = infinite.step(
             chain, self.setup.member_rows, update, moves, self.options.alpha is None, generator
         )
@@ -111,15 +121,17 @@ class InfiniteChains(Chains[Chain]):
         return Draw.unchecked(**self.setup.by_chain(values))
 
     def summarised(self, fit: SampledFit, generator: Generator) -> InfiniteFit:
-        setup, rows, state = self.setup, self.setup.rows, fit["sampling"]
+        setup = self.setup
+        rows = self.setup.rows
+        state = fit["sampling"]
         if rows.sharded:  # every rank ends with all the labels
             labels = state["buffers"]["labels"].map(lambda value: ranks.gather_rows(value, 2))
             chain = state["chain"].replace(labels=ranks.gather_rows(state["chain"].labels, 1))
             buffers = {**state["buffers"], "labels": labels}
             fit = {**fit, "sampling": {**state, "chain": chain, "buffers": buffers}}
-        drawn = by_data_set(kept(fit, "labels"), rows.shape[0]).labels
-        partition = torch.stack([partitions.point_partition(own) for own in drawn])
-        priors = by_data_set(kept(fit, "density").prior, rows.shape[0])
+        drawn = by_data_set(kept_draws(fit, "labels"), rows.shape[0]).labels
+        partition = torch.stack([partitions.point_partition(set_draws) for set_draws in drawn])
+        priors = by_data_set(kept_draws(fit, "density").prior, rows.shape[0])
         prior = priors.map(lambda value: value.mean(1))
         with self._lightly():
             statistics = self._statistics_of(prior, partition, generator)
@@ -127,7 +139,7 @@ class InfiniteChains(Chains[Chain]):
             **fit,
             "prior": prior,
             "statistics": statistics,
-            "partition": original(partition, setup.places),
+            "partition": for_input_rows(partition, setup.places),
             "places": setup.places,
             "notes": setup.notes,
         }
@@ -139,7 +151,9 @@ class InfiniteChains(Chains[Chain]):
 
     def _started(self, generator: Generator) -> Chain:
         """Each chain draws its own parameters and labels from one variational fit."""
-        setup, rows, learn = self.setup, self.setup.rows, self.setup.choice.learned
+        setup = self.setup
+        rows = self.setup.rows
+        learn = self.setup.choice.learned
         partition = process(self.options.alpha or 1.0, self.options.discount)
         # A mini-batch start spares the first call the compiling of one more kernel.
         settings = Settings(partition, learn, 200, minibatch=MINIBATCH)
@@ -147,7 +161,8 @@ class InfiniteChains(Chains[Chain]):
         start = svdp.init(rows, pool, setup.base, settings, generator).posterior
         if pool.size == rows.size:
             start = search.run(start, pool, settings, generator)
-        prior, statistics = setup.for_chains(start.prior), setup.for_chains(start.statistics)
+        prior = setup.for_chains(start.prior)
+        statistics = setup.for_chains(start.statistics)
         drawn = posterior_draw(prior, statistics, generator)
         keys = draws.new_keys(len(statistics.count), generator, rows.device)
         result = assign(
@@ -167,7 +182,12 @@ class InfiniteChains(Chains[Chain]):
         means = chain.prior.posterior(chain.statistics).draw(generator).marginal_moments()[0]
         labels = ranks.gather_rows(chain.labels, 1) if self.setup.rows.sharded else chain.labels
         labels = labels.unflatten(0, (self.setup.chains, -1)).transpose(0, 1)
-        labels = original(labels, self.setup.places).transpose(0, 1).flatten(0, 1)[..., None].long()
+        labels = (
+            for_input_rows(labels, self.setup.places)
+            .transpose(0, 1)
+            .flatten(0, 1)[..., None]
+            .long()
+        )
         return means.take_along_dim(labels.clamp(min=0), 1).masked_fill(labels < 0, torch.nan)
 
     def _statistics_of(self, prior: Family, partition: Tensor, generator: Generator) -> Summary:

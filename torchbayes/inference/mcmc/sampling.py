@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NotRequired, TypedDict, TypeVar
+from typing import Generic, NotRequired, TypedDict, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
@@ -28,10 +28,10 @@ class Schedule(TypedDict):
     draws: int
 
 
-class SamplingState(Schedule):
+class SamplingState(Schedule, Generic[C]):
     """The chains as they stand after ``sweeps``, and the ``kept`` draws in their ``buffers``."""
 
-    chain: Any
+    chain: C
     buffers: dict[str, TraceBuffer]
     sweeps: int
     kept: int
@@ -84,18 +84,25 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
     """Runs ``chains`` on a ``schedule``; ``checked`` gives the traces whose R-hat is watched."""
 
     def __init__(
-        self, chains: Chains[C], schedule: Schedule, checked: Callable[[Any], dict[str, Tensor]]
+        self,
+        chains: Chains[C],
+        schedule: Schedule,
+        checked: Callable[[SampledFit], dict[str, Tensor]],
     ) -> None:
         super().__init__(chains.data)
-        self.chains, self.schedule, self.checked = chains, schedule, checked
+        self.chains = chains
+        self.schedule = schedule
+        self.checked = checked
         self.length = schedule["warmup"] + schedule["draws"] * schedule["thin"]
-        self.resumable, self.warmup = chains.resumable, schedule["warmup"]
+        self.resumable = chains.resumable
+        self.warmup = schedule["warmup"]
 
     def advice(self) -> list[str]:
         return self.chains.advice()
 
     def start(self, generator: Generator) -> SamplingState:
-        chain, draws = self.chains.initial(generator), self.schedule["draws"]
+        chain = self.chains.initial(generator)
+        draws = self.schedule["draws"]
         buffers = {
             name: TraceBuffer.empty(example, draws, most)
             for name, (example, most) in self._planned(chain, draws).items()
@@ -134,12 +141,13 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
     def finish(self, state: SamplingState, generator: Generator) -> SampledFit:
         if state["kept"] == 0:  # during the warm-up, the present state stands in for the draws
             state = {**state, "buffers": self._recorded(state, generator)}
-        mark, batch = checksum(self.data), list(self.data.batch)
+        mark = checksum(self.data)
+        batch = list(self.data.batch)
         fit = self.chains.summarised(
             {
                 "sampling": state,
                 "checksum": mark,
-                "digest": self.data.cache.get("digest"),
+                "digest": cast("str | None", self.data.cache.get("digest")),
                 "batch": batch,
             },
             generator,
@@ -164,7 +172,8 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
             # All ranks must thin alike, whatever their share of the rows.
             shared = int(rows.total(torch.tensor(each, device=rows.device)))
             most = draws if limits is None else max(min(limits[0], limits[1] // shared), 1)
-            plan[name], size = (example, most), size + each * min(most, draws)
+            plan[name] = (example, most)
+            size = size + each * min(most, draws)
         way_out = "Keep fewer draws or chains; thin spaces them out."
         checks.require_memory(3 * size, f"A trace of {draws:,} draws", way_out, rows.device)
         return plan
@@ -179,13 +188,13 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
         }
 
 
-def kept(fit: SampledFit, name: str) -> Any:
+def kept_draws(fit: SampledFit, name: str) -> Draw:
     """The draws (T, ...) in a buffer."""
     sampling = fit["sampling"]
     return sampling["buffers"][name].first(max(sampling["kept"], 1))
 
 
-def spaced(index: int, count: int, length: int) -> int:
+def spaced_index(index: int, count: int, length: int) -> int:
     """The place of item ``index`` when ``count`` items are spread evenly over ``length``."""
     return (2 * index + 1) * length // (2 * count)
 

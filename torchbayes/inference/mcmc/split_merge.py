@@ -7,18 +7,40 @@ every row's side from these at once; a merge asks how likely the present sides w
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.assign import assign
+from torchbayes.backend.assignment import Assignment
 from torchbayes.core import constants, draws, ranks
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.assign import Assignment, assign
 from torchbayes.partitions import PartitionPrior
 
+#: Variational passes that shape the two sides.
 LAUNCH_PASSES = 3
 EVENTS = ("splits_tried", "splits", "merges_tried", "merges")
+
+
+class Proposal(NamedTuple):
+    """A split or a merge for each of P ``members``.
+
+    Attributes:
+        first: (P, 1), the slot of the first anchor's cluster.
+        second: (P, 1), that of the second's, which for a split is the same.
+        halves: (P, 2), the statistics of the two sides.
+        is_leaving: (P, N), whether a row is on the second side.
+    """
+
+    members: Tensor
+    is_split: Tensor
+    first: Tensor
+    second: Tensor
+    halves: Summary
+    is_leaving: Tensor
 
 
 def step(
@@ -35,19 +57,20 @@ def step(
     x, slots, anchored = _anchors(rows, labels, total, generator)
     threshold = draws.uniform(total, generator).log()
     keys = draws.new_keys(len(labels), generator, labels.device)
-    splitting, merging = (slots[:, 0] == slots[:, 1]) & (total > 1), slots[:, 0] != slots[:, 1]
-    pair, others = statistics.take(slots), (statistics.count > 0).sum(-1) - 1 - merging.long()
+    splitting = (slots[:, 0] == slots[:, 1]) & (total > 1)
+    merging = slots[:, 0] != slots[:, 1]
+    pair = statistics.take(slots)
+    others = (statistics.count > 0).sum(-1) - 1 - merging.long()
     # A merge that fails on the posterior alone needs no proposal probability, which is below 1.
     hopeful = splitting | (merging & (-_split_gain(prior, pair, partition, others) > threshold))
-    taken, chosen = torch.zeros_like(hopeful), members[hopeful]
+    taken = torch.zeros_like(hopeful)
+    chosen = members[hopeful]
     if len(chosen):
-        own, split, (first, second) = (
-            labels[chosen],
-            splitting[chosen],
-            slots[chosen, :, None].unbind(1),
-        )
-        free = ((own == first) | (own == second)) & ~anchored[chosen].any(1)
-        present = torch.where(split[:, None], -1, own == second)
+        old_labels = labels[chosen]
+        split = splitting[chosen]
+        first, second = slots[chosen, :, None].unbind(1)
+        free = ((old_labels == first) | (old_labels == second)) & ~anchored[chosen].any(1)
+        present = torch.where(split[:, None], -1, old_labels == second)
         seeds = prior.summarise_each(x[chosen], torch.ones_like(x[chosen, :, 0]))
         sides = _proposal(rows.select(chosen), prior[chosen], seeds, free, keys[chosen], present)
         halves = seeds.merge(sides.statistics)
@@ -55,24 +78,34 @@ def step(
             _split_gain(prior[chosen], halves, partition[chosen], others[chosen]) + sides.entropy
         )
         taken[chosen] = torch.where(split, ratio, -ratio) > threshold[chosen]
-        done = taken[chosen]
-        if len(made := done.nonzero()[:, 0]):
-            width = statistics.count.shape[1]
-            leaving = (sides.labels == 1) | anchored[chosen, 1]
-            moved = torch.where(
-                leaving & done[:, None], torch.where(split[:, None], width, first), own
-            )
-            labels = labels.index_put((chosen,), moved.to(labels.dtype))
-            whole = halves[:, :1].merge(halves[:, 1:]).widened(2)
-            places = torch.cat([first, torch.where(split[:, None], width, second)], 1)
-            index = chosen[made, None].expand(-1, 2), places[made]
-            statistics = statistics.widened(width + 1).put(index, halves.where(split, whole)[made])
+        is_leaving = (sides.labels == 1) | anchored[chosen, 1]
+        proposal = Proposal(chosen, split, first, second, halves, is_leaving)
+        statistics, labels = _carry_out(proposal, taken[chosen], statistics, labels)
     events = splitting, taken & splitting, merging, taken & merging
     return (
         statistics,
         labels,
         {name: value.long() for name, value in zip(EVENTS, events, strict=True)},
     )
+
+
+def _carry_out(
+    proposal: Proposal, is_taken: Tensor, statistics: Summary, labels: Tensor
+) -> tuple[Summary, Tensor]:
+    """The statistics and labels after the proposals (P,) that were taken."""
+    taken = is_taken.nonzero()[:, 0]
+    if not len(taken):
+        return statistics, labels
+    members, is_split, first, second, halves, is_leaving = proposal
+    new_slot = statistics.count.shape[1]
+    destination = torch.where(is_split[:, None], new_slot, first)
+    moved = torch.where(is_leaving & is_taken[:, None], destination, labels[members])
+    labels = labels.index_put((members,), moved.to(labels.dtype))
+
+    union = halves[:, :1].merge(halves[:, 1:]).widened(2)
+    slots = torch.cat([first, torch.where(is_split[:, None], new_slot, second)], 1)
+    index = members[taken, None].expand(-1, 2), slots[taken]
+    return statistics.widened(new_slot + 1).put(index, halves.where(is_split, union)[taken]), labels
 
 
 def _split_gain(prior: Family, pair: Summary, partition: PartitionPrior, others: Tensor) -> Tensor:
@@ -109,12 +142,15 @@ def _anchors(
     anchored = (number[:, None] == torch.stack([first, second], 1).int()[..., None]) & counted[
         :, None
     ]
-    members, x = constants.slots(len(total), total), rows.whole()[0]
-    found = total.new_zeros(len(total), 2, x.shape[-1] + 1)
+    members = constants.slots(len(total), total)
+    x = rows.whole()[0]
+    anchors = total.new_zeros(len(total), 2, x.shape[-1] + 1)
     if x.shape[1]:
         here, row = anchored.max(-1)
         owner = members if rows.owners is None else rows.owners
-        own = torch.cat([x[owner[:, None], row].double(), labels.gather(1, row)[..., None]], -1)
-        found = own.where(here[..., None], found)
-    found = rows.total(found)
-    return found[..., :-1], found[..., -1].long(), anchored
+        local_anchors = torch.cat(
+            [x[owner[:, None], row].double(), labels.gather(1, row)[..., None]], -1
+        )
+        anchors = local_anchors.where(here[..., None], anchors)
+    anchors = rows.total(anchors)
+    return anchors[..., :-1], anchors[..., -1].long(), anchored

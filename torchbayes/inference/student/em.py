@@ -69,7 +69,8 @@ def advance(state: Ascent, rows: Rows, problem: Problem, blind: bool = False) ->
     old = state.estimate
     if blind:
         idle = state.done | proposed.pinned.any(-1)
-        better, done = better.masked_fill(idle, False), torch.where(idle, state.done, done)
+        better = better.masked_fill(idle, False)
+        done = torch.where(idle, state.done, done)
         trust = torch.where(idle, state.trust, trust)
         old = old.replace(pinned=old.pinned | proposed.pinned)
     return Ascent(
@@ -86,9 +87,11 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
 
     A start is dropped once its present pace could not catch the leader in the time left.
     """
-    sets, problem = rows.shape[0], dataclasses.replace(problem, tolerance=1000 * problem.tolerance)
+    sets = rows.shape[0]
+    problem = dataclasses.replace(problem, tolerance=1000 * problem.tolerance)
     for left in reversed(range(iterations)):
-        before, state = state.expectation.log_likelihood, step(state, rows, problem)
+        before = state.expectation.log_likelihood
+        state = step(state, rows, problem)
         merit = state.expectation.log_likelihood
         # A collapsed scale has a high likelihood and no meaning.
         collapses = state.estimate.pinned.sum(-1).view(-1, sets)
@@ -104,7 +107,8 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
 
 def slope_inverse(statistics: Statistics) -> Tensor:
     """A generalised inverse of the predictors' scatter, which passes over redundant columns."""
-    scatter, mean = statistics.scatter[..., :-1, :-1], statistics.mean[..., :-1]
+    scatter = statistics.scatter[..., :-1, :-1]
+    mean = statistics.mean[..., :-1]
     square = linalg.diagonal(scatter)
     varies = square > 1e-26 * statistics.count[..., None] * mean.square()
     units = linalg.outer(torch.where(varies, square.rsqrt(), 0.0))
@@ -112,8 +116,12 @@ def slope_inverse(statistics: Statistics) -> Tensor:
 
 
 def _proposal(state: Ascent, problem: Problem, blind: bool) -> Estimate:
-    old, statistics, sums = state.estimate, state.expectation.statistics, state.expectation.sums
-    mass, loc, scatter = sums.mass.sum(-1), statistics.mean, statistics.scatter
+    old = state.estimate
+    statistics = state.expectation.statistics
+    sums = state.expectation.sums
+    mass = sums.mass.sum(-1)
+    loc = statistics.mean
+    scatter = statistics.scatter
     if problem.regression:
         slopes = linalg.apply(slope_inverse(statistics), scatter[..., :-1, -1])
         intercept = loc[..., -1:] - (slopes * loc[..., :-1]).sum(-1, keepdim=True)
@@ -121,10 +129,11 @@ def _proposal(state: Ascent, problem: Problem, blind: bool) -> Estimate:
         scatter = scatter[..., -1:, -1:] - (slopes * scatter[..., :-1, -1]).sum(-1)[..., None, None]
     # Parameter expansion divides by the sum of precisions, but is not monotone at the floor.
     plain = old.pinned | (state.trust[:, None] == 0)
-    size, df = torch.where(plain, mass, statistics.count).clamp(min=TINY), old.df
+    size = torch.where(plain, mass, statistics.count).clamp(min=TINY)
+    df = old.df
     if problem.tails == "learned":
-        held = torch.ones_like(old.pinned) if problem.covariance == "tied" else old.pinned
-        df, growth = tails.newton(df, sums, held, state.trust[:, None])
+        is_held = torch.ones_like(old.pinned) if problem.covariance == "tied" else old.pinned
+        df, growth = tails.newton(df, sums, is_held, state.trust[:, None])
         size = size / growth
     scale = scatter / trailing(size, scatter.ndim)
     if problem.covariance == "tied":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launch_assign import fusable, fused
+from torchbayes.backend.assign import student_pass
 from torchbayes.core import constants, linalg
 from torchbayes.core.records import Record
 from torchbayes.core.special import student_constant
@@ -91,15 +91,18 @@ def expect_under(
     components: Elliptical, estimate: Estimate, rows: Rows, problem: Problem
 ) -> Expectation:
     """That pass for given ``components``; ``estimate`` gives the log weights and the df."""
-    (members, width, dim), df = components.loc.shape, estimate.df
-    rows, plain = rows.replace(dtype=torch.float64), problem.tails == "normal" or problem.regression
-    large = rows.size * members > FUSED_ROWS and not plain
-    if (width > 1 or large) and fusable(rows, components):
-        found = fused(rows, components, estimate.log_weights + student_constant(df, dim), df=df)
-        assert found.tail_sums is not None and isinstance(found.statistics, Statistics)
-        total = Expectation(
-            found.entropy, found.statistics, tails.Sums.of_complete(found.tail_sums, dim)
-        )
+    members, width, dim = components.loc.shape
+    df = estimate.df
+    rows = rows.replace(dtype=torch.float64)
+    is_plain = problem.tails == "normal" or problem.regression
+    is_large = rows.size * members > FUSED_ROWS and not is_plain
+    passed = None
+    if width > 1 or is_large:
+        passed = student_pass(rows, components, estimate.log_weights, df)
+    if passed is not None:
+        assert passed.tail_sums is not None and isinstance(passed.statistics, Statistics)
+        sums = tails.Sums.of_complete(passed.tail_sums, dim)
+        total = Expectation(passed.entropy, passed.statistics, sums)
     elif rows.shape[1]:
         total = functools.reduce(Expectation.merge, _chunks(components, estimate, rows, problem))
     else:
@@ -115,40 +118,44 @@ def _chunks(
     components: Elliptical, estimate: Estimate, rows: Rows, problem: Problem
 ) -> Iterator[Expectation]:
     """The pass over each chunk of the rows, on the tensor path."""
-    (members, width, dim), df = components.loc.shape, estimate.df[..., None]
+    members, width, dim = components.loc.shape
+    df = estimate.df[..., None]
     offset = (components.offset + estimate.log_weights)[..., None]
     cells = members * width * rows.shape[-1]
     if rows.missing:
         cells = components.work_cells(estimate.df.shape, rows.shape[-1], True)
     for _, x, weights in rows.chunks(2 * cells):
-        given, tally = components.condition(x) if rows.missing else None, Tally(components, x.dtype)
-        observed = dim if given is None else given.observed
-        base = offset if given is None else offset + given.log_det
+        conditional = components.condition(x) if rows.missing else None
+        tally = Tally(components, x.dtype)
+        observed = dim if conditional is None else conditional.observed
+        base = offset if conditional is None else offset + conditional.log_det
         if problem.regression:
             left = residuals(estimate.loc[:, 0], x)[..., None]
             x = torch.cat([x[..., :-1].expand(members, -1, -1), left], -1)
-        distances = tally.distances(x[..., -dim:]) if given is None else given.distances
+        distances = tally.distances(x[..., -dim:]) if conditional is None else conditional.distances
         # A row's expected precision is gain / (1 + ratio).
         if problem.tails == "normal":
             ratio = logs = constants.number(0, x).expand_as(distances)
-            scores, gain = base + components.profile(distances, observed), constants.number(1, x)
+            scores = base + components.profile(distances, observed)
+            gain = constants.number(1, x)
         else:
             ratio, reach = distances / df, df + observed
             logs, gain = ratio.log1p(), reach / df
             scores = torch.addcmul(base + student_constant(df, observed), reach, logs, value=-0.5)
-        each, shares = _shared(scores)
+        each, shares = _share(scores)
         if weights is not None:
-            each, shares = each * weights, shares * weights[:, None]
+            each = each * weights
+            shares = shares * weights[:, None]
         terms, damped = tails.terms(shares, ratio, logs)
-        if given is not None:
-            statistics = given.statistics(shares, gain / (1 + ratio))
-            sums = tails.Sums.of_incomplete(terms, given.observed, dim)
+        if conditional is not None:
+            statistics = conditional.statistics(shares, gain / (1 + ratio))
+            sums = tails.Sums.of_incomplete(terms, conditional.observed, dim)
         elif problem.regression:
             statistics = Statistics.of(x, damped * gain, components.diagonal)
         else:
             tally.add(damped * gain)
             statistics = tally.statistics()
-        if given is None:
+        if conditional is None:
             sums = tails.Sums.of_complete(terms.sum(-1), dim)
         yield Expectation(each.sum(-1), statistics, sums)
 
@@ -158,7 +165,7 @@ def residuals(coefficients: Tensor, rows: Tensor) -> Tensor:
     return rows[..., -1] - linalg.apply(rows[..., :-1], coefficients[:, :-1]) - coefficients[:, -1:]
 
 
-def _shared(scores: Tensor) -> tuple[Tensor, Tensor]:
+def _share(scores: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's log density (S, N) and responsibilities (S, K, N)."""
     if scores.shape[1] == 1:
         return scores[:, 0], scores.new_ones(()).expand_as(scores)

@@ -56,8 +56,12 @@ class Maximising(Algorithm[AscentState]):
         completed: Callable[[LikelihoodFit, Data], LikelihoodFit],
     ) -> None:
         super().__init__(data)
-        self.problem, self.fixed_df, self.starts = problem, fixed_df, starts
-        self.rows, self.notes, self.completed = rows, notes, completed
+        self.problem = problem
+        self.fixed_df = fixed_df
+        self.starts = starts
+        self.rows = rows
+        self.notes = notes
+        self.completed = completed
         self.random = problem.mixture
 
     def start(self, generator: Generator) -> AscentState:
@@ -96,7 +100,8 @@ class Maximising(Algorithm[AscentState]):
 
     def finish(self, state: AscentState, generator: Generator) -> LikelihoodFit:
         ascent = state["ascent"]
-        estimate, notes = ascent.estimate, list(self.notes)
+        estimate = ascent.estimate
+        notes = list(self.notes)
         if (estimate.pinned & (estimate.log_weights > -20)).any():
             notes.append(
                 "The likelihood has no maximum: tied values, a constant or copied column, or too "

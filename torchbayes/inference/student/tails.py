@@ -20,8 +20,10 @@ from torch import Tensor
 from torchbayes.core import constants
 from torchbayes.core.records import Record
 
-#: A learned df stays between these. At the cap a fit is Gaussian for every practical purpose.
-LEAST_DF, MOST_DF = 0.05, 1e6
+#: A learned df stays above this,
+LEAST_DF = 0.05
+#: and below this, at which a fit is Gaussian for every practical purpose.
+MOST_DF = 1e6
 LONGEST_STEP = 1.5
 
 
@@ -80,7 +82,8 @@ def derivatives(df: Tensor, sums: Sums) -> Derivatives:
     first, second = _constant_derivatives(a, mass, halves)
     plain = sums.series[:, :, 0] * a[..., None]
     _, slope, curvature = torch.add(plain, sums.series[:, :, 1], alpha=0.5).unbind(-1)
-    s, ts = slope - (mass * halves).sum(-1), plain[..., 1] - curvature
+    s = slope - (mass * halves).sum(-1)
+    ts = plain[..., 1] - curvature
     alone = a * first - plain[..., 0]
     tt = torch.addcmul(alone + plain[..., 1] + ts, a.square(), second)
     return Derivatives(alone + s, s, tt, ts, curvature)
@@ -106,10 +109,10 @@ def _constant_derivatives(a: Tensor, mass: Tensor, halves: Tensor) -> tuple[Tens
 
 def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
     """The next df, and the factor by which the scale should follow it along the ridge."""
-    found = derivatives(df, sums)
-    follow = (found.ts / found.minus_ss).nan_to_num(0.0, 0.0, 0.0).masked_fill(pinned, 0)
-    slope = torch.addcmul(found.t, follow, found.s)
-    curvature = torch.addcmul(found.tt, follow, found.ts)
+    slopes = derivatives(df, sums)
+    follow = (slopes.ts / slopes.minus_ss).nan_to_num(0.0, 0.0, 0.0).masked_fill(pinned, 0)
+    slope = torch.addcmul(slopes.t, follow, slopes.s)
+    curvature = torch.addcmul(slopes.tt, follow, slopes.ts)
     step = torch.where(curvature < 0, -slope / curvature, slope.sign()).nan_to_num(0.0)
     step = step.clamp(-LONGEST_STEP, LONGEST_STEP)
     # Near the Gaussian limit the likelihood is linear in 1 / df, where Newton steps are all 1.

@@ -46,9 +46,11 @@ class StreamState(TypedDict):
     round: int
 
 
-def reported(prior: Family, statistics: Summary, settings: Settings) -> VariationalFit:
+def as_fit(prior: Family, statistics: Summary, settings: Settings) -> VariationalFit:
     """The components as a model shows them, largest first."""
-    statistics, notes, partition = statistics.compact(), [], settings.partition
+    statistics = statistics.compact()
+    notes = []
+    partition = settings.partition
     if statistics.count.shape[1] >= settings.max_clusters > 1:
         notes.append(
             f"The fit reached max_clusters={settings.max_clusters}, so clusters may have been "
@@ -58,7 +60,7 @@ def reported(prior: Family, statistics: Summary, settings: Settings) -> Variatio
     return {"prior": prior, "statistics": statistics, "process": process, "notes": notes}
 
 
-def monitored(
+def monitored_values(
     choice: PriorChoice, elbo: Tensor | None, statistics: Summary, events: Monitored
 ) -> Monitored:
     values = {} if elbo is None else {"bound": elbo}
@@ -71,7 +73,9 @@ class Searching(Algorithm[SearchState]):
 
     def __init__(self, choice: PriorChoice, settings: Settings, least: int = 1) -> None:
         super().__init__(choice.data)
-        self.choice, self.settings, self.least = choice, settings, least
+        self.choice = choice
+        self.settings = settings
+        self.least = least
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -86,27 +90,29 @@ class Searching(Algorithm[SearchState]):
 
     def start(self, generator: Generator) -> SearchState:
         self.choice.require_room(ROOM)
-        found = svdp.init(self.rows, self.pool, self.choice.first, self.settings, generator)
-        return {"search": found, "round": 0}
+        searched = svdp.init(self.rows, self.pool, self.choice.first, self.settings, generator)
+        return {"search": searched, "round": 0}
 
     def step(self, state: SearchState, generator: Generator) -> tuple[SearchState, Monitored]:
-        found, events = search.step(state["search"], self.rows, self.pool, self.settings, generator)
-        statistics = merges.pruned(found.posterior.statistics)
-        values = monitored(self.choice, found.posterior.elbo, statistics, events)
-        return {"search": found, "round": state["round"] + 1}, values
+        searched, events = search.step(
+            state["search"], self.rows, self.pool, self.settings, generator
+        )
+        statistics = merges.prune(searched.posterior.statistics)
+        values = monitored_values(self.choice, searched.posterior.elbo, statistics, events)
+        return {"search": searched, "round": state["round"] + 1}, values
 
     def done(self, state: SearchState) -> bool:
         return state["round"] >= search.MOST_ROUNDS or bool(state["search"].done.all())
 
     def finish(self, state: SearchState, generator: Generator) -> VariationalFit:
-        found = state["search"].posterior
-        found = found.replace(statistics=merges.pruned(found.statistics))
+        posterior = state["search"].posterior
+        posterior = posterior.replace(statistics=merges.prune(posterior.statistics))
         if self.settings.least_rows:
-            found = svdp.without_strays(found, self.rows, self.settings)
+            posterior = svdp.without_strays(posterior, self.rows, self.settings)
         if self.least > 1:
-            found = svdp.subdivided(found, self.pool, self.least, self.settings, generator)
-        statistics = found.statistics.scaled(self.choice.copies[:, None])
-        fit = reported(found.prior, statistics, self.settings)
+            posterior = svdp.subdivide(posterior, self.pool, self.least, self.settings, generator)
+        statistics = posterior.statistics.scaled(self.choice.copies[:, None])
+        fit = as_fit(posterior.prior, statistics, self.settings)
         if not state["search"].done.all():
             fit["notes"].append(f"The search had not converged after {search.MOST_ROUNDS} rounds.")
         return fit
@@ -117,7 +123,9 @@ class Streaming(Algorithm[StreamState]):
 
     def __init__(self, choice: PriorChoice, settings: Settings, refine: bool) -> None:
         super().__init__(choice.data)
-        self.choice, self.settings, self.refine = choice, settings, refine
+        self.choice = choice
+        self.settings = settings
+        self.refine = refine
         if self.data.rows.sharded:
             raise ValueError(
                 "A single pass takes rows in order and cannot be sharded. Use fit with "
@@ -129,7 +137,8 @@ class Streaming(Algorithm[StreamState]):
 
     def new_stream(self) -> Stream:
         self.choice.require_room(ROOM)
-        prior, windowed = self.choice.first, self.refine or self.choice.learned
+        prior = self.choice.first
+        windowed = self.refine or self.choice.learned
         empty = prior.empty((self.data.rows.shape[0], 1))
         return stream.init(prior, empty, 0, self.data.rows.shape[-1], stream.WINDOW * windowed)
 
@@ -150,20 +159,20 @@ class Streaming(Algorithm[StreamState]):
                 current, x.double(), weights.double(), self.settings, self.refine, seed
             )
             events = {name: events.get(name, 0) + value for name, value in made.items()}
-        statistics = stream.reported(current, self.settings, self.refine)
-        return current, monitored(self.choice, None, statistics, events)
+        statistics = stream.clusters_to_report(current, self.settings, self.refine)
+        return current, monitored_values(self.choice, None, statistics, events)
 
     def done(self, state: StreamState) -> bool:
         return state["round"] > 0
 
     def finish(self, state: StreamState, generator: Generator | None) -> VariationalFit:
         current = state["stream"]
-        statistics = stream.reported(current, self.settings, self.refine)
-        fit = reported(current.prior, statistics, self.settings)
+        statistics = stream.clusters_to_report(current, self.settings, self.refine)
+        fit = as_fit(current.prior, statistics, self.settings)
         return {**fit, "stream": current, "n_rows": current.seen}
 
 
-def remembered(recent: Monitored | None, values: Monitored, most: int) -> Monitored:
+def remember(recent: Monitored | None, values: Monitored, most: int) -> Monitored:
     """The last calls' values, in tensors whose size never changes."""
     if recent is None:
         recent = {name: value.new_zeros(most, *value.shape) for name, value in values.items()}

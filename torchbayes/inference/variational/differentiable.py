@@ -87,7 +87,8 @@ def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summary]:
     """The prior, and the statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
     masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
-    prior, dim = problem.prior, problem.x.shape[-1]
+    prior = problem.prior
+    dim = problem.x.shape[-1]
     if problem.moments is None or problem.units is None:
         statistics = prior.summarise(problem.x, masses)
     else:
@@ -104,10 +105,13 @@ def step(problem: Problem, responsibilities: Tensor) -> Tensor:
     """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
     prior, statistics = summarise(problem, responsibilities)
     expected = prior.posterior(statistics).expected()
-    moments, units, least_score = problem.moments, problem.units, LEAST_SCORES[torch.float64]
+    moments = problem.moments
+    units = problem.units
+    least_score = LEAST_SCORES[torch.float64]
     if moments is not None and units is not None and isinstance(expected, Normals):
         coefficients = (_coefficients(expected, problem.origin) * units).to(moments.dtype)
-        scores, least_score = (coefficients @ moments.mT).double(), LEAST_SCORES[moments.dtype]
+        scores = (coefficients @ moments.mT).double()
+        least_score = LEAST_SCORES[moments.dtype]
     else:
         scores = expected.log_prob(problem.x)
     log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
@@ -129,7 +133,9 @@ def first_responsibilities(problem: Problem, uniforms: list[list[float]]) -> Ten
 
     A component with labelled rows starts at their mean. No gradient passes.
     """
-    x, weights, is_allowed = problem.x.detach(), problem.weights.detach(), problem.is_allowed
+    x = problem.x.detach()
+    weights = problem.weights.detach()
+    is_allowed = problem.is_allowed
     z = x - problem.origin
     if not isinstance(problem.prior, NormalSpherical):  # whose columns share one unit
         z = z / column_moments(x, weights)[1].sqrt()[:, None]

@@ -10,19 +10,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchbayes.backend import launch_passes
-from torchbayes.backend.launch_passes import Passed
-from torchbayes.backend.launch_sticks import elbo_term, expected_log_weights
-from torchbayes.backend.launch_wishart import adapted, expected, log_marginal
+from torchbayes.backend.assign import assign
+from torchbayes.backend.launchers import launch_passes
+from torchbayes.backend.launchers.launch_passes import Passed
+from torchbayes.backend.launchers.launch_sticks import elbo_term, expected_log_weights
+from torchbayes.backend.launchers.launch_wishart import adapted, expected, log_marginal
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
-from torchbayes.inference.assign import assign
+from torchbayes.families.student import LatentPrecisions
+from torchbayes.inference.student import variational as student
 from torchbayes.partitions import PartitionPrior
 
 #: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
@@ -51,8 +53,8 @@ class Settings:
         """Nats taken off the bound for clusters of these sizes."""
         return self.learn * math.log(self.singleton_odds) * count.minimum(count.rsqrt())
 
-    def replace(self, **changes: Any) -> Settings:
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> Settings:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
 
 @dataclass(eq=False)
@@ -98,25 +100,29 @@ def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tens
 
 def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Posterior:
     """For each of ``counts``, make so many passes and adapt the prior if that helps. Then score."""
-    prior, statistics, frozen = state.prior, state.statistics, state.frozen
-    found = None
-    if frozen is None:
-        partition = settings.partition
-        found = launch_passes.fused(prior, statistics, rows, partition, counts, settings.learn)
-    for count in () if found else counts:
-        found = _passes(state, rows, settings, count)
-        state = Posterior(*found, frozen)
-    assert found is not None
-    prior, statistics, elbo = found
-    if settings.learn:
-        elbo = elbo - settings.penalty(statistics.count).sum(-1)
-    return Posterior(prior, statistics, elbo, frozen)
+    passed = None
+    if state.frozen is None:
+        passed = launch_passes.fused(
+            state.prior, state.statistics, rows, settings.partition, counts, settings.learn
+        )
+    if passed is None:
+        for count in counts:
+            state = Posterior(*_passes(state, rows, settings, count), state.frozen)
+    else:
+        state = Posterior(*passed)
+    if not settings.learn:
+        return state
+    return state.replace(elbo=state.elbo - settings.penalty(state.statistics.count).sum(-1))
 
 
 def _passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Passed:
     prior = state.prior
     for _ in range(count):
-        result = assign(rows, *expectations(state, settings), prior)
+        components, log_weights = expectations(state, settings)
+        if isinstance(components, LatentPrecisions):
+            result = student.assign(rows, components, log_weights)
+        else:
+            result = assign(rows, components, log_weights, prior)
         fresh = result.statistics
         state = state.replace(
             statistics=fresh if state.frozen is None else state.frozen.merge(fresh)
@@ -125,7 +131,8 @@ def _passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Pas
     if settings.learn:
         moved = adapted(prior, state.statistics)
         proposed = log_marginal(moved, state.statistics).sum(-1)
-        prior, evidence = moved.where(proposed > evidence, prior), torch.fmax(proposed, evidence)
+        prior = moved.where(proposed > evidence, prior)
+        evidence = torch.fmax(proposed, evidence)
     labelling = elbo_term(settings.partition, state.statistics.count)
     return Passed(prior, state.statistics, evidence + labelling + result.entropy)
 
@@ -137,6 +144,6 @@ def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Pos
     return unscored(prior, statistics)
 
 
-def rescaled(statistics: Summary, total: Tensor) -> Summary:
+def rescale(statistics: Summary, total: Tensor) -> Summary:
     """Statistics (S, K) of a sample, scaled up to ``total`` (S,) rows."""
     return statistics.scaled((total / statistics.count.sum(-1))[:, None])

@@ -5,14 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.backend import launch_pairs
-from torchbayes.backend.launch_sticks import merge_gain
-from torchbayes.backend.launch_wishart import log_marginal
-from torchbayes.core.records import concatenate
+from torchbayes.backend.launchers.launch_sticks import merge_gain
+from torchbayes.backend.pairs import weigh_merges
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
 from torchbayes.partitions import PartitionPrior
 
+#: The nearest components that each is tried with.
 NEIGHBOURS = 3
 #: A component is light below half a row, or below this share of all rows if that is less.
 LIGHT_SHARE = 0.01
@@ -31,38 +30,11 @@ def best_partners(
     a sample, the entropy that a merge loses is charged too.
     """
     count = statistics.count
-    given = prior, statistics, max(min(NEIGHBOURS, count.shape[1] - 1), 1)
-    near, gain = launch_pairs.fused(*given, responsibilities, weights) or _pairs(
-        *given, responsibilities, weights
-    )
+    tried = max(min(NEIGHBOURS, count.shape[1] - 1), 1)
+    near, gain = weigh_merges(prior, statistics, tried, responsibilities, weights)
     sizes = count[..., None].expand_as(near), count.gather(1, near.flatten(1)).view_as(near)
     gain, best = (gain + merge_gain(partition, *sizes)).max(-1)
     return near.gather(-1, best[..., None])[..., 0], gain
-
-
-def _pairs(
-    prior: Family,
-    statistics: Summary,
-    tried: int,
-    responsibilities: Tensor | None,
-    weights: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """Each component's ``tried`` nearest (S, K, J), and a merge's gain but for the labels' term."""
-    count, used = statistics.count, statistics.count > 0
-    slots, nearness = torch.arange(count.shape[1], device=count.device), prior.nearness(statistics)
-    barred = ~(used[:, :, None] & used[:, None]) | (slots[:, None] == slots)
-    near = torch.maximum(nearness, nearness.mT).masked_fill(barred, -torch.inf).topk(tried).indices
-    first, second = statistics.map(lambda value: value[:, :, None]), statistics.take(near)
-    joined = first.merge(second).map(lambda value: value.flatten(1, 2))
-    each = log_marginal(prior, concatenate([statistics, joined], 1))
-    if responsibilities is not None and weights is not None:
-        members = torch.arange(len(count), device=count.device)[:, None, None]
-        both = (responsibilities[:, :, None] + responsibilities[members, near]).flatten(1, 2)
-        r = torch.cat([responsibilities, both], 1)
-        each = each - ((r * (r + 1e-30).log()) @ weights[..., None].to(r.dtype))[..., 0]
-    alone, together = each[:, : len(slots)], each[:, len(slots) :].view_as(near)
-    gain = together - alone[..., None] - alone.gather(1, near.flatten(1)).view_as(near)
-    return near, gain.masked_fill(barred.gather(-1, near), -torch.inf)
 
 
 def disjoint(partner: Tensor, gain: Tensor) -> Tensor:
@@ -73,17 +45,18 @@ def disjoint(partner: Tensor, gain: Tensor) -> Tensor:
     return (gain > 0) & (best == rank) & (best.gather(1, partner) == rank) & (partner != slots)
 
 
-def merged(statistics: Summary, partner: Tensor, chosen: Tensor, count: Tensor) -> Summary:
+def merge(statistics: Summary, partner: Tensor, chosen: Tensor, count: Tensor) -> Summary:
     """Join each ``chosen`` component with its partner, in the slot with the larger ``count``."""
     member, slot = chosen.nonzero(as_tuple=True)
     other = partner[member, slot]
     swap = count[member, slot] > count[member, other]
-    kept, freed = torch.where(swap, slot, other), torch.where(swap, other, slot)
+    kept = torch.where(swap, slot, other)
+    freed = torch.where(swap, other, slot)
     joined = statistics[member, kept].merge(statistics[member, freed])
     return statistics.put((member, kept), joined).put((member, freed), joined.map(torch.zeros_like))
 
 
-def pruned(statistics: Summary) -> Summary:
+def prune(statistics: Summary) -> Summary:
     """Drop light components; the rest take over their mass in proportion."""
     count = statistics.count
     total = count.sum(-1, keepdim=True)
@@ -100,13 +73,15 @@ def merge_and_prune(
     """
     merges = torch.zeros_like(statistics.count[:, 0])
     idle = settled is not None and bool((settled | (statistics.count == 0)).all())
-    for _ in range(0 if idle else statistics.count.shape[1] - 1):
-        partner, gain = best_partners(prior, statistics, partition)
-        if settled is not None:
-            gain = gain.masked_fill(settled & settled.gather(1, partner), -torch.inf)
-        chosen = disjoint(partner, gain)
-        if not chosen.any():
-            break
-        size = statistics.count if settled is None else statistics.count + 1e18 * settled
-        statistics, merges = merged(statistics, partner, chosen, size), merges + chosen.sum(-1)
-    return pruned(statistics), merges
+    if not idle:
+        for _ in range(statistics.count.shape[1] - 1):
+            partner, gain = best_partners(prior, statistics, partition)
+            if settled is not None:
+                gain = gain.masked_fill(settled & settled.gather(1, partner), -torch.inf)
+            chosen = disjoint(partner, gain)
+            if not chosen.any():
+                break
+            size = statistics.count if settled is None else statistics.count + 1e18 * settled
+            statistics = merge(statistics, partner, chosen, size)
+            merges = merges + chosen.sum(-1)
+    return prune(statistics), merges

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.assign import responsibilities
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics, Summary
-from torchbayes.inference.assign import responsibilities
 from torchbayes.inference.variational import merges, splits
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations
 
@@ -65,7 +65,7 @@ def ordinary(
     After a failed round, the single moves are the next best ones.
     """
     prospects = _prospects(state, pool, settings, generator)
-    return _applied(state, prospects, _selections(state, prospects, failures[:, None], settings))
+    return _apply(state, prospects, _selections(state, prospects, failures[:, None], settings))
 
 
 def escapes(
@@ -76,9 +76,9 @@ def escapes(
         return []
     state, pool = state[stuck], pool.select(stuck)
     offers = []
-    shattered = splits.shattered(state, pool, settings, generator)
-    n_clusters = (merges.pruned(state.statistics).count > 0).sum(-1)
-    for restart in shattered, splits.tiled(state, pool, settings):
+    shattered = splits.shatter(state, pool, settings, generator)
+    n_clusters = (merges.prune(state.statistics).count > 0).sum(-1)
+    for restart in shattered, splits.tile(state, pool, settings):
         births = (restart.statistics.count > 0).sum(-1) - n_clusters
         several = births > 1
         if several.any():
@@ -86,7 +86,7 @@ def escapes(
             offers.append(Candidates(restart[several], stuck[several], births, 0 * births))
     if type(state.statistics) is Statistics:
         one = torch.ones_like(state.elbo)
-        offers.append(Candidates(splits.swept(state, pool, settings), stuck, one, 0 * one))
+        offers.append(Candidates(splits.add_background(state, pool, settings), stuck, one, 0 * one))
     return offers
 
 
@@ -123,7 +123,8 @@ def _selections(
     state: Posterior, prospects: Prospects, turn: Tensor, settings: Settings
 ) -> list[Selection]:
     """The moves of the four candidates. A single move is the one ranked ``turn`` (S, 1)."""
-    count, partner = state.statistics.count, prospects.partner
+    count = state.statistics.count
+    partner = prospects.partner
     room = settings.max_clusters - (count > 0).sum(-1, keepdim=True)
     split_rank = ranks(prospects.split_gain)
     split_gain = prospects.split_gain.masked_fill(room <= 0, -torch.inf)
@@ -172,16 +173,19 @@ def _deletion(state: Posterior, mergeable: Tensor, turn: Tensor, settings: Setti
     return torch.where(costly.any(-1, keepdim=True) & (turn == 0), costly, lightest)
 
 
-def _applied(state: Posterior, prospects: Prospects, selections: list[Selection]) -> Candidates:
+def _apply(state: Posterior, prospects: Prospects, selections: list[Selection]) -> Candidates:
     """A posterior for each selection that moves anything."""
     split, merge, delete = (torch.cat(masks) for masks in zip(*selections, strict=True))
     moving = (split | merge | delete).any(-1).nonzero()[:, 0]
-    split, merge, delete = split[moving], merge[moving], delete[moving]
+    split = split[moving]
+    merge = merge[moving]
+    delete = delete[moving]
     source = moving % len(state.elbo)
-    before, partner = state[source], prospects.partner[source]
+    before = state[source]
+    partner = prospects.partner[source]
     count = before.statistics.count
-    statistics = merges.merged(before.statistics, partner, merge, count).scaled(~delete)
-    frozen = None if before.frozen is None else merges.merged(before.frozen, partner, merge, count)
+    statistics = merges.merge(before.statistics, partner, merge, count).scaled(~delete)
+    frozen = None if before.frozen is None else merges.merge(before.frozen, partner, merge, count)
     after = before.replace(statistics=statistics, frozen=frozen)
     after = splits.with_splits(after, prospects.halves[source], split, count)
     return Candidates(after, source, split.sum(-1).double(), (merge | delete).sum(-1).double())

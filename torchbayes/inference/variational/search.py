@@ -65,7 +65,8 @@ def run(
     """Search rows in memory for so many ``rounds``, or ``until`` every member (S,) has ended."""
     state = begin(start)
     for _ in range(rounds):
-        before, (state, _) = state, step(state, rows, rows, settings, generator)
+        before = state
+        state, _ = step(state, rows, rows, settings, generator)
         state = state.replace(done=until(before, state))
         if state.done.all():
             break
@@ -80,7 +81,8 @@ def step(
     Moves are proposed from ``pool``, a sample in memory, and judged on all ``rows``.
     """
     active = (~search.done).nonzero()[:, 0]
-    state, failures = search.posterior[active], search.failures[active]
+    state = search.posterior[active]
+    failures = search.failures[active]
     candidates = _propose(state, pool.select(active), failures, settings, generator)
     state = state.widened(candidates.posterior.statistics.count.shape[1])
     candidate_rows = rows.select(active[candidates.sources])
@@ -130,8 +132,10 @@ def _propose(
     offers = [Candidates(state, torch.arange(len(none), device=pool.device), none, none)]
     moving = ((failures < PATIENCE) & state.elbo.isfinite()).nonzero()[:, 0]
     if len(moving):
-        state, pool, failures = state[moving], pool.select(moving), failures[moving]
-        generator = draws.forked(generator)
+        state = state[moving]
+        pool = pool.select(moving)
+        failures = failures[moving]
+        generator = draws.fork(generator)
         proposed = [moves.ordinary(state, pool, failures, settings, generator)]
         if state.frozen is None:
             stuck = (failures == PATIENCE - 1).nonzero()[:, 0]
@@ -149,7 +153,7 @@ def _propose(
 def _winners(candidates: Posterior, sources: Tensor, total: Tensor) -> Tensor:
     """The best candidate (S,) of each member, which has ``total`` (S,) rows."""
     is_move = torch.arange(len(sources), device=sources.device) >= len(total)
-    n_clusters = (merges.pruned(candidates.statistics).count > 0).sum(-1)
+    n_clusters = (merges.prune(candidates.statistics).count > 0).sum(-1)
     rows = total[sources]
     is_rearranged = n_clusters == n_clusters[sources]
     margin = torch.where(is_rearranged, REARRANGING_MARGIN * rows, ROUNDING_MARGIN * rows)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes import backend
-from torchbayes.backend.launch_sequential import REPEATS, fused
+from torchbayes.backend.launchers.launch_sequential import REPEATS, fused
 from torchbayes.core import constants, linalg
 from torchbayes.core.special import running_sum
-from torchbayes.families import Family, Statistics, Summary
+from torchbayes.families import Family, Summary
 from torchbayes.inference.variational.elbo import Settings
 
 #: Past these dimensions the exact pass is too slow to serve as a mere starting point.
@@ -31,20 +30,23 @@ def absorb(
     """
     x, weights = x.double(), weights.double()
     missing = bool(x.isnan().any())
-    if settings.minibatch is None and backend.usable(x) and not missing:
-        form, urn = prior.kernel_form(), settings.partition.kernel_form()
-        if form and urn and (exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]):
-            assert isinstance(statistics, Statistics)
-            rules = settings.birth_threshold, settings.decay, settings.max_clusters
-            return fused(form, statistics, x, weights, (float(urn[0]), urn[1], *rules))
+    is_affordable = exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]
+    if settings.minibatch is None and is_affordable and not missing:
+        rules = settings.birth_threshold, settings.decay, settings.max_clusters
+        if (result := fused(prior, settings.partition, statistics, x, weights, rules)) is not None:
+            return result
+
     largest = settings.minibatch or (1 if exact else MINIBATCH)
-    births, start = torch.zeros_like(weights[:, 0]), 0
+    births = torch.zeros_like(weights[:, 0])
+    start = 0
     seen = int(statistics.count.sum(-1).min())
     # Counting the free slots waits for a device, so there many are kept, and counted seldom.
-    spare, least = 0, 1 if linalg.can_sync(x) else 8
+    spare = 0
+    least = 1 if linalg.can_sync(x) else 8
     while start < x.shape[1]:
         length = step_length(seen + start, largest)
-        part, mass = x[:, start : start + length], weights[:, start : start + length]
+        part = x[:, start : start + length]
+        mass = weights[:, start : start + length]
         shares = [mass]
         if largest == 1:  # a heavy row goes in several times
             steps = mass.ceil().clamp(1, REPEATS)
@@ -78,7 +80,8 @@ def step(
     row this is exactly Lin's update.
     """
     count = statistics.count
-    members, vacant = constants.slots(len(count), x), count == 0
+    members = constants.slots(len(count), x)
+    vacant = count == 0
     free = vacant.max(-1).indices
 
     def scored(current: Summary) -> Tensor:

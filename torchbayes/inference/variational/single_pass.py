@@ -27,8 +27,12 @@ def advance(
         statistics, born = sequential.absorb(
             prior, statistics, x[:, :length], weights[:, :length], settings, exact=True
         )
-        x, weights, seen, births = x[:, length:], weights[:, length:], seen + length, births + born
+        x = x[:, length:]
+        weights = weights[:, length:]
+        seen = seen + length
+        births = births + born
         if seen % run == 0:
             statistics, joined = merges.merge_and_prune(prior, statistics, settings.partition)
-            statistics, joins = statistics.compact(), joins + joined
+            statistics = statistics.compact()
+            joins = joins + joined
     return statistics, {"births": births, "merges": joins}

@@ -5,14 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.launch_wishart import log_marginal
+from torchbayes.backend import cuts
+from torchbayes.backend.assign import assign, label_statistics
+from torchbayes.backend.launchers.launch_wishart import log_marginal
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.assign import assign, label_statistics
-from torchbayes.inference.variational import cuts, elbo, merges, tiling
+from torchbayes.inference.variational import elbo, gaps, merges, tiling
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
@@ -23,14 +24,27 @@ from torchbayes.inference.variational.elbo import (
 
 #: Rows of one cluster that a trial uses, unless there are many features.
 TRIAL_ROWS = 1024
+#: Passes that every cut gets, and those that a cluster's best cut gets after them.
+TRIAL_PASSES = 2
+WINNER_PASSES = 4
+#: A trial's gain is extrapolated if the cluster has this many times the rows of its sample.
+PARTIAL_RATIO = 1.5
+#: The nats that picking the best of many cuts gains by chance. Each parameter gains about one more.
+CHOICE_OPTIMISM = 4
 #: Past this many parameters a component is so costly that only the two-means cut gets a trial.
 ONE_CUT_PARAMETERS = 5000
-#: A tiling has up to this many tiles, on this many rows, with so many rows a tile for each feature.
-TILES, TILING_ROWS, TILE_ROWS = 64, 4096, 8
+#: The most tiles in a tiling.
+TILES = 64
+#: The rows that it is made from.
+TILING_ROWS = 4096
+#: The rows that a tile needs for each feature.
+TILE_ROWS = 8
 #: Rounds of two passes in which tiles take their shapes, before they are judged.
 TILING_ROUNDS = 4
-#: A background starts with this share of the rows, and replaces components below that share.
-NOISE, SPECK = 0.05, 0.01
+#: A background starts with this share of the rows,
+NOISE = 0.05
+#: and replaces the components that have under this share.
+SPECK = 0.01
 
 
 def trial_splits(
@@ -45,58 +59,92 @@ def trial_splits(
     The first half inherits the component's frozen statistics. Passes may empty a half, so
     ``forced`` splits are the two-means cuts as they are.
     """
-    shape, partition = state.statistics.count.shape, settings.partition
     x, weights, member, slot = _cluster_rows(state, pool, settings, generator)
-    prior, count = state.prior[member], state.statistics.count[member, slot]
+    prior = state.prior[member]
+    count = state.statistics.count[member, slot]
     frozen = None if state.frozen is None else state.frozen[member, slot][:, None]
-    local, rows = settings.replace(learn=False), Rows.of(x, weights)
     z, rounding = tiling.centred_features(prior, x, weights)
-    sides = cuts.proposed(z, weights, rounding, generator).sides(z)
+    sides = cuts.propose(z, weights, rounding, generator).sides(z)
     if forced or prior.n_parameters() > ONE_CUT_PARAMETERS:
-        sides = sides[:, 2:3]
-    tried, clusters = sides.shape[1], torch.arange(len(x), device=x.device)
-    trials = clusters.repeat_interleave(tried)
-    halves = label_statistics(rows.select(trials), sides.flatten(0, 1), 2, prior, x[trials, :1])
-    whole = halves[::tried, :1].merge(halves[::tried, 1:])
-    held = whole.count[:, 0]
-    if frozen is not None:
-        whole, frozen = frozen.merge(whole), frozen.widened(2)[trials]
-        halves = _with_frozen(prior[trials], halves, frozen)
-    split = passes(unscored(prior[trials], halves, frozen), rows.select(trials), local, 2)
-    if forced:  # each gain is that of the hard cut
-        evidence = log_marginal(prior, halves).sum(-1) + partition.elbo_term(halves.count)
-        split = split.replace(elbo=evidence)
-    elif tried > 1:
-        best = split.elbo.view(-1, tried).argmax(-1) + tried * clusters
-        split = passes(split[best], rows, local, 4)
-    gain = split.elbo - log_marginal(prior, whole)[:, 0] - partition.elbo_term(whole.count)
-    halves = halves if forced else split.statistics
-    ratio = count / held.clamp(min=TINY)
-    if frozen is None and (ratio > 1.5).any():
-        # On all the cluster's rows the fit improves in proportion, less the sample's optimism.
-        entropy = (
-            split.elbo - log_marginal(prior, halves).sum(-1) - partition.elbo_term(halves.count)
-        )
-        scaled = log_marginal(prior, halves.scaled(ratio[:, None])).sum(-1) + ratio * entropy
-        scaled = scaled - log_marginal(prior, whole.scaled(ratio[:, None]))[:, 0]
-        scaled = scaled - partition.merge_gain(*(halves.count * ratio[:, None]).unbind(1))
-        optimism = (ratio - 1) * (4 + prior.n_parameters())
-        gain = torch.where(ratio > 1.5, torch.maximum(gain, scaled - optimism), gain)
-    halves = halves if frozen is not None else halves.scaled(ratio[:, None])
-    least = 0.75 if forced else 0.5 * (0.02 * count).clamp(max=1)
-    gain = gain.masked_fill(halves.count.amin(-1) < least, -torch.inf)
+        sides = sides[:, cuts.TWO_MEANS, None]
+
+    sample, split = _try_cuts(prior, Rows.of(x, weights), sides, frozen, settings, forced)
+    whole = sample if frozen is None else frozen.merge(sample)
+    gain = split.elbo - _hard_elbo(prior, whole, settings)
+    halves = split.statistics
+    if frozen is None:
+        ratio = count / sample.count[:, 0].clamp(min=TINY)
+        is_partial = ratio > PARTIAL_RATIO
+        if is_partial.any():
+            extrapolated = _gain_on_all_rows(prior, split, whole, ratio, settings)
+            gain = torch.where(is_partial, torch.maximum(gain, extrapolated), gain)
+        halves = halves.scaled(ratio[:, None])
+
+    # A half must hold most of a row if it is forced, and otherwise more than pruning would drop.
+    least_rows = 0.75 if forced else (merges.LIGHT_SHARE * count).clamp(max=0.5)
+    gain = gain.masked_fill(halves.count.amin(-1) < least_rows, -torch.inf)
+    shape = state.statistics.count.shape
     everywhere = prior.empty((*shape, 2)).put((member, slot), halves)
     return everywhere, gain.new_full(shape, -torch.inf).index_put((member, slot), gain)
 
 
+def _try_cuts(
+    prior: Family,
+    rows: Rows,
+    sides: Tensor,
+    frozen: Summary | None,
+    settings: Settings,
+    forced: bool,
+) -> tuple[Summary, Posterior]:
+    """The statistics (C, 1) of each cluster's rows, and the best split from its cuts (C, J, M)."""
+    n_clusters, n_cuts, _ = sides.shape
+    clusters = torch.arange(n_clusters, device=sides.device)
+    trials = clusters.repeat_interleave(n_cuts)
+    near = rows.whole()[0][trials, :1]
+    halves = label_statistics(rows.select(trials), sides.flatten(0, 1), 2, prior, near)
+    sample = halves[::n_cuts, :1].merge(halves[::n_cuts, 1:])
+    if frozen is not None:
+        frozen = frozen.widened(2)[trials]
+        halves = _with_frozen(prior[trials], halves, frozen)
+    if forced:
+        return sample, Posterior(prior, halves, _hard_elbo(prior, halves, settings))
+
+    fixed_prior = settings.replace(learn=False)
+    start = unscored(prior[trials], halves, frozen)
+    split = passes(start, rows.select(trials), fixed_prior, TRIAL_PASSES)
+    if n_cuts > 1:
+        best = split.elbo.view(-1, n_cuts).argmax(-1) + n_cuts * clusters
+        split = passes(split[best], rows, fixed_prior, WINNER_PASSES)
+    return sample, split
+
+
+def _hard_elbo(prior: Family, statistics: Summary, settings: Settings) -> Tensor:
+    """The ELBO (C,) without the entropy, which hard labels do not have."""
+    return log_marginal(prior, statistics).sum(-1) + settings.partition.elbo_term(statistics.count)
+
+
+def _gain_on_all_rows(
+    prior: Family, split: Posterior, whole: Summary, ratio: Tensor, settings: Settings
+) -> Tensor:
+    """A split's gain (C,) on ``ratio`` times its sample's rows, less the sample's optimism."""
+    entropy = split.elbo - _hard_elbo(prior, split.statistics, settings)
+    halves = split.statistics.scaled(ratio[:, None])
+    gain = log_marginal(prior, halves).sum(-1) + ratio * entropy
+    gain = gain - log_marginal(prior, whole.scaled(ratio[:, None]))[:, 0]
+    gain = gain - settings.partition.merge_gain(*halves.count.unbind(1))
+    optimism = (ratio - 1) * (CHOICE_OPTIMISM + prior.n_parameters())
+    return gain - optimism
+
+
 def _with_frozen(prior: Family, halves: Summary, frozen: Summary) -> Summary:
     """Halves (C, 2) with the frozen rows in the first, which is the half that suits them better."""
-    kept, swapped = frozen.merge(halves), frozen.merge(halves.map(lambda value: value.flip(1)))
+    kept = frozen.merge(halves)
+    swapped = frozen.merge(halves.map(lambda value: value.flip(1)))
     better = log_marginal(prior, kept).sum(-1) >= log_marginal(prior, swapped).sum(-1)
     return kept.where(better, swapped)
 
 
-def shattered(
+def shatter(
     state: Posterior, pool: Rows, settings: Settings, generator: Generator | None
 ) -> Posterior:
     """Every component cut at all its clear gaps at once, under a prior adapted to the pieces.
@@ -105,19 +153,20 @@ def shattered(
     """
     x, weights, member, slot = _cluster_rows(state, pool, settings, generator)
     z, rounding = tiling.centred_features(state.prior[member], x, weights)
-    labels, width = cuts.pieces(z, weights, rounding, generator), 2**cuts.DEPTH
+    labels = gaps.pieces(z, weights, rounding, generator)
+    width = 2**gaps.DEPTH
     parts = label_statistics(Rows.of(x, weights), labels, width, state.prior, x[:, :1])
-    parts = elbo.rescaled(parts, state.statistics.count[member, slot])
+    parts = elbo.rescale(parts, state.statistics.count[member, slot])
     blank = state.prior.empty((*state.statistics.count.shape, width))
     statistics = blank.put((member, slot), parts).map(lambda value: value.flatten(1, 2))
     statistics = statistics.compact()[:, : settings.max_clusters]
-    n_clusters = merges.pruned(state.statistics).compact().count.shape[1]
+    n_clusters = merges.prune(state.statistics).compact().count.shape[1]
     if statistics.count.shape[1] <= n_clusters + 1 and len(blank.count) == 1:
         return unscored(state.prior, statistics)  # a single split is tried anyway
     return elbo.adapted_start(state.prior, statistics, settings)
 
 
-def tiled(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
+def tile(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     """A fresh start from many small components, or ``state`` if that is about as fine already.
 
     This escapes where clusters are thin and wound together, as spirals are.
@@ -126,23 +175,24 @@ def tiled(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     width = min(TILES, sample.size // (TILE_ROWS * pool.shape[-1]), settings.max_clusters - 1)
     if width < 2 * int((state.statistics.count > 0).sum(-1).min()):
         return state
-    found = elbo.adapted_start(state.prior, tiling.tiles(state.prior, sample, width, 4), settings)
-    found = passes(found, sample, settings, *[2] * TILING_ROUNDS)
-    return unscored(found.prior, elbo.rescaled(found.statistics, state.statistics.count.sum(-1)))
+    tiles = elbo.adapted_start(state.prior, tiling.tiles(state.prior, sample, width, 4), settings)
+    tiles = passes(tiles, sample, settings, *[2] * TILING_ROUNDS)
+    return unscored(tiles.prior, elbo.rescale(tiles.statistics, state.statistics.count.sum(-1)))
 
 
-def swept(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
+def add_background(state: Posterior, pool: Rows, settings: Settings) -> Posterior:
     """One faint component over all the rows, in place of the smallest ones.
 
     This escapes where scattered noise has stretched the clusters, or is held a few rows at a time.
     """
-    (x, weights), count = pool.sample(TILING_ROWS).load(), state.statistics.count
+    x, weights = pool.sample(TILING_ROWS).load()
+    count = state.statistics.count
     total = count.sum(-1)
     whole = state.prior.summarise(
-        tiling.filled(x) if pool.missing else x, weights[:, None].to(x.dtype)
+        tiling.fill_gaps(x) if pool.missing else x, weights[:, None].to(x.dtype)
     )
     kept = state.statistics.scaled(count > SPECK * total[:, None])
-    statistics = concatenate([kept, elbo.rescaled(whole, NOISE * total)], 1)
+    statistics = concatenate([kept, elbo.rescale(whole, NOISE * total)], 1)
     return unscored(state.prior, statistics.compact()[:, : settings.max_clusters])
 
 
@@ -175,7 +225,8 @@ def _cluster_rows(
     labels = drawn.labels.long().masked_fill(drawn.labels < 0, width)
     sizes = labels.new_zeros(members, width + 1).scatter_add(1, labels, torch.ones_like(labels))
     member, slot = sizes[:, :width].nonzero(as_tuple=True)
-    size, first = sizes[member, slot, None], (sizes.cumsum(1) - sizes)[member, slot, None]
+    size = sizes[member, slot, None]
+    first = (sizes.cumsum(1) - sizes)[member, slot, None]
     length = min(
         int(size.max()), TRIAL_ROWS if state.prior.diagonal else max(TRIAL_ROWS, 32 * x.shape[-1])
     )

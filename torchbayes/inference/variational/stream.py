@@ -21,7 +21,7 @@ from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import typical_copies
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.families.defaults import finer, refreshed
+from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import merges, search, sequential, single_pass, svdp
 from torchbayes.inference.variational.elbo import Settings, unscored
@@ -82,18 +82,19 @@ def advance(
         length = (_last_restart(end, size) if restart else end) - stream.filled
         before = (stream.statistics.count > 0).sum(-1)
         piece, x = x[:, :length], x[:, length:]
-        mass, weights = weights[:, :length], weights[:, length:]
-        stream = _queued(stream, piece, mass, settings.decay)
+        mass = weights[:, :length]
+        weights = weights[:, length:]
+        stream = _enqueue(stream, piece, mass, settings.decay)
         generator = draws.new_generator(seed, stream.seen, x.device)
         if restart:
-            stream = _restarted(stream, settings, refine, generator)
+            stream = _restart(stream, settings, refine, generator)
         else:
             statistics, _ = sequential.absorb(
                 stream.prior, stream.statistics, piece, mass, settings, exact=not refine
             )
             stream = stream.replace(statistics=statistics)
             if stream.filled == size:
-                stream = _refined(stream, settings, generator)
+                stream = _refine(stream, settings, generator)
         if stream.filled == size:
             stream = stream.replace(frozen=stream.statistics, filled=0, young=False)
         change = (stream.statistics.count > 0).sum(-1) - before
@@ -114,15 +115,16 @@ def advance_blind(stream: Stream, x: Tensor, weights: Tensor, settings: Settings
 
     The statistics must have a slot beyond ``max_clusters``, and earlier rows weights of 1.
     """
-    decay, statistics = settings.decay, stream.statistics
+    decay = settings.decay
+    statistics = stream.statistics
     seen = stream.seen if decay == 1 else int((1 - decay**stream.seen) / (1 - decay))
     length = sequential.step_length(seen)
     for part, mass in zip(x.split(length, 1), weights.split(length, 1), strict=True):
         statistics, _ = sequential.step(stream.prior, statistics, part, mass, settings)
-    return _queued(stream, x, weights, decay).replace(statistics=statistics)
+    return _enqueue(stream, x, weights, decay).replace(statistics=statistics)
 
 
-def reported(stream: Stream, settings: Settings, refine: bool) -> Summary:
+def clusters_to_report(stream: Stream, settings: Settings, refine: bool) -> Summary:
     """The clusters to report: those born since the last refinement are merged or pruned first."""
     width = stream.statistics.count.shape[1]
     settled = (stream.frozen.widened(width).count[:, :width] > 0) if refine else None
@@ -137,31 +139,37 @@ def _last_restart(rows: int, size: int) -> int:
     return rows - rows % RESTART_EVERY if rows > RESTART_EVERY else 1 << (rows.bit_length() - 1)
 
 
-def _queued(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
+def _enqueue(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
     total = weights.sum(-1, keepdim=True)
     place = slice(stream.filled, stream.filled + x.shape[1])
     window, x = sparse.alike(stream.window, x, stream.prior.mean.shape[-1])
-    window, held = window.clone(), stream.weights * decay**total
-    window[:, place], held[:, place] = x, weights * decay ** (total - running_sum(weights))
-    frozen, seen = stream.frozen.scaled(decay**total), stream.seen + x.shape[1]
-    return stream.replace(window=window, weights=held, frozen=frozen, filled=place.stop, seen=seen)
+    window = window.clone()
+    window_weights = stream.weights * decay**total
+    window[:, place] = x
+    window_weights[:, place] = weights * decay ** (total - running_sum(weights))
+    frozen = stream.frozen.scaled(decay**total)
+    seen = stream.seen + x.shape[1]
+    return stream.replace(
+        window=window, weights=window_weights, frozen=frozen, filled=place.stop, seen=seen
+    )
 
 
 def _rows(stream: Stream) -> Rows:
-    x, weights = stream.window[:, : stream.filled], stream.weights[:, : stream.filled]
+    x = stream.window[:, : stream.filled]
+    weights = stream.weights[:, : stream.filled]
     # A stream that has met only padding still needs some weight for the algorithms to divide by.
     weights = torch.where(weights.sum(-1, keepdim=True) > 0, weights, 1e-15)
     return Rows.of(x.contiguous(), weights, bool(x.isnan().any()))
 
 
-def _restarted(
+def _restart(
     stream: Stream, settings: Settings, refine: bool, generator: torch.Generator
 ) -> Stream:
     rows, prior = _rows(stream), stream.prior
     if settings.learn:
-        found = column_statistics(rows, not prior.diagonal)
-        prior = refreshed(prior, found)
-        stream = stream.replace(copies=typical_copies(rows, lambda: found.rounding)[:, None])
+        columns = column_statistics(rows, not prior.diagonal)
+        prior = refresh_prior(prior, columns)
+        stream = stream.replace(copies=typical_copies(rows, lambda: columns.rounding)[:, None])
     steady = settings.replace(decay=1.0)
     if not refine:
         empty = stream.frozen[:, :1].map(torch.zeros_like)
@@ -169,12 +177,12 @@ def _restarted(
         return stream.replace(prior=prior, statistics=statistics)
     distinct = rows.discounted(stream.copies[:, 0])
     posterior = search.run(svdp.first_pass(distinct, prior, steady), distinct, steady, generator)
-    statistics = merges.pruned(posterior.statistics).scaled(stream.copies)
+    statistics = merges.prune(posterior.statistics).scaled(stream.copies)
     fresh = stream.replace(prior=posterior.prior, statistics=statistics)
-    return _renumbered(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh
+    return _renumber(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh
 
 
-def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
+def _renumber(fresh: Stream, old: Stream, rows: Rows) -> Stream:
     """Move each fresh cluster to the slot of the old one that it shares most rows with."""
     from scipy.optimize import linear_sum_assignment
 
@@ -182,8 +190,11 @@ def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
     statistics = fresh.statistics.widened(width)
     x, weights = rows.load()
     after, before = (
-        posterior_predictive(prior, held, None).scores(x, rows.missing).softmax(1)
-        for prior, held in [(fresh.prior, statistics), (old.prior, old.statistics.widened(width))]
+        posterior_predictive(prior, summary, None).scores(x, rows.missing).softmax(1)
+        for prior, summary in [
+            (fresh.prior, statistics),
+            (old.prior, old.statistics.widened(width)),
+        ]
     )
     overlap = (before * weights[:, None]) @ after.mT
     # Clusters without a predecessor take the lowest free slots.
@@ -194,13 +205,13 @@ def _renumbered(fresh: Stream, old: Stream, rows: Rows) -> Stream:
     return fresh.replace(statistics=statistics.take(torch.tensor(slots, device=x.device)))
 
 
-def _refined(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
+def _refine(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
     rows, prior = _rows(stream), stream.prior
-    statistics = reported(stream, settings, True).scaled(1 / stream.copies)
+    statistics = clusters_to_report(stream, settings, True).scaled(1 / stream.copies)
     if settings.learn:  # a column that was constant or coarse at first need not stay so
-        prior = finer(prior, column_statistics(rows, not prior.diagonal))
+        prior = refine_rounding(prior, column_statistics(rows, not prior.diagonal))
     frozen = stream.frozen.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
-    found = search.run(
+    posterior = search.run(
         unscored(prior, statistics.widened(frozen.count.shape[1]), frozen),
         rows.discounted(stream.copies[:, 0]),
         settings,
@@ -208,5 +219,5 @@ def _refined(stream: Stream, settings: Settings, generator: torch.Generator) -> 
         WINDOW_ROUNDS,
         until=lambda _, after: after.failures > 0,
     )
-    statistics = merges.pruned(found.statistics).scaled(stream.copies)
-    return stream.replace(prior=found.prior, statistics=statistics)
+    statistics = merges.prune(posterior.statistics).scaled(stream.copies)
+    return stream.replace(prior=posterior.prior, statistics=statistics)

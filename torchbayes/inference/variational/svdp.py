@@ -5,22 +5,24 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.assign import best_scores
 from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
-from torchbayes.inference.assign import best_scores
 from torchbayes.inference.variational import merges, moves, search, sequential, splits, tiling
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
     expectations,
     passes,
-    rescaled,
+    rescale,
     unscored,
 )
 
-#: Rows in the sample that moves are proposed from, and in the start's single pass.
-POOL_ROWS, START_ROWS = 16384, 2048
+#: Rows in the sample that moves are proposed from.
+POOL_ROWS = 16384
+#: Rows in the start's single pass.
+START_ROWS = 2048
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
 #: Clusters that a fit with very many features starts from.
@@ -34,14 +36,14 @@ MANY_FEATURES = 64
 def first_pass(pool: Rows, prior: Family, settings: Settings) -> Posterior:
     """The pruned single pass over some of the pool's rows."""
     if prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES:
-        return _scattered(pool, prior, settings)
+        return _start_with_many(pool, prior, settings)
     x, weights = pool.sample(START_ROWS).load()
     empty = prior.empty((len(x), 1))
     statistics, _ = sequential.absorb(prior, empty, x, weights, settings, exact=False)
-    return unscored(prior, rescaled(merges.pruned(statistics).compact(), pool.load()[1].sum(-1)))
+    return unscored(prior, rescale(merges.prune(statistics).compact(), pool.load()[1].sum(-1)))
 
 
-def _scattered(pool: Rows, prior: Family, settings: Settings) -> Posterior:
+def _start_with_many(pool: Rows, prior: Family, settings: Settings) -> Posterior:
     """A start with too many clusters, for the search to merge.
 
     With very many features no single row founds a cluster, and no cut of many clusters into two
@@ -55,7 +57,7 @@ def _scattered(pool: Rows, prior: Family, settings: Settings) -> Posterior:
     )
 
 
-def subdivided(
+def subdivide(
     state: Posterior, rows: Rows, least: int, settings: Settings, generator: Generator | None
 ) -> Posterior:
     """The best splits, whatever they cost, until there are ``least`` components of some size.
@@ -84,7 +86,7 @@ def without_strays(state: Posterior, rows: Rows, settings: Settings) -> Posterio
         return state
     rest = unscored(state.prior, state.statistics.scaled((~is_stray).double()))
     refitted = passes(rest, rows, settings, *search.PASSES)
-    return refitted.replace(statistics=merges.pruned(refitted.statistics)).where(
+    return refitted.replace(statistics=merges.prune(refitted.statistics)).where(
         is_stray.any(-1), state
     )
 
@@ -98,7 +100,7 @@ def init(
         return search.begin(posterior)
     posterior = search.run(posterior, pool, settings, generator)
     x, weights, total = _outliers(rows, posterior, settings)
-    statistics = rescaled(posterior.statistics, total)
+    statistics = rescale(posterior.statistics, total)
     statistics, _ = sequential.absorb(
         posterior.prior, statistics, x, weights, settings, exact=False
     )

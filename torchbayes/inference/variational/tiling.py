@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.assign import label_statistics
 from torchbayes.core import draws
 from torchbayes.core.special import TINY, lower_median
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.assign import label_statistics
 
 
 def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,12 +21,12 @@ def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor,
     return z - shares @ z, rounding
 
 
-def filled(x: Tensor) -> Tensor:
+def fill_gaps(x: Tensor) -> Tensor:
     """Rows (S, N, D) with each gap at its column's median. That only ever guides a start."""
     return torch.where(x.isnan(), lower_median(x, 1).nan_to_num(0.0), x)
 
 
-def seeded(
+def seed_cells(
     prior: Family, rows: Rows, z: Tensor, width: int, count: int, generator: Generator | None
 ) -> Summary:
     """Statistics (count * B, width) of the cells around greedy k-means++ seeds among ``z``.
@@ -34,9 +34,13 @@ def seeded(
     Arthur and Vassilvitskii (2007). Every other seeding goes by plain distances, which are drawn
     less to outliers than squared ones.
     """
-    (x, weights), z, tries = rows.load(), z.double(), 2 + int(2 * math.log(width))
+    x, weights = rows.load()
+    z = z.double()
+    tries = 2 + int(2 * math.log(width))
     uniforms = draws.uniform(z.new_empty(count, 1 + (width - 1) * tries), generator)
-    norms, weights, seeds = z.square().sum(-1)[:, None], weights[:, None], []
+    norms = z.square().sum(-1)[:, None]
+    weights = weights[:, None]
+    seeds = []
     cost = z.new_full((len(z), count, z.shape[1]), 1e100)
     labels = torch.zeros_like(cost, dtype=torch.int64)
     for slot, drawn in enumerate(uniforms.split([1] + [tries] * (width - 1), 1)):
@@ -48,7 +52,8 @@ def seeded(
         totals = distances.minimum(cost[:, :, None]).flatten(1, 2) @ weights.mT
         best = totals.view(len(z), count, -1).argmin(-1, keepdim=True)
         nearest = distances.take_along_dim(best[..., None], 2)[:, :, 0]
-        labels, cost = labels.masked_fill_(nearest < cost, slot), cost.minimum(nearest)
+        labels = labels.masked_fill_(nearest < cost, slot)
+        cost = cost.minimum(nearest)
         seeds.append(offers.view(len(z), count, -1).gather(2, best))
     near = x[:, None].take_along_dim(torch.cat(seeds, 2)[..., None], 2)
     labels, near = (value.transpose(0, 1).flatten(0, 1) for value in (labels, near))
@@ -62,11 +67,12 @@ def tiles(prior: Family, pool: Rows, width: int, steps: int, shrink: bool = Fals
     least noisy of them would otherwise take every row.
     """
     x, weights = pool.load()
-    x = filled(x) if pool.missing else x
+    x = fill_gaps(x) if pool.missing else x
     z = centred_features(prior, x, weights)[0].float()
     places = (torch.arange(width, device=x.device).double() + 0.5) / width
     seeds = draws.pick(weights, places.expand(len(x), -1))[..., None]
-    centres, weighted = z.take_along_dim(seeds, 1), z * weights.float()[..., None]
+    centres = z.take_along_dim(seeds, 1)
+    weighted = z * weights.float()[..., None]
     if shrink:
         centres = centres / 10
     for step in range(steps + 1):

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserRows
 from torchbayes.core.records import R
 from torchbayes.data import frames, inputs, ragged, sources
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.model import Model, TableUse
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index
 
 
 class DensityModel(Model):
@@ -21,20 +25,24 @@ class DensityModel(Model):
 
     _table_use = TableUse("scores.csv")
 
-    def log_prob(self, x: Any) -> Tensor:
+    def log_prob(self, x: UserRows) -> Tensor:
         """Normalised predictive log density (*batch, N), differentiable in ``x``.
 
         Missing cells are integrated out.
         """
         return self._by_row(x, self._density(), lambda scores: scores.logsumexp(1))
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: UserRows) -> Tensor:
         return self.log_prob(x)
 
-    def sample(self, n: int, *, seed: int | None = None, as_frame: bool = False) -> Any:
+    def sample(
+        self, n: int, *, seed: int | None = None, as_frame: bool = False
+    ) -> Tensor | DataFrame:
         """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
-        state, density = self._fitted, self._seeing_rows(self._density())
-        dim, count = state["n_features"], checks.whole("n", n, 0)
+        state = self._fitted
+        density = self._seeing_rows(self._density())
+        dim = state["n_features"]
+        count = checks.whole("n", n, 0)
         checks.require_memory(
             16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
         )
@@ -42,16 +50,20 @@ class DensityModel(Model):
         rows = self._shaped(rows).to(getattr(torch, state["dtype"]))
         return self._frame(rows) if as_frame else rows
 
-    def impute(self, x: Any, n: int = 1, *, seed: int | None = None, as_frame: bool = False) -> Any:
+    def impute(
+        self, x: UserRows, n: int = 1, *, seed: int | None = None, as_frame: bool = False
+    ) -> Tensor | list[DataFrame]:
         """``n`` completions (n, *batch, N, D) of the rows, or a list of ``n`` frames.
 
         Observed cells are untouched.
         """
-        index_of_x, count = x.index if frames.is_frame(x) else None, checks.whole("n", n)
+        index_of_x = x.index if frames.is_frame(x) else None
+        count = checks.whole("n", n)
         x = self._rows(x).detach()
         self._inspect(x)
         checks.require_memory(16 * count * x.numel(), f"{n:,} imputations", "Ask for fewer.")
-        generator, results = self._generator(seed, x.device), []
+        generator = self._generator(seed, x.device)
+        results = []
         for index in range(count):
             mixture, rows, batch = self._paired(
                 self._seeing_rows(self._draw(index, count, generator)), x
@@ -61,8 +73,8 @@ class DensityModel(Model):
             return [self._frame(rows, index_of_x) for rows in results]
         return torch.stack(results).to(x.dtype)
 
-    def _frame(self, rows: Tensor, index: Any = None) -> Any:
-        frame = frames.decoded(rows, self.columns, self._fitted.get("kinds"))
+    def _frame(self, rows: Tensor, index: Index | None = None) -> DataFrame:
+        frame = frames.decode(rows, self.columns, self._fitted.get("kinds"))
         return frame if index is None else frame.set_axis(index)
 
     def _inspect(self, x: Tensor) -> bool:
@@ -85,24 +97,26 @@ class DensityModel(Model):
 
     def _paired(self, mixture: R, x: Tensor) -> tuple[R, Tensor, tuple[int, ...]]:
         """The mixture and rows with one leading dimension each, and the result's batch shape."""
-        batch, own = self._broadcast(x), tuple(self._fitted["batch"])
+        batch = self._broadcast(x)
+        fitted_batch = tuple(self._fitted["batch"])
         mixture = mixture.to(x.device)
-        if math.prod(own) == 1:
+        if math.prod(fitted_batch) == 1:
             return mixture, x.reshape(1, -1, x.shape[-1]), batch
-        if batch != own:
-            members = torch.arange(math.prod(own), device=x.device)
-            mixture = mixture[members.view(own).expand(batch).flatten()]
+        if batch != fitted_batch:
+            members = torch.arange(math.prod(fitted_batch), device=x.device)
+            mixture = mixture[members.view(fitted_batch).expand(batch).flatten()]
         return mixture, x.expand(batch + x.shape[-2:]).flatten(0, -3), batch
 
-    def _by_row(self, x: Any, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Any:
+    def _by_row(self, x: UserRows, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the rows' scores; for a list of data sets, a list."""
         if sources.is_streamed(x):
             parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
             return torch.cat(parts, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
-            return ragged.answer_each(
+            each = ragged.answer_each(
                 x, self._rows, lambda rows: self._by_row(rows, mixture, reduce)
             )
+            return cast(Tensor, each)  # a list in, a list out
         x = self._rows(x)
         missing = self._inspect(x)
         mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)

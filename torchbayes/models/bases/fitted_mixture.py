@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.aliases import UserRows
 from torchbayes.data.projection import Projection
 from torchbayes.families import Family
 from torchbayes.inference.predictive import Mixture
@@ -67,7 +67,7 @@ class FittedMixture:
         """The parameters behind imputation ``index`` of ``count``."""
         return self.model._seeing_rows(self.model._draw(index, count, generator))
 
-    def rows(self, x: Any) -> Tensor:
+    def rows(self, x: UserRows) -> Tensor:
         """A user's rows as a checked tensor (..., N, D)."""
         return self.model._rows(x)
 

@@ -71,14 +71,15 @@ class LikelihoodModel(Model):
         df = self._estimate.df[member]
         if self._tails() == "normal" or len(df) > 1:
             return line
-        capped = self._tails() == "learned" and df[0] >= tails.MOST_DF
-        return f"{line}, df {float(df[0]):.5g}{' (the cap: the tails are light)' * bool(capped)}"
+        is_capped = self._tails() == "learned" and df[0] >= tails.MOST_DF
+        remark = " (the cap: the tails are light)" if is_capped else ""
+        return f"{line}, df {float(df[0]):.5g}{remark}"
 
 
-def robust_variance(found: ColumnStatistics) -> Tensor:
+def robust_variance(columns: ColumnStatistics) -> Tensor:
     """Each column's squared spread (B, D), from its quartiles wherever they differ."""
-    square = ((found.quartiles[..., 2] - found.quartiles[..., 0]) / NORMAL_IQR).square()
-    return torch.where(square > 0, square, found.variance)
+    square = ((columns.quartiles[..., 2] - columns.quartiles[..., 0]) / NORMAL_IQR).square()
+    return torch.where(square > 0, square, columns.variance)
 
 
 def single(loc: Tensor, scale: Tensor, df: float) -> Estimate:

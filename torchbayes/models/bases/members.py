@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 from torch import Tensor
 
+from torchbayes.core.aliases import Options, Saved
 from torchbayes.core.records import Record
 from torchbayes.families import Family
 from torchbayes.inference.algorithm import Fit, Monitored
@@ -18,7 +19,7 @@ from torchbayes.inference.algorithm import Fit, Monitored
 BY_CHAIN_AND_BATCH = ("imputations",)
 
 
-def flat_index(index: Any, batch: list[int]) -> int:
+def flat_index(index: int | tuple[int, ...], batch: list[int]) -> int:
     if not batch:
         raise TypeError("This model was fitted on one data set, so it has no members to index.")
     places = [operator.index(place) for place in (index if isinstance(index, tuple) else [index])]
@@ -29,12 +30,14 @@ def flat_index(index: Any, batch: list[int]) -> int:
     return int(np.ravel_multi_index(places, batch, mode="wrap"))
 
 
-def select(fit: Fit, member: int) -> Any:
+def select(fit: Fit, member: int) -> Fit:
     """The state of one data set. Outside a sampler's chains, every tensor starts with the batch."""
-    batch, state = fit["batch"], dict[str, Any](fit)
-    sampling, recent = state.pop("sampling", None), state.pop("recent", None)
+    batch = fit["batch"]
+    state = dict[str, Saved](fit)
+    sampling = state.pop("sampling", None)
+    recent = state.pop("recent", None)
     del state["history"]
-    state = _mapped(state, lambda value: _one_set(value, 0, math.prod(batch), member))
+    state = _map_tensors(state, lambda value: _one_set(value, 0, math.prod(batch), member))
     if recent is not None:
         state["recent"] = {
             name: _one_place(value, 1, batch, member) for name, value in recent.items()
@@ -45,13 +48,13 @@ def select(fit: Fit, member: int) -> Any:
     if "statistics" in state and sampling is None and "stream" not in state:
         width = max(int(state["statistics"].count[0].nonzero().max()) + 1, 1)
         state["statistics"] = state["statistics"][:, :width]
-    return state
+    return cast(Fit, state)
 
 
 def select_history(fit: Fit, member: int) -> Monitored:
     """Curves are (steps, *batch, ...), or (steps, chains, *batch) for the chains of a mixture."""
     batch = fit["batch"]
-    chain = dict[str, Any](fit).get("sampling", {}).get("chain")
+    chain = dict[str, Saved](fit).get("sampling", {}).get("chain")
     is_by_chain = isinstance(chain, Record)
     history = {}
     for name, values in fit["history"].items():
@@ -60,12 +63,13 @@ def select_history(fit: Fit, member: int) -> Monitored:
     return history
 
 
-def select_options(options: dict[str, Any], batch: list[int], member: int) -> dict[str, Any]:
+def select_options(options: Options, batch: list[int], member: int) -> Options:
     """The options, with a prior or a known mean that was given for each data set narrowed
     to one.
     """
     options = dict(options)
-    prior, mean = options.get("prior"), options.get("mean")
+    prior = options.get("prior")
+    mean = options.get("mean")
     if isinstance(prior, Family) and (rank := prior.mean.ndim - 1):
         whole = prior.map(lambda value: value.expand(*batch, *value.shape[rank:]))
         options["prior"] = whole.map(lambda value: _one_place(value, 0, batch, member))
@@ -74,14 +78,17 @@ def select_options(options: dict[str, Any], batch: list[int], member: int) -> di
     return options
 
 
-def _select_sampling(sampling: Mapping[str, Any], batch: list[int], member: int) -> dict[str, Any]:
-    sets, chain = math.prod(batch), sampling["chain"]
+def _select_sampling(
+    sampling: Mapping[str, Saved], batch: list[int], member: int
+) -> dict[str, Saved]:
+    sets = math.prod(batch)
+    chain = sampling["chain"]
 
-    def by_member(value: Any, dim: int) -> Any:
-        return _mapped(value, lambda tensor: _one_set(tensor, dim, sets, member))
+    def by_member(value: Saved, dim: int) -> Saved:
+        return _map_tensors(value, lambda tensor: _one_set(tensor, dim, sets, member))
 
-    def by_place(value: Any, dim: int) -> Any:
-        return _mapped(value, lambda tensor: _one_place(tensor, dim, batch, member))
+    def by_place(value: Saved, dim: int) -> Saved:
+        return _map_tensors(value, lambda tensor: _one_place(tensor, dim, batch, member))
 
     is_mixture = isinstance(chain, Record)
     # An augmentation model's draws are records (B, chains) or tensors (chains, *batch).
@@ -112,11 +119,11 @@ def _one_place(value: Tensor, dim: int, batch: list[int], member: int) -> Tensor
     return value.flatten(dim, dim + len(batch) - 1).select(dim, member)
 
 
-def _mapped(value: Any, function: Any) -> Any:
+def _map_tensors(value: Saved, function: Callable[[Tensor], Tensor]) -> Saved:
     if isinstance(value, Tensor):
         return function(value)
     if isinstance(value, Record):
         return value.map(function)
     if isinstance(value, dict):
-        return {name: _mapped(item, function) for name, item in value.items()}
+        return {name: _map_tensors(item, function) for name, item in value.items()}
     return value

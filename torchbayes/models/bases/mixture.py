@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import torch
 from torch import Tensor, distributions
 
-from torchbayes.core import checks, linalg
+from torchbayes.core import checks, linalg, wording
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs, sparse
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.families import DirichletMultinomial, Family, Summary
@@ -16,6 +17,16 @@ from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.frozen import FrozenMixture
 from torchbayes.models.bases.model import TableUse
 from torchbayes.report import reporting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ConjugateFit(TypedDict):
+    """The part of a fit that describes conjugate clusters."""
+
+    prior: Family
+    statistics: Summary
 
 
 class MixtureModel(DensityModel):
@@ -26,11 +37,11 @@ class MixtureModel(DensityModel):
 
     _table_use = TableUse("labels.csv")
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each row."""
         return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).argmax(1))
 
-    def predict_proba(self, x: Any) -> Tensor:
+    def predict_proba(self, x: UserRows) -> Tensor:
         """The probability (*batch, N, K) of each cluster, differentiable in ``x``."""
         return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).softmax(1).mT)
 
@@ -54,7 +65,8 @@ class MixtureModel(DensityModel):
         """Each cluster's covariance (*batch, K, D, D), in the order of ``weights``."""
         size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
         checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
-        covariances, projection = self._covariances(), self._fitted.get("projection")
+        covariances = self._covariances()
+        projection = self._fitted.get("projection")
         if projection is not None:
             basis = (projection.basis * projection.length)[:, None]
             covariances = basis @ covariances @ basis.mT
@@ -81,7 +93,8 @@ class MixtureModel(DensityModel):
         """
         if self._fitted["batch"]:
             raise ValueError("freeze is for one data set; call it on model[i].")
-        components, width = self._seeing_rows(self._clusters()), self._weights().shape[1]
+        components = self._seeing_rows(self._clusters())
+        width = self._weights().shape[1]
         groups = (
             torch.arange(components.log_weights.shape[1], device=components.log_weights.device)
             % width
@@ -95,7 +108,9 @@ class MixtureModel(DensityModel):
         results = {"cluster": best[1].long(), "probability": best[0].round(decimals=6)}
         return results, ~x.isnan().all(-1)
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return prepare_any(x, sample_weight, self._device_for(x, device))
 
     def _family(self) -> Family:
@@ -118,7 +133,7 @@ class MixtureModel(DensityModel):
 
     def _posterior(self) -> tuple[Family, Summary]:
         """The prior (B, 1) and the clusters' statistics (B, K)."""
-        fit: Any = self._fitted
+        fit = cast(ConjugateFit, self._fitted)
         return fit["prior"], fit["statistics"]
 
     def _clusters(self) -> Mixture:
@@ -153,14 +168,15 @@ class MixtureModel(DensityModel):
         count = int((weights > 0).sum())
         rows = zip(range(count), weights, *more.values(), self._row_means()[member], strict=False)
         listing = reporting.table(["cluster", "weight", *more, "mean"], list(rows))
-        return f"{count} cluster{'s' * (count != 1)}\n{listing}"
+        return f"{wording.count_of(count, 'cluster')}\n{listing}"
 
-    def _figure(self, x: Tensor) -> Any:
+    def _figure(self, x: Tensor) -> Figure:
         from torchbayes.plots import clusters
 
         x = x[~x.isnan().all(-1)]
         labels = self._member_scores(x).argmax(0)
-        count, dim = int((self._weights()[0] > 0).sum()), self._fitted["n_features"]
+        count = int((self._weights()[0] > 0).sum())
+        dim = self._fitted["n_features"]
         plain = dim <= 1024 and self._fitted.get("projection") is None
         shapes = self._shapes()[0, :count] if plain else None
         means = self._row_means()[0, :count]
@@ -169,5 +185,5 @@ class MixtureModel(DensityModel):
 
     def _member_scores(self, x: Tensor, member: int = 0) -> Tensor:
         """Log weight plus log density (K, N) of rows (N, D) under one data set's clusters."""
-        own = self._seeing_rows(self._clusters())[member : member + 1].to(x.device)
-        return own.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).mT)[0].mT
+        clusters = self._seeing_rows(self._clusters())[member : member + 1].to(x.device)
+        return clusters.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).mT)[0].mT

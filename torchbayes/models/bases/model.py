@@ -8,13 +8,14 @@ import html
 import inspect
 import math
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import checks, draws
+from torchbayes.core import checks, draws, wording
+from torchbayes.core.aliases import Options, Saved, UserNumbers, UserRows
 from torchbayes.core.records import pack
 from torchbayes.data import frames, inputs, sparse
 from torchbayes.data.prepared import Data, prepare
@@ -23,19 +24,22 @@ from torchbayes.engine.run import Run, Snapshot
 from torchbayes.engine.stateful import Stateful, library_class
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.models.bases import members
-from torchbayes.report import callbacks, dashboard, reporting
+from torchbayes.report import callbacks, reporting
+from torchbayes.report.loggers import Logger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: Data sets of a batch that a summary lists.
 SUMMARY_SETS = 3
+#: And its features.
+SUMMARY_FEATURES = 40
 #: The library's models, by the names that files know them by.
-CLASSES: dict[str, Any] = {}
+CLASSES: dict[str, type[Model]] = {}
 
 
 #: A model as plain values: its class, its options, and any fitted state.
-ModelValues = TypedDict("ModelValues", {"class": str, "options": dict[str, Any], "fit": Any})
+ModelValues = TypedDict("ModelValues", {"class": str, "options": Options, "fit": Saved})
 
 
 class TableUse(NamedTuple):
@@ -60,11 +64,9 @@ class Model(Stateful):
     _has_warned = False
 
     def __init_subclass__(cls, registered: bool = True) -> None:
-        if (
-            registered
-            and cls.__module__.startswith("torchbayes.")
-            and ".bases." not in cls.__module__
-        ):
+        super().__init_subclass__()
+        is_public = cls.__module__.startswith("torchbayes.") and ".bases." not in cls.__module__
+        if registered and is_public:
             CLASSES[cls.__name__] = cls
 
     def __init__(self, seed: int | None = None) -> None:
@@ -73,7 +75,12 @@ class Model(Stateful):
         self._calls = 0
 
     def fit(
-        self, x: Any, *, sample_weight: Any = None, logger: Any = None, progress: bool = False
+        self,
+        x: UserRows,
+        *,
+        sample_weight: UserNumbers = None,
+        logger: Logger | None = None,
+        progress: bool = False,
     ) -> Self:
         """Fit afresh, and return the model. A call that fails leaves it as it was.
 
@@ -117,19 +124,18 @@ class Model(Stateful):
         sets = math.prod(state["batch"])
         lines = [f"{type(self).__name__}: {self._headline()}"]
         if state["columns"]:
-            names = state["columns"]
-            lines.append("features: " + ", ".join(names[:40]) + ", ..." * (len(names) > 40))
+            lines.append(f"features: {wording.list_first(state['columns'], SUMMARY_FEATURES)}")
         for member in range(min(sets, SUMMARY_SETS)):
             if state["batch"]:
                 lines.append(f"data set {member} of {sets}")
             lines.append(self._table(member))
         return "\n".join([*lines, *(f"Warning: {note}" for note in state["notes"])])
 
-    def plot(self, x: Any) -> Any:
+    def plot(self, x: UserRows) -> Figure:
         """A matplotlib figure of the fit over rows ``x``; for a batch, of the first data set."""
         return self._figure(self.first_rows(x))
 
-    def first_rows(self, x: Any) -> Tensor:
+    def first_rows(self, x: UserRows) -> Tensor:
         """For figures: the first data set of ``x`` as float64 rows (N, D)."""
         x = self._rows(x).detach()
         return x.reshape(-1, *x.shape[-2:])[0].double()
@@ -141,10 +147,12 @@ class Model(Stateful):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
 
-    def _prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def _prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return prepare(x, sample_weight, self._device_for(x, device))
 
-    def _device_for(self, x: Any, device: torch.device | None) -> torch.device | None:
+    def _device_for(self, x: UserRows, device: torch.device | None) -> torch.device | None:
         """Data that has no device of its own goes to the one that the model was sent to."""
         rows = x.x if isinstance(x, Shard) else x
         has_device = isinstance(
@@ -152,7 +160,7 @@ class Model(Stateful):
         )
         return self._home if device is None and not has_device else device
 
-    def _warn_of_gradients(self, x: Any) -> None:
+    def _warn_of_gradients(self, x: UserRows) -> None:
         if (
             isinstance(x, Tensor)
             and x.requires_grad
@@ -163,18 +171,21 @@ class Model(Stateful):
             # Not a FitWarning: the result is sound, and only the gradient is missing.
             warnings.warn(
                 "fit passes no gradient to x. For a fit that does, use torchbayes.nn.fit_mixture "
-                "or "
-                "fit_student_t; otherwise pass x.detach().",
+                "or fit_student_t; otherwise pass x.detach().",
                 stacklevel=3,
             )
 
     def _prepare_pair(
-        self, x: Any, y: Any, sample_weight: Any, device: torch.device | None = None
+        self,
+        x: UserRows,
+        y: UserNumbers,
+        sample_weight: UserNumbers,
+        device: torch.device | None = None,
     ) -> Data:
         """For a model with a response: the predictors, with that as their last column."""
         raise NotImplementedError
 
-    def _algorithm(self, data: Data) -> Algorithm[Any]:
+    def _algorithm(self, data: Data) -> Algorithm:
         """This model's algorithm, set up for ``data``."""
         raise NotImplementedError
 
@@ -183,7 +194,7 @@ class Model(Stateful):
     def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
         return dataclasses.replace(self._prepare(values, None, device), columns=names)
 
-    def _held_out(self, values: np.ndarray) -> tuple[Any, ...]:
+    def _held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """The arguments of ``log_prob`` for the usable rows of a table."""
         return (values[~np.isnan(values).all(1)],)
 
@@ -191,28 +202,13 @@ class Model(Stateful):
         """Named results (N,) for rows (N, D), and which rows have any."""
         raise NotImplementedError
 
-    def _figures(self, rows: Tensor) -> dict[str, Any]:
+    def _figures(self, rows: Tensor) -> dict[str, Figure]:
         """Figures by name, over a sample of the rows."""
         return {"fit": self._figure(rows)}
 
-    def _report(self, logger: Any, data: Data, step: int) -> None:
-        """Log the diagnostics, and the weights and figure where the logger can show them."""
-        if scalars := self._final_scalars():
-            reporting.log_step(logger, scalars, step)
-        if (writer := dashboard.writer_of(logger)) is not None:
-            self._show(writer, data, step)
-            if isinstance(weights := getattr(self, "weights", None), Tensor):
-                writer.add_histogram("weights", weights[weights > 0], step)
-            last = self._scalars({name: values[-1] for name, values in self.history.items()})
-            options = {"model": type(self).__name__, **self._options()}
-            dashboard.describe(writer, self.summary(), options, {**last, **scalars}, step)
-            writer.flush()
-        logger.save()
-
-    def _show(self, writer: Any, data: Data, step: int) -> None:
-        """Add the figure of the fit as it stands."""
-        if data.rows.shape[1]:
-            writer.add_figure("fit", self._figure(reporting.figure_rows(data)), step, close=False)
+    def _projector_labels(self, rows: Tensor) -> Tensor | None:
+        """The rows' labels (N,), if they are embeddings that TensorBoard's projector should get."""
+        return None
 
     def _twin(self) -> Self:
         """An unfitted model with these options, whose fit leaves this one alone."""
@@ -233,19 +229,21 @@ class Model(Stateful):
 
     def _size(self) -> str:
         state = self._fitted
-        rows, dim = state["n_rows"], state["n_features"]
-        return f"{rows:,} row{'s' * (rows != 1)}, {dim} feature{'s' * (dim != 1)}"
+        rows = state["n_rows"]
+        dim = state["n_features"]
+        return f"{wording.count_of(rows, 'row')}, {wording.count_of(dim, 'feature')}"
 
     def _table(self, member: int) -> str:
         raise NotImplementedError
 
-    def _figure(self, x: Tensor) -> Any:
+    def _figure(self, x: Tensor) -> Figure:
         raise NotImplementedError
 
     def _feature_table(self, **columns: Tensor) -> str:
         names = self.columns or [f"x{index}" for index in range(self._fitted["n_features"])]
         return reporting.table(
-            ["feature", *columns], list(zip(names, *columns.values(), strict=False))[:40]
+            ["feature", *columns],
+            list(zip(names, *columns.values(), strict=False))[:SUMMARY_FEATURES],
         )
 
     # State.
@@ -275,17 +273,17 @@ class Model(Stateful):
         self._write({**layout, **fit})
         self._calls = 0
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> Options:
         """The constructor's arguments. One that shares a result's name is kept as ``fixed_*``."""
         names = list(inspect.signature(library_class(self).__init__).parameters)[1:]
-        held = vars(self)
-        return {name: held.get(f"fixed_{name}", held.get(name)) for name in names}
+        attributes = vars(self)
+        return {name: attributes.get(f"fixed_{name}", attributes.get(name)) for name in names}
 
     def _member_state(self, member: int) -> Fit:
         """The fitted state of one data set of the batch."""
         return members.select(self._fitted, member)
 
-    def _member_options(self, member: int) -> dict[str, Any]:
+    def _member_options(self, member: int) -> Options:
         return members.select_options(self._options(), self._fitted["batch"], member)
 
     def _as_values(self) -> ModelValues:
@@ -298,12 +296,14 @@ class Model(Stateful):
         """(B, ...) as (*batch, ...)."""
         return value.reshape((*self._fitted["batch"], *value.shape[1:]))
 
-    def _rows(self, x: Any) -> Tensor:
+    def _rows(self, x: UserRows) -> Tensor:
         """New rows (..., N, D), with the fitted features in the fitted order."""
         state = self._fitted
         if sparse.is_sparse(x) and self._takes_sparse() and x.shape[-1] == state["n_features"]:
-            return sparse.packed(x)
-        x = inputs.as_rows(frames.encoded(inputs.matched(x, state["columns"]), state.get("kinds")))
+            return sparse.pack(x)
+        x = inputs.as_rows(
+            frames.encode(inputs.match_columns(x, state["columns"]), state.get("kinds"))
+        )
         if x.shape[-1] != state["n_features"]:
             raise ValueError(
                 f"The model was fitted on {state['n_features']} features, but x has "
@@ -328,7 +328,7 @@ class Model(Stateful):
     def _generator(self, seed: int | None, device: torch.device) -> Generator:
         """For draws after the fit: from ``seed``, else the model's own stream, else the global."""
         if seed is not None or self.seed is None:
-            return draws.new_generator(draws.resolved(seed), 0, device)
+            return draws.new_generator(draws.resolve_seed(seed), 0, device)
         self._calls += 1
         return draws.new_generator(self.seed, -1 - self._calls, device)
 
@@ -356,10 +356,14 @@ class Handle:
     def takes_few_steps(self) -> bool:
         return self.model._takes_few_steps()
 
-    def prepare(self, x: Any, sample_weight: Any, device: torch.device | None = None) -> Data:
+    def prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
         return self.model._prepare(x, sample_weight, device)
 
-    def prepare_pair(self, x: Any, y: Any, sample_weight: Any, device: torch.device) -> Data:
+    def prepare_pair(
+        self, x: UserRows, y: UserNumbers, sample_weight: UserNumbers, device: torch.device
+    ) -> Data:
         return self.model._prepare_pair(x, y, sample_weight, device)
 
     def algorithm(self, data: Data) -> Algorithm:
@@ -369,7 +373,7 @@ class Handle:
         self.model._adopt(fit, data)
 
     def fit(
-        self, data: Data, logger: Any, progress: bool, snapshot: Snapshot | None = None
+        self, data: Data, logger: Logger | None, progress: bool, snapshot: Snapshot | None = None
     ) -> None:
         """Run the model's algorithm to its end."""
         logging = [] if logger is None else [callbacks.LogToLogger(self, logger)]
@@ -385,13 +389,29 @@ class Handle:
     def final_scalars(self) -> dict[str, float]:
         return self.model._final_scalars()
 
-    def log_picture(self, writer: Any, fit: Fit, data: Data, step: int) -> None:
+    def summary(self) -> str:
+        return self.model.summary()
+
+    @property
+    def history(self) -> Monitored:
+        return self.model.history
+
+    @property
+    def weights(self) -> Tensor | None:
+        """The clusters' shares, if the model has clusters."""
+        return getattr(self.model, "weights", None)
+
+    def figure(self, rows: Tensor) -> Figure:
+        return self.model._figure(rows)
+
+    def figure_so_far(self, rows: Tensor, fit: Fit, data: Data) -> Figure:
+        """The figure of a fit that is under way, which leaves the model as it is."""
         twin = self.model._twin()
         twin._adopt(fit, data)
-        twin._show(writer, data, step)
+        return twin._figure(rows)
 
-    def log_result(self, logger: Any, data: Data, step: int) -> None:
-        self.model._report(logger, data, step)
+    def projector_labels(self, rows: Tensor) -> Tensor | None:
+        return self.model._projector_labels(rows)
 
     def figures(self, rows: Tensor) -> dict[str, Figure]:
         return self.model._figures(rows)
@@ -426,7 +446,7 @@ class Handle:
     def draw_count(self, count: int) -> None:
         self.model._calls = count
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Options:
         return self.model._options()
 
     def as_values(self) -> ModelValues:
@@ -437,5 +457,7 @@ def from_values(values: ModelValues, history: Monitored | None = None) -> Model:
     """Invert ``_as_values``. The model shares the tensors; ``history`` stands in if it has none."""
     model = CLASSES[values["class"]](**values["options"])
     if (fit := values["fit"]) is not None:
-        model._outline = pack({**fit, "history": fit["history"] or history or {}}, model._buffers)
+        tensors: dict[str, Tensor] = {}
+        model._outline = pack({**fit, "history": fit["history"] or history or {}}, tensors)
+        model._buffers.update(tensors)
     return model

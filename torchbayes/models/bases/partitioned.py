@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,10 +11,13 @@ from torch import Tensor
 from torchbayes import plots
 from torchbayes.core import checks
 from torchbayes.diagnostics import partitions
-from torchbayes.inference.mcmc.chains import by_data_set, original
+from torchbayes.inference.mcmc.chains import by_data_set, for_input_rows
 from torchbayes.inference.mcmc.infinite_chains import InfiniteFit
-from torchbayes.inference.mcmc.sampling import kept
+from torchbayes.inference.mcmc.sampling import kept_draws
 from torchbayes.models.bases.sampler import Sampler
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class PartitionSampler(Sampler):
@@ -36,7 +39,9 @@ class PartitionSampler(Sampler):
         sets, size = self._fitted["partition"].shape
         what = f"A co-clustering matrix for {size:,} rows"
         checks.require_memory(16 * sets * size**2, what, "Use labels, or fit a sample of the rows.")
-        return self._shaped(torch.stack([partitions.co_clustering(own) for own in self._labels()]))
+        return self._shaped(
+            torch.stack([partitions.co_clustering(set_draws) for set_draws in self._labels()])
+        )
 
     def sorted_co_clustering(self, most: int) -> Tensor:
         """For figures: that matrix for up to ``most`` rows of the first data set, by cluster."""
@@ -49,11 +54,11 @@ class PartitionSampler(Sampler):
     def _labels(self) -> Tensor:
         """Draws (B, T, N) of the input rows' labels."""
         fit = self._fitted
-        return original(
-            by_data_set(kept(fit, "labels"), len(fit["partition"])).labels, fit["places"]
+        return for_input_rows(
+            by_data_set(kept_draws(fit, "labels"), len(fit["partition"])).labels, fit["places"]
         )
 
-    def _figures(self, rows: Tensor) -> dict[str, Any]:
+    def _figures(self, rows: Tensor) -> dict[str, Figure]:
         return {
             **super()._figures(rows),
             "trace": plots.traces(self),

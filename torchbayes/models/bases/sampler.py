@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
 from torchbayes import diagnostics
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import make_snapshot
 from torchbayes.inference.algorithm import Monitored
@@ -19,11 +20,15 @@ from torchbayes.inference.mcmc.sampling import (
     Sampling,
     Schedule,
     checksum,
-    kept,
+    kept_draws,
 )
 from torchbayes.models.bases.model import Handle, Model
 from torchbayes.report import reporting
 from torchbayes.report.dashboard import BY_CHAIN
+from torchbayes.report.loggers import Logger
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 LOGGED_CHAINS = 8
 
@@ -34,8 +39,10 @@ class Sampler(Model):
     _fitted: SampledFit
 
     def _set_schedule(self, chains: int, warmup: int, draws: int, thin: int) -> None:
-        self.chains, self.warmup = checks.whole("chains", chains), checks.whole("warmup", warmup, 0)
-        self.draws, self.thin = checks.whole("draws", draws), checks.whole("thin", thin)
+        self.chains = checks.whole("chains", chains)
+        self.warmup = checks.whole("warmup", warmup, 0)
+        self.draws = checks.whole("draws", draws)
+        self.thin = checks.whole("thin", thin)
 
     @property
     def trace(self) -> dict[str, Tensor]:
@@ -44,15 +51,16 @@ class Sampler(Model):
 
     def extend(
         self,
-        x: Any,
+        x: UserRows,
         *,
         draws: int,
-        sample_weight: Any = None,
-        logger: Any = None,
+        sample_weight: UserNumbers = None,
+        logger: Logger | None = None,
         progress: bool = False,
     ) -> Self:
         """Continue the chains for ``draws`` more. Pass the data that ``fit`` was given."""
-        fitted, data = self._fitted, self._prepare(x, sample_weight)
+        fitted = self._fitted
+        data = self._prepare(x, sample_weight)
         algorithm = self._algorithm(data)
         same = math.isclose(fitted["checksum"], checksum(data), rel_tol=1e-9)
         same &= fitted.get("digest") in (None, data.cache.get("digest"))
@@ -79,7 +87,7 @@ class Sampler(Model):
             for name, values in self._checked(self._fitted).items()
         }
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """The trace as an ``arviz.InferenceData``."""
         try:
             import arviz
@@ -92,17 +100,19 @@ class Sampler(Model):
     def _takes_few_steps(self) -> bool:
         return False
 
-    def _algorithm(self, data: Data) -> Sampling[Any]:
+    def _algorithm(self, data: Data) -> Sampling:
         schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
         return Sampling(self._chains(data), schedule, self._checked)
 
-    def _chains(self, data: Data) -> Chains[Any]:
+    def _chains(self, data: Data) -> Chains:
         raise NotImplementedError
 
-    def _trace(self, state: Any) -> dict[str, Tensor]:
-        return {name: value.transpose(0, 1) for name, value in vars(kept(state, "trace")).items()}
+    def _trace(self, state: SampledFit) -> dict[str, Tensor]:
+        return {
+            name: value.transpose(0, 1) for name, value in vars(kept_draws(state, "trace")).items()
+        }
 
-    def _checked(self, state: Any) -> dict[str, Tensor]:
+    def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         """The part of the trace that diagnostics cover."""
         return self._trace(state)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
@@ -19,6 +19,9 @@ from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.likelihood import NORMAL_IQR, LikelihoodModel, robust_variance, single
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: A scale's variance stays above this share of the column's.
 FLOOR = 1e-12
@@ -47,9 +50,9 @@ class SingleDistribution(LikelihoodModel, DensityModel):
             variance = robust_variance(data.column_statistics(True))
         starts = [single(median, torch.diag_embed(variance), 4.0)]
         if data.rows.size <= FEW_ROWS and self._tails() != "normal":
-            found = data.column_statistics(True)
+            columns = data.column_statistics(True)
             starts.append(single(median, torch.diag_embed(variance / 9), 0.7))
-            starts.append(single(found.centre, torch.diag_embed(found.variance), tails.MOST_DF))
+            starts.append(single(columns.centre, torch.diag_embed(columns.variance), tails.MOST_DF))
         return concatenate(starts), FLOOR * variance[:, None], data.rows
 
     def _density(self) -> Mixture:
@@ -64,7 +67,7 @@ class SingleDistribution(LikelihoodModel, DensityModel):
         table = self._feature_table(location=one.loc, scale=linalg.diagonal(one.scale).sqrt())
         return f"{self._fit_line(member)}\n{table}"
 
-    def _figure(self, x: Tensor) -> Any:
+    def _figure(self, x: Tensor) -> Figure:
         from torchbayes.plots import clusters
 
         one = self._estimate[0]

@@ -23,7 +23,8 @@ class VariationalMixture(MixtureModel):
         return posterior_predictive(*self._posterior(), self._fitted["process"])
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        (prior, statistics), device = self._posterior(), generator.device
+        prior, statistics = self._posterior()
+        device = generator.device
         return posterior_draw(prior.to(device), statistics.to(device), generator)
 
     def _table(self, member: int) -> str:

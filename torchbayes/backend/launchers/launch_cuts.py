@@ -21,7 +21,8 @@ def fused(
 
     sets, size, dim = z.shape
     rows, array = runtime.array(z), runtime.array
-    directions, thresholds = np.zeros((sets, 4, dim)), np.zeros((sets, 4))
+    directions = np.zeros((sets, 4, dim))
+    thresholds = np.zeros((sets, 4))
     gains = np.zeros((sets, 2))
     runtime.run(
         cuts.propose, sets, runtime.thread_count(50 * rows.size), rows, array(weights, z.dtype),

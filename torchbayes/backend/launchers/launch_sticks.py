@@ -14,24 +14,24 @@ Array = np.ndarray
 
 def expected_log_weights(partition: PartitionPrior, count: Tensor) -> Tensor:
     """``partition.expected_log_weights(count)``."""
-    if given := urn(partition, count):
-        return torch.from_numpy(terms(count.numpy(), *given)[0])
+    if parameters := urn(partition, count):
+        return torch.from_numpy(terms(count.numpy(), *parameters)[0])
     return partition.expected_log_weights(count)
 
 
 def elbo_term(partition: PartitionPrior, count: Tensor) -> Tensor:
     """``partition.elbo_term(count)``."""
-    if given := urn(partition, count):
-        return torch.from_numpy(terms(count.numpy(), *given)[1])
+    if parameters := urn(partition, count):
+        return torch.from_numpy(terms(count.numpy(), *parameters)[1])
     return partition.elbo_term(count)
 
 
 def merge_gain(partition: PartitionPrior, first: Tensor, second: Tensor) -> Tensor:
     """``partition.merge_gain(first, second)``."""
-    if not (given := urn(partition, first.reshape(-1))):
+    if not (parameters := urn(partition, first.reshape(-1))):
         return partition.merge_gain(first, second)
     pair = np.stack([first.numpy(), second.numpy()], -1).reshape(-1, 2)
-    gain = terms(pair.sum(-1, keepdims=True), *given)[1] - terms(pair, *given)[1]
+    gain = terms(pair.sum(-1, keepdims=True), *parameters)[1] - terms(pair, *parameters)[1]
     return torch.from_numpy(gain.reshape(first.shape))
 
 
@@ -49,6 +49,6 @@ def terms(count: Array, alpha: Array, discount: float) -> tuple[Array, Array]:
     from torchbayes.backend.cpu.sticks import sticks
 
     count = np.ascontiguousarray(count)
-    found = np.empty(count.shape), np.empty(len(count))
-    sticks(count, (-count).argsort(kind="stable"), alpha, discount, *found)
-    return found
+    results = np.empty(count.shape), np.empty(len(count))
+    sticks(count, (-count).argsort(kind="stable"), alpha, discount, *results)
+    return results

@@ -9,13 +9,10 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import backend
-from torchbayes.backend.launch_labels import fused_polya
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
-from torchbayes.families.gaussian.densities import Normals
 from torchbayes.partitions import PartitionPrior
 
 
@@ -28,8 +25,10 @@ def collapsed(
     generator: Generator | None,
 ) -> Tensor:
     """Each row joins a cluster in proportion to its size times its predictive without the row."""
-    keys, x = draws.new_keys(len(labels), generator, labels.device), rows.load()[0].double()
-    uniforms, labels = draws.row_uniforms(keys, 0, x.shape[1]), labels.clone()
+    keys = draws.new_keys(len(labels), generator, labels.device)
+    x = rows.load()[0].double()
+    uniforms = draws.row_uniforms(keys, 0, x.shape[1])
+    labels = labels.clone()
     for row in range(x.shape[1]):
         values, old = x[:, row, None], labels[:, row]
         statistics = _with_room(_shifted(prior, statistics, values, old, -1))
@@ -43,38 +42,36 @@ def collapsed(
 
 
 def polya(
-    rows: Rows,
-    prior: Family,
-    statistics: Summary,
+    x: Tensor,
+    atoms: Components,
+    fresh: Tensor,
+    count: Tensor,
     labels: Tensor,
+    keys: Tensor,
     partition: PartitionPrior,
-    generator: Generator | None,
 ) -> Tensor:
     """Each row takes another row's parameter, or a new one from its own one-row posterior.
 
-    The clusters' parameters are first redrawn given all their rows; without that they would
-    change only when a cluster dies.
+    ``atoms`` (S, K + N) are the clusters' parameters and then the rows' own, and ``fresh`` (S, N)
+    is each row's log density under the prior. It changes ``labels``.
     """
-    keys, x = draws.new_keys(len(labels), generator, labels.device), rows.load()[0].double()
-    uniforms, labels = draws.row_uniforms(keys, 0, x.shape[1]), labels.clone()
-    alone = prior.summarise_each(x, torch.ones_like(uniforms))
-    atoms = prior.posterior(concatenate([statistics, alone], 1)).draw(generator)
-    fresh, urn = prior.predictive().log_prob(x)[:, 0], partition.kernel_form()
-    if isinstance(atoms, Normals) and urn and backend.usable(x):
-        return fused_polya(x, atoms, fresh, labels, keys, partition.concentration(fresh), urn[1])
-    count, width = statistics.count, statistics.count.shape[1]
-    held: Components = atoms[:, :width]
+    uniforms = draws.row_uniforms(keys, 0, x.shape[1])
+    width = count.shape[1]
+    current: Components = atoms[:, :width]
     for row in range(x.shape[1]):
-        old, offer = labels[:, row], atoms[:, width + row, None]
+        old = labels[:, row]
+        offer = atoms[:, width + row, None]
         count = count - _one_hot(old, count)
         if not (count == 0).any(-1).all():
-            count, held = torch.nn.functional.pad(count, (0, 1)), concatenate([held, offer], 1)
+            count = torch.nn.functional.pad(count, (0, 1))
+            current = concatenate([current, offer], 1)
         empty = _first_empty(count)
         joining, founding = partition.log_predictive(count)
-        scores = held.log_prob(x[:, row, None])[..., 0] + joining
+        scores = current.log_prob(x[:, row, None])[..., 0] + joining
         scores = torch.where(empty, (fresh[:, row] + founding)[:, None], scores)
         labels[:, row] = torch.where(old < 0, -1, draws.categorical(scores, uniforms[:, row]))
-        count, held = count + _one_hot(labels[:, row], count), offer.where(empty, held)
+        count = count + _one_hot(labels[:, row], count)
+        current = offer.where(empty, current)
     return labels
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.backend import launch_wishart as wishart
+from torchbayes.backend.launchers import launch_wishart as wishart
 from torchbayes.families import Family, Summary
 
 
@@ -21,20 +21,24 @@ def fused(
 
     It is None where the kernels do not apply.
     """
-    given = wishart.arrays(prior, statistics)
-    if not given or not (alone := wishart.posteriors(*given, evidence=True, densities=True)).finite:
+    packed = wishart.arrays(prior, statistics)
+    if (
+        not packed
+        or not (alone := wishart.posteriors(*packed, evidence=True, densities=True)).finite
+    ):
         return None
     from torchbayes.backend.cpu.pairs import pairs
     from torchbayes.backend.cpu.runtime import array
 
-    fields, moments = given
+    fields, moments = packed
     members, width, dim = moments.mean.shape
     z = (moments.mean[:, None] - alone.loc[:, :, None]) @ alone.whiten.swapaxes(-1, -2)
     nearness = alone.offset[..., None] - np.einsum("skjd,skjd->skj", z, z) / 2
     sample = np.empty((members, width, 0)), np.empty((members, 0))
     if responsibilities is not None and weights is not None:
         sample = array(responsibilities, torch.float64), array(weights)
-    shape, near = (members, width * tried), np.empty((members, width, tried), np.int64)
+    shape = (members, width * tried)
+    near = np.empty((members, width, tried), np.int64)
     joined = wishart.Moments(*map(np.zeros, (shape, (*shape, dim), (*shape, dim, dim))))
     lost = np.zeros(shape)
     pairs(*moments, np.maximum(nearness, nearness.swapaxes(1, 2)), *sample, near, *joined, lost)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbayes import backend
-from torchbayes.backend.launch_assign import Assignment, gathered
+from torchbayes.backend.assignment import Assignment
+from torchbayes.backend.launchers.launch_assign import gather
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.families.gaussian.densities import Normals
@@ -32,10 +33,14 @@ def fused(
     from torchbayes.backend.cpu import incomplete as kernel
     from torchbayes.backend.cpu import runtime, simd
 
-    array, (members, width, dim) = runtime.array, components.loc.shape
+    array = runtime.array
+    members, width, dim = components.loc.shape
     whiten = torch.diag_embed(components.whiten) if components.diagonal else components.whiten
-    span, padded = simd.NARROW_BYTES // rows.dtype.itemsize, -(-dim // 8) * 8
-    groups, owners, nothing = -(-width // span), rows.owner_array(members), np.zeros((0, 0))
+    span = simd.NARROW_BYTES // rows.dtype.itemsize
+    padded = -(-dim // 8) * 8
+    groups = -(-width // span)
+    owners = rows.owner_array(members)
+    nothing = np.zeros((0, 0))
 
     def in_lanes(value: Tensor) -> np.ndarray:
         """(S, K, ...) as (S, G, ..., L); the last component fills the spare lanes."""
@@ -46,7 +51,9 @@ def fused(
     offset.reshape(members, -1)[:, width:] = kernel.UNUSED
     centres = array(components.loc.to(rows.dtype), torch.float64)
     fixed = centres, in_lanes(components.loc), in_lanes(whiten.mT @ whiten), offset
-    summed, entropy, completed = None, np.zeros(members), []
+    summed = None
+    entropy = np.zeros(members)
+    completed = []
     for start, x, weights in rows.blocks():
         work = x.shape[1] * members * width * (dim * dim + 50)
         threads = runtime.thread_count(work)
@@ -54,7 +61,8 @@ def fused(
         out = np.zeros((members, parts, width, 2 + padded, padded))
         sums = np.zeros((members, parts))
         shape = (1, 1) if keys is None else (members, x.shape[1])
-        drawn, whole = np.full(shape, -1, np.int32), np.zeros((*shape, dim))
+        drawn = np.full(shape, -1, np.int32)
+        whole = np.zeros((*shape, dim))
         completed += [] if keys is None else [whole]
         row_weights = nothing if weights is None else array(weights, torch.float64)
         highest = nothing if best is None else best.numpy()
@@ -70,7 +78,8 @@ def fused(
         )
         if labels is not None:
             labels[:, start : start + x.shape[1]] = torch.from_numpy(drawn)
-        summed, entropy = gathered(summed, out, dim, False), entropy + sums.sum(1)
+        summed = gather(summed, out, dim, False)
+        entropy = entropy + sums.sum(1)
     if summed is None:
         statistics = Statistics.zeros((members, width), dim, False, log_weights)
     else:

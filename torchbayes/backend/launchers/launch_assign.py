@@ -5,37 +5,18 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbayes import backend
+from torchbayes.backend.assignment import Assignment
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics, Summary
+from torchbayes.families import Statistics
 from torchbayes.families.gaussian.densities import Elliptical
 
 Array = np.ndarray
-
-
-class Assignment(NamedTuple):
-    """The outcome of one pass.
-
-    Attributes:
-        statistics: (S, K), over all ranks.
-        entropy: (S,) of the responsibilities and missing cells; for labels, their
-            negative log probability.
-        labels: (S, N) when drawn; -1 for rows of weight 0.
-        completed: (S, N, D) when labels and missing cells were drawn.
-        tail_sums: (S, K, 4) when :func:`fused` is given degrees of freedom.
-    """
-
-    statistics: Summary
-    entropy: Tensor
-    labels: Tensor | None = None
-    completed: Tensor | None = None
-    tail_sums: Tensor | None = None
 
 
 def fusable(rows: Rows, components: Elliptical) -> bool:
@@ -69,8 +50,8 @@ def responsibilities(rows: Rows, components: Elliptical, log_weights: Tensor) ->
     from torchbayes.backend.cpu.runtime import array
 
     sharing = Pass(rows, components.loc.shape, components.diagonal)
-    found = sharing.shares(*map(array, (*_fields(components), log_weights)))
-    return torch.from_numpy(found[..., : rows.shape[1]])
+    shares = sharing.shares(*map(array, (*_fields(components), log_weights)))
+    return torch.from_numpy(shares[..., : rows.shape[1]])
 
 
 def _fields(components: Elliptical) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,8 +72,11 @@ class Pass:
         from torchbayes.backend.cpu import assign as kernel
         from torchbayes.backend.cpu.simd import WIDE_BYTES
 
-        self.rows, self.diagonal, self.student = rows, diagonal, student
-        (members, width, dim), self.dtype = shape, np.dtype(f"f{rows.dtype.itemsize}")
+        self.rows = rows
+        self.diagonal = diagonal
+        self.student = student
+        members, width, dim = shape
+        self.dtype = np.dtype(f"f{rows.dtype.itemsize}")
         self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
         self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
@@ -105,10 +89,10 @@ class Pass:
     def shares(self, loc: Array, whiten: Array, offset: Array, log_weights: Array) -> Array:
         """Weighted responsibilities (S, K, N), padded with zeros to whole tiles."""
         shape = *offset.shape, -(-self.rows.shape[1] // self.span) * self.span
-        self._shares = found = np.zeros(shape, self.dtype)
+        self._shares = shares = np.zeros(shape, self.dtype)
         self.run(loc, whiten, offset, log_weights)
-        self._shares = found[:0]
-        return found
+        self._shares = shares[:0]
+        return shares
 
     def run(
         self,
@@ -127,16 +111,22 @@ class Pass:
         from torchbayes.backend.cpu import assign as kernel
         from torchbayes.backend.cpu import runtime, scores
 
-        array, rows, diagonal, padded = runtime.array, self.rows, self.diagonal, self.padded
-        (members, width, dim), nothing = loc.shape, np.empty((0, 0))
+        array = runtime.array
+        rows = self.rows
+        diagonal = self.diagonal
+        padded = self.padded
+        members, width, dim = loc.shape
+        nothing = np.empty((0, 0))
         whiten = whiten.astype(self.dtype, copy=False).reshape(members, width, -1, dim)
         tails = nothing if df is None else array(df)
         densities = kernel.Densities(
             loc, whiten, offset + log_weights, tails, log_weights.argmax(-1), diagonal
         )
-        summed, totals = None, np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))
+        summed = None
+        totals = np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))
         for start, x, weights in rows.blocks():
-            part, size = slice(start, start + x.shape[1]), x.shape[1]
+            part = slice(start, start + x.shape[1])
+            size = x.shape[1]
             weights = weights if mask is None else mask[:, part]
             work = size * members * width * (whiten[0, 0].size + 24) / 2 * (1 + 2 * self.student)
             threads = runtime.thread_count(work)
@@ -172,7 +162,7 @@ class Pass:
             if labels is not None and not labels[:, part].is_contiguous():
                 labels[:, part] = torch.from_numpy(drawn)
             totals += lanes[:, :, : totals.shape[1]].sum((1, 3))
-            summed = gathered(summed, out, dim, diagonal)
+            summed = gather(summed, out, dim, diagonal)
         shapes = loc.shape[:2], loc.shape, loc.shape + (dim,) * (not diagonal)
         return summed or [*map(np.zeros, shapes)], totals
 
@@ -184,7 +174,7 @@ class Pass:
         return self._scratch[thread]
 
 
-def gathered(earlier: list[Array] | None, out: Array, dim: int, diagonal: bool) -> list[Array]:
+def gather(earlier: list[Array] | None, out: Array, dim: int, diagonal: bool) -> list[Array]:
     """The fields of the ``earlier`` statistics together with each part of a kernel's ``out``."""
     pieces = [] if earlier is None else [earlier]
     for piece in out.swapaxes(0, 1):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,6 +15,10 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Statistics
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.partitions import PartitionPrior
+
+
+def has_kernels(prior: Family) -> bool:
+    return backend.usable(prior.mean) and prior.kernel_form() is not None
 
 
 def label_kernels(rows: Rows, prior: Family, partition: PartitionPrior) -> LabelKernels | None:
@@ -35,17 +39,17 @@ class LabelKernels:
         from torchbayes.backend.cpu import posteriors, runtime
         from torchbayes.backend.cpu.collapsed import Urn
 
-        self.kind, self.alpha = runtime.KINDS[form[0]], runtime.array(alpha)
+        self.kind = runtime.KINDS[form[0]]
+        self.alpha = runtime.array(alpha)
         self.vectors, self.matrices = (runtime.array(value)[:, 0] for value in form[1:])
-        self.x, self.owners = (
-            runtime.array(rows.whole()[0], torch.float64),
-            rows.owner_array(len(alpha)),
-        )
+        self.x = runtime.array(rows.whole()[0], torch.float64)
+        self.owners = rows.owner_array(len(alpha))
         x, owners = self.x, self.owners
         fields = [self.vectors[:, runtime.MEAN], 1 / self.vectors[:, runtime.SCALE]]
         if self.kind == runtime.KNOWN:
             x = (x[owners] - fields[0][:, None]) @ self.matrices.swapaxes(1, 2)
-            owners, fields[0] = np.arange(len(x)), 0 * fields[0]
+            owners = np.arange(len(x))
+            fields[0] = 0 * fields[0]
         if self.kind == runtime.FULL:
             root = np.linalg.cholesky(self.matrices)
             pivots = root.diagonal(0, 1, 2)
@@ -56,13 +60,14 @@ class LabelKernels:
     def collapsed(self, labels: Tensor, keys: Tensor) -> Tensor:
         from torchbayes.backend.cpu.collapsed import LANES, collapsed
 
-        own, progress = labels.numpy().copy(), np.zeros(len(labels), np.int64)
+        new_labels = labels.numpy().copy()
+        progress = np.zeros(len(labels), np.int64)
         room = 2
-        while progress.min() < own.shape[1]:
-            slots = (int(own.max()) + room) // LANES * LANES + LANES
-            self._run(collapsed, 1, slots, keys.numpy(), own, progress)
+        while progress.min() < new_labels.shape[1]:
+            slots = (int(new_labels.max()) + room) // LANES * LANES + LANES
+            self._run(collapsed, 1, slots, keys.numpy(), new_labels, progress)
             room = slots
-        return torch.from_numpy(own)
+        return torch.from_numpy(new_labels)
 
     def split_merge(
         self, labels: Tensor, proposals: int, generator: Generator | None
@@ -70,38 +75,58 @@ class LabelKernels:
         """Also returns the splits tried and made, and the merges tried and made (S, 4)."""
         from torchbayes.backend.cpu.allocate import LANES, allocate
 
-        own, events = labels.numpy().copy(), np.zeros((len(labels), 4), np.int64)
+        new_labels = labels.numpy().copy()
+        events = np.zeros((len(labels), 4), np.int64)
         keys = draws.new_keys(len(labels), generator, labels.device).numpy()
-        seen = np.zeros((len(own), own.max() + 2), bool)
-        np.put_along_axis(seen, own, True, 1)
+        seen = np.zeros((len(new_labels), new_labels.max() + 2), bool)
+        np.put_along_axis(seen, new_labels, True, 1)
         occupied = seen[:, :-1].sum(1)
-        self._run(allocate, 2 * proposals, LANES, keys, own, occupied, proposals, events, book=True)
-        return torch.from_numpy(own), torch.from_numpy(events)
+        self._run(
+            allocate, 2 * proposals, LANES, keys, new_labels, occupied, proposals, events, book=True
+        )
+        return torch.from_numpy(new_labels), torch.from_numpy(events)
 
     def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
         """Statistics and labels from the largest cluster on, and any log likelihood (S,)."""
         from torchbayes.backend.cpu import runtime
         from torchbayes.backend.cpu.tally import Clusters, tally
 
-        own, dim, diagonal = labels.numpy().copy(), self.x.shape[-1], self.kind == runtime.DIAG
-        shape, height = (len(own), int(own.max()) + 2), 1 if diagonal else dim
+        new_labels = labels.numpy().copy()
+        dim = self.x.shape[-1]
+        diagonal = self.kind == runtime.DIAG
+        shape = (len(new_labels), int(new_labels.max()) + 2)
+        height = 1 if diagonal else dim
         count, mean, scatter = (np.zeros(shape + tail) for tail in ((), (dim,), (height, dim)))
-        evidence = np.zeros(len(own))
+        evidence = np.zeros(len(new_labels))
         runtime.run(
-            tally, len(own), runtime.thread_count(30 * own.size * height * dim), self.x,
+            tally, len(new_labels), runtime.thread_count(30 * new_labels.size * height * dim),
+            self.x,
             self.owners, self.kind if diagonal else runtime.FULL, self.vectors, self.matrices,
-            own, Clusters(count, mean, scatter, evidence),
+            new_labels, Clusters(count, mean, scatter, evidence),
             scratch=lambda: (np.empty((2, shape[1]), np.int64), np.empty((height, dim))),
         )  # fmt: skip
-        width, fields = own.max() + 1, (count, mean, scatter[:, :, 0] if diagonal else scatter)
+        width = new_labels.max() + 1
+        fields = (count, mean, scatter[:, :, 0] if diagonal else scatter)
         statistics = Statistics(*(torch.from_numpy(field[:, :width]) for field in fields))
         usable = self.kind != runtime.KNOWN and np.isfinite(evidence).all()
-        return statistics, torch.from_numpy(own), torch.from_numpy(evidence) if usable else None
+        return (
+            statistics,
+            torch.from_numpy(new_labels),
+            torch.from_numpy(evidence) if usable else None,
+        )
 
-    def _run(self, kernel: Any, sweeps: int, slots: int, *rest: Any, book: bool = False) -> None:
+    def _run(
+        self,
+        kernel: Callable[..., None],
+        sweeps: int,
+        slots: int,
+        *rest: object,
+        book: bool = False,
+    ) -> None:
         from torchbayes.backend.cpu import posteriors, runtime
 
-        members, (_, size, dim) = len(self.alpha), self.x.shape
+        members = len(self.alpha)
+        _, size, dim = self.x.shape
 
         def scratch() -> list[np.ndarray]:
             table = runtime.aligned(1 + self.blanks.shape[1], slots, np.float64)
@@ -124,7 +149,8 @@ def fused_polya(
     """The Polya urn sweep, which changes ``labels``; ``fresh`` (S, N) is log p(x) a priori."""
     from torchbayes.backend.cpu import polya, runtime
 
-    array, (members, width, dim) = runtime.array, atoms.loc.shape
+    array = runtime.array
+    members, width, dim = atoms.loc.shape
     parameters = polya.Atoms(
         loc=array(atoms.loc),
         whiten=array(atoms.whiten).reshape(members, width, -1, dim),

@@ -13,12 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launch_assign import Pass
-from torchbayes.backend.launch_wishart import Moments
+from torchbayes.backend.launchers.launch_assign import Pass
+from torchbayes.backend.launchers.launch_wishart import Moments
 from torchbayes.data.rows import Rows, spans
 
-#: Shortlists repay the extra pass from this many components, and passes of all members, on.
-LEAST_COMPONENTS, LEAST_PASSES = 12, 4
+#: Shortlists repay the extra pass from this many components on,
+LEAST_COMPONENTS = 12
+#: and from this many passes of all the members together.
+LEAST_PASSES = 4
 #: Rows are sorted in runs that have so many responsibilities, each a whole number of tiles.
 SURVEYED_CELLS = 2**22
 LONGEST_TILE = 64
@@ -26,13 +28,16 @@ LONGEST_TILE = 64
 MOST_COPIED_CELLS = 2**25
 #: A component is listed where it has more than this share of a row: float32's rounding error.
 FAINT = 6e-8
-#: The changes in a component's peak log density, in nats, past which its lists no longer hold.
-WIDENED, NARROWED = 0.25, 1.0
+#: A change of so many nats in a component's peak log density voids its own lists,
+WIDENED = 0.25
+#: and a rise of so many voids those of its neighbours.
+NARROWED = 1.0
 
 
-def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
+def prepare(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
     """A pass to be run ``count`` times, first with these ``densities`` (S, K)."""
-    (members, width, dim), (sets, size, _) = moments.mean.shape, rows.shape
+    members, width, dim = moments.mean.shape
+    sets, size, _ = rows.shape
     is_few = np.count_nonzero(moments.size[0]) < LEAST_COMPONENTS or members * count < LEAST_PASSES
     if is_few or sets > 1 or size * dim > MOST_COPIED_CELLS:
         return Pass(rows, moments.mean.shape, False)
@@ -42,9 +47,9 @@ def prepared(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], co
     sorted_weights = None if weights is None else torch.empty_like(weights)
     lists = []
     for part in spans(size, max(SURVEYED_CELLS // width // LONGEST_TILE, 1) * LONGEST_TILE):
-        own = x[:, part].to(rows.dtype).contiguous()
-        order, listed = _survey(own, moments, densities)
-        sorted_x[0, part] = own[0].index_select(0, order)
+        run = x[:, part].to(rows.dtype).contiguous()
+        order, listed = _survey(run, moments, densities)
+        sorted_x[0, part] = run[0].index_select(0, order)
         if weights is not None and sorted_weights is not None:
             sorted_weights[0, part] = weights[0, part][order]
         lists.append(listed)
@@ -57,7 +62,8 @@ def _survey(
     x: Tensor, moments: Moments, densities: tuple[np.ndarray, ...]
 ) -> tuple[Tensor, np.ndarray]:
     """The order of rows (1, n, D) by cluster, and their tiles' lists (S, tiles, K)."""
-    (_, width, dim), size = moments.mean.shape, x.shape[1]
+    _, width, dim = moments.mean.shape
+    size = x.shape[1]
     survey = Pass(Rows.of(x), (1, width, dim), False)
     shares = survey.shares(*(field[:1] for field in densities))[0]
     # A row's mean slot sorts it by its cluster, and within that by its second best.
@@ -78,10 +84,11 @@ def reopen(sharing: Pass, change: np.ndarray) -> None:
 
     One that has widened may reach any tile. One that has narrowed may drop rows on any other.
     """
-    for member in np.flatnonzero(np.abs(change).max(-1) > WIDENED) if len(sharing.listed) else ():
-        listed = sharing.listed[member]
-        listed[listed[:, change[member] > NARROWED].any(-1)] = True
-        listed[:, np.abs(change[member]) > WIDENED] = True
+    if len(sharing.listed):
+        for member in np.flatnonzero(np.abs(change).max(-1) > WIDENED):
+            listed = sharing.listed[member]
+            listed[listed[:, change[member] > NARROWED].any(-1)] = True
+            listed[:, np.abs(change[member]) > WIDENED] = True
 
 
 def _in_tiles(marked: np.ndarray, span: int) -> np.ndarray:

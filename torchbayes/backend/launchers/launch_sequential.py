@@ -6,27 +6,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.families import Statistics
+from torchbayes import backend
+from torchbayes.families import Family, Statistics, Summary
+from torchbayes.partitions import PartitionPrior
 
 #: A row of weight w is met ceil(w) times, up to this many, with an equal part of w each time.
 REPEATS = 64
 
 
 def fused(
-    form: tuple[str, Tensor, Tensor],
-    statistics: Statistics,
+    prior: Family,
+    partition: PartitionPrior,
+    statistics: Summary,
     x: Tensor,
     weights: Tensor,
-    options: tuple[float, float, float, float, int],
-) -> tuple[Statistics, Tensor]:
-    """``options`` are alpha, the discount, the birth threshold, the decay and the most slots."""
+    rules: tuple[float, float, int],
+) -> tuple[Statistics, Tensor] | None:
+    """The statistics and the births (S,), or None where the kernel does not apply.
+
+    ``rules`` are the birth threshold, the decay and the most slots.
+    """
+    form = prior.kernel_form() if backend.usable(x) else None
+    urn = partition.kernel_form()
+    if form is None or urn is None:
+        return None
+    assert isinstance(statistics, Statistics)
     from torchbayes.backend.cpu import runtime
     from torchbayes.backend.cpu.sequential import LANES, Rules, sequential
 
     array = runtime.array
     members, size, dim = x.shape
     fields = statistics.count[..., None], statistics.mean, statistics.scatter.flatten(2)
-    tables, progress = array(torch.cat(fields, -1).mT), np.zeros((members, 3), np.int64)
+    tables = array(torch.cat(fields, -1).mT)
+    progress = np.zeros((members, 3), np.int64)
     fixed = (
         array(x),
         array(weights),
@@ -51,7 +63,7 @@ def fused(
             members,
             threads,
             *fixed,
-            Rules(*options, REPEATS),
+            Rules(float(urn[0]), urn[1], *rules, REPEATS),
             tables,
             progress,
             scratch=scratch,

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbayes import backend
-from torchbayes.backend.wishart_arrays import Moments, Prior
+from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
 from torchbayes.core.linalg import DEPENDENT
-from torchbayes.families import Components, Family, NormalWishart, Summary
+from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary
 from torchbayes.families.base import LARGEST_KAPPA
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.gaussian.normal_wishart import CAUTION
@@ -35,32 +35,33 @@ class Posteriors(NamedTuple):
 
 def expected(prior: Family, statistics: Summary) -> Components:
     """``prior.posterior(statistics).expected()``."""
-    given = arrays(prior, statistics)
-    if given and (found := posteriors(*given, densities=True, free=True)).finite:
-        return Normals(*map(torch.from_numpy, found[1:]))
+    packed = arrays(prior, statistics)
+    if packed and (posterior := posteriors(*packed, densities=True, free=True)).finite:
+        return Normals(*map(torch.from_numpy, posterior[1:]))
     return prior.posterior(statistics).expected()
 
 
 def log_marginal(prior: Family, statistics: Summary) -> Tensor:
     """``prior.log_marginal(statistics)``."""
-    given = arrays(prior, statistics)
-    if given and (found := posteriors(*given, evidence=True)).finite:
-        return torch.from_numpy(found.evidence)
+    packed = arrays(prior, statistics)
+    if packed and (posterior := posteriors(*packed, evidence=True)).finite:
+        return torch.from_numpy(posterior.evidence)
     return prior.log_marginal(statistics)
 
 
-def adapted(prior: Family, statistics: Any) -> Family:
+def adapted(prior: Family, statistics: Summary) -> Family:
     """``prior.adapted(statistics)``."""
-    given = arrays(prior, statistics)
-    if given and (found := moved(*given, posteriors(*given, densities=True))):
-        return found.family()
+    packed = arrays(prior, statistics)
+    if packed and (posterior := step_prior(*packed, posteriors(*packed, densities=True))):
+        return posterior.family()
     return prior.adapted(statistics)
 
 
-def arrays(prior: Family, statistics: Any) -> tuple[Prior, Moments] | None:
+def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | None:
     """None where the kernels do not apply."""
     if type(prior) is not NormalWishart or not backend.usable(prior.mean):
         return None
+    assert isinstance(statistics, Statistics)
     if prior.kappa.shape != (statistics.count.shape[0], 1):
         return None
     from torchbayes.backend.cpu.runtime import array
@@ -84,26 +85,28 @@ def posteriors(
 
     members, width, dim = moments.mean.shape
     shape = members * densities, width, dim
-    found = Posteriors(
+    posterior = Posteriors(
         *map(np.zeros, ((members * evidence, width), shape, (*shape, dim), shape[:2]))
     )
     runtime.run(
         wishart.posteriors, members, runtime.thread_count(members * width * dim**3),
-        prior, moments, *found, free, scratch=lambda: wishart.scratch(dim),
+        prior, moments, *posterior, free, scratch=lambda: wishart.scratch(dim),
     )  # fmt: skip
-    return found
+    return posterior
 
 
-def moved(prior: Prior, moments: Moments, found: Posteriors) -> Prior | None:
+def step_prior(prior: Prior, moments: Moments, posterior: Posteriors) -> Prior | None:
     """The prior after an empirical Bayes step, or None if that needs the tensor path's jitter."""
     from torchbayes.backend.cpu import adaptation, runtime
 
     members, width, dim = moments.mean.shape
-    mean, kappa, scale = prior.mean.copy(), prior.kappa.copy(), np.empty_like(prior.scale)
+    mean = prior.mean.copy()
+    kappa = prior.kappa.copy()
+    scale = np.empty_like(prior.scale)
     runtime.run(
         adaptation.adapt, members, runtime.thread_count(members * width * dim**3),
         adaptation.Hyperparameters(mean, kappa, prior.df, scale, prior.scale),
-        moments.size, moments.scatter, found.loc, found.whiten,
+        moments.size, moments.scatter, posterior.loc, posterior.whiten,
         adaptation.Limits(LARGEST_KAPPA, DEPENDENT, CAUTION),
         scratch=lambda: adaptation.scratch(dim),
     )  # fmt: skip

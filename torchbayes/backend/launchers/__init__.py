@@ -1,0 +1,1 @@
+"""Packing tensors and families into the arrays that the kernels take, and back."""

@@ -1,0 +1,92 @@
+"""Variational passes for the default mixture, from kernel to kernel with no tensor between."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.backend.launchers import launch_shortlists as shortlists
+from torchbayes.backend.launchers import launch_sticks as sticks
+from torchbayes.backend.launchers import launch_wishart as wishart
+from torchbayes.backend.launchers.launch_wishart import Posteriors
+from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Statistics, Summary
+from torchbayes.partitions import PartitionPrior
+
+
+class Passed(NamedTuple):
+    """The ``prior`` (S, 1), ``statistics`` (S, K), and the ``elbo`` (S,) before any penalty."""
+
+    prior: Family
+    statistics: Summary
+    elbo: Tensor
+
+
+def fused(
+    prior: Family,
+    statistics: Summary,
+    rows: Rows,
+    partition: PartitionPrior,
+    counts: tuple[int, ...],
+    learn: bool,
+) -> Passed | None:
+    """What ``elbo.passes`` does, or None where these kernels do not apply."""
+    packed = wishart.arrays(prior, statistics)
+    urn = sticks.urn(partition, statistics.count)
+    if packed is None or urn is None or rows.missing or rows.sharded:
+        return None
+    fields, moments = packed
+    posterior = wishart.posteriors(fields, moments, densities=True)
+    sharing = None
+    last_peaks = posterior.offset
+
+    for stage, count in enumerate(counts, 1):
+        is_last_stage = stage == len(counts)
+        for passes_left in reversed(range(count)):
+            if not posterior.finite:
+                return None
+            log_weights = sticks.terms(moments.size, *urn)[0]
+            densities = posterior.loc, posterior.whiten, posterior.offset, log_weights
+            sharing = sharing or shortlists.prepare(rows, moments, densities, sum(counts))
+            shortlists.reopen(sharing, posterior.offset - last_peaks)
+            last_peaks = posterior.offset
+            summed, totals = sharing.run(*densities)
+            moments = wishart.Moments(*summed)
+            is_end = is_last_stage and not passes_left and not learn
+            posterior = wishart.posteriors(
+                fields, moments, evidence=not passes_left, densities=not is_end
+            )
+        if learn:
+            adapted = _adapt(fields, moments, posterior, not is_last_stage)
+            if adapted is None:
+                return None
+            fields, posterior = adapted
+
+    if not posterior.finite:
+        return None
+    labelling = sticks.terms(moments.size, *urn)[1]
+    entropy = totals[:, 0]
+    elbo = posterior.evidence.sum(-1) + labelling + entropy
+    statistics = Statistics(*map(torch.from_numpy, moments))
+    return Passed(fields.family() if learn else prior, statistics, torch.from_numpy(elbo))
+
+
+def _adapt(
+    prior: Prior, moments: Moments, posterior: Posteriors, with_densities: bool
+) -> tuple[Prior, Posteriors] | None:
+    """The prior after an empirical Bayes step, wherever that raises the evidence."""
+    moved = wishart.step_prior(prior, moments, posterior) if posterior.finite else None
+    if moved is None:
+        return None
+    tried = wishart.posteriors(moved, moments, evidence=True, densities=with_densities)
+    if not tried.finite:
+        return None
+    is_worse = tried.evidence.sum(-1) <= posterior.evidence.sum(-1)
+    if is_worse.any():
+        for new, old in zip((*moved, *tried), (*prior, *posterior), strict=True):
+            if len(new) and new is not old:
+                new[is_worse] = old[is_worse]
+    return moved, tried
