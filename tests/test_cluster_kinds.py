@@ -195,3 +195,18 @@ def test_a_range_and_a_least_size():
     assert int(fit(x, n_clusters=(6, 9)).n_clusters) in range(6, 10)
     for size in 0.05, 30:
         assert int(fit(x, min_cluster_size=size).n_clusters) == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_clusters_of_few_rows_are_as_many_as_asked_for(seed):
+    rng = np.random.default_rng(seed)
+    x = 6 * rng.normal(size=(4, 12)).repeat(50, 0) + rng.standard_t(3, size=(200, 12))
+    sizes = np.bincount(fit(x, n_clusters=30).predict(x))
+    assert len(sizes) == 30 and sizes.min() >= 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_segments_of_one_population_have_the_least_size(seed):
+    x = np.random.default_rng(seed).standard_t(3, size=(1000, 4))
+    sizes = np.bincount(fit(x, n_clusters=8, min_cluster_size=50).predict(x))
+    assert len(sizes) == 8 and sizes.min() >= 50

@@ -45,7 +45,7 @@ def choose(scene: Scene, wishes: Wishes, is_clustered: bool) -> tuple[Array, Arr
     if not is_clustered:
         labels = np.zeros(len(scene.values), np.int64)
         if wishes.fewest > 1:
-            labels = kmeans.best_partition(scene.values, wishes.fewest)
+            labels = kmeans.without_small(scene.values, wishes.fewest, wishes.least_size)
         return labels, labels[None]
     ranked = rule.rank(scene, proposals.propose(scene, wishes), wishes)
     if scene.has_known_classes:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from torchbayes.clustering.partition import labels as partitions
@@ -47,6 +49,31 @@ def best_partition(points: Array, count: int) -> Array:
     _, centres, scatter = lloyd(points[None], seeds, STEPS)
     labels = lloyd(points[None], centres[scatter.argmin(), None], FINAL_STEPS)[0]
     return partitions.compact(labels[0])
+
+
+def without_small(points: Array, count: int, least_size: float) -> Array:
+    """The best partition, with each cluster that is too small given up for half of the largest."""
+    labels = best_partition(points, count)
+    for _ in range(count):
+        sizes = np.bincount(labels)
+        small, large = sizes.argmin(), sizes.argmax()
+        if sizes[small] >= least_size or sizes[large] < 2 * math.ceil(least_size):
+            break
+        centres = partitions.centres(points, labels)
+        distances = np.square(points[labels == small, None] - centres).sum(-1)
+        distances[:, small] = np.inf
+        labels[labels == small] = distances.argmin(1)
+        inside = np.flatnonzero(labels == large)
+        labels[inside[_far_side(points[inside], math.ceil(least_size))]] = small
+    return labels
+
+
+def _far_side(points: Array, least_size: int) -> Array:
+    """The points beyond the middle of their main axis, which moves to leave both sides enough."""
+    centred = points - points.mean(0)
+    positions = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
+    n_near = np.clip((positions < 0).sum(), least_size, len(points) - least_size)
+    return np.argsort(positions, kind="stable")[n_near:]
 
 
 def grow(points: Array, most: int) -> tuple[Array, Array]:

@@ -78,8 +78,7 @@ def _for_categories(scene: Scene, table: Table, wishes: Wishes) -> Ballot:
 
     def merit(candidates: Array, silhouettes: Array) -> Array:
         gains = np.array([table.evidence(labels) - baseline for labels in candidates])
-        is_count_open = wishes.fewest < wishes.most
-        return _as_shares(gains, 1) + is_count_open * _as_shares(silhouettes, FAINT_SILHOUETTE)
+        return _as_shares(gains, 1) + _as_shares(silhouettes, FAINT_SILHOUETTE)
 
     candidates = scene.communities.candidates() + kmeans.candidates(scene.values)
     candidates += _with_wished_counts(scene, wishes)
@@ -127,7 +126,7 @@ def _with_wished_counts(scene: Scene, wishes: Wishes, others: Sequence[Array] = 
             candidates += scene.communities.with_count(count)
             finer = [labels for labels in others if partitions.count(labels) > count]
             candidates += [merging.down_to(scene.graph, labels, count) for labels in finer]
-            candidates.append(kmeans.best_partition(scene.values, count))
+            candidates.append(kmeans.without_small(scene.values, count, wishes.least_size))
     if wishes.most == 1:
         candidates.append(np.zeros(len(scene.values), np.int64))
     return candidates
