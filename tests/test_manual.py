@@ -22,10 +22,7 @@ EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
-    "meta_learning": (
-        "--seeds 1 --steps 5",
-        r"untrained: ARI 0\.[2-9][\s\S]*mixture fit: ARI 0\.[2-9]",
-    ),
+    "meta_learning": ("--seeds 1 --steps 60", r"untrained: ARI (\S+)[\s\S]*fit: ARI (\S+)"),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
@@ -42,7 +39,11 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script.name, *words.split()])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search(printed, capsys.readouterr().out)
+    match = re.search(printed, capsys.readouterr().out)
+    assert match
+    if script.stem == "meta_learning":
+        untrained, trained = map(float, match.groups())
+        assert trained > untrained + 0.05
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
