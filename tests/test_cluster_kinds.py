@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from sklearn.datasets import make_moons
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine, make_moons
 from sklearn.metrics import adjusted_rand_score as ari
 
 import torchbayes as tb
@@ -210,3 +210,15 @@ def test_segments_of_one_population_have_the_least_size(seed):
     x = np.random.default_rng(seed).standard_t(3, size=(1000, 4))
     sizes = np.bincount(fit(x, n_clusters=8, min_cluster_size=50).predict(x))
     assert len(sizes) == 8 and sizes.min() >= 50
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("load", [load_breast_cancer, load_digits, load_wine])
+def test_a_loosely_related_category_does_not_spoil_many_numbers(load, seed):
+    numbers, truth = load(return_X_y=True, as_frame=True)
+    rng = np.random.default_rng(seed)
+    is_related = rng.random(len(truth)) < 0.3
+    levels = np.where(is_related, truth % 3, rng.integers(0, 3, len(truth)))
+    table = numbers.assign(category=np.array(list("abc"))[levels])
+    alone = ari(truth, fit(numbers).predict(numbers))
+    assert ari(truth, fit(table).predict(table)) > alone - 0.1

@@ -58,6 +58,11 @@ class Points(NamedTuple):
         return bool((self.categories >= 0).any())
 
     @property
+    def is_categorical(self) -> bool:
+        """Whether categories lead. A few of them beside many numbers only lend a hand."""
+        return self.has_categories and _category_weight(self.categories) == 1
+
+    @property
     def is_visible(self) -> bool:
         """Whether they are few enough numbers for their density to be estimated well."""
         return self.values.shape[1] <= VISIBLE_FEATURES and not self.has_categories
@@ -79,6 +84,16 @@ class Points(NamedTuple):
     def by_row(self, labels: Array) -> Array:
         """The label of each row of the sample, from the ``labels`` (..., n) of the points."""
         return labels[..., np.unique(self.rows, return_index=True)[1]]
+
+
+def _category_weight(categories: Array) -> float:
+    """Below 1 where numbers outnumber the categories.
+
+    At full weight no two neighbours differ in a lone category, so its levels cut every cluster.
+    """
+    n_numbers = (categories < 0).sum()
+    n_categories = len(np.unique(categories[categories >= 0]))
+    return 1.0 if n_numbers <= VISIBLE_FEATURES else min(n_categories / n_numbers, 1.0)
 
 
 def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -> Points:
@@ -103,6 +118,7 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
         )
     z = ties.spread_repeats(z[:, is_used], rng)
     categories = np.where(is_number, -1, columns)[is_used]
+    z = z * np.where(categories < 0, 1, _category_weight(categories))
     if z.shape[1] <= VISIBLE_FEATURES and (categories < 0).all():
         z = ties.spread_piles(z, rng)
     if z.shape[1] <= COMPONENTS:

@@ -26,15 +26,18 @@ ROUNDS = 2
 
 def whiten_locally(points: Points, device: torch.device) -> Points:
     """The points in that metric. Visible ones stay as a person sees them, and so do levels."""
-    if points.is_visible or points.has_categories:
+    if points.is_visible or points.is_categorical:
         return points
     values = points.values
     count = min(NEIGHBOURS, neighbour_count(len(points.values)))
     stretch = np.eye(values.shape[1])
+    # Neighbours seldom differ in a category, so stretching would undo its low weight.
+    is_number = points.categories < 0 if points.axes is None else np.ones(len(stretch), bool)
+    numbers = np.ix_(is_number, is_number)
     for _ in range(ROUNDS):
         indices = nearest_neighbours(values @ stretch, device, count, PROBES).indices
         steps = (values[indices] - values[: len(indices), None]).reshape(indices.size, -1)
-        stretch = inverse_root(steps.T @ steps, RIDGE)
+        stretch[numbers] = inverse_root((steps.T @ steps)[numbers], RIDGE)
     return points.stretched(stretch)
 
 

@@ -57,7 +57,7 @@ class Scene(NamedTuple):
             communities=swept,
             silhouettes=Silhouettes.of(judged.values),
             landscape=Landscape.fit(points.values, swept.levels) if points.is_visible else None,
-            table=Table.of(points) if points.has_categories else None,
+            table=Table.of(points) if points.is_categorical else None,
             classes=classes,
             is_spherical=points.is_spherical,
         )
