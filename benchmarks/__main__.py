@@ -16,6 +16,7 @@ NAMES = (
     "passes",
     "threads",
     "lengths",
+    "kernels",
     "samplers",
     "robust",
     "startup",
