@@ -11,14 +11,12 @@ import torch
 import torchbayes as tb
 from benchmarks.harness import table
 from benchmarks.samples import blobs
-from torchbayes.backend import cuts
 from torchbayes.inference.variational import elbo, merges, search, sequential
 
 #: Each step that has a kernel: the module through which it is called, and its name there.
 STEPS = {
     "passes": (search, "passes"),
     "prior": (elbo, "adapted"),
-    "cuts": (cuts, "propose"),
     "merges": (merges, "weigh_merges"),
     "single pass": (sequential, "absorb"),
 }

@@ -6,7 +6,6 @@ from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
-from torchbayes.backend import cuts
 from torchbayes.backend.assign import assign, label_statistics
 from torchbayes.backend.launchers import launch_shortlists, launch_sticks
 from torchbayes.data.rows import Rows
@@ -65,19 +64,6 @@ def test_shortlists_follow_splits_merges_and_deletions(dim, monkeypatch):
     )
     same(*on_both_paths(lambda: elbo.passes(state, rows, settings, 2, 2)), 1e-6)
     assert 0 < made[0].listed.mean() < 0.3
-
-
-@pytest.mark.parametrize("dim", [1, 2, 7, 30])
-def test_cuts(dim):
-    x = torch.stack([blobs(300, dim, 3, seed, 3.0)[0] for seed in range(6)])
-    weights = (torch.arange(300) % 3 * (torch.arange(300) < 290)).double().expand(6, -1)
-    z, rounding = x - (weights / weights.sum(-1, True))[:, None] @ x, torch.full((6, 1, dim), 1e-3)
-    fused, plain = on_both_paths(
-        lambda: cuts.propose(z, weights, rounding.double(), torch.Generator().manual_seed(1))
-    )
-    close(fused.gains, plain.gains, 1e-9)
-    agree = (fused.sides(z) == plain.sides(z))[..., weights[0] > 0]
-    assert (agree.all(-1) | ~agree.any(-1)).all()  # a direction and its opposite cut alike
 
 
 @pytest.mark.parametrize("width", [1, 2, 7])

@@ -176,11 +176,28 @@ class Pass:
 
 def gather(earlier: list[Array] | None, out: Array, dim: int, diagonal: bool) -> list[Array]:
     """The fields of the ``earlier`` statistics together with each part of a kernel's ``out``."""
-    pieces = [] if earlier is None else [earlier]
-    for piece in out.swapaxes(0, 1):
-        scatter = piece[:, :, 2, :dim] if diagonal else piece[:, :, 2 : 2 + dim, :dim]
-        pieces.append([piece[:, :, 0, 0].copy(), piece[:, :, 1, :dim].copy(), scatter.copy()])
-    if len(pieces) == 1:
-        return pieces[0]
-    each = (Statistics(*map(torch.from_numpy, piece)) for piece in pieces)
-    return [field.numpy() for field in vars(functools.reduce(Statistics.merge, each)).values()]
+    counts = out[..., 0, 0]
+    means = out[..., 1, :dim]
+    scatters = out[..., 2, :dim] if diagonal else out[..., 2 : 2 + dim, :dim]
+    if out.shape[1] == 1:
+        fields = [field[:, 0].copy() for field in (counts, means, scatters)]
+    else:
+        fields = _pool(counts, means, scatters)
+    if earlier is None:
+        return fields
+    old, new = (Statistics(*map(torch.from_numpy, piece)) for piece in (earlier, fields))
+    return [field.numpy() for field in vars(old.merge(new)).values()]
+
+
+def _pool(counts: Array, means: Array, scatters: Array) -> list[Array]:
+    """Statistics (S, K) of all the parts (S, P, K) at once, since the other threads wait for it."""
+    count = counts.sum(1)
+    shares = counts / np.where(count == 0, 1, count)[:, None]
+    # Measured from one part's mean, a constant column stays exactly constant.
+    origin = np.take_along_axis(means, counts.argmax(1)[:, None, :, None], 1)
+    mean = origin[:, 0] + (shares[..., None] * (means - origin)).sum(1)
+    shifts = np.sqrt(counts)[..., None] * (means - mean[:, None])
+    if scatters.ndim == means.ndim:
+        return [count, mean, (scatters + np.square(shifts)).sum(1)]
+    between = shifts.transpose(0, 2, 3, 1) @ shifts.transpose(0, 2, 1, 3)
+    return [count, mean, scatters.sum(1) + between]

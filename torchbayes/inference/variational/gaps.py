@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend import cuts
+from torchbayes.inference.variational import cuts
 
 #: Levels of repeated cuts.
 DEPTH = 3

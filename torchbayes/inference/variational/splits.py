@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend import cuts
 from torchbayes.backend.assign import assign, label_statistics
 from torchbayes.backend.launchers.launch_wishart import log_marginal
 from torchbayes.core import draws
@@ -13,7 +12,7 @@ from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational import elbo, gaps, merges, tiling
+from torchbayes.inference.variational import cuts, elbo, gaps, merges, tiling
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import backend
-from torchbayes.backend.launchers import launch_cuts
-from torchbayes.backend.reference import cuts as reference
 from torchbayes.core import draws, linalg
+from torchbayes.inference.variational import pursuit
 
 #: Directions that start from random rows, and are then moved by two-means steps.
 RANDOM_DIRECTIONS = 4
@@ -47,10 +45,7 @@ def propose(z: Tensor, weights: Tensor, rounding: Tensor, generator: Generator |
     if 1 < z.shape[-1] <= EIGEN_FEATURES:
         shares = weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)
         offered = _eigenvectors(z, shares, rounding)
-    arguments = z, weights, rounding, uniforms, offered
-    if backend.usable(z):
-        return Cuts(*launch_cuts.fused(*arguments, reference.BINS, reference.REACH))
-    return Cuts(*reference.best_cuts(*arguments))
+    return Cuts(*pursuit.best_cuts(z, weights, rounding, uniforms, offered))
 
 
 def _eigenvectors(z: Tensor, shares: Tensor, rounding: Tensor) -> Tensor:
