@@ -59,7 +59,7 @@ class Points(NamedTuple):
 
     @property
     def is_categorical(self) -> bool:
-        """Whether categories lead. A few of them beside many numbers only lend a hand."""
+        """Whether categories lead: there are some, and they have their full weight."""
         return self.has_categories and _category_weight(self.categories) == 1
 
     @property
@@ -87,7 +87,7 @@ class Points(NamedTuple):
 
 
 def _category_weight(categories: Array) -> float:
-    """Below 1 where numbers outnumber the categories.
+    """The factor for the columns of levels: 1, or less where numbers outnumber the categories.
 
     At full weight no two neighbours differ in a lone category, so its levels cut every cluster.
     """

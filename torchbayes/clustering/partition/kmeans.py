@@ -104,7 +104,7 @@ def grow(points: Array, most: int) -> tuple[Array, Array]:
 
 
 def first_levels(points: Array) -> tuple[Array, Array]:
-    """What :func:`grow` gives for as many clusters as a few points can bear, up to 6."""
+    """What :func:`grow` gives up to ``MOST_MEANS`` clusters, or fewer if the points are few."""
     return grow(points, max(min(MOST_MEANS, points.shape[1] // LEAST_POINTS), 2))
 
 

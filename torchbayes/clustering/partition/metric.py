@@ -25,7 +25,7 @@ ROUNDS = 2
 
 
 def whiten_locally(points: Points, device: torch.device) -> Points:
-    """The points in that metric. Visible ones stay as a person sees them, and so do levels."""
+    """The points in that metric. Visible ones, and those that categories lead, are not changed."""
     if points.is_visible or points.is_categorical:
         return points
     values = points.values

@@ -32,7 +32,7 @@ class Scene(NamedTuple):
 
     Attributes:
         landscape: the mixture over the points, if their density is visible.
-        table: the points by level, if they have categories.
+        table: the points by level, if categories lead among their columns.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
     """
