@@ -70,7 +70,7 @@ STEPS = {
     "blocked, no split-merge": (lambda n: blocked(n, split_merge=False), 5, 25, 274, 4.3),
     "student": (student, 2, 22, 182, 0.1),
     "layer": (layer, 22, 38, 300, 0),
-    "svdp": (lambda n: n and tb.SVDPMixture(seed=0).fit(X), 0, 1, 19_000, 102),
+    "svdp": (lambda n: n and tb.SVDPMixture(seed=0).fit(X), 0, 1, 6000, 40),
 }
 
 

@@ -160,4 +160,5 @@ def test_reaching_a_bound_warns_and_shows_in_the_summary(monkeypatch):
     assert model.n_clusters == 2
     monkeypatch.setattr("torchbayes.inference.variational.search.MOST_ROUNDS", 1)
     with pytest.warns(tb.FitWarning, match="not converged"):
-        assert "not converged" in tb.SVDPMixture(seed=0).fit(three()[0]).summary()
+        many = blobs(4000, 8, 120)[0]  # more clusters than the start has tiles
+        assert "not converged" in tb.SVDPMixture(seed=0).fit(many).summary()

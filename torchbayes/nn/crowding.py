@@ -7,7 +7,7 @@ from torch import Tensor
 from torchbayes.core import draws
 from torchbayes.data.rows import Rows
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, svdp
+from torchbayes.inference.variational import merges, search, start
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.variational.stream import Stream
 
@@ -49,5 +49,5 @@ def needs_more_places(stream: Stream, settings: Settings) -> bool:
     roomy = settings.replace(max_clusters=2 * settings.max_clusters, decay=1.0)
     rows = Rows.of(stream.window)
     generator = draws.new_generator(0, 0, stream.window.device)
-    posterior = search.run(svdp.first_pass(rows, stream.prior, roomy), rows, roomy, generator)
+    posterior = search.run(start.from_tiles(rows, stream.prior, roomy), rows, roomy, generator)
     return int((merges.prune(posterior.statistics).count > 0).sum()) > settings.max_clusters

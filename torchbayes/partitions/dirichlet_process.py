@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
+from torchbayes.core.records import trailing
 from torchbayes.core.special import running_sum
 from torchbayes.partitions.base import PartitionPrior
 
@@ -90,6 +91,12 @@ class DirichletProcess(PartitionPrior):
         rest = running_sum(count.sort(-1).values)
         each = torch.lgamma(count + 1) - torch.log1p(rest / alpha[:, None])
         return each.sum(-1) + alpha.lgamma() - torch.lgamma(rest[:, -1] + alpha)
+
+    def merge_gain(self, first: Tensor, second: Tensor) -> Tensor:
+        """In closed form: only the lighter component's stick is no longer broken."""
+        alpha = trailing(self.concentration(first), first.ndim)
+        orderings = (first + second + 1).lgamma() - (first + 1).lgamma() - (second + 1).lgamma()
+        return orderings + torch.log1p(first.minimum(second) / alpha)
 
     def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
         sizes = first.lgamma() + second.lgamma() - (first + second).lgamma()

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.special import running_sum
+from torchbayes.partitions.base import PartitionPrior
 from torchbayes.partitions.dirichlet_process import ALPHA_RATE, ALPHA_SHAPE, DirichletProcess
 
 #: New sticks in a draw of the weights, beyond one for each slot.
@@ -83,6 +84,8 @@ class PitmanYor(DirichletProcess):
         posterior = self._sticks(ordered, later)
         prior = self._sticks(nothing, nothing)
         return (log_beta(*posterior) - log_beta(*prior)).sum(-1)
+
+    merge_gain = PartitionPrior.merge_gain
 
     def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
         d = self.discount

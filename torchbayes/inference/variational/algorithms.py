@@ -102,6 +102,8 @@ class Searching(Algorithm[SearchState]):
         return {"search": searched, "round": state["round"] + 1}, values
 
     def done(self, state: SearchState) -> bool:
+        if not state["round"]:
+            return False
         return state["round"] >= search.MOST_ROUNDS or bool(state["search"].done.all())
 
     def finish(self, state: SearchState, generator: Generator) -> VariationalFit:
@@ -113,7 +115,7 @@ class Searching(Algorithm[SearchState]):
             posterior = svdp.subdivide(posterior, self.pool, self.least, self.settings, generator)
         statistics = posterior.statistics.scaled(self.choice.copies[:, None])
         fit = as_fit(posterior.prior, statistics, self.settings)
-        if not state["search"].done.all():
+        if state["round"] >= search.MOST_ROUNDS and not state["search"].done.all():
             fit["notes"].append(f"The search had not converged after {search.MOST_ROUNDS} rounds.")
         return fit
 

@@ -6,12 +6,13 @@ cuts go on to variational passes. No direction depends on a column's unit.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws, linalg
+from torchbayes.core.records import Record
 from torchbayes.inference.variational import pursuit
 
 #: Directions that start from random rows, and are then moved by two-means steps.
@@ -22,7 +23,8 @@ TWO_MEANS = 2
 EIGEN_FEATURES = 24
 
 
-class Cuts(NamedTuple):
+@dataclass(eq=False)
+class Cuts(Record):
     """``directions`` (C, 4, D), ``thresholds`` (C, 4, 1), and the first two's ``gains`` a row."""
 
     directions: Tensor

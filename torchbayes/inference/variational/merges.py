@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchbayes.backend.launchers.launch_sticks import merge_gain
 from torchbayes.backend.pairs import weigh_merges
+from torchbayes.core import constants
+from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
 from torchbayes.partitions import PartitionPrior
@@ -37,6 +39,12 @@ def best_partners(
     return near.gather(-1, best[..., None])[..., 0], gain
 
 
+def is_merging(partner: Tensor, chosen: Tensor) -> Tensor:
+    """The ``chosen`` components (S, K) and their partners."""
+    counts = chosen.long()
+    return counts.scatter_add(1, partner, counts) > 0
+
+
 def disjoint(partner: Tensor, gain: Tensor) -> Tensor:
     """Which components (S, K) to fold into their partners so that no two merges touch."""
     slots = torch.arange(gain.shape[1], device=gain.device).expand_as(partner)
@@ -47,20 +55,26 @@ def disjoint(partner: Tensor, gain: Tensor) -> Tensor:
 
 def merge(statistics: Summary, partner: Tensor, chosen: Tensor, count: Tensor) -> Summary:
     """Join each ``chosen`` component with its partner, in the slot with the larger ``count``."""
-    member, slot = chosen.nonzero(as_tuple=True)
-    other = partner[member, slot]
-    swap = count[member, slot] > count[member, other]
-    kept = torch.where(swap, slot, other)
-    freed = torch.where(swap, other, slot)
-    joined = statistics[member, kept].merge(statistics[member, freed])
-    return statistics.put((member, kept), joined).put((member, freed), joined.map(torch.zeros_like))
+    slots = constants.slots(count.shape[1], count)
+    steps = (partner - slots) * chosen
+    mate = slots + steps.scatter_add(1, partner, -steps)  # itself, for one that is not merged
+    mate_count = count.gather(1, mate)
+    is_freed = torch.where(chosen, count <= mate_count, count < mate_count)
+    joined = statistics.merge(statistics.take(mate)).where(mate != slots, statistics)
+    return joined.map(lambda value: value.masked_fill(trailing(is_freed, value.ndim), 0))
+
+
+def is_kept(count: Tensor) -> Tensor:
+    """Which components (S, K) are not light. The largest never is."""
+    least = (LIGHT_SHARE * count.sum(-1, keepdim=True)).clamp(max=0.5)
+    return count >= least.minimum(count.amax(-1, keepdim=True))
 
 
 def prune(statistics: Summary) -> Summary:
     """Drop light components; the rest take over their mass in proportion."""
     count = statistics.count
+    kept = is_kept(count)
     total = count.sum(-1, keepdim=True)
-    kept = (count >= (LIGHT_SHARE * total).clamp(max=0.5)) | (count == count.amax(-1, keepdim=True))
     return statistics.scaled(kept * total / (kept * count).sum(-1, keepdim=True).clamp(min=TINY))
 
 

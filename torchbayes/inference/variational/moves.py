@@ -1,4 +1,4 @@
-"""The moves that a round of the search proposes: splits, merges, deletions and fresh starts."""
+"""The moves that a round of the search proposes: splits, merges, deletions and escapes."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.assign import responsibilities
+from torchbayes.core import constants
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics, Summary
-from torchbayes.inference.variational import merges, splits
+from torchbayes.families import Summary
+from torchbayes.inference.variational import cluster_rows, escapes, merges, splits
+from torchbayes.inference.variational.candidates import Candidates
+from torchbayes.inference.variational.cluster_rows import ClusterRows
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations
 
 #: Passes recover some of what a move first seems to lose. So a move is tried if it looks no worse
@@ -23,21 +26,12 @@ SLACK_ROWS = 300
 SPLIT_SLACK = 3
 #: The same for a merge. It is larger, since neighbours take over the rows that fit badly.
 MERGE_SLACK = 10
-#: The same for a deletion, in which every other component may take over rows.
-DELETION_SLACK = 20
+#: The least share of a row that the other components are taken to have, which float32 can tell.
+LEAST_REMAINDER = 1e-7
 #: Components whose penalty is above this, in nats, are all tried for deletion.
 COSTLY_PENALTY = 5.0
 #: Rows on which the entropy that a merge loses is estimated.
 ENTROPY_ROWS = 2048
-
-
-class Candidates(NamedTuple):
-    """Posteriors to compare, the member (C,) that each is for, and the moves (C,) that made it."""
-
-    posterior: Posterior
-    sources: Tensor
-    splits: Tensor
-    merges: Tensor
 
 
 class Prospects(NamedTuple):
@@ -47,6 +41,8 @@ class Prospects(NamedTuple):
     split_gain: Tensor
     partner: Tensor
     merge_gain: Tensor
+    #: What the rows' log density would lose without the component.
+    deletion_loss: Tensor
 
 
 class Selection(NamedTuple):
@@ -57,37 +53,34 @@ class Selection(NamedTuple):
     delete: Tensor
 
 
-def ordinary(
-    state: Posterior, pool: Rows, failures: Tensor, settings: Settings, generator: Generator | None
-) -> Candidates:
-    """Up to four candidates: all promising moves at once, one split, one merge, one deletion.
+def propose(
+    state: Posterior,
+    pool: Rows,
+    clear_gain: Tensor,
+    settings: Settings,
+    generator: Generator | None,
+) -> tuple[list[Candidates], Tensor]:
+    """The candidates, and for which members (S,) they are all that there are.
 
-    After a failed round, the single moves are the next best ones.
+    If all the promising moves together look like adding more than ``clear_gain`` (S,), they are
+    a member's only candidate. Otherwise it also tries the best split, merge and deletion alone,
+    and the escapes.
     """
-    prospects = _prospects(state, pool, settings, generator)
-    return _apply(state, prospects, _selections(state, prospects, failures[:, None], settings))
-
-
-def escapes(
-    state: Posterior, pool: Rows, stuck: Tensor, settings: Settings, generator: Generator | None
-) -> list[Candidates]:
-    """Births of many components at once, for the members that are ``stuck``."""
-    if not len(stuck):
-        return []
-    state, pool = state[stuck], pool.select(stuck)
-    offers = []
-    shattered = splits.shatter(state, pool, settings, generator)
-    n_clusters = (merges.prune(state.statistics).count > 0).sum(-1)
-    for restart in shattered, splits.tile(state, pool, settings):
-        births = (restart.statistics.count > 0).sum(-1) - n_clusters
-        several = births > 1
-        if several.any():
-            births = births[several].double()
-            offers.append(Candidates(restart[several], stuck[several], births, 0 * births))
-    if type(state.statistics) is Statistics:
-        one = torch.ones_like(state.elbo)
-        offers.append(Candidates(splits.add_background(state, pool, settings), stuck, one, 0 * one))
-    return offers
+    clusters = cluster_rows.draw(state, pool, settings, generator)
+    prospects = _prospects(state, pool, clusters, settings)
+    together = _all_promising(state, prospects, settings)
+    split_gain = torch.where(together.split, prospects.split_gain, 0)
+    merge_gain = torch.where(together.merge, prospects.merge_gain, 0)
+    is_thorough = ~((split_gain + merge_gain).sum(-1) > clear_gain)
+    thorough = is_thorough.nonzero()[:, 0]
+    if not len(thorough):
+        return [_apply(state, prospects, [together])], is_thorough
+    singles = _single_moves(state, prospects, together, is_thorough, settings)
+    offers = [_apply(state, prospects, [together, *singles])]
+    if state.frozen is None:
+        offers += escapes.shatter(state, clusters, is_thorough, settings, generator)
+        offers += escapes.add_background(state, pool, thorough, settings)
+    return offers, is_thorough
 
 
 def ranks(gain: Tensor) -> Tensor:
@@ -106,71 +99,90 @@ def sample_responsibilities(
 
 
 def _prospects(
-    state: Posterior, pool: Rows, settings: Settings, generator: Generator | None
+    state: Posterior, pool: Rows, clusters: ClusterRows, settings: Settings
 ) -> Prospects:
     count = state.statistics.count
-    halves, split_gain = splits.trial_splits(state, pool, settings, generator)
+    halves, split_gain = splits.trial_splits(state, clusters, settings)
     sample = sample_responsibilities(state, pool, settings)
-    partner, merge_gain = merges.best_partners(
-        state.prior, state.statistics, settings.partition, *sample
-    )
+    # A light component is pruned in the end, so no move is spent on it.
+    kept = state.statistics.scaled(merges.is_kept(count))
+    partner, merge_gain = merges.best_partners(state.prior, kept, settings.partition, *sample)
     split_gain = split_gain - settings.penalty(halves.count.amin(-1))
     merge_gain = merge_gain + settings.penalty(torch.minimum(count, count.gather(1, partner)))
-    return Prospects(halves, split_gain, partner, merge_gain)
+    return Prospects(halves, split_gain, partner, merge_gain, _deletion_loss(*sample))
 
 
-def _selections(
-    state: Posterior, prospects: Prospects, turn: Tensor, settings: Settings
+def _deletion_loss(shares: Tensor, weights: Tensor) -> Tensor:
+    """The nats (S, K) that rows lose if the other components take over a component's weight."""
+    each = -(1 - shares).clamp(min=LEAST_REMAINDER).log() - shares
+    return (each @ weights[..., None].to(each.dtype))[..., 0]
+
+
+def _all_promising(state: Posterior, prospects: Prospects, settings: Settings) -> Selection:
+    """The merges and splits that look like gains, as far as they do not touch and there is room."""
+    merge = merges.disjoint(prospects.partner, prospects.merge_gain)
+    is_merging = merges.is_merging(prospects.partner, merge)
+    has_room = ranks(prospects.split_gain) < _room(state, settings)
+    split = (prospects.split_gain > 0) & ~is_merging & has_room
+    return Selection(split, merge, torch.zeros_like(split))
+
+
+def _single_moves(
+    state: Posterior,
+    prospects: Prospects,
+    together: Selection,
+    is_wanted: Tensor,
+    settings: Settings,
 ) -> list[Selection]:
-    """The moves of the four candidates. A single move is the one ranked ``turn`` (S, 1)."""
+    """The best split, merge and deletion of the members (S,) that want them.
+
+    One that is the same as the moves ``together`` is left out.
+    """
     count = state.statistics.count
-    partner = prospects.partner
-    room = settings.max_clusters - (count > 0).sum(-1, keepdim=True)
-    split_rank = ranks(prospects.split_gain)
-    split_gain = prospects.split_gain.masked_fill(room <= 0, -torch.inf)
-
-    all_merges = merges.disjoint(partner, prospects.merge_gain)
-    is_merging = all_merges.long().scatter_add(1, partner, all_merges.long()) > 0
-    all_splits = (split_gain > 0) & ~is_merging & (split_rank < room)
-
-    # Two components that choose each other are one merge, and are ranked once.
-    slots = torch.arange(count.shape[1], device=count.device)
-    is_repeat = (partner.gather(1, partner) == slots) & (partner < slots)
-    merge_gain = prospects.merge_gain.masked_fill(is_repeat, -torch.inf)
+    partner, split_gain, merge_gain = prospects.partner, prospects.split_gain, prospects.merge_gain
+    is_wanted = is_wanted[:, None]
     lighter = torch.minimum(count, count.gather(1, partner))
-    one_split = (split_rank == turn) & (split_gain > -_slack(count) - SPLIT_SLACK)
-    one_merge = (ranks(merge_gain) == turn) & (merge_gain > -_slack(lighter) - MERGE_SLACK)
+    split = _best(split_gain) & (split_gain > -_slack(count) - SPLIT_SLACK)
+    split &= is_wanted & (_room(state, settings) > 0)
+    merge = _best(merge_gain) & (merge_gain > -_slack(lighter) - MERGE_SLACK) & is_wanted
+    delete = _deletion(state, prospects.deletion_loss, settings) & is_wanted
 
-    pair_gain = merge_gain.maximum(merge_gain.gather(1, partner))
-    deletion = _deletion(state, pair_gain > -lighter - DELETION_SLACK, turn, settings)
-
-    only_the_split = ((all_splits == one_split) & ~all_merges).all(-1)
-    only_the_merge = ((all_merges == one_merge) & ~all_splits).all(-1)
-    is_new = ~(only_the_split | only_the_merge)[:, None]
-    none = torch.zeros_like(all_splits)
+    is_one_move = (together.split | together.merge).sum(-1, keepdim=True) == 1
+    split &= ~(is_one_move & together.split)
+    merge &= ~(is_one_move & together.merge.any(-1, keepdim=True))
+    none = together.delete
     return [
-        Selection(all_splits & is_new, all_merges & is_new, none),
-        Selection(one_split, none, none),
-        Selection(none, one_merge, none),
-        Selection(none, none, deletion),
+        Selection(split, none, none),
+        Selection(none, merge, none),
+        Selection(none, none, delete),
     ]
+
+
+def _best(gain: Tensor) -> Tensor:
+    """A mask (S, K) of each member's largest gain."""
+    return gain.argmax(-1, keepdim=True) == constants.slots(gain.shape[1], gain)
+
+
+def _room(state: Posterior, settings: Settings) -> Tensor:
+    """How many more components (S, 1) there may be."""
+    return settings.max_clusters - (state.statistics.count > 0).sum(-1, keepdim=True)
 
 
 def _slack(rows: Tensor) -> Tensor:
     return SLACK_PER_ROW * rows.clamp(max=SLACK_ROWS)
 
 
-def _deletion(state: Posterior, mergeable: Tensor, turn: Tensor, settings: Settings) -> Tensor:
-    """The components (S, K) to delete: a light one that has a near neighbour, or costly ones."""
+def _deletion(state: Posterior, loss: Tensor, settings: Settings) -> Tensor:
+    """The components (S, K) to delete: the one that would be missed least, or costly ones."""
     count = state.statistics.count
     not_largest = count < count.amax(-1, keepdim=True)
-    eligible = (count > 0) & not_largest & mergeable
+    eligible = merges.is_kept(count) & not_largest
     if state.frozen is not None:
         eligible &= state.frozen.count == 0
-    lightest = eligible & (ranks(-count.masked_fill(~eligible, torch.inf)) == turn)
-    # Under heavy tails a far row looks unmergeable, though deleting its component would pay.
+    least_missed = eligible & _best(-loss.masked_fill(~eligible, torch.inf))
+    # Under heavy tails a far row looks badly missed, though deleting its component would pay.
     costly = (settings.penalty(count) > COSTLY_PENALTY) & not_largest
-    return torch.where(costly.any(-1, keepdim=True) & (turn == 0), costly, lightest)
+    return torch.where(costly.any(-1, keepdim=True), costly, least_missed)
 
 
 def _apply(state: Posterior, prospects: Prospects, selections: list[Selection]) -> Candidates:

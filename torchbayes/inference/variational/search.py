@@ -10,37 +10,42 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
-from torchbayes.core.records import Record, concatenate
+from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.inference.variational import merges, moves
+from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.elbo import Posterior, Settings, passes
-from torchbayes.inference.variational.moves import Candidates
 
 #: The search gives up after this many rounds.
 MOST_ROUNDS = 200
 #: A member has converged when a round adds less than this to the bound, in nats a row.
-TOLERANCE = 2e-4
+TOLERANCE = 1e-3
 #: For that purpose a long row counts as one row for every so many features.
 ROW_FEATURES = 32
 #: Among many components there is always one more move that gains a little. So for each one beyond
 #: so few, a move must gain this much more to count as progress, in nats a row, up to a limit.
-FEW_CLUSTERS = 6
-SLIGHT_GAIN = 2e-3
-LARGEST_SLIGHT_GAIN = 0.04
+FEW_CLUSTERS = 4
+SLIGHT_GAIN = 0.02
+LARGEST_SLIGHT_GAIN = 0.2
+#: A split must gain so many nats for each parameter of a component, which chance alone gives.
+CHANCE_GAIN = 0.5
+#: A needless component costs about so many for each, however many rows there are.
+REMOVAL_GAIN = 0.25
 #: A move that keeps the number of clusters must beat staying by this many nats a row, or rounding
 #: could keep the search going for ever.
-REARRANGING_MARGIN = 5 * TOLERANCE
+REARRANGING_MARGIN = 1e-3
 #: Any other move only has to beat rounding errors.
 ROUNDING_MARGIN = 1e-9
-#: The search ends after this many rounds in a row without a move.
-PATIENCE = 2
+#: A member's ``failures`` once a quick round has brought no progress, and once a thorough one has.
+DOUBTFUL = 1
+SETTLED = 2
 #: Passes that each candidate gets before and after its prior is adapted.
 PASSES = (2, 2)
 
 
 @dataclass(eq=False)
 class Search(Record):
-    """Candidates, each member's (S,) run of rounds without a move, and whether it has ended."""
+    """Candidates, how far each member's (S,) moves have failed, and whether it has ended."""
 
     stored_fields: ClassVar = {"posterior": "clustering"}
 
@@ -83,23 +88,30 @@ def step(
     active = (~search.done).nonzero()[:, 0]
     state = search.posterior[active]
     failures = search.failures[active]
-    candidates = _propose(state, pool.select(active), failures, settings, generator)
+    total = state.statistics.count.sum(-1)
+    weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
+    n_clusters = _count(state)
+    slight_gain = weight * (SLIGHT_GAIN * (n_clusters - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
+    clear_gain = slight_gain.maximum(SLIGHT_GAIN * weight)
+    candidates, is_thorough = _propose(
+        state, pool.select(active), failures, clear_gain, settings, generator
+    )
     state = state.widened(candidates.posterior.statistics.count.shape[1])
     candidate_rows = rows.select(active[candidates.sources])
     refined = passes(candidates.posterior, candidate_rows, settings, *PASSES)
 
-    total = state.statistics.count.sum(-1)
-    winner = _winners(refined, candidates.sources, total)
+    is_move = candidates.splits + candidates.merges > 0
+    winner = _winners(refined, candidates.sources, is_move, n_clusters, total)
     gain = refined.elbo[winner] - state.elbo
-    has_moved = (winner >= len(active)) & (gain > 0)
+    has_moved = is_move[winner] & (gain > 0)
     best = refined[winner].where(gain > 0, state)
 
-    weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
-    slight_gain = _slight_gain(state, best)
-    has_converged = ~(gain > slight_gain.clamp(min=TOLERANCE) * weight)
-    has_progressed = has_moved & (gain > slight_gain * weight)
-    failures = torch.where(has_progressed, 0, failures + state.elbo.isfinite())
-    done = has_converged & (failures >= PATIENCE)
+    needed_gain = _needed_gain(state, best, slight_gain)
+    has_progressed = gain > needed_gain
+    failures = torch.where(is_thorough, SETTLED, failures.clamp(min=DOUBTFUL))
+    failures = failures * (state.elbo.isfinite() & ~has_progressed)
+    has_converged = ~(gain > slight_gain.maximum(TOLERANCE * weight))
+    done = has_converged & (failures == SETTLED)
 
     posterior = search.posterior.widened(best.statistics.count.shape[1]).put(active, best)
     result = Search(
@@ -114,49 +126,56 @@ def step(
     }
 
 
-def _slight_gain(before: Posterior, after: Posterior) -> Tensor:
-    """The gain (S,), in nats a row, up to which a move is kept but is no reason to go on.
-
-    A move that removes components always is one, since a needless component costs few nats.
-    """
-    old_count, new_count = ((one.statistics.count >= 1).sum(-1) for one in (before, after))
-    slight = (SLIGHT_GAIN * (old_count - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
-    return slight * (new_count >= old_count)
+def _count(posterior: Posterior) -> Tensor:
+    """The number (S,) of components that pruning would keep."""
+    return merges.is_kept(posterior.statistics.count).sum(-1)
 
 
-def _propose(
-    state: Posterior, pool: Rows, failures: Tensor, settings: Settings, generator: Generator | None
-) -> Candidates:
-    """First each member as it stands, and then the moves of those that have patience left."""
-    none = torch.zeros_like(state.elbo)
-    offers = [Candidates(state, torch.arange(len(none), device=pool.device), none, none)]
-    moving = ((failures < PATIENCE) & state.elbo.isfinite()).nonzero()[:, 0]
-    if len(moving):
-        state = state[moving]
-        pool = pool.select(moving)
-        failures = failures[moving]
-        generator = draws.fork(generator)
-        proposed = [moves.ordinary(state, pool, failures, settings, generator)]
-        if state.frozen is None:
-            stuck = (failures == PATIENCE - 1).nonzero()[:, 0]
-            proposed += moves.escapes(state, pool, stuck, settings, generator)
-        offers += [offer._replace(sources=moving[offer.sources]) for offer in proposed]
-    width = max(offer.posterior.statistics.count.shape[1] for offer in offers)
-    return Candidates(
-        concatenate([offer.posterior.widened(width) for offer in offers]),
-        torch.cat([offer.sources for offer in offers]),
-        torch.cat([offer.splits for offer in offers]),
-        torch.cat([offer.merges for offer in offers]),
+def _needed_gain(before: Posterior, after: Posterior, slight_gain: Tensor) -> Tensor:
+    """The nats (S,) up to which a move is kept, but is no reason to go on."""
+    n_parameters = before.prior.n_parameters()
+    return torch.where(
+        _count(after) < _count(before),
+        slight_gain.clamp(max=REMOVAL_GAIN * n_parameters),
+        slight_gain.clamp(min=CHANCE_GAIN * n_parameters),
     )
 
 
-def _winners(candidates: Posterior, sources: Tensor, total: Tensor) -> Tensor:
-    """The best candidate (S,) of each member, which has ``total`` (S,) rows."""
-    is_move = torch.arange(len(sources), device=sources.device) >= len(total)
-    n_clusters = (merges.prune(candidates.statistics).count > 0).sum(-1)
-    rows = total[sources]
-    is_rearranged = n_clusters == n_clusters[sources]
-    margin = torch.where(is_rearranged, REARRANGING_MARGIN * rows, ROUNDING_MARGIN * rows)
+def _propose(
+    state: Posterior,
+    pool: Rows,
+    failures: Tensor,
+    clear_gain: Tensor,
+    settings: Settings,
+    generator: Generator | None,
+) -> tuple[Candidates, Tensor]:
+    """The candidates, and for which members (S,) the round is thorough.
+
+    Staying is a candidate too, except in a quick round, whose moves are all but sure to gain.
+    """
+    is_moving = (failures < SETTLED) & state.elbo.isfinite()
+    is_thorough = torch.zeros_like(is_moving)
+    moving = is_moving.nonzero()[:, 0]
+    offers = []
+    if len(moving):
+        clear_gain = clear_gain.masked_fill(failures == DOUBTFUL, torch.inf)[moving]
+        proposed, thorough = moves.propose(
+            state[moving], pool.select(moving), clear_gain, settings, draws.fork(generator)
+        )
+        is_thorough[moving] = thorough
+        offers = [offer._replace(sources=moving[offer.sources]) for offer in proposed]
+    staying = (is_thorough | ~is_moving).nonzero()[:, 0]
+    none = state.elbo.new_zeros(len(staying))
+    offers.insert(0, Candidates(state[staying], staying, none, none))
+    return Candidates.joined(offers), is_thorough
+
+
+def _winners(
+    candidates: Posterior, sources: Tensor, is_move: Tensor, n_clusters: Tensor, total: Tensor
+) -> Tensor:
+    """The best candidate (S,) of each member, which has ``n_clusters`` and ``total`` (S,) rows."""
+    is_rearranged = _count(candidates) == n_clusters[sources]
+    margin = torch.where(is_rearranged, REARRANGING_MARGIN, ROUNDING_MARGIN) * total[sources]
     merit = (candidates.elbo - is_move * margin).nan_to_num(-torch.inf, neginf=-torch.inf)
     order = merit.argsort(stable=True)
     best_rank = sources.new_zeros(len(total)).scatter_reduce(0, sources, order.argsort(), "amax")

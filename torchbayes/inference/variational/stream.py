@@ -23,7 +23,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, sequential, single_pass, svdp
+from torchbayes.inference.variational import merges, search, sequential, single_pass, start
 from torchbayes.inference.variational.elbo import Settings, unscored
 
 WINDOW = 2048
@@ -176,7 +176,7 @@ def _restart(
         statistics, _ = single_pass.advance(prior, empty, 0, *rows.load(), steady)
         return stream.replace(prior=prior, statistics=statistics)
     distinct = rows.discounted(stream.copies[:, 0])
-    posterior = search.run(svdp.first_pass(distinct, prior, steady), distinct, steady, generator)
+    posterior = search.run(start.from_tiles(distinct, prior, steady), distinct, steady, generator)
     statistics = merges.prune(posterior.statistics).scaled(stream.copies)
     fresh = stream.replace(prior=posterior.prior, statistics=statistics)
     return _renumber(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh

@@ -1,4 +1,4 @@
-"""A whole SVDP fit: a single pass for a start, then the search, first on a sample if N is large."""
+"""A whole SVDP fit: a start, then the search, first on a sample if N is large."""
 
 from __future__ import annotations
 
@@ -9,7 +9,15 @@ from torchbayes.backend.assign import best_scores
 from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
-from torchbayes.inference.variational import merges, moves, search, sequential, splits, tiling
+from torchbayes.inference.variational import (
+    cluster_rows,
+    merges,
+    moves,
+    search,
+    sequential,
+    splits,
+    start,
+)
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
@@ -21,40 +29,10 @@ from torchbayes.inference.variational.elbo import (
 
 #: Rows in the sample that moves are proposed from.
 POOL_ROWS = 16384
-#: Rows in the start's single pass.
-START_ROWS = 2048
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
-#: Clusters that a fit with very many features starts from.
-SCATTERED = 64
 #: A component below this share of an equal part of the rows is too slight to be a cluster.
 SLIGHT = 0.05
-#: Features past which a diagonal family starts so, as no single row founds a component.
-MANY_FEATURES = 64
-
-
-def first_pass(pool: Rows, prior: Family, settings: Settings) -> Posterior:
-    """The pruned single pass over some of the pool's rows."""
-    if prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES:
-        return _start_with_many(pool, prior, settings)
-    x, weights = pool.sample(START_ROWS).load()
-    empty = prior.empty((len(x), 1))
-    statistics, _ = sequential.absorb(prior, empty, x, weights, settings, exact=False)
-    return unscored(prior, rescale(merges.prune(statistics).compact(), pool.load()[1].sum(-1)))
-
-
-def _start_with_many(pool: Rows, prior: Family, settings: Settings) -> Posterior:
-    """A start with too many clusters, for the search to merge.
-
-    With very many features no single row founds a cluster, and no cut of many clusters into two
-    pays for its parameters.
-    """
-    count = max(min(SCATTERED, pool.size // 32, settings.max_clusters - 1), 1)
-    start = unscored(prior, tiling.tiles(prior, pool, count, 3, shrink=True))
-    statistics = passes(start, pool, settings.replace(learn=False), 3).statistics
-    return unscored(
-        prior, merges.merge_and_prune(prior, statistics, settings.partition)[0].compact()
-    )
 
 
 def subdivide(
@@ -69,7 +47,8 @@ def subdivide(
         lacking = least - (count > SLIGHT * count.sum(-1, keepdim=True) / least).sum(-1, True)
         if (lacking <= 0).all():
             break
-        halves, gain = splits.trial_splits(state, rows.sample(POOL_ROWS), settings, generator, True)
+        clusters = cluster_rows.draw(state, rows.sample(POOL_ROWS), settings, generator)
+        halves, gain = splits.trial_splits(state, clusters, settings, forced=True)
         chosen = (moves.ranks(gain) < (lacking + 1) // 2) & gain.isfinite()
         if not chosen.any():
             break
@@ -95,7 +74,7 @@ def init(
     rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> search.Search:
     """The state from which :func:`search.step` continues on all the rows."""
-    posterior = first_pass(pool, prior, settings)
+    posterior = start.from_tiles(pool, prior, settings)
     if pool.size == rows.size:
         return search.begin(posterior)
     posterior = search.run(posterior, pool, settings, generator)

@@ -8,10 +8,15 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.assign import label_statistics
-from torchbayes.core import draws
-from torchbayes.core.special import TINY, lower_median
+from torchbayes.core import constants, draws
+from torchbayes.core.special import lower_median
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
+
+#: Tiles get their seeds in so many waves,
+WAVES = 4
+#: and then so many steps of k-means.
+TILING_STEPS = 3
 
 
 def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +65,8 @@ def seed_cells(
     return label_statistics(rows.repeated(count), labels, width, prior, near)
 
 
-def tiles(prior: Family, pool: Rows, width: int, steps: int, shrink: bool = False) -> Summary:
-    """Statistics (S, width) after ``steps`` of k-means, from seeds spread evenly over the rows.
+def tiles(prior: Family, pool: Rows, width: int, counts: Tensor, shrink: bool = False) -> Summary:
+    """Statistics (S, width) of the cells that k-means gives, ``counts`` (S,) for each member.
 
     Seeds that ``shrink`` start near the centre, and so compete by direction. With many features the
     least noisy of them would otherwise take every row.
@@ -69,19 +74,43 @@ def tiles(prior: Family, pool: Rows, width: int, steps: int, shrink: bool = Fals
     x, weights = pool.load()
     x = fill_gaps(x) if pool.missing else x
     z = centred_features(prior, x, weights)[0].float()
-    places = (torch.arange(width, device=x.device).double() + 0.5) / width
-    seeds = draws.pick(weights, places.expand(len(x), -1))[..., None]
+    barred = torch.where(constants.slots(width, z) < counts[:, None], 0.0, torch.inf).float()
+    seeds = _spread_seeds(z, weights, counts, barred)[..., None]
     centres = z.take_along_dim(seeds, 1)
-    weighted = z * weights.float()[..., None]
     if shrink:
         centres = centres / 10
-    for step in range(steps + 1):
-        reach = centres.square().sum(-1)[:, None] / 2
-        labels = torch.baddbmm(reach, z, centres.mT, alpha=-1).min(-1).indices
-        if step < steps:
-            mass = weights.new_zeros(len(x), width).scatter_add(1, labels, weights)[..., None]
-            sums = torch.zeros_like(centres).scatter_add(
-                1, labels[..., None].expand_as(z), weighted
-            )
-            centres = torch.where(mass > 0, sums / mass.clamp(min=TINY), centres).float()
+    weighted = z * weights.float()[..., None]
+    labels = _nearest(z, centres, barred)[1]
+    for _ in range(TILING_STEPS):
+        mass = weights.new_zeros(len(x), width).scatter_add(1, labels, weights)[..., None]
+        sums = torch.zeros_like(centres).scatter_add(1, labels[..., None].expand_as(z), weighted)
+        centres = torch.where(mass > 0, sums / mass, centres).float()
+        labels = _nearest(z, centres, barred)[1]
     return label_statistics(Rows.of(x, weights), labels, width, prior, x.take_along_dim(seeds, 1))
+
+
+def _spread_seeds(z: Tensor, weights: Tensor, counts: Tensor, barred: Tensor) -> Tensor:
+    """Rows (S, K), picked in a few waves. Each wave favours rows far from all the earlier seeds.
+
+    This is k-means|| (Bahmani and others, 2012), with evenly spaced picks in place of random ones.
+    """
+    slots = constants.slots(barred.shape[1], z)
+    waves = slots % WAVES
+    wave_sizes = (counts[:, None] - waves + WAVES - 1) // WAVES
+    places = (slots // WAVES + 0.5).double() / wave_sizes
+    norms = z.square().sum(-1)
+    seeds = draws.pick(weights, places)
+    costs = torch.full_like(norms, torch.inf)
+    for wave in range(1, min(WAVES, len(slots))):
+        latest = slice(wave - 1, None, WAVES)
+        gaps = _nearest(z, z.take_along_dim(seeds[:, latest, None], 1), barred[:, latest])[0]
+        costs = costs.minimum((gaps + norms).clamp(min=1e-30))
+        seeds[:, wave::WAVES] = draws.pick(weights * costs.sqrt(), places[:, wave::WAVES])
+    return seeds
+
+
+def _nearest(z: Tensor, centres: Tensor, barred: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's (S, N) least squared distance, less its own square, and the centre at it."""
+    squares = centres.square().sum(-1) + barred
+    least = torch.baddbmm(squares[:, None], z, centres.mT, alpha=-2).min(-1)
+    return least.values, least.indices

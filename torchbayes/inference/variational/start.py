@@ -1,0 +1,71 @@
+"""Where the search begins: with too many components, joined for as long as the evidence rises."""
+
+from __future__ import annotations
+
+import torch
+
+from torchbayes.core import constants
+from torchbayes.core.records import concatenate
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family, Summary
+from torchbayes.inference.variational import elbo, merges, tiling
+from torchbayes.inference.variational.elbo import Posterior, Settings, passes, unscored
+
+#: The most tiles, and the fewest rows for each.
+TILES = 64
+TILE_ROWS = 4
+#: The rows that they are made from.
+TILING_ROWS = 4096
+#: Past this many features a diagonal family's tiles need more rows, and passes to settle them.
+MANY_FEATURES = 64
+WIDE_TILE_ROWS = 32
+WIDE_PASSES = 3
+#: Passes that the joined tiles get before and after their prior is adapted.
+PASSES = (1, 1)
+
+
+def from_tiles(pool: Rows, prior: Family, settings: Settings) -> Posterior:
+    """Cover the rows with small tiles, adapt the prior to those, and join them.
+
+    Growing from one component would take a round of the search for each doubling, and would never
+    find clusters that are thin and wound together, as spirals are.
+    """
+    sample = pool.sample(TILING_ROWS)
+    is_wide = prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES
+    rows_each = WIDE_TILE_ROWS if is_wide else TILE_ROWS
+    width = max(min(sample.size // rows_each, TILES, settings.max_clusters - 1), 1)
+    # Each member goes by its own rows, so that padding changes nothing.
+    counts = ((sample.load()[1] > 0).sum(-1) // rows_each).clamp(1, width)
+    statistics = tiling.tiles(prior, sample, width, counts, shrink=is_wide)
+    statistics = elbo.rescale(statistics, pool.load()[1].sum(-1))
+    if is_wide:
+        tiles = passes(
+            unscored(prior, statistics), pool, settings.replace(learn=False), WIDE_PASSES
+        )
+    else:
+        tiles = elbo.adapted_start(prior, statistics, settings)
+    joined = _join(tiles.prior, tiles.statistics, settings)
+    fine = unscored(tiles.prior, joined)
+    if not settings.learn:
+        return passes(fine, pool, settings, *PASSES)
+
+    # Slices of one cluster hold one another up under a narrow prior, so a wide one has a turn too.
+    coarse = unscored(prior, _join(prior, joined, settings)).widened(joined.count.shape[1])
+    members = constants.slots(len(fine.elbo), fine.elbo)
+    both = passes(concatenate([coarse, fine]), pool.select(members.repeat(2)), settings, *PASSES)
+    coarse, fine = both[: len(members)], both[len(members) :]
+    return fine.where(fine.elbo > coarse.elbo, coarse)
+
+
+def _join(prior: Family, statistics: Summary, settings: Settings) -> Summary:
+    """The components that are left once no merge raises the evidence."""
+    while True:
+        partner, gain = merges.best_partners(prior, statistics, settings.partition)
+        chosen = merges.disjoint(partner, gain)
+        n_left = ((statistics.count > 0) & ~chosen).sum(-1).max()
+        width, n_merges = torch.stack([n_left, chosen.sum()]).tolist()  # one wait for both
+        if n_merges:
+            statistics = merges.merge(statistics, partner, chosen, statistics.count)
+        statistics = statistics.take(statistics.order()[:, : max(width, 1)])
+        if not n_merges or width == 1:
+            return statistics
