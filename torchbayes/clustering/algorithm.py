@@ -21,11 +21,15 @@ from torchbayes.core.records import concatenate
 from torchbayes.data.copies import row_hashes
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
+from torchbayes.data.rows import spans
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.models import Handle
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 from torchbayes.models.bases.mixture import MixtureModel
+
+#: Data sets that are clustered together, which bounds the memory that their graphs take.
+TOGETHER = 64
 
 
 class Settings(NamedTuple):
@@ -149,26 +153,28 @@ class FindClusters(Algorithm[ClusteringState]):
             whole: Fit = {"history": {}, **fit, "notes": notes, "seed": generator.initial_seed()}
             Handle(self.mixture).adopt({**whole, "projection": self.projection}, self.data)
         user_mixture = None if self.mixture is None else FittedMixture(self.mixture)
-        members, changes, first_free = [], [], []
-        for member, one in enumerate(self.samples):
-            predecessor = (
-                None if self.guidance.predecessors is None else self.guidance.predecessors[member]
-            )
-            request = Request(
+        predecessors = self.guidance.predecessors
+        requests = [
+            Request(
                 member=member,
                 wishes=self.wishes[member],
                 resamples=self.settings.resamples,
                 seed=generator.initial_seed(),
                 given=user_mixture,
                 known=self._known_rows(member),
-                predecessor=predecessor,
+                predecessor=None if predecessors is None else predecessors[member],
             )
-            clusters, changed = find_clusters(self.data, one, self.recipe, request)
+            for member in range(len(self.samples))
+        ]
+        results = []
+        for part in spans(len(requests), TOGETHER):
+            results += find_clusters(self.data, self.samples[part], self.recipe, requests[part])
+        members, changes, first_free = [], [], []
+        for (clusters, changed), request in zip(results, requests, strict=True):
             members.append(clusters)
             changes.append(changed)
-            first_free.append(
-                max(len(clusters.cut.weights), predecessor.first_free if predecessor else 0)
-            )
+            taken = request.predecessor.first_free if request.predecessor else 0
+            first_free.append(max(len(clusters.cut.weights), taken))
             notes = notes + _unmet_wishes(clusters, request)
         return {
             **state.store_clusters(members, self.mixture or self._joined_mixture(members)),

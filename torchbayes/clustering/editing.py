@@ -14,7 +14,7 @@ from torchbayes.clustering.assembly import Space
 from torchbayes.clustering.clusters import Clusters, Stage
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.partition.method import Finding, find_partition
+from torchbayes.clustering.partition.method import Finding, Task, find_partitions
 from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.profiles import Profile
 from torchbayes.clustering.recipe import Recipe
@@ -106,10 +106,8 @@ def split(
     points = Space.of(sample, recipe, layout).points
     wishes = Wishes(fewest, most, min(options.LEAST_ROWS, len(points.rows) // (2 * fewest)))
     unknown = np.full(len(points.rows), -1)
-    rng = np.random.default_rng(seed)
-    finding = find_partition(
-        points, unknown, wishes, len(reference.refits), rng, sample.x.device
-    ).by_row(points)
+    task = Task(points, unknown, wishes, len(reference.refits), seed)
+    finding = find_partitions([task], sample.x.device)[0].by_row(points)
 
     whole = Space.of(reference.sample, recipe, layout)._replace(
         projection=clusters.mixture.projection

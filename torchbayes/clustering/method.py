@@ -1,8 +1,9 @@
-"""The whole method, for one data set. Start with :func:`find_clusters`."""
+"""The whole method. Start with :func:`find_clusters`."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchbayes.clustering.clusters import Clusters, KnownRows
 from torchbayes.clustering.continuity import Predecessor
 from torchbayes.clustering.numbering import Change
 from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.method import Finding, find_partition
+from torchbayes.clustering.partition.method import Finding, Task, find_partitions
 from torchbayes.clustering.partition.scene import Wishes
 from torchbayes.clustering.recipe import Recipe
 from torchbayes.clustering.reference import Reference, find_nearest, set_fences
@@ -45,15 +46,25 @@ class Request(NamedTuple):
 
 
 def find_clusters(
-    data: Data, sample: Sample, recipe: Recipe, request: Request
-) -> tuple[Clusters, list[Change]]:
-    """The clusters of one data set, and how they differ from its earlier ones."""
-    # 1. Turn the sample's rows into points, whose distances mean something.
-    space = Space.of(sample, recipe, data, request.given)
+    data: Data, samples: Sequence[Sample], recipe: Recipe, requests: Sequence[Request]
+) -> list[tuple[Clusters, list[Change]]]:
+    """The clusters of each data set, and how they differ from its earlier ones."""
+    # 1. Turn each sample's rows into points, whose distances mean something.
+    pairs = list(zip(samples, requests, strict=True))
+    spaces = [Space.of(sample, recipe, data, request.given) for sample, request in pairs]
 
     # 2. Let several methods propose partitions, choose one, and do so again on resamples.
-    finding = _partition(space, sample, request)
+    tasks = [_task(space, *pair) for space, pair in zip(spaces, pairs, strict=True)]
+    findings = find_partitions(tasks, data.rows.device)
+    return [
+        _describe(data, recipe, *pair, space, finding.by_row(space.points))
+        for pair, space, finding in zip(pairs, spaces, findings, strict=True)
+    ]
 
+
+def _describe(
+    data: Data, recipe: Recipe, sample: Sample, request: Request, space: Space, finding: Finding
+) -> tuple[Clusters, list[Change]]:
     # 3. Measure how isolated each row is, which tells the outliers.
     reference = _reference(space, sample, finding)
 
@@ -75,16 +86,11 @@ def find_clusters(
     return dataclasses.replace(clusters, reference=reference, profile=profile), changes
 
 
-def _partition(space: Space, sample: Sample, request: Request) -> Finding:
-    """The partition of the sample's rows, by way of their points."""
-    points = space.points
+def _task(space: Space, sample: Sample, request: Request) -> Task:
     classes = sample.classes.cpu().numpy()
     classes = np.where(classes >= 0, np.searchsorted(np.unique(classes[classes >= 0]), classes), -1)
-    rng = np.random.default_rng(request.seed)
-    finding = find_partition(
-        points, classes[points.rows], request.wishes, request.resamples, rng, sample.x.device
-    )
-    return finding.by_row(points)
+    points = space.points
+    return Task(points, classes[points.rows], request.wishes, request.resamples, request.seed)
 
 
 def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:

@@ -99,6 +99,25 @@ def _root(roots: Array, node: int) -> int:
 
 
 @kernel
+def spanning_forest(first: Array, second: Array, order: Array, roots: Array, kept: Array) -> int:
+    """Kruskal's method: take each edge in ``order`` that joins two pieces, and count those.
+
+    Their numbers go to ``kept``. ``roots`` (n,) start as the nodes, and end as their pieces.
+    """
+    n_kept = 0
+    for edge in order:
+        one = _root(roots, first[edge])
+        other = _root(roots, second[edge])
+        if one != other:
+            roots[max(one, other)] = min(one, other)
+            kept[n_kept] = edge
+            n_kept += 1
+    for node in range(len(roots)):
+        roots[node] = roots[roots[node]]
+    return n_kept
+
+
+@kernel
 def excess_of_mass(
     ends: Array, densities: Array, least_size: int, tree: Dendrogram, labels: Array
 ) -> None:

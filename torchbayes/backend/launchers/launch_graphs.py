@@ -23,6 +23,15 @@ def move_nodes(adjacency: tuple[Array, Array, Array, Array], labels: Array, orde
     return labels
 
 
+def spanning_forest(size: int, first: Array, second: Array, order: Array) -> tuple[Array, Array]:
+    """The edges that close no cycle when taken in ``order``, and each node's piece (n,)."""
+    from torchbayes.backend.cpu import graphs
+
+    roots = np.arange(size)
+    kept = np.empty(size, np.int64)
+    return kept[: graphs.spanning_forest(first, second, order, roots, kept)], roots
+
+
 def excess_of_mass(ends: Array, densities: Array, least_size: int) -> Array:
     """HDBSCAN's labels (n,), with -1 for noise, from a spanning tree's edges (n - 1, 2)."""
     from torchbayes.backend.cpu import graphs

@@ -28,31 +28,32 @@ class SpanningTree(NamedTuple):
     lengths: Array
 
 
-def candidates(points: Array, trees: list[SpanningTree]) -> list[Array]:
+def candidates(points: Array, neighbours: Neighbours, trees: list[SpanningTree]) -> list[Array]:
     """A partition for each of the ``trees`` and each least size."""
-    return [
-        _without_noise(points, _clusters(tree, max(int(share * len(points)), LEAST_POINTS)))
-        for tree in trees
-        for share in LEAST_SHARES
-    ]
+    least_sizes = [max(int(share * len(points)), LEAST_POINTS) for share in LEAST_SHARES]
+    regions = []
+    for tree in trees:
+        by_size = {
+            least_size: _without_noise(points, neighbours, _clusters(tree, least_size))
+            for least_size in set(least_sizes)
+        }
+        regions += [by_size[least_size] for least_size in least_sizes]
+    return regions
 
 
 def spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
     """The minimum spanning tree under mutual reachability, for each measure of density."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    size = len(points)
     first, second = _connected_edges(points, neighbours)
-    distances = np.linalg.norm(points[first] - points[second], axis=1)
+    distances = np.sqrt(sum(np.square(column[first] - column[second]) for column in points.T))
+    longest = distances.max()
     trees = []
     for rank in DENSITY_NEIGHBOURS:
-        cores = np.nan_to_num(neighbours.distances[:, :rank][:, -1], posinf=distances.max())
+        cores = neighbours.distances[:, :rank][:, -1]
+        cores = np.where(np.isfinite(cores), cores, longest)
         reach = np.maximum(distances, np.maximum(cores[first], cores[second]))
-        reach += 1e-6 * distances + 1e-12  # which breaks ties, and keeps edges of length 0
-        tree = minimum_spanning_tree(coo_array((reach, (first, second)), (size, size))).tocoo()
-        order = tree.data.argsort()
-        trees.append(SpanningTree(np.c_[tree.row, tree.col][order], tree.data[order]))
+        reach += 1e-6 * distances + 1e-12  # which breaks ties, and keeps densities finite
+        kept, _ = launch_graphs.spanning_forest(len(points), first, second, reach.argsort())
+        trees.append(SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept]))
     return trees
 
 
@@ -81,37 +82,40 @@ def _clusters(tree: SpanningTree, least_size: int) -> Array:
     return launch_graphs.excess_of_mass(tree.ends, 1 / tree.lengths, least_size)
 
 
-def _without_noise(points: Array, labels: Array) -> Array:
+def _without_noise(points: Array, neighbours: Neighbours, labels: Array) -> Array:
     """Each point of noise takes the label of the nearest clustered one."""
-    from scipy.spatial import KDTree
-
     is_noise = labels < 0
-    if is_noise.all():
+    noise = np.flatnonzero(is_noise)
+    if len(noise) == len(labels):
         return np.zeros_like(labels)
-    if is_noise.any():
-        nearest = KDTree(points[~is_noise]).query(points[is_noise])[1]
-        labels[is_noise] = labels[~is_noise][nearest]
+    if len(noise):
+        listed = neighbours.indices[noise]
+        is_host = ~is_noise[listed] & np.isfinite(neighbours.distances[noise])
+        nearest = listed[np.arange(len(noise)), is_host.argmax(1)]
+        is_remote = ~is_host.any(1)
+        if is_remote.any():
+            from scipy.spatial import KDTree
+
+            hosts = np.flatnonzero(~is_noise)
+            tree = KDTree(points[hosts], balanced_tree=False)
+            nearest[is_remote] = hosts[tree.query(points[noise[is_remote]])[1]]
+        labels[noise] = labels[nearest]
     return partitions.compact(labels)
 
 
 def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Array]:
     """The neighbours' edges, once each, and short ones that join the pieces which they leave."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
     size = len(points)
     indices = neighbours.indices[:, : max(DENSITY_NEIGHBOURS) + 2]
-    first = np.repeat(np.arange(size), indices.shape[1])
-    second = indices.ravel()
-    starts = np.arange(size + 1) * indices.shape[1]
-    edges = csr_array((np.ones(len(first)), second, starts), (size, size))
-    n_pieces, pieces = connected_components(edges, directed=False)
-    if n_pieces > 1:
-        from_piece, to_piece = _bridges(points, pieces)
-        first = np.r_[first, from_piece]
-        second = np.r_[second, to_piece]
-    pairs = np.sort(np.minimum(first, second) * size + np.maximum(first, second))
-    return np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], size)
+    nodes = np.arange(size)[:, None]
+    pairs = np.sort(np.minimum(nodes, indices) << 32 | np.maximum(nodes, indices), None)
+    pairs = pairs[np.append(True, pairs[1:] != pairs[:-1])]
+    first, second = pairs >> 32, pairs & (2**32 - 1)
+    _, pieces = launch_graphs.spanning_forest(size, first, second, np.arange(len(pairs)))
+    if not pieces.any():
+        return first, second
+    from_piece, to_piece = _bridges(points, partitions.compact(pieces))
+    return np.append(first, from_piece), np.append(second, to_piece)
 
 
 def _bridges(points: Array, pieces: Array) -> tuple[Array, Array]:

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import choice, guidance, kmeans, metric, population, resampling
+from torchbayes.clustering.partition import (
+    choice,
+    guidance,
+    kmeans,
+    landscapes,
+    metric,
+    population,
+    resampling,
+)
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.partition.scene import Scene, Wishes
 from torchbayes.clustering.points import Points
 from torchbayes.clustering.tree import ALTERNATIVES
@@ -51,18 +61,43 @@ class Finding(NamedTuple):
         )
 
 
-def find_partition(
-    points: Points,
-    classes: Array,
-    wishes: Wishes,
-    resamples: int,
-    rng: np.random.Generator,
-    device: torch.device,
-) -> Finding:
-    """Partition the points, of which those with ``classes`` (n,) of 0 or more are known."""
-    if (trivial := _without_neighbourhoods(points, classes, wishes, resamples)) is not None:
-        return trivial
-    comparison = population.compare(points, device)
+class Task(NamedTuple):
+    """The ``points`` to partition, of which those with ``classes`` (n,) of 0 or more are known."""
+
+    points: Points
+    classes: Array
+    wishes: Wishes
+    resamples: int
+    seed: int
+
+
+def find_partitions(tasks: Sequence[Task], device: torch.device) -> list[Finding]:
+    """Partition each task's points, as they would be alone."""
+    findings = {}
+    scenes = {}
+    comparisons = {}
+    for place, task in enumerate(tasks):
+        if (trivial := _without_neighbourhoods(task)) is not None:
+            findings[place] = trivial
+        else:
+            comparisons[place] = population.compare(task.points, device)
+            scenes[place] = _scene(task, comparisons[place], device)
+
+    visible = {place: scene for place, scene in scenes.items() if tasks[place].points.is_visible}
+    fitted = landscapes.fit(
+        [scene.values for scene in visible.values()],
+        [scene.communities.levels for scene in visible.values()],
+    )
+    for place, landscape in zip(visible, fitted, strict=True):
+        scenes[place] = scenes[place]._replace(landscape=landscape)
+
+    for place, scene in scenes.items():
+        findings[place] = _decide(tasks[place], scene, comparisons[place], device)
+    return [findings[place] for place in range(len(tasks))]
+
+
+def _scene(task: Task, comparison: Comparison, device: torch.device) -> Scene:
+    points, classes = task.points, task.classes
     has_classes = bool((classes >= 0).any())
     # Slices of one population are to be compact in the user's own columns, so those stay.
     is_stretched = comparison.evidence > 1 or has_classes
@@ -70,7 +105,13 @@ def find_partition(
     measured = guidance.reshape(measured, classes)
     # Between directions, and with no class to go by, the cosine says how compact a cluster is.
     judged = points if points.is_spherical and not has_classes else measured
-    scene = Scene.of(measured, judged, classes, device)
+    return Scene.of(measured, judged, classes, device)
+
+
+def _decide(task: Task, scene: Scene, comparison: Comparison, device: torch.device) -> Finding:
+    """Choose among the scene's candidates, and again on resamples."""
+    points, _, wishes, resamples, seed = task
+    has_classes = scene.has_known_classes
     if scene.landscape is not None:
         comparison = comparison.with_peaks(partitions.count(scene.landscape.peaks))
 
@@ -83,7 +124,7 @@ def find_partition(
     refits = np.zeros((resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
     if labels.any() or comparison.is_close_call:
         refits[:, : 1 + len(alternatives)] = resampling.refit(
-            scene, wishes, is_clustered, alternatives, resamples, rng
+            scene, wishes, is_clustered, alternatives, resamples, np.random.default_rng(seed)
         )
     return Finding(
         labels=labels,
@@ -94,10 +135,9 @@ def find_partition(
     )
 
 
-def _without_neighbourhoods(
-    points: Points, classes: Array, wishes: Wishes, resamples: int
-) -> Finding | None:
+def _without_neighbourhoods(task: Task) -> Finding | None:
     """The answer for a handful of points, or of repeated rows; None for any others."""
+    points, classes, wishes, resamples, _ = task
     size = len(points.rows)
     n_rows = partitions.count(points.rows)
     are_masses = n_rows <= MOST_POINT_MASSES and size >= 3 * n_rows

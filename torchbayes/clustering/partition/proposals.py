@@ -93,7 +93,7 @@ def _for_visible(scene: Scene, landscape: Landscape, wishes: Wishes) -> Ballot:
     peaks = landscape.peaks
     blobs = landscape.blobs()
     trees = density.spanning_trees(scene.values, scene.neighbours)
-    regions = density.candidates(scene.values, trees)
+    regions = density.candidates(scene.values, scene.neighbours, trees)
     is_curve = not peaks.any() and partitions.count(blobs) > MOST_BLOB_COMPONENTS
     # Components that are less compact than the peaks are only parts of skewed clusters.
     of_blobs, of_peaks = scene.silhouettes.of_partitions(np.array([blobs, peaks]))

@@ -48,7 +48,10 @@ class Scene(NamedTuple):
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Scene:
-        """The graph links the ``points``, and silhouettes are measured among the ``judged``."""
+        """The graph links the ``points``, and silhouettes are measured among the ``judged``.
+
+        Any landscape is added later, since those of many sets are fitted together.
+        """
         neighbours = nearest_neighbours(points.values, device)
         (swept,) = communities.sweep(fuzzy_graphs([neighbours]))
         return cls(
@@ -56,7 +59,7 @@ class Scene(NamedTuple):
             neighbours=neighbours,
             communities=swept,
             silhouettes=Silhouettes.of(judged.values),
-            landscape=Landscape.fit(points.values, swept.levels) if points.is_visible else None,
+            landscape=None,
             table=Table.of(points) if points.is_categorical else None,
             classes=classes,
             is_spherical=points.is_spherical,

@@ -6,8 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchbayes.clustering.valleys import depths
 from torchbayes.clustering.valleys.forest import Array, Forest
@@ -62,7 +60,7 @@ class Terrain(NamedTuple):
     tiny: float
 
 
-def group_components(points: Tensor, scores: Tensor) -> Array:
+def group_components(points: Array, scores: Array) -> Array:
     """Each component's group (K,), from points (n, F) and their log weight plus density (n, K)."""
     if scores.shape[1] == 1:
         return np.zeros(1, np.int64)
@@ -80,27 +78,28 @@ def group_components(points: Tensor, scores: Tensor) -> Array:
     return forest.slots
 
 
-def _survey(points: Tensor, scores: Tensor) -> Terrain:
+def _survey(points: Array, scores: Array) -> Terrain:
     size, dim = points.shape
-    mass = torch.threshold(
-        scores.softmax(1), 1e-13, 0.0
-    )  # denormal numbers would slow every product
+    best = scores.max(1, keepdims=True)
+    mass = np.exp(np.maximum(scores - best, -40))
+    total = mass.sum(1, keepdims=True)
+    mass /= total
+    mass *= mass > 1e-13  # denormal numbers would slow every product
     sizes = mass.sum(0) + 1e-6
-    overlap = mass.mT @ mass
-    log_density = scores.logsumexp(1) * min(2 / dim, 1)
-    level = (log_density @ mass + 1e-6 * log_density.min()) / sizes
+    overlap = mass.T @ mass
+    log_density = (best + np.log(total))[:, 0] * min(2 / dim, 1)
     shapes = depths.Shapes.of(points, mass)
     reach = dim + 2 * math.sqrt(2 * dim)  # about 95% of a component's rows lie within it
-    apart = torch.cdist(shapes.means, shapes.means).square()
+    apart = np.square(shapes.means - shapes.means[:, None]).sum(-1)
     tiny = max(TINY_ROWS, TINY_ROOT_SHARE * math.sqrt(size))
     return Terrain(
-        size=sizes.numpy(),
-        overlap=overlap.numpy(),
-        valley=depths.valleys(shapes, mass, overlap).numpy(),
-        level=level.numpy(),
-        spans=(shapes.distances() < reach).numpy(),
-        elongation=shapes.curve.numpy(),
-        nearness=(1e-20 / (1e-3 + apart / (apart.mean() + 1e-300)).square()).numpy(),
+        size=sizes,
+        overlap=overlap,
+        valley=depths.valleys(shapes, mass, overlap),
+        level=(log_density @ mass + 1e-6 * log_density.min()) / sizes,
+        spans=shapes.distances() < reach,
+        elongation=shapes.curve,
+        nearness=1e-20 / np.square(1e-3 + apart / (apart.mean() + 1e-300)),
         tiny=min(tiny, float(sizes.max()) / 2),  # where all is tiny, nothing is
     )
 
