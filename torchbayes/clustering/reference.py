@@ -109,8 +109,9 @@ def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
     is_present = ~queries.isnan()
     has_gaps = not bool(is_present.all())
     origin = lower_median(rows[:64].nan_to_num(0.0), 0)[0]
-    rows = rows.nan_to_num(0.0) - origin
-    queries = (queries - origin).nan_to_num(0.0)
+    are_the_rows = queries is rows and not has_gaps
+    rows = (rows if are_the_rows else rows.nan_to_num(0.0)) - origin
+    queries = rows if are_the_rows else (queries - origin).nan_to_num(0.0)
     count = min(NEIGHBOURS + 1, len(rows))
     with torch.autocast(rows.device.type, enabled=False):
         indices = _nearest_indices(queries.detach(), rows, is_present if has_gaps else None, count)
@@ -131,24 +132,31 @@ def _nearest_indices(
     queries: Tensor, rows: Tensor, is_present: Tensor | None, count: int
 ) -> Tensor:
     """(N, count), from the nearest. Only the coordinates that are present (N, F) count."""
-    queries = queries.clamp(-1e15, 1e15)
     is_narrow = rows.shape[1] <= TREE_FEATURES
     if is_narrow and is_present is None and linalg.can_sync(rows) and type(rows) is Tensor:
         from scipy.spatial import KDTree
 
         ranks = list(range(1, count + 1))
-        return torch.from_numpy(KDTree(rows.numpy()).query(queries.numpy(), ranks)[1]).long()
+        return torch.from_numpy(
+            KDTree(rows.numpy()).query(_bounded(queries).numpy(), ranks)[1]
+        ).long()
 
-    if linalg.float32_products_are_exact() and not is_narrow and float(rows.abs().max()) < 1e3:
-        rows = rows.float()
+    if linalg.float32_products_are_exact() and not is_narrow:
+        least, most = rows.aminmax()
+        rows = rows.float() if max(-float(least), float(most)) < 1e3 else rows
     squares = rows.square()
     norms = squares.sum(1)
     indices = [norms.new_zeros((0, count), dtype=torch.int64)]
     for part in spans(len(queries), DISTANCE_CELLS // len(rows)):
         own_norms = norms if is_present is None else is_present[part].to(rows) @ squares.mT
-        gaps = torch.addmm(own_norms, queries[part].to(rows), rows.mT, alpha=-2)
+        gaps = torch.addmm(own_norms, _bounded(queries[part]).to(rows), rows.mT, alpha=-2)
         indices.append(least_places(gaps, count))
     return torch.cat(indices)
+
+
+def _bounded(queries: Tensor) -> Tensor:
+    """Queries whose squares cannot overflow."""
+    return queries.clamp(-1e15, 1e15)
 
 
 def set_fences(

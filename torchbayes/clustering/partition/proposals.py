@@ -58,7 +58,7 @@ def _for_numbers(scene: Scene, wishes: Wishes) -> Ballot:
     """The graph's communities, on which its resolutions vote."""
     levels = scene.communities.levels
     candidates = scene.communities.candidates() or kmeans.candidates(scene.values)
-    candidates += scene.communities.finer_levels()
+    candidates += scene.finer_levels
     candidates += communities.coarser_levels(scene.values, levels[-1])
     candidates += _with_wished_counts(scene, wishes)
     if wishes.fewest == wishes.most:

@@ -31,6 +31,7 @@ class Scene(NamedTuple):
     """Points (n, F), with their neighbours, communities and distances.
 
     Attributes:
+        finer_levels: for numbers, any true levels that are finer than the communities' cells.
         landscape: the mixture over the points, if their density is visible.
         table: the points by level, if categories lead among their columns.
         classes: (n,), each point's known class or -1.
@@ -40,6 +41,7 @@ class Scene(NamedTuple):
     values: Array
     neighbours: Neighbours
     communities: Communities
+    finer_levels: list[Array]
     silhouettes: Silhouettes
     landscape: Landscape | None
     table: Table | None
@@ -54,10 +56,12 @@ class Scene(NamedTuple):
         """
         neighbours = nearest_neighbours(points.values, device)
         (swept,) = communities.sweep(fuzzy_graphs([neighbours]))
+        are_numbers = not (points.is_visible or points.is_categorical)
         return cls(
             values=points.values,
             neighbours=neighbours,
             communities=swept,
+            finer_levels=swept.finer_levels() if are_numbers else [],
             silhouettes=Silhouettes.of(judged.values),
             landscape=None,
             table=Table.of(points) if points.is_categorical else None,
@@ -82,6 +86,8 @@ class Scene(NamedTuple):
                 values=self.values[is_kept],
                 neighbours=neighbours,
                 communities=own_communities,
+                # The search is costly, and fewer points do not show a level that all of them lack.
+                finer_levels=own_communities.finer_levels() if self.finer_levels else [],
                 silhouettes=self.silhouettes.among(is_kept),
                 landscape=None if self.landscape is None else self.landscape.among(is_kept),
                 table=None if self.table is None else self.table.among(is_kept),

@@ -23,10 +23,10 @@ TOLERANCE = 1e-3
 #: For that purpose a long row counts as one row for every so many features.
 ROW_FEATURES = 32
 #: Among many components there is always one more move that gains a little. So for each one beyond
-#: so few, a move must gain this much more to count as progress, in nats a row, up to a limit.
+#: so few, a move must gain this much more to count as progress, in nats a cell, up to a limit.
 FEW_CLUSTERS = 4
-SLIGHT_GAIN = 0.02
-LARGEST_SLIGHT_GAIN = 0.2
+SLIGHT_GAIN = 0.002
+LARGEST_SLIGHT_GAIN = 0.01
 #: A split must gain so many nats for each parameter of a component, which chance alone gives.
 CHANCE_GAIN = 0.5
 #: A needless component costs about so many for each, however many rows there are.
@@ -91,8 +91,9 @@ def step(
     total = state.statistics.count.sum(-1)
     weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
     n_clusters = _count(state)
-    slight_gain = weight * (SLIGHT_GAIN * (n_clusters - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
-    clear_gain = slight_gain.maximum(SLIGHT_GAIN * weight)
+    cells = total * rows.shape[-1]
+    slight_gain = cells * (SLIGHT_GAIN * (n_clusters - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
+    clear_gain = slight_gain.maximum(SLIGHT_GAIN * cells)
     candidates, is_thorough = _propose(
         state, pool.select(active), failures, clear_gain, settings, generator
     )
