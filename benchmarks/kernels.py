@@ -11,14 +11,12 @@ import torch
 import torchbayes as tb
 from benchmarks.harness import table
 from benchmarks.samples import blobs
-from torchbayes.inference.variational import elbo, merges, search, sequential
+from torchbayes.inference.variational import merges, search
 
 #: Each step that has a kernel: the module through which it is called, and its name there.
 STEPS = {
     "passes": (search, "passes"),
-    "prior": (elbo, "adapted"),
     "merges": (merges, "weigh_merges"),
-    "single pass": (sequential, "absorb"),
 }
 CASES = (5_000, 4, 5), (5_000, 16, 20)
 

@@ -30,6 +30,7 @@ def run(arguments: list[str]) -> None:
             models.SVDPMixture(seed=0).fit(rows.to(dtype))
             models.GibbsMixture(2, **short).fit(rows.to(dtype))
             models.StudentTMixture(2, seed=0).fit(rows.to(dtype))
+        models.SVDPMixture(refine=False).fit(x[:200])
         for method in "collapsed", "polya", "blocked":
             models.GibbsDPMixture(method=method, **short).fit(x[:200])
         prior = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -78,15 +79,15 @@ def _adapt(
     prior: Prior, moments: Moments, posterior: Posteriors, with_densities: bool
 ) -> tuple[Prior, Posteriors] | None:
     """The prior after an empirical Bayes step, wherever that raises the evidence."""
-    moved = wishart.step_prior(prior, moments, posterior) if posterior.finite else None
-    if moved is None:
+    if not posterior.finite:
         return None
+    moved = wishart.step_prior(prior, moments, posterior)
     tried = wishart.posteriors(moved, moments, evidence=True, densities=with_densities)
     if not tried.finite:
         return None
     is_worse = tried.evidence.sum(-1) <= posterior.evidence.sum(-1)
     if is_worse.any():
         for new, old in zip((*moved, *tried), (*prior, *posterior), strict=True):
-            if len(new) and new is not old:
+            if len(new) and not np.shares_memory(new, old):
                 new[is_worse] = old[is_worse]
     return moved, tried

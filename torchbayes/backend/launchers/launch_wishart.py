@@ -10,11 +10,8 @@ from torch import Tensor
 
 from torchbayes import backend
 from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
-from torchbayes.core.linalg import DEPENDENT
 from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary
-from torchbayes.families.base import LARGEST_KAPPA
 from torchbayes.families.gaussian.densities import Normals
-from torchbayes.families.gaussian.normal_wishart import CAUTION
 
 Array = np.ndarray
 
@@ -52,8 +49,8 @@ def log_marginal(prior: Family, statistics: Summary) -> Tensor:
 def adapted(prior: Family, statistics: Summary) -> Family:
     """``prior.adapted(statistics)``."""
     packed = arrays(prior, statistics)
-    if packed and (posterior := step_prior(*packed, posteriors(*packed, densities=True))):
-        return posterior.family()
+    if packed and (posterior := posteriors(*packed, densities=True)).finite:
+        return step_prior(*packed, posterior).family()
     return prior.adapted(statistics)
 
 
@@ -67,7 +64,7 @@ def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | None:
     from torchbayes.backend.cpu.runtime import array
 
     return (
-        Prior(*map(array, (prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding))),
+        _as_arrays(prior),
         Moments(*map(array, (statistics.count, statistics.mean, statistics.scatter))),
     )
 
@@ -95,19 +92,14 @@ def posteriors(
     return posterior
 
 
-def step_prior(prior: Prior, moments: Moments, posterior: Posteriors) -> Prior | None:
-    """The prior after an empirical Bayes step, or None if that needs the tensor path's jitter."""
-    from torchbayes.backend.cpu import adaptation, runtime
+def step_prior(prior: Prior, moments: Moments, posterior: Posteriors) -> Prior:
+    """The prior after an empirical Bayes step from the ``posterior``'s expected densities."""
+    statistics = Statistics(*map(torch.from_numpy, moments))
+    densities = torch.from_numpy(posterior.loc), torch.from_numpy(posterior.whiten)
+    return _as_arrays(prior.family().adapted_to(statistics, *densities))
 
-    members, width, dim = moments.mean.shape
-    mean = prior.mean.copy()
-    kappa = prior.kappa.copy()
-    scale = np.empty_like(prior.scale)
-    runtime.run(
-        adaptation.adapt, members, runtime.thread_count(members * width * dim**3),
-        adaptation.Hyperparameters(mean, kappa, prior.df, scale, prior.scale),
-        moments.size, moments.scatter, posterior.loc, posterior.whiten,
-        adaptation.Limits(LARGEST_KAPPA, DEPENDENT, CAUTION),
-        scratch=lambda: adaptation.scratch(dim),
-    )  # fmt: skip
-    return Prior(mean, kappa, prior.df, scale, prior.rounding) if np.isfinite(mean).all() else None
+
+def _as_arrays(prior: NormalWishart) -> Prior:
+    from torchbayes.backend.cpu.runtime import array
+
+    return Prior(*map(array, (prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding)))

@@ -116,7 +116,10 @@ class NormalWishart(Family[Statistics]):
     def adapted(self, statistics: Statistics) -> Self:
         posterior = self.posterior(statistics)
         whiten = linalg.whitener(posterior.scale) * posterior.df.sqrt()[..., None, None]
-        loc = posterior.mean
+        return self.adapted_to(statistics, posterior.mean, whiten)
+
+    def adapted_to(self, statistics: Statistics, loc: Tensor, whiten: Tensor) -> Self:
+        """:meth:`adapted`, given those two fields of the clusters' expected densities."""
         used = statistics.count.clamp(max=1)
         dim = self.mean.shape[-1]
         weighted = (used[..., None, None] * whiten).flatten(1, 2).mT

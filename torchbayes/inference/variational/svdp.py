@@ -31,6 +31,8 @@ from torchbayes.inference.variational.elbo import (
 POOL_ROWS = 16384
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
+#: They go in groups, each of which may found one. Row by row, they would need one more kernel.
+OUTLIER_GROUP = 16
 #: A component below this share of an equal part of the rows is too slight to be a cluster.
 SLIGHT = 0.05
 
@@ -80,8 +82,9 @@ def init(
     posterior = search.run(posterior, pool, settings, generator)
     x, weights, total = _outliers(rows, posterior, settings)
     statistics = rescale(posterior.statistics, total)
+    in_groups = settings.replace(minibatch=settings.minibatch or OUTLIER_GROUP)
     statistics, _ = sequential.absorb(
-        posterior.prior, statistics, x, weights, settings, exact=False
+        posterior.prior, statistics, x, weights, in_groups, exact=False
     )
     return search.begin(unscored(posterior.prior, statistics.compact()))
 
