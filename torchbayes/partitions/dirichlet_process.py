@@ -19,6 +19,8 @@ ALPHA_SHAPE = 1.0
 ALPHA_RATE = 1.0
 #: Sticks are broken until what is left would expect fewer rows than this.
 LEFT_OVER = 1e-3
+#: So many are drawn at first, which is mostly enough, since counting them waits for the device.
+FIRST_STICKS = 64
 MOST_STICKS = 2**14
 
 
@@ -50,19 +52,22 @@ class DirichletProcess(PartitionPrior):
         log_weights = draws.log_dirichlet(torch.cat([count, alpha[:, None]], 1), generator)
         log_weights, rest = log_weights[:, :-1], log_weights[:, -1:]
         enough = (LEFT_OVER / count.sum(-1, keepdim=True)).log()
-        # Each break takes an exponential amount, with mean 1 / alpha, off the log of the rest.
-        while (expected := float(((rest - enough)[:, 0] * alpha).max())) > 0:
-            more = math.ceil(expected + 2 * expected**0.5 + 1)
+        more = FIRST_STICKS
+        while more:
             if log_weights.shape[1] + more > MOST_STICKS:
                 raise ValueError(
                     f'alpha needs over {MOST_STICKS:,} sticks; use method="collapsed".'
                 )
+            # Each break takes an exponential amount, with mean 1 / alpha, off the log of the rest.
             cuts = draws.uniform(rest.expand(-1, more), generator).log() / alpha[:, None]
             before = rest + running_sum(cuts) - cuts
             needed = before > enough
             sticks = (before + (-cuts.expm1()).log()).masked_fill(~needed, -torch.inf)
-            log_weights = torch.cat([log_weights, sticks[:, : int(needed.sum(-1).max())]], 1)
             rest = rest + (cuts * needed).sum(-1, keepdim=True)
+            lacking = (rest - enough)[:, 0] * alpha
+            n_needed, expected = torch.stack([needed.sum(-1), lacking]).amax(-1).tolist()
+            log_weights = torch.cat([log_weights, sticks[:, : int(n_needed)]], 1)
+            more = math.ceil(expected + 2 * expected**0.5 + 1) if expected > 0 else 0
         return torch.cat([log_weights, rest], 1)
 
     def resample(self, count: Tensor, generator: Generator | None) -> Self:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 THREADED_WORK = 4e6
 #: Calls that threaded work is cut into, for each thread.
 CALLS = 4
+#: Rows of a component in one part, beside which pooling its sums costs little.
+PART_ROWS = 2000
 FULL, DIAG, KNOWN = range(3)
 KINDS = {"full": FULL, "diag": DIAG, "known": KNOWN}
 # Rows of the ``vectors`` that ``Family.kernel_form`` returns.
@@ -76,9 +79,14 @@ def thread_count(work: float) -> int:
     return torch.get_num_threads() if work > THREADED_WORK else 1
 
 
-def part_count(members: int, threads: int, work: float) -> int:
-    """Parts to cut each member's rows into, so that all threads can be kept busy."""
-    calls = threads * (CALLS if work > 4 * CALLS * THREADED_WORK else 1)
+def part_count(members: int, threads: int, work: float, rows_each: float = math.inf) -> int:
+    """Parts to cut each member's rows into, so that all threads can be kept busy.
+
+    The parts' sums are pooled on one thread, so there are few unless components have many
+    ``rows_each``.
+    """
+    is_long = work > 4 * CALLS * THREADED_WORK and rows_each > PART_ROWS * CALLS * threads
+    calls = threads * (CALLS if is_long else 1)
     return 1 if threads == 1 or members > CALLS * threads else -(-calls // members)
 
 

@@ -130,7 +130,7 @@ class Pass:
             weights = weights if mask is None else mask[:, part]
             work = size * members * width * (whiten[0, 0].size + 24) / 2 * (1 + 2 * self.student)
             threads = runtime.thread_count(work)
-            parts = runtime.part_count(members, threads, work)
+            parts = runtime.part_count(members, threads, work, size / width)
             out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
             # Spare rows keep the threads' sums off each other's cache lines.
             lanes = np.zeros((members, parts, totals.shape[1] + 4 * (threads > 1), self.span))
