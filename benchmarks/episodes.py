@@ -51,8 +51,9 @@ def run(device: torch.device) -> None:
     sizes = torch.randint(50, 301, (1000,), generator=torch.Generator().manual_seed(0)).tolist()
     ragged = [blobs(size, 2, 3, seed)[0].to(device) for seed, size in enumerate(sizes)]
     rows = []
-    for kind, count in (tb.SVDPMixture, 1000), (tb.Clustering, 100):
-        together = timed(kind(seed=0).fit, ragged[:count])[0]
+    count = len(ragged)
+    for kind in tb.SVDPMixture, tb.Clustering:
+        together = timed(kind(seed=0).fit, ragged)[0]
         apart = sum(timed(kind(seed=0).fit, one)[0] for one in ragged[:100]) * count / 100
         rows.append([kind.__name__, count, together, apart, apart / together])
     header = ["model", "sets", "one call s", "loop s, from 100 sets", "speed"]

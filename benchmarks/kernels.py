@@ -1,4 +1,4 @@
-"""What the search's kernels earn: each call of one fit is timed on both paths."""
+"""What the search's kernels earn: each call of a fit and of a stream is timed on both paths."""
 
 import time
 from collections.abc import Callable
@@ -11,12 +11,13 @@ import torch
 import torchbayes as tb
 from benchmarks.harness import table
 from benchmarks.samples import blobs
-from torchbayes.inference.variational import merges, search
+from torchbayes.inference.variational import merges, search, sequential
 
 #: Each step that has a kernel: the module through which it is called, and its name there.
 STEPS = {
     "passes": (search, "passes"),
     "merges": (merges, "weigh_merges"),
+    "single pass": (sequential, "absorb"),
 }
 CASES = (5_000, 4, 5), (5_000, 16, 20)
 
@@ -41,12 +42,13 @@ def run(device: torch.device) -> None:
     rows = []
     for case in CASES:
         x = blobs(*case)[0]
-        tb.SVDPMixture(seed=0).fit(x)
+        tb.SVDPMixture(seed=0).fit(x).partial_fit(x)
         seconds = {step: [0.0, 0.0] for step in STEPS}
         with ExitStack() as patches:
             for step, (module, name) in STEPS.items():
                 function = on_both_paths(getattr(module, name), seconds[step])
                 patches.enter_context(mock.patch.object(module, name, function))
             tb.SVDPMixture(seed=0).fit(x)
+            tb.SVDPMixture(seed=0).partial_fit(x)
         rows.append([str(case), *(f"{slow / fast:.1f}x" for slow, fast in seconds.values())])
     table("Kernels against the tensor path", ["N, D, K", *STEPS], rows)

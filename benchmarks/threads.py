@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import torchbayes as tb
-from benchmarks.harness import Stopwatch, table, timed
+from benchmarks.harness import Stopwatch, per_iteration, table, timed
 from benchmarks.samples import PASS_CASES, blobs
 
 
@@ -25,6 +25,13 @@ def run(device: torch.device) -> None:
             seconds.append(timed(lambda: function(*arguments, **options))[0])
         return f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.2f}x"
 
+    def pass_gain(model: tb.SVDPMixture, x: torch.Tensor) -> str:
+        seconds = []
+        for count in counts * 3:
+            torch.set_num_threads(count)
+            seconds.append(per_iteration(lambda passes: model.refit(x, passes=4 + passes), 20)[0])
+        return f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.2f}x"
+
     rows, square = [], torch.randn(2048, 2048)
     for name, (size, dim, count, covariance) in PASS_CASES.items():
         x, clock = blobs(size, dim, count, diagonal=covariance == "diag")[0].float(), Switch()
@@ -33,6 +40,7 @@ def run(device: torch.device) -> None:
         tb.GibbsMixture(count, covariance=covariance, **schedule).fit(x, logger=clock)
         steps = np.diff(list(clock.ends.values()))
         sweep = f"{np.median(steps[1::2]) / np.median(steps[::2]):.2f}x"
-        rows.append([name, sweep, gain(model.refit, x, passes=20), gain(torch.mm, square, square)])
-    header = ["N, D, K", "Gibbs sweep", "20 variational passes", "a plain matrix product"]
+        refit = gain(model.refit, x, passes=20)
+        rows.append([name, sweep, pass_gain(model, x), refit, gain(torch.mm, square, square)])
+    header = ["N, D, K", "Gibbs sweep", "variational pass", "refit of 20 passes", "matrix product"]
     table(f"Speed on {counts[1]} CPU threads against one", header, rows)

@@ -7,9 +7,10 @@ import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from support import DENSITIES, MIXTURES, ari, three
+from support import DENSITIES, MIXTURES, ari, three, unwarned
 
 import torchbayes as tb
+from benchmarks.samples import blobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
 KINDS = [*MIXTURES, "table", "wide table", "embeddings", "edited", "layer"]
@@ -97,3 +98,23 @@ def test_a_list_of_data_frames_is_a_batch(kind):
     assert torch.equal(model[1].predict(second), model.predict(tables)[1])
     with pytest.raises(ValueError, match="Data set 1 has the columns"):
         model.fit([first, second[["a", "b"]]])
+
+
+def test_members_of_a_batch_are_clustered_as_they_are_alone(monkeypatch):
+    """They are tiny, small and too large to share a search, and one lies in a plane."""
+    monkeypatch.setattr("torchbayes.clustering.algorithm.TOGETHER", 4)
+    sizes = 60, 5, 2100, 300, 150, 90
+    sets = [blobs(size, 3, 4, seed, spread=4.0)[0] for seed, size in enumerate(sizes)]
+    sets[3][:, 2] = 1
+    with unwarned():
+        batch = tb.Clustering(seed=0).fit(sets)
+        for member, x in enumerate(sets):
+            alone = tb.Clustering(seed=0).fit(x)
+            assert torch.equal(batch[member].predict(x), alone.predict(x))
+            torch.testing.assert_close(batch[member].stability, alone.stability)
+
+
+def test_a_long_member_does_not_change_a_short_ones_search():
+    short, long = blobs(70, 2, 3, spread=4.0)[0], blobs(1500, 2, 9, 1)[0]
+    batch, alone = tb.SVDPMixture(seed=0).fit([short, long]), tb.SVDPMixture(seed=0).fit(short)
+    torch.testing.assert_close(batch[0].log_prob(short), alone.log_prob(short))

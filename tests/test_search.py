@@ -78,3 +78,24 @@ def test_student_means_start_at_repeated_values():
         with pytest.warns(tb.FitWarning, match="no maximum"):
             model = tb.StudentTMixture(2, seed=seed).fit(torch.tensor([1.0, 7.0]).repeat(50))
         close(model.means.flatten().sort().values, [1, 7], 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slices_of_one_cluster_do_not_hold_one_another_up(seed):
+    x = np.random.default_rng(seed).normal(size=(5000, 1))
+    assert tb.SVDPMixture(seed=0).fit(x).n_clusters == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_component_is_left_across_two_clusters_in_a_row(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(1000, 2))
+    x[:, 0] += rng.integers(6, size=1000) * rng.uniform(6, 12)
+    assert tb.SVDPMixture(seed=0).fit(x).n_clusters == 6
+
+
+def test_tiny_clusters_that_the_sample_misses_are_found():
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.r_[rng.integers(4, size=80_000), np.repeat([4, 5, 6], 6)])
+    x = 20 * np.eye(7)[truth] + rng.normal(size=(len(truth), 7))
+    assert tb.SVDPMixture(seed=0).fit(x).n_clusters == 7

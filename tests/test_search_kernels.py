@@ -1,13 +1,18 @@
 """Each kernel of the search, and each shortcut, against the plain tensor code."""
 
+import numpy as np
 import pytest
 import torch
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
 from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend.assign import assign, label_statistics
 from torchbayes.backend.launchers import launch_shortlists, launch_sticks
+from torchbayes.clustering.partition import density
+from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.data.rows import Rows
 from torchbayes.families.gaussian import tally
 from torchbayes.families.gaussian.densities import Normals
@@ -113,3 +118,14 @@ def test_float32_sums_about_a_far_centre_leave_no_negative_scatter(dim):
         for found in on_both_paths(lambda c=wide: assign(Rows.of(x), c, c.offset, prior)):
             variances = found.statistics.scatter[0, 0].diagonal() / 500
             assert (variances[1:] >= 0).all() and (variances[1:] < 1e-5 * far**2).all()
+
+
+def test_spanning_trees_are_as_short_as_scipys_on_all_the_edges():
+    points = blobs(300, 2, 3, spread=30.0)[0].numpy()  # no neighbours join the clusters
+    neighbours = nearest_neighbours(points, torch.device("cpu"))
+    trees = density.spanning_trees(points, neighbours)
+    for rank, tree in zip(density.DENSITY_NEIGHBOURS, trees, strict=True):
+        cores = neighbours.distances[:, rank - 1]
+        reach = np.maximum(cdist(points, points), np.maximum.outer(cores, cores))
+        assert len(tree.ends) == 299 and (np.diff(tree.lengths) >= 0).all()
+        close(tree.lengths.sum(), minimum_spanning_tree(np.triu(reach, 1)).sum(), 1e-3)

@@ -12,7 +12,6 @@ from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.priors import PriorChoice, checked_covariance
 from torchbayes.inference.variational.algorithms import Searching
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.variational.sequential import MINIBATCH
 from torchbayes.models.bases.likelihood import student_mixture
 from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import DirichletProcess
@@ -85,7 +84,6 @@ class StudentTDPMixture(VariationalMixture):
                 partition,
                 True,
                 MOST_CLUSTERS,
-                minibatch=MINIBATCH,
                 singleton_odds=SINGLETON_ODDS,
                 least_rows=data.n_features + 1,  # which a scale matrix needs
             ),

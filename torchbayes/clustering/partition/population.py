@@ -6,6 +6,8 @@ copula with the points' correlations, and with their columns' skew, tails and ti
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -128,47 +130,80 @@ def compare(points: Points, device: torch.device) -> Comparison:
 
 
 def _compare(points: Points, device: torch.device) -> Comparison:
-    first_look = _look(points.among(slice(FIRST_LOOK_POINTS)), 1, device)
-    return first_look if first_look.evidence > STRONG_EVIDENCE else _full_look(points, device)
+    first_points = points.among(slice(FIRST_LOOK_POINTS))
+    look = _Look(first_points, device)
+    comparison = look.with_draws(1)
+    if comparison.evidence > STRONG_EVIDENCE:
+        return comparison
+    if len(first_points.values) < len(points.values):
+        return _full_look(points, device)
+    return look.with_draws(_draw_count(points))
 
 
 def _full_look(points: Points, device: torch.device) -> Comparison:
-    return _look(points, min(max(DRAWN_POINTS // len(points.values), 1), MOST_DRAWS), device)
+    return _Look(points, device).with_draws(_draw_count(points))
 
 
-def _look(points: Points, n_draws: int, device: torch.device) -> Comparison:
-    """Few cut edges show clusters of any shape, and little scatter shows those that overlap."""
-    size, width = points.values.shape
-    together = [points.values, *_draws(points, n_draws, np.random.default_rng(0))]
-    linked = together[: 1 + (n_draws + 2) // 3]  # a graph costs as much as three runs of k-means
-    graphs = fuzzy_graphs([nearest_neighbours(values, device, NEIGHBOURS) for values in linked])
-    cuts, *null_cuts = map(CutCurve.of, communities.sweep(graphs))
-    expected_cuts = np.mean([curve(COARSENESS) for curve in null_cuts], 0)
-    cut_ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected_cuts + CUT_FLOOR)).mean()
-    by_cuts = max(-cut_ratio * size**0.25 / CUT_LIMIT, 0)
-    if width == 1:  # on a line, any chance gap cuts the graph
-        by_cuts = 0
-
-    shares_left = kmeans.first_levels(np.stack(together)[:, :KMEANS_POINTS])[1]
-    scatter = np.log(np.maximum(shares_left, 1e-9))
-    scatter_ratio = (scatter[:, 0] - scatter[:, 1:].mean(1)).mean()
-    by_scatter = max(-scatter_ratio * min(size, KMEANS_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
-    by_scatter /= 1 + 2 / width**2  # in one or two dimensions, chance moves the scatter more
-    evidence = float(np.hypot(by_cuts, by_scatter))
-    return Comparison(graphs[0], null_cuts, by_cuts, evidence, points.is_visible)
+def _draw_count(points: Points) -> int:
+    return min(max(DRAWN_POINTS // len(points.values), 1), MOST_DRAWS)
 
 
-def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
+class _Look:
+    """The points and then their draws, with what has been measured of each so far.
+
+    Few cut edges show clusters of any shape, and little scatter shows those that overlap.
+    """
+
+    def __init__(self, points: Points, device: torch.device) -> None:
+        self.points = points
+        self.device = device
+        self.draws = _draws(points, np.random.default_rng(0))
+        self.sets = [points.values]
+        self.swept: list[Communities] = []
+        self.shares_left: list[Array] = []
+
+    def with_draws(self, n_draws: int) -> Comparison:
+        """The comparison with so many draws. Nothing is measured twice."""
+        self.sets += itertools.islice(self.draws, 1 + n_draws - len(self.sets))
+        n_graphs = 1 + (n_draws + 2) // 3  # a graph costs as much as three runs of k-means
+        if unlinked := self.sets[len(self.swept) : n_graphs]:
+            lists = [nearest_neighbours(values, self.device, NEIGHBOURS) for values in unlinked]
+            self.swept += communities.sweep(fuzzy_graphs(lists))
+        if unsliced := self.sets[len(self.shares_left) :]:
+            self.shares_left += list(
+                kmeans.first_levels(np.stack(unsliced)[:, :KMEANS_POINTS])[1].T
+            )
+
+        cuts, *null_cuts = map(CutCurve.of, self.swept)
+        by_cuts = self._evidence_of_cuts(cuts, null_cuts)
+        evidence = float(np.hypot(by_cuts, self._evidence_of_scatter()))
+        return Comparison(self.swept[0].graph, null_cuts, by_cuts, evidence, self.points.is_visible)
+
+    def _evidence_of_cuts(self, cuts: CutCurve, null_cuts: list[CutCurve]) -> float:
+        size, width = self.points.values.shape
+        if width == 1:  # on a line, any chance gap cuts the graph
+            return 0.0
+        expected = np.mean([curve(COARSENESS) for curve in null_cuts], 0)
+        ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected + CUT_FLOOR)).mean()
+        return max(-ratio * size**0.25 / CUT_LIMIT, 0)
+
+    def _evidence_of_scatter(self) -> float:
+        size, width = self.points.values.shape
+        scatter = np.log(np.maximum(self.shares_left, 1e-9))
+        ratio = (scatter[0] - scatter[1:].mean(0)).mean()
+        evidence = max(-ratio * min(size, KMEANS_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
+        return evidence / (1 + 2 / width**2)  # in one or two dimensions, chance moves it more
+
+
+def _draws(points: Points, rng: np.random.Generator) -> Iterator[Array]:
+    """Draws from one population like the points, without end."""
     columns = points.columns
-    size, width = columns.shape
-    if points.are_components:
-        noises = (rng.normal(size=(size, width)) for _ in range(count))
-        return [points.from_columns(_with_moments(noise, columns)) for noise in noises]
+    while points.are_components:
+        yield points.from_columns(_with_moments(rng.normal(size=columns.shape), columns))
     is_number = points.categories < 0
     quantiles = unimodal.sorted_columns(columns[:, is_number])
     wanted = _correlations(columns[:, is_number])
-    drawn = []
-    for _ in range(count):
+    while True:
         one = np.empty_like(columns)
         one[:, is_number] = _copula_draw(quantiles, wanted, rng)
         # Within a class, categories are independent.
@@ -176,8 +211,7 @@ def _draws(points: Points, count: int, rng: np.random.Generator) -> list[Array]:
             levels = points.categories == category
             one[:, levels] = rng.permutation(columns[:, levels])
         values = points.from_columns(one)
-        drawn.append(values if points.axes is None else _with_moments(values, points.values))
-    return drawn
+        yield values if points.axes is None else _with_moments(values, points.values)
 
 
 def _with_moments(draw: Array, model: Array) -> Array:

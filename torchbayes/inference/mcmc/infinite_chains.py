@@ -24,7 +24,6 @@ from torchbayes.inference.predictive import posterior_draw
 from torchbayes.inference.priors import WORKING_COPIES
 from torchbayes.inference.variational import search, svdp
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.variational.sequential import MINIBATCH
 from torchbayes.partitions import process
 
 #: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it. It gives
@@ -155,8 +154,7 @@ class InfiniteChains(Chains[Chain]):
         rows = self.setup.rows
         learn = self.setup.choice.learned
         partition = process(self.options.alpha or 1.0, self.options.discount)
-        # A mini-batch start spares the first call the compiling of one more kernel.
-        settings = Settings(partition, learn, 200, minibatch=MINIBATCH)
+        settings = Settings(partition, learn, 200)
         pool = rows.sample(svdp.POOL_ROWS)
         start = svdp.init(rows, pool, setup.base, settings, generator).posterior
         if pool.size == rows.size:

@@ -11,7 +11,7 @@ from torchbayes.core.special import running_sum
 from torchbayes.families import Family, Summary
 from torchbayes.inference.variational.elbo import Settings
 
-#: Past these dimensions the exact pass is too slow to serve as a mere starting point.
+#: Past these dimensions the exact pass is too slow for rows that a search will revisit.
 EXACT_FEATURES = {False: 24, True: 64}
 MINIBATCH = 256
 
