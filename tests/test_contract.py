@@ -125,7 +125,7 @@ def test_every_option_has_an_effect_and_is_checked(name):
     base = dict(warmup=0, draws=4) if "warmup" in inspect.signature(MODELS[name]).parameters else {}
     base |= {"method": "dirichlet"} if name == "linkage" else {}
 
-    def state(**options):
+    def state(given=given, **options):
         """What a user sees, and not the buffers, in which an option may merely be stored."""
         with unwarned():
             model = MODELS[name](**base | options).fit(*given)
@@ -141,7 +141,11 @@ def test_every_option_has_an_effect_and_is_checked(name):
     plain = state()
     for option in inspect.signature(MODELS[name]).parameters:
         value = "beta" if (name, option) == ("linkage", "method") else OTHER[option]
-        assert differ(state(**{option: value}), plain), option
+        if option in ("birth_threshold", "minibatch"):  # these belong to the single pass
+            one_pass = dict(given=(blobs(300, 2, 6, 0, 4.0)[0],), refine=False)
+            assert differ(state(**one_pass, **{option: value}), state(**one_pass)), option
+        else:
+            assert differ(state(**{option: value}), plain), option
         with pytest.raises((ValueError, TypeError), match=option):
             MODELS[name](**{option: "wrong"})
 

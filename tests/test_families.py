@@ -118,3 +118,14 @@ def test_jitter_goes_only_to_the_members_that_fail():
         factors = linalg.cholesky(matrices)
     assert torch.equal(factors[0], torch.linalg.cholesky(matrices[0]))
     close(factors[1] @ factors[1].mT, matrices[1])
+
+
+def test_an_adapted_scale_stays_symmetric():
+    """With tiny clusters of many features, a rounding error once grew threefold at each step."""
+    x = torch.randn(1, 200, 40, generator=torch.Generator().manual_seed(0)).double()
+    prior = tb.NormalWishart(torch.zeros(1, 1, 40), 0.05, 82, 82)
+    prior = prior.replace(scale=prior.scale + 1e-13 * torch.ones(40, 40).triu(1))
+    statistics = prior.summarise(x, torch.eye(50).double().repeat(1, 4)[None])
+    for _ in range(40):
+        prior = prior.adapted(statistics)
+    close(prior.scale, prior.scale.mT, 1e-10)

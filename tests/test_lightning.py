@@ -11,6 +11,7 @@ from support import MODELS, ROOT, arguments, close, fitted, outcome, three
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbayes as tb
+from benchmarks.samples import blobs
 from torchbayes.lightning import FitData, FitModule
 
 MONITORS = {
@@ -49,14 +50,18 @@ def test_the_trainers_of_both_packages(package, tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_early_stopping_checkpoints_and_resuming(name, tmp_path):
     monitor = MONITORS.get(name, "val_log_prob")
+    rows, whole = data(name), fitted(name)
+    if name == "svdp":  # a few clusters that are well apart take a single round
+        x = blobs(1000, 2, 90)[0]
+        rows, whole = FitData(x, validation=x), MODELS[name]().fit(x)
     saver = ModelCheckpoint(tmp_path, monitor=monitor, mode="max", save_last=True)
     stopper, model = EarlyStopping(monitor, min_delta=1e9, patience=1), MODELS[name]()
-    trainer(callbacks=[saver, stopper]).fit(FitModule(model), data(name))
+    trainer(callbacks=[saver, stopper]).fit(FitModule(model), rows)
     assert stopper.stopped_epoch == (name != "clustering")  # whose fit is a single step
     assert outcome(name, tb.load(saver.best_model_path)).isfinite().all()
     module = FitModule(MODELS[name](), steps_per_epoch=7)
-    trainer().fit(module, data(name), ckpt_path=saver.last_model_path)
-    close(outcome(name, module.model), outcome(name, fitted(name)))
+    trainer().fit(module, rows, ckpt_path=saver.last_model_path)
+    close(outcome(name, module.model), outcome(name, whole))
 
 
 def test_checkpoints_predict_in_a_new_process(tmp_path):

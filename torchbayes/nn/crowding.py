@@ -49,5 +49,6 @@ def needs_more_places(stream: Stream, settings: Settings) -> bool:
     roomy = settings.replace(max_clusters=2 * settings.max_clusters, decay=1.0)
     rows = Rows.of(stream.window)
     generator = draws.new_generator(0, 0, stream.window.device)
-    posterior = search.run(start.from_tiles(rows, stream.prior, roomy), rows, roomy, generator)
+    first = start.from_tiles(rows, stream.prior, roomy, generator)
+    posterior = search.run(first, rows, roomy, generator)
     return int((merges.prune(posterior.statistics).count > 0).sum()) > settings.max_clusters

@@ -139,7 +139,8 @@ class NormalWishart(Family[Statistics]):
         inertia = inertia[..., None, None]
         shrinkage = linalg.shrinkage(n_rows, statistics.scatter.sum(1, True))
         scale = shrinkage * (em_step - inertia * self.scale) / (1 - inertia * shrinkage)
-        return self.replace(mean=mean, kappa=kappa, scale=scale)
+        # Nothing pulls back a difference between the two triangles, so each step would magnify it.
+        return self.replace(mean=mean, kappa=kappa, scale=torch.lerp(scale, scale.mT, 0.5))
 
     def rescaled(
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None

@@ -19,18 +19,19 @@ from torchbayes.inference.variational.elbo import Posterior, Settings, passes
 #: The search gives up after this many rounds.
 MOST_ROUNDS = 200
 #: A member has converged when a round adds less than this to the bound, in nats a row.
-TOLERANCE = 1e-3
+TOLERANCE = 2e-4
 #: For that purpose a long row counts as one row for every so many features.
 ROW_FEATURES = 32
 #: Among many components there is always one more move that gains a little. So for each one beyond
 #: so few, a move must gain this much more to count as progress, in nats a cell, up to a limit.
 FEW_CLUSTERS = 4
 SLIGHT_GAIN = 0.002
-LARGEST_SLIGHT_GAIN = 0.01
-#: A split must gain so many nats for each parameter of a component, which chance alone gives.
-CHANCE_GAIN = 0.5
-#: A needless component costs about so many for each, however many rows there are.
-REMOVAL_GAIN = 0.25
+LARGEST_SLIGHT_GAIN = 0.004
+#: Chance alone gives about so many nats for each parameter of a component. A move among many must
+#: gain that too, but a removal need gain no more, since a needless component costs so little.
+CHANCE_GAIN = 0.1
+#: Among few components, each one matters, and so many nats are progress.
+LEAST_GAIN = 1.0
 #: A move that keeps the number of clusters must beat staying by this many nats a row, or rounding
 #: could keep the search going for ever.
 REARRANGING_MARGIN = 1e-3
@@ -133,13 +134,12 @@ def _count(posterior: Posterior) -> Tensor:
 
 
 def _needed_gain(before: Posterior, after: Posterior, slight_gain: Tensor) -> Tensor:
-    """The nats (S,) up to which a move is kept, but is no reason to go on."""
-    n_parameters = before.prior.n_parameters()
-    return torch.where(
-        _count(after) < _count(before),
-        slight_gain.clamp(max=REMOVAL_GAIN * n_parameters),
-        slight_gain.clamp(min=CHANCE_GAIN * n_parameters),
-    )
+    """The nats (S,) up to which a gain is kept, but is no reason to go on."""
+    chance_gain = CHANCE_GAIN * before.prior.n_parameters()
+    for_removal = slight_gain.clamp(max=chance_gain)
+    among_many = slight_gain.clamp(min=chance_gain)
+    otherwise = torch.where(slight_gain > 0, among_many, LEAST_GAIN)
+    return torch.where(_count(after) < _count(before), for_removal, otherwise)
 
 
 def _propose(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from torch import Generator
 
 from torchbayes.core import constants
 from torchbayes.core.records import concatenate
@@ -13,7 +14,7 @@ from torchbayes.inference.variational.elbo import Posterior, Settings, passes, u
 
 #: The most tiles, and the fewest rows for each.
 TILES = 64
-TILE_ROWS = 4
+TILE_ROWS = 8
 #: The rows that they are made from.
 TILING_ROWS = 4096
 #: Past this many features a diagonal family's tiles need more rows, and passes to settle them.
@@ -24,7 +25,9 @@ WIDE_PASSES = 3
 PASSES = (1, 1)
 
 
-def from_tiles(pool: Rows, prior: Family, settings: Settings) -> Posterior:
+def from_tiles(
+    pool: Rows, prior: Family, settings: Settings, generator: Generator | None
+) -> Posterior:
     """Cover the rows with small tiles, adapt the prior to those, and join them.
 
     Growing from one component would take a round of the search for each doubling, and would never
@@ -36,7 +39,7 @@ def from_tiles(pool: Rows, prior: Family, settings: Settings) -> Posterior:
     width = max(min(sample.size // rows_each, TILES, settings.max_clusters - 1), 1)
     # Each member goes by its own rows, so that padding changes nothing.
     counts = ((sample.load()[1] > 0).sum(-1) // rows_each).clamp(1, width)
-    statistics = tiling.tiles(prior, sample, width, counts, shrink=is_wide)
+    statistics = tiling.tiles(prior, sample, width, counts, generator, shrink=is_wide)
     statistics = elbo.rescale(statistics, pool.load()[1].sum(-1))
     if is_wide:
         tiles = passes(

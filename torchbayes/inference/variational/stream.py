@@ -176,7 +176,8 @@ def _restart(
         statistics, _ = single_pass.advance(prior, empty, 0, *rows.load(), steady)
         return stream.replace(prior=prior, statistics=statistics)
     distinct = rows.discounted(stream.copies[:, 0])
-    posterior = search.run(start.from_tiles(distinct, prior, steady), distinct, steady, generator)
+    first = start.from_tiles(distinct, prior, steady, generator)
+    posterior = search.run(first, distinct, steady, generator)
     statistics = merges.prune(posterior.statistics).scaled(stream.copies)
     fresh = stream.replace(prior=posterior.prior, statistics=statistics)
     return _renumber(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh

@@ -8,7 +8,8 @@ from torch import Generator, Tensor
 from torchbayes.backend.assign import best_scores
 from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
-from torchbayes.families import Family
+from torchbayes.families import Family, Summary
+from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import (
     cluster_rows,
     merges,
@@ -31,8 +32,6 @@ from torchbayes.inference.variational.elbo import (
 POOL_ROWS = 16384
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
-#: They go in groups, each of which may found one. Row by row, they would need one more kernel.
-OUTLIER_GROUP = 16
 #: A component below this share of an equal part of the rows is too slight to be a cluster.
 SLIGHT = 0.05
 
@@ -76,17 +75,33 @@ def init(
     rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> search.Search:
     """The state from which :func:`search.step` continues on all the rows."""
-    posterior = start.from_tiles(pool, prior, settings)
+    posterior = start.from_tiles(pool, prior, settings, generator)
     if pool.size == rows.size:
         return search.begin(posterior)
     posterior = search.run(posterior, pool, settings, generator)
     x, weights, total = _outliers(rows, posterior, settings)
     statistics = rescale(posterior.statistics, total)
-    in_groups = settings.replace(minibatch=settings.minibatch or OUTLIER_GROUP)
-    statistics, _ = sequential.absorb(
-        posterior.prior, statistics, x, weights, in_groups, exact=False
-    )
+    statistics = _with_founders(posterior.prior, statistics, x.double(), weights, settings)
     return search.begin(unscored(posterior.prior, statistics.compact()))
+
+
+def _with_founders(
+    prior: Family, statistics: Summary, x: Tensor, weights: Tensor, settings: Settings
+) -> Summary:
+    """The components, and the new ones that rows (S, n, D) found, from the least expected row."""
+    has_gaps = bool(x.isnan().any())
+    for _ in range(x.shape[1]):
+        mixture = posterior_predictive(prior, statistics, settings.partition)
+        new_shares = mixture.scores(x, has_gaps).softmax(1)[:, -1] * (weights > 0)
+        share, founder = new_shares.max(-1, keepdim=True)
+        row = x.take_along_dim(founder[..., None], 1)
+        weight = weights.gather(1, founder) * (share > settings.birth_threshold)
+        statistics = statistics.widened(statistics.count.shape[1] + 1)
+        statistics, is_born = sequential.step(prior, statistics, row, weight, settings, has_gaps)
+        if not is_born.any():
+            break
+        weights = weights.scatter(1, founder, 0)
+    return statistics
 
 
 def _outliers(

@@ -65,7 +65,14 @@ def seed_cells(
     return label_statistics(rows.repeated(count), labels, width, prior, near)
 
 
-def tiles(prior: Family, pool: Rows, width: int, counts: Tensor, shrink: bool = False) -> Summary:
+def tiles(
+    prior: Family,
+    pool: Rows,
+    width: int,
+    counts: Tensor,
+    generator: Generator | None,
+    shrink: bool = False,
+) -> Summary:
     """Statistics (S, width) of the cells that k-means gives, ``counts`` (S,) for each member.
 
     Seeds that ``shrink`` start near the centre, and so compete by direction. With many features the
@@ -75,7 +82,10 @@ def tiles(prior: Family, pool: Rows, width: int, counts: Tensor, shrink: bool = 
     x = fill_gaps(x) if pool.missing else x
     z = centred_features(prior, x, weights)[0].float()
     barred = torch.where(constants.slots(width, z) < counts[:, None], 0.0, torch.inf).float()
-    seeds = _spread_seeds(z, weights, counts, barred)[..., None]
+    # Taken along a random line, the seeds do not depend on the order of the rows.
+    order = (z @ draws.normal(z[0, 0], generator)).argsort(-1)
+    lined_up = z.take_along_dim(order[..., None], 1), weights.gather(1, order)
+    seeds = order.gather(1, _spread_seeds(*lined_up, counts, barred))[..., None]
     centres = z.take_along_dim(seeds, 1)
     if shrink:
         centres = centres / 10
