@@ -27,15 +27,16 @@ STREAM_HISTORY = 128
 class SVDPMixture(VariationalMixture):
     """A streaming variational Dirichlet-process (SVDP) mixture, which finds its own K.
 
-    One sequential variational pass (Lin, 2013) gives a start. Variational passes with split and
-    merge moves, kept only if they raise the bound, then refine it.
+    Small tiles of the rows are joined into a start. Variational passes with split and merge moves,
+    kept only if they raise the bound, then refine it. A stream takes in its rows by a sequential
+    variational pass (Lin, 2013).
 
     Args:
         prior: a conjugate prior, used as given. By default one is learned from the data.
         covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: the concentration; larger values favour more clusters.
         discount: from 0 to below 1; above 0 it is a Pitman-Yor process, with more small clusters.
-        birth_threshold: the share of a row that a new component needs in order to be born.
+        birth_threshold: the share of a row that a new component needs, in that single pass.
         refine: if False, the fit is the single pass alone.
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
         max_clusters: the most components; reaching it gives a warning.
