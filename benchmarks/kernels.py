@@ -1,4 +1,4 @@
-"""What the search's kernels earn: each call of a fit and of a stream is timed on both paths."""
+"""What the variational kernels earn: each call that some fits make is timed on both paths."""
 
 import time
 from collections.abc import Callable
@@ -42,13 +42,14 @@ def run(device: torch.device) -> None:
     rows = []
     for case in CASES:
         x = blobs(*case)[0]
-        tb.SVDPMixture(seed=0).fit(x).partial_fit(x)
+        tb.SVDPMixture(seed=0).fit(x)
+        tb.SVDPMixture(refine=False, seed=0).fit(x[:500])
         seconds = {step: [0.0, 0.0] for step in STEPS}
         with ExitStack() as patches:
             for step, (module, name) in STEPS.items():
                 function = on_both_paths(getattr(module, name), seconds[step])
                 patches.enter_context(mock.patch.object(module, name, function))
             tb.SVDPMixture(seed=0).fit(x)
-            tb.SVDPMixture(seed=0).partial_fit(x)
+            tb.SVDPMixture(refine=False, seed=0).fit(x[:500])
         rows.append([str(case), *(f"{slow / fast:.1f}x" for slow, fast in seconds.values())])
     table("Kernels against the tensor path", ["N, D, K", *STEPS], rows)

@@ -16,10 +16,12 @@ from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
     passes,
+    unscored,
 )
 
-#: Passes that a cluster's best cut gets.
-TRIAL_PASSES = 2
+#: Passes that every cut gets, and those that a cluster's best cut gets after them.
+TRIAL_PASSES = 1
+WINNER_PASSES = 3
 #: A trial's gain is extrapolated if the cluster has this many times the rows of its sample.
 PARTIAL_RATIO = 1.5
 #: The nats that picking the best of many cuts gains by chance. Each parameter gains about one more.
@@ -80,16 +82,17 @@ def _try_cuts(
     near = rows.whole()[0][trials, :1]
     halves = label_statistics(rows.select(trials), sides.flatten(0, 1), 2, prior, near)
     sample = halves[::n_cuts, :1].merge(halves[::n_cuts, 1:])
-    is_uncut = halves.count.amin(-1) == 0
     if frozen is not None:
-        frozen = frozen.widened(2)
-        halves = _with_frozen(prior[trials], halves, frozen[trials])
-    merit = _hard_elbo(prior[trials], halves, settings)
-    best = merit.masked_fill(is_uncut, -torch.inf).view(-1, n_cuts).argmax(-1) + n_cuts * clusters
-    split = Posterior(prior, halves[best], merit[best], frozen)
+        frozen = frozen.widened(2)[trials]
+        halves = _with_frozen(prior[trials], halves, frozen)
     if forced:
-        return sample, split
-    return sample, passes(split, rows, settings.replace(learn=False), TRIAL_PASSES)
+        return sample, Posterior(prior, halves, _hard_elbo(prior, halves, settings))
+
+    fixed_prior = settings.replace(learn=False)
+    start = unscored(prior[trials], halves, frozen)
+    split = passes(start, rows.select(trials), fixed_prior, TRIAL_PASSES)
+    best = split.elbo.view(-1, n_cuts).argmax(-1) + n_cuts * clusters
+    return sample, passes(split[best], rows, fixed_prior, WINNER_PASSES)
 
 
 def _hard_elbo(prior: Family, statistics: Summary, settings: Settings) -> Tensor:
