@@ -27,6 +27,8 @@ ROW_FEATURES = 32
 FEW_CLUSTERS = 4
 SLIGHT_GAIN = 0.002
 LARGEST_SLIGHT_GAIN = 0.004
+#: Wide rows gain slowly but for long, so a row counts as so many cells at most.
+MOST_ROW_CELLS = 16
 #: Chance alone gives about so many nats for each parameter of a component. A move among many must
 #: gain that too, but a removal need gain no more, since a needless component costs so little.
 CHANCE_GAIN = 0.1
@@ -92,7 +94,7 @@ def step(
     total = state.statistics.count.sum(-1)
     weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
     n_clusters = _count(state)
-    cells = total * rows.shape[-1]
+    cells = total * min(rows.shape[-1], MOST_ROW_CELLS)
     slight_gain = cells * (SLIGHT_GAIN * (n_clusters - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
     clear_gain = slight_gain.maximum(SLIGHT_GAIN * cells)
     candidates, is_thorough = _propose(
