@@ -53,6 +53,7 @@ def run(device: torch.device) -> None:
     rows = []
     count = len(ragged)
     for kind in tb.SVDPMixture, tb.Clustering:
+        kind(seed=0).fit(ragged[:100])  # which loads the kernels
         together = timed(kind(seed=0).fit, ragged)[0]
         apart = sum(timed(kind(seed=0).fit, one)[0] for one in ragged[:100]) * count / 100
         rows.append([kind.__name__, count, together, apart, apart / together])

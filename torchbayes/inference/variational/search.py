@@ -12,28 +12,13 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
-from torchbayes.inference.variational import merges, moves
+from torchbayes.inference.variational import moves
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.elbo import Posterior, Settings, passes
+from torchbayes.inference.variational.progress import Thresholds, count_clusters
 
 #: The search gives up after this many rounds.
 MOST_ROUNDS = 200
-#: A member has converged when a round adds less than this to the bound, in nats a row.
-TOLERANCE = 2e-4
-#: For that purpose a long row counts as one row for every so many features.
-ROW_FEATURES = 32
-#: Among many components there is always one more move that gains a little. So for each one beyond
-#: so few, a move must gain this much more to count as progress, in nats a cell, up to a limit.
-FEW_CLUSTERS = 4
-SLIGHT_GAIN = 0.002
-LARGEST_SLIGHT_GAIN = 0.004
-#: Wide rows gain slowly but for long, so a row counts as so many cells at most.
-MOST_ROW_CELLS = 16
-#: Chance alone gives about so many nats for each parameter of a component. A move among many must
-#: gain that too, but a removal need gain no more, since a needless component costs so little.
-CHANCE_GAIN = 0.1
-#: Among few components, each one matters, and so many nats are progress.
-LEAST_GAIN = 1.0
 #: A move that keeps the number of clusters must beat staying by this many nats a row, or rounding
 #: could keep the search going for ever.
 REARRANGING_MARGIN = 1e-3
@@ -91,30 +76,27 @@ def step(
     active = (~search.done).nonzero()[:, 0]
     state = search.posterior[active]
     failures = search.failures[active]
-    total = state.statistics.count.sum(-1)
-    weight = total * max(rows.shape[-1] / ROW_FEATURES, 1)
-    n_clusters = _count(state)
-    cells = total * min(rows.shape[-1], MOST_ROW_CELLS)
-    slight_gain = cells * (SLIGHT_GAIN * (n_clusters - FEW_CLUSTERS)).clamp(0, LARGEST_SLIGHT_GAIN)
-    clear_gain = slight_gain.maximum(SLIGHT_GAIN * cells)
+    thresholds = Thresholds.of(state, rows.shape[-1])
     candidates, is_thorough = _propose(
-        state, pool.select(active), failures, clear_gain, settings, generator
+        state, pool.select(active), failures, thresholds.clear, settings, generator
     )
     state = state.widened(candidates.posterior.statistics.count.shape[1])
     candidate_rows = rows.select(active[candidates.sources])
     refined = passes(candidates.posterior, candidate_rows, settings, *PASSES)
 
+    n_clusters = count_clusters(state)
+    total = state.statistics.count.sum(-1)
     is_move = candidates.splits + candidates.merges > 0
     winner = _winners(refined, candidates.sources, is_move, n_clusters, total)
     gain = refined.elbo[winner] - state.elbo
     has_moved = is_move[winner] & (gain > 0)
     best = refined[winner].where(gain > 0, state)
 
-    needed_gain = _needed_gain(state, best, slight_gain)
-    has_progressed = gain > needed_gain
+    is_removal = count_clusters(best) < n_clusters
+    has_progressed = gain > torch.where(is_removal, thresholds.removal, thresholds.progress)
     failures = torch.where(is_thorough, SETTLED, failures.clamp(min=DOUBTFUL))
     failures = failures * (state.elbo.isfinite() & ~has_progressed)
-    has_converged = ~(gain > slight_gain.maximum(TOLERANCE * weight))
+    has_converged = ~(gain > thresholds.convergence)
     done = has_converged & (failures == SETTLED)
 
     posterior = search.posterior.widened(best.statistics.count.shape[1]).put(active, best)
@@ -128,20 +110,6 @@ def step(
         "births": zeros.index_put((active,), candidates.splits[winner] * has_moved),
         "merges": zeros.index_put((active,), candidates.merges[winner] * has_moved),
     }
-
-
-def _count(posterior: Posterior) -> Tensor:
-    """The number (S,) of components that pruning would keep."""
-    return merges.is_kept(posterior.statistics.count).sum(-1)
-
-
-def _needed_gain(before: Posterior, after: Posterior, slight_gain: Tensor) -> Tensor:
-    """The nats (S,) up to which a gain is kept, but is no reason to go on."""
-    chance_gain = CHANCE_GAIN * before.prior.n_parameters()
-    for_removal = slight_gain.clamp(max=chance_gain)
-    among_many = slight_gain.clamp(min=chance_gain)
-    otherwise = torch.where(slight_gain > 0, among_many, LEAST_GAIN)
-    return torch.where(_count(after) < _count(before), for_removal, otherwise)
 
 
 def _propose(
@@ -177,7 +145,7 @@ def _winners(
     candidates: Posterior, sources: Tensor, is_move: Tensor, n_clusters: Tensor, total: Tensor
 ) -> Tensor:
     """The best candidate (S,) of each member, which has ``n_clusters`` and ``total`` (S,) rows."""
-    is_rearranged = _count(candidates) == n_clusters[sources]
+    is_rearranged = count_clusters(candidates) == n_clusters[sources]
     margin = torch.where(is_rearranged, REARRANGING_MARGIN, ROUNDING_MARGIN) * total[sources]
     merit = (candidates.elbo - is_move * margin).nan_to_num(-torch.inf, neginf=-torch.inf)
     order = merit.argsort(stable=True)

@@ -102,7 +102,8 @@ def tiles(
 def _spread_seeds(z: Tensor, weights: Tensor, counts: Tensor, barred: Tensor) -> Tensor:
     """Rows (S, K), picked in a few waves. Each wave favours rows far from all the earlier seeds.
 
-    This is k-means|| (Bahmani and others, 2012), with evenly spaced picks in place of random ones.
+    It follows Bahmani and others (2012), but picks evenly and by plain distances, which are drawn
+    less to outliers than squared ones.
     """
     slots = constants.slots(barred.shape[1], z)
     waves = slots % WAVES
