@@ -40,6 +40,10 @@ class Summary(Record):
         """Slots (S, K) from the largest component to the smallest."""
         return self.count.argsort(dim=-1, descending=True, stable=True)
 
+    def largest(self, width: int) -> Self:
+        """At most so many components, from the largest."""
+        return self.take(self.order()[:, :width])
+
     def compact(self) -> Self:
         """Largest component first, without the slots that every member leaves empty."""
-        return self.take(self.order()[:, : max(int((self.count > 0).sum(-1).max()), 1)])
+        return self.largest(max(int((self.count > 0).sum(-1).max()), 1))

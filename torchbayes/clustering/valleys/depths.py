@@ -6,6 +6,7 @@ themselves are projected on the pair's Fisher discriminant, and their density is
 
 from __future__ import annotations
 
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Shapes(NamedTuple):
         # Two imagined rows, as tight as a typical component's, keep small ones from being singular.
         count = count[:, 0, 0]
         variances = np.trace(scatter, 0, 1, 2) / (dim * count)
-        tight = _lower_median(variances[count >= _lower_median(count)])
+        tight = median_low(variances[count >= median_low(count)])
         imagined = 2 * min(max(tight, 1e-9), 1) * identity
         covariances = (scatter + imagined) / (count[:, None, None] + 2)
         return cls(z @ whiten.T, means @ whiten.T, covariances, curve)
@@ -142,7 +143,3 @@ def _kernel_sums(
     kernel = np.exp(-0.5 * np.square(np.minimum(np.abs(away), KERNEL_REACH)))
     terms = kernel * weight.astype(np.float32)
     return by_pair(terms), by_pair(terms * kernel)
-
-
-def _lower_median(values: Array) -> float:
-    return np.sort(values)[(len(values) - 1) // 2]

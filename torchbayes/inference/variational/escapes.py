@@ -9,10 +9,11 @@ from torchbayes.backend.assign import label_statistics
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference.variational import cuts, elbo, merges, tiling
+from torchbayes.inference.variational import cuts, elbo, tiling
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.cluster_rows import ClusterRows
 from torchbayes.inference.variational.elbo import Posterior, Settings, unscored
+from torchbayes.inference.variational.progress import count_clusters
 
 #: Up to this many components are cut at all their gaps. Where there are more, the prior is narrow
 #: enough for single splits to pay.
@@ -41,7 +42,7 @@ def shatter(
     This finds three clusters in a row among noise. It is for the members (S,) that want it.
     """
     count = state.statistics.count
-    n_clusters = merges.is_kept(count).sum(-1)
+    n_clusters = count_clusters(state)
     is_wanted = is_wanted & (n_clusters <= MOST_SHATTERED)
     labels = _pieces(clusters, is_wanted[clusters.member], generator)
     if labels is None:
@@ -110,6 +111,6 @@ def add_background(
     )
     kept = state.statistics.scaled(count > SPECK * total[:, None])
     statistics = concatenate([kept, elbo.rescale(whole, NOISE * total)], 1)
-    statistics = statistics.take(statistics.order()[:, : settings.max_clusters])
+    statistics = statistics.largest(settings.max_clusters)
     none = torch.zeros_like(total)
     return [Candidates(unscored(state.prior, statistics), members, none + 1, none)]

@@ -60,11 +60,11 @@ def propose(
     settings: Settings,
     generator: Generator | None,
 ) -> tuple[list[Candidates], Tensor]:
-    """The candidates, and for which members (S,) they are all that there are.
+    """The candidates, and for which members (S,) the round is thorough.
 
     If all the promising moves together look like adding more than ``clear_gain`` (S,), they are
-    a member's only candidate. Otherwise it also tries the best split, merge and deletion alone,
-    and the escapes.
+    a member's only candidate. Otherwise its round is thorough: it also tries the best split, merge
+    and deletion alone, and the escapes.
     """
     clusters = cluster_rows.draw(state, pool, settings, generator)
     prospects = _prospects(state, pool, clusters, settings)

@@ -30,8 +30,8 @@ def from_tiles(
 ) -> Posterior:
     """Cover the rows with small tiles, adapt the prior to those, and join them.
 
-    Growing from one component would take a round of the search for each doubling, and would never
-    find clusters that are thin and wound together, as spirals are.
+    Growing from one component would take a round of the search for each doubling, and can
+    miss clusters that are thin and wound together, as spirals are.
     """
     sample = pool.sample(TILING_ROWS)
     is_wide = prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES
@@ -69,6 +69,6 @@ def _join(prior: Family, statistics: Summary, settings: Settings) -> Summary:
         width, n_merges = torch.stack([n_left, chosen.sum()]).tolist()  # one wait for both
         if n_merges:
             statistics = merges.merge(statistics, partner, chosen, statistics.count)
-        statistics = statistics.take(statistics.order()[:, : max(width, 1)])
+        statistics = statistics.largest(max(width, 1))
         if not n_merges or width == 1:
             return statistics
