@@ -186,3 +186,46 @@ def test_a_split_and_a_merge_reach_every_output(tmp_path, capsys):
         assert run(*common, tmp_path / "b", "--overwrite", *slip) == 2
     assert "There is no cluster 7" in capsys.readouterr().err
     assert pd.read_csv(tmp_path / "b/labels.csv").cluster.equals(after)
+
+
+def people(folder, vectors=False):
+    """Two groups with an outlier, and two private columns: addresses, and long numbers."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(120, 60 if vectors else 2)) + 9 * (np.arange(120) % 2)[:, None]
+    x[7, 0] = 412.75
+    frame = pd.DataFrame({"v": list(x)}) if vectors else pd.DataFrame(x, columns=["u", "v"])
+    frame["email"] = [f"person{i}@example.org" for i in range(120)]
+    frame["account"] = [f"K{7310000 + i}" for i in range(120)]
+    frame.to_parquet(folder / "people.parquet")
+    return folder / "people.parquet"
+
+
+@pytest.mark.parametrize(
+    ("flags", "vectors"),
+    [
+        (["--exclude", "email,account"], False),
+        (["--exclude", "email,account"], True),
+        (["--columns", "u,v"], False),
+    ],
+)
+def test_a_column_that_was_left_out_is_in_no_output_but_the_labels(
+    flags, vectors, tmp_path, capsys
+):
+    data = people(tmp_path, vectors)
+    assert run("cluster", data, "--out", tmp_path / "a", *flags) == 0
+    assert run("cluster", data, "--out", tmp_path / "b", "--previous", tmp_path / "a") == 0
+    outputs = [path for path in tmp_path.glob("[ab]/**/*") if path.is_file()]
+    for private in b"@example.org", b"K7310":
+        assert {path.name for path in outputs if private in path.read_bytes()} == {"labels.csv"}
+        assert private.decode() not in "".join(capsys.readouterr())
+
+
+def test_a_report_says_which_rows_it_holds_and_can_hold_none(tmp_path):
+    data = people(tmp_path)
+    assert run("cluster", data, "--out", tmp_path / "a") == 0
+    assert run("cluster", data, "--out", tmp_path / "b", "--no-rows") == 0
+    full, bare = ((tmp_path / name / "report.html").read_text("utf-8") for name in "ab")
+    assert "holds 120 of the 120 rows" in full and "@example.org" in full and "412.75" in full
+    assert "no single row" in bare and "2 clusters" in bare
+    assert not any(text in bare for text in ("@example.org", "412.75", "Typical rows"))
+    assert '"x":[],"y":[],"rows":[]' in bare

@@ -50,15 +50,15 @@ class Cluster(session.Command[Clustering]):
             return [tables.tidy_name(name) for name in parsers.split_names(options[option]) or ()]
 
         wanted = names("columns") or None
-        left_out = dict.fromkeys(names("exclude"), "excluded")
+        left_out = dict.fromkeys(names("exclude"), kinds.EXCLUDED)
         told = {name: kind for option, kind in parsers.KINDS.items() for name in names(option)}
         is_demonstration = options.get("data") is None and not (wanted or left_out or told)
         if is_demonstration:
             wanted = tables.read_table(path).names  # the penguins' measurements
         if (compared := self._compared(options)) is not None:
-            left_out[compared] = "compared with the clusters"
+            left_out.setdefault(compared, "compared with the clusters")
         if options.labels is not None:
-            left_out[tables.tidy_name(options.labels)] = "the known classes"
+            left_out.setdefault(tables.tidy_name(options.labels), "the known classes")
         if tables.is_array(path) and not (left_out or told):
             return tables.read_table(path, wanted)
         if (
@@ -127,8 +127,9 @@ class Cluster(session.Command[Clustering]):
         name = self._compared(options)
         comparison = "" if name is None else _comparison(view, results, _words(table, name), name)
         title = Path(str(options.get("data") or tables.PENGUINS)).name
-        report.write(folder / "report.html", title, view, table, results, comparison)
-        lines = [comparison, f"The page to read is {folder / 'report.html'}"]
+        page = folder / "report.html"
+        report.write(page, title, view, table, results, comparison, with_rows=not options.no_rows)
+        lines = [comparison, f"The page to read is {page}"]
         return written, "".join(f"\n{line}" for line in lines if line)
 
     def _compared(self, options: Namespace) -> str | None:

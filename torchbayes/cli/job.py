@@ -12,7 +12,7 @@ import torch
 from torchbayes.core import wording
 from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
-from torchbayes.io.kinds import coded_table
+from torchbayes.io.kinds import NOT_ASKED_FOR, coded_table
 from torchbayes.io.tables import Form, Table, read_sheet, read_table, reading
 from torchbayes.models import Handle, Model
 
@@ -101,7 +101,7 @@ def account(table: Table) -> list[str]:
     if table.kinds:
         kinds = [f"category of {len(k)}" if isinstance(k, list) else k for k in table.kinds]
         columns = [f"{name} ({kind})" for name, kind in zip(columns, kinds, strict=True)]
-    reasons = [(name, why) for name, why in table.skipped.items() if why != "not asked for"]
+    reasons = [(name, why) for name, why in table.skipped.items() if why != NOT_ASKED_FOR]
     shown = wording.list_first(columns, LISTED_COLUMNS)
     return [
         f"Read {len(table.values):,} rows. Using {len(columns)} column(s): {shown}",

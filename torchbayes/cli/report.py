@@ -42,8 +42,16 @@ METHOD = [
 
 
 def write(
-    path: Path, title: str, overview: Overview, table: Table, results: RowResults, comparison: str
+    path: Path,
+    title: str,
+    overview: Overview,
+    table: Table,
+    results: RowResults,
+    comparison: str,
+    *,
+    with_rows: bool,
 ) -> None:
+    """Write the page. Unless it is ``with_rows``, it holds nothing of any single row."""
     usable = np.flatnonzero(results.is_usable)
     places = usable[np.linspace(0, len(usable) - 1, min(MAP_ROWS, len(usable))).astype(int)]
     x = _rows(overview, table, places)
@@ -69,7 +77,7 @@ def write(
         reading=job.account(table),
     )
     with replacing(path, text=True) as file:
-        file.write(page.render(report))
+        file.write(page.render(report if with_rows else page.without_rows(report)))
 
 
 def _rows(overview: Overview, table: Table, places: Array) -> torch.Tensor:
@@ -79,8 +87,12 @@ def _rows(overview: Overview, table: Table, places: Array) -> torch.Tensor:
 
 
 def _shown_columns(overview: Overview, table: Table) -> list[Column]:
-    """Whatever names a row, and then the columns that matter most."""
-    unused = [column for column in table.everything if column.name not in table.names]
+    """Whatever names a row, unless the user left it out, and then the columns that matter most."""
+    unused = [
+        column
+        for column in table.everything
+        if column.name not in table.names and table.skipped.get(column.name) not in kinds.WITHHELD
+    ]
     if overview.has_vectors and overview.rules() is None:
         return unused[:SHOWN_COLUMNS]
     by_name = {column.name: column for column in table.everything}

@@ -25,6 +25,10 @@ LABEL_LEVELS = 300
 LABEL_WORDS = 3
 #: These mean a missing number, but among words they are an answer.
 ANSWERS = ("none", "nil")
+#: Why a column is skipped when that is the user's choice. No report shows the cells of these.
+EXCLUDED = "excluded"
+NOT_ASKED_FOR = "not asked for"
+WITHHELD = (EXCLUDED, NOT_ASKED_FOR)
 HOW_TO_EMBED = (
     "To cluster free text, embed it first, for example with sentence-transformers: "
     "numpy.save('vectors.npy', SentenceTransformer('all-MiniLM-L6-v2').encode(texts)). "
@@ -40,7 +44,7 @@ def mixed_table(
     for listed_names in filter(None, (wanted, list(left_out), list(told))):
         positions(names, listed_names)
     columns = sheet.columns if wanted is None else [sheet.columns[names.index(n)] for n in wanted]
-    skipped = {name: "not asked for" for name in names if name not in (wanted or names)}
+    skipped = {name: NOT_ASKED_FOR for name in names if name not in (wanted or names)}
     used, kinds = [], Kinds()
     for column in columns:
         kind = told.get(column.name) or _kind(column, sheet, wanted is not None)

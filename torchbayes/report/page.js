@@ -21,6 +21,7 @@ function place(point) {
 }
 
 function drawMap() {
+  if (!canvas) return; // the page holds no rows
   const context = canvas.getContext("2d");
   const level = data.levels[state.level];
   const radius = Math.min(7, Math.max(2.5, 140 / Math.sqrt(level.labels.length)));
@@ -101,7 +102,7 @@ function showLevel(level) {
     button.onclick = () => pickCluster(index, !(state.isPicked && state.cluster === index));
     return button;
   });
-  document.getElementById("pick").replaceChildren(...buttons);
+  document.getElementById("pick")?.replaceChildren(...buttons);
   pickCluster(0, false);
 }
 
@@ -116,20 +117,24 @@ function sortRows(header) {
   body.append(...rows);
 }
 
-canvas.onmousemove = (event) => {
+function pointAtRow(event) {
   const scale = canvas.width / canvas.clientWidth;
   const distances = data.points.x.map((_, point) => {
     const [x, y] = place(point);
     return Math.hypot(x - event.offsetX * scale, y - event.offsetY * scale);
   });
   showPoint(distances.indexOf(Math.min(...distances)));
-};
-canvas.onkeydown = (event) => {
+}
+
+function stepThroughRows(event) {
   const step = { ArrowRight: 1, ArrowDown: 1, ArrowLeft: -1, ArrowUp: -1 }[event.key];
   if (!step) return;
   event.preventDefault();
   showPoint((Math.max(state.point + step, -1) + data.points.x.length) % data.points.x.length);
-};
+}
+
+canvas?.addEventListener("mousemove", pointAtRow);
+canvas?.addEventListener("keydown", stepThroughRows);
 document.querySelectorAll("#levels button").forEach((button, level) => {
   button.onclick = () => showLevel(level);
 });

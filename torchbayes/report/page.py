@@ -96,12 +96,35 @@ def render(report: Report) -> str:
         _tag("h2", "Compared with a known grouping") + _tag("pre", report.comparison)
         if report.comparison
         else "",
+        _tag("h2", "The rows in this page") + _tag("p", _rows_held(report)),
         _tag("h2", "What was read") + _list(report.reading),
         _tag("h2", "The method") + _list(report.method),
         f'<script type="application/json" id="data">{_data(report)}</script>',
         f"<script>{(assets / 'page.js').read_text('utf-8')}</script>\n</body></html>\n",
     ]
     return "\n".join(filter(None, parts))
+
+
+def without_rows(report: Report) -> Report:
+    """The report with its summaries alone: no typical rows, no map and no list of outliers."""
+    levels = [
+        level._replace(cards=[card._replace(examples=[]) for card in level.cards], labels=[])
+        for level in report.levels
+    ]
+    no_points = Points([], [], [], [], [], [])
+    return report._replace(levels=levels, points=no_points, outliers=Listing([], []))
+
+
+def _rows_held(report: Report) -> str:
+    if not report.points.rows:
+        return "This page holds summaries of the clusters, and no single row."
+    columns = ", ".join(report.points.columns)
+    return (
+        f"This page holds {len(report.points.rows):,} of the {report.n_rows:,} rows for the map, "
+        f"and {len(report.outliers.rows):,} outliers. It has each one's row number"
+        + (f" and its cells in these columns: {columns}. " if columns else ". ")
+        + "To make a page without them, run again with --no-rows."
+    )
 
 
 def number_text(value: float) -> str:
@@ -150,10 +173,11 @@ def _card(card: Card, count: int) -> str:
         )
         facts += f" · stability {card.stability:.2f}, {word}"
     reasons = "".join(f"<li>{_with_sides(reason)}</li>" for reason in card.reasons)
+    examples = f'<div class="examples">Typical rows{_list(card.examples)}</div>'
     return (
         f'<article class="card" style="border-top-color: {card.colour}">{_tag("h3", card.name)}'
         f"{_tag('p', facts)}<ul>{reasons}</ul>"
-        f'<div class="examples">Typical rows{_list(card.examples)}</div></article>'
+        f"{examples if card.examples else ''}</article>"
     )
 
 
@@ -181,6 +205,9 @@ def _explorer(report: Report) -> str:
         "high</span></th>"
         "</tr></thead><tbody></tbody></table></div>"
     )
+    if not shown:
+        heading = _tag("h2", "Each cluster beside the rest")
+        return f'{heading}<div id="pick"></div>{columns}' if has_columns else ""
     return (
         f'{_tag("h2", "A map of the rows")}<div id="pick"></div><div class="explore"><div>'
         '<canvas id="map" width="1000" height="750" tabindex="0" role="img" '
@@ -203,12 +230,14 @@ def _rules(report: Report) -> str:
 
 def _outliers(report: Report) -> str:
     header, rows = report.outliers
-    if not rows:
+    if not report.n_outliers:
         return _tag("h2", "Outliers") + _tag("p", "There are none.")
     lead = (
         f"{report.n_outliers:,} of the {report.n_rows:,} rows lie far from the others of their "
         "cluster."
     )
+    if not rows:
+        return _tag("h2", "Outliers") + _tag("p", f"{lead} labels.csv flags them.")
     lead += " The most extreme come first" + (
         ", and labels.csv flags them all." if len(rows) < report.n_outliers else "."
     )
