@@ -5,7 +5,7 @@ import pandas as pd
 import shapes
 import torch
 from scipy import sparse
-from support import three
+from support import SHORT, three
 
 import torchbayes as tb
 
@@ -60,6 +60,71 @@ KINDS = {
     "svdp-frame": (lambda: tb.SVDPMixture(seed=0).fit(frame()), frame),
     "nonconjugate": (nonconjugate, line),
 }
+
+
+def wide():
+    return torch.as_tensor(vectors()).double()
+
+
+def gaps():
+    x = table()
+    return x.masked_fill(torch.arange(x.numel()).view_as(x) % 11 == 0, torch.nan)
+
+
+def steered():
+    known = np.where(np.arange(90) < 20, three(90, 5)[1], -1)
+    return tb.Clustering(seed=0).fit(table(), labels=known).merge(0, 1)
+
+
+def tied_students():
+    return tb.StudentTDPMixture(covariance="tied", seed=0).fit(table())
+
+
+def wide_svdp():
+    return tb.SVDPMixture(seed=0).fit(wide())
+
+
+#: Format 3 has fixtures of these as well.
+LATER_KINDS = {
+    "clustering-steered": (steered, table),
+    "clustering-gaps": (lambda: tb.Clustering(seed=0).fit(gaps()), gaps),
+    "svdp-wide": (wide_svdp, wide),
+    "svdp-diag-batch": (lambda: tb.SVDPMixture(covariance="diag", seed=0).fit(batch()), batch),
+    "student-dp-tied": (
+        lambda: tb.StudentTDPMixture(covariance="tied", seed=0).fit(table()),
+        table,
+    ),
+    "gibbs-frame": (lambda: tb.GibbsMixture(3, **SHORT).fit(frame()), frame),
+    "pitman-yor": (lambda: tb.GibbsDPMixture(discount=0.3, **SHORT).fit(table()), table),
+}
+#: Layers of 48 features, which count as wide: their options, and the rows that they have seen.
+WIDE_LAYERS = {
+    "layer-wide": ({"window": 32}, 60),
+    "layer-wide-young": ({"window": 64}, 40),
+    "layer-wide-diag": ({"window": 32, "covariance": "diag"}, 60),
+}
+
+
+def wide_layer(name):
+    return tb.nn.DPMixtureLayer(48, max_clusters=6, seed=0, **WIDE_LAYERS[name][0])
+
+
+def layer_answers(layer):
+    """What it says, and what it says after it has learned from a few more rows."""
+    return [*layer.eval()(wide()), layer.train()(wide()[:3])[0], layer.counts]
+
+
+def write_kinds(folder):
+    folder.mkdir()
+    expected = {}
+    for name, (build, rows) in {**KINDS, **LATER_KINDS}.items():
+        tb.save(model := build(), folder / f"{name}.pt")
+        expected[name] = answers(model, rows())
+    for name, (_, seen) in WIDE_LAYERS.items():
+        (layer := wide_layer(name))(wide()[:seen])
+        torch.save(layer.state_dict(), folder / f"{name}.pt")
+        expected[name] = layer_answers(layer)
+    torch.save(expected, folder / "expected.pt")
 
 
 def answers(model, rows):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from saved_kinds import KINDS, answers
+from saved_kinds import KINDS, LATER_KINDS, WIDE_LAYERS, answers, layer_answers, wide_layer
 from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
 
 import torchbayes as tb
@@ -71,14 +71,27 @@ def test_every_format_still_opens(version):
             close(found, value, 1e-7)
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_every_kind_of_format_2_gives_the_answers_that_it_gave(name):
-    folder = FIXTURES / "format_2" / "kinds"
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*((2, name) for name in KINDS), *((3, name) for name in {**KINDS, **LATER_KINDS})],
+)
+def test_every_kind_gives_the_answers_that_it_gave(version, name):
+    folder = FIXTURES / f"format_{version}" / "kinds"
     code = {"likelihood": torch.distributions.Normal} if name == "nonconjugate" else {}
     model, expected = tb.load(folder / f"{name}.pt", **code), torch.load(folder / "expected.pt")
     assert model.summary()
-    for found, value in zip(answers(model, KINDS[name][1]()), expected[name], strict=True):
+    rows = {**KINDS, **LATER_KINDS}[name][1]()
+    for found, value in zip(answers(model, rows), expected[name], strict=True):
         close(found, value, 1e-4 if name == "clustering-vectors" else 1e-7)  # float32 rows
+
+
+@pytest.mark.parametrize("name", WIDE_LAYERS)
+def test_a_wide_layer_of_format_3_goes_on_as_it_would_have(name):
+    folder, layer = FIXTURES / "format_3" / "kinds", wide_layer(name)
+    layer.load_state_dict(torch.load(folder / f"{name}.pt"))
+    expected = torch.load(folder / "expected.pt")[name]
+    for found, value in zip(layer_answers(layer), expected, strict=True):
+        close(found, value, 1e-7)
 
 
 def test_a_clustering_interrupted_under_format_2_is_finished(tmp_path):
