@@ -11,7 +11,8 @@ import torch
 import torchbayes as tb
 from benchmarks.harness import table
 from benchmarks.samples import blobs
-from torchbayes.inference.variational import merges, search, sequential
+from torchbayes.backend.ops import sequential
+from torchbayes.inference.variational import merges, search
 
 #: Each step that has a kernel: the module through which it is called, and its name there.
 STEPS = {

@@ -6,11 +6,12 @@ from support import MODELS, PRIORS, arguments, close, outcome, three
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbayes as tb
+from torchbayes.backend.ops import sequential
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
-from torchbayes.inference.variational import elbo, sequential
+from torchbayes.inference.variational import elbo
 from torchbayes.models.bases.likelihood import single
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet

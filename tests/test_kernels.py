@@ -15,9 +15,8 @@ from torch.utils.data import DataLoader
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes import backend
-from torchbayes.backend.assign import assign, best_scores
-from torchbayes.backend.cpu import runtime, team
-from torchbayes.backend.launchers import launch_wishart
+from torchbayes.backend.cpu import launch_wishart, runtime, team
+from torchbayes.backend.ops.assign import assign, best_scores
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.mcmc import infinite

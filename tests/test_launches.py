@@ -13,11 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbayes as tb
 from benchmarks.harness import ari
 from benchmarks.samples import blobs
+from torchbayes.backend.ops import sequential
 from torchbayes.core import linalg
 from torchbayes.data.rows import Rows
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
-from torchbayes.inference.variational import elbo, sequential
+from torchbayes.inference.variational import elbo
 from torchbayes.models.bases.likelihood import single
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet

@@ -7,7 +7,7 @@ from scipy import special, stats
 from support import DF, KAPPA, MEAN, PRIORS, SCALE, close, scipy_marginal
 
 import torchbayes as tb
-from torchbayes.backend.assignment import Assignment
+from torchbayes.backend.ops.assignment import Assignment
 from torchbayes.data.rows import Rows
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.variational import elbo

@@ -9,8 +9,8 @@ from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
-from torchbayes.backend.assign import assign, label_statistics
-from torchbayes.backend.launchers import launch_shortlists, launch_sticks
+from torchbayes.backend.cpu import launch_shortlists, launch_sticks
+from torchbayes.backend.ops.assign import assign, label_statistics
 from torchbayes.clustering.partition import density
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.data.rows import Rows

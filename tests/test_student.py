@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from support import ari, close, three, unwarned
 
 import torchbayes as tb
-from torchbayes.inference.student import tails
+from torchbayes.families import tails
 
 
 def heavy(size, df=3.0, seed=0):

@@ -9,8 +9,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbayes as tb
 from benchmarks.row_loop import single_pass
 from benchmarks.samples import blobs, gaussians, penguins, real
+from torchbayes.backend.ops import sequential
 from torchbayes.families import Statistics
-from torchbayes.inference.variational import merges, sequential
+from torchbayes.inference.variational import merges
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.partitions import DirichletProcess, process
 
@@ -142,8 +143,8 @@ def test_many_features_work_and_unsuited_defaults_are_named():
 
 @pytest.mark.parametrize("model", [tb.SVDPMixture(), tb.GibbsMixture(2), tb.GibbsDPMixture()])
 def test_the_advice_comes_before_the_work(model, monkeypatch):
-    monkeypatch.setattr("torchbayes.backend.reference.assign.assign", None)
-    monkeypatch.setattr("torchbayes.backend.assign.fused", None)
+    monkeypatch.setattr("torchbayes.backend.ops.chunked.assign", None)
+    monkeypatch.setattr("torchbayes.backend.ops.assign.fused", None)
     with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="principal"):
         model.fit(blobs(100, 60, 2)[0])
 

@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torchbayes.backend import tensor_path
+    from torchbayes.backend import tensor_path, use_backend
     from torchbayes.clustering.model import Clustering
     from torchbayes.core.checks import FitWarning, NotFittedError
     from torchbayes.diagnostics import pool
@@ -70,6 +70,7 @@ __all__ = [
     "pool",
     "save",
     "tensor_path",
+    "use_backend",
 ]
 
 _HOMES = {
@@ -88,6 +89,7 @@ _HOMES = {
     "pool": "diagnostics",
     "save": "io.saving",
     "tensor_path": "backend",
+    "use_backend": "backend",
 }
 _PACKAGES = ("diagnostics", "families", "lightning", "nn", "plots", "sklearn")
 

@@ -92,7 +92,7 @@ def fit_components(
         is_wrong = np.bincount(best.cells, errors) > TOLERATED_ERRORS * sizes
         is_wrong &= errors.mean() > TOLERATED_ERRORS
         is_open = np.bincount(best.cells, ~is_settled) > 0
-        is_open &= not isinstance(prior, NormalSpherical)  # round ones would always gain by halving
+        is_open &= not prior.isotropic  # round ones would always gain by halving
         is_tried = (is_wrong | is_open) & (sizes >= FEWEST_ROWS)
         is_tried[best.cells[is_noise]] = False
         if not is_tried.any() or len(sizes) > MOST_HALVED:
@@ -161,7 +161,7 @@ def _gains(material: Material, components: Components, sides: Array) -> Array:
     """What halving each component (K,) adds to the log evidence."""
     prior = components.prior
     count = partitions.count(components.cells)
-    if isinstance(prior, NormalSpherical):
+    if prior.isotropic:
         return np.zeros(count)
     halves = _statistics(material, prior, 2 * components.cells + sides, 2 * count)
     apart = prior.log_marginal(halves).view(count, 2).sum(1)
@@ -173,7 +173,7 @@ def _gains(material: Material, components: Components, sides: Array) -> Array:
 
 def _summarise(material: Material, prior: Family, cells: Array, learn: bool) -> Components:
     statistics = _statistics(material, prior, cells, partitions.count(cells))
-    if learn and isinstance(prior, NormalSpherical):
+    if learn and prior.isotropic:
         prior = _tie_variances(prior, statistics)
     elif learn:
         prior = _adapt(prior, statistics)

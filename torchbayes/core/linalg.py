@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.core import constants
+from torchbayes.core import constants, devices
 from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
@@ -23,7 +23,9 @@ def outer(vector: Tensor) -> Tensor:
 
 def can_sync(value: Tensor) -> bool:
     """Whether branching on a value is free: it neither waits for a device nor breaks a graph."""
-    return value.device.type == "cpu" and not torch.compiler.is_compiling() and not is_transformed()
+    if torch.compiler.is_compiling():
+        return False
+    return devices.is_host(value.device) and not is_transformed()
 
 
 def is_transformed() -> bool:

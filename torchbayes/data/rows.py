@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.core import draws, ranks
+from torchbayes.core import devices, draws, ranks
 
 Block = tuple[Tensor, Tensor | None]
 #: Cells converted at a time when the rows are stored in another precision than they are used in.
@@ -196,7 +196,7 @@ def join(blocks: list[Block], rows: Rows) -> Block:
 
 
 def chunk_cells(device: torch.device) -> int:
-    return CHUNK_CELLS.get(device.type, CHUNK_CELLS["other"])
+    return CHUNK_CELLS["cpu" if devices.is_host(device) else "other"]
 
 
 def chunk_length(cells: int, device: torch.device) -> int:

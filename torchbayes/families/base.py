@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, Generic, Self, TypeVar, cast
+from typing import ClassVar, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,8 +12,10 @@ from torch import Generator, Tensor
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.core.records import Record
 from torchbayes.families.components import Components
+from torchbayes.families.gaussian.densities import Elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 from torchbayes.families.summary import Summary
+from torchbayes.families.tails import Expectation
 
 #: The default prior's kappa starts here, and falls when clusters lie further apart than it expects.
 LARGEST_KAPPA = 0.05
@@ -21,6 +23,16 @@ LARGEST_KAPPA = 0.05
 
 #: The kind of statistics that a family is updated by.
 S = TypeVar("S", bound=Summary)
+
+
+class RowPasses(Protocol):
+    """The passes over a fit's rows that an E-step is made of. The back end supplies them."""
+
+    def share(self, components: Components, log_weights: Tensor) -> tuple[Summary, Tensor]:
+        """The statistics (S, K) under the responsibilities, and the entropy (S,) of those."""
+
+    def precisions(self, components: Elliptical, log_weights: Tensor, df: Tensor) -> Expectation:
+        """The same for Student-t components, with each row weighted by its expected precision."""
 
 
 class Family(Record, Generic[S]):
@@ -33,6 +45,8 @@ class Family(Record, Generic[S]):
 
     #: Whether statistics keep only the diagonal of the scatter.
     diagonal: ClassVar[bool] = False
+    #: Whether all columns share one unit, so that distances need no scaling.
+    isotropic: ClassVar[bool] = False
     #: Prior mean of a row, (*batch, D).
     mean: Tensor
 
@@ -55,6 +69,21 @@ class Family(Record, Generic[S]):
     def draw(self, generator: Generator | None = None) -> Components:
         """The density p(x | parameters) at one draw of the parameters."""
         raise NotImplementedError
+
+    def e_step(
+        self, rows: RowPasses, expected: Components, log_weights: Tensor
+    ) -> tuple[Summary, Tensor]:
+        """One variational update of the rows' latent variables, given :meth:`expected` (S, K).
+
+        It returns the new statistics (S, K), and the part (S,) of the ELBO that neither their log
+        marginal nor the partition's prior holds. Where labels are all that is latent, that is
+        their entropy.
+        """
+        return rows.share(expected, log_weights)
+
+    def estimated(self, statistics: S) -> Self:
+        """A prior (S, 1) with any parameters that have no posterior fitted to clusters (S, K)."""
+        return self
 
     def draw_given(self, statistics: S, generator: Generator | None) -> tuple[Components, Tensor]:
         """A draw from the posterior, and the log marginal; a family may share their work."""

@@ -10,7 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core.records import trailing
-from torchbayes.families.base import Family
+from torchbayes.core.special import LOG_2PI
+from torchbayes.families import tails
+from torchbayes.families.base import Family, RowPasses
 from torchbayes.families.components import Components, Observation
 from torchbayes.families.gaussian.densities import Elliptical, EllipticalObservation, Students
 from torchbayes.families.gaussian.statistics import Statistics
@@ -18,6 +20,9 @@ from torchbayes.families.summary import Summary
 
 #: The degrees of freedom that a new component starts from.
 FIRST_DF = 4.0
+#: The limits of a component's learned df.
+LEAST_DF = 0.5
+MOST_DF = 1000.0
 
 
 @dataclass(eq=False)
@@ -121,6 +126,34 @@ class HeavyTailed(Family):
         return LatentPrecisions(
             normals.loc, whiten, offset, self.df, log_det, stretch, self.learned
         )
+
+    def e_step(
+        self, rows: RowPasses, expected: Components, log_weights: Tensor
+    ) -> tuple[Summary, Tensor]:
+        """Responsibilities and precisions at their optimum, and then a Newton step for each df.
+
+        A component's precisions are then scaled by the factor c that makes their mean 1, as in
+        parameter-expanded EM, so that they are plain weights to the normal family. With L the
+        rows' log normalisers, the rest of the ELBO is
+
+            L - sum_k n_k (E[log w_k] + E[log det_k] / 2 - D (log 2 pi + 1) / 2
+                           - (df_k + D) log c_k / 2).
+        """
+        assert isinstance(expected, LatentPrecisions)
+        df = expected.df
+        dim = expected.loc.shape[-1]
+        passed = rows.precisions(expected, log_weights, df)
+        count = passed.sums.mass.sum(-1)
+        weighted = passed.statistics
+        used = (count > 1e-12) & (weighted.count > 0)
+        factor = torch.where(used, count / weighted.count, 0.0)
+        scaling = (df + dim) / 2 * (factor * expected.stretch).log()
+        each = log_weights + expected.log_det - dim * (LOG_2PI + 1) / 2 - scaling
+        rest = passed.log_likelihood - torch.where(used, count * each, 0.0).sum(-1)
+        if self.learned:
+            df = tails.newton(df, passed.sums, torch.ones_like(used), torch.ones_like(df))[0]
+            df = df.clamp(LEAST_DF, MOST_DF)
+        return TailedStatistics.of(weighted.scaled(factor), df), rest
 
     def draw(self, generator: Generator | None = None) -> Students:
         return _students(self.normal.draw(generator), self.df)

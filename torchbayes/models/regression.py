@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, distributions
 
+from torchbayes.backend.ops.precisions import residuals
 from torchbayes.core import checks, linalg
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.core.records import concatenate
@@ -18,8 +19,9 @@ from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 from torchbayes.data.sources import Shard
+from torchbayes.families import tails
 from torchbayes.inference.priors import require_room
-from torchbayes.inference.student import em, expectation, tails
+from torchbayes.inference.student import em, expectation
 from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, single
@@ -205,7 +207,7 @@ class StudentTRegression(LikelihoodModel):
         squares = em.advance(em.init(flat, floor, pool, normal), pool, normal).estimate
         x, weights = pool.load()
         errors = column_statistics(
-            Rows.of(expectation.residuals(squares.loc[:, 0], x.double())[..., None], weights), False
+            Rows.of(residuals(squares.loc[:, 0], x.double())[..., None], weights), False
         )
         heavy = single(squares.loc[:, 0], robust_variance(errors)[..., None], 4.0)
         light = squares.replace(df=torch.full_like(squares.df, tails.MOST_DF))

@@ -171,7 +171,7 @@ class SVDPMixture(VariationalMixture):
     def _takes_few_steps(self) -> bool:
         return self.refine
 
-    def _algorithm(self, data: Data, least: int = 1) -> Searching | Streaming:
+    def _algorithm(self, data: Data) -> Searching | Streaming:
         if self.refine and self.decay == 1:
-            return Searching(self._choice(data), self._settings(data), least)
+            return Searching(self._choice(data), self._settings(data))
         return Streaming(self._choice(data), self._settings(data), self.refine)

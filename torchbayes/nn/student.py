@@ -11,7 +11,7 @@ from torch.autograd.function import FunctionCtx
 from torchbayes.core import checks, linalg
 from torchbayes.core.special import student_constant
 from torchbayes.data import inputs
-from torchbayes.inference.student import tails
+from torchbayes.families import tails
 from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models import Handle, StudentT
 

@@ -1,1 +1,43 @@
-"""Fused CPU loops in numba, and the machinery that compiles, caches and threads them."""
+"""Fused CPU loops in numba. Each ``launch_`` module packs tensors for the kernels beside it.
+
+Launchers import their kernels only once they have accepted a call, since numba is slow to load.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchbayes.backend.dispatch import Refusal, is_small_work
+from torchbayes.core import devices
+
+#: For each operation, its launchers in the order in which they are asked.
+LAUNCHERS = {
+    "local_assign": ("launch_assign:assign", "launch_incomplete:assign"),
+    "best_scores": ("launch_assign:best_scores", "launch_incomplete:best_scores"),
+    "responsibilities": ("launch_assign:responsibilities",),
+    "local_label_statistics": ("launch_assign:label_statistics",),
+    "local_precisions": ("launch_assign:precisions",),
+    "passes": ("launch_passes:passes",),
+    "expected": ("launch_wishart:expected",),
+    "log_marginal": ("launch_wishart:log_marginal",),
+    "adapted": ("launch_wishart:adapted",),
+    "expected_log_weights": ("launch_sticks:expected_log_weights",),
+    "elbo_term": ("launch_sticks:elbo_term",),
+    "merge_gain": ("launch_sticks:merge_gain",),
+    "weigh_merges": ("launch_pairs:weigh_merges",),
+    "absorb": ("launch_sequential:absorb",),
+    "begin_sweep": ("launch_labels:begin_sweep",),
+    "quickest_update": ("launch_labels:quickest_update",),
+    "polya_labels": ("launch_labels:polya_labels",),
+}
+
+
+def refusal(like: Tensor) -> Refusal | None:
+    """Why no CPU kernel can take tensors like this one, if that is so."""
+    if type(like) is not Tensor or like.device.type != "cpu":
+        return Refusal("the data are not plain tensors on the CPU")
+    if is_small_work():
+        return Refusal("the work is too small to repay loading a kernel")
+    if devices.is_switched_on("NUMBA_DISABLE_JIT"):
+        return Refusal("NUMBA_DISABLE_JIT is set")
+    return None

@@ -9,7 +9,7 @@ import numpy as np
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel
 from torchbayes.backend.cpu.simd import narrow, store
-from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
+from torchbayes.backend.cpu.wishart_arrays import Moments, Prior
 
 Array = np.ndarray
 STEP = simd.NARROW_BYTES // 8

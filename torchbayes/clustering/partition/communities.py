@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.backend.launchers import launch_graphs
+from torchbayes.backend.ops import graphs
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition import merging
 from torchbayes.clustering.partition.graph import Graph
@@ -150,4 +150,4 @@ def _move_nodes(
     # Modularity has the resolution times a product of two volumes, so each takes its root.
     adjacency = graph.starts, graph.targets, graph.weights, graph.volumes * np.sqrt(resolution)
     order = np.arange(graph.size) if order is None else order
-    return launch_graphs.move_nodes(adjacency, labels, order)
+    return graphs.move_nodes(adjacency, labels, order)

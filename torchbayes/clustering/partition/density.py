@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.backend.launchers import launch_graphs
+from torchbayes.backend.ops import graphs
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
@@ -52,7 +52,7 @@ def spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
         cores = np.where(np.isfinite(cores), cores, longest)
         reach = np.maximum(distances, np.maximum(cores[first], cores[second]))
         reach += 1e-6 * distances + 1e-12  # which breaks ties, and keeps densities finite
-        kept, _ = launch_graphs.spanning_forest(len(points), first, second, reach.argsort())
+        kept, _ = graphs.spanning_forest(len(points), first, second, reach.argsort())
         trees.append(SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept]))
     return trees
 
@@ -79,7 +79,7 @@ def separation(tree: SpanningTree, labels: Array) -> float:
 
 
 def _clusters(tree: SpanningTree, least_size: int) -> Array:
-    return launch_graphs.excess_of_mass(tree.ends, 1 / tree.lengths, least_size)
+    return graphs.excess_of_mass(tree.ends, 1 / tree.lengths, least_size)
 
 
 def _without_noise(points: Array, neighbours: Neighbours, labels: Array) -> Array:
@@ -111,7 +111,7 @@ def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Arra
     pairs = np.sort(np.minimum(nodes, indices) << 32 | np.maximum(nodes, indices), None)
     pairs = pairs[np.append(True, pairs[1:] != pairs[:-1])]
     first, second = pairs >> 32, pairs & (2**32 - 1)
-    _, pieces = launch_graphs.spanning_forest(size, first, second, np.arange(len(pairs)))
+    _, pieces = graphs.spanning_forest(size, first, second, np.arange(len(pairs)))
     if not pieces.any():
         return first, second
     from_piece, to_piece = _bridges(points, partitions.compact(pieces))

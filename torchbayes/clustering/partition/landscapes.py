@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbayes import backend
-from torchbayes.backend.assign import label_statistics
+from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.clustering.partition import labels as partitions
 from torchbayes.clustering.partition.labels import Array
 from torchbayes.clustering.partition.peaks import Landscape
@@ -58,7 +58,7 @@ def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[Landscape]:
     rows = Rows.of(x, None if len(x) == 1 else weights)
     prior = default_prior(column_statistics(rows, True), "full")
     settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
-    with backend.tensor_path():  # points this narrow never repay the compiling of kernels
+    with backend.without_compiling():  # points this narrow never repay the compiling of kernels
         start = _best_starts(rows, prior, levels, settings)
         posterior = search.run(start, rows, settings, draws.new_generator(0, 0, x.device))
     statistics = merges.prune(posterior.statistics).compact()

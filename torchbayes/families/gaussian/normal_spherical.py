@@ -22,6 +22,7 @@ class NormalSpherical(Family[Statistics]):
     """
 
     diagonal = True
+    isotropic = True
     kappa: Tensor
     shape: Tensor
     rate: Tensor

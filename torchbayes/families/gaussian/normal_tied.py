@@ -58,6 +58,9 @@ class NormalTied(Family[Statistics]):
     def moments(self) -> tuple[Tensor, Tensor]:
         return Normals(*elliptical(self.mean, self.whiten)).moments()
 
+    def estimated(self, statistics: Statistics) -> Self:
+        return self.adapted(statistics)
+
     def adapted(self, statistics: Statistics) -> Self:
         posterior = self.posterior(statistics)
         count = statistics.count

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.ops.auxiliary import AuxiliarySweep
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.families.user_likelihood import Program
@@ -134,28 +134,17 @@ def _table(program: Program, theta: Tensor, x: Tensor) -> Tensor:
 def _relabel(
     chain: AuxiliaryChain, program: Program, x: Tensor, generator: Generator
 ) -> AuxiliaryChain:
-    from torchbayes.backend.cpu import runtime
-    from torchbayes.backend.cpu.auxiliary import auxiliary
-
-    members, width = chain.count.shape
+    members = len(chain.count)
     theta = chain.theta
-    keys = draws.new_keys(members, generator, x.device).cpu().numpy()
-    labels = chain.labels.cpu().numpy().copy()
-    counts = chain.count.cpu().numpy()
-    offers = np.tile(width + np.arange(OFFERS), (members, 1))
-    progress = np.tile([0, width + OFFERS], (members, 1))
+    keys = draws.new_keys(members, generator, x.device)
+    alpha = chain.partition.concentration(chain.count)
+    sweep = AuxiliarySweep(chain.labels, chain.count, alpha, keys, OFFERS)
     more = OFFERS + SPARES
-    alpha = runtime.array(chain.partition.concentration(chain.count).cpu())
-    while progress[:, 0].min() < labels.shape[1]:
+    while not sweep.is_done:
         theta = torch.cat([theta, program.draw((members, more), generator)], 1)
-        table = runtime.array(_table(program, theta, x).mT.cpu())
-        counts = np.pad(counts, ((0, 0), (0, more)))
-        atoms, more = theta.shape[1], 2 * more
-        runtime.run(
-            auxiliary, members, 1, table, alpha, keys, counts, offers, labels, progress,
-            scratch=lambda atoms=atoms: [np.empty(atoms)],  # type: ignore[misc]
-        )  # fmt: skip
-    new_labels, count, theta = _compact(torch.from_numpy(labels).to(x.device), theta)
+        sweep.advance(_table(program, theta, x))
+        more *= 2
+    new_labels, count, theta = _compact(sweep.labels.to(x.device), theta)
     return chain.replace(labels=new_labels, count=count, theta=theta)
 
 

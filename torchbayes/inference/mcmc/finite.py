@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import assign
+from torchbayes.backend.ops.assign import assign
 from torchbayes.core import constants, draws
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows

@@ -9,8 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes import backend
-from torchbayes.backend.assign import assign
-from torchbayes.backend.launchers.launch_labels import has_kernels
+from torchbayes.backend.ops.assign import assign
+from torchbayes.backend.ops.labels import FUSED_ROWS, quickest_update
 from torchbayes.core import checks, draws, ranks
 from torchbayes.diagnostics import partitions
 from torchbayes.families import Family, Summary
@@ -26,9 +26,6 @@ from torchbayes.inference.variational import search, svdp
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.partitions import process
 
-#: "auto" is the collapsed sampler up to this many rows, where a fused kernel can run it. It gives
-#: more effective samples a second here, and the blocked sampler does at three times as many.
-COLLAPSED_ROWS = 100_000
 #: The draws of the labels are thinned to these bytes.
 LABEL_BYTES = 2**27
 #: Those behind the density are thinned to this many,
@@ -77,8 +74,7 @@ class InfiniteChains(Chains[Chain]):
                 f'method="{self.method}" takes rows in order and cannot be sharded; use "blocked".'
             )
         if self.method == "auto":
-            is_small = rows.size <= COLLAPSED_ROWS and not rows.sharded
-            self.method = "collapsed" if is_small and has_kernels(setup.base) else "blocked"
+            self.method = quickest_update(setup.base, rows)
 
     def advice(self) -> list[str]:
         return self.setup.choice.advice()
@@ -145,8 +141,8 @@ class InfiniteChains(Chains[Chain]):
 
     def _lightly(self) -> AbstractContextManager[None]:
         """For work beside the sweeps: on few rows, it is not worth compiling a kernel for."""
-        few = self.setup.rows.size <= infinite.FUSED_ROWS
-        return backend.tensor_path() if few and self.method != "blocked" else nullcontext()
+        few = self.setup.rows.size <= FUSED_ROWS
+        return backend.without_compiling() if few and self.method != "blocked" else nullcontext()
 
     def _started(self, generator: Generator) -> Chain:
         """Each chain draws its own parameters and labels from one variational fit."""

@@ -17,8 +17,7 @@ from torchbayes.core import constants, linalg
 from torchbayes.core.records import Record, trailing
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
-from torchbayes.inference.student import tails
+from torchbayes.families import Statistics, tails
 from torchbayes.inference.student.expectation import Estimate, Expectation, Problem, expect
 
 ITERATIONS = 1000

@@ -69,13 +69,12 @@ def monitored_values(
 
 
 class Searching(Algorithm[SearchState]):
-    """A start, then rounds of the search. In the end there are at ``least`` so many components."""
+    """A start, then rounds of the search."""
 
-    def __init__(self, choice: PriorChoice, settings: Settings, least: int = 1) -> None:
+    def __init__(self, choice: PriorChoice, settings: Settings) -> None:
         super().__init__(choice.data)
         self.choice = choice
         self.settings = settings
-        self.least = least
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -111,8 +110,6 @@ class Searching(Algorithm[SearchState]):
         posterior = posterior.replace(statistics=merges.prune(posterior.statistics))
         if self.settings.least_rows:
             posterior = svdp.without_strays(posterior, self.rows, self.settings)
-        if self.least > 1:
-            posterior = svdp.subdivide(posterior, self.pool, self.least, self.settings, generator)
         statistics = posterior.statistics.scaled(self.choice.copies[:, None])
         fit = as_fit(posterior.prior, statistics, self.settings)
         if state["round"] >= search.MOST_ROUNDS and not state["search"].done.all():

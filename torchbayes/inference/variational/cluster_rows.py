@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import assign
+from torchbayes.backend.ops.assign import assign
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY

@@ -14,8 +14,6 @@ from torch import Tensor
 from torchbayes.core import linalg
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
-from torchbayes.families.gaussian.normal_spherical import NormalSpherical
-from torchbayes.families.gaussian.normal_tied import NormalTied
 from torchbayes.partitions import PartitionPrior
 
 #: Every component holds this much of every row, so that an empty one has finite gradients.
@@ -96,9 +94,7 @@ def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summa
         count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
         second = second if prior.diagonal else second[..., _pair_places(dim, second.device)]
         statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
-    # A shared covariance is a hyperparameter, so it is estimated and has no posterior.
-    is_tied = isinstance(prior, NormalTied)
-    return prior.adapted(statistics) if is_tied else prior, statistics
+    return prior.estimated(statistics), statistics
 
 
 def step(problem: Problem, responsibilities: Tensor) -> Tensor:
@@ -137,7 +133,7 @@ def first_responsibilities(problem: Problem, uniforms: list[list[float]]) -> Ten
     weights = problem.weights.detach()
     is_allowed = problem.is_allowed
     z = x - problem.origin
-    if not isinstance(problem.prior, NormalSpherical):  # whose columns share one unit
+    if not problem.prior.isotropic:
         z = z / column_moments(x, weights)[1].sqrt()[:, None]
     count = len(uniforms)
     pinned = z.new_zeros(len(z), count, z.shape[1])

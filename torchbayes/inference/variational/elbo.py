@@ -15,16 +15,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchbayes.backend.assign import assign
-from torchbayes.backend.launchers import launch_passes
-from torchbayes.backend.launchers.launch_passes import Passed
-from torchbayes.backend.launchers.launch_sticks import elbo_term, expected_log_weights
-from torchbayes.backend.launchers.launch_wishart import adapted, expected, log_marginal
+from torchbayes.backend.ops import passes as variational_step
+from torchbayes.backend.ops.conjugate import adapted, expected, expected_log_weights
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
-from torchbayes.families.student import LatentPrecisions
-from torchbayes.inference.student import variational as student
 from torchbayes.partitions import PartitionPrior
 
 #: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
@@ -100,41 +95,19 @@ def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tens
 
 def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Posterior:
     """For each of ``counts``, make so many passes and adapt the prior if that helps. Then score."""
-    passed = None
-    if state.frozen is None:
-        passed = launch_passes.fused(
-            state.prior, state.statistics, rows, settings.partition, counts, settings.learn
-        )
-    if passed is None:
-        for count in counts:
-            state = Posterior(*_passes(state, rows, settings, count), state.frozen)
-    else:
-        state = Posterior(*passed)
+    passed = variational_step.passes(
+        state.prior,
+        state.statistics,
+        state.frozen,
+        rows,
+        settings.partition,
+        counts,
+        settings.learn,
+    )
+    state = Posterior(*passed, state.frozen)
     if not settings.learn:
         return state
     return state.replace(elbo=state.elbo - settings.penalty(state.statistics.count).sum(-1))
-
-
-def _passes(state: Posterior, rows: Rows, settings: Settings, count: int) -> Passed:
-    prior = state.prior
-    for _ in range(count):
-        components, log_weights = expectations(state, settings)
-        if isinstance(components, LatentPrecisions):
-            result = student.assign(rows, components, log_weights)
-        else:
-            result = assign(rows, components, log_weights, prior)
-        fresh = result.statistics
-        state = state.replace(
-            statistics=fresh if state.frozen is None else state.frozen.merge(fresh)
-        )
-    evidence = log_marginal(prior, state.statistics).sum(-1)
-    if settings.learn:
-        moved = adapted(prior, state.statistics)
-        proposed = log_marginal(moved, state.statistics).sum(-1)
-        prior = moved.where(proposed > evidence, prior)
-        evidence = torch.fmax(proposed, evidence)
-    labelling = elbo_term(settings.partition, state.statistics.count)
-    return Passed(prior, state.statistics, evidence + labelling + result.entropy)
 
 
 def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Posterior:

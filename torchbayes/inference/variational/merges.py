@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launchers.launch_sticks import merge_gain
-from torchbayes.backend.pairs import weigh_merges
+from torchbayes.backend.ops.conjugate import merge_gain
+from torchbayes.backend.ops.pairs import weigh_merges
 from torchbayes.core import constants
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY

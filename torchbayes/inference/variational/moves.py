@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import responsibilities
+from torchbayes.backend.ops.assign import responsibilities
 from torchbayes.core import constants
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops import sequential
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational import merges, sequential
+from torchbayes.inference.variational import merges
 from torchbayes.inference.variational.elbo import Settings
 
 #: Components are merged and pruned after this many rows, and again whenever the rows double.

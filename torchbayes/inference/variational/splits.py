@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.backend.assign import label_statistics
-from torchbayes.backend.launchers.launch_wishart import log_marginal
+from torchbayes.backend.ops.assign import label_statistics
+from torchbayes.backend.ops.conjugate import log_marginal
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -31,23 +31,22 @@ ONE_CUT_PARAMETERS = 5000
 
 
 def trial_splits(
-    state: Posterior, clusters: ClusterRows, settings: Settings, forced: bool = False
+    state: Posterior, clusters: ClusterRows, settings: Settings
 ) -> tuple[Summary, Tensor]:
     """Each component's best two halves (S, K, 2), and their estimated gain in the ELBO (S, K).
 
-    The first half inherits the component's frozen statistics. Passes may empty a half, so
-    ``forced`` splits are the two-means cuts as they are.
+    The first half inherits the component's frozen statistics.
     """
     member, slot = clusters.member, clusters.slot
     prior = state.prior[member]
     count = state.statistics.count[member, slot]
     frozen = None if state.frozen is None else state.frozen[member, slot][:, None]
     sides = clusters.cuts.sides(clusters.z)
-    if forced or prior.n_parameters() > ONE_CUT_PARAMETERS:
+    if prior.n_parameters() > ONE_CUT_PARAMETERS:
         sides = sides[:, cuts.TWO_MEANS, None]
 
     rows = Rows.of(clusters.x, clusters.weights)
-    sample, split = _try_cuts(prior, rows, sides, frozen, settings, forced)
+    sample, split = _try_cuts(prior, rows, sides, frozen, settings)
     whole = sample if frozen is None else frozen.merge(sample)
     gain = split.elbo - _hard_elbo(prior, whole, settings)
     halves = split.statistics
@@ -59,8 +58,8 @@ def trial_splits(
             gain = torch.where(is_partial, torch.maximum(gain, extrapolated), gain)
         halves = halves.scaled(ratio[:, None])
 
-    # A half must hold most of a row if it is forced, and otherwise more than pruning would drop.
-    least_rows = 0.75 if forced else (merges.LIGHT_SHARE * count).clamp(max=0.5)
+    # A half must hold more than pruning would drop.
+    least_rows = (merges.LIGHT_SHARE * count).clamp(max=0.5)
     gain = gain.masked_fill(halves.count.amin(-1) < least_rows, -torch.inf)
     shape = state.statistics.count.shape
     everywhere = prior.empty((*shape, 2)).put((member, slot), halves)
@@ -73,7 +72,6 @@ def _try_cuts(
     sides: Tensor,
     frozen: Summary | None,
     settings: Settings,
-    forced: bool,
 ) -> tuple[Summary, Posterior]:
     """The statistics (C, 1) of each cluster's rows, and the best split from its cuts (C, J, M)."""
     n_clusters, n_cuts, _ = sides.shape
@@ -85,8 +83,6 @@ def _try_cuts(
     if frozen is not None:
         frozen = frozen.widened(2)[trials]
         halves = _with_frozen(prior[trials], halves, frozen)
-    if forced:
-        return sample, Posterior(prior, halves, _hard_elbo(prior, halves, settings))
 
     fixed_prior = settings.replace(learn=False)
     start = unscored(prior[trials], halves, frozen)

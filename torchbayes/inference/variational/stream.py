@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops import sequential
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.core.special import running_sum
@@ -23,7 +24,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, sequential, single_pass, start
+from torchbayes.inference.variational import merges, search, single_pass, start
 from torchbayes.inference.variational.elbo import Settings, unscored
 
 WINDOW = 2048

@@ -5,20 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import best_scores
+from torchbayes.backend.ops import sequential
+from torchbayes.backend.ops.assign import best_scores
 from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import (
-    cluster_rows,
-    merges,
-    moves,
-    search,
-    sequential,
-    splits,
-    start,
-)
+from torchbayes.inference.variational import merges, search, start
 from torchbayes.inference.variational.elbo import (
     Posterior,
     Settings,
@@ -32,29 +25,6 @@ from torchbayes.inference.variational.elbo import (
 POOL_ROWS = 16384
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
-#: A component below this share of an equal part of the rows is too slight to be a cluster.
-SLIGHT = 0.05
-
-
-def subdivide(
-    state: Posterior, rows: Rows, least: int, settings: Settings, generator: Generator | None
-) -> Posterior:
-    """The best splits, whatever they cost, until there are ``least`` components of some size.
-
-    It gives up once no component can be split.
-    """
-    for _ in range(least):
-        count = state.statistics.count
-        lacking = least - (count > SLIGHT * count.sum(-1, keepdim=True) / least).sum(-1, True)
-        if (lacking <= 0).all():
-            break
-        clusters = cluster_rows.draw(state, rows.sample(POOL_ROWS), settings, generator)
-        halves, gain = splits.trial_splits(state, clusters, settings, forced=True)
-        chosen = (moves.ranks(gain) < (lacking + 1) // 2) & gain.isfinite()
-        if not chosen.any():
-            break
-        state = splits.with_splits(state, halves, chosen, count)
-    return state
 
 
 def without_strays(state: Posterior, rows: Rows, settings: Settings) -> Posterior:

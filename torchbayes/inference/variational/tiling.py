@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import label_statistics
+from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.core import constants, draws
 from torchbayes.core.special import lower_median
 from torchbayes.data.rows import Rows

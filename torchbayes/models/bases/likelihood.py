@@ -9,7 +9,7 @@ from torchbayes.core import checks
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
-from torchbayes.inference.student import tails
+from torchbayes.families import tails
 from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit, Maximising
 from torchbayes.models.bases.model import Model

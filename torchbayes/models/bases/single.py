@@ -12,9 +12,9 @@ from torchbayes.core.records import concatenate
 from torchbayes.data.columns import column_quartiles
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
+from torchbayes.families import tails
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import require_room
-from torchbayes.inference.student import tails
 from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models.bases.density import DensityModel

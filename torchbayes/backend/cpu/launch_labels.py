@@ -2,32 +2,76 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import backend
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops import split_merge
+from torchbayes.backend.ops.labels import FUSED_ROWS, Summed, Sweep
 from torchbayes.core import draws
 from torchbayes.core.special import LOG_2PI
 from torchbayes.data.rows import Rows
-from torchbayes.families import Family, Statistics
+from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.partitions import PartitionPrior
 
+#: The collapsed sampler gives more effective samples a second at this many rows, and the blocked
+#: sampler does at three times as many.
+COLLAPSED_ROWS = 100_000
+#: The most split-merge proposals in a sweep.
+MOST_PROPOSALS = 10
+NO_FORM = Refusal("the kernels need rows on one rank, and priors that have a form for them")
 
-def has_kernels(prior: Family) -> bool:
-    return backend.usable(prior.mean) and prior.kernel_form() is not None
+
+def quickest_update(prior: Family, rows: Rows) -> str | Refusal:
+    if rows.sharded or prior.kernel_form() is None:
+        return NO_FORM
+    return "collapsed" if rows.size <= COLLAPSED_ROWS else "blocked"
 
 
-def label_kernels(rows: Rows, prior: Family, partition: PartitionPrior) -> LabelKernels | None:
-    """The kernels for complete rows and a prior (S, 1), or None if they cannot be used."""
-    form = prior.kernel_form() if backend.usable(prior.mean) and not rows.sharded else None
+def begin_sweep(
+    rows: Rows, prior: Family, partition: PartitionPrior, statistics: Summary, labels: Tensor
+) -> Sweep | Refusal:
+    form = None if rows.sharded else prior.kernel_form()
     urn = partition.kernel_form()
     if form is None or urn is None:
-        return None
-    return LabelKernels(rows, form, partition.concentration(prior.mean), urn[1])
+        return NO_FORM
+    sweep = FusedSweep(rows, prior, partition, statistics, labels)
+    sweep.form, sweep.discount = form, urn[1]
+    return sweep
+
+
+class FusedSweep(Sweep):
+    """A sweep on kernels. Those for sums and for split-merge serve only up to ``FUSED_ROWS``."""
+
+    form: tuple[str, Tensor, Tensor]
+    discount: float
+
+    @functools.cached_property
+    def kernels(self) -> LabelKernels:
+        """Made on first use, by when any missing cells have been drawn."""
+        alpha = self.partition.concentration(self.prior.mean)
+        return LabelKernels(self.rows, self.form, alpha, self.discount)
+
+    def collapsed(self, generator: Generator | None) -> None:
+        keys = draws.new_keys(len(self.labels), generator, self.rows.device)
+        self.labels = self.kernels.collapsed(self.labels, keys)
+
+    def split_or_merge(self, generator: Generator | None) -> dict[str, Tensor]:
+        if self.rows.size > FUSED_ROWS:
+            return super().split_or_merge(generator)
+        proposals = min(FUSED_ROWS // self.rows.size, MOST_PROPOSALS)
+        self.labels, made = self.kernels.split_merge(self.labels, proposals, generator)
+        return dict(zip(split_merge.EVENTS, made.unbind(1), strict=True))
+
+    def _sum(self) -> Summed:
+        if self.rows.size > FUSED_ROWS:
+            return self._sum_over(self.rows)
+        return Summed(*self.kernels.tally(self.labels))
 
 
 class LabelKernels:
@@ -108,11 +152,11 @@ class LabelKernels:
         width = new_labels.max() + 1
         fields = (count, mean, scatter[:, :, 0] if diagonal else scatter)
         statistics = Statistics(*(torch.from_numpy(field[:, :width]) for field in fields))
-        usable = self.kind != runtime.KNOWN and np.isfinite(evidence).all()
+        has_evidence = self.kind != runtime.KNOWN and np.isfinite(evidence).all()
         return (
             statistics,
             torch.from_numpy(new_labels),
-            torch.from_numpy(evidence) if usable else None,
+            torch.from_numpy(evidence) if has_evidence else None,
         )
 
     def _run(
@@ -137,16 +181,19 @@ class LabelKernels:
         runtime.run(kernel, members, threads, self.urn, *rest, scratch=scratch)
 
 
-def fused_polya(
+def polya_labels(
     x: Tensor,
-    atoms: Normals,
+    atoms: Components,
     fresh: Tensor,
+    count: Tensor,
     labels: Tensor,
     keys: Tensor,
-    alpha: Tensor,
-    discount: float,
-) -> Tensor:
-    """The Polya urn sweep, which changes ``labels``; ``fresh`` (S, N) is log p(x) a priori."""
+    partition: PartitionPrior,
+) -> Tensor | Refusal:
+    urn = partition.kernel_form()
+    if urn is None or not isinstance(atoms, Normals):
+        return NO_FORM
+    alpha, discount = partition.concentration(fresh), urn[1]
     from torchbayes.backend.cpu import polya, runtime
 
     array = runtime.array

@@ -6,19 +6,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
-from torchbayes.backend.assignment import Assignment
-from torchbayes.backend.launchers.launch_assign import gather
+from torchbayes.backend.cpu.launch_assign import blank_labels, gather
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.assignment import Assignment, Drawing
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
+from torchbayes.families import Components, Family, Statistics
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.gaussian.statistics import EXPANSION_FEATURES
 
+NOT_NARROW_NORMALS = Refusal("the kernel for missing cells needs normals that are full or narrow")
 
-def fusable(rows: Rows, components: Normals) -> bool:
+
+def assign(
+    rows: Rows,
+    components: Components,
+    log_weights: Tensor,
+    family: Family,
+    mask: Tensor | None,
+    drawing: Drawing | None,
+) -> Assignment | Refusal:
+    if not (rows.missing and isinstance(components, Normals) and _can_be_full(components)):
+        return NOT_NARROW_NORMALS
+    if mask is not None or (drawing is not None and drawing.preset is not None):
+        return Refusal("the kernel for missing cells takes no mask and no pinned labels")
+    if drawing is None:
+        return fused(rows, components, log_weights)
+    return fused(rows, components, log_weights, drawing.keys, blank_labels(rows, drawing.keys))
+
+
+def best_scores(
+    x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Tensor | Refusal:
+    if not (missing and isinstance(components, Normals) and _can_be_full(components)):
+        return NOT_NARROW_NORMALS
+    best = log_weights.new_empty(x.shape[:2])
+    fused(Rows.of(x, None, missing), components, log_weights, best=best)
+    return best
+
+
+def _can_be_full(components: Normals) -> bool:
     """The kernel takes every covariance as full, which wide diagonal ones cannot afford."""
-    wide = components.diagonal and rows.shape[-1] > EXPANSION_FEATURES
-    return rows.missing and not wide and backend.usable(components.loc)
+    return not components.diagonal or components.loc.shape[-1] <= EXPANSION_FEATURES
 
 
 def fused(

@@ -2,26 +2,48 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launchers.launch_sequential import REPEATS, fused
+from torchbayes.backend.dispatch import operation
 from torchbayes.core import constants, linalg
 from torchbayes.core.special import running_sum
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational.elbo import Settings
+from torchbayes.partitions import PartitionPrior
 
-#: Past these dimensions the exact pass is too slow for rows that a search will revisit.
-EXACT_FEATURES = {False: 24, True: 64}
 MINIBATCH = 256
+#: A row of weight w is met ceil(w) times, up to this many, with an equal part of w each time.
+REPEATS = 64
 
 
+class Rules(Protocol):
+    """What the pass needs of a fit's settings."""
+
+    @property
+    def partition(self) -> PartitionPrior: ...
+
+    @property
+    def birth_threshold(self) -> float: ...
+
+    @property
+    def decay(self) -> float: ...
+
+    @property
+    def max_clusters(self) -> int: ...
+
+    @property
+    def minibatch(self) -> int | None: ...
+
+
+@operation
 def absorb(
     prior: Family,
     statistics: Summary,
     x: Tensor,
     weights: Tensor,
-    settings: Settings,
+    settings: Rules,
     exact: bool,
 ) -> tuple[Summary, Tensor]:
     """Add rows (S, N, D) to components (S, K); also return the number of births (S,).
@@ -30,12 +52,6 @@ def absorb(
     """
     x, weights = x.double(), weights.double()
     missing = bool(x.isnan().any())
-    is_affordable = exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]
-    if settings.minibatch is None and is_affordable and not missing:
-        rules = settings.birth_threshold, settings.decay, settings.max_clusters
-        if (result := fused(prior, settings.partition, statistics, x, weights, rules)) is not None:
-            return result
-
     largest = settings.minibatch or (1 if exact else MINIBATCH)
     births = torch.zeros_like(weights[:, 0])
     start = 0
@@ -71,7 +87,7 @@ def step(
     statistics: Summary,
     x: Tensor,
     weights: Tensor,
-    settings: Settings,
+    settings: Rules,
     missing: bool = False,
 ) -> tuple[Summary, Tensor]:
     """Score a mini-batch against the components as they stand, and add it. A slot must be free.

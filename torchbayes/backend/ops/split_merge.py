@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.assign import assign
-from torchbayes.backend.assignment import Assignment
+from torchbayes.backend.ops.assign import assign
+from torchbayes.backend.ops.assignment import Assignment
 from torchbayes.core import constants, draws, ranks
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows

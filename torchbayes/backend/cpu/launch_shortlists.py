@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launchers.launch_assign import Pass
-from torchbayes.backend.launchers.launch_wishart import Moments
+from torchbayes.backend.cpu.launch_assign import Pass
+from torchbayes.backend.cpu.launch_wishart import Moments
 from torchbayes.data.rows import Rows, spans
 
 #: Shortlists repay the extra pass from this many components on,

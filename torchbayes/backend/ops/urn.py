@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.dispatch import operation
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
@@ -42,6 +43,28 @@ def collapsed(
 
 
 def polya(
+    rows: Rows,
+    prior: Family,
+    statistics: Summary,
+    labels: Tensor,
+    partition: PartitionPrior,
+    generator: Generator | None,
+) -> Tensor:
+    """Each row takes another row's parameter, or a new one from its own one-row posterior.
+
+    The clusters' parameters are first redrawn given all their rows; without that they would
+    change only when a cluster dies.
+    """
+    keys = draws.new_keys(len(labels), generator, labels.device)
+    x = rows.load()[0].double()
+    alone = prior.summarise_each(x, x.new_ones(labels.shape))
+    atoms = prior.posterior(concatenate([statistics, alone], 1)).draw(generator)
+    fresh = prior.predictive().log_prob(x)[:, 0]
+    return polya_labels(x, atoms, fresh, statistics.count, labels.clone(), keys, partition)
+
+
+@operation
+def polya_labels(
     x: Tensor,
     atoms: Components,
     fresh: Tensor,
@@ -50,7 +73,7 @@ def polya(
     keys: Tensor,
     partition: PartitionPrior,
 ) -> Tensor:
-    """Each row takes another row's parameter, or a new one from its own one-row posterior.
+    """The labels after that sweep, given the parameters.
 
     ``atoms`` (S, K + N) are the clusters' parameters and then the rows' own, and ``fresh`` (S, N)
     is each row's log density under the prior. It changes ``labels``.

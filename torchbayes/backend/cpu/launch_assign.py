@@ -10,17 +10,80 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
-from torchbayes.backend.assignment import Assignment
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.assignment import Assignment, Drawing
+from torchbayes.core.special import student_constant
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
-from torchbayes.families.gaussian.densities import Elliptical
+from torchbayes.families import Components, Family, Statistics, Summary, tails
+from torchbayes.families.gaussian.densities import Elliptical, Normals
+from torchbayes.families.tails import Expectation
 
 Array = np.ndarray
+#: Up to this many rows in all, a single Student-t distribution does not repay loading the kernel.
+FUSED_ROWS = 20_000
+NOT_COMPLETE_NORMALS = Refusal("the kernel is for complete rows under normal components")
 
 
-def fusable(rows: Rows, components: Elliptical) -> bool:
-    return not rows.missing and backend.usable(components.loc)
+def assign(
+    rows: Rows,
+    components: Components,
+    log_weights: Tensor,
+    family: Family,
+    mask: Tensor | None,
+    drawing: Drawing | None,
+) -> Assignment | Refusal:
+    if rows.missing or not isinstance(components, Normals):
+        return NOT_COMPLETE_NORMALS
+    if drawing is None:
+        return fused(rows, components, log_weights, mask=mask)
+    keys, preset = drawing.keys, drawing.preset
+    labels = blank_labels(rows, keys) if preset is None else preset.int().clone()
+    return fused(rows, components, log_weights, keys, mask, labels, keep=preset is not None)
+
+
+def label_statistics(
+    rows: Rows, labels: Tensor, width: int, family: Family, near: Tensor
+) -> Summary | Refusal:
+    """A pass in which every row keeps its label, so that the components only give the centres."""
+    if rows.missing or type(family.empty((0, 0))) is not Statistics:
+        return NOT_COMPLETE_NORMALS
+    members = len(labels)
+    blank = Statistics.zeros((members, width), near.shape[-1], family.diagonal, near)
+    components = Normals(near.double().expand_as(blank.mean), blank.scatter, blank.count)
+    keys = labels.new_zeros(members, dtype=torch.int64)
+    return fused(rows, components, blank.count, keys, None, labels.int().clone(), True).statistics
+
+
+def best_scores(
+    x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Tensor | Refusal:
+    if missing or not isinstance(components, Normals):
+        return NOT_COMPLETE_NORMALS
+    best = log_weights.new_empty(x.shape[:2])
+    fused(Rows.of(x), components, log_weights, best=best)
+    return best
+
+
+def precisions(
+    rows: Rows,
+    components: Elliptical,
+    log_weights: Tensor,
+    df: Tensor | None,
+    coefficients: Tensor | None,
+) -> Expectation | Refusal:
+    members, width, dim = components.loc.shape
+    if rows.missing or df is None or coefficients is not None:
+        return Refusal("the kernel is for complete rows under Student-t components")
+    if width == 1 and rows.size * members <= FUSED_ROWS:
+        return Refusal("one distribution of few rows does not repay loading the kernel")
+    passed = fused(rows, components, log_weights + student_constant(df, dim), df=df)
+    assert passed.tail_sums is not None and isinstance(passed.statistics, Statistics)
+    sums = tails.Sums.of_complete(passed.tail_sums, dim)
+    return Expectation(passed.entropy, passed.statistics, sums)
+
+
+def blank_labels(rows: Rows, keys: Tensor) -> Tensor:
+    return keys.new_empty((len(keys), rows.shape[1]), dtype=torch.int32)
 
 
 def fused(
@@ -40,15 +103,19 @@ def fused(
     sharing = Pass(rows, components.loc.shape, components.diagonal, df is not None)
     loc, whiten, offset, weights = map(array, (*_fields(components), log_weights))
     summed, totals = sharing.run(loc, whiten, offset, weights, keys, mask, labels, keep, best, df)
-    tails = None if df is None else torch.from_numpy(totals[:, 1:]).unflatten(1, (df.shape[1], -1))
+    sums = None if df is None else torch.from_numpy(totals[:, 1:]).unflatten(1, (df.shape[1], -1))
     statistics = Statistics(*map(torch.from_numpy, summed))
-    return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, tails)
+    return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, sums)
 
 
-def responsibilities(rows: Rows, components: Elliptical, log_weights: Tensor) -> Tensor:
-    """The responsibilities (S, K, N) of rows in one block, times their weights."""
+def responsibilities(
+    x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Tensor | Refusal:
+    if missing or not isinstance(components, Normals):
+        return NOT_COMPLETE_NORMALS
     from torchbayes.backend.cpu.runtime import array
 
+    rows = Rows.of(x.contiguous())
     sharing = Pass(rows, components.loc.shape, components.diagonal)
     shares = sharing.shares(*map(array, (*_fields(components), log_weights)))
     return torch.from_numpy(shares[..., : rows.shape[1]])
@@ -118,9 +185,9 @@ class Pass:
         members, width, dim = loc.shape
         nothing = np.empty((0, 0))
         whiten = whiten.astype(self.dtype, copy=False).reshape(members, width, -1, dim)
-        tails = nothing if df is None else array(df)
+        degrees = nothing if df is None else array(df)
         densities = kernel.Densities(
-            loc, whiten, offset + log_weights, tails, log_weights.argmax(-1), diagonal
+            loc, whiten, offset + log_weights, degrees, log_weights.argmax(-1), diagonal
         )
         summed = None
         totals = np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))

@@ -6,27 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.backend.launchers import launch_wishart as wishart
+from torchbayes.backend.cpu import launch_wishart as wishart
+from torchbayes.backend.dispatch import Refusal
 from torchbayes.families import Family, Summary
 
 
-def fused(
+def weigh_merges(
     prior: Family,
     statistics: Summary,
     tried: int,
     responsibilities: Tensor | None,
     weights: Tensor | None,
-) -> tuple[Tensor, Tensor] | None:
-    """Each component's ``tried`` nearest (S, K, J), and a merge's gain but for the labels' term.
-
-    It is None where the kernels do not apply.
-    """
-    packed = wishart.arrays(prior, statistics)
-    if (
-        not packed
-        or not (alone := wishart.posteriors(*packed, evidence=True, densities=True)).finite
-    ):
-        return None
+) -> tuple[Tensor, Tensor] | Refusal:
+    if isinstance(packed := wishart.arrays(prior, statistics), Refusal):
+        return packed
+    alone = wishart.posteriors(*packed, evidence=True, densities=True)
+    if not alone.finite:
+        return wishart.NEEDS_JITTER
     from torchbayes.backend.cpu.pairs import pairs
     from torchbayes.backend.cpu.runtime import array
 
@@ -44,7 +40,7 @@ def fused(
     pairs(*moments, np.maximum(nearness, nearness.swapaxes(1, 2)), *sample, near, *joined, lost)
     together = wishart.posteriors(fields, joined, evidence=True)
     if not together.finite:
-        return None
+        return wishart.NEEDS_JITTER
     apart = alone.evidence[..., None] + alone.evidence[np.arange(members)[:, None, None], near]
     gain = np.where(joined.size > 0, together.evidence - lost, -np.inf).reshape(near.shape) - apart
     return torch.from_numpy(near), torch.from_numpy(gain)

@@ -6,30 +6,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops import sequential as definition
 from torchbayes.families import Family, Statistics, Summary
-from torchbayes.partitions import PartitionPrior
 
-#: A row of weight w is met ceil(w) times, up to this many, with an equal part of w each time.
-REPEATS = 64
+#: Past these dimensions, full and diagonal, it is too slow for rows that a search will revisit.
+EXACT_FEATURES = {False: 24, True: 64}
 
 
-def fused(
+def absorb(
     prior: Family,
-    partition: PartitionPrior,
     statistics: Summary,
     x: Tensor,
     weights: Tensor,
-    rules: tuple[float, float, int],
-) -> tuple[Statistics, Tensor] | None:
-    """The statistics and the births (S,), or None where the kernel does not apply.
-
-    ``rules`` are the birth threshold, the decay and the most slots.
-    """
-    form = prior.kernel_form() if backend.usable(x) else None
-    urn = partition.kernel_form()
+    settings: definition.Rules,
+    exact: bool,
+) -> tuple[Statistics, Tensor] | Refusal:
+    is_affordable = exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]
+    if settings.minibatch is not None or not is_affordable or x.isnan().any():
+        return Refusal("the kernel takes complete rows one by one, and these go in mini-batches")
+    form = prior.kernel_form()
+    urn = settings.partition.kernel_form()
     if form is None or urn is None:
-        return None
+        return Refusal("the family or the prior on partitions has no form for kernels")
+    x, weights = x.double(), weights.double()
+    rules = settings.birth_threshold, settings.decay, settings.max_clusters
     assert isinstance(statistics, Statistics)
     from torchbayes.backend.cpu import runtime
     from torchbayes.backend.cpu.sequential import LANES, Rules, sequential
@@ -63,7 +64,7 @@ def fused(
             members,
             threads,
             *fixed,
-            Rules(float(urn[0]), urn[1], *rules, REPEATS),
+            Rules(float(urn[0]), urn[1], *rules, definition.REPEATS),
             tables,
             progress,
             scratch=scratch,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchbayes.backend.assignment import Assignment
+from torchbayes.backend.dispatch import operation
+from torchbayes.backend.ops.assignment import Assignment, Drawing
 from torchbayes.core import constants, draws
 from torchbayes.data.rows import Rows, chunk_cells
 from torchbayes.families import Components, Family
@@ -20,16 +20,8 @@ from torchbayes.families.gaussian.tally import tally_for
 LEAST_LOG_SHARES = {torch.float32: -17.0, torch.float64: -37.0}
 
 
-class Drawing(NamedTuple):
-    """How each row draws one label, in place of being shared. See ``backend.assign.assign``."""
-
-    keys: Tensor
-    preset: Tensor | None
-    generator: Generator | None
-    scored: bool
-
-
-def assign(
+@operation
+def local_assign(
     rows: Rows,
     components: Components,
     log_weights: Tensor,

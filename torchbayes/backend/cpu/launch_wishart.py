@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
-from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
+from torchbayes.backend.cpu.wishart_arrays import Moments, Prior
+from torchbayes.backend.dispatch import Refusal
 from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 
 Array = np.ndarray
+NEEDS_JITTER = Refusal("a scale is singular to rounding, and only the tensor form adds jitter")
 
 
 class Posteriors(NamedTuple):
@@ -30,37 +31,33 @@ class Posteriors(NamedTuple):
         return bool(np.isfinite(self.evidence).all() and np.isfinite(self.offset).all())
 
 
-def expected(prior: Family, statistics: Summary) -> Components:
-    """``prior.posterior(statistics).expected()``."""
-    packed = arrays(prior, statistics)
-    if packed and (posterior := posteriors(*packed, densities=True, free=True)).finite:
-        return Normals(*map(torch.from_numpy, posterior[1:]))
-    return prior.posterior(statistics).expected()
+def expected(prior: Family, statistics: Summary) -> Components | Refusal:
+    if isinstance(packed := arrays(prior, statistics), Refusal):
+        return packed
+    posterior = posteriors(*packed, densities=True, free=True)
+    return Normals(*map(torch.from_numpy, posterior[1:])) if posterior.finite else NEEDS_JITTER
 
 
-def log_marginal(prior: Family, statistics: Summary) -> Tensor:
-    """``prior.log_marginal(statistics)``."""
-    packed = arrays(prior, statistics)
-    if packed and (posterior := posteriors(*packed, evidence=True)).finite:
-        return torch.from_numpy(posterior.evidence)
-    return prior.log_marginal(statistics)
+def log_marginal(prior: Family, statistics: Summary) -> Tensor | Refusal:
+    if isinstance(packed := arrays(prior, statistics), Refusal):
+        return packed
+    posterior = posteriors(*packed, evidence=True)
+    return torch.from_numpy(posterior.evidence) if posterior.finite else NEEDS_JITTER
 
 
-def adapted(prior: Family, statistics: Summary) -> Family:
-    """``prior.adapted(statistics)``."""
-    packed = arrays(prior, statistics)
-    if packed and (posterior := posteriors(*packed, densities=True)).finite:
-        return step_prior(*packed, posterior).family()
-    return prior.adapted(statistics)
+def adapted(prior: Family, statistics: Summary) -> Family | Refusal:
+    if isinstance(packed := arrays(prior, statistics), Refusal):
+        return packed
+    posterior = posteriors(*packed, densities=True)
+    return step_prior(*packed, posterior).family() if posterior.finite else NEEDS_JITTER
 
 
-def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | None:
-    """None where the kernels do not apply."""
-    if type(prior) is not NormalWishart or not backend.usable(prior.mean):
-        return None
+def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | Refusal:
+    if type(prior) is not NormalWishart:
+        return Refusal("the family is not the normal-Wishart")
     assert isinstance(statistics, Statistics)
     if prior.kappa.shape != (statistics.count.shape[0], 1):
-        return None
+        return Refusal("the kernels need one prior for each member")
     from torchbayes.backend.cpu.runtime import array
 
     return (

@@ -2,43 +2,36 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchbayes.backend.launchers import launch_shortlists as shortlists
-from torchbayes.backend.launchers import launch_sticks as sticks
-from torchbayes.backend.launchers import launch_wishart as wishart
-from torchbayes.backend.launchers.launch_wishart import Posteriors
-from torchbayes.backend.launchers.wishart_arrays import Moments, Prior
+from torchbayes.backend.cpu import launch_shortlists as shortlists
+from torchbayes.backend.cpu import launch_sticks as sticks
+from torchbayes.backend.cpu import launch_wishart as wishart
+from torchbayes.backend.cpu.launch_wishart import Posteriors
+from torchbayes.backend.cpu.wishart_arrays import Moments, Prior
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.passes import Passed
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.partitions import PartitionPrior
 
 
-class Passed(NamedTuple):
-    """The ``prior`` (S, 1), ``statistics`` (S, K), and the ``elbo`` (S,) before any penalty."""
-
-    prior: Family
-    statistics: Summary
-    elbo: Tensor
-
-
-def fused(
+def passes(
     prior: Family,
     statistics: Summary,
+    frozen: Summary | None,
     rows: Rows,
     partition: PartitionPrior,
     counts: tuple[int, ...],
     learn: bool,
-) -> Passed | None:
-    """What ``elbo.passes`` does, or None where these kernels do not apply."""
-    packed = wishart.arrays(prior, statistics)
-    urn = sticks.urn(partition, statistics.count)
-    if packed is None or urn is None or rows.missing or rows.sharded:
-        return None
+) -> Passed | Refusal:
+    if frozen is not None or rows.missing or rows.sharded:
+        return Refusal("the chain of kernels takes complete rows on one rank, none of them frozen")
+    if isinstance(packed := wishart.arrays(prior, statistics), Refusal):
+        return packed
+    if isinstance(urn := sticks.urn(partition, statistics.count), Refusal):
+        return urn
     fields, moments = packed
     posterior = wishart.posteriors(fields, moments, densities=True)
     sharing = None
@@ -48,7 +41,7 @@ def fused(
         is_last_stage = stage == len(counts)
         for passes_left in reversed(range(count)):
             if not posterior.finite:
-                return None
+                return wishart.NEEDS_JITTER
             log_weights = sticks.terms(moments.size, *urn)[0]
             densities = posterior.loc, posterior.whiten, posterior.offset, log_weights
             sharing = sharing or shortlists.prepare(rows, moments, densities, sum(counts))
@@ -63,11 +56,11 @@ def fused(
         if learn:
             adapted = _adapt(fields, moments, posterior, not is_last_stage)
             if adapted is None:
-                return None
+                return wishart.NEEDS_JITTER
             fields, posterior = adapted
 
     if not posterior.finite:
-        return None
+        return wishart.NEEDS_JITTER
     labelling = sticks.terms(moments.size, *urn)[1]
     entropy = totals[:, 0]
     elbo = posterior.evidence.sum(-1) + labelling + entropy

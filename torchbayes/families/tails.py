@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchbayes.core import constants
 from torchbayes.core.records import Record
+from torchbayes.families.gaussian.statistics import Statistics
 
 #: A learned df stays above this,
 LEAST_DF = 0.05
@@ -53,6 +54,22 @@ class Sums(Record):
         mass = shares.new_zeros(*shares.shape[:2], dim + 1)
         mass = mass.scatter_add(-1, observed.long().expand_as(shares), shares)
         return cls(mass, torch.stack([rest.sum(-1), (rest * observed[:, :, None]).sum(-1)], -2))
+
+
+@dataclass(eq=False)
+class Expectation(Record):
+    """One pass: ``statistics`` weighted by the expected precisions, and sums for the df step."""
+
+    log_likelihood: Tensor
+    statistics: Statistics
+    sums: Sums
+
+    def merge(self, other: Expectation) -> Expectation:
+        return Expectation(
+            self.log_likelihood + other.log_likelihood,
+            self.statistics.merge(other.statistics),
+            self.sums.map(torch.add, other.sums),
+        )
 
 
 def terms(shares: Tensor, ratio: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:

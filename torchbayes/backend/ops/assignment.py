@@ -1,12 +1,21 @@
-"""What a pass over the rows gives, on either path."""
+"""What a pass over the rows takes and gives, on every back end."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchbayes.families import Summary
+
+
+class Drawing(NamedTuple):
+    """How each row draws one label, in place of being shared. See ``ops.assign.assign``."""
+
+    keys: Tensor
+    preset: Tensor | None
+    generator: Generator | None
+    scored: bool
 
 
 class Assignment(NamedTuple):

@@ -5,10 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.backend.dispatch import operation
 from torchbayes.core.records import concatenate
 from torchbayes.families import Family, Summary
 
 
+@operation
 def weigh_merges(
     prior: Family,
     statistics: Summary,

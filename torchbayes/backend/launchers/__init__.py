@@ -1,1 +1,0 @@
-"""Packing tensors and families into the arrays that the kernels take, and back."""

@@ -1,0 +1,1 @@
+"""Each numerical operation: its one signature, and its definition in tensor operations."""
