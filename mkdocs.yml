@@ -2,6 +2,9 @@ site_name: torchbayes
 site_description: Bayesian mixtures and robust fits as PyTorch modules
 site_dir: build/site
 strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
 use_directory_urls: false
 validation:
   anchors: warn
@@ -18,7 +21,8 @@ plugins:
           options:
             allow_inspection: false
             docstring_options: { warnings: false }
-            filters: ["!^_"]
+            extensions: [docs/readable_signatures.py]
+            filters: ["!^_", "!^(first_rows|[gs]et_extra_state|extra_repr)$"]
             heading_level: 3
             inherited_members: true
             show_bases: false

@@ -6,6 +6,8 @@ import sys
 from support import ROOT
 
 import torchbayes as tb
+from torchbayes.core.records import Record
+from torchbayes.families import Family
 
 
 def test_no_two_modules_import_each_other():
@@ -34,10 +36,16 @@ def sources():
     }
 
 
-def test_only_the_backend_chooses_the_path():
+def test_no_algorithm_names_a_family():
+    families = {
+        name
+        for name, kind in Record.registry.items()
+        if issubclass(kind, Family) and kind is not Family
+    }
     for name, tree in sources().items():
-        asked = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        assert name.startswith("backend/") or "usable" not in asked, name
+        if name.startswith(("inference/variational/", "inference/mcmc/", "backend/ops/")):
+            named = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+            assert not named & {*families, "LatentPrecisions"}, name
 
 
 def test_any_stands_only_in_the_aliases_for_what_users_hand_over():

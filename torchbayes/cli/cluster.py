@@ -11,7 +11,7 @@ from jsonargparse import Namespace
 from torchbayes import models
 from torchbayes.cli import job, parsers, report, session
 from torchbayes.cli.outputs import RowResults
-from torchbayes.clustering import overview
+from torchbayes.clustering.explain import overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data

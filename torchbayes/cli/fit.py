@@ -10,7 +10,6 @@ from torchbayes import models
 from torchbayes.cli import job, outputs, parsers, session
 from torchbayes.core import checks
 from torchbayes.io.tables import Table
-from torchbayes.models import Handle
 
 
 class Fit(session.Command[models.Model]):
@@ -35,7 +34,7 @@ class Fit(session.Command[models.Model]):
         return job.training_table(model, path, columns, options.target, parsers.form(options))
 
     def further_files(self, model: models.Model) -> list[str]:
-        return ["imputed_[0-9]*.csv"] if Handle(model).table_use.imputes else []
+        return ["imputed_[0-9]*.csv"] if isinstance(model, models.IncompleteNormal) else []
 
     def more(
         self,

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchbayes.cli.uses import use_of
 from torchbayes.core import wording
 from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
@@ -39,16 +40,16 @@ def training_table(
     model: Model, path: Path, columns: Sequence[str] | None, target: str | None, form: Form
 ) -> Table:
     """The columns that the model is fitted on; for regression the response comes last."""
-    if target is not None and not Handle(model).table_use.has_response:
+    if target is not None and not use_of(model).has_response:
         raise ValueError("--target is for --model StudentTRegression only.")
     table = read_table(path, columns, form)
-    if Handle(model).table_use.takes_counts and columns is None and len(table.everything) == 4:
+    if use_of(model).takes_counts and columns is None and len(table.everything) == 4:
         return read_table(path, [column.name for column in table.everything], form)
     if target is not None:
         wanted = [*(name for name in table.names if name != target), target]
         skipped = {name: reason for name, reason in table.skipped.items() if name != target}
         table = dataclasses.replace(read_table(path, wanted, form), skipped=skipped)
-    if Handle(model).table_use.has_response and len(table.names) < 2:
+    if use_of(model).has_response and len(table.names) < 2:
         raise ValueError(
             "Regression needs a predictor and a response; choose them with --columns and --target."
         )
@@ -115,10 +116,10 @@ def announce(table: Table) -> None:
 
 
 def prepare(model: Model, table: Table, device: torch.device) -> Data:
-    if Handle(model).table_use.has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
+    if use_of(model).has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
         print(f"Leaving out {gaps:,} row(s) with a missing value.")
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
         if np.isnan(column).all():
             raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")
-    data = Handle(model).prepare_table(table.values, table.names, device)
+    data = use_of(model).prepare(table.values, table.names, device)
     return dataclasses.replace(data, kinds=table.kinds)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchbayes import models
+from torchbayes.cli.uses import use_of
+from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
-from torchbayes.clustering.overview import Overview
 from torchbayes.data import sources
 from torchbayes.data.rows import spans
 from torchbayes.io.atomic import replacing
@@ -77,9 +78,9 @@ def blocks(model: models.Model, table: Table) -> Iterator[Tensor]:
 
 def row_results(model: models.Model, table: Table) -> RowResults | None:
     """None for a model whose results are draws, and not rows."""
-    if Handle(model).table_use.results_file == "draws.csv":
+    if use_of(model).results_file == "draws.csv":
         return None
-    parts, usable = zip(*(Handle(model).results(x) for x in blocks(model, table)), strict=True)
+    parts, usable = zip(*(use_of(model).results(x) for x in blocks(model, table)), strict=True)
     columns = {name: torch.cat([part[name] for part in parts]).cpu().numpy() for name in parts[0]}
     return RowResults(columns, torch.cat(usable).cpu().numpy())
 
@@ -92,7 +93,7 @@ def write_rows(model: models.Model, table: Table, results: RowResults | None, pa
         theta = theta.reshape(len(theta), -1)
         write_csv(path, [f"theta_{index}" for index in range(theta.shape[1])], theta.tolist())
         return
-    ids = id_columns(table.everything, table.names) if Handle(model).table_use.names_rows else []
+    ids = id_columns(table.everything, table.names) if use_of(model).names_rows else []
     label = Overview(model).label if isinstance(model, Clustering) else None
     # Columns that later releases added come last, so that the others keep their places.
     later = [name for name in LATER_COLUMNS if name in results.columns]

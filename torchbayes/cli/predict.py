@@ -8,8 +8,9 @@ from pathlib import Path
 
 from torchbayes.cli import job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
+from torchbayes.cli.uses import use_of
+from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
-from torchbayes.clustering.overview import Overview
 from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.io.saving import load
 from torchbayes.models import Handle, NonConjugateDPMixture
@@ -32,7 +33,7 @@ def run(arguments: list[str]) -> None:
         )
     if isinstance(model, NonConjugateDPMixture):
         model.likelihood = _function(options.likelihood)
-    target = folder / Handle(model).table_use.results_file
+    target = folder / use_of(model).results_file
     InputFiles([Path(options.model), Path(options.data)]).refuse_to_replace([target])
     if target.exists() and not options.overwrite:
         raise ValueError(

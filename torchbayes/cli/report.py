@@ -9,7 +9,7 @@ import torch
 
 from torchbayes.cli import job
 from torchbayes.cli.outputs import RowResults
-from torchbayes.clustering.overview import Level, Overview
+from torchbayes.clustering.explain.overview import Level, Overview
 from torchbayes.io import kinds
 from torchbayes.io.atomic import replacing
 from torchbayes.io.columns import Column

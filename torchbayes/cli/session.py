@@ -17,6 +17,7 @@ from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.guard import InputFiles
 from torchbayes.cli.logger import Logger
+from torchbayes.cli.uses import use_of
 from torchbayes.core.aliases import Saved
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
@@ -124,7 +125,7 @@ def run(command: Command, arguments: list[str]) -> None:
         raise
     results = outputs.row_results(model, table)
     written, said = command.more(model, table, options, results)
-    outputs.write_rows(model, table, results, folder / Handle(model).table_use.results_file)
+    outputs.write_rows(model, table, results, folder / use_of(model).results_file)
     _write(fitting, model, table, written, keeper, folder, sources)
     print(model.summary() + said)
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
@@ -155,7 +156,7 @@ def _input_files(command: Command, options: Namespace) -> InputFiles:
 
 def _files_replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
     """The files in the folder that this run would change."""
-    patterns = ["model.pt", "summary.json", checkpoint.NAME, Handle(model).table_use.results_file]
+    patterns = ["model.pt", "summary.json", checkpoint.NAME, use_of(model).results_file]
     patterns += [name for name in outputs.PATTERNS if name.endswith(".png")]
     patterns += command.further_files(model)
     earlier_config = folder / "config.yaml"
@@ -194,7 +195,7 @@ def _validation(model: models.Model, table: Table, options: Namespace) -> HeldOu
     rows = job.matching_table(
         _path(options.validation), table.names, len(table.names), parsers.form(options)
     )
-    return Handle(model).held_out(np.array(rows.values))
+    return use_of(model).held_out(np.array(rows.values))
 
 
 class _LogValidation(Callback):
@@ -238,13 +239,13 @@ def _write(
     sources: InputFiles,
 ) -> None:
     """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
-    figures = Handle(model).figures(reporting.figure_rows(run.data))
+    figures = use_of(model).figures(reporting.figure_rows(run.data))
     pictures = {f"{name}.png": figure for name, figure in figures.items()}
     written = [
         "model.pt",
         "config.yaml",
         "summary.json",
-        Handle(model).table_use.results_file,
+        use_of(model).results_file,
         *pictures,
         *more,
     ]

@@ -9,13 +9,15 @@ from typing import NamedTuple, TypedDict, cast
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.clustering import assembly, options, sample, state
+from torchbayes.clustering import options, state
 from torchbayes.clustering.clusters import Clusters, KnownRows
-from torchbayes.clustering.continuity import Predecessor
 from torchbayes.clustering.method import Request, find_clusters
-from torchbayes.clustering.recipe import Recipe, choose_recipe
-from torchbayes.clustering.sample import Sample
+from torchbayes.clustering.mixture import assembly
+from torchbayes.clustering.prepare import sample
+from torchbayes.clustering.prepare.recipe import Recipe, choose_recipe
+from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.clustering.state import ClusteringFit
+from torchbayes.clustering.steer.continuity import Predecessor
 from torchbayes.core import ranks
 from torchbayes.core.records import concatenate
 from torchbayes.data.copies import row_hashes
@@ -32,7 +34,7 @@ from torchbayes.models.bases.mixture import MixtureModel
 TOGETHER = 64
 
 
-class Settings(NamedTuple):
+class ClusteringOptions(NamedTuple):
     """The options of a ``Clustering``."""
 
     n_clusters: options.Count
@@ -61,7 +63,7 @@ class ClusteringState(TypedDict):
 class FindClusters(Algorithm[ClusteringState]):
     """One step finds the clusters. Any steps before it fit the user's own mixture."""
 
-    def __init__(self, data: Data, settings: Settings, guidance: Guidance) -> None:
+    def __init__(self, data: Data, settings: ClusteringOptions, guidance: Guidance) -> None:
         super().__init__(data)
         self.settings = settings
         self.guidance = guidance

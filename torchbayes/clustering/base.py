@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Self, TypeVar, cast
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.clustering import description, figures, options, state, text
-from torchbayes.clustering.algorithm import FindClusters, Guidance, Settings
+from torchbayes.clustering import options, state
+from torchbayes.clustering.algorithm import ClusteringOptions, FindClusters, Guidance
 from torchbayes.clustering.clusters import Clusters
-from torchbayes.clustering.continuity import Predecessor
-from torchbayes.clustering.description import Description
-from torchbayes.clustering.numbering import Change
+from torchbayes.clustering.explain import description, figures, text
+from torchbayes.clustering.explain.description import Description
 from torchbayes.clustering.state import ClusteringFit
+from torchbayes.clustering.steer.continuity import Predecessor
+from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import wording
 from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged, sources
@@ -31,7 +32,6 @@ from torchbayes.models import Handle
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.model import TableUse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,6 @@ T = TypeVar("T")
 class ClusteringBase(DensityModel, registered=False):
     """Everything about a ``Clustering`` that its users do not call."""
 
-    _table_use = TableUse("labels.csv", names_rows=True)
     #: The buffers and function that the clusters were last read with, and those clusters.
     _cache: tuple[list[object], list[Clusters]] | None = None
     fixed_n_clusters: options.Count
@@ -86,7 +85,7 @@ class ClusteringBase(DensityModel, registered=False):
             buffer.device != data.rows.device for buffer in user_mixture.buffers()
         ):
             user_mixture = copy.deepcopy(user_mixture).to(data.rows.device)
-        settings = Settings(
+        settings = ClusteringOptions(
             self.fixed_n_clusters, self.min_cluster_size, self.resamples, user_mixture, self.metric
         )
         guidance = cast(Guidance, data.cache.get("guidance", Guidance()))
@@ -292,9 +291,6 @@ class ClusteringBase(DensityModel, registered=False):
     def _takes_sparse(self) -> bool:
         return self._mixture.takes_sparse
 
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        return self._members[0].results(self._checked_rows(x)), ~x.isnan().all(-1)
-
     # Presentation.
 
     @property
@@ -372,10 +368,6 @@ class ClusteringBase(DensityModel, registered=False):
         is_dense = rows.shape[-1] == self._fitted["n_features"]
         is_shown = self._has_vectors and is_dense and not self._fitted["batch"]
         return self._members[0].labels(rows) if is_shown else None
-
-    def _figures(self, rows: Tensor) -> dict[str, Figure]:
-        clusters = self._members[0]
-        return {**super()._figures(rows), "tree": figures.tree(clusters.tree, clusters.cut)}
 
     def _figure(self, x: Tensor) -> Figure:
         x = x[~x.isnan().all(-1)]

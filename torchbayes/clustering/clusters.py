@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.clustering import doubt
-from torchbayes.clustering.doubt import Doubt
-from torchbayes.clustering.encoding import TableEncoding
-from torchbayes.clustering.legacy_outliers import Typical
-from torchbayes.clustering.profiles import Profile
-from torchbayes.clustering.reference import Reference
-from torchbayes.clustering.tree import ALTERNATIVES, Cut, Tree
+from torchbayes.clustering.doubt import stability
+from torchbayes.clustering.doubt.legacy_outliers import Typical
+from torchbayes.clustering.doubt.reference import Reference
+from torchbayes.clustering.doubt.stability import Doubt
+from torchbayes.clustering.explain.profiles import Profile
+from torchbayes.clustering.mixture.tree import ALTERNATIVES, Cut, Tree
+from torchbayes.clustering.prepare.encoding import TableEncoding
 from torchbayes.core.records import Record
 from torchbayes.data.copies import row_hashes
 from torchbayes.models.bases.fitted_mixture import FittedMixture
@@ -140,7 +140,7 @@ class Clusters:
     def confidence(self, x: Tensor) -> Tensor:
         measured = self.require_doubt("confidence")
         reference = self.require_reference("confidence")
-        return doubt.confidence(measured, reference, reference.nearest(x), self.labels(x))
+        return stability.confidence(measured, reference, reference.nearest(x), self.labels(x))
 
     def results(self, x: Tensor) -> dict[str, Tensor]:
         """All that is written for each row, with one search for its neighbours."""
@@ -154,7 +154,7 @@ class Clusters:
             self._directed(x, self.reference.outlier_probability(nearest), 1.0) > 0.5
         ).long()
         if self.doubt is not None:
-            results["confidence"] = doubt.confidence(
+            results["confidence"] = stability.confidence(
                 self.doubt, self.reference, nearest, labels
             ).round(decimals=3)
         least = 1 / (float(self.reference.sample.repeats.sum()) + 1)
@@ -177,11 +177,11 @@ class Clusters:
     def doubt(self) -> Doubt | None:
         if self.reference is None or not len(self.reference.refits):
             return None
-        return doubt.measure(self.reference, len(self.cut.weights))
+        return stability.measure(self.reference, len(self.cut.weights))
 
     @property
     def verdict(self) -> str:
-        return doubt.verdict(self.require_reference("verdict"), self.cut.weights, self.doubt)
+        return stability.verdict(self.require_reference("verdict"), self.cut.weights, self.doubt)
 
     def require_reference(self, name: str) -> Reference:
         if self.reference is None:

@@ -10,17 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering import assembly, numbering, profiles
-from torchbayes.clustering.assembly import Space
 from torchbayes.clustering.clusters import Clusters, KnownRows
-from torchbayes.clustering.continuity import Predecessor
-from torchbayes.clustering.numbering import Change
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.method import Finding, Task, find_partitions
-from torchbayes.clustering.partition.scene import Wishes
-from torchbayes.clustering.recipe import Recipe
-from torchbayes.clustering.reference import Reference, find_nearest, set_fences
-from torchbayes.clustering.sample import Sample
+from torchbayes.clustering.doubt.reference import Reference, find_nearest, set_fences
+from torchbayes.clustering.explain import profiles
+from torchbayes.clustering.mixture import assembly
+from torchbayes.clustering.mixture.assembly import Space
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.finding import Finding, Task, find_partitions
+from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.prepare.recipe import Recipe
+from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.steer import numbering
+from torchbayes.clustering.steer.continuity import Predecessor
+from torchbayes.clustering.steer.numbering import Change
 from torchbayes.data.prepared import Data
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 
@@ -154,7 +156,7 @@ def _known_numbers(
     if in_order:
         fixed[: len(names)] = names
         return fixed
-    shared = partitions.contingency(
+    shared = labelings.contingency(
         labels[classes >= 0], np.searchsorted(names, classes[classes >= 0])
     )
     rows, columns = linear_sum_assignment(shared, maximize=True)

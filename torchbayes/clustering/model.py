@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering import editing, figures, options, reservoir, rules, state
+from torchbayes.clustering import options, state
 from torchbayes.clustering.base import ClusteringBase
 from torchbayes.clustering.clusters import Clusters
-from torchbayes.clustering.frozen import FrozenClustering
-from torchbayes.clustering.recipe import METRICS
+from torchbayes.clustering.explain import figures, rules
+from torchbayes.clustering.mixture.frozen import FrozenClustering
+from torchbayes.clustering.prepare import reservoir
+from torchbayes.clustering.prepare.recipe import METRICS
+from torchbayes.clustering.steer import editing
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged, sources
@@ -64,7 +67,7 @@ class Clustering(ClusteringBase):
         n_clusters: int | tuple[int, int] | Tensor | None = None,
         min_cluster_size: int | float | None = None,
         resamples: int = RESAMPLES,
-        mixture: UserObject = None,
+        mixture: torch.nn.Module | None = None,
         metric: str = "auto",
         seed: int | None = None,
     ) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.partition.scene import Wishes
-from torchbayes.clustering.sample import Sample
+from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserObject
 from torchbayes.data import inputs, ragged

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchbayes.clustering.clusters import Clusters, KnownRows, Stage
-from torchbayes.clustering.legacy_outliers import Typical
-from torchbayes.clustering.profiles import Profile
-from torchbayes.clustering.recipe import Recipe
-from torchbayes.clustering.reference import Reference
-from torchbayes.clustering.reservoir import Reservoir
-from torchbayes.clustering.tree import Cut, Tree
+from torchbayes.clustering.doubt.legacy_outliers import Typical
+from torchbayes.clustering.doubt.reference import Reference
+from torchbayes.clustering.explain.profiles import Profile
+from torchbayes.clustering.mixture.tree import Cut, Tree
+from torchbayes.clustering.prepare.recipe import Recipe
+from torchbayes.clustering.prepare.reservoir import Reservoir
 from torchbayes.core.aliases import Saved
 from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.inference.algorithm import Fit

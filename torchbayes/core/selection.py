@@ -13,7 +13,12 @@ BUNDLE = 8
 
 
 def least_places(table: Tensor, count: int) -> Tensor:
-    """The columns (n, count) of the least values in each row of ``table``, from the least."""
+    """The columns (n, count) of the least values in each row of ``table``, from the least.
+
+    Selecting is slow and taking a minimum is quick. So the columns are dealt into bundles, and
+    each bundle's minimum is taken. The ``count`` least values lie in at most ``count`` bundles,
+    which must be those with the least minima. Only their columns are then selected among.
+    """
     if not linalg.can_sync(table) or type(table) is not Tensor:
         return table.topk(count, largest=False).indices
     size, width = table.shape
@@ -21,15 +26,19 @@ def least_places(table: Tensor, count: int) -> Tensor:
     if n_bundles < 2 * count:
         return torch.from_numpy(_sorted_least(table.numpy(), count))
 
-    bundled = table[:, : n_bundles * BUNDLE].unflatten(1, (BUNDLE, n_bundles))
+    # Column c is member c // n_bundles of bundle c % n_bundles. A few columns are left over.
+    n_bundled = n_bundles * BUNDLE
+    bundled = table[:, :n_bundled].unflatten(1, (BUNDLE, n_bundles))
     best_bundles = np.argpartition(bundled.amin(1).numpy(), count - 1, 1)[:, :count]
     index = torch.from_numpy(best_bundles)[:, None].expand(size, BUNDLE, count)
-    shortlist = torch.cat([bundled.gather(2, index).flatten(1), table[:, n_bundles * BUNDLE :]], 1)
+    shortlist = torch.cat([bundled.gather(2, index).flatten(1), table[:, n_bundled:]], 1)
     places = _sorted_least(shortlist.numpy(), count)
-    member, bundle = np.divmod(places, count)
-    in_bundles = member * n_bundles + np.take_along_axis(best_bundles, bundle, 1)
-    left_over = places + (n_bundles - count) * BUNDLE
-    return torch.from_numpy(np.where(member < BUNDLE, in_bundles, left_over))
+
+    # Turn places in the shortlist back into columns of the table.
+    member, best_bundle = np.divmod(places, count)
+    bundled_columns = member * n_bundles + np.take_along_axis(best_bundles, best_bundle, 1)
+    left_over_columns = n_bundled + places - count * BUNDLE
+    return torch.from_numpy(np.where(member < BUNDLE, bundled_columns, left_over_columns))
 
 
 def _sorted_least(table: np.ndarray, count: int) -> np.ndarray:

@@ -58,7 +58,7 @@ class FitData(LightningDataModule):
         return [0]
 
     def _prepared(self, model: Model, device: torch.device) -> Data:
-        if Handle(model).table_use.has_response == (self.y is None):
+        if isinstance(model, StudentTRegression) == (self.y is None):
             raise ValueError("FitData takes y for StudentTRegression, and for no other model.")
         x, y, weights = (
             self._own_share() if ranks.active() else (self.x, self.y, self.sample_weight)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from torchbayes.clustering.model import Clustering
-from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition import labelings
 from torchbayes.core import checks, ranks
 from torchbayes.core.aliases import UserObject
 from torchbayes.report import dashboard
@@ -178,4 +178,4 @@ def _classes_of(batch: UserObject, size: int) -> Tensor:
 
 def _agreement(first: Tensor, second: Tensor) -> float:
     one, other = (labels.unique(return_inverse=True)[1].numpy() for labels in (first, second))
-    return float(partitions.agreements([one], [other])[0, 0])
+    return float(labelings.agreements([one], [other])[0, 0])

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Generator, Tensor
 
-from torchbayes import plots
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
@@ -21,7 +20,7 @@ from torchbayes.models.bases.sampler import Sampler
 from torchbayes.partitions import FiniteDirichlet
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.
 COVARIANCE_CELLS = 2**26
@@ -83,10 +82,6 @@ class GibbsMixture(Sampler, MixtureModel):
         choice = PriorChoice(self.prior, self.covariance, data)
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
         return FiniteChains(setup, FiniteDirichlet(self.alpha), self.n_components)
-
-    def _figures(self, rows: Tensor) -> dict[str, Figure]:
-        more = {"trace": plots.traces(self), "density": plots.density_band(self, rows)}
-        return {**super()._figures(rows), **more}
 
     def _aligned(self, state: FiniteFit) -> Mixture:
         """Draws (B, T, K)."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from torch import Generator, Tensor
 
-from torchbayes import plots
 from torchbayes.core import checks, draws
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
@@ -21,7 +20,7 @@ from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.partitioned import PartitionSampler
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 
 class GibbsDPMixture(PartitionSampler, MixtureModel):
@@ -91,9 +90,6 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         options = Options(self.alpha, self.discount, self.method, self.split_merge, self.row_means)
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=True)
         return InfiniteChains(setup, options)
-
-    def _figures(self, rows: Tensor) -> dict[str, Figure]:
-        return {**super()._figures(rows), "density": plots.density_band(self, rows)}
 
     def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         return {name: value for name, value in self._trace(state).items() if name != "row_means"}

@@ -22,7 +22,6 @@ from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_prior, prior_for, require_room
 from torchbayes.models.bases.augmentation import Augmentation, Augmented
 from torchbayes.models.bases.density import DensityModel
-from torchbayes.models.bases.model import TableUse
 
 #: The predictive density averages about this many draws from each chain.
 DENSITY_DRAWS = 128
@@ -60,7 +59,6 @@ class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
     """
 
     _fitted: IncompleteFit
-    _table_use = TableUse("scores.csv", imputes=True)
 
     def __init__(
         self,

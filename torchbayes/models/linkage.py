@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -16,7 +15,6 @@ from torchbayes.data.prepared import Data, prepare
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.augmentation.curve import draw_near_curve
 from torchbayes.models.bases.augmentation import Augmentation
-from torchbayes.models.bases.model import TableUse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +41,6 @@ class GeneticLinkage(Augmentation[Tensor, Tensor]):
         >>> round(model.trace["theta"].mean().item(), 2)
         0.62
     """
-
-    _table_use = TableUse(takes_counts=True)
 
     def __init__(
         self,
@@ -131,9 +127,6 @@ class GeneticLinkage(Augmentation[Tensor, Tensor]):
                 'the acceptance rate is hopeless. Raise epsilon, or use method="beta".'
             ) from None
         return theta, {"acceptance": 1 / proposals.mean(0)}
-
-    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        return self._prepare(np.array(values).squeeze(), None, device)
 
     def _size(self) -> str:
         return f"acceptance rate {float(self.acceptance_rate.mean()):.3g}"

@@ -19,7 +19,6 @@ from torchbayes.inference.mcmc.chains import by_data_set
 from torchbayes.inference.mcmc.sampling import kept_draws
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.model import TableUse
 from torchbayes.models.bases.partitioned import PartitionSampler
 
 NO_CODE = (
@@ -56,7 +55,6 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
     """
 
     _fitted: AuxiliaryFit
-    _table_use = TableUse("labels.csv")
 
     def __init__(
         self,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import torch
 from torch import Generator, Tensor, distributions
 
@@ -25,7 +24,7 @@ from torchbayes.inference.student import em, expectation
 from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit
 from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, single
-from torchbayes.models.bases.model import Handle, TableUse
+from torchbayes.models.bases.model import Handle
 from torchbayes.report import reporting
 from torchbayes.report.loggers import Logger
 
@@ -52,8 +51,6 @@ class StudentTRegression(LikelihoodModel):
         >>> tb.StudentTRegression().fit(x, y).coef.round().tolist()
         [3.0]
     """
-
-    _table_use = TableUse("predictions.csv", has_response=True)
 
     def __init__(self, *, df: float | None = None) -> None:
         super().__init__()
@@ -177,19 +174,6 @@ class StudentTRegression(LikelihoodModel):
                 "IncompleteNormal."
             )
         return dataclasses.replace(data, columns=inputs.column_names(local_rows))
-
-    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        data = self._prepare_pair(*self._held_out(np.asarray(values)), None, device)
-        return dataclasses.replace(data, columns=names[:-1])
-
-    def _held_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        complete = values[~np.isnan(values).any(1)]
-        return complete[:, :-1], complete[:, -1]
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        x = x[:, : self.coef.shape[-1]]
-        low, high = self.predict_interval(x)
-        return {"prediction": self.predict(x), "low": low, "high": high}, ~x.isnan().any(-1)
 
     def _problem(self) -> Problem:
         return Problem(1e-11, self._tails(), regression=True)

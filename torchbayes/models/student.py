@@ -75,7 +75,3 @@ class StudentT(SingleDistribution):
         return distributions.StudentT(
             self.df, self.loc[..., 0], self.scale_matrix[..., 0, 0].sqrt()
         )
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        results, usable = super()._results(x)
-        return {**results, "expected_precision": self.expected_precision(x)}, usable

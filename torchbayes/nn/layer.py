@@ -215,7 +215,7 @@ class DPMixtureLayer(Stateful):
             else:
                 padded = state["stream"]
                 current = current.replace(statistics=padded.statistics, frozen=padded.frozen)
-                current, reported = self._advanced_blind(current, rows)
+                current, reported = self._advanced_without_waiting(current, rows)
             self._overwrite(self._state(current, reported, seed))
             self._known = self._stamp(), self._counters(current)
 
@@ -246,14 +246,14 @@ class DPMixtureLayer(Stateful):
             )
         return current, stream.clusters_to_report(current, self._settings, True)
 
-    def _advanced_blind(
+    def _advanced_without_waiting(
         self, current: stream.Stream, rows: Tensor
     ) -> tuple[stream.Stream, Summary]:
         """The same without a wait for the host. Merges and complaints wait for the next search."""
         sound = rows.abs().amax() <= inputs.LARGEST
         rows, weights = rows.where(sound, 0.0)[None], sound.double().expand(1, len(rows))
         current = current.replace(statistics=current.statistics.widened(self.max_clusters + 1))
-        current = stream.advance_blind(current, rows, weights, self._settings)
+        current = stream.advance_without_waiting(current, rows, weights, self._settings)
         return current, merges.prune(current.statistics)
 
     def _progress(self) -> list[int]:

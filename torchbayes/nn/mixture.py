@@ -15,7 +15,7 @@ from torchbayes.families import Components, Family
 from torchbayes.families.defaults import default_prior
 from torchbayes.inference.priors import checked_covariance, checked_prior
 from torchbayes.inference.variational import differentiable
-from torchbayes.inference.variational.differentiable import Problem
+from torchbayes.inference.variational.differentiable import MixtureProblem
 from torchbayes.nn import fixed_point
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
@@ -140,7 +140,7 @@ def _has_float32_products(x: Tensor) -> bool:
     return linalg.float32_products_are_exact()
 
 
-def _converge(problem: Problem, start: Tensor, tolerance: float) -> Tensor:
+def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> Tensor:
     if torch.compiler.is_compiling() or linalg.is_transformed():
         raise ValueError("Under torch.compile and torch.func, give fit_mixture a number of steps.")
     detached = problem._replace(
@@ -155,7 +155,9 @@ def _converge(problem: Problem, start: Tensor, tolerance: float) -> Tensor:
     return fixed_point.with_implicit_gradient(step, detached_step, point, tolerance)
 
 
-def _result(problem: Problem, responsibilities: Tensor, prior_rows: float, x: Tensor) -> MixtureFit:
+def _result(
+    problem: MixtureProblem, responsibilities: Tensor, prior_rows: float, x: Tensor
+) -> MixtureFit:
     """The fit, whose weights count ``prior_rows`` further rows spread over the components."""
     prior, statistics = differentiable.summarise(problem, responsibilities)
     posterior = prior.posterior(statistics)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbayes.backend.cpu import simd
-from torchbayes.backend.cpu.runtime import aligned, kernel, uniform
+from torchbayes.backend.cpu.runtime import aligned, helper, kernel, uniform
 from torchbayes.backend.cpu.scores import (
     LABEL,
     TOP,
@@ -73,6 +73,26 @@ class Results(NamedTuple):
     totals: Array
 
 
+class Modes(NamedTuple):
+    """What a pass is asked for. The arrays of a mode that is off are empty, and are never read.
+
+    Attributes:
+        is_weighted: whether the rows have weights.
+        draws_labels: whether each row draws one label, in place of being shared.
+        is_student: whether the components are Student-t.
+        writes_best: whether each row's highest score is wanted.
+        writes_shares: whether the responsibilities are wanted, in place of any statistics.
+        has_shortlists: whether a tile is scored only against the components listed for it.
+    """
+
+    is_weighted: bool
+    draws_labels: bool
+    is_student: bool
+    writes_best: bool
+    writes_shares: bool
+    has_shortlists: bool
+
+
 class TileSpace(NamedTuple):
     """One thread's working arrays for a tile, with a row in each lane."""
 
@@ -129,12 +149,77 @@ def scratch(
     return tile_space, queue_space
 
 
+@helper
+def list_components(
+    densities: Densities, s: int, centre: Array, bias: Array, occupied: Array, place: Array
+) -> int:
+    """List member ``s``'s occupied slots, and count them. Each gets its centre and its bias.
+
+    The bias is the whitened gap from the rows' origin, which the last row of ``bias`` receives.
+    """
+    loc, whiten, offset, _, origins, diagonal = densities
+    _, width, dim = loc.shape
+    for j in range(dim):
+        bias[width, j] = loc[s, origins[s], j]
+    present = 0
+    for k in range(width):
+        if offset[s, k] > -np.inf:
+            occupied[present], place[k] = k, present
+            present += 1
+            for i in range(dim):
+                centre[k, i], shift = loc[s, k, i], 0.0
+                for j in range(i if diagonal else 0, i + 1):
+                    shift += whiten[s, k, 0 if diagonal else i, j] * (bias[width, j] - loc[s, k, j])
+                bias[k, i] = shift
+    return present
+
+
+@helper
+def load_weights(
+    source: Block, is_weighted: bool, s: int, start: int, count: int, lanes: Array
+) -> bool:
+    """Put a tile's weights in their lanes, with 0 past its end, and say whether any is above 0."""
+    store(lanes, (WEIGHT, 0), fill(wide(lanes, (WEIGHT, 0)), 1))
+    if is_weighted:
+        for lane in range(count):
+            lanes[WEIGHT, lane] = source.weights[source.weight_owners[s], start + lane]
+    for lane in range(count, lanes.shape[1]):
+        lanes[WEIGHT, lane] = 0
+    return simd.positive_bits(wide(lanes, (WEIGHT, 0))) != 0
+
+
+@helper
+def load_tile(block: Array, origin: Array, tile: Array) -> None:
+    """Transpose a ``block`` of rows, measured from the ``origin``, so that each has a lane."""
+    dim, span = tile.shape
+    for j in range(dim):
+        middle = origin[j]
+        for lane in range(len(block)):
+            tile[j, lane] = block[lane, j] - middle
+        for lane in range(len(block), span):
+            tile[j, lane] = 0
+
+
+@helper
+def load_draws(draws: Draws, s: int, start: int, count: int, place: Array, lanes: Array) -> None:
+    """Give each lane its uniform number, and the place of its label if that is pinned, or -1."""
+    key = draws.keys[s] + start
+    for lane in range(lanes.shape[1]):
+        lanes[UNIFORM, lane] = uniform(key + lane)
+    store(lanes, (LABEL, 0), fill(wide(lanes, (LABEL, 0)), -1))
+    if draws.keep:
+        for lane in range(count):
+            if draws.labels[s, start + lane] >= 0:
+                lanes[LABEL, lane] = place[draws.labels[s, start + lane]]
+
+
 @kernel
 def assign(
     first: int,
     stride: int,
     source: Block,
     densities: Densities,
+    modes: Modes,
     draws: Draws,
     results: Results,
     tile_space: TileSpace,
@@ -143,26 +228,24 @@ def assign(
     """Write counts, means and scatters into ``out`` (S, parts, K, 2 + rows, padded D).
 
     ``whiten`` is (S, K, D, D) or (S, K, 1, D), and ``origins`` names each member's component
-    to centre rows on. Empty ``weights`` mean 1; empty ``keys`` ask for soft responsibilities.
-    With ``keep``, rows whose entry in ``labels`` (S, N) is not negative keep it instead of drawing
-    one. With ``df`` (S, K) the components are Student-t. ``totals`` (S, parts, 1 + tail sums,
-    lanes) is added to, lane by lane.
+    to centre rows on. With ``keep``, rows whose entry in ``labels`` (S, N) is not negative keep it
+    instead of drawing one. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.
 
-    The rest may be empty. ``best`` (S, N) receives each row's highest score. ``shares`` (S, K, N
-    padded) receives the responsibilities, in place of any statistics. ``listed`` (S, tiles, K)
-    says which components a tile is scored against, and loses those that take no share of it.
+    As the ``modes`` ask, ``best`` (S, N) receives each row's highest score, and ``shares`` (S, K, N
+    padded) the responsibilities. ``listed`` (S, tiles, K) says which components a tile is scored
+    against, and loses those that take no share of it.
     """
-    x, owners, weights, weight_owners = source
-    loc, whiten, offset, df, origins, diagonal = densities
-    keys, labels, keep = draws
+    _, whiten, offset, df, _, diagonal = densities
+    labels = draws.labels
     best, shares, listed, out, totals = results
     tile, deviations, lanes, scores, responsibilities, sums, kept = tile_space
     plain, weighted, centre, bias, queue_weights, queue_rows, book = queue_space
+    x = source.x
     _, size, dim = x.shape
     members, parts, width, _, _ = out.shape
     span = tile.shape[1]
-    hard = len(keys) > 0
-    student = len(df) > 0
+    hard = modes.draws_labels
+    student = modes.is_student
     in_lanes = len(sums) > 0
     occupied = book[0]
     shortlist = book[1]
@@ -173,22 +256,11 @@ def assign(
 
     for task in range(first, members * parts, stride):
         s, part = task // parts, task % parts
-        rows = x[owners[s]]
+        rows = x[source.owners[s]]
         factors = whiten[s]
         result = out[s, part]
         total = totals[s, part]
-        for j in range(dim):
-            origin[j] = loc[s, origins[s], j]
-        present = 0
-        for k in range(width):
-            if offset[s, k] > -np.inf:
-                occupied[present], place[k] = k, present
-                present += 1
-                for i in range(dim):
-                    centre[k, i], shift = loc[s, k, i], 0.0
-                    for j in range(i if diagonal else 0, i + 1):
-                        shift += factors[k, 0 if diagonal else i, j] * (origin[j] - loc[s, k, j])
-                    bias[k, i] = shift
+        present = list_components(densities, s, centre, bias, occupied, place)
         begin = part * part_rows
         end = min((part + 1) * part_rows, size)
         for start in range(begin, end if present else begin, span):
@@ -196,28 +268,20 @@ def assign(
             final = start + span >= end
             number = start // span
             drained = final or (in_lanes and number % DRAIN_TILES == DRAIN_TILES - 1)
+
+            # 1. Choose the components. A tile whose sums are drained needs them all.
             live, used = shortlist, 0
-            if len(listed) and not drained:
+            if modes.has_shortlists and not drained:
                 for n in range(present):
                     shortlist[used] = occupied[n]
                     used += listed[s, number, occupied[n]]
             if not used:
                 live, used = occupied, present
-            store(lanes, (WEIGHT, 0), fill(wide(lanes, (WEIGHT, 0)), 1))
-            if len(weights):
-                for lane in range(count):
-                    lanes[WEIGHT, lane] = weights[weight_owners[s], start + lane]
-            for lane in range(count, span):
-                lanes[WEIGHT, lane] = 0
-            busy = simd.positive_bits(wide(lanes, (WEIGHT, 0))) != 0
+
+            # 2. Score the rows, and share them out or draw their labels.
+            busy = load_weights(source, modes.is_weighted, s, start, count, lanes)
             if busy:
-                block = rows[start : start + count]
-                for j in range(dim):
-                    middle = origin[j]
-                    for lane in range(count):
-                        tile[j, lane] = block[lane, j] - middle
-                    for lane in range(count, span):
-                        tile[j, lane] = 0
+                load_tile(rows[start : start + count], origin, tile)
                 if diagonal:
                     score_diagonal(tile, factors, bias, live, used, offset[s], scores)
                 else:
@@ -230,33 +294,28 @@ def assign(
                             scores, n, offset[s, live[n]], df[s, live[n]], dim, kept
                         )
                 if hard:
-                    key = keys[s] + start
-                    for lane in range(span):
-                        lanes[UNIFORM, lane] = uniform(key + lane)
-                    store(lanes, (LABEL, 0), fill(wide(lanes, (LABEL, 0)), -1))
-                    if keep:
-                        for lane in range(count):
-                            if labels[s, start + lane] >= 0:
-                                lanes[LABEL, lane] = place[labels[s, start + lane]]
+                    load_draws(draws, s, start, count, place, lanes)
                 responsibilities_of(scores, responsibilities, used, lanes, hard, student, total)
                 if student:
                     for n in range(used):
                         reweigh(responsibilities, n, df[s, live[n]], dim, kept, total, live[n])
-            if len(best):
+            if modes.writes_best:
                 for lane in range(count):
                     best[s, start + lane] = lanes[TOP, lane]
             if hard:
                 for lane in range(count):
                     chosen = live[np.int64(lanes[LABEL, lane])] if lanes[WEIGHT, lane] > 0 else -1
                     labels[s, start + lane] = chosen
+
+            # 3. Add the rows to each component's sums: in lanes, or else through its queue.
             if busy or drained:
                 for n in range(used):
                     k = live[n]
                     share = wide(responsibilities, (n, 0))
                     bits = simd.positive_bits(share) if busy else 0
-                    if len(listed):
+                    if modes.has_shortlists:
                         listed[s, number, k] = bits != 0
-                    if len(shares):
+                    if modes.writes_shares:
                         if bits:
                             store(shares, (s, k, start), share)
                         continue

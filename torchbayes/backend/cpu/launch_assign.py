@@ -215,6 +215,14 @@ class Pass:
             )
             highest = nothing if best is None else best.numpy()
             results = kernel.Results(highest, self._shares, self.listed, out, lanes)
+            modes = kernel.Modes(
+                is_weighted=weights is not None,
+                draws_labels=keys is not None,
+                is_student=df is not None,
+                writes_best=best is not None,
+                writes_shares=len(self._shares) > 0,
+                has_shortlists=len(self.listed) > 0,
+            )
             scratch = functools.partial(self._scratch_for, itertools.count())
             runtime.run(
                 kernel.assign,
@@ -222,6 +230,7 @@ class Pass:
                 threads,
                 block,
                 densities,
+                modes,
                 draws,
                 results,
                 scratch=scratch,

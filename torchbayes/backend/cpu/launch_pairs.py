@@ -1,4 +1,8 @@
-"""Packs the arguments of the kernel that weighs merges."""
+"""Packs the arguments of the kernel that weighs merges.
+
+It earns least of the kernels, 2.6 times the speed of tensors on 5,000 rows. It stays because it is
+quick to compile, and because the start of a search calls it a dozen times.
+"""
 
 from __future__ import annotations
 

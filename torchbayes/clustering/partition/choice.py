@@ -1,59 +1,43 @@
-"""One scene's answer: the best candidate with its borders settled, and the other levels."""
+"""The answer for one set of points: the best candidate, its borders settled, and other levels."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from torchbayes.clustering.mixture.tree import ALTERNATIVES
 from torchbayes.clustering.partition import (
     communities,
     guidance,
     kmeans,
+    labelings,
     merging,
     proposals,
     refinement,
     rule,
+    tuning,
 )
-from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition.geometry import Geometry, Wishes
 from torchbayes.clustering.partition.graph import Graph
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.partition.scene import Scene, Wishes
-from torchbayes.clustering.tree import ALTERNATIVES
-
-#: Two partitions are different levels if their numbers of clusters differ by this factor,
-LEVEL_RATIO = 1.5
-#: and their adjusted Rand index is below this.
-LEVEL_AGREEMENT = 0.9
-#: Embeddings are runs of near-duplicates if they form so many clusters of this silhouette,
-FEWEST_RUNS = 20
-RUN_SILHOUETTE = 0.7
-#: and those fall into classes of so many runs, with this silhouette.
-RUNS_IN_A_CLASS = 3
-CLASS_SILHOUETTE = 0.25
-#: With fewer features than this, mere slices have such a silhouette too.
-FEWEST_RUN_FEATURES = 20
-#: Borders that a model redraws are kept if they cut at most this many times the edges,
-REFINED_CUT_FACTOR = 2.0
-#: and this share more. Otherwise it is cutting through curved clusters.
-REFINED_CUT_MARGIN = 0.02
+from torchbayes.clustering.partition.labelings import Array
 
 
-def choose(scene: Scene, wishes: Wishes, is_clustered: bool) -> tuple[Array, Array]:
+def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Array, Array]:
     """The answer (n,), and all the candidates (C, n) from the best.
 
     Points that are one population get the fewest compact segments that are asked for.
     """
     if not is_clustered:
-        labels = np.zeros(len(scene.values), np.int64)
+        labels = np.zeros(len(geometry.values), np.int64)
         if wishes.fewest > 1:
-            labels = kmeans.without_small(scene.values, wishes.fewest, wishes.least_size)
+            labels = kmeans.without_small(geometry.values, wishes.fewest, wishes.least_size)
         return labels, labels[None]
-    ranked = rule.rank(scene, proposals.propose(scene, wishes), wishes)
-    if scene.has_known_classes:
-        return _with_classes(scene, ranked[0], wishes), ranked
-    if scene.is_spherical:
-        ranked = _past_near_duplicates(scene, ranked)
-    if scene.landscape is None and scene.table is None:
-        return _settle(scene, ranked[0], wishes), ranked
+    ranked = rule.rank(geometry, proposals.propose(geometry, wishes), wishes)
+    if geometry.has_known_classes:
+        return _with_classes(geometry, ranked[0], wishes), ranked
+    if geometry.is_spherical:
+        ranked = _past_near_duplicates(geometry, ranked)
+    if geometry.mixture is None and geometry.table is None:
+        return _settle(geometry, ranked[0], wishes), ranked
     return ranked[0], ranked
 
 
@@ -63,11 +47,11 @@ def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
     chosen: list[int] = []
 
     def is_new(index: int) -> bool:
-        ratios = counts[index] / np.r_[partitions.count(labels), counts[chosen]]
-        if counts[index] == 1 or np.maximum(ratios, 1 / ratios).min() < LEVEL_RATIO:
+        ratios = counts[index] / np.r_[labelings.count(labels), counts[chosen]]
+        if counts[index] == 1 or np.maximum(ratios, 1 / ratios).min() < tuning.LEVEL_RATIO:
             return False
-        agreements = partitions.agreements([ranked[index]], [labels, *ranked[chosen]])
-        return bool(agreements.max() < LEVEL_AGREEMENT)
+        agreements = labelings.agreements([ranked[index]], [labels, *ranked[chosen]])
+        return bool(agreements.max() < tuning.LEVEL_AGREEMENT)
 
     # Between two true levels lie many that are partly split, so a place is kept for the finer one.
     *coarser, finest = np.argsort(counts)
@@ -81,42 +65,48 @@ def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
     return list(ranked[sorted(chosen)])
 
 
-def _past_near_duplicates(scene: Scene, ranked: Array) -> Array:
+def _past_near_duplicates(geometry: Geometry, ranked: Array) -> Array:
     """If the best candidate is only runs of near-duplicates, put their clearest grouping first."""
     counts = ranked.max(1) + 1
-    if counts[0] < FEWEST_RUNS or scene.values.shape[1] < FEWEST_RUN_FEATURES:
+    if counts[0] < tuning.FEWEST_RUNS or geometry.values.shape[1] < tuning.FEWEST_RUN_FEATURES:
         return ranked
-    silhouettes = scene.silhouettes.of_partitions(ranked)
-    is_grouping = (counts <= counts[0] / RUNS_IN_A_CLASS) & (silhouettes > CLASS_SILHOUETTE)
-    if silhouettes[0] < RUN_SILHOUETTE or not is_grouping.any():
+    silhouettes = geometry.silhouettes.of_partitions(ranked)
+    is_grouping = (counts <= counts[0] / tuning.RUNS_IN_A_CLASS) & (
+        silhouettes > tuning.CLASS_SILHOUETTE
+    )
+    if silhouettes[0] < tuning.RUN_SILHOUETTE or not is_grouping.any():
         return ranked
     best = (silhouettes * is_grouping).argmax()
     return np.vstack([ranked[best], np.delete(ranked, best, 0)])
 
 
-def _settle(scene: Scene, labels: Array, wishes: Wishes) -> Array:
+def _settle(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
     """A partition of cells, once single points have crossed its borders and islands are free."""
-    moved = scene.communities.settle(labels)
+    moved = geometry.communities.settle(labels)
     if _keeps_every_cluster(labels, moved, wishes):
         labels = moved
-    coarsest = scene.communities.groups[-1][scene.communities.cells]
-    freed = merging.free_islands(scene.graph, labels, coarsest, wishes.least_size)
-    return freed if partitions.count(freed) <= wishes.most else labels
+    coarsest = geometry.communities.groups[-1][geometry.communities.cells]
+    freed = merging.free_islands(geometry.graph, labels, coarsest, wishes.least_size)
+    return freed if labelings.count(freed) <= wishes.most else labels
 
 
-def _with_classes(scene: Scene, labels: Array, wishes: Wishes) -> Array:
+def _with_classes(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
     """The partition with the known classes imposed, and its borders redrawn by a model."""
-    labels = guidance.impose(scene.values, labels, scene.classes)
-    labels = guidance.with_count(scene.values, labels, scene.classes, wishes.fewest, wishes.most)
-    if scene.landscape is not None or not labels.any():
+    labels = guidance.impose(geometry.values, labels, geometry.classes)
+    labels = guidance.with_count(
+        geometry.values, labels, geometry.classes, wishes.fewest, wishes.most
+    )
+    if geometry.mixture is not None or not labels.any():
         return labels
-    if scene.table is None:
-        refined = refinement.refine(scene.values, labels, scene.is_spherical, scene.classes)
+    if geometry.table is None:
+        refined = refinement.refine(
+            geometry.values, labels, geometry.is_spherical, geometry.classes
+        )
     else:
-        refined = scene.table.refine(labels, scene.classes)
-    most_cut = REFINED_CUT_FACTOR * scene.graph.cut(labels) + REFINED_CUT_MARGIN
+        refined = geometry.table.refine(labels, geometry.classes)
+    most_cut = tuning.REFINED_CUT_FACTOR * geometry.graph.cut(labels) + tuning.REFINED_CUT_MARGIN
     is_sound = (
-        _keeps_every_cluster(labels, refined, wishes) and scene.graph.cut(refined) <= most_cut
+        _keeps_every_cluster(labels, refined, wishes) and geometry.graph.cut(refined) <= most_cut
     )
     return refined if is_sound else labels
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbayes.backend.ops import graphs
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition import merging
+from torchbayes.clustering.partition import labelings, merging
 from torchbayes.clustering.partition.graph import Graph
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.labelings import Array
 
 #: From communities of a few neighbourhoods each, down to those that hardly any edge joins.
 RESOLUTIONS = np.geomspace(8, 0.02, 18)
@@ -47,7 +46,7 @@ class Communities(NamedTuple):
 
     def groupings(self) -> Array:
         """(C, cells): the different levels but the whole, and the last merges of the coarsest."""
-        proper = partitions.distinct(self.groups[self.groups.any(1)])
+        proper = labelings.distinct(self.groups[self.groups.any(1)])
         if not len(proper):
             return proper
         coarsest = proper[-1]
@@ -60,7 +59,7 @@ class Communities(NamedTuple):
 
     def with_count(self, count: int) -> list[Array]:
         """Partitions into exactly ``count`` clusters, merged from the two nearest finer levels."""
-        finer = partitions.distinct(self.groups[self.groups.max(1) >= count])[-2:]
+        finer = labelings.distinct(self.groups[self.groups.max(1) >= count])[-2:]
         return [merging.down_to(self.cell_graph, one, count)[self.cells] for one in finer]
 
     def finer_levels(self) -> list[Array]:
@@ -74,7 +73,7 @@ class Communities(NamedTuple):
             if cuts[-1] >= TRUE_LEVEL_CUT:
                 break
             levels.append(_louvain(self.graph, np.full(self.graph.size, resolution)))
-            counts.append(partitions.count(levels[-1]))
+            counts.append(labelings.count(levels[-1]))
             cuts.append(self.graph.cut(levels[-1]))
         steps = zip(levels[1:], cuts[1:], itertools.pairwise(counts), strict=True)
         return [level for level, cut, (before, now) in steps if is_level(now, before, cut)]
@@ -95,7 +94,7 @@ def sweep(graphs: Sequence[Graph], rng: np.random.Generator | None = None) -> li
     for graph in graphs:
         order = np.arange(graph.size) if rng is None else rng.permutation(graph.size)
         # Cells are named by their places in that order, so that the next search follows it too.
-        cells.append(partitions.compact(_move_nodes(graph, RESOLUTIONS[0], order.argsort(), order)))
+        cells.append(labelings.compact(_move_nodes(graph, RESOLUTIONS[0], order.argsort(), order)))
     cell_graphs = [
         graph.contract(graph_cells) for graph, graph_cells in zip(graphs, cells, strict=True)
     ]
@@ -120,28 +119,28 @@ def is_level(count: int, coarser_count: int, cut: Array | float) -> bool:
 
 def coarser_levels(values: Array, coarsest: Array) -> list[Array]:
     """The clearest grouping of many communities by their centres, where no edges join them."""
-    if partitions.count(coarsest) <= 2 * LAST_MERGES:
+    if labelings.count(coarsest) <= 2 * LAST_MERGES:
         return []
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    tree = linkage(partitions.centres(values, coarsest), "average")
+    tree = linkage(labelings.centres(values, coarsest), "average")
     threshold = tree[np.diff(tree[:, 2]).argmax(), 2]
-    groups = partitions.compact(fcluster(tree, threshold, "distance"))
-    return [groups[coarsest]] if 2 * partitions.count(groups) <= len(groups) else []
+    groups = labelings.compact(fcluster(tree, threshold, "distance"))
+    return [groups[coarsest]] if 2 * labelings.count(groups) <= len(groups) else []
 
 
 def _louvain(graph: Graph, resolutions: Array) -> Array:
     """Communities at each node's resolution. Nodes move again on the way back from their groups."""
-    labels = partitions.compact(_move_nodes(graph, resolutions, np.arange(graph.size)))
-    count = partitions.count(labels)
+    labels = labelings.compact(_move_nodes(graph, resolutions, np.arange(graph.size)))
+    count = labelings.count(labels)
     if count in (1, graph.size):
         return labels
     community_resolutions = np.empty(count)
     community_resolutions[labels] = resolutions
     groups = _louvain(graph.contract(labels), community_resolutions)
-    if partitions.count(groups) == count:
+    if labelings.count(groups) == count:
         return labels
-    return partitions.compact(_move_nodes(graph, resolutions, groups[labels]))
+    return labelings.compact(_move_nodes(graph, resolutions, groups[labels]))
 
 
 def _move_nodes(

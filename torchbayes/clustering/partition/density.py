@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbayes.backend.ops import graphs
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
 
 #: The neighbour whose distance measures density. Near ones see thin curves; far ones ignore noise.
@@ -63,7 +63,7 @@ def separation(tree: SpanningTree, labels: Array) -> float:
     It follows DBCV (Moulavi and others, 2014), but the longest few edges within a cluster lead to
     stragglers, and are passed over.
     """
-    count = partitions.count(labels)
+    count = labelings.count(labels)
     if count == 1:
         return 0.0
     first, second = labels[tree.ends].T
@@ -100,7 +100,7 @@ def _without_noise(points: Array, neighbours: Neighbours, labels: Array) -> Arra
             tree = KDTree(points[hosts], balanced_tree=False)
             nearest[is_remote] = hosts[tree.query(points[noise[is_remote]])[1]]
         labels[noise] = labels[nearest]
-    return partitions.compact(labels)
+    return labelings.compact(labels)
 
 
 def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Arra
     _, pieces = graphs.spanning_forest(size, first, second, np.arange(len(pairs)))
     if not pieces.any():
         return first, second
-    from_piece, to_piece = _bridges(points, partitions.compact(pieces))
+    from_piece, to_piece = _bridges(points, labelings.compact(pieces))
     return np.append(first, from_piece), np.append(second, to_piece)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
 
 #: Neighbours of each point, as in UMAP.
@@ -48,7 +48,7 @@ class Graph:
 
     def contract(self, labels: Array) -> Graph:
         """The graph whose nodes are the clusters. Edges within a cluster become a loop."""
-        count = partitions.count(labels)
+        count = labelings.count(labels)
         if count * count <= len(self.weights):
             links = self.links(labels).ravel()
             pairs = np.flatnonzero(links)
@@ -70,7 +70,7 @@ class Graph:
 
     def links(self, labels: Array) -> Array:
         """(K, K): the weight of the edges between each two clusters."""
-        count = partitions.count(labels)
+        count = labelings.count(labels)
         pairs = (labels * count)[self.sources] + labels[self.targets]
         return np.bincount(pairs, self.weights, count * count).reshape(count, count)
 
@@ -80,7 +80,7 @@ class Graph:
 
     def coarseness(self, stack: Array) -> Array:
         """For partitions (C, n), the share of random edges left whole: 1 / K for equal clusters."""
-        clusters, firsts = partitions.number_together(stack)
+        clusters, firsts = labelings.number_together(stack)
         volumes = np.bincount(clusters.ravel(), np.tile(self.volumes, len(stack)))
         return np.add.reduceat(np.square(volumes), firsts)
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import kmeans, metric
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.points import Points
+from torchbayes.clustering.partition import kmeans, labelings, metric
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.prepare.points import Points
 
 #: A cluster belongs to a new class if its share of labelled rows is below this part of the usual.
 NEW_CLASS_SHARE = 0.35
@@ -21,12 +20,12 @@ LEAST_ROUNDING = 0.2
 def reshape(points: Points, classes: Array) -> Points:
     """Shrink the directions in which known classes vary, since those part no classes."""
     is_known = classes >= 0
-    if points.is_visible or not is_known.any():
+    if points.is_low_dimensional or not is_known.any():
         return points
-    labels = partitions.compact(classes[is_known])
+    labels = labelings.compact(classes[is_known])
     values = points.values[is_known]
-    residuals = values - partitions.centres(values, labels)[labels]
-    freedom = len(labels) - partitions.count(labels)
+    residuals = values - labelings.centres(values, labels)[labels]
+    freedom = len(labels) - labelings.count(labels)
     width = values.shape[1]
     scatter = residuals.T @ residuals
     if not (freedom and scatter.trace() > 0):
@@ -53,13 +52,13 @@ def impose(values: Array, labels: Array, classes: Array) -> Array:
             torch.cdist(torch.from_numpy(members), torch.from_numpy(teachers)).argmin(1).numpy()
         )
         result[inside] = classes[inside & is_known][nearest]
-    return partitions.compact(np.where(is_known, classes, result))
+    return labelings.compact(np.where(is_known, classes, result))
 
 
 def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: int) -> Array:
     """Imposed labels with ``fewest`` to ``most`` clusters, as far as the known rows allow."""
     labels, is_free = labels.copy(), classes < 0
-    while partitions.count(labels) < fewest:
+    while labelings.count(labels) < fewest:
         sizes = np.bincount(labels, is_free)
         if sizes.max() < 2:
             break
@@ -69,11 +68,11 @@ def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: 
         leaving = inside[(sides == known_counts.argmin()) & is_free[inside]]
         if len(leaving) in (0, len(inside)):
             break
-        labels[leaving] = partitions.count(labels)
+        labels[leaving] = labelings.count(labels)
     n_known = classes.max() + 1
-    while partitions.count(labels) > max(most, n_known):
+    while labelings.count(labels) > max(most, n_known):
         is_leaving = labels == n_known + np.bincount(labels)[n_known:].argmin()
         leaving, staying = (torch.from_numpy(values[mask]) for mask in (is_leaving, ~is_leaving))
         labels[is_leaving] = labels[~is_leaving][torch.cdist(leaving, staying).argmin(1).numpy()]
-        labels = partitions.compact(labels)
+        labels = labelings.compact(labels)
     return labels

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.points import Points
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.prepare.points import Points
 
 #: Imagined rows at each level (Jeffreys' prior).
 LEVEL_ROWS = 0.5
@@ -43,14 +43,14 @@ class Table(NamedTuple):
 
     def evidence(self, labels: Array) -> float:
         """The log likelihood of the points and their labels, less Schwarz's (1978) penalty."""
-        scores = self._scores(partitions.one_hot(labels).astype(float))
+        scores = self._scores(labelings.one_hot(labels).astype(float))
         parameters = 2 * self.numbers.shape[1] + self.levels.shape[1] - self.n_categories + 1
         penalty = parameters / 2 * np.log(np.bincount(labels) + 1).sum()
         return float(scores[labels, np.arange(len(labels))].sum() - penalty)
 
     def refine(self, labels: Array, pinned: Array | None) -> Array:
         """Labels after some steps of EM. Points keep any ``pinned`` label that is not -1."""
-        responsibilities = partitions.one_hot(labels).astype(float)
+        responsibilities = labelings.one_hot(labels).astype(float)
         for _ in range(STEPS):
             scores = self._scores(responsibilities)
             if pinned is not None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.agglomeration import Forest
 from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.labelings import Array
 
 #: Groups that no edge joins are merged as if this faint one did, so the smallest go first.
 FAINT_LINK = 1e-9
@@ -18,18 +19,12 @@ ISLAND_SHARE = 0.05
 
 def average_linkage(links: Array, fewest: int = 2) -> list[Array]:
     """Each cluster's group (K,) after each merge by ``links`` (K, K), down to the ``fewest``."""
-    links, volumes = links.copy(), links.sum(1)
-    groups = np.arange(len(links))
-    steps = []
-    for _ in range(len(links) - fewest):
-        affinity = (links + FAINT_LINK) / np.outer(volumes, volumes)
-        np.fill_diagonal(affinity, -1)
-        kept, absorbed = divmod(int(affinity.argmax()), len(links))
-        _join(links, groups, kept, absorbed)
-        volumes[kept] += volumes[absorbed]
-        volumes[absorbed] = np.inf
-        steps.append(partitions.compact(groups))
-    return steps
+
+    def affinity(forest: Forest, slot: int) -> Array:
+        return (forest.links["edges"][slot] + FAINT_LINK) / (forest.size[slot] * forest.size)
+
+    forest = Forest({"size": links.sum(1)}, {"edges": links})
+    return [labelings.compact(forest.slots) for _ in forest.agglomerate(affinity, fewest=fewest)]
 
 
 def down_to(graph: Graph, labels: Array, count: int) -> Array:
@@ -42,18 +37,17 @@ def absorb_small(graph: Graph, labels: Array, sizes: Array, least_size: float) -
 
     ``sizes`` (K,) count the clusters' points.
     """
-    sizes = sizes.astype(float)
-    links = graph.links(labels)
-    groups = np.arange(len(sizes))
-    while sizes.min() < least_size and np.isfinite(sizes).sum() > 1:
-        small = int(sizes.argmin())
-        affinity = np.where(np.isfinite(sizes), links[small] + FAINT_LINK / sizes, -1)
-        affinity[small] = -1
-        host = int(affinity.argmax())
-        _join(links, groups, host, small)
-        sizes[host] += sizes[small]
-        sizes[small] = np.inf
-    return partitions.compact(groups[labels])
+
+    def affinity(forest: Forest, slot: int) -> Array:
+        return forest.links["edges"][slot] + FAINT_LINK / forest.size
+
+    forest = Forest({"size": sizes}, {"edges": graph.links(labels)})
+    for _ in range(len(sizes) - 1):
+        smallest = int(np.where(forest.live, forest.size, np.inf).argmin())
+        if forest.size[smallest] >= least_size:
+            break
+        forest.join(int(forest.affinity(affinity, smallest).argmax()), smallest)
+    return labelings.compact(forest.slots[labels])
 
 
 def free_islands(graph: Graph, labels: Array, coarsest: Array, least_size: float) -> Array:
@@ -62,18 +56,12 @@ def free_islands(graph: Graph, labels: Array, coarsest: Array, least_size: float
     The scores of partitions are averages over points, and so overlook a rare cluster.
     """
     sizes = np.bincount(coarsest)
-    hosts = partitions.majority(coarsest, labels)
+    hosts = labelings.majority(coarsest, labels)
     is_rare = sizes < ISLAND_SHARE * np.bincount(labels)[hosts]
     is_rare &= sizes > max(least_size, NEIGHBOURS)
     if not is_rare.any():
         return labels
     links = graph.links(coarsest)
     is_island = is_rare & (links.diagonal() > ISLAND_EDGES * links.sum(1))
-    new_numbers = partitions.count(labels) + coarsest
-    return partitions.compact(np.where(is_island[coarsest], new_numbers, labels))
-
-
-def _join(links: Array, groups: Array, kept: int, absorbed: int) -> None:
-    links[kept] += links[absorbed]
-    links[:, kept] += links[:, absorbed]
-    groups[groups == absorbed] = kept
+    new_numbers = labelings.count(labels) + coarsest
+    return labelings.compact(np.where(is_island[coarsest], new_numbers, labels))

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from torchbayes.clustering.partition.graph import neighbour_count
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
-from torchbayes.clustering.points import Points
+from torchbayes.clustering.prepare.points import Points
 
 #: Points whose neighbours are looked up for this. Enough for a covariance of 50 features.
 PROBES = 400
@@ -25,8 +25,8 @@ ROUNDS = 2
 
 
 def whiten_locally(points: Points, device: torch.device) -> Points:
-    """The points in that metric. Visible ones, and those that categories lead, are not changed."""
-    if points.is_visible or points.is_categorical:
+    """The points in that metric. Low-dimensional ones, and those that categories lead, stay."""
+    if points.is_low_dimensional or points.is_categorical:
         return points
     values = points.values
     count = min(NEIGHBOURS, neighbour_count(len(points.values)))

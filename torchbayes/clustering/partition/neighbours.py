@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.labelings import Array
 from torchbayes.core import linalg
 from torchbayes.core.selection import least_places
 from torchbayes.data.rows import spans

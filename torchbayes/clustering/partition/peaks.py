@@ -7,26 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.valleys.joining import group_components
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.partition.valleys import group_components
 
 #: A component that wins under this share of the points in its own middle is a background.
 BACKGROUND_SHARE = 0.5
 
 
 @dataclass
-class Landscape:
+class PointMixture:
     """Points (n, F), and their log weight plus log density (n, K) under a mixture's components."""
 
     points: Array
     scores: Array
 
-    def among(self, is_kept: Array) -> Landscape:
-        return Landscape(self.points[is_kept], self.scores[is_kept])
+    def among(self, is_kept: Array) -> PointMixture:
+        return PointMixture(self.points[is_kept], self.scores[is_kept])
 
     def components(self) -> Array:
-        return partitions.compact(self.scores.argmax(1))
+        return labelings.compact(self.scores.argmax(1))
 
     def blobs(self) -> Array:
         """The components, less any that is only a background around and between the others."""
@@ -38,10 +38,10 @@ class Landscape:
             own_scores = np.sort(scores[is_own])
             is_inner = scores >= own_scores[len(own_scores) // 2]
             is_background[component] = is_own[is_inner].mean() < BACKGROUND_SHARE
-        return partitions.compact(np.where(is_background, -np.inf, self.scores).argmax(1))
+        return labelings.compact(np.where(is_background, -np.inf, self.scores).argmax(1))
 
     @functools.cached_property
     def peaks(self) -> Array:
         """The partition in which only valleys of the density part the clusters."""
         groups = group_components(self.points, self.scores)
-        return partitions.compact(groups[self.scores.argmax(1)])
+        return labelings.compact(groups[self.scores.argmax(1)])

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering import unimodal
 from torchbayes.clustering.partition import communities, kmeans
 from torchbayes.clustering.partition.communities import Communities
 from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph, fuzzy_graphs
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
-from torchbayes.clustering.points import Points
+from torchbayes.clustering.prepare import unimodal
+from torchbayes.clustering.prepare.points import Points
 
 #: The levels of coarseness at which cuts are compared: from about 16 equal clusters to 2.
 COARSENESS = np.array([0.06, 0.12, 0.25, 0.4, 0.52])
@@ -40,7 +40,7 @@ FAIR_EVIDENCE = 1.3
 STRONG_EVIDENCE = 3.0
 #: Evidence within this factor of 1 is a close call.
 CLOSE_CALL = 1.5
-#: What each further peak of a visible density adds to the evidence.
+#: What each further peak of a low-dimensional density adds to the evidence.
 PEAK_EVIDENCE = 0.25
 #: A first look takes so many points and one draw. If its evidence is strong, that is all.
 FIRST_LOOK_POINTS = 1000
@@ -76,7 +76,7 @@ class Comparison(NamedTuple):
         null_cuts: the curve of each draw.
         by_cuts: the evidence from the edges cut. Like all evidence here, it counts above 1.
         by_draws: that, together with the evidence from the scatter.
-        is_visible: whether the points lie in a plane or a space.
+        is_low_dimensional: whether the points lie in a plane or a space.
         correction: what other findings add to the evidence, or take from it.
     """
 
@@ -84,7 +84,7 @@ class Comparison(NamedTuple):
     null_cuts: list[CutCurve]
     by_cuts: float
     by_draws: float
-    is_visible: bool
+    is_low_dimensional: bool
     correction: float = 0.0
 
     @property
@@ -103,7 +103,7 @@ class Comparison(NamedTuple):
         return _full_look(resample, device).by_draws + self.correction > 1
 
     def with_peaks(self, count: int) -> Comparison:
-        """With the evidence of a visible density that has so many peaks."""
+        """With the evidence of a low-dimensional density that has so many peaks."""
         return self._replace(correction=self.correction + PEAK_EVIDENCE * (count - 1))
 
     def structure(self, labels: Array) -> str:
@@ -113,7 +113,7 @@ class Comparison(NamedTuple):
         compared = labels[None, : self.graph.size]
         slices_cut = np.mean([curve(self.graph.coarseness(compared)) for curve in self.null_cuts])
         is_apart = bool(self.graph.cut(compared)[0] < APART_CUT_RATIO * slices_cut)
-        if self.is_visible:  # in a plane even slices cut few edges, so the ratio is noisy
+        if self.is_low_dimensional:  # in a plane even slices cut few edges, so the ratio is noisy
             is_apart = is_apart or self.evidence > STRONG_EVIDENCE
         return "apart" if is_apart and self.evidence > FAIR_EVIDENCE else "touching"
 
@@ -177,7 +177,9 @@ class _Look:
         cuts, *null_cuts = map(CutCurve.of, self.swept)
         by_cuts = self._evidence_of_cuts(cuts, null_cuts)
         evidence = float(np.hypot(by_cuts, self._evidence_of_scatter()))
-        return Comparison(self.swept[0].graph, null_cuts, by_cuts, evidence, self.points.is_visible)
+        return Comparison(
+            self.swept[0].graph, null_cuts, by_cuts, evidence, self.points.is_low_dimensional
+        )
 
     def _evidence_of_cuts(self, cuts: CutCurve, null_cuts: list[CutCurve]) -> float:
         size, width = self.points.values.shape

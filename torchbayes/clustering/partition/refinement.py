@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
 
 #: Few enough that the clusters stay the ones that were chosen.
 STEPS = 8
@@ -32,7 +32,7 @@ def refine(points: Array, labels: Array, spherical: bool, pinned: Array) -> Arra
     """
     z = (points - points.mean(0)).astype(np.float32)
     size, width = z.shape
-    count = partitions.count(labels)
+    count = labelings.count(labels)
     has_own_shape = count * size * width**2 <= MOST_WORK and not spherical
     has_own_shape &= size > count * width  # with fewer rows, the pooled shape would rule anyway
     products = _products(z) if has_own_shape else None

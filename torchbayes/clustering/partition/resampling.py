@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torchbayes.clustering.partition import choice
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.partition.scene import Scene, Wishes
+from torchbayes.clustering.partition import choice, labelings
+from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.labelings import Array
 
 #: The share of the points in a resample.
 RESAMPLE_SHARE = 0.8
@@ -18,7 +17,7 @@ TOGETHER = 8
 
 
 def refit(
-    scene: Scene,
+    geometry: Geometry,
     wishes: Wishes,
     is_clustered: Callable[[Array], bool],
     alternatives: Sequence[Array],
@@ -30,33 +29,33 @@ def refit(
     They are each resample's answer, and then its nearest level to each of the ``alternatives``.
     ``is_clustered`` tells whether the points that a mask keeps are more than one population.
     """
-    size = len(scene.values)
+    size = len(geometry.values)
     wishes = wishes._replace(least_size=RESAMPLE_SHARE * wishes.least_size)
-    wanted_counts = np.array([partitions.count(labels) for labels in alternatives])
+    wanted_counts = np.array([labelings.count(labels) for labels in alternatives])
     refits = np.empty((resamples, 1 + len(alternatives), size), np.int16)
     for start in range(0, resamples, TOGETHER):
         together = refits[start : start + TOGETHER]
         masks = [rng.permutation(size) < RESAMPLE_SHARE * size for _ in together]
-        scenes = scene.resamples(masks, rng)
-        for levels, is_kept, resample in zip(together, masks, scenes, strict=True):
+        geometries = geometry.resamples(masks, rng)
+        for levels, is_kept, resample in zip(together, masks, geometries, strict=True):
             answer, ranked = choice.choose(resample, wishes, is_clustered(is_kept))
             misses = np.abs(np.log((ranked.max(1) + 1) / wanted_counts[:, None]))
             levels[:, is_kept] = np.vstack([answer, ranked[misses.argmin(1)]])
-            levels[:, ~is_kept] = levels[:, _representatives(scene, is_kept, answer)]
+            levels[:, ~is_kept] = levels[:, _representatives(geometry, is_kept, answer)]
     return refits
 
 
-def _representatives(scene: Scene, is_kept: Array, answer: Array) -> Array:
+def _representatives(geometry: Geometry, is_kept: Array, answer: Array) -> Array:
     """For each point left out, the nearest kept one in its neighbours' commonest cluster."""
     labels = np.zeros(len(is_kept), np.int64)
     labels[is_kept] = answer
-    neighbours = scene.neighbours.indices[~is_kept]
+    neighbours = geometry.neighbours.indices[~is_kept]
     is_present = is_kept[neighbours]
     their_labels = labels[neighbours]
     size, listed = neighbours.shape
     votes = is_present / np.arange(1, listed + 1)
     voters = np.repeat(np.arange(size), listed)
-    winners = partitions.contingency(voters, their_labels.ravel(), votes.ravel()).argmax(1)
+    winners = labelings.contingency(voters, their_labels.ravel(), votes.ravel()).argmax(1)
     is_winning = is_present & (their_labels == winners[:, None])
     nearest = neighbours[np.arange(size), is_winning.argmax(1)]
     return np.where(is_winning.any(1), nearest, is_kept.argmax())

@@ -13,24 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition import merging
+from torchbayes.clustering.partition import labelings, merging, tuning
+from torchbayes.clustering.partition.geometry import Geometry, Wishes
 from torchbayes.clustering.partition.graph import Graph
-from torchbayes.clustering.partition.labels import Array
-from torchbayes.clustering.partition.scene import Scene, Wishes
-
-#: The weight of agreement with known classes, which outweighs everything else.
-CLASS_VOTE = 4.0
+from torchbayes.clustering.partition.labelings import Array
 
 
-class Prices(NamedTuple):
-    """What a candidate pays for cutting every edge, and for being a single cluster."""
-
-    cut: float
-    coarseness: float
-
-
-class Ballot(NamedTuple):
+class CandidateSet(NamedTuple):
     """Candidates, and the terms on which they are judged.
 
     Attributes:
@@ -44,27 +33,27 @@ class Ballot(NamedTuple):
     voters: list[Array]
     votes: Array
     merit: Callable[[Array, Array], Array]
-    prices: Prices
+    prices: tuning.Prices
 
 
-def rank(scene: Scene, ballot: Ballot, wishes: Wishes) -> Array:
+def rank(geometry: Geometry, candidate_set: CandidateSet, wishes: Wishes) -> Array:
     """The different candidates (C, n) that come nearest to the wishes, from the best."""
     # Points that no partition parts are one atom, and there are far fewer atoms than points.
-    everything = np.array([*ballot.candidates, *ballot.voters])
-    atoms, examples = partitions.atoms(everything)
-    graph = scene.graph.contract(atoms)
+    everything = np.array([*candidate_set.candidates, *candidate_set.voters])
+    atoms, examples = labelings.atoms(everything)
+    graph = geometry.graph.contract(atoms)
     sizes = np.bincount(atoms)
-    stack, voters = np.split(everything.take(examples, 1), [len(ballot.candidates)])
-    stack = partitions.distinct(_without_small(graph, stack, sizes, wishes.least_size))
+    stack, voters = np.split(everything.take(examples, 1), [len(candidate_set.candidates)])
+    stack = labelings.distinct(_without_small(graph, stack, sizes, wishes.least_size))
     candidates = stack.take(atoms, 1)
 
-    scores = ballot.merit(candidates, scene.silhouettes.measure(atoms, stack))
-    scores = scores - ballot.prices.cut * graph.cut(stack)
-    scores -= ballot.prices.coarseness * graph.coarseness(stack)
+    scores = candidate_set.merit(candidates, geometry.silhouettes.measure(atoms, stack))
+    scores = scores - candidate_set.prices.cut * graph.cut(stack)
+    scores -= candidate_set.prices.coarseness * graph.coarseness(stack)
     if len(voters):
-        scores += partitions.agreements(stack, voters, sizes) @ ballot.votes
-    if scene.has_known_classes:
-        scores += CLASS_VOTE * _agreement_with_classes(candidates, scene.classes)
+        scores += labelings.agreements(stack, voters, sizes) @ candidate_set.votes
+    if geometry.has_known_classes:
+        scores += tuning.CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
 
     counts = stack.max(1) + 1
     shortfall = np.maximum(wishes.fewest - counts, counts - wishes.most).clip(0)
@@ -74,7 +63,7 @@ def rank(scene: Scene, ballot: Ballot, wishes: Wishes) -> Array:
 
 def _without_small(graph: Graph, stack: Array, sizes: Array, least_size: float) -> Array:
     """Groupings (C, A) of atoms of these ``sizes``, with their small clusters absorbed."""
-    clusters, firsts = partitions.number_together(stack)
+    clusters, firsts = labelings.number_together(stack)
     cluster_sizes = np.bincount(clusters.ravel(), np.tile(sizes, len(stack)))
     for index in np.flatnonzero(np.minimum.reduceat(cluster_sizes, firsts) < least_size):
         own_sizes = np.bincount(stack[index], sizes)
@@ -86,4 +75,4 @@ def _agreement_with_classes(candidates: Array, classes: Array) -> Array:
     known = classes[classes >= 0]
     if known.min() == known.max():  # one class says nothing about how fine clusters should be
         return np.zeros(len(candidates))
-    return partitions.agreements(candidates[:, classes >= 0], [known])[:, 0]
+    return labelings.agreements(candidates[:, classes >= 0], [known])[:, 0]

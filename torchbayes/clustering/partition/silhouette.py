@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import labels as partitions
-from torchbayes.clustering.partition.labels import Array
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
 
 #: Points whose silhouettes are averaged. The error of that mean is then about 0.01.
 PROBES = 400
@@ -38,7 +38,7 @@ class Silhouettes(NamedTuple):
 
     def of_partitions(self, stack: Array) -> Array:
         """The mean silhouette (C,) of each partition (C, n) of the points."""
-        atoms, examples = partitions.atoms(stack)
+        atoms, examples = labelings.atoms(stack)
         return self.measure(atoms, stack.take(examples, 1))
 
     def measure(self, atoms: Array, stack: Array) -> Array:
@@ -46,8 +46,8 @@ class Silhouettes(NamedTuple):
         atoms = atoms[: len(self.places)]
         probes = self.places[self.places < self.distances.shape[1]]
         by_atom = _sum_rows(self.distances, self.places, atoms[None], stack.shape[1])[:, probes]
-        clusters, firsts = partitions.number_together(stack)
-        n_clusters = partitions.count(clusters[-1])
+        clusters, firsts = labelings.number_together(stack)
+        n_clusters = labelings.count(clusters[-1])
         sums = _sum_rows(by_atom, np.arange(len(by_atom)), clusters, n_clusters)
         atom_sizes = np.bincount(atoms, minlength=len(by_atom))
         sizes = np.bincount(clusters.ravel(), np.tile(atom_sizes, len(stack))).astype(np.float32)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -90,6 +91,42 @@ class Tally:
             self.sums = tuple(value.double() for value in sums)
 
 
+class Runs(NamedTuple):
+    """R runs of equal length, each of which holds rows of one component, padded with weights of 0.
+
+    Attributes:
+        rows: (R, length), numbers among all the members' rows, taken one after another.
+        weights: (R, length).
+        slots: (R,), numbers among all the members' components.
+    """
+
+    rows: Tensor
+    weights: Tensor
+    slots: Tensor
+
+
+def lay_out_runs(weights: Tensor, is_shared: bool) -> Runs:
+    """The nonzero ``weights`` (S, K, N) as runs, so that one batched product can sum them all."""
+    members, width, size = weights.shape
+    slot, row = weights.flatten(0, 1).nonzero(as_tuple=True)  # in order of slot
+    shares = weights.flatten()[slot * size + row]
+    if not is_shared:  # each member has rows of its own
+        row = row + slot // width * size
+
+    # A typical component fills about four runs, so that little is padding.
+    length = min(max(len(slot) // (4 * members * width), 8), RUN)
+    starts = torch.searchsorted(slot.contiguous(), constants.slots(members * width + 1, slot))
+    padding = -starts.diff() % length
+    padding_before = padding.cumsum(0) - padding
+    places = torch.arange(len(slot), device=slot.device) + padding_before[slot]
+    total = max(len(slot) + int(padding.sum()), length)
+
+    def laid_out(values: Tensor) -> Tensor:
+        return values.new_zeros(total).index_put_((places,), values).view(-1, length)
+
+    return Runs(laid_out(row), laid_out(shares), laid_out(slot)[:, 0])
+
+
 class LargeTally(Tally):
     """For many long rows, where arithmetic outweighs a wait for the host in each chunk.
 
@@ -124,38 +161,30 @@ class LargeTally(Tally):
         return torch.cat(parts, -1)
 
     def add(self, weights: Tensor) -> None:
-        members, width, size = weights.shape
+        members, width, _ = weights.shape
         dim = self.rows.shape[-1]
-        slot, row = weights.flatten(0, 1).nonzero(as_tuple=True)
-        shares_taken = weights.flatten()[slot * size + row]
-        row = row + slot // width * size if len(self.rows) > 1 else row
-        # Each component's rows are laid out in whole runs, padded with weights of zero.
-        run = min(max(len(slot) // (4 * members * width), 8), RUN)
-        starts = torch.searchsorted(slot.contiguous(), constants.slots(members * width + 1, slot))
-        padding = -starts.diff() % run
-        place = torch.arange(len(slot), device=slot.device) + (padding.cumsum(0) - padding)[slot]
-        length = max(len(slot) + int(padding.sum()), run)
-        laid = (
-            value.new_zeros(length).index_put_((place,), value).view(-1, run)
-            for value in (row, shares_taken, slot)
-        )
+        runs = lay_out_runs(weights, is_shared=len(self.rows) == 1)
         rows = self.rows.flatten(0, 1)
         centres = self.near.flatten(0, 1)
-        most = 2 * self.budget // (run * dim) + 1
-        for numbers, share, slots in zip(*(value.split(most) for value in laid), strict=True):
-            owner = slots[:, 0]
-            deviations = rows.index_select(0, numbers.flatten())
-            deviations = deviations.view(-1, run, dim).sub_(centres[owner, None])
-            first = torch.bmm(share[:, None], deviations)
+        all_slots = constants.slots(members * width, runs.slots)
+        runs_at_once = 2 * self.budget // (runs.rows.shape[1] * dim) + 1
+        parts = (field.split(runs_at_once) for field in runs)
+        for numbers, shares, slots in zip(*parts, strict=True):
+            # Each run's sums, about its own component's centre.
+            deviations = rows.index_select(0, numbers.flatten()).view(*numbers.shape, dim)
+            deviations = deviations.sub_(centres[slots, None])
+            first = torch.bmm(shares[:, None], deviations)[:, 0]
             if self.components.diagonal:
-                second = torch.bmm(share[:, None], deviations.square_())[:, 0]
+                second = torch.bmm(shares[:, None], deviations.square_())[:, 0]
             else:
-                second = torch.bmm((deviations * share[..., None]).mT, deviations)
-            chosen = (constants.slots(members * width, slot)[:, None] == owner).to(self.dtype)
-            sums = share.sum(-1), first[:, 0], second
-            self._add(
-                *((chosen @ v.reshape(len(v), -1)).view(members, width, *v.shape[1:]) for v in sums)
+                second = torch.bmm((deviations * shares[..., None]).mT, deviations)
+            # A product with this table adds up the runs of each component.
+            is_own = (all_slots[:, None] == slots).to(self.dtype)
+            totals = (
+                (is_own @ sums.reshape(len(sums), -1)).view(members, width, *sums.shape[1:])
+                for sums in (shares.sum(-1), first, second)
             )
+            self._add(*totals)
 
     def _factors(self) -> list[Tensor]:
         assert self.origin is not None

@@ -49,13 +49,13 @@ def step(state: Ascent, rows: Rows, problem: Problem) -> Ascent:
     return state.put(active, advance(state[active], rows.select(active), problem))
 
 
-def advance(state: Ascent, rows: Rows, problem: Problem, blind: bool = False) -> Ascent:
+def advance(state: Ascent, rows: Rows, problem: Problem, no_wait: bool = False) -> Ascent:
     """One iteration for every member, none of whose likelihoods can fall.
 
-    A ``blind`` one never waits for the host. It leaves alone the members that have stopped, and
+    With ``no_wait`` it never waits for the host. It leaves alone the members that have stopped, and
     those that need a scale raised to its floor, which it only marks as pinned.
     """
-    proposed = _proposal(state, problem, blind)
+    proposed = _proposal(state, problem, no_wait)
     expectation = expect(proposed, rows, problem)
     gain = expectation.log_likelihood - state.expectation.log_likelihood
     better = gain >= 0
@@ -66,7 +66,7 @@ def advance(state: Ascent, rows: Rows, problem: Problem, blind: bool = False) ->
         better, (4 * state.trust).clamp(1 / 16, 1), torch.threshold(state.trust / 4, 0.025, 0.0)
     )
     old = state.estimate
-    if blind:
+    if no_wait:
         idle = state.done | proposed.pinned.any(-1)
         better = better.masked_fill(idle, False)
         done = torch.where(idle, state.done, done)
@@ -114,7 +114,7 @@ def slope_inverse(statistics: Statistics) -> Tensor:
     return torch.linalg.pinv(scatter * units, rtol=1e-12, hermitian=True) * units
 
 
-def _proposal(state: Ascent, problem: Problem, blind: bool) -> Estimate:
+def _proposal(state: Ascent, problem: Problem, no_wait: bool) -> Estimate:
     old = state.estimate
     statistics = state.expectation.statistics
     sums = state.expectation.sums
@@ -139,23 +139,23 @@ def _proposal(state: Ascent, problem: Problem, blind: bool) -> Estimate:
         scale = (scatter.sum(1, True) / trailing(mass.sum(1, True), 4)).expand_as(scatter)
     elif problem.covariance == "spherical":
         scale = scale.mean(-1, keepdim=True).expand_as(scale)
-    scale, pinned = _floored(scale, state.floor, blind)
+    scale, pinned = _floored(scale, state.floor, no_wait)
     share = mass / mass.sum(-1, keepdim=True)
     fresh = Estimate.unchecked(loc=loc, scale=scale, df=df, pinned=pinned).where(share > 1e-9, old)
     return Estimate(share.log(), **vars(fresh))
 
 
-def _floored(scale: Tensor, floor: Tensor, blind: bool = False) -> tuple[Tensor, Tensor]:
+def _floored(scale: Tensor, floor: Tensor, no_wait: bool = False) -> tuple[Tensor, Tensor]:
     """The most likely scale that is at least diag(floor), and whether that bound is met.
 
-    Eigenvalues wait for the host, so a matrix is not raised if that is to be ``blind``.
+    Eigenvalues wait for the host, so a matrix is not raised under ``no_wait``.
     """
     if scale.ndim == 3 or scale.shape[-1] == 1:
         floor = trailing(floor, scale.ndim)
         return scale.maximum(floor), (scale <= floor).flatten(2).any(-1)
     above = torch.addcmul(scale, floor[..., None], constants.eye(scale.shape[-1], scale), value=-1)
     pinned = torch.linalg.cholesky_ex(above).info > 0
-    if blind or (linalg.can_sync(scale) and not pinned.any()):
+    if no_wait or (linalg.can_sync(scale) and not pinned.any()):
         return scale, pinned
     units = linalg.outer(floor.sqrt())
     values, vectors = torch.linalg.eigh(scale / units)

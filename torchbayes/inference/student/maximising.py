@@ -80,7 +80,7 @@ class Maximising(Algorithm[AscentState]):
 
     def step(self, state: AscentState, generator: Generator) -> tuple[AscentState, Monitored]:
         if unseen := state.get("unseen", 0):
-            ascent = em.advance(state["ascent"], self.rows, self.problem, blind=True)
+            ascent = em.advance(state["ascent"], self.rows, self.problem, no_wait=True)
         else:
             ascent = em.step(state["ascent"], self.rows, self.problem)
         monitored = {"log_likelihood": self.data.shaped(ascent.expectation.log_likelihood)}
@@ -123,7 +123,7 @@ class Maximising(Algorithm[AscentState]):
 
 
 def _unseen(ascent: Ascent) -> int:
-    """Iterations that may run blind: none once a scale is at its floor, or half have stopped."""
+    """Iterations before the next wait: none once a scale is at its floor, or half have stopped."""
     if linalg.can_sync(ascent.done):
         return 0
     return 0 if ascent.estimate.pinned.any() | (ascent.done.double().mean() >= 0.5) else UNSEEN

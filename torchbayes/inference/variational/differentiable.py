@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops import kmeans
 from torchbayes.core import linalg
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
@@ -29,7 +30,7 @@ SEED_TRIES = 4
 KMEANS_STEPS = 2
 
 
-class Problem(NamedTuple):
+class MixtureProblem(NamedTuple):
     """S data sets, and the model to fit to each.
 
     Attributes:
@@ -60,7 +61,7 @@ def pose(
     partition: PartitionPrior,
     is_allowed: Tensor | None,
     precision: torch.dtype,
-) -> Problem:
+) -> MixtureProblem:
     """The problem, with the work for each row to be done in this ``precision``."""
     origin, variances = (value.detach()[:, None] for value in column_moments(x, weights))
     moments = units = None
@@ -71,7 +72,7 @@ def pose(
         z = ((x - origin) / spreads).clamp(-FARTHEST, FARTHEST)
         moments = _moments(z.to(precision), prior.diagonal)
         units = _moments(spreads, prior.diagonal)
-    return Problem(x, weights, prior, partition, is_allowed, origin, moments, units)
+    return MixtureProblem(x, weights, prior, partition, is_allowed, origin, moments, units)
 
 
 def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +83,7 @@ def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return means[:, 0], variances + 1e-9 * variances.mean(-1, keepdim=True) + 1e-20
 
 
-def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summary]:
+def summarise(problem: MixtureProblem, responsibilities: Tensor) -> tuple[Family, Summary]:
     """The prior, and the statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
     masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
     prior = problem.prior
@@ -97,7 +98,7 @@ def summarise(problem: Problem, responsibilities: Tensor) -> tuple[Family, Summa
     return prior.estimated(statistics), statistics
 
 
-def step(problem: Problem, responsibilities: Tensor) -> Tensor:
+def step(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
     """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
     prior, statistics = summarise(problem, responsibilities)
     expected = prior.posterior(statistics).expected()
@@ -117,14 +118,16 @@ def step(problem: Problem, responsibilities: Tensor) -> Tensor:
     return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=least_score).softmax(1)
 
 
-def elbo(problem: Problem, prior: Family, statistics: Summary, responsibilities: Tensor) -> Tensor:
+def elbo(
+    problem: MixtureProblem, prior: Family, statistics: Summary, responsibilities: Tensor
+) -> Tensor:
     surprise = -responsibilities * responsibilities.clamp(min=1e-300).log()
     entropy = (surprise.sum(1) * problem.weights).sum(-1)
     labelling = problem.partition.elbo_term(statistics.count)
     return prior.log_marginal(statistics).sum(-1) + labelling + entropy
 
 
-def first_responsibilities(problem: Problem, uniforms: list[list[float]]) -> Tensor:
+def first_responsibilities(problem: MixtureProblem, uniforms: list[list[float]]) -> Tensor:
     """Hard assignments (S, K, N) by greedy k-means++, which ``uniforms`` (K, tries) steer.
 
     A component with labelled rows starts at their mean. No gradient passes.
@@ -140,16 +143,11 @@ def first_responsibilities(problem: Problem, uniforms: list[list[float]]) -> Ten
     if is_allowed is not None:
         pinned = (is_allowed & (is_allowed.sum(1, keepdim=True) == 1)) * weights[:, None]
     centres = _seeds(z, weights, pinned, uniforms)
-    slots = torch.arange(count, device=z.device)[:, None]
-    for _ in range(KMEANS_STEPS + 1):
-        gaps = _squared_distances(centres, z)
-        if is_allowed is not None:
-            gaps = gaps.masked_fill(~is_allowed, torch.inf)
-        members = (gaps.argmin(1, keepdim=True) == slots).to(z.dtype)
-        masses = members * weights[:, None]
-        sizes = masses.sum(-1, keepdim=True)
-        centres = torch.where(sizes > 0, masses @ z / sizes.clamp(min=LEAST_WEIGHT), centres)
-    return members
+    barred = z.new_zeros(1, 1, count)
+    if is_allowed is not None:
+        barred = torch.where(is_allowed.mT, barred, torch.inf)
+    labels, _ = kmeans.lloyd(z, weights, centres, KMEANS_STEPS, barred)
+    return (labels[:, None] == torch.arange(count, device=z.device)[:, None]).to(z.dtype)
 
 
 def _seeds(z: Tensor, weights: Tensor, pinned: Tensor, uniforms: list[list[float]]) -> Tensor:

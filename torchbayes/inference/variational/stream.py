@@ -111,7 +111,9 @@ def quiet(stream: Stream, size: int) -> bool:
     return not stream.young and stream.filled + size < stream.window.shape[1]
 
 
-def advance_blind(stream: Stream, x: Tensor, weights: Tensor, settings: Settings) -> Stream:
+def advance_without_waiting(
+    stream: Stream, x: Tensor, weights: Tensor, settings: Settings
+) -> Stream:
     """Take in complete rows that leave the stream :func:`quiet`, without waiting for the host.
 
     The statistics must have a slot beyond ``max_clusters``, and earlier rows weights of 1.

@@ -1,4 +1,8 @@
-"""Covering the rows with many small components."""
+"""Covering the rows with many small components.
+
+There are two ways to seed. Greedy k-means++ gives the best few seeds, but takes K steps one after
+another. Tiles need up to 64 seeds and only a rough spread, and get them in four waves.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.ops import kmeans
 from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.core import constants, draws
 from torchbayes.core.special import lower_median
@@ -89,13 +94,7 @@ def tiles(
     centres = z.take_along_dim(seeds, 1)
     if shrink:
         centres = centres / 10
-    weighted = z * weights.float()[..., None]
-    labels = _nearest(z, centres, barred)[1]
-    for _ in range(TILING_STEPS):
-        mass = weights.new_zeros(len(x), width).scatter_add(1, labels, weights)[..., None]
-        sums = torch.zeros_like(centres).scatter_add(1, labels[..., None].expand_as(z), weighted)
-        centres = torch.where(mass > 0, sums / mass, centres).float()
-        labels = _nearest(z, centres, barred)[1]
+    labels, _ = kmeans.lloyd(z, weights, centres, TILING_STEPS, barred[:, None])
     return label_statistics(Rows.of(x, weights), labels, width, prior, x.take_along_dim(seeds, 1))
 
 
@@ -114,14 +113,8 @@ def _spread_seeds(z: Tensor, weights: Tensor, counts: Tensor, barred: Tensor) ->
     costs = torch.full_like(norms, torch.inf)
     for wave in range(1, min(WAVES, len(slots))):
         latest = slice(wave - 1, None, WAVES)
-        gaps = _nearest(z, z.take_along_dim(seeds[:, latest, None], 1), barred[:, latest])[0]
+        centres = z.take_along_dim(seeds[:, latest, None], 1)
+        gaps = kmeans.nearest(z, centres, barred[:, None, latest])[0]
         costs = costs.minimum((gaps + norms).clamp(min=1e-30))
         seeds[:, wave::WAVES] = draws.pick(weights * costs.sqrt(), places[:, wave::WAVES])
     return seeds
-
-
-def _nearest(z: Tensor, centres: Tensor, barred: Tensor) -> tuple[Tensor, Tensor]:
-    """Each point's (S, N) least squared distance, less its own square, and the centre at it."""
-    squares = centres.square().sum(-1) + barred
-    least = torch.baddbmm(squares[:, None], z, centres.mT, alpha=-2).min(-1)
-    return least.values, least.indices

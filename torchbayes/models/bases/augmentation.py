@@ -41,7 +41,7 @@ class Augmented(TypedDict, Generic[Theta, Z]):
     named: dict[str, Tensor]
 
 
-class Augmentation(Sampler, Generic[Theta, Z]):
+class Augmentation(Sampler, Generic[Theta, Z], registered=False):
     """Alternates z ~ p(z | theta, y) and theta ~ p(theta | z, y), for all chains at once."""
 
     def _first(self, data: Data, generator: Generator) -> Theta:

@@ -14,16 +14,14 @@ from torchbayes.core.aliases import UserRows
 from torchbayes.core.records import R
 from torchbayes.data import frames, inputs, ragged, sources
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.bases.model import Model, TableUse
+from torchbayes.models.bases.model import Model
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
 
 
-class DensityModel(Model):
+class DensityModel(Model, registered=False):
     """A model with a predictive density."""
-
-    _table_use = TableUse("scores.csv")
 
     def log_prob(self, x: UserRows) -> Tensor:
         """Normalised predictive log density (*batch, N), differentiable in ``x``.
@@ -84,9 +82,6 @@ class DensityModel(Model):
     def _seeing_rows(self, mixture: Mixture) -> Mixture:
         """The mixture with whatever projection the rows need."""
         return mixture.replace(projection=self._fitted.get("projection"))
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        return {"log_density": self.log_prob(x)}, ~x.isnan().all(-1)
 
     def _density(self) -> Mixture:
         raise NotImplementedError

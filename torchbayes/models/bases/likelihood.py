@@ -18,7 +18,7 @@ from torchbayes.models.bases.model import Model
 NORMAL_IQR = 1.349
 
 
-class LikelihoodModel(Model):
+class LikelihoodModel(Model, registered=False):
     """A model fitted by EM."""
 
     fixed_df: float | None = None

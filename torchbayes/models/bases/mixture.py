@@ -15,7 +15,6 @@ from torchbayes.families import DirichletMultinomial, Family, Summary
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.frozen import FrozenMixture
-from torchbayes.models.bases.model import TableUse
 from torchbayes.report import reporting
 
 if TYPE_CHECKING:
@@ -29,13 +28,11 @@ class ConjugateFit(TypedDict):
     statistics: Summary
 
 
-class MixtureModel(DensityModel):
+class MixtureModel(DensityModel, registered=False):
     """A density made of clusters, numbered from the largest. Unused places have weight 0.
 
     Unless a model says otherwise, they are described by a conjugate prior and their statistics.
     """
-
-    _table_use = TableUse("labels.csv")
 
     def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each row."""
@@ -100,13 +97,6 @@ class MixtureModel(DensityModel):
             % width
         )
         return FrozenMixture(self._seeing_rows(self._density()), components, groups, dtype, width)
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        best = torch.cat(
-            [torch.stack(self.predict_proba(part).max(-1)) for part in x.split(2**15)], 1
-        )
-        results = {"cluster": best[1].long(), "probability": best[0].round(decimals=6)}
-        return results, ~x.isnan().all(-1)
 
     def _prepare(
         self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None

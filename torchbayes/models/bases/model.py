@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import html
 import inspect
 import math
 import warnings
-from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict
+from typing import TYPE_CHECKING, Self, TypedDict
 
 import numpy as np
 import torch
@@ -42,31 +41,15 @@ CLASSES: dict[str, type[Model]] = {}
 ModelValues = TypedDict("ModelValues", {"class": str, "options": Options, "fit": Saved})
 
 
-class TableUse(NamedTuple):
-    """How a model takes a table from a file, and gives its results."""
-
-    #: The file that holds a line for each row or draw.
-    results_file: str = "draws.csv"
-    #: Whether the last column is a response.
-    has_response: bool = False
-    #: Whether the table holds only counts.
-    takes_counts: bool = False
-    #: Whether completed copies of the table are written.
-    imputes: bool = False
-    #: Whether the table's id columns are written beside the results.
-    names_rows: bool = False
-
-
 class Model(Stateful):
     """A model that is fitted in steps. Leading dimensions of the data are independent data sets."""
 
-    _table_use = TableUse()
     _has_warned = False
 
     def __init_subclass__(cls, registered: bool = True) -> None:
+        """The library's classes can be named in files, unless they are bases and opt out."""
         super().__init_subclass__()
-        is_public = cls.__module__.startswith("torchbayes.") and ".bases." not in cls.__module__
-        if registered and is_public:
+        if registered and cls.__module__.startswith("torchbayes."):
             CLASSES[cls.__name__] = cls
 
     def __init__(self, seed: int | None = None) -> None:
@@ -188,23 +171,6 @@ class Model(Stateful):
     def _algorithm(self, data: Data) -> Algorithm:
         """This model's algorithm, set up for ``data``."""
         raise NotImplementedError
-
-    # Tables, as the command line holds them.
-
-    def _prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        return dataclasses.replace(self._prepare(values, None, device), columns=names)
-
-    def _held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The arguments of ``log_prob`` for the usable rows of a table."""
-        return (values[~np.isnan(values).all(1)],)
-
-    def _results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Named results (N,) for rows (N, D), and which rows have any."""
-        raise NotImplementedError
-
-    def _figures(self, rows: Tensor) -> dict[str, Figure]:
-        """Figures by name, over a sample of the rows."""
-        return {"fit": self._figure(rows)}
 
     def _projector_labels(self, rows: Tensor) -> Tensor | None:
         """The rows' labels (N,), if they are embeddings that TensorBoard's projector should get."""
@@ -343,8 +309,6 @@ class Handle:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.name = type(model).__name__
-        #: How the model takes a table and gives its results.
-        self.table_use = model._table_use
 
     # Fitting.
 
@@ -412,20 +376,6 @@ class Handle:
 
     def projector_labels(self, rows: Tensor) -> Tensor | None:
         return self.model._projector_labels(rows)
-
-    def figures(self, rows: Tensor) -> dict[str, Figure]:
-        return self.model._figures(rows)
-
-    # Tables.
-
-    def prepare_table(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        return self.model._prepare_table(values, names, device)
-
-    def held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.model._held_out(values)
-
-    def results(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        return self.model._results(x)
 
     # State.
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchbayes import plots
 from torchbayes.core import checks
 from torchbayes.diagnostics import partitions
 from torchbayes.inference.mcmc.chains import by_data_set, for_input_rows
@@ -17,10 +16,10 @@ from torchbayes.inference.mcmc.sampling import kept_draws
 from torchbayes.models.bases.sampler import Sampler
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 
-class PartitionSampler(Sampler):
+class PartitionSampler(Sampler, registered=False):
     """A sampler that traces ``n_clusters`` and keeps draws of the rows' labels."""
 
     _fitted: InfiniteFit
@@ -57,14 +56,6 @@ class PartitionSampler(Sampler):
         return for_input_rows(
             by_data_set(kept_draws(fit, "labels"), len(fit["partition"])).labels, fit["places"]
         )
-
-    def _figures(self, rows: Tensor) -> dict[str, Figure]:
-        return {
-            **super()._figures(rows),
-            "trace": plots.traces(self),
-            "n_clusters": plots.n_clusters(self),
-            "co_clustering": plots.co_clustering(self),
-        }
 
     def _number_table(self, member: int) -> str:
         posterior = self.n_clusters_posterior()

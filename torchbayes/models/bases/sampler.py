@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 LOGGED_CHAINS = 8
 
 
-class Sampler(Model):
+class Sampler(Model, registered=False):
     """Runs ``chains`` chains for ``warmup`` sweeps, then keeps ``draws``, one in ``thin``."""
 
     _fitted: SampledFit

@@ -29,7 +29,7 @@ FLOOR = 1e-12
 FEW_ROWS = 200
 
 
-class SingleDistribution(LikelihoodModel, DensityModel):
+class SingleDistribution(LikelihoodModel, DensityModel, registered=False):
     """One elliptical distribution for each data set."""
 
     _fitted: LikelihoodFit

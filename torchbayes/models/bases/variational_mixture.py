@@ -9,7 +9,7 @@ from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.models.bases.mixture import MixtureModel
 
 
-class VariationalMixture(MixtureModel):
+class VariationalMixture(MixtureModel, registered=False):
     """A mixture that is its prior, its components' statistics, and their partition prior."""
 
     _fitted: VariationalFit

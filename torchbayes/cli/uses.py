@@ -1,0 +1,144 @@
+"""How each kind of model takes a table from a file, and what it gives back."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import models, plots
+from torchbayes.clustering.explain.overview import Overview
+from torchbayes.clustering.model import Clustering
+from torchbayes.data.prepared import Data
+from torchbayes.models import Handle, Model
+from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.partitioned import PartitionSampler
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+M = TypeVar("M", bound=Model)
+#: Named results (N,) for rows, and which of the rows have any.
+Results = tuple[dict[str, Tensor], Tensor]
+#: Rows whose probabilities for every cluster are held at a time.
+SCORED_ROWS = 2**15
+
+
+class Use(Generic[M]):
+    """A model whose results are draws, and what the other kinds share with it."""
+
+    #: The file that holds a line for each row or draw.
+    results_file = "draws.csv"
+    #: Whether the last column is a response.
+    has_response = False
+    #: Whether the table holds only counts.
+    takes_counts = False
+    #: Whether the table's id columns are written beside the results.
+    names_rows = False
+
+    def __init__(self, model: M) -> None:
+        self.model = model
+
+    def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return dataclasses.replace(Handle(self.model).prepare(values, None, device), columns=names)
+
+    def held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The arguments of ``log_prob`` for the usable rows of a table."""
+        return (values[~np.isnan(values).all(1)],)
+
+    def results(self, x: Tensor) -> Results:
+        raise NotImplementedError
+
+    def figures(self, rows: Tensor) -> dict[str, Figure]:
+        """Figures by name, over a sample of the rows."""
+        return {"fit": Handle(self.model).figure(rows)}
+
+
+class Counts(Use[models.GeneticLinkage]):
+    takes_counts = True
+
+    def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        return Handle(self.model).prepare(np.array(values).squeeze(), None, device)
+
+
+class Regression(Use[models.StudentTRegression]):
+    results_file = "predictions.csv"
+    has_response = True
+
+    def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
+        x, y = self.held_out(np.asarray(values))
+        data = Handle(self.model).prepare_pair(x, y, None, device)
+        return dataclasses.replace(data, columns=names[:-1])
+
+    def held_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        complete = values[~np.isnan(values).any(1)]
+        return complete[:, :-1], complete[:, -1]
+
+    def results(self, x: Tensor) -> Results:
+        x = x[:, : self.model.coef.shape[-1]]
+        low, high = self.model.predict_interval(x)
+        return {"prediction": self.model.predict(x), "low": low, "high": high}, ~x.isnan().any(-1)
+
+
+class Density(Use[DensityModel]):
+    results_file = "scores.csv"
+
+    def results(self, x: Tensor) -> Results:
+        results = {"log_density": self.model.log_prob(x)}
+        if isinstance(self.model, models.StudentT):
+            results["expected_precision"] = self.model.expected_precision(x)
+        return results, ~x.isnan().all(-1)
+
+
+class Mixture(Use[MixtureModel]):
+    results_file = "labels.csv"
+
+    def results(self, x: Tensor) -> Results:
+        best = [self.model.predict_proba(part).max(-1) for part in x.split(SCORED_ROWS)]
+        results = {
+            "cluster": torch.cat([part.indices for part in best]),
+            "probability": torch.cat([part.values for part in best]).round(decimals=6),
+        }
+        return results, ~x.isnan().all(-1)
+
+    def figures(self, rows: Tensor) -> dict[str, Figure]:
+        model = self.model
+        figures = super().figures(rows)
+        if isinstance(model, PartitionSampler | models.GibbsMixture):
+            figures["trace"] = plots.traces(model)
+        if isinstance(model, PartitionSampler):
+            figures["n_clusters"] = plots.n_clusters(model)
+            figures["co_clustering"] = plots.co_clustering(model)
+        if isinstance(model, models.GibbsMixture | models.GibbsDPMixture):
+            figures["density"] = plots.density_band(model, rows)
+        return figures
+
+
+class Clusters(Use[Clustering]):
+    results_file = "labels.csv"
+    names_rows = True
+
+    def results(self, x: Tensor) -> Results:
+        return Overview(self.model).results(x), ~x.isnan().all(-1)
+
+    def figures(self, rows: Tensor) -> dict[str, Figure]:
+        return {**super().figures(rows), "tree": Overview(self.model).tree_figure()}
+
+
+#: The first class that a model belongs to decides.
+USES: dict[type, type[Use]] = {
+    Clustering: Clusters,
+    MixtureModel: Mixture,
+    DensityModel: Density,
+    models.StudentTRegression: Regression,
+    models.GeneticLinkage: Counts,
+    Model: Use,
+}
+
+
+def use_of(model: Model) -> Use:
+    return next(use for kind, use in USES.items() if isinstance(model, kind))(model)

@@ -1,0 +1,1 @@
+"""How far to trust the clusters, and which rows are outliers."""

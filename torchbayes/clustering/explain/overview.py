@@ -1,0 +1,211 @@
+"""All that the report and the command line show of a fitted ``Clustering``, as plain values."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.clustering import options
+from torchbayes.clustering.explain import description, figures, profiles, text
+from torchbayes.clustering.explain.description import Description
+from torchbayes.clustering.explain.rules import Rules
+from torchbayes.clustering.model import Clustering
+from torchbayes.clustering.prepare.encoding import layout
+from torchbayes.data.prepared import Data
+from torchbayes.engine.stateful import plain_arithmetic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchbayes.clustering.clusters import Clusters
+
+Array = np.ndarray
+#: Depth of the rules that are written out.
+RULE_DEPTH = 4
+#: A column has moved if its mean has changed by this many of the fitted rows' standard deviations,
+MOVED = 0.25
+#: and by this many standard errors.
+STANDARD_ERRORS = 4.0
+#: New rows no longer fit if more than this share of them have an outlier p-value below ``RARE``.
+UNFIT_SHARE = 0.2
+RARE = 0.05
+
+
+class Level(NamedTuple):
+    """One way to cluster the rows: the answer, or an alternative."""
+
+    model: Clustering
+    description: Description
+    sentence: str
+    names: list[str]
+    #: Whether single columns mean enough to be shown.
+    has_columns: bool
+
+
+class Overview:
+    """The view of one data set's ``model``."""
+
+    def __init__(self, model: Clustering) -> None:
+        self.model = model
+        self.clusters: Clusters = model._single("An overview")
+        self.class_names = model._class_names
+        self.headline = model._headline()
+        self.has_vectors = model._has_vectors
+        self.kinds = model._fitted.get("kinds")
+        self.notes = model._fitted["notes"]
+
+    @property
+    def verdict(self) -> str | None:
+        return None if self.clusters.reference is None else self.clusters.verdict
+
+    def levels(self) -> list[Level]:
+        """The answer, and then its alternatives."""
+        levels = []
+        for model in [self.model, *map(self.model.cut, self.clusters.alternatives)]:
+            clusters = model._members[0]
+            names = [text.cluster_name(number, model._class_names) for number in clusters.numbers]
+            levels.append(
+                Level(
+                    model,
+                    model._shown_description(clusters),
+                    text.verdict_sentence(clusters),
+                    names,
+                    model._has_rules and clusters.count > 1,
+                )
+            )
+        return levels
+
+    def rules(self) -> Rules | None:
+        """None where they do not apply."""
+        return self._rules
+
+    @functools.cached_property
+    def _rules(self) -> Rules | None:
+        return self.model._rules(RULE_DEPTH) if self.model._has_rules else None
+
+    def names_so_far(self) -> list[str]:
+        """A name for every number that has been used, after which new classes can be numbered."""
+        return [
+            text.cluster_name(number, self.class_names)
+            for number in range(self.model._first_free(0))
+        ]
+
+    def isolation(self, x: Tensor) -> Array:
+        """How many times as far from their neighbours the rows are as is usual near them."""
+        reference = self.clusters.require_reference("isolation")
+        nearest = reference.nearest(x)
+        return (
+            (nearest.log_isolation - reference.medians[nearest.indices[:, 0]]).exp().cpu().numpy()
+        )
+
+    def results(self, x: Tensor) -> dict[str, Tensor]:
+        """All that is written for each of the rows (N, D), by name."""
+        return self.clusters.results(self.model._checked_rows(x))
+
+    def tree_figure(self) -> Figure:
+        return figures.tree(self.clusters.tree, self.clusters.cut)
+
+    def label(self, number: int) -> int | str:
+        """What the output files call a cluster."""
+        return text.cluster_name(number, self.class_names) if self.class_names else number
+
+    def map(self, x: Tensor, labels: Tensor, is_outlier: Tensor) -> Array:
+        """The rows' places (N, 2) in a picture that parts the clusters."""
+        points = self.clusters.coordinates(x).cpu().double().numpy()
+        if points.shape[1] > 2:
+            return figures.plane(points, labels.cpu().numpy(), ~is_outlier.cpu().numpy())
+        return (
+            points
+            if points.shape[1] == 2
+            else np.c_[points, np.random.default_rng(0).random(len(points))]
+        )
+
+    def drift(
+        self, blocks: Iterable[Tensor], results: dict[str, Array]
+    ) -> tuple[list[str], str | None]:
+        """How new rows with these ``results`` differ from the fitted ones, and any warning."""
+        fitted = self.model._description(self.clusters)
+        size = len(results["cluster"])
+        if not size:
+            return [], None
+        shares = np.bincount(results["cluster"], minlength=len(self.clusters.cut.weights)) / size
+        lines = [
+            f"{text.cluster_name(number, self.class_names)}: {shares[number]:.0%} of the rows, "
+            f"against {share:.0%} in the fit"
+            for number, share in list(zip(fitted.numbers, fitted.share, strict=True))[
+                : text.LISTED_CLUSTERS
+            ]
+        ]
+        outliers = results["outlier"].mean()
+        before = float(self.model._fitted["outliers"][0])
+        lines.append(f"outliers: {outliers:.1%} of the rows, against {before:.1%} in the fit")
+        if not (self.has_vectors and description.are_nameless(fitted.names)):
+            lines += self._moved_columns(blocks, fitted.names)
+        rare = (
+            (results["outlier_p_value"] < RARE).mean() if "outlier_p_value" in results else outliers
+        )
+        if rare <= max(UNFIT_SHARE, RARE + STANDARD_ERRORS * np.sqrt(RARE / size)):
+            return lines, None
+        return lines, (
+            f"{rare:.0%} of the new rows are unlike the fitted ones, so these clusters no longer "
+            "describe them. Check their units, or cluster them anew with --previous."
+        )
+
+    def _moved_columns(self, blocks: Iterable[Tensor], names: list[str]) -> list[str]:
+        profile = self.clusters.profile
+        assert profile is not None
+        origin = profile.origin.cpu()
+        sums = torch.zeros(2, len(origin), dtype=torch.float64)
+        for x in blocks:
+            values = profiles.variables(x, len(names), self.kinds).cpu() - origin
+            sums += torch.stack([(~values.isnan()).sum(0), values.nansum(0)])
+        count = sums[0].clamp(min=1).numpy()
+        old, variance = description.moments(profile.sums.sum(1).cpu().numpy())
+        new = np.where(sums[0].numpy() > 0, sums[1].numpy() / count, old)
+        shifts = np.nan_to_num(
+            np.abs(new - old) / np.sqrt(variance + 1e-12 * np.square(origin.numpy()) + 1e-300)
+        )
+        shifts *= shifts > np.maximum(MOVED, STANDARD_ERRORS / np.sqrt(count))
+        places = layout(len(names), self.kinds)
+        lines = []
+        for index in np.argsort(-shifts)[: min(np.count_nonzero(shifts), 2 * description.NAMED)]:
+            column, level = places[index]
+            start = float(origin[index])
+            now = new[index] + start
+            then = old[index] + start
+            if level >= 0 and self.kinds:
+                lines.append(
+                    f"{names[column]} is {self.kinds[column][level]} in {now:.0%}, against "
+                    f"{then:.0%} in the fit"
+                )
+            else:
+                now_text, then_text = description.distinguishable(now, then)
+                lines.append(f"{names[column]} averages {now_text}, against {then_text} in the fit")
+        return lines or ["no column's mean has moved"]
+
+
+def guide(
+    model: Clustering,
+    data: Data,
+    classes: Array | None,
+    names: list[str],
+    previous: Clustering | None,
+) -> Data:
+    """The ``data`` with known ``classes`` (N,), the classes' ``names``, and an earlier model."""
+    marks = None if classes is None else options.checked_labels(classes, data)
+    return model._guided(dataclasses.replace(data, cache={"class_names": names}), marks, previous)
+
+
+def recount(model: Clustering, data: Data) -> Clustering:
+    """An edited model whose sizes and means are those of all the rows, and not of its sample."""
+    clusters = model._single("An edit")
+    sample = clusters.require_reference("an edit").sample
+    with plain_arithmetic(data.rows.device):
+        profile = profiles.measure(clusters, sample, clusters.scores(sample.x), data, 0)
+    return model._with_clusters([dataclasses.replace(clusters, profile=profile)])

@@ -1,0 +1,70 @@
+"""The clusters in words, for the terminal and for the report."""
+
+from __future__ import annotations
+
+import math
+
+from torchbayes.clustering.clusters import Clusters
+from torchbayes.clustering.explain.description import Description
+from torchbayes.core import wording
+
+#: Clusters that a summary lists, and idle columns that it names.
+LISTED_CLUSTERS = 30
+LISTED_COLUMNS = 20
+
+
+def verdict_sentence(clusters: Clusters) -> str:
+    """How far to trust the clusters, for someone who did not run the fit."""
+    if clusters.reference is None:
+        return (
+            "An earlier release made this model. Refit it to learn how far to trust its clusters."
+        )
+    count = clusters.count
+    is_measured = clusters.doubt is not None
+    if clusters.verdict == "clear":
+        repeats = " and come back when some rows are left out" if is_measured else ""
+        return f"The {count} clusters are clear: they lie apart{repeats}."
+    if count == 1:
+        return "The rows form one population: no clusters stand out."
+    if clusters.verdict == "none":
+        return (
+            f"The rows form one population, so these {count} segments are slices of it, and not "
+            "natural groups."
+        )
+    if clusters.reference.structure == "apart":
+        return f"The {count} clusters are weak: some of them change when rows are left out."
+    return f"The {count} clusters are weak: they touch or overlap, so their borders are uncertain."
+
+
+def cluster_line(description: Description, index: int, name: str) -> str:
+    stability = description.stability[index]
+    line = (
+        f"{name}: {wording.count_of(description.size[index], 'row')} "
+        f"({description.share[index]:.0%})"
+    )
+    return (
+        line
+        if math.isnan(stability) or len(description.size) == 1
+        else f"{line}, stability {stability:.2f}"
+    )
+
+
+def cluster_name(number: int, class_names: list[str]) -> str:
+    return class_names[number] if number < len(class_names) else f"cluster {number}"
+
+
+def listing(description: Description, class_names: list[str], with_idle: bool) -> list[str]:
+    """A line for each cluster, with the columns that set it apart beneath it."""
+    lines = []
+    for index, number in enumerate(description.numbers[:LISTED_CLUSTERS]):
+        lines.append(cluster_line(description, index, cluster_name(number, class_names)))
+        lines += [f"    {reason}" for reason in description.reasons[index]]
+    if (more := len(description.numbers) - LISTED_CLUSTERS) > 0:
+        lines.append(f"... and {more} more")
+    if description.idle and with_idle:
+        names = ", ".join(description.idle[:LISTED_COLUMNS])
+        more = len(description.idle) - LISTED_COLUMNS
+        lines.append(
+            f"Columns that separate nothing: {names}" + (f" and {more} more" if more > 0 else "")
+        )
+    return lines

@@ -1,0 +1,1 @@
+"""The mixture that covers the clusters, and the tree over its components."""

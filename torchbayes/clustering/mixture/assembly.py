@@ -1,0 +1,265 @@
+"""From a partition of the sample to ``Clusters``: a mixture, a tree over it, and the tree's cut."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.clustering.clusters import Clusters
+from torchbayes.clustering.doubt.reference import Reference
+from torchbayes.clustering.mixture import components, hierarchy
+from torchbayes.clustering.mixture.components import Material
+from torchbayes.clustering.mixture.tree import Cut
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.finding import Finding
+from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.prepare import points
+from torchbayes.clustering.prepare.encoding import Encoding, TableEncoding, VectorEncoding
+from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.prepare.recipe import Recipe
+from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.data.frames import Kinds
+from torchbayes.data.prepared import Data
+from torchbayes.data.projection import Projection
+from torchbayes.data.rows import Rows
+from torchbayes.families import DirichletCategorical, Family, Product, Summary
+from torchbayes.inference.priors import PriorChoice
+from torchbayes.inference.variational.algorithms import VariationalFit
+from torchbayes.models import Handle, SVDPMixture
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.partitions import DirichletProcess
+
+#: Principal components of vectors that the mixture describes.
+PROJECTED_FEATURES = 64
+#: Times that clusters which the mixture leaves too small are dissolved.
+RETRIES = 3
+#: A partition that the search's own components give this well is left to them.
+SNAPPING_AGREEMENT = 0.9
+
+
+class Space(NamedTuple):
+    """The sample's ``points``, the ``encoding`` of any rows, and the mixture's ``projection``."""
+
+    points: Points
+    encoding: Encoding
+    projection: Projection | None
+
+    @classmethod
+    def of(
+        cls, sample: Sample, recipe: Recipe, data: Data, user_mixture: FittedMixture | None = None
+    ) -> Space:
+        dim = data.n_features
+        if recipe.kind == "table":
+            kinds = data.kinds or (
+                None if user_mixture is None else _kinds_of(user_mixture.family, dim)
+            )
+            encoding = TableEncoding.fit(sample, kinds)
+            return cls(points.table_points(sample, encoding, kinds), encoding, None)
+        cosine = recipe.metric == "cosine" or recipe.kind == "words"
+        projection = Projection.fit(sample.x, dim, PROJECTED_FEATURES, cosine)
+        vectors = VectorEncoding(cosine, projection if data.words else None)
+        seen_by_mixture = None if recipe.kind == "words" else projection
+        return cls(points.vector_points(sample, projection, dim), vectors, seen_by_mixture)
+
+    @property
+    def values(self) -> Array:
+        """One point (n, F) for each row of the sample."""
+        return self.points.by_row(self.points.values.T).T
+
+    def material(self, sample: Sample) -> Material:
+        x = sample.x if self.projection is None else self.projection(sample.x[None].double())[0]
+        weights = sample.weights * (sample.repeats.sum() / sample.weights.sum())
+        weights = weights.clamp(min=0.5)  # a rare row that was kept on purpose must be seen
+        is_informative = (
+            self.points.is_informative if self.projection is None else np.ones(x.shape[1], bool)
+        )
+        return Material(x, weights, self.values, is_informative)
+
+
+def build(
+    space: Space, reference: Reference, finding: Finding, recipe: Recipe, data: Data, wishes: Wishes
+) -> tuple[Clusters, Tensor]:
+    """Clusters on a mixture of our own, numbered as in the ``finding``, and the sample's scores."""
+    sample = reference.sample
+    labels = finding.labels
+    material = space.material(sample)
+    choice = _prior_choice(material, recipe, data)
+    n_known = len(sample.classes[sample.classes >= 0].unique())
+    is_noise = (reference.is_outlier & (sample.classes < 0)).cpu().numpy() & (
+        recipe.kind == "table"
+    )
+    for retries_left in reversed(range(RETRIES + 1)):
+        labels, cells = _first_cells(material.values, labels, finding, n_known)
+        fitted = components.fit_components(
+            material, choice.first, labels, cells, is_noise, choice.learned
+        )
+        mixture = as_mixture(
+            fitted.prior,
+            fitted.statistics,
+            recipe,
+            space.projection,
+            dataclasses.replace(data, batch=()),
+        )
+        levels = [
+            labelings.majority(fitted.cells, level) for level in (labels, *finding.alternatives)
+        ]
+        is_aside = np.bincount(fitted.cells, is_noise) > 0
+        clusters = _join(
+            FittedMixture(mixture),
+            0,
+            labelings.centres(material.values, fitted.cells),
+            is_aside,
+            levels,
+            recipe.metric,
+        )
+        predicted = clusters.labels(sample.x, fitted.scores).cpu().numpy()
+        sizes = np.bincount(predicted, material.weights.cpu().numpy(), clusters.count)
+        is_small = (sizes < wishes.least_size) & (np.arange(len(sizes)) >= n_known)
+        is_small[np.argsort(-sizes)[: wishes.fewest]] = False
+        if not is_small.any() or not retries_left:
+            break
+        scores = clusters.probabilities(sample.x).cpu().numpy()
+        labels = labelings.compact(np.where(is_small, -1, scores).argmax(1))
+    # Projected rows are scored in a lower precision later, and their labels must stay the same.
+    is_exact = space.projection is None
+    return clusters, fitted.scores if is_exact else clusters.mixture.scores(sample.x, 0)
+
+
+def group(
+    user_mixture: FittedMixture,
+    member: int,
+    space: Space,
+    reference: Reference,
+    finding: Finding,
+    wishes: Wishes,
+) -> Clusters:
+    """Clusters on the user's mixture: each of its components goes where most of its rows are."""
+    weights = user_mixture.weights[member if len(user_mixture.weights) > 1 else 0]
+    n_used = int((weights > 0).sum())
+    if wishes.fewest > n_used:
+        raise ValueError(too_many(wishes.fewest, n_used))
+    scores = user_mixture.scores(reference.sample.x, member)[
+        (weights > 0).to(reference.labels.device)
+    ]
+    shares = scores.softmax(0).double().cpu().numpy() + 1e-12
+    levels = [
+        (shares @ labelings.one_hot(level).T).argmax(1)
+        for level in (finding.labels, *finding.alternatives)
+    ]
+    centres = shares @ space.values / shares.sum(1, keepdims=True)
+    metric = (
+        "cosine"
+        if user_mixture.projection is not None and user_mixture.projection.cosine
+        else "euclidean"
+    )
+    clusters = _join(user_mixture, member, centres, np.zeros(n_used, bool), levels, metric)
+    count = min(max(clusters.count, wishes.fewest), wishes.most)
+    least_share = wishes.least_size / len(space.points.rows)
+    cut = clusters.tree.cut(count)
+    while count > wishes.fewest and cut.weights.min() < least_share:
+        count -= 1
+        cut = clusters.tree.cut(count)
+    return dataclasses.replace(clusters, cut=cut)
+
+
+def too_many(wanted: int, most: int) -> str:
+    return (
+        f"{wanted} clusters cannot be made from the mixture's {most} component(s). Ask for "
+        f"at most {most}; or, if there are enough distinct rows, fit "
+        f"Clustering(n_clusters={wanted}) with no mixture, which makes a finer one."
+    )
+
+
+def as_mixture(
+    prior: Family, statistics: Summary, recipe: Recipe, projection: Projection | None, data: Data
+) -> SVDPMixture:
+    """A fitted ``SVDPMixture`` with these components (B, K), which takes rows like the ``data``."""
+    mixture = SVDPMixture(
+        covariance=recipe.covariance, max_clusters=max(200, 2 * statistics.count.shape[1])
+    )
+    fit: VariationalFit = {
+        "prior": prior,
+        "statistics": statistics,
+        "process": DirichletProcess(torch.ones_like(statistics.count[:, 0])),
+        "projection": projection,
+        "history": {},
+        "notes": [],
+        "seed": 0,
+    }
+    Handle(mixture).adopt(fit, data)
+    return mixture
+
+
+def _first_cells(
+    values: Array, labels: Array, finding: Finding, n_known: int
+) -> tuple[Array, Array]:
+    """The labels, and cells inside their clusters of which the finer alternatives are
+    groups too.
+    """
+    if finding.components is not None:
+        snapped = labelings.majority(finding.components, labels)[finding.components]
+        has_all = len(np.unique(snapped)) == labelings.count(labels)
+        is_close = labelings.agreements([snapped], [labels])[0, 0] > SNAPPING_AGREEMENT
+        if has_all and is_close and not n_known:
+            return snapped, finding.components
+        return labels, labelings.intersect(labels, finding.components)
+    cells = labels
+    for level in sorted(finding.alternatives, key=labelings.count):
+        if labelings.count(level) > labelings.count(cells):
+            cells = components.nest(values, cells, level)
+    return labels, cells
+
+
+def _join(
+    mixture: FittedMixture,
+    member: int,
+    centres: Array,
+    is_noise: Array,
+    levels: list[Array],
+    metric: str,
+) -> Clusters:
+    """Clusters that are the groups in the first of the ``levels``, under their numbers there."""
+    weights = mixture.weights[member if len(mixture.weights) > 1 else 0]
+    tree = hierarchy.build_tree(weights, centres, is_noise, levels)
+    return Clusters(
+        mixture,
+        member,
+        Cut.of(weights, labelings.compact(levels[0]), is_noise),
+        tree,
+        metric == "cosine",
+    )
+
+
+def _prior_choice(material: Material, recipe: Recipe, data: Data) -> PriorChoice:
+    x = material.x[None].double()
+    rows = Rows.of(x, material.weights[None], bool(x.isnan().any()))
+    if recipe.kind == "vectors":
+        return PriorChoice(None, recipe.covariance, Data(rows, (), None, x.dtype))
+    # A spike or a long tail would win components of its own, and outweigh any category.
+    floored = (
+        "skewed" if data.kinds else "spiked" if data.n_features > points.LOW_DIMENSIONS else None
+    )
+    sample_data = dataclasses.replace(data, rows=rows, batch=(), floored=floored, cache={})
+    choice = PriorChoice(None, recipe.covariance, sample_data)
+    choice.require_room(components.FEWEST_ROWS)
+    return choice
+
+
+def _kinds_of(family: Family, dim: int) -> Kinds | None:
+    """Which columns a user's own prior takes for codes of categories."""
+    blocks = (
+        zip(family.blocks, family.columns, strict=True)
+        if isinstance(family, Product)
+        else [(family, range(dim))]
+    )
+    kinds: Kinds = ["number"] * dim
+    for block, columns in blocks:
+        if isinstance(block, DirichletCategorical):
+            for column in columns:
+                kinds[column] = list(range(block.concentration.shape[-1]))
+    return None if kinds == ["number"] * dim else kinds

@@ -1,0 +1,64 @@
+"""Fitted clusters as a module of plain tensor operations."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torchbayes.clustering.clusters import Clusters
+from torchbayes.clustering.mixture.tree import Cut
+from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.frozen import FrozenMixture, FrozenScores, pool_groups
+
+
+class FrozenClustering(FrozenMixture):
+    """Maps rows (N, D) to their log density (N,) and their clusters' probabilities (N, K).
+
+    After a split or a merge, a row's probability is shared only among the successors of the cluster
+    that it had before, so that the likeliest is the one that ``predict`` gives.
+    """
+
+    def __init__(self, clusters: Clusters, dtype: torch.dtype) -> None:
+        mixture = clusters.mixture
+        super().__init__(
+            mixture.density,
+            mixture.components,
+            _groups(mixture, clusters.cut),
+            dtype,
+            len(clusters.cut.weights),
+        )
+        self.stages = nn.ModuleList(
+            _FrozenStage(stage.mixture, stage.cut, stage.successors, dtype)
+            for stage in clusters.stages
+        )
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        log_density, scores = self.log_scores(x)
+        barrier = torch.zeros_like(scores[..., :1])
+        for stage in self.stages:
+            barrier = stage(x, barrier)
+        return log_density, (scores + barrier).softmax(-1)
+
+
+class _FrozenStage(nn.Module):
+    members: Tensor
+    barriers: Tensor
+
+    def __init__(
+        self, mixture: FittedMixture, cut: Cut, successors: Tensor, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.scores = FrozenScores(mixture.components, dtype)
+        numbers = torch.arange(len(cut.weights), device=cut.groups.device)
+        self.register_buffer("members", _groups(mixture, cut) == numbers[:, None])
+        self.register_buffer("barriers", torch.where(successors, 0.0, -1e30).to(dtype))
+
+    def forward(self, x: Tensor, barrier: Tensor) -> Tensor:
+        earlier = (pool_groups(self.scores(x), self.members) + barrier).argmax(-1)
+        return nn.functional.embedding(earlier, self.barriers)
+
+
+def _groups(mixture: FittedMixture, cut: Cut) -> Tensor:
+    """The cluster of each component, or of each of a sampler's draws of one; -1 for none."""
+    groups = cut.groups.masked_fill(cut.aside, -1)
+    return groups.repeat(mixture.components.log_weights.shape[1] // len(groups))

@@ -1,0 +1,97 @@
+"""All that the proposers and the rule look at, for the points or for a resample of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbayes.clustering.partition import communities
+from torchbayes.clustering.partition.communities import Communities
+from torchbayes.clustering.partition.graph import Graph, fuzzy_graphs
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.partition.latent_classes import Table
+from torchbayes.clustering.partition.neighbours import Neighbours, nearest_neighbours
+from torchbayes.clustering.partition.peaks import PointMixture
+from torchbayes.clustering.partition.silhouette import Silhouettes
+from torchbayes.clustering.prepare.points import Points
+
+
+class Wishes(NamedTuple):
+    """What the user asks for: ``fewest`` to ``most`` clusters, of at ``least_size`` points."""
+
+    fewest: int
+    most: int
+    least_size: float
+
+
+class Geometry(NamedTuple):
+    """Points (n, F), with their neighbours, communities and distances.
+
+    Attributes:
+        finer_levels: for numbers, any true levels that are finer than the communities' cells.
+        mixture: the mixture over the points, if they are low-dimensional.
+        table: the points by level, if categories lead among their columns.
+        classes: (n,), each point's known class or -1.
+        is_spherical: whether the points are directions.
+    """
+
+    values: Array
+    neighbours: Neighbours
+    communities: Communities
+    finer_levels: list[Array]
+    silhouettes: Silhouettes
+    mixture: PointMixture | None
+    table: Table | None
+    classes: Array
+    is_spherical: bool
+
+    @classmethod
+    def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:
+        """The graph links the ``points``, and silhouettes are measured among the ``judged``.
+
+        Any mixture is added later, since those of many sets are fitted together.
+        """
+        neighbours = nearest_neighbours(points.values, device)
+        (swept,) = communities.sweep(fuzzy_graphs([neighbours]))
+        are_numbers = not (points.is_low_dimensional or points.is_categorical)
+        return cls(
+            values=points.values,
+            neighbours=neighbours,
+            communities=swept,
+            finer_levels=swept.finer_levels() if are_numbers else [],
+            silhouettes=Silhouettes.of(judged.values),
+            mixture=None,
+            table=Table.of(points) if points.is_categorical else None,
+            classes=classes,
+            is_spherical=points.is_spherical,
+        )
+
+    @property
+    def graph(self) -> Graph:
+        return self.communities.graph
+
+    @property
+    def has_known_classes(self) -> bool:
+        return bool((self.classes >= 0).any())
+
+    def resamples(self, masks: Sequence[Array], rng: np.random.Generator) -> list[Geometry]:
+        """The geometry of the points that each mask (n,) keeps. No distance is measured again."""
+        lists = [self.neighbours.among(is_kept) for is_kept in masks]
+        swept = communities.sweep(fuzzy_graphs(lists), rng)
+        return [
+            self._replace(
+                values=self.values[is_kept],
+                neighbours=neighbours,
+                communities=own_communities,
+                # The search is costly, and fewer points do not show a level that all of them lack.
+                finer_levels=own_communities.finer_levels() if self.finer_levels else [],
+                silhouettes=self.silhouettes.among(is_kept),
+                mixture=None if self.mixture is None else self.mixture.among(is_kept),
+                table=None if self.table is None else self.table.among(is_kept),
+                classes=self.classes[is_kept],
+            )
+            for is_kept, neighbours, own_communities in zip(masks, lists, swept, strict=True)
+        ]

@@ -1,0 +1,1 @@
+"""From a user's rows to the sample, and to the points that are partitioned."""

@@ -1,0 +1,1 @@
+"""What a user changes or carries over: numbers, merges, splits and cuts."""
