@@ -91,7 +91,7 @@ _HOMES = {
     "tensor_path": "backend",
     "use_backend": "backend",
 }
-_PACKAGES = ("diagnostics", "families", "lightning", "nn", "plots", "sklearn")
+_PACKAGES = ("diagnostics", "distributions", "families", "lightning", "nn", "plots", "sklearn")
 
 
 def __getattr__(name: str) -> object:

@@ -54,6 +54,10 @@ class _Clusters(BaseEstimator):
         """Each cluster's probability (N, K) for the rows ``X`` (N, D)."""
         return self._call("predict_proba", X)
 
+    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
+        """The log of those probabilities (N, K)."""
+        return self._call("predict_log_proba", X)
+
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The log density (N,) of each of the rows ``X`` (N, D)."""
         return self._call("log_prob", X)
@@ -152,7 +156,8 @@ class SVDPEstimator(_Mixture):
 
     Args:
         prior: a conjugate prior; None learns one from the rows.
-        covariance: "full", "diag", "tied" or "spherical".
+        covariance: "auto", "full", "low_rank", "diag", "tied" or "spherical".
+        rank: the directions of its own that a low-rank component has; None chooses.
         alpha: the concentration; larger values favour more clusters.
         max_clusters: the most clusters to allow.
         random_state: a seed, a ``RandomState`` or None.
@@ -177,13 +182,15 @@ class SVDPEstimator(_Mixture):
         self,
         *,
         prior: Family | None = None,
-        covariance: str = "full",
+        covariance: str = "auto",
+        rank: int | None = None,
         alpha: float = 1.0,
         max_clusters: int = 200,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.prior = prior
         self.covariance = covariance
+        self.rank = rank
         self.alpha = alpha
         self.max_clusters = max_clusters
         self.random_state = random_state

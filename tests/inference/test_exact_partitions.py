@@ -98,7 +98,7 @@ def test_every_method(family, method, split_merge, discount, device):
 
 @pytest.mark.parametrize("family", cases(PRIORS, ["gamma", "known"]))
 def test_the_collapsed_sampler_as_it_runs_on_many_rows(family, monkeypatch):
-    monkeypatch.setattr(infinite, "FUSED_ROWS", 0)
+    monkeypatch.setattr("torchbayes.backend.cpu.launch_labels.FUSED_ROWS", 0)
     test_every_method(family, "collapsed", True, 0.0, "cpu")
 
 

@@ -137,22 +137,23 @@ def test_many_features_work_and_unsuited_defaults_are_named():
         model = tb.SVDPMixture(covariance="diag", seed=0).fit(x.float())
         assert model.n_clusters == count and ari(truth, model.predict(x)) == 1
     with pytest.warns(tb.FitWarning, match='covariance="diag"'):
-        model = tb.SVDPMixture(seed=0).fit(x[:150, :60])
-    assert "principal components" in model.summary()
+        model = tb.SVDPMixture(covariance="full", seed=0).fit(x[:150, :60])
+    assert "low_rank" in model.summary()
 
 
-@pytest.mark.parametrize("model", [tb.SVDPMixture(), tb.GibbsMixture(2), tb.GibbsDPMixture()])
+@pytest.mark.parametrize(
+    "model", [tb.SVDPMixture(covariance="full"), tb.GibbsMixture(2), tb.GibbsDPMixture()]
+)
 def test_the_advice_comes_before_the_work(model, monkeypatch):
-    monkeypatch.setattr("torchbayes.backend.ops.chunked.assign", None)
-    monkeypatch.setattr("torchbayes.backend.ops.assign.fused", None)
-    with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="principal"):
+    monkeypatch.setattr("torchbayes.backend.dispatch._launchers", None)  # any operation fails
+    with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="low_rank"):
         model.fit(blobs(100, 60, 2)[0])
 
 
 def test_full_covariances_of_many_features_are_split():
     x, truth = blobs(900, 110, 3, spread=12.0, diagonal=True)
     with pytest.warns(tb.FitWarning, match="slow"):
-        assert ari(truth, tb.SVDPMixture(seed=0).fit(x).predict(x)) == 1
+        assert ari(truth, tb.SVDPMixture(covariance="full", seed=0).fit(x).predict(x)) == 1
 
 
 def test_reaching_a_bound_warns_and_shows_in_the_summary(monkeypatch):

@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks, linalg, ranks
+from torchbayes.core import checks, linalg, ranks, wording
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs, ragged, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
@@ -21,6 +21,8 @@ from torchbayes.data.rows import Block, Rows
 FLOAT32_CELLS = 2**16
 #: all of them smaller than this.
 FLOAT32_LARGEST = 1e12
+#: Data sets that a warning names.
+NAMED_SETS = 10
 T = TypeVar("T")
 
 
@@ -75,6 +77,14 @@ class Data:
             "fast",
             lambda: with_safe_precision(self.rows, self.column_statistics(diagonal), self.largest),
         )
+
+    def naming(self, is_meant: Tensor) -> str:
+        """For a warning: " in data sets 3, 17" for those (B,) meant, or "" without a batch."""
+        if not self.batch:
+            return ""
+        places = is_meant.reshape(self.batch).nonzero().tolist()
+        names = [str(place[0] if len(place) == 1 else tuple(place)) for place in places]
+        return f" in data set{'s' * (len(names) > 1)} {wording.list_first(names, NAMED_SETS)}"
 
     def shaped(self, value: Tensor) -> Tensor:
         return value.reshape(self.batch + value.shape[1:])

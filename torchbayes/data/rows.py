@@ -128,6 +128,29 @@ class Rows:
                 part_weights = None if weights is None else self._by_member(weights[:, part])
                 yield numbers, self._by_member(x[:, part]), part_weights
 
+    def batches(self, cells: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Rows (B, n, D) and float64 weights (B, n), in equal parts of at most so many ``cells``.
+
+        Their borders do not depend on how the rows are stored.
+        """
+        sets, size, dim = self.shape
+        parts = max(-(-size // max(cells // (sets * dim), 1)), 1)
+        length = -(-size // parts)
+        waiting: list[Block] = []
+        n_waiting = 0
+        for start, x, weights in self.blocks():
+            weights = x.new_ones(x.shape[:2]) if weights is None else weights
+            while x.shape[1]:
+                taken = min(length - n_waiting, x.shape[1])
+                waiting.append((x[:, :taken], weights[:, :taken].double()))
+                x, weights = x[:, taken:], weights[:, taken:]
+                n_waiting += taken
+                start += taken
+                if n_waiting == length or start == size:
+                    (joined, joined_weights), waiting, n_waiting = join(waiting, self), [], 0
+                    assert joined_weights is not None
+                    yield joined, joined_weights
+
     def load(self) -> tuple[Tensor, Tensor]:
         """This rank's rows (S, N, D) and float64 weights (S, N), whole."""
         x, weights = self.whole()

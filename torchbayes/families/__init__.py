@@ -9,6 +9,7 @@ from torchbayes.families.gaussian.normal_gamma import NormalGamma
 from torchbayes.families.gaussian.normal_known_covariance import NormalKnownCovariance
 from torchbayes.families.gaussian.normal_wishart import NormalWishart
 from torchbayes.families.gaussian.statistics import Statistics
+from torchbayes.families.low_rank.family import NormalLowRank
 from torchbayes.families.product import Product
 from torchbayes.families.summary import Summary
 
@@ -20,6 +21,7 @@ __all__ = [
     "GammaPoisson",
     "NormalGamma",
     "NormalKnownCovariance",
+    "NormalLowRank",
     "NormalWishart",
     "Product",
     "Statistics",

@@ -14,6 +14,7 @@ from torchbayes.core.records import Record
 from torchbayes.families.components import Components
 from torchbayes.families.gaussian.densities import Elliptical
 from torchbayes.families.gaussian.statistics import Statistics
+from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.summary import Summary
 from torchbayes.families.tails import Expectation
 
@@ -34,6 +35,9 @@ class RowPasses(Protocol):
     def precisions(self, components: Elliptical, log_weights: Tensor, df: Tensor) -> Expectation:
         """The same for Student-t components, with each row weighted by its expected precision."""
 
+    def nearest(self, components: LowRankStudents, log_weights: Tensor, rank: int) -> Summary:
+        """The statistics (S, K) when each row joins the best of its few nearest components."""
+
 
 class Family(Record, Generic[S]):
     """A conjugate prior over one component's parameters; its posterior is of the same class.
@@ -47,6 +51,9 @@ class Family(Record, Generic[S]):
     diagonal: ClassVar[bool] = False
     #: Whether all columns share one unit, so that distances need no scaling.
     isotropic: ClassVar[bool] = False
+    #: Whether a component can hold fewer rows than features. Its scatter then fits its own rows
+    #: far better than any others, so the search scores each row by statistics that leave it out.
+    is_wide: ClassVar[bool] = False
     #: Prior mean of a row, (*batch, D).
     mean: Tensor
 

@@ -48,6 +48,10 @@ class Components(Record):
         means, covariances = self.moments()
         return means, covariances.diagonal(dim1=-2, dim2=-1)
 
+    def locations(self) -> Tensor:
+        """The means (..., K, D) alone."""
+        return self.marginal_moments()[0]
+
     def observe(self, x: Tensor) -> Observation:
         """The work that all uses of rows (S, N, D) with NaN share."""
         raise ValueError("This family cannot handle missing values; drop the rows with NaN.")

@@ -15,6 +15,7 @@ from torchbayes.families import (
     Family,
     GammaPoisson,
     NormalGamma,
+    NormalLowRank,
     NormalWishart,
     Product,
 )
@@ -35,6 +36,8 @@ LEVEL_ROWS = 0.5
 WORD_ROWS = 0.1
 #: Share of the data's variance that the default prior first expects within a cluster.
 FIRST_SHARE = 0.25
+#: The degrees of freedom of low-rank components until they are learned. It suits embeddings.
+FIRST_TAIL = 12.0
 
 
 def default_prior(columns: ColumnStatistics, covariance: str) -> Family:
@@ -56,6 +59,14 @@ def default_prior(columns: ColumnStatistics, covariance: str) -> Family:
     else:
         fields = {"df": df, "scale": torch.diag_embed(df[..., None] * within)}
     return COVARIANCES[covariance].unchecked(mean=mean, kappa=kappa, **fields, rounding=rounding)
+
+
+def wide_prior(sets: int, dim: int, rank: int | None, device: torch.device) -> NormalLowRank:
+    """A low-rank prior (B, 1) at unit scale. The search learns all of it but the rank."""
+    ones = torch.ones(sets, 1, dtype=torch.float64, device=device)
+    eye = torch.eye(dim, dtype=torch.float64, device=device).expand(sets, 1, -1, -1)
+    prior = NormalLowRank.around(ones.new_zeros(sets, 1, dim), eye, ones, dim * ones, rank)
+    return prior.replace(tail=FIRST_TAIL * ones)
 
 
 def table_prior(columns: ColumnStatistics, covariance: str, kinds: Kinds) -> Family:

@@ -31,6 +31,8 @@ class Fit(TypedDict, total=False):
     #: Whether the rows were sparse.
     sparse: bool
     history: Monitored
+    #: Whether each data set's fit (B,) ended because it had converged.
+    converged: Tensor
     #: The warnings that the fit gave.
     notes: list[str]
 

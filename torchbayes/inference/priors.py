@@ -13,11 +13,18 @@ from torchbayes.data import inputs
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.copies import typical_copies
 from torchbayes.data.prepared import Data
+from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
-from torchbayes.families import DirichletMultinomial, Family, defaults
+from torchbayes.families import DirichletMultinomial, Family, NormalLowRank, defaults
+from torchbayes.families.low_rank.family import RANK
 
 #: Matrices of a component's size that a step holds at once, roughly.
 WORKING_COPIES = 12
+WIDE_COVARIANCES = ("auto", "low_rank")
+#: Wide rows keep full covariances if there are so many for each feature, and at most so many
+#: features. Beyond that the search for full ones takes minutes.
+ROWS_FOR_FULL = 50
+WIDEST_FULL = 100
 
 
 def checked_prior(prior: UserObject) -> Family | None:
@@ -29,7 +36,43 @@ def checked_prior(prior: UserObject) -> Family | None:
 
 
 def checked_covariance(covariance: UserNumbers) -> str:
+    """For the samplers and for EM, which need each component's whole scatter."""
+    if covariance in WIDE_COVARIANCES:
+        raise ValueError(
+            f'This model needs exact statistics, so it cannot take covariance="{covariance}". Use '
+            'SVDPMixture or StudentTDPMixture for wide rows, or "full", "tied" or "diag" here.'
+        )
     return checks.choice("covariance", covariance, tuple(defaults.COVARIANCES))
+
+
+def checked_exact_prior(prior: UserObject) -> Family | None:
+    """For the samplers."""
+    family = checked_prior(prior)
+    if family is not None and family.is_wide:
+        raise ValueError(
+            "Low-rank statistics leave out part of a scatter, so a sampler on them would not be "
+            "exact. Use NormalWishart here, or this prior with SVDPMixture."
+        )
+    return family
+
+
+def checked_variational_covariance(covariance: UserNumbers, rank: UserNumbers) -> str:
+    name = checks.choice("covariance", covariance, (*WIDE_COVARIANCES, *defaults.COVARIANCES))
+    if rank is not None and name not in WIDE_COVARIANCES:
+        raise ValueError(f'rank is for covariance="low_rank"; leave it out with "{name}".')
+    return name
+
+
+def checked_rank(rank: UserNumbers) -> int | None:
+    return None if rank is None else checks.whole("rank", rank)
+
+
+def resolve_covariance(covariance: str, rank: int | None, dim: int, n_rows: int | None) -> str:
+    """What "auto" stands for. ``n_rows`` is None for a stream, which must learn from its first."""
+    if covariance != "auto":
+        return covariance
+    has_many_rows = n_rows is not None and n_rows >= ROWS_FOR_FULL * dim and dim <= WIDEST_FULL
+    return "full" if rank is None and (dim < WIDE or has_many_rows) else "low_rank"
 
 
 def prior_for(prior: Family, data: Data) -> Family:
@@ -53,30 +96,53 @@ def require_room(data: Data, components: int, diagonal: bool) -> None:
     size = 8 * WORKING_COPIES * sets * components * (dim if diagonal else dim * dim)
     way_out = "Fit fewer data sets at once"
     if not diagonal:
-        way_out = 'Use a mixture with covariance="diag", or reduce the features first'
+        way_out = 'Use SVDPMixture with covariance="low_rank", or any mixture with "diag"'
     checks.require_memory(size, f"Covariances of {dim:,} features", way_out + ".", data.rows.device)
+
+
+def require_wide_room(
+    sets: int, dim: int, components: int, rank: int | None, device: torch.device | None
+) -> None:
+    directions = components * min(rank or RANK, dim)
+    size = 8 * dim * (WORKING_COPIES * dim + sets * (2 * dim + 6 * directions))
+    way_out = 'Use fewer features or data sets, a lower max_clusters or rank, or covariance="diag".'
+    what = f"Low-rank components of {dim:,} features"
+    checks.require_memory(size, what, way_out, device)
 
 
 class PriorChoice:
     """A ``given`` prior, or else the default one for this kind of ``covariance``, on ``data``."""
 
-    def __init__(self, given: Family | None, covariance: str, data: Data) -> None:
+    def __init__(
+        self, given: Family | None, covariance: str, data: Data, rank: int | None = None
+    ) -> None:
+        if covariance == "auto" and (data.kinds or data.words):
+            covariance = "full"
+        covariance = resolve_covariance(covariance, rank, data.n_features, data.rows.size)
         self.given = given
         self.covariance = covariance
+        self.rank = rank
         self.data = data
         self.learned = given is None and not data.words
-        self.diagonal = (given or defaults.COVARIANCES[covariance]).diagonal or bool(data.words)
+        family = given or defaults.COVARIANCES.get(covariance, NormalLowRank)
+        self.diagonal = family.diagonal or bool(data.words)
+        self.is_wide = family.is_wide
+        if self.is_wide and (data.kinds or data.words):
+            raise ValueError(
+                'Low-rank components are for dense numbers. Use covariance="auto" or "diag" for '
+                "categories, counts and sparse rows."
+            )
         if data.words and not isinstance(given, DirichletMultinomial | None):
             raise ValueError("Sparse rows need a DirichletMultinomial prior; or make them dense.")
 
     @property
     def columns(self) -> ColumnStatistics:
-        return self.data.column_statistics(self.diagonal)
+        return self.data.column_statistics(self.diagonal or self.is_wide)
 
     @property
     def rows(self) -> Rows:
         """The rows in the lowest precision that is safe for them."""
-        return self.data.fast_rows(self.diagonal)
+        return self.data.rows if self.is_wide else self.data.fast_rows(self.diagonal)
 
     @functools.cached_property
     def first(self) -> Family:
@@ -86,6 +152,9 @@ class PriorChoice:
             prior = prior_for(self.given, data)
         elif data.words:
             prior = defaults.word_prior(data.rows.shape[0], data.words, data.rows.device)
+        elif self.is_wide:
+            sets, _, dim = data.rows.shape
+            prior = defaults.wide_prior(sets, dim, self.rank, data.rows.device)
         elif data.kinds:
             prior = defaults.table_prior(self.columns, self.covariance, data.kinds)
         else:
@@ -109,7 +178,12 @@ class PriorChoice:
         return torch.ones(rows.shape[0], dtype=torch.float64, device=rows.device)
 
     def require_room(self, components: int) -> None:
-        require_room(self.data, components, self.diagonal)
+        if self.is_wide:
+            sets, _, dim = self.data.rows.shape
+            components = min(components, self.data.rows.size)
+            require_wide_room(sets, dim, components, self.rank, self.data.rows.device)
+        else:
+            require_room(self.data, components, self.diagonal)
 
     def advice(self) -> list[str]:
         return [*self._light_weights, *self._few_rows()]
@@ -137,6 +211,6 @@ class PriorChoice:
         self.require_room(16)  # what cannot be done at all gets the error alone
         return [
             f"{rows:,} rows are few for full covariances of {dim:,} features: such fits are often "
-            "slow and miss clusters. Use Clustering, reduce to 16-32 principal components, or, if "
-            'the features hardly correlate within a cluster, use covariance="diag".'
+            'slow and miss clusters. Use SVDPMixture with covariance="low_rank" or, if the '
+            'features hardly correlate within a cluster, covariance="diag".'
         ]

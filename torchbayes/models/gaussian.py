@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor, distributions
 
 from torchbayes.core import linalg
@@ -25,11 +26,10 @@ class Gaussian(SingleDistribution):
         """The covariance (*batch, D, D), with the scatter divided by N and not N - 1."""
         return self._shaped(self._estimate.scale[:, 0])
 
-    def to_distribution(self) -> distributions.MultivariateNormal:
+    def to_distribution(self, dtype: torch.dtype | None = None) -> distributions.MultivariateNormal:
         """The fit as a ``MultivariateNormal`` with batch shape (*batch,)."""
-        return distributions.MultivariateNormal(
-            self.loc, scale_tril=linalg.cholesky(self.covariance)
-        )
+        root = linalg.cholesky(self.covariance).to(dtype or torch.float64)
+        return distributions.MultivariateNormal(self.loc.to(root.dtype), scale_tril=root)
 
     def _tails(self) -> str:
         return "normal"

@@ -14,7 +14,7 @@ from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.finite_chains import FiniteChains, FiniteFit
 from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
-from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_exact_prior
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.sampler import Sampler
 from torchbayes.partitions import FiniteDirichlet
@@ -70,7 +70,7 @@ class GibbsMixture(Sampler, MixtureModel):
         super().__init__(seed)
         self.n_components = checks.whole("n_components", n_components)
         self.alpha = checks.positive("alpha", alpha)
-        self.prior = checked_prior(prior)
+        self.prior = checked_exact_prior(prior)
         self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 

@@ -15,7 +15,7 @@ from torchbayes.inference.mcmc.infinite import UPDATES
 from torchbayes.inference.mcmc.infinite_chains import InfiniteChains, Options
 from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
-from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_exact_prior
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.partitioned import PartitionSampler
 
@@ -75,7 +75,7 @@ class GibbsDPMixture(PartitionSampler, MixtureModel):
         self.method = checks.choice("method", method, ("auto", *UPDATES))
         self.split_merge = checks.flag("split_merge", split_merge)
         self.row_means = checks.flag("row_means", row_means)
-        self.prior = checked_prior(prior)
+        self.prior = checked_exact_prior(prior)
         self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 

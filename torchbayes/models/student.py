@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import cast
 
+import torch
 from torch import Tensor, distributions
 
 from torchbayes.core import linalg
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs
+from torchbayes.distributions import MultivariateStudentT
 from torchbayes.families.gaussian.densities import Students
-from torchbayes.models.bases.likelihood import require_one_feature
 from torchbayes.models.bases.single import SingleDistribution
 
 
@@ -69,9 +70,12 @@ class StudentT(SingleDistribution):
         precision = unit * (df + conditional.observed) / (df + conditional.distances)
         return precision.reshape(batch + x.shape[-2:-1]).to(x.dtype)
 
-    def to_distribution(self) -> distributions.StudentT:
-        """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
-        require_one_feature(self.loc.shape[-1])
-        return distributions.StudentT(
-            self.df, self.loc[..., 0], self.scale_matrix[..., 0, 0].sqrt()
-        )
+    def to_distribution(
+        self, dtype: torch.dtype | None = None
+    ) -> MultivariateStudentT | distributions.StudentT:
+        """The fit with batch shape (*batch,). With one feature it is PyTorch's own ``StudentT``."""
+        fields = self.df, self.loc, linalg.cholesky(self.scale_matrix)
+        df, loc, root = (field.to(dtype or torch.float64) for field in fields)
+        if loc.shape[-1] == 1:
+            return distributions.StudentT(df, loc[..., 0], root[..., 0, 0])
+        return MultivariateStudentT(df, loc, root)

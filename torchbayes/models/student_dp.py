@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor, distributions
+from torch import Tensor
 
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data.prepared import Data, prepare
+from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
+from torchbayes.families import NormalLowRank
 from torchbayes.families.student import FIRST_DF, HeavyTailed
-from torchbayes.inference.priors import PriorChoice, checked_covariance
+from torchbayes.inference.priors import PriorChoice, checked_rank, checked_variational_covariance
 from torchbayes.inference.variational.algorithms import Searching
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.models.bases.likelihood import student_mixture
+from torchbayes.inference.wide.algorithm import WideSearching
 from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import DirichletProcess
 
 MOST_CLUSTERS = 200
 #: Far rows are what the tails are for, so a cluster of one must be this much likelier than they.
 SINGLETON_ODDS = 1e8
+#: The bound is so flat in a df that the usual tolerance would stop the passes well short of it.
+TOLERANCE = 1e-7
 
 
 class StudentTDPMixture(VariationalMixture):
@@ -28,7 +32,10 @@ class StudentTDPMixture(VariationalMixture):
 
     Args:
         df: None to learn one for each component, from 0.5 to 1,000; a number holds all at that.
-        covariance: "full", "diag", "tied" or "spherical", the form of the scale matrices.
+        covariance: "full", "low_rank", "diag", "tied" or "spherical", the form of the scale
+            matrices. "auto" is "full" for narrow rows, and "low_rank" for wide ones. Low-rank
+            components share one df, since few rows of many features cannot tell each its own.
+        rank: the directions of its own that a low-rank component has. None chooses.
         alpha: the concentration; larger values favour more clusters.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
@@ -44,60 +51,64 @@ class StudentTDPMixture(VariationalMixture):
         self,
         *,
         df: float | None = None,
-        covariance: str = "full",
+        covariance: str = "auto",
+        rank: int | None = None,
         alpha: float = 1.0,
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
         self.fixed_df = None if df is None else checks.positive("df", df)
-        self.covariance = checked_covariance(covariance)
+        self.covariance = checked_variational_covariance(covariance, rank)
+        self.rank = checked_rank(rank)
         self.alpha = checks.positive("alpha", alpha)
 
     @property
     def df(self) -> Tensor:
         """Each cluster's degrees of freedom (*batch, K). The fewer, the heavier its tails."""
-        return self._shaped(self._components().df)
+        return self._shaped(self._df())
 
     @property
     def scale_matrices(self) -> Tensor:
         """Each cluster's scale matrix (*batch, K, D, D)."""
         return self._shaped(self._shapes())
 
-    def to_distribution(self) -> distributions.MixtureSameFamily:
-        """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
-        return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
+    def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
+        """The fit with batch shape (*batch,). With one feature, its values are scalars."""
+        return mixture_of(self.weights, self.means, self.scale_matrices, self.df, dtype)
 
     def _prepare(
         self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
     ) -> Data:
         return prepare(x, sample_weight, self._device_for(x, device))
 
-    def _algorithm(self, data: Data) -> Searching:
-        choice = PriorChoice(None, self.covariance, data)
+    def _algorithm(self, data: Data) -> Searching | WideSearching:
+        choice = PriorChoice(None, self.covariance, data, self.rank)
         choice.require_room(16)
-        df = torch.full_like(choice.first.mean[..., 0], self.fixed_df or FIRST_DF)
-        choice.first = HeavyTailed(choice.first, df, self.fixed_df is None)
-        partition = DirichletProcess(self.alpha)
-        return Searching(
-            choice,
-            Settings(
-                partition,
-                True,
-                MOST_CLUSTERS,
-                singleton_odds=SINGLETON_ODDS,
-                least_rows=data.n_features + 1,  # which a scale matrix needs
-            ),
-        )
+        is_learned = self.fixed_df is None
+        settings = Settings(DirichletProcess(self.alpha), True, MOST_CLUSTERS)
+        first = choice.first
+        if isinstance(first, NormalLowRank):
+            if self.fixed_df is not None:
+                choice.first = first.replace(tail=torch.full_like(first.tail, self.fixed_df))
+            return WideSearching(choice, settings.replace(learns_tail=is_learned))
+        df = torch.full_like(first.mean[..., 0], self.fixed_df or FIRST_DF)
+        choice.first = HeavyTailed(first, df, is_learned)
+        least_rows = data.n_features + 1  # which a scale matrix needs
+        settings = settings.replace(singleton_odds=SINGLETON_ODDS, least_rows=least_rows)
+        return Searching(choice, settings.replace(tolerance=TOLERANCE))
 
-    def _components(self) -> HeavyTailed:
+    def _df(self) -> Tensor:
         prior, statistics = self._posterior()
-        posterior = prior.posterior(statistics)
-        assert isinstance(posterior, HeavyTailed)
-        return posterior
+        if isinstance(prior, NormalLowRank):
+            return prior.tail.expand_as(statistics.count)
+        return vars(prior.posterior(statistics))["df"]
 
     def _shapes(self) -> Tensor:
-        return self._components().normal.moments()[1]
+        self._require_room_for_matrices()
+        prior, statistics = self._posterior()
+        posterior = prior.posterior(statistics)
+        return (posterior.normal if isinstance(posterior, HeavyTailed) else posterior).moments()[1]
 
     def _table(self, member: int) -> str:
         rows = self._fitted["statistics"].count[member]
-        return self._cluster_table(member, rows=rows, df=self._components().df[member])
+        return self._cluster_table(member, rows=rows, df=self._df()[member])

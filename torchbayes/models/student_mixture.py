@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import torch
-from torch import Generator, Tensor, distributions
+from torch import Generator, Tensor
 
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import conditioning, inputs
 from torchbayes.data.prepared import Data, prepare
 from torchbayes.data.rows import Rows
+from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.defaults import COVARIANCES, default_prior
 from torchbayes.families.gaussian.densities import Elliptical
@@ -18,7 +19,7 @@ from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_covariance, require_room
 from torchbayes.inference.student.expectation import Estimate, Problem
 from torchbayes.inference.student.maximising import LikelihoodFit
-from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, student_mixture
+from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance
 from torchbayes.models.bases.mixture import MixtureModel
 
 
@@ -76,9 +77,9 @@ class StudentTMixture(LikelihoodModel, MixtureModel):
         deviance, count = self._deviance(x, sample_weight)
         return deviance + count.log() * self._parameter_count()
 
-    def to_distribution(self) -> distributions.MixtureSameFamily:
-        """The fit with batch shape (*batch,). PyTorch has a Student-t in one dimension only."""
-        return student_mixture(self.weights, self.df, self.means, self.scale_matrices)
+    def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
+        """The fit with batch shape (*batch,). With one feature, its values are scalars."""
+        return mixture_of(self.weights, self.means, self.scale_matrices, self.df, dtype)
 
     def _deviance(self, x: UserRows, sample_weight: UserNumbers) -> tuple[Tensor, Tensor]:
         x = self._rows(x).double()

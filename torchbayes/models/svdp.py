@@ -12,9 +12,16 @@ from torchbayes.data import inputs, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import Family
-from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.priors import (
+    PriorChoice,
+    checked_prior,
+    checked_rank,
+    checked_variational_covariance,
+    resolve_covariance,
+)
 from torchbayes.inference.variational import algorithms, elbo, merges, stream
 from torchbayes.inference.variational.algorithms import Searching, Streaming, VariationalFit
+from torchbayes.inference.wide.algorithm import WideSearching
 from torchbayes.models.bases.variational_mixture import VariationalMixture
 from torchbayes.partitions import process
 from torchbayes.report import reporting
@@ -33,7 +40,9 @@ class SVDPMixture(VariationalMixture):
 
     Args:
         prior: a conjugate prior, used as given. By default one is learned from the data.
-        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
+        covariance: "full", "low_rank", "diag", "tied" or "spherical", the family of the default
+            prior. "auto" is "full" for narrow rows, and "low_rank" for wide ones.
+        rank: the directions of its own that a low-rank component has. None chooses.
         alpha: the concentration; larger values favour more clusters.
         discount: from 0 to below 1; above 0 it is a Pitman-Yor process, with more small clusters.
         birth_threshold: the share of a row that a new component needs, in that single pass.
@@ -55,7 +64,8 @@ class SVDPMixture(VariationalMixture):
         self,
         *,
         prior: Family | None = None,
-        covariance: str = "full",
+        covariance: str = "auto",
+        rank: int | None = None,
         alpha: float = 1.0,
         discount: float = 0.0,
         birth_threshold: float = 0.5,
@@ -67,7 +77,8 @@ class SVDPMixture(VariationalMixture):
     ) -> None:
         super().__init__(seed)
         self.prior = checked_prior(prior)
-        self.covariance = checked_covariance(covariance)
+        self.covariance = checked_variational_covariance(covariance, rank)
+        self.rank = checked_rank(rank)
         self.alpha = checks.positive("alpha", alpha)
         self.discount = checks.fraction("discount", discount)
         self.birth_threshold = checks.positive("birth_threshold", birth_threshold, 1)
@@ -90,7 +101,8 @@ class SVDPMixture(VariationalMixture):
         if data.rows.size == 0:
             return self
         with plain_arithmetic(data.rows.device):
-            algorithm = Streaming(self._choice(data), self._settings(data), self.refine)
+            choice = self._choice_as_fitted(data) if fit else self._choice(data, is_stream=True)
+            algorithm = Streaming(choice, self._settings(data), self.refine)
             if not fit:
                 fit = {"seed": draws.resolve_seed(self.seed), "stream": algorithm.new_stream()}
             elif "stream" not in fit:
@@ -116,7 +128,7 @@ class SVDPMixture(VariationalMixture):
         """
         before = self._fitted
         data = self._more(x, sample_weight, whole=True)
-        choice = self._choice(data)
+        choice = self._choice_as_fitted(data)
         settings = self._settings(data)
         with plain_arithmetic(data.rows.device):
             start = elbo.unscored(*self._posterior())
@@ -163,15 +175,30 @@ class SVDPMixture(VariationalMixture):
             self.birth_threshold,
             self.decay,
             self.minibatch,
+            learns_tail=self.prior is None,
         )
 
-    def _choice(self, data: Data) -> PriorChoice:
-        return PriorChoice(self.prior, self.covariance, data)
+    def _choice(self, data: Data, is_stream: bool = False) -> PriorChoice:
+        covariance = self.covariance
+        if covariance == "auto" and not self.refine and self.rank is None:
+            covariance = "full"
+        elif is_stream and not (data.kinds or data.words):
+            covariance = resolve_covariance(covariance, self.rank, data.n_features, None)
+        return PriorChoice(self.prior, covariance, data, self.rank)
+
+    def _choice_as_fitted(self, data: Data) -> PriorChoice:
+        """For more rows, whose number must not change what "auto" stood for."""
+        if self.covariance != "auto":
+            return self._choice(data)
+        is_wide = self._fitted["prior"].is_wide
+        return PriorChoice(self.prior, "low_rank" if is_wide else "full", data, self.rank)
 
     def _takes_few_steps(self) -> bool:
         return self.refine
 
-    def _algorithm(self, data: Data) -> Searching | Streaming:
-        if self.refine and self.decay == 1:
-            return Searching(self._choice(data), self._settings(data))
-        return Streaming(self._choice(data), self._settings(data), self.refine)
+    def _algorithm(self, data: Data) -> Searching | WideSearching | Streaming:
+        settings = self._settings(data)
+        if not self.refine or self.decay < 1:
+            return Streaming(self._choice(data, is_stream=True), settings, self.refine)
+        choice = self._choice(data)
+        return (WideSearching if choice.is_wide else Searching)(choice, settings)

@@ -7,9 +7,8 @@ from torch import Tensor
 from torchbayes.core import draws
 from torchbayes.data.rows import Rows
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, start
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.variational.stream import Stream
+from torchbayes.inference.variational.stream import Stream, fit_afresh
 
 #: A cluster has faded when it holds less than this share of the mean cluster's rows.
 FADED_SHARE = 0.05
@@ -49,6 +48,5 @@ def needs_more_places(stream: Stream, settings: Settings) -> bool:
     roomy = settings.replace(max_clusters=2 * settings.max_clusters, decay=1.0)
     rows = Rows.of(stream.window)
     generator = draws.new_generator(0, 0, stream.window.device)
-    first = start.from_tiles(rows, stream.prior, roomy, generator)
-    posterior = search.run(first, rows, roomy, generator)
-    return int((merges.prune(posterior.statistics).count > 0).sum()) > settings.max_clusters
+    _, statistics = fit_afresh(rows, stream.prior, roomy, generator)
+    return int((statistics.count > 0).sum()) > settings.max_clusters

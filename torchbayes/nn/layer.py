@@ -11,12 +11,19 @@ from torchbayes.core import checks, draws, linalg, ranks
 from torchbayes.core.aliases import Saved
 from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
-from torchbayes.data.projection import WIDE
+from torchbayes.distributions import EllipticalMixture
 from torchbayes.engine.stateful import Stateful, plain_arithmetic
 from torchbayes.families import Family, NormalWishart, Summary
 from torchbayes.families.gaussian.normal_spherical import NormalSpherical
 from torchbayes.inference.predictive import Mixture, posterior_predictive
-from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_prior
+from torchbayes.inference.priors import (
+    PriorChoice,
+    checked_prior,
+    checked_rank,
+    checked_variational_covariance,
+    require_wide_room,
+    resolve_covariance,
+)
 from torchbayes.inference.variational import algorithms, merges, stream
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.models import Handle, SVDPMixture
@@ -24,9 +31,8 @@ from torchbayes.models.bases.frozen import FrozenMixture
 from torchbayes.nn import crowding
 from torchbayes.partitions import DirichletProcess
 
-#: Makes the prior on a cluster's width so stiff that all clusters have the same. Among embeddings,
-#: one wide cluster would otherwise take every row that is not in a tight one.
-SHARED_WIDTH = 1e4
+#: The families that "auto" has stood for, which a saved layer goes on with.
+FORMER_DEFAULTS: dict[type, str] = {NormalWishart: "full", NormalSpherical: "spherical"}
 
 
 class LayerState(TypedDict):
@@ -54,8 +60,9 @@ class DPMixtureLayer(Stateful):
         features: D, the size of the input's last dimension.
         max_clusters: the width of the responsibilities; unused places hold 0.
         prior: a conjugate prior, used as given. By default one is learned.
-        covariance: "full", "diag", "tied" or "spherical", the family of the default prior. "auto"
-            is "full" below 48 features, and from there one spherical width for all clusters.
+        covariance: "full", "low_rank", "diag", "tied" or "spherical", the family of the default
+            prior. "auto" is "full" below 48 features, and "low_rank" from there.
+        rank: the directions of its own that a low-rank component has. None chooses.
         alpha: the concentration; larger values favour more clusters.
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
         window: rows between searches for splits and merges.
@@ -81,6 +88,7 @@ class DPMixtureLayer(Stateful):
         max_clusters: int = 32,
         prior: Family | None = None,
         covariance: str = "auto",
+        rank: int | None = None,
         alpha: float = 1.0,
         decay: float = 0.9995,
         window: int = 2048,
@@ -94,20 +102,22 @@ class DPMixtureLayer(Stateful):
             prior is None,
             self.max_clusters,
             decay=checks.positive("decay", decay, 1),
+            learns_tail=prior is None,
         )
         self.alpha = float(alpha)
         self._is_auto = covariance == "auto"
-        if self._is_auto:
-            covariance = "spherical" if features >= WIDE else "full"
-        self.covariance = checked_covariance(covariance)
+        self.rank = checked_rank(rank)
+        covariance = checked_variational_covariance(covariance, rank)
+        self.covariance = resolve_covariance(covariance, rank, features, None)
         user_prior = checked_prior(prior)
         size = checks.whole("window", window, 2)
         with torch.device("cpu"):  # the first state is computed, which the meta device cannot do
             # Until the first batch arrives, the default prior is that of data at unit scale.
             unit = prepare(torch.tensor([[-1.0], [1.0]]).double().expand(2, features), None)
-            first = PriorChoice(user_prior, covariance, unit).first
-            if self._is_auto and user_prior is None and isinstance(first, NormalSpherical):
-                first = first.stiffened(SHARED_WIDTH)
+            choice = PriorChoice(user_prior, self.covariance, unit, rank)
+            if choice.is_wide:
+                require_wide_room(1, features, self.max_clusters, rank, None)
+            first = choice.first
             empty = first.empty((1, 1))
             start = stream.init(first, empty, 0, features, size)
             seed = draws.resolve_seed(seed)
@@ -115,9 +125,7 @@ class DPMixtureLayer(Stateful):
             self._write(self._state(start, nearly_empty, torch.tensor(seed)))
         if torch.get_default_device().type != "meta":
             self.to(torch.get_default_device())
-        components = self._read()["mixture"].components
-        self._kind = type(components)
-        self._fields = tuple(vars(components))
+        self._note_kind()
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Log density (...) and responsibilities (..., max_clusters) of rows ``x`` (..., D).
@@ -125,32 +133,50 @@ class DPMixtureLayer(Stateful):
         Both are differentiable in ``x``. The density is at least float32, whatever ``x`` is. Where
         ``mask`` (...) is False a row is padding: it teaches nothing, and both results are 0.
         """
-        if x.shape[-1] != self.features:
-            raise ValueError(f"The layer takes {self.features} features, but x has {x.shape[-1]}.")
+        self._check_width(x)
         if mask is None:
             return self._score(x, None)
-        if mask.shape != x.shape[:-1] or mask.dtype != torch.bool:
+        if mask.shape != x.shape[:-1] or mask.is_floating_point():
             raise ValueError(
-                f"mask must hold one True or False for each row, with shape {tuple(x.shape[:-1])}."
+                "mask must hold True or False, or a whole 1 or 0, for each row, with shape "
+                f"{tuple(x.shape[:-1])}."
             )
+        mask = mask.bool()
         density, responsibilities = self._score(x.where(mask[..., None], 0.0), mask)
         return density.where(mask, 0.0), responsibilities.where(mask[..., None], 0.0)
 
+    def predict_log_proba(self, x: Tensor) -> Tensor:
+        """The log responsibilities (..., max_clusters) of rows (..., D). It learns nothing."""
+        self._check_width(x)
+        logs = self._scores(x)[..., :-1].log_softmax(-1)
+        return logs.to(torch.promote_types(x.dtype, torch.float32))
+
+    def _check_width(self, x: Tensor) -> None:
+        if x.shape[-1] != self.features:
+            raise ValueError(f"The layer takes {self.features} features, but x has {x.shape[-1]}.")
+
+    def _note_kind(self) -> None:
+        """What the forward pass rebuilds the components from, without reading the whole state."""
+        components = self._read()["mixture"].components
+        self._kind = type(components)
+        self._fields = tuple(vars(components))
+
     def _score(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-        rows = x.reshape(-1, self.features).double()
         if self.training:
-            self._update(rows.detach(), mask)
+            self._update(x.detach().reshape(-1, self.features).double(), mask)
+        scores = self._scores(x)
+        density = scores.logsumexp(-1).to(torch.promote_types(x.dtype, torch.float32))
+        return density, scores[..., :-1].softmax(-1).to(x.dtype)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        """Log weight plus log density (..., max_clusters + 1); the last is for a new cluster."""
         # Copies, because DDP writes into buffers before every forward pass.
         fields = {
             name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields
         }
-        log_weights = cast(Tensor, self.mixture_log_weights)
-        scores = self._kind(**fields).log_prob(rows[None])[0].mT + log_weights
-        density = scores.logsumexp(-1).to(torch.promote_types(x.dtype, torch.float32))
-        responsibilities = scores[:, :-1].softmax(-1).to(x.dtype)
-        return density.reshape(x.shape[:-1]), responsibilities.reshape(
-            *x.shape[:-1], self.max_clusters
-        )
+        rows = x.reshape(1, -1, self.features).double()
+        scores = self._kind(**fields).log_prob(rows)[0].mT + cast(Tensor, self.mixture_log_weights)
+        return scores.reshape(*x.shape[:-1], self.max_clusters + 1)
 
     @property
     def counts(self) -> Tensor:
@@ -160,7 +186,7 @@ class DPMixtureLayer(Stateful):
     @property
     def means(self) -> Tensor:
         """(max_clusters, D); meaningless where the count is 0."""
-        return self._read()["mixture"].components[0, :-1].marginal_moments()[0].clone()
+        return self._read()["mixture"].components.locations()[0, :-1].clone()
 
     @property
     def n_clusters(self) -> Tensor:
@@ -177,12 +203,18 @@ class DPMixtureLayer(Stateful):
             )
         statistics = stream.clusters_to_report(current, settings, True).widened(self.max_clusters)
         prior = None if settings.learn else current.prior[0, 0]
-        mixture = SVDPMixture(prior=prior, covariance=self.covariance, alpha=self.alpha)
+        mixture = SVDPMixture(
+            prior=prior, covariance=self.covariance, rank=self.rank, alpha=self.alpha
+        )
         fit = algorithms.as_fit(current.prior, statistics, settings)
         fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
         fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
         Handle(mixture).adopt(fit, prepare(current.prior.mean[0].float(), None))
         return mixture
+
+    def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
+        """The clusters as they stand, in their places, as a mixture of normals."""
+        return self.to_mixture().to_distribution(dtype)
 
     def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
         """The layer in evaluation mode, as a module of plain tensor operations in ``dtype``.
@@ -298,17 +330,23 @@ class DPMixtureLayer(Stateful):
     def _load(self, state: Saved) -> None:
         present = self._read()
         other = state["mixture"].components
+        saved_prior = state["stream"].prior
+        # "auto" stood for full covariances up to format 2, and for spherical ones in format 3.
+        is_older_default = self._is_auto and type(saved_prior) in FORMER_DEFAULTS
+        is_same_family = self._kind is type(other) and getattr(
+            saved_prior, "rank", None
+        ) == getattr(present["stream"].prior, "rank", None)
         if (
-            self._kind is not type(other)
+            not (is_same_family or is_older_default)
             or present["count"].shape != state["count"].shape
             or state["stream"].window.shape[-1] != self.features
         ):
             raise RuntimeError(
-                "The saved layer differs in features, max_clusters or covariance; "
+                "The saved layer differs in features, max_clusters, covariance or rank; "
                 "build one to match."
             )
-        if self._is_auto and isinstance(state["stream"].prior, NormalWishart):
-            self.covariance = "full"  # the default at every width, up to format 2
+        if is_older_default:
+            self.covariance, self.rank = FORMER_DEFAULTS[type(saved_prior)], None
         if "progress" not in state:  # format 1 let the shapes vary
             saved = state["stream"]
             reported = (
@@ -330,6 +368,7 @@ class DPMixtureLayer(Stateful):
             self._overwrite(state)
         else:
             super()._load(state)
+        self._note_kind()
 
 
 def _unpad(state: LayerState, progress: list[int]) -> stream.Stream:

@@ -10,10 +10,12 @@ from torch import Tensor
 from torchbayes.backend.dispatch import operation
 from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.assign import assign
+from torchbayes.backend.ops.nearest import assign_nearest
 from torchbayes.backend.ops.precisions import precisions
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
 from torchbayes.families.gaussian.densities import Elliptical
+from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.tails import Expectation
 from torchbayes.partitions import PartitionPrior
 
@@ -39,6 +41,9 @@ class _RowPasses:
 
     def precisions(self, components: Elliptical, log_weights: Tensor, df: Tensor) -> Expectation:
         return precisions(self.rows, components, log_weights, df)
+
+    def nearest(self, components: LowRankStudents, log_weights: Tensor, rank: int) -> Summary:
+        return assign_nearest(self.rows, components, log_weights, rank)
 
 
 @operation

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.mixture.tree import Cut
 from torchbayes.models.bases.fitted_mixture import FittedMixture
-from torchbayes.models.bases.frozen import FrozenMixture, FrozenScores, pool_groups
+from torchbayes.models.bases.frozen import IMPOSSIBLE, FrozenMixture, FrozenScores, pool_groups
 
 
 class FrozenClustering(FrozenMixture):
@@ -37,12 +37,12 @@ class FrozenClustering(FrozenMixture):
         barrier = torch.zeros_like(scores[..., :1])
         for stage in self.stages:
             barrier = stage(x, barrier)
-        return log_density, (scores + barrier).softmax(-1)
+        return self.results(log_density, scores + barrier)
 
 
 class _FrozenStage(nn.Module):
     members: Tensor
-    barriers: Tensor
+    successors: Tensor
 
     def __init__(
         self, mixture: FittedMixture, cut: Cut, successors: Tensor, dtype: torch.dtype
@@ -51,11 +51,12 @@ class _FrozenStage(nn.Module):
         self.scores = FrozenScores(mixture.components, dtype)
         numbers = torch.arange(len(cut.weights), device=cut.groups.device)
         self.register_buffer("members", _groups(mixture, cut) == numbers[:, None])
-        self.register_buffer("barriers", torch.where(successors, 0.0, -1e30).to(dtype))
+        self.register_buffer("successors", successors.to(dtype))
 
     def forward(self, x: Tensor, barrier: Tensor) -> Tensor:
         earlier = (pool_groups(self.scores(x), self.members) + barrier).argmax(-1)
-        return nn.functional.embedding(earlier, self.barriers)
+        is_successor = nn.functional.embedding(earlier, self.successors) > 0
+        return torch.where(is_successor, 0.0, IMPOSSIBLE).to(barrier.dtype)
 
 
 def _groups(mixture: FittedMixture, cut: Cut) -> Tensor:

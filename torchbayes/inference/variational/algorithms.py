@@ -8,6 +8,7 @@ from typing import TypedDict
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
@@ -49,15 +50,24 @@ class StreamState(TypedDict):
 def as_fit(prior: Family, statistics: Summary, settings: Settings) -> VariationalFit:
     """The components as a model shows them, largest first."""
     statistics = statistics.compact()
-    notes = []
+    is_capped = statistics.count.shape[1] >= settings.max_clusters > 1
+    notes = [cap_note(settings)] if is_capped else []
     partition = settings.partition
-    if statistics.count.shape[1] >= settings.max_clusters > 1:
-        notes.append(
-            f"The fit reached max_clusters={settings.max_clusters}, so clusters may have been "
-            f"joined. SVDPMixture(max_clusters={2 * settings.max_clusters}) allows more."
-        )
     process = partition.replace(alpha=partition.concentration(statistics.count))
     return {"prior": prior, "statistics": statistics, "process": process, "notes": notes}
+
+
+def cap_note(settings: Settings) -> str:
+    return (
+        f"The fit reached max_clusters={settings.max_clusters}, so clusters may have been "
+        f"joined. SVDPMixture(max_clusters={2 * settings.max_clusters}) allows more."
+    )
+
+
+def unconverged_notes(converged: Tensor, rounds: int, data: Data) -> list[str]:
+    if converged.all():
+        return []
+    return [f"The search had not converged after {rounds} rounds{data.naming(~converged)}."]
 
 
 def monitored_values(
@@ -112,8 +122,9 @@ class Searching(Algorithm[SearchState]):
             posterior = svdp.without_strays(posterior, self.rows, self.settings)
         statistics = posterior.statistics.scaled(self.choice.copies[:, None])
         fit = as_fit(posterior.prior, statistics, self.settings)
-        if state["round"] >= search.MOST_ROUNDS and not state["search"].done.all():
-            fit["notes"].append(f"The search had not converged after {search.MOST_ROUNDS} rounds.")
+        fit["converged"] = state["search"].done
+        if state["round"] >= search.MOST_ROUNDS:
+            fit["notes"] += unconverged_notes(fit["converged"], search.MOST_ROUNDS, self.data)
         return fit
 
 
@@ -125,6 +136,11 @@ class Streaming(Algorithm[StreamState]):
         self.choice = choice
         self.settings = settings
         self.refine = refine
+        if choice.is_wide and not refine:
+            raise ValueError(
+                "Low-rank components learn their shared covariance by revisiting rows, which a "
+                'single pass cannot do. Use refine=True, or covariance="diag".'
+            )
         if self.data.rows.sharded:
             raise ValueError(
                 "A single pass takes rows in order and cannot be sharded. Use fit with "

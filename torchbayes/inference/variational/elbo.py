@@ -43,6 +43,10 @@ class Settings:
     singleton_odds: float = SINGLETON_ODDS
     #: In the end, components with fewer rows than this are dissolved.
     least_rows: float = 0.0
+    #: Passes end once a round adds less than this to the bound, in nats a row.
+    tolerance: float = 2e-4
+    #: Whether the tails of low-rank components are learned along with their prior.
+    learns_tail: bool = False
 
     def penalty(self, count: Tensor) -> Tensor:
         """Nats taken off the bound for clusters of these sizes."""

@@ -8,6 +8,7 @@ about the scale of the data. All this happens at fixed row numbers, whatever the
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +27,7 @@ from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import merges, search, single_pass, start
 from torchbayes.inference.variational.elbo import Settings, unscored
+from torchbayes.inference.wide import windows
 
 WINDOW = 2048
 RESTART_EVERY = 256
@@ -79,8 +81,9 @@ def advance(
             stream = stream.replace(statistics=statistics, seen=stream.seen + x.shape[1])
             return stream, {name: made[name] + events[name] for name in made}
         end = min(stream.filled + x.shape[1], size)
-        restart = stream.young and _last_restart(end, size) > stream.filled
-        length = (_last_restart(end, size) if restart else end) - stream.filled
+        last_restart = _last_restart(end, size, stream.prior.is_wide)
+        restart = stream.young and last_restart > stream.filled
+        length = (last_restart if restart else end) - stream.filled
         before = (stream.statistics.count > 0).sum(-1)
         piece, x = x[:, :length], x[:, length:]
         mass = weights[:, :length]
@@ -90,10 +93,7 @@ def advance(
         if restart:
             stream = _restart(stream, settings, refine, generator)
         else:
-            statistics, _ = sequential.absorb(
-                stream.prior, stream.statistics, piece, mass, settings, exact=not refine
-            )
-            stream = stream.replace(statistics=statistics)
+            stream = stream.replace(statistics=_absorbed(stream, piece, mass, settings, refine))
             if stream.filled == size:
                 stream = _refine(stream, settings, generator)
         if stream.filled == size:
@@ -107,8 +107,9 @@ def advance(
 
 
 def quiet(stream: Stream, size: int) -> bool:
-    """Whether so many more rows bring neither a fresh start nor a search."""
-    return not stream.young and stream.filled + size < stream.window.shape[1]
+    """Whether so many more rows bring neither a fresh start nor a search. Wide rows always wait."""
+    is_due = stream.young or stream.filled + size >= stream.window.shape[1]
+    return not (is_due or stream.prior.is_wide)
 
 
 def advance_without_waiting(
@@ -129,6 +130,8 @@ def advance_without_waiting(
 
 def clusters_to_report(stream: Stream, settings: Settings, refine: bool) -> Summary:
     """The clusters to report: those born since the last refinement are merged or pruned first."""
+    if stream.prior.is_wide:  # such a component is born of several rows, and only if they gain
+        return merges.prune(stream.statistics)
     width = stream.statistics.count.shape[1]
     settled = (stream.frozen.widened(width).count[:, :width] > 0) if refine else None
     distinct = stream.statistics.scaled(1 / stream.copies)
@@ -136,10 +139,32 @@ def clusters_to_report(stream: Stream, settings: Settings, refine: bool) -> Summ
     return kept.scaled(stream.copies)
 
 
-def _last_restart(rows: int, size: int) -> int:
+def fit_afresh(
+    rows: Rows, prior: Family, settings: Settings, generator: torch.Generator
+) -> tuple[Family, Summary]:
+    """The prior and the components that a search of these rows in memory ends with."""
+    if prior.is_wide:
+        return windows.fit_afresh(rows, prior, settings, generator)
+    first = start.from_tiles(rows, prior, settings, generator)
+    posterior = search.run(first, rows, settings, generator)
+    return posterior.prior, merges.prune(posterior.statistics)
+
+
+def _last_restart(rows: int, size: int, is_wide: bool) -> int:
+    """Fresh starts come as the rows double. Narrow rows, which cost little, get more of them."""
     if rows == size:
         return size
-    return rows - rows % RESTART_EVERY if rows > RESTART_EVERY else 1 << (rows.bit_length() - 1)
+    if rows > RESTART_EVERY and not is_wide:
+        return rows - rows % RESTART_EVERY
+    return 1 << (rows.bit_length() - 1)
+
+
+def _absorbed(
+    stream: Stream, x: Tensor, weights: Tensor, settings: Settings, refine: bool
+) -> Summary:
+    if stream.prior.is_wide:
+        return windows.absorb(stream.prior, stream.statistics, x, weights, settings)
+    return sequential.absorb(stream.prior, stream.statistics, x, weights, settings, not refine)[0]
 
 
 def _enqueue(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
@@ -170,19 +195,18 @@ def _restart(
 ) -> Stream:
     rows, prior = _rows(stream), stream.prior
     if settings.learn:
-        columns = column_statistics(rows, not prior.diagonal)
-        prior = refresh_prior(prior, columns)
-        stream = stream.replace(copies=typical_copies(rows, lambda: columns.rounding)[:, None])
+        columns = functools.cache(
+            lambda: column_statistics(rows, not (prior.diagonal or prior.is_wide))
+        )
+        prior = prior if prior.is_wide else refresh_prior(prior, columns())
+        stream = stream.replace(copies=typical_copies(rows, lambda: columns().rounding)[:, None])
     steady = settings.replace(decay=1.0)
     if not refine:
         empty = stream.frozen[:, :1].map(torch.zeros_like)
         statistics, _ = single_pass.advance(prior, empty, 0, *rows.load(), steady)
         return stream.replace(prior=prior, statistics=statistics)
-    distinct = rows.discounted(stream.copies[:, 0])
-    first = start.from_tiles(distinct, prior, steady, generator)
-    posterior = search.run(first, distinct, steady, generator)
-    statistics = merges.prune(posterior.statistics).scaled(stream.copies)
-    fresh = stream.replace(prior=posterior.prior, statistics=statistics)
+    prior, statistics = fit_afresh(rows.discounted(stream.copies[:, 0]), prior, steady, generator)
+    fresh = stream.replace(prior=prior, statistics=statistics.scaled(stream.copies))
     return _renumber(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh
 
 
@@ -212,12 +236,18 @@ def _renumber(fresh: Stream, old: Stream, rows: Rows) -> Stream:
 def _refine(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
     rows, prior = _rows(stream), stream.prior
     statistics = clusters_to_report(stream, settings, True).scaled(1 / stream.copies)
+    frozen = stream.frozen.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
+    distinct = rows.discounted(stream.copies[:, 0])
+    if prior.is_wide:
+        prior, statistics = windows.revisit(
+            distinct, prior, statistics, frozen, settings, generator
+        )
+        return stream.replace(prior=prior, statistics=statistics.scaled(stream.copies))
     if settings.learn:  # a column that was constant or coarse at first need not stay so
         prior = refine_rounding(prior, column_statistics(rows, not prior.diagonal))
-    frozen = stream.frozen.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
     posterior = search.run(
         unscored(prior, statistics.widened(frozen.count.shape[1]), frozen),
-        rows.discounted(stream.copies[:, 0]),
+        distinct,
         settings,
         generator,
         WINDOW_ROUNDS,

@@ -86,6 +86,20 @@ def tiles(
     x, weights = pool.load()
     x = fill_gaps(x) if pool.missing else x
     z = centred_features(prior, x, weights)[0].float()
+    labels, seeds = cells(z, weights, width, counts, generator, shrink)
+    return label_statistics(Rows.of(x, weights), labels, width, prior, x.take_along_dim(seeds, 1))
+
+
+def cells(
+    z: Tensor,
+    weights: Tensor,
+    width: int,
+    counts: Tensor,
+    generator: Generator | None,
+    shrink: bool,
+    steps: int = TILING_STEPS,
+) -> tuple[Tensor, Tensor]:
+    """The cell (S, N) of each centred float32 point (S, N, F), and the seeds (S, width, 1)."""
     barred = torch.where(constants.slots(width, z) < counts[:, None], 0.0, torch.inf).float()
     # Taken along a random line, the seeds do not depend on the order of the rows.
     order = (z @ draws.normal(z[0, 0], generator)).argsort(-1)
@@ -94,8 +108,7 @@ def tiles(
     centres = z.take_along_dim(seeds, 1)
     if shrink:
         centres = centres / 10
-    labels, _ = kmeans.lloyd(z, weights, centres, TILING_STEPS, barred[:, None])
-    return label_statistics(Rows.of(x, weights), labels, width, prior, x.take_along_dim(seeds, 1))
+    return kmeans.lloyd(z, weights, centres, steps, barred[:, None])[0], seeds
 
 
 def _spread_seeds(z: Tensor, weights: Tensor, counts: Tensor, barred: Tensor) -> Tensor:

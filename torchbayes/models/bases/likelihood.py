@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import torch
-from torch import Generator, Tensor, distributions
+from torch import Generator, Tensor
 
 from torchbayes.core import checks
 from torchbayes.data.columns import ColumnStatistics
@@ -86,18 +86,3 @@ def single(loc: Tensor, scale: Tensor, df: float) -> Estimate:
     """One component for each data set, from ``loc`` (B, P) and ``scale`` (B, D, D)."""
     zeros = torch.zeros_like(loc[:, :1])
     return Estimate(zeros, loc[:, None], scale[:, None], zeros + df, zeros.bool())
-
-
-def require_one_feature(dim: int) -> None:
-    if dim != 1:
-        raise ValueError(
-            "torch.distributions has no multivariate Student-t; use log_prob and sample."
-        )
-
-
-def student_mixture(
-    weights: Tensor, df: Tensor, means: Tensor, scales: Tensor
-) -> distributions.MixtureSameFamily:
-    require_one_feature(means.shape[-1])
-    parts = distributions.StudentT(df, means[..., 0], scales[..., 0, 0].sqrt())
-    return distributions.MixtureSameFamily(distributions.Categorical(weights), parts)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, TypedDict, cast
 
 import torch
-from torch import Tensor, distributions
+from torch import Tensor
 
-from torchbayes.core import checks, linalg, wording
+from torchbayes.core import checks, wording
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs, sparse
 from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import DirichletMultinomial, Family, Summary
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.models.bases.density import DensityModel
@@ -19,6 +20,9 @@ from torchbayes.report import reporting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: A figure draws ellipses while their matrices have at most so many cells in all.
+ELLIPSE_CELLS = 2**24
 
 
 class ConjugateFit(TypedDict):
@@ -42,6 +46,12 @@ class MixtureModel(DensityModel, registered=False):
         """The probability (*batch, N, K) of each cluster, differentiable in ``x``."""
         return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).softmax(1).mT)
 
+    def predict_log_proba(self, x: UserRows) -> Tensor:
+        """The log of those probabilities (*batch, N, K), which does not underflow."""
+        return self._by_row(
+            x, self._clusters(), lambda scores: self._pooled(scores).log_softmax(1).mT
+        )
+
     @property
     def weights(self) -> Tensor:
         """Each cluster's share (*batch, K) of the rows. A place that is not in use has 0."""
@@ -60,8 +70,7 @@ class MixtureModel(DensityModel, registered=False):
     @property
     def covariances(self) -> Tensor:
         """Each cluster's covariance (*batch, K, D, D), in the order of ``weights``."""
-        size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
-        checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
+        self._require_room_for_matrices()
         covariances = self._covariances()
         projection = self._fitted.get("projection")
         if projection is not None:
@@ -69,20 +78,18 @@ class MixtureModel(DensityModel, registered=False):
             covariances = basis @ covariances @ basis.mT
         return self._shaped(covariances)
 
-    def to_distribution(self) -> distributions.MixtureSameFamily:
+    def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
         """The Gaussian mixture with these ``weights``, ``means`` and ``covariances``.
 
-        Unlike ``log_prob``, it ignores the uncertainty in them.
+        Unlike ``log_prob``, it ignores the uncertainty in them. It is float64 unless told.
         """
-        root = linalg.cholesky(self.covariances)
-        parts = distributions.MultivariateNormal(self.means, scale_tril=root)
-        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), parts)
+        return mixture_of(self.weights, self.means, self.covariances, None, dtype)
 
     def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
         """A copy made of plain tensor operations, for compiling and export.
 
         Args:
-            dtype: the precision of its buffers and its arithmetic.
+            dtype: the precision of its results. Its arithmetic has at least float32.
 
         Returns:
             A module that takes complete numeric rows (N, D), and gives their log density (N,) and
@@ -102,6 +109,10 @@ class MixtureModel(DensityModel, registered=False):
         self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
     ) -> Data:
         return prepare_any(x, sample_weight, self._device_for(x, device))
+
+    def _require_room_for_matrices(self) -> None:
+        size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
+        checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
 
     def _family(self) -> Family:
         """A prior (B, 1) of the components' family."""
@@ -167,7 +178,7 @@ class MixtureModel(DensityModel, registered=False):
         labels = self._member_scores(x).argmax(0)
         count = int((self._weights()[0] > 0).sum())
         dim = self._fitted["n_features"]
-        plain = dim <= 1024 and self._fitted.get("projection") is None
+        plain = count * dim**2 <= ELLIPSE_CELLS and self._fitted.get("projection") is None
         shapes = self._shapes()[0, :count] if plain else None
         means = self._row_means()[0, :count]
         rows = sparse.dense(x, dim) if x.shape[-1] != dim else x

@@ -1,0 +1,159 @@
+"""Missing cells under low-rank components, with no D x D matrix for each component.
+
+Whitened, a row's M missing cells can move it within a subspace, which is the same for all the
+components. Each distance is least at some point of it, and Woodbury's identity finds that point
+from an R x R system.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import constants, draws, linalg
+from torchbayes.data.rows import spans
+from torchbayes.families.components import Observation
+
+#: Cells of the largest temporary.
+CELLS = 2**22
+
+
+class Densities(Protocol):
+    """The ``LowRankStudents`` (S, K) that see the rows."""
+
+    origin: Tensor
+    whiten: Tensor
+    centre: Tensor
+    directions: Tensor
+    variance: Tensor
+    df: Tensor
+
+    def __getitem__(self, index: int) -> Densities: ...
+    def whitened(self, x: Tensor) -> Tensor: ...
+    def parts(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
+    def profile(self, distances: Tensor, dim: Tensor | int) -> Tensor: ...
+
+
+class Gaps(NamedTuple):
+    """The missing cells of n rows, padded to M each.
+
+    Attributes:
+        columns: (n, M).
+        is_gap: (n, M), False for padding.
+        unmix: (n, M, M), which makes those columns of the whitening matrix orthonormal.
+        log_det: (n,), the log determinant of ``unmix``.
+    """
+
+    columns: Tensor
+    is_gap: Tensor
+    unmix: Tensor
+    log_det: Tensor
+
+
+class LowRankObservation(Observation):
+    def __init__(self, components: Densities, x: Tensor) -> None:
+        members = len(components.centre)
+        self.x = x.double().expand(members, -1, -1)
+        self.members = [_Member(components[member]) for member in range(members)]
+        self.log_prob = torch.stack(
+            [
+                torch.cat([one.log_prob(rows[part]) for part in one.parts(rows)], 1)
+                for one, rows in zip(self.members, self.x, strict=True)
+            ]
+        )
+
+    def impute(self, labels: Tensor, generator: Generator | None) -> Tensor:
+        slots = labels.clamp(min=0).long()
+        return torch.stack(
+            [
+                torch.cat(
+                    [one.impute(rows[part], own[part], generator) for part in one.parts(rows)]
+                )
+                for one, rows, own in zip(self.members, self.x, slots, strict=True)
+            ]
+        )
+
+
+class _Member:
+    """One data set's components (K,), with what pulls on each column of a row."""
+
+    def __init__(self, components: Densities) -> None:
+        self.components = components
+        self.whiten = whiten = components.whiten[0]
+        self.precision = whiten.mT @ whiten
+        self.centre_pulls = (components.centre @ whiten).mT.contiguous()
+        self.direction_pulls = (components.directions @ whiten).permute(2, 0, 1).contiguous()
+
+    def parts(self, x: Tensor) -> list[slice]:
+        most = max(int(x.isnan().sum(-1).max()), 1)
+        return list(spans(len(x), CELLS // (most * (most + self.direction_pulls[0].numel()))))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Log densities (K, n) of the observed cells."""
+        components = self.components
+        gaps, z = self._gaps(x)
+        squares, along = components.parts(z)
+        # Coordinates (n, K, ...) in the gaps' subspace: of the deviation, and of each direction.
+        pulls = (z @ self.whiten).gather(1, gaps.columns)[..., None]
+        inside = (gaps.unmix @ (pulls - self.centre_pulls[gaps.columns])).mT
+        tilt = gaps.unmix @ self.direction_pulls[gaps.columns].flatten(2)
+        tilt = tilt.unflatten(2, along.shape[:2]).permute(0, 2, 3, 1)
+        distances, log_det, _ = _least_distances(squares.mT, along.permute(2, 0, 1), inside, tilt)
+
+        n_gaps = gaps.is_gap.sum(-1)
+        variance = components.variance[:, None]
+        densities = components.profile(distances.mT / variance, x.shape[-1] - n_gaps)
+        return densities + gaps.log_det - log_det.mT + n_gaps / 2 * variance.log()
+
+    def impute(self, x: Tensor, slots: Tensor, generator: Generator | None) -> Tensor:
+        """The rows (n, D), with their gaps drawn from the components in ``slots`` (n,)."""
+        components = self.components
+        gaps, z = self._gaps(x)
+        deviations = z - components.centre[slots]
+        along = linalg.apply(components.directions[slots], deviations)
+        inside = linalg.apply(gaps.unmix, (deviations @ self.whiten).gather(1, gaps.columns))
+        tilt = (gaps.unmix @ self.direction_pulls[gaps.columns, slots[:, None]]).mT
+        distances, _, outside = _least_distances(deviations.square().sum(-1), along, inside, tilt)
+
+        # Given the observed cells, those coordinates follow a Student-t of this scale.
+        root = linalg.whitener(constants.eye(tilt.shape[-1], tilt) - tilt.mT @ tilt)
+        df = components.df[slots]
+        observed = x.shape[-1] - gaps.is_gap.sum(-1)
+        chi_square = 2 * draws.gamma((df + observed) / 2, generator)
+        spread = ((components.variance[slots] * df + distances) / chi_square).sqrt()
+        standard = linalg.apply(root @ tilt.mT, outside)
+        standard = standard + spread[:, None] * draws.normal(inside, generator)
+        shifts = linalg.apply(gaps.unmix.mT, linalg.apply(root.mT, standard) - inside)
+        return self._at_origin(x).scatter_add(1, gaps.columns, shifts * gaps.is_gap)
+
+    def _at_origin(self, x: Tensor) -> Tensor:
+        return torch.where(x.isnan(), self.components.origin, x)
+
+    def _gaps(self, x: Tensor) -> tuple[Gaps, Tensor]:
+        """The rows' gaps, and the rows whitened with their gaps at the origin."""
+        is_missing = x.isnan()
+        most = max(int(is_missing.sum(-1).max()), 1)
+        is_gap, columns = is_missing.sort(dim=-1, descending=True, stable=True)
+        is_gap, columns = is_gap[:, :most], columns[:, :most]
+        is_pair = linalg.outer(is_gap)
+        block = self.precision[columns[:, :, None], columns[:, None]]
+        unmix = linalg.whitener(torch.where(is_pair, block, constants.eye(most, block)))
+        gaps = Gaps(columns, is_gap, unmix * is_pair, linalg.half_log_det(unmix))
+        return gaps, self.components.whitened(self._at_origin(x))
+
+
+def _least_distances(
+    squares: Tensor, along: Tensor, inside: Tensor, tilt: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Minimise |e|^2 - |G e|^2 over a subspace with the orthonormal basis Q.
+
+    It takes |e|^2 (...), G e (..., R), Q^T e (..., M) and G Q (..., R, M). It gives the minimum,
+    half the log determinant of the form within the subspace, and G times the part of e outside it.
+    """
+    outside = along - linalg.apply(tilt, inside)
+    root = linalg.cholesky(constants.eye(tilt.shape[-2], tilt) - tilt @ tilt.mT)
+    solved = torch.linalg.solve_triangular(root, outside[..., None], upper=False)
+    distances = squares - inside.square().sum(-1) - solved.square().sum((-2, -1))
+    return distances.clamp(min=0), linalg.half_log_det(root), outside

@@ -1,0 +1,74 @@
+"""Learning the covariance that low-rank components share, from the scatter within them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.core import constants, linalg
+from torchbayes.core.special import TINY
+from torchbayes.families.low_rank.family import NormalLowRank
+from torchbayes.families.low_rank.sketch import Sketch
+
+#: The published shrinkage minimises squared errors, which overlooks the small variances that a
+#: density divides by. On embeddings, twice as much kept the density and told new classes better.
+CAUTION = 2.0
+#: The least and the most weight of the diagonal. The least keeps the matrix fit for float32.
+SHRINKAGES = (1e-4, 0.999)
+#: A row's leverage on the covariance is taken as at most this, so new rows at most 20 times as far.
+MOST_LEVERAGE = 0.95
+
+
+def with_scatter(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> NormalLowRank:
+    """A prior (S, 1) that shares the covariance of ``n_rows`` (S,) with this ``scatter`` (S, D, D).
+
+    The correlations are shrunk according to how much of them chance explains (Schaefer and
+    Strimmer, 2005). The whitening is then scaled so that those rows have a variance of 1.
+    """
+    dim = scatter.shape[-1]
+    n_rows = n_rows.clamp(min=1)
+    covariance = scatter / n_rows[:, None, None]
+    variances = linalg.diagonal(covariance)
+    floor = prior.floor[:, 0]
+    correlations = covariance * linalg.outer((variances + floor).rsqrt())
+    squares = correlations.square() * (1 - constants.eye(dim, scatter))
+    chance = ((1 - squares).square().sum((1, 2)) - dim) / n_rows
+    shrinkage = (CAUTION * chance / squares.sum((1, 2)).clamp(min=TINY)).clamp(*SHRINKAGES)
+
+    kept = covariance * (1 - shrinkage)[:, None, None]
+    added = shrinkage[:, None] * variances + floor
+    whiten = linalg.whitener(kept + torch.diag_embed(added))
+    # The mean squared length of those rows once whitened, and the part that the matrix has learned.
+    precisions = whiten.square().sum(-2)
+    learned = dim - (added * precisions).sum(-1)
+    trace = learned / (1 - shrinkage) + (floor * precisions).sum(-1)
+    leverage = (learned / n_rows).clamp(0, MOST_LEVERAGE)
+    return prior.replace(
+        whiten=(whiten * (dim / trace).sqrt()[:, None, None])[:, None],
+        inflation=1 / (1 - leverage)[:, None],
+        n_rows=n_rows[:, None],
+    )
+
+
+def with_more_scatter(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> NormalLowRank:
+    """The prior after ``n_rows`` (S,) further rows. Its first shrinkage fades as they add up."""
+    earlier_rows = prior.n_rows[:, 0]
+    total = (earlier_rows + n_rows).clamp(min=TINY)
+    colour = linalg.invert_lower(prior.whiten[:, 0])
+    summed = earlier_rows[:, None, None] * (colour @ colour.mT) + scatter
+    floor = torch.diag_embed(prior.floor[:, 0] * n_rows[:, None])
+    leverage = (1 - 1 / prior.inflation) * (earlier_rows / total)[:, None]
+    return prior.replace(
+        whiten=linalg.whitener((summed + floor) / total[:, None, None])[:, None],
+        inflation=1 / (1 - leverage),
+        n_rows=total[:, None],
+    )
+
+
+def carried_over(statistics: Sketch, old: NormalLowRank, new: NormalLowRank) -> Sketch:
+    """Statistics (S, K) that were taken under the ``old`` prior, as the ``new`` one sees them."""
+    matrix = torch.linalg.solve_triangular(
+        old.whiten[:, 0], new.whiten[:, 0], upper=False, left=False
+    )
+    moved = statistics.mapped(matrix)
+    return moved.replace(mean=moved.mean + new.whitened(old.origin))

@@ -1,0 +1,164 @@
+"""What a stream of wide rows does with each batch, and with each full window."""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.backend.ops import nearest, sequential
+from torchbayes.core.records import concatenate
+from torchbayes.core.special import running_sum
+from torchbayes.data.rows import Rows, spans
+from torchbayes.families import Family, NormalLowRank, Summary
+from torchbayes.families.low_rank import shared
+from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.low_rank.sketch import Sketch
+from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.inference.wide import pool, search
+
+#: So many rows of a batch must prefer a new component for one to be born.
+FOUNDERS = 4
+#: Rounds in which a window's rows move.
+ROUNDS = 2
+#: A window offers a new component for every so many rows.
+OFFER_ROWS = 32
+
+
+def absorb(
+    prior: Family, statistics: Summary, x: Tensor, weights: Tensor, settings: Settings
+) -> Summary:
+    """Add rows (S, N, D) to components (S, K), a mini-batch at a time."""
+    assert isinstance(prior, NormalLowRank) and isinstance(statistics, Sketch)
+    for part in spans(x.shape[1], settings.minibatch or sequential.MINIBATCH):
+        total = weights[:, part].sum(-1, keepdim=True)
+        faded = weights[:, part] * settings.decay ** (total - running_sum(weights[:, part]))
+        statistics = statistics.scaled(settings.decay**total) if settings.decay < 1 else statistics
+        statistics = _side_by_side(
+            [
+                _absorb_one(
+                    prior[one, None], statistics[one, None], x[one, part], faded[one], settings
+                )
+                for one in range(len(x))
+            ]
+        )
+    return statistics
+
+
+def fit_afresh(
+    rows: Rows, prior: Family, settings: Settings, generator: Generator
+) -> tuple[Family, Summary]:
+    """The prior (S, 1) and the components (S, K) of these rows alone."""
+    assert isinstance(prior, NormalLowRank)
+    priors, statistics = [], []
+    for member, (x, weights) in enumerate(zip(*rows.load(), strict=True)):
+        own = pool.pool_of(x, weights, prior[member, None], settings.learn, generator)
+        found = search.run(own, settings, generator, ROUNDS)
+        priors.append(found.prior)
+        statistics.append(search.statistics_of(found, own))
+    return concatenate(priors), _side_by_side(statistics)
+
+
+def revisit(
+    rows: Rows,
+    prior: Family,
+    statistics: Summary,
+    frozen: Summary,
+    settings: Settings,
+    generator: Generator,
+) -> tuple[Family, Summary]:
+    """The prior and the components after a search of a full window, beside the ``frozen`` rows."""
+    assert isinstance(prior, NormalLowRank)
+    assert isinstance(statistics, Sketch) and isinstance(frozen, Sketch)
+    width = max(statistics.count.shape[1], frozen.count.shape[1])
+    statistics, frozen = statistics.widened(width), frozen.widened(width)
+    mixture = posterior_predictive(prior, statistics, None)
+    assert isinstance(mixture.components, LowRankStudents)
+    priors, totals = [], []
+    for member, (x, weights) in enumerate(zip(*rows.load(), strict=True)):
+        one = slice(member, member + 1)
+        x = nearest.completed(x, mixture.components[one], mixture.log_weights[one], generator)
+        own = pool.pool_of(x, weights, prior[one], False, generator)
+        own_prior, total = _revisit_one(own, statistics[one], frozen[one], settings, generator)
+        priors.append(own_prior)
+        totals.append(total)
+    return concatenate(priors), _side_by_side(totals)
+
+
+def _absorb_one(
+    prior: NormalLowRank, statistics: Sketch, x: Tensor, weights: Tensor, settings: Settings
+) -> Sketch:
+    """The rows that are best explained by no component found one together, if they are enough."""
+    count = statistics.count[0]
+    mixture = posterior_predictive(prior, statistics, settings.partition)
+    components = mixture.components
+    assert isinstance(components, LowRankStudents)
+    generator = Generator(x.device).manual_seed(0)
+    z = prior.whitened(nearest.completed(x, components, mixture.log_weights, generator)[None])[0]
+    squares, along = components[0].parts(z)
+    distances = (squares - along.square().sum(1)).clamp(min=0) / components.variance[0, :, None]
+    scores = components[0].profile(distances, z.shape[1]) + mixture.log_weights[0, :, None]
+
+    is_new = (scores.argmax(0) == len(count)) & (weights > 0)
+    free = int(torch.cat([count, count.new_zeros(1)]).eq(0).int().argmax())
+    is_born = not count.any() or (int(is_new.sum()) >= FOUNDERS and free < settings.max_clusters)
+    labels = scores[:-1].argmax(0)
+    trusted = nearest.trust(distances.gather(0, labels[None])[0], z.shape[1])
+    if is_born:
+        statistics = statistics.widened(free + 1)
+        labels, trusted = labels.masked_fill(is_new, free), trusted.masked_fill(is_new, 1)
+    added = nearest.sketch(z, labels, weights, trusted, statistics.count.shape[1], prior.rank)
+    return statistics.plus(added[None])
+
+
+def _revisit_one(
+    rows: pool.Pool, statistics: Sketch, frozen: Sketch, settings: Settings, generator: Generator
+) -> tuple[NormalLowRank, Sketch]:
+    """Cells of the window compete with the old components, and those that earn their keep stay."""
+    prior, weights = rows.prior, rows.weights
+    z = prior.whitened(rows.x[None])[0]
+    dim = z.shape[1]
+    is_old = frozen.count[0] > 0
+    mixture = posterior_predictive(prior, frozen if is_old.any() else statistics, None)[0]
+    assert isinstance(mixture.components, LowRankStudents)
+    old = nearest.choose(z, mixture.components, mixture.log_weights)
+
+    # Offers take the slots beyond the last. Each must gain what a mean of D features costs.
+    width = len(is_old)
+    offers = pool.cells(rows, max(len(z) // OFFER_ROWS, 1), search.KMEANS_STEPS, generator)
+    known = frozen.widened(width + int(offers.max()) + 1)[0]
+    choice = old._replace(labels=width + offers)
+    trusted = rows.trusted
+    for _ in range(ROUNDS):
+        choice = search.cross_fit(z, weights, choice.labels, trusted, prior, known, generator)
+        trusted = nearest.trust(choice.distances, dim)
+    gains = torch.zeros_like(known.count).index_add(
+        0, choice.labels, weights * (choice.scores - old.scores)
+    )
+    gains, best_offers = gains[width:].sort(descending=True)
+    is_free = torch.cat([~is_old, is_old.new_ones(len(gains))])[: settings.max_clusters]
+    places = is_free.nonzero()[: int((gains > dim / 2).sum()), 0]
+    slots = torch.arange(len(known.count), device=z.device)
+    slots[width:] = -1
+    slots[width + best_offers[: len(places)]] = places
+    labels = torch.where(slots[choice.labels] < 0, old.labels, slots[choice.labels])
+
+    known = frozen.widened(int(labels.max()) + 1)[0]
+    choice = search.cross_fit(z, weights, labels, trusted, prior, known, generator)
+    trusted = nearest.trust(choice.distances, dim)
+    added = nearest.sketch(z, choice.labels, weights, trusted, len(known.count), prior.rank)
+    total = known.plus(added)[None]
+    if not settings.learn:
+        return prior, total
+    scatter, n_rows = pool.scatter_within(rows.points, weights, trusted, choice.labels)
+    scatter = scatter * rows.spread.outer(rows.spread)
+    faded = prior.replace(n_rows=prior.n_rows.minimum(frozen.count.sum(-1, keepdim=True)))
+    learned = shared.with_more_scatter(faded, scatter[None], n_rows[None].clamp(min=0))
+    return learned, shared.carried_over(total, prior, learned)
+
+
+def _side_by_side(members: list[Sketch]) -> Sketch:
+    if len(members) == 1:
+        return members[0]
+    width = max(one.count.shape[1] for one in members)
+    return concatenate([one.widened(width) for one in members])
