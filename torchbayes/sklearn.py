@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClusterMixin, DensityMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, DensityMixin, RegressorMixin
 from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
 from torchbayes.clustering.model import RESAMPLES, Clustering
 from torchbayes.families import Family
 from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.nn import GaussianClassifier
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
 
 __all__ = [
     "ClusteringEstimator",
+    "GaussianClassifierEstimator",
     "GibbsDPEstimator",
     "GibbsEstimator",
     "SVDPEstimator",
@@ -376,3 +379,77 @@ class StudentTRegressor(RegressorMixin, BaseEstimator):
         """The expected response (N,) for the predictors ``X`` (N, D)."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+
+
+class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
+    """A classifier for embeddings that learns in one pass, in place of ``LogisticRegression``.
+
+    Args:
+        rank: the directions of its own that a class has; None chooses.
+        decay: what each row multiplies all earlier weight by.
+
+    Attributes:
+        classes_: the classes' names.
+        model_: the ``torchbayes.nn.GaussianClassifier``.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchbayes.sklearn import GaussianClassifierEstimator
+        >>> X, y = make_blobs(200, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> GaussianClassifierEstimator().fit(X, y).score(X, y)
+        1.0
+    """
+
+    def __init__(self, *, rank: int | None = None, decay: float = 1.0) -> None:
+        self.rank = rank
+        self.decay = decay
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn afresh from the rows ``X`` (N, D) and their classes ``y`` (N,)."""
+        return self._learn(X, y, None, afresh=True)
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike, classes: ArrayLike | None = None) -> Self:
+        """Learn from more rows. The first call must list all the ``classes`` that will come."""
+        is_first = not hasattr(self, "model_")
+        if is_first and classes is None:
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        return self._learn(X, y, classes, afresh=is_first)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The most probable class (N,) of each of the rows ``X`` (N, D)."""
+        best = self.predict_log_proba(X).argmax(1)
+        return self.classes_[best]
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Each class's probability (N, C) for the rows ``X`` (N, D)."""
+        return np.exp(self._call("forward", X))
+
+    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
+        """The log of those probabilities (N, C)."""
+        return self._call("forward", X)
+
+    def novelty(self, X: ArrayLike) -> np.ndarray:
+        """A score (N,) that is higher for rows of no known class."""
+        return self._call("novelty", X)
+
+    def _learn(self, X: ArrayLike, y: ArrayLike, classes: ArrayLike | None, afresh: bool) -> Self:
+        rows, labels = validate_data(self, X, y, dtype=np.float64, reset=afresh)
+        check_classification_targets(labels)
+        known = unique_labels(labels if classes is None else classes) if afresh else self.classes_
+        if unknown := set(labels.tolist()) - set(known.tolist()):
+            raise ValueError(
+                f"y holds classes that the first call did not list: {sorted(unknown)}."
+            )
+        head = (
+            GaussianClassifier(rows.shape[1], len(known), rank=self.rank, decay=self.decay)
+            if afresh
+            else self.model_
+        )
+        self.model_: GaussianClassifier = head.update(rows, np.searchsorted(known, labels))
+        self.classes_: np.ndarray = known
+        return self
+
+    def _call(self, method: str, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self, "model_")
+        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        return getattr(self.model_, method)(rows).numpy()

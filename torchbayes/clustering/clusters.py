@@ -110,12 +110,16 @@ class Clusters:
 
     def probabilities(self, x: Tensor) -> Tensor:
         """(N, K)."""
-        pooled = _pooled(self.cut, self.scores(x)).softmax(0).mT
+        return self.log_probabilities(x).exp()
+
+    def log_probabilities(self, x: Tensor) -> Tensor:
+        """(N, K)."""
+        pooled = _pooled(self.cut, self.scores(x)).log_softmax(0).mT
         if self.known is None:
             return pooled
         classes = self.known.look_up(x)[:, None]
         certain = classes == torch.arange(pooled.shape[1], device=x.device)
-        return torch.where(classes >= 0, certain.to(pooled), pooled)
+        return torch.where(classes >= 0, certain.to(pooled).log(), pooled)
 
     def components(self, x: Tensor, scores: Tensor) -> Tensor:
         """Each row's likeliest component (N,) among those of its own cluster."""

@@ -183,6 +183,10 @@ class Clustering(ClusteringBase):
         """
         return self._answer(x, Clusters.probabilities)
 
+    def predict_log_proba(self, x: UserRows) -> Tensor:
+        """The log of those probabilities (*batch, N, K), which does not underflow."""
+        return self._answer(x, Clusters.log_probabilities)
+
     def confidence(self, x: UserRows) -> Tensor:
         """The probability (*batch, N) that each row stays with its cluster in a refit on
         other rows.
@@ -300,7 +304,7 @@ class Clustering(ClusteringBase):
         """A copy made of plain tensor operations, for compiling and export.
 
         Args:
-            dtype: the precision of its buffers and its arithmetic.
+            dtype: the precision of its results. Its arithmetic has at least float32.
 
         Returns:
             A module that takes complete numeric rows (N, D), and gives their log density (N,) and

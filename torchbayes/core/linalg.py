@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import constants, devices
+from torchbayes.core.aliases import UserObject
 from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
@@ -33,6 +34,13 @@ def can_sync(value: Tensor) -> bool:
 def is_transformed() -> bool:
     """Whether this runs inside a transform of ``torch.func``, such as ``vmap``."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_plain_autograd() -> bool:
+    """Whether a function with a backward pass of its own can be used: nothing else is tracing."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return False
+    return torch.autograd.forward_ad._current_level < 0
 
 
 def float32_products_are_exact() -> bool:
@@ -90,7 +98,28 @@ def invert_lower(factor: Tensor) -> Tensor:
 
 def whitener(covariance: Tensor) -> Tensor:
     """The lower-triangular W with W^T W equal to the inverse of ``covariance``."""
+    if covariance.requires_grad and is_plain_autograd():
+        return _Whitener.apply(covariance)
     return invert_lower(cholesky(covariance))
+
+
+class _Whitener(torch.autograd.Function):
+    """Its gradient takes three products, where autograd's takes three solves besides."""
+
+    @staticmethod
+    def forward(ctx: UserObject, covariance: Tensor) -> Tensor:
+        whiten = invert_lower(cholesky(covariance)).contiguous()
+        ctx.save_for_backward(whiten)
+        return whiten
+
+    @staticmethod
+    def backward(ctx: UserObject, gradient: Tensor) -> Tensor:
+        # dW = -lower(W dC W^T) W, where "lower" halves the diagonal and drops what is above it.
+        (whiten,) = ctx.saved_tensors
+        eye = constants.eye(whiten.shape[-1], whiten)
+        lower = product(gradient, whiten.mT) * (eye / 4 - torch.ones_like(eye).tril() / 2)
+        half = product(whiten.mT, product(lower, whiten))
+        return half + half.mT
 
 
 def inverse(covariance: Tensor) -> Tensor:

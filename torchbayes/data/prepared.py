@@ -21,8 +21,6 @@ from torchbayes.data.rows import Block, Rows
 FLOAT32_CELLS = 2**16
 #: all of them smaller than this.
 FLOAT32_LARGEST = 1e12
-#: Data sets that a warning names.
-NAMED_SETS = 10
 T = TypeVar("T")
 
 
@@ -82,9 +80,7 @@ class Data:
         """For a warning: " in data sets 3, 17" for those (B,) meant, or "" without a batch."""
         if not self.batch:
             return ""
-        places = is_meant.reshape(self.batch).nonzero().tolist()
-        names = [str(place[0] if len(place) == 1 else tuple(place)) for place in places]
-        return f" in data set{'s' * (len(names) > 1)} {wording.list_first(names, NAMED_SETS)}"
+        return wording.naming_sets(is_meant.reshape(self.batch).nonzero().tolist())
 
     def shaped(self, value: Tensor) -> Tensor:
         return value.reshape(self.batch + value.shape[1:])

@@ -103,7 +103,9 @@ class Projection(Record):
 
 
 def unit_length(x: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(x, dim=-1, eps=1e-30)
+    """A row of zeros has no direction. It stays as it is, with a finite gradient."""
+    lengths = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+    return x / torch.where(lengths > 1e-30, lengths, 1.0)
 
 
 def principal_axes(centred: Tensor, count: int) -> Tensor:

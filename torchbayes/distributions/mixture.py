@@ -124,8 +124,8 @@ class EllipticalMixture(MixtureSameFamily):
         values = torch.as_tensor(values, dtype=torch.float64, device=parts.loc.device)
         if not others or values.shape[-1:] != (len(known),):
             raise ValueError(
-                f"Give values of shape (..., {len(known)}) for dims={known}, and leave at least one "
-                f"feature unknown. They have shape {tuple(values.shape)}."
+                f"Give values of shape (..., {len(known)}) for dims={known}, and leave at least "
+                f"one feature unknown. They have shape {tuple(values.shape)}."
             )
         # With the known features first, the Cholesky factor holds the regression on them.
         logits, loc, root, df = parts.to(torch.float64).selected(known + others)

@@ -126,6 +126,8 @@ class Run:
         notes = fit.get("notes", [])
         if not self.done:
             notes = [f"The fit was stopped after {len(self.history)} steps."]
+            sets = math.prod(self.data.batch)
+            fit.setdefault("converged", torch.zeros(sets, dtype=torch.bool, device=self.device))
         elif warning:
             for note in notes:
                 warn(note)

@@ -85,12 +85,15 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         """The likelihood's parameters by name, each (*batch, K, ...), near their posterior mean."""
         return vars(self._fitted["parameters"].map(self._shaped))
 
-    def to_distribution(self) -> torch.distributions.MixtureSameFamily:
+    def to_distribution(  # type: ignore[override]
+        self, dtype: torch.dtype | None = None
+    ) -> torch.distributions.MixtureSameFamily:
         """The mixture at ``cluster_parameters``, for a likelihood that broadcasts over them."""
-        parts = self._code("likelihood")(**self.cluster_parameters)
+        parameters = {name: value.to(dtype) for name, value in self.cluster_parameters.items()}
+        parts = self._code("likelihood")(**parameters)
         parts = torch.distributions.Independent(parts, len(parts.batch_shape) - self.weights.ndim)
         return torch.distributions.MixtureSameFamily(
-            torch.distributions.Categorical(self.weights), parts
+            torch.distributions.Categorical(self.weights.to(dtype)), parts
         )
 
     def _code(self, name: str) -> UserObject:

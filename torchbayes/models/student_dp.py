@@ -21,8 +21,6 @@ from torchbayes.partitions import DirichletProcess
 MOST_CLUSTERS = 200
 #: Far rows are what the tails are for, so a cluster of one must be this much likelier than they.
 SINGLETON_ODDS = 1e8
-#: The bound is so flat in a df that the usual tolerance would stop the passes well short of it.
-TOLERANCE = 1e-7
 
 
 class StudentTDPMixture(VariationalMixture):
@@ -95,7 +93,7 @@ class StudentTDPMixture(VariationalMixture):
         choice.first = HeavyTailed(first, df, is_learned)
         least_rows = data.n_features + 1  # which a scale matrix needs
         settings = settings.replace(singleton_odds=SINGLETON_ODDS, least_rows=least_rows)
-        return Searching(choice, settings.replace(tolerance=TOLERANCE))
+        return Searching(choice, settings.replace(settles=is_learned))
 
     def _df(self) -> Tensor:
         prior, statistics = self._posterior()

@@ -115,6 +115,7 @@ class SVDPMixture(VariationalMixture):
         for note in set(now["notes"]) - set(fit.get("notes", ())):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
+        fit.pop("converged", None)
         fit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
         self._adopt(fit, data)
         if logger is not None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks
+from torchbayes.core import checks, wording
 
 MOST_STEPS = 2000
 #: Steps between looks at the change, each of which waits for the device.
@@ -16,10 +16,11 @@ CHECK_EVERY = 4
 Map = Callable[[Tensor], Tensor]
 
 
-def iterate(step: Map, start: Tensor, tolerance: float, what: str) -> Tensor:
+def iterate(step: Map, start: Tensor, tolerance: float, what: str) -> tuple[Tensor, Tensor]:
     """Apply ``step`` to values (S, ...) until they change by under that share of their size.
 
-    A member that has settled is left alone, so it does not depend on the others.
+    A member that has settled is left alone, so it does not depend on the others. The second
+    result (S,) says which have.
     """
     value = start
     is_settled = torch.zeros(len(start), 1, 1, dtype=torch.bool, device=start.device)
@@ -31,12 +32,16 @@ def iterate(step: Map, start: Tensor, tolerance: float, what: str) -> Tensor:
         change = (value - before).abs().amax((1, 2), keepdim=True)
         is_settled = ~(change > tolerance * value.abs().amax((1, 2), keepdim=True))
         if is_settled.all():
-            return value
+            return value, is_settled.flatten()
+    where = (
+        wording.naming_sets((~is_settled).flatten().nonzero().tolist()) if len(start) > 1 else ""
+    )
     checks.warn(
-        f"{what} had not settled after {MOST_STEPS:,} steps, so the gradient may be inexact. "
+        f"{what} had not settled after {MOST_STEPS:,} steps{where}, so"
+        " the gradient may be inexact. "
         "Use fewer components, or give a number of steps."
     )
-    return value
+    return value, is_settled.flatten()
 
 
 def with_implicit_gradient(
@@ -58,7 +63,7 @@ def with_implicit_gradient(
         def adjoint_step(adjoint: Tensor) -> Tensor:
             return gradient + torch.autograd.grad(after, before, adjoint, retain_graph=True)[0]
 
-        return iterate(adjoint_step, gradient, tolerance, "The backward pass")
+        return iterate(adjoint_step, gradient, tolerance, "The backward pass")[0]
 
     result = step(point)
     if result.requires_grad:

@@ -3,67 +3,75 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks, linalg
 from torchbayes.data import inputs, ragged
-from torchbayes.data.columns import ColumnStatistics
-from torchbayes.families import Components, Family
-from torchbayes.families.defaults import default_prior
-from torchbayes.inference.priors import checked_covariance, checked_prior
-from torchbayes.inference.variational import differentiable
+from torchbayes.data.projection import WIDE
+from torchbayes.families import Family, NormalLowRank, Statistics, Summary, defaults
+from torchbayes.families.gaussian.normal_known_covariance import NormalKnownCovariance
+from torchbayes.families.low_rank.family import RANK
+from torchbayes.inference import priors
+from torchbayes.inference.variational import differentiable, episodes, unrolled
 from torchbayes.inference.variational.differentiable import MixtureProblem
+from torchbayes.inference.variational.episodes import SHARED_WIDTH, Start
 from torchbayes.nn import fixed_point
-from torchbayes.partitions import DirichletProcess, FiniteDirichlet
+from torchbayes.nn.mixture_fit import MixtureFit
+from torchbayes.partitions import DirichletProcess, FiniteDirichlet, PartitionPrior
 
 #: The change in responsibilities at which a fit has converged, for float64 rows and for others.
 DOUBLE_TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
-#: Each row adds this share of its columns' variances, so that equal rows have a covariance.
-FLOOR = 1e-6
+#: Wide rows can show a shared covariance once there are so many for each feature.
+ROWS_FOR_LOW_RANK = 2
+#: The families whose expected densities are normal.
+NORMAL_FAMILIES = (*defaults.COVARIANCES.values(), NormalKnownCovariance)
 
 
-@dataclass(frozen=True)
-class MixtureFit:
-    """What :func:`fit_mixture` returns. Every tensor is differentiable.
+class _Task(NamedTuple):
+    """Rows (S, N, D) with ``weights`` and any ``known`` labels (S, N), and what to fit to them.
 
-    Attributes:
-        weights: (*batch, K), summing to 1.
-        means: (*batch, K, D).
-        covariances: (*batch, K, D, D).
-        responsibilities: (*batch, N, K), each row's probability of each component.
-        elbo: (*batch,), the lower bound on the log evidence.
-        posterior: the posterior of each component's parameters, with the batch flattened.
+    ``prior`` (S, 1) is the user's. Without one, ``covariance`` names the default's form.
     """
 
+    x: Tensor
     weights: Tensor
-    means: Tensor
-    covariances: Tensor
+    known: Tensor | None
+    start: Start
+    prior: Family | None
+    covariance: str
+    rank: int | None
+    partition: PartitionPrior
+
+    @property
+    def is_wide(self) -> bool:
+        if self.prior is not None:
+            return self.prior.is_wide
+        return self.covariance in (SHARED_WIDTH, "low_rank")
+
+    @property
+    def first_weights(self) -> Tensor:
+        """Where every component has labelled wide rows, those alone start it.
+
+        A first guess at the others would never be undone, as each pulls its component to itself.
+        """
+        if self.known is None or not self.is_wide:
+            return self.weights
+        slots = torch.arange(self.start.centres.shape[1], device=self.x.device)[:, None]
+        has_rows = ((self.known[:, None] == slots) & (self.weights[:, None] > 0)).any(-1)
+        return self.weights * ((self.known >= 0) | ~has_rows.all(-1, keepdim=True))
+
+
+class _Solution(NamedTuple):
+    prior: Family
+    statistics: Summary
     responsibilities: Tensor
-    elbo: Tensor
-    posterior: Family
-
-    def log_prob(self, q: Tensor) -> Tensor:
-        """The predictive log density (*batch, M) of new rows ``q`` (*batch, M, D)."""
-        return self._scores(q).logsumexp(-1).to(self.elbo.dtype)
-
-    def predict_proba(self, q: Tensor) -> Tensor:
-        """Each component's probability (*batch, M, K) for new rows ``q`` (*batch, M, D)."""
-        return self._scores(q).softmax(-1).to(self.elbo.dtype)
-
-    def _scores(self, q: Tensor) -> Tensor:
-        *batch, count, dim = self.means.shape
-        q = inputs.as_tensor(q, "q")
-        if q.ndim < 2 or q.shape[-1] != dim:
-            raise ValueError(f"The fit takes rows (*batch, M, {dim}), not {tuple(q.shape)}.")
-        with torch.autocast(q.device.type, enabled=False):
-            rows = q.double().expand(*batch, *q.shape[-2:]).reshape(-1, *q.shape[-2:])
-            predictive: Components = self.posterior.predictive()
-            densities = predictive.log_prob(rows).mT.reshape(*batch, q.shape[-2], count)
-            return densities + self.weights.double().log().unsqueeze(-2)
+    entropy: Tensor
+    temperature: Tensor | None
+    converged: Tensor | None = None
 
 
 def fit_mixture(
@@ -73,7 +81,8 @@ def fit_mixture(
     sample_weight: Tensor | None = None,
     labels: Tensor | None = None,
     prior: Family | None = None,
-    covariance: str = "full",
+    covariance: str = "auto",
+    rank: int | None = None,
     alpha: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -85,8 +94,11 @@ def fit_mixture(
         n_components: K, or the truncation of a Dirichlet process.
         sample_weight: (*batch, N), how often each row counts; 0 marks padding.
         labels: (*batch, N), the component that a row must join, or -1 where that is unknown.
-        prior: a conjugate prior. By default it follows the columns' means and variances.
-        covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
+        prior: a conjugate prior. By default it expects clusters like those of the k-means start.
+        covariance: "full", "low_rank", "diag", "tied" or "spherical", the family of the default
+            prior. "auto" is "full" below 48 features. From there it is "low_rank" if there are two
+            rows for each feature, and otherwise one spherical width for all the components.
+        rank: the directions of its own that a low-rank component has. None chooses.
         alpha: the concentration of a Dirichlet process; None gives a finite mixture.
         steps: so many steps are unrolled, which works under ``torch.compile`` and ``torch.func``.
             None converges, and gives first derivatives implicitly, in constant memory.
@@ -107,30 +119,143 @@ def fit_mixture(
         raise ValueError("Pad data sets to one length, and give the padding a sample_weight of 0.")
     x = inputs.as_rows(x)
     count = checks.whole("n_components", n_components)
+    steps = None if steps is None else checks.whole("steps", steps, 0)
     with torch.autocast(x.device.type, enabled=False):
-        rows = x.double().reshape(-1, *x.shape[-2:])
         weights = _weights(sample_weight, x)
-        rows = torch.where(rows.isfinite() | (weights > 0)[..., None], rows, 0.0)
+        rows = x.reshape(-1, *x.shape[-2:])
+        if sample_weight is not None:  # padding may hold anything
+            is_harmless = (rows.abs() < differentiable.FARTHEST) | (weights > 0)[..., None]
+            rows = torch.where(is_harmless, rows, 0.0)
         _check_values(rows, weights)
+        given = None if prior is None else _given_prior(prior, rows, x.shape[:-2])
+        form = _form(covariance, rank, rows)
+        _require_room(given, form, rank, rows, count, steps)
+        known = _known(labels, x, count)
+        isotropic = form in ("spherical", SHARED_WIDTH) if given is None else given.isotropic
+        start = episodes.start(rows, weights, known, isotropic, _uniforms(seed, count))
         partition = (
             FiniteDirichlet(1.0)
             if alpha is None
             else DirichletProcess(checks.positive("alpha", alpha))
         )
-        family = _prior(prior, covariance, rows, weights, x.shape[:-2])
+        task = _Task(rows, weights, known, start, given, form, rank, partition)
+
         # The default prior is wide enough to outweigh float32's errors. Converging needs float64.
         is_rough = x.dtype != torch.float64 and prior is None and steps is not None
         precision = torch.float32 if is_rough and _has_float32_products(x) else torch.float64
-        is_allowed = _allowed(labels, x, count)
-        problem = differentiable.pose(rows, weights, family, partition, is_allowed, precision)
-        responsibilities = differentiable.first_responsibilities(problem, _uniforms(seed, count))
-        if steps is None:
-            tolerance = DOUBLE_TOLERANCE if x.dtype == torch.float64 else SINGLE_TOLERANCE
-            responsibilities = _converge(problem, responsibilities, tolerance)
+        is_normal = form != "low_rank" if given is None else type(given) in NORMAL_FAMILIES
+        if steps and is_normal and linalg.is_plain_autograd():
+            solution = _by_passes(task, steps, precision)
         else:
-            for _ in range(checks.whole("steps", steps, 0)):
-                responsibilities = differentiable.step(problem, responsibilities)
-        return _result(problem, responsibilities, count if alpha is None else alpha, x)
+            solution = _by_tensors(task, steps, precision)
+        return _result(solution, partition, count if alpha is None else alpha, x)
+
+
+def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
+    units = _units(task) if precision == torch.float32 else None
+    x = task.x.to(precision) if units is None else task.x.float() / units.float()
+    start = task.start if units is None else task.start._replace(centres=task.start.centres / units)
+    diagonal = (
+        task.covariance not in ("full", "tied") if task.prior is None else task.prior.diagonal
+    )
+
+    def summed(weights: Tensor) -> Statistics:
+        return unrolled.hard_statistics(x, weights, start, diagonal)
+
+    first = summed(task.weights)
+    prior = task.prior or episodes.default_prior(first, task.covariance)
+    temperature = _temperature(task, prior, _residuals(x, first, start)) if task.is_wide else None
+    pinned = None if task.known is None else (task.known, summed(task.weights * (task.known >= 0)))
+    statistics = summed(task.first_weights) if task.is_wide and pinned else first
+    statistics, shares, entropy = unrolled.run(
+        x, task.weights, prior, task.partition, statistics, pinned, temperature, steps
+    )
+    if units is not None:
+        first, statistics = _in_units(first, units), _in_units(statistics, units)
+        prior = episodes.default_prior(first, task.covariance)
+    return _Solution(prior, statistics, shares, entropy, temperature)
+
+
+def _by_tensors(task: _Task, steps: int | None, precision: torch.dtype) -> _Solution:
+    x, weights = task.x.double(), task.weights
+    slots = torch.arange(task.start.centres.shape[1], device=x.device)[:, None]
+    responsibilities = (task.start.labels[:, None] == slots).to(x.dtype)
+    first = Statistics.of(x, responsibilities * weights[:, None], diagonal=True)
+    residuals = _residuals(x, first, task.start) if task.is_wide else x
+    if task.prior is not None:
+        prior = task.prior
+    elif task.covariance == "low_rank":
+        prior = episodes.low_rank_prior(first, residuals, weights, task.rank)
+    else:
+        prior = episodes.default_prior(first, task.covariance)
+    temperature = _temperature(task, prior, residuals) if task.is_wide else None
+    known = None if task.known is None else task.known[:, None]
+    is_allowed = None if known is None else (known < 0) | (known == slots)
+    problem = differentiable.pose(
+        x, weights, prior, task.partition, is_allowed, precision, temperature
+    )
+
+    if steps != 0 and task.is_wide:
+        responsibilities = responsibilities * (task.first_weights > 0)[:, None]
+    converged = None
+    if steps is None:
+        tolerance = DOUBLE_TOLERANCE if task.x.dtype == torch.float64 else SINGLE_TOLERANCE
+        responsibilities, converged = _converge(problem, responsibilities, tolerance)
+    for _ in range(steps or 0):
+        responsibilities = differentiable.step(problem, responsibilities)
+    statistics = differentiable.summarise(problem, responsibilities)
+    entropy = differentiable.entropy(problem, responsibilities)
+    return _Solution(prior, statistics, responsibilities, entropy, temperature, converged)
+
+
+def _units(task: _Task) -> Tensor:
+    """Powers of 2 (S, 1, D) near the columns' spreads, in which float32 cannot overflow."""
+    variances = differentiable.column_moments(task.x.detach().double(), task.weights.detach())[1]
+    if task.covariance in ("spherical", SHARED_WIDTH):
+        variances = variances.mean(-1, keepdim=True).expand_as(variances)
+    return (variances.log2() / 2).round().exp2()[:, None]
+
+
+def _in_units(statistics: Statistics, units: Tensor) -> Statistics:
+    squares = units.square() if statistics.diagonal else linalg.outer(units)
+    return Statistics(statistics.count, statistics.mean * units, statistics.scatter * squares)
+
+
+def _residuals(x: Tensor, first: Statistics, start: Start) -> Tensor:
+    places = start.labels[..., None].expand_as(x)
+    return x - first.mean.to(x.dtype).gather(1, places)
+
+
+def _temperature(task: _Task, prior: Family, residuals: Tensor) -> Tensor:
+    if isinstance(prior, NormalLowRank):
+        residuals = residuals @ prior.whiten[:, 0].mT
+    weights = task.weights.to(residuals.dtype)
+    return episodes.temperature(residuals, weights, task.start.centres.shape[1]).double()
+
+
+def _form(covariance: str, rank: int | None, rows: Tensor) -> str:
+    _, size, dim = rows.shape
+    priors.checked_variational_covariance(covariance, priors.checked_rank(rank))
+    if covariance == "auto" and rank is None and dim >= WIDE and size < ROWS_FOR_LOW_RANK * dim:
+        return SHARED_WIDTH
+    return priors.resolve_covariance(covariance, rank, dim, size)
+
+
+def _require_room(
+    prior: Family | None, form: str, rank: int | None, rows: Tensor, count: int, steps: int | None
+) -> None:
+    if torch.compiler.is_compiling():
+        return
+    sets, size, dim = rows.shape
+    if form == "low_rank" if prior is None else prior.is_wide:
+        cells = count * dim * (size + (rank or RANK)) + dim * dim
+    else:
+        is_diagonal = form not in ("full", "tied") if prior is None else prior.diagonal
+        cells = count * (dim if is_diagonal else dim * dim) + count * size // 4
+    kept_steps = (steps or 1) if rows.requires_grad and torch.is_grad_enabled() else 0
+    size_in_bytes = 8 * sets * cells * (priors.WORKING_COPIES // 2 + 4 * kept_steps)
+    way_out = 'Use fewer data sets, components or steps, or covariance="diag".'
+    checks.require_memory(size_in_bytes, f"A fit to {dim:,} features", way_out, rows.device)
 
 
 def _has_float32_products(x: Tensor) -> bool:
@@ -140,7 +265,7 @@ def _has_float32_products(x: Tensor) -> bool:
     return linalg.float32_products_are_exact()
 
 
-def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> Tensor:
+def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     if torch.compiler.is_compiling() or linalg.is_transformed():
         raise ValueError("Under torch.compile and torch.func, give fit_mixture a number of steps.")
     detached = problem._replace(
@@ -148,21 +273,27 @@ def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> Tenso
         weights=problem.weights.detach(),
         prior=problem.prior.map(Tensor.detach),
         moments=None if problem.moments is None else problem.moments.detach(),
+        temperature=None if problem.temperature is None else problem.temperature.detach(),
     )
     step = functools.partial(differentiable.step, problem)
     detached_step = functools.partial(differentiable.step, detached)
-    point = fixed_point.iterate(detached_step, start, tolerance, "The fit")
-    return fixed_point.with_implicit_gradient(step, detached_step, point, tolerance)
+    point, is_settled = fixed_point.iterate(detached_step, start, tolerance, "The fit")
+    return fixed_point.with_implicit_gradient(step, detached_step, point, tolerance), is_settled
 
 
 def _result(
-    problem: MixtureProblem, responsibilities: Tensor, prior_rows: float, x: Tensor
+    solution: _Solution, partition: PartitionPrior, prior_rows: float, x: Tensor
 ) -> MixtureFit:
     """The fit, whose weights count ``prior_rows`` further rows spread over the components."""
-    prior, statistics = differentiable.summarise(problem, responsibilities)
+    statistics = solution.statistics
+    prior = solution.prior.estimated(statistics)
     posterior = prior.posterior(statistics)
     counts = statistics.count + prior_rows / statistics.count.shape[-1]
-    means, covariances = posterior.moments()
+    evidence = prior.log_marginal(statistics).sum(-1) + partition.elbo_term(statistics.count)
+    converged = solution.converged
+    if converged is None:
+        converged = torch.zeros_like(evidence, dtype=torch.bool)
+    temperature = solution.temperature
 
     def shaped(value: Tensor) -> Tensor:
         precision = torch.promote_types(x.dtype, torch.float32)
@@ -170,11 +301,12 @@ def _result(
 
     return MixtureFit(
         weights=shaped(counts / counts.sum(-1, keepdim=True)),
-        means=shaped(means),
-        covariances=shaped(covariances),
-        responsibilities=shaped(responsibilities.mT),
-        elbo=shaped(differentiable.elbo(problem, prior, statistics, responsibilities)),
+        means=shaped(posterior.mean),
+        responsibilities=shaped(solution.responsibilities.mT),
+        elbo=shaped(evidence + solution.entropy),
         posterior=posterior,
+        temperature=shaped(torch.ones_like(evidence) if temperature is None else temperature[:, 0]),
+        converged=converged.reshape(x.shape[:-2]),
     )
 
 
@@ -205,27 +337,21 @@ def _check_values(rows: Tensor, weights: Tensor) -> None:
         raise ValueError("sample_weight counts repeats, so it must be finite and not negative.")
 
 
-def _allowed(labels: Tensor | None, x: Tensor, count: int) -> Tensor | None:
+def _known(labels: Tensor | None, x: Tensor, count: int) -> Tensor | None:
     if labels is None:
         return None
-    known = _per_row("labels", torch.as_tensor(labels), x)[:, None]
+    known = _per_row("labels", torch.as_tensor(labels), x)
     if known.is_floating_point() or (
         linalg.can_sync(known) and ((known < -1) | (known >= count)).any()
     ):
         raise ValueError(f"labels must be integers from 0 to {count - 1}, or -1 where unknown.")
-    return (known < 0) | (known == torch.arange(count, device=x.device)[:, None])
+    return known.long()
 
 
-def _prior(
-    user_prior: Family | None, covariance: str, rows: Tensor, weights: Tensor, batch: torch.Size
-) -> Family:
+def _given_prior(user_prior: Family, rows: Tensor, batch: torch.Size) -> Family:
     """The prior as (S, 1)."""
-    if checked_prior(user_prior) is None or user_prior is None:
-        means, variances = differentiable.column_moments(rows, weights)
-        columns = ColumnStatistics.unchecked(
-            centre=means, variance=variances, rounding=FLOOR * variances
-        )
-        return default_prior(columns, checked_covariance(covariance))
+    if not isinstance(user_prior, Family):
+        priors.checked_prior(user_prior)
     prior = user_prior.for_columns(None, rows.shape[-1])
     own_batch = prior.mean.shape[:-1]
     if own_batch not in (torch.Size(), batch):
@@ -247,7 +373,7 @@ def _uniforms(seed: int | None, count: int) -> list[list[float]]:
     uniforms = []
     for _ in range(count):
         row = []
-        for _ in range(differentiable.SEED_TRIES):
+        for _ in range(episodes.SEED_TRIES):
             state = (state * 6364136223846793005 + 1442695040888963407) % 2**64
             row.append((state // 2**32 + 0.5) / 2**32)
         uniforms.append(row)

@@ -68,6 +68,8 @@ def fit_student_t(
             weights = inputs.as_tensor(sample_weight, "sample_weight").to(rows).clone()
         if weights.shape == rows.shape[-2:-1]:
             weights = weights.expand(rows.shape[:-1])
+        if weights.shape == rows.shape[:-1]:  # padding may hold anything
+            rows = torch.where(rows.isfinite() | (weights != 0)[..., None], rows, 0.0)
         loc, root, found_df, theta, inverse = _Optimum.apply(rows.detach(), weights.detach(), df)
         if is_wanted and (rows.requires_grad or weights.requires_grad or linalg.is_transformed()):
             z = _standardise(rows, loc, root)

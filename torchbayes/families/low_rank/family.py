@@ -173,7 +173,7 @@ class NormalLowRank(Family[Sketch]):
         return rows.nearest(expected, log_weights, self.rank), torch.zeros_like(log_weights[:, 0])
 
     def draw(self, generator: Generator | None = None) -> LowRankStudents:
-        """A draw of the mean. No draw of the covariance has low rank, so it stays integrated out."""
+        """A draw of the mean. The covariance, whose draws have full rank, stays integrated out."""
         df = self.df - (self.origin.shape[-1] - 1)
         rows = self._students(self.inflation / df, 1 / (1 / df + 1 / self.tail))
         noise = draws.normal(self.centre, generator) * self.ridge.sqrt()[..., None]

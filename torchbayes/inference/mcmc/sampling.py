@@ -152,16 +152,22 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
             },
             generator,
         )
-        worst = {name: float(diagnostics.rhat(v).max()) for name, v in self.checked(fit).items()}
+        sets = math.prod(batch)
+        rhats = {name: diagnostics.rhat(values) for name, values in self.checked(fit).items()}
+        disagrees = torch.zeros(sets, dtype=torch.bool, device=self.data.rows.device)
+        for values in rhats.values():
+            disagrees |= (values > RHAT_LIMIT).reshape(sets, -1).any(-1)
+        worst = {name: float(values.max()) for name, values in rhats.items()}
         worst = {name: value for name, value in worst.items() if not math.isnan(value)}
         notes = list(fit.get("notes", ()))
         if worst and max(worst.values()) > RHAT_LIMIT:
             name = max(worst, key=worst.__getitem__)
             notes.append(
-                f"The chains disagree: R-hat is {worst[name]:.2f} for {name}, and should be near "
-                "1. Raise warmup and draws, or call extend, before you trust the result."
+                f"The chains disagree{self.data.naming(disagrees)}: R-hat is {worst[name]:.2f} for "
+                f"{name}, and should be near 1. Raise warmup and draws, or call extend, before you "
+                "trust the result."
             )
-        return {**fit, "rhat": worst, "notes": notes}
+        return {**fit, "rhat": worst, "notes": notes, "converged": ~disagrees}
 
     def _planned(self, chain: C, draws: int) -> dict[str, tuple[Draw, int]]:
         """An example of each buffer's contents, and the most draws that it keeps."""

@@ -102,14 +102,17 @@ class Maximising(Algorithm[AscentState]):
         ascent = state["ascent"]
         estimate = ascent.estimate
         notes = list(self.notes)
-        if (estimate.pinned & (estimate.log_weights > -20)).any():
+        is_collapsed = (estimate.pinned & (estimate.log_weights > -20)).any(-1)
+        if is_collapsed.any():
             notes.append(
-                "The likelihood has no maximum: tied values, a constant or copied column, or too "
-                "few rows let a scale shrink without end, so it was held at a small floor. Remove "
-                "such columns, add rows, or fix df at a larger value."
+                f"The likelihood has no maximum{self.data.naming(is_collapsed)}: tied values, a "
+                "constant or copied column, or too few rows let a scale shrink without end, so it "
+                "was held at a small floor. Remove such columns, add rows, or fix df at a larger "
+                "value."
             )
         if not ascent.done.all():
-            notes.append(f"EM had not converged after {em.ITERATIONS:,} iterations.")
+            where = self.data.naming(~ascent.done)
+            notes.append(f"EM had not converged after {em.ITERATIONS:,} iterations{where}.")
         fit: LikelihoodFit = {
             "estimate": estimate.take(
                 estimate.log_weights.argsort(dim=-1, descending=True, stable=True)
@@ -118,6 +121,7 @@ class Maximising(Algorithm[AscentState]):
             "mass": ascent.expectation.sums.mass.sum((1, 2)),
             "iterations": state["iterations"],
             "notes": notes,
+            "converged": ascent.done,
         }
         return self.completed(fit, self.data)
 

@@ -120,6 +120,8 @@ class Searching(Algorithm[SearchState]):
         posterior = posterior.replace(statistics=merges.prune(posterior.statistics))
         if self.settings.least_rows:
             posterior = svdp.without_strays(posterior, self.rows, self.settings)
+        if self.settings.settles:
+            posterior = svdp.settled(posterior, self.rows, self.settings)
         statistics = posterior.statistics.scaled(self.choice.copies[:, None])
         fit = as_fit(posterior.prior, statistics, self.settings)
         fit["converged"] = state["search"].done

@@ -2,6 +2,9 @@
 
 The updates are the families' and the partition priors' own. Shapes are static and nothing here
 reads a value on the host, so the map can be compiled, vectorised and differentiated.
+
+This is the twin of ``unrolled.py``, which is quicker and keeps less for the backward pass. It is
+for what that cannot do: ``torch.func``, compiling, fixed points, and families that are not normal.
 """
 
 from __future__ import annotations
@@ -11,7 +14,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops import kmeans
 from torchbayes.core import linalg
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
@@ -25,9 +27,6 @@ PRODUCT_FEATURES = 32
 LEAST_SCORES = {torch.float64: -80.0, torch.float32: -30.0}
 #: In standard deviations.
 FARTHEST = 1e12
-#: Rows that are tried for each first centre, and the steps of k-means that follow.
-SEED_TRIES = 4
-KMEANS_STEPS = 2
 
 
 class MixtureProblem(NamedTuple):
@@ -42,6 +41,7 @@ class MixtureProblem(NamedTuple):
         moments: (S, N, F): 1, each row about the origin, and its cells' products. With them
             each half of a step is one matrix product. None where they would be too many.
         units: (S, 1, F), in which the moments are given, so that float32 cannot overflow.
+        temperature: (S, 1), by which scores are divided before rows are shared; or None.
     """
 
     x: Tensor
@@ -52,6 +52,7 @@ class MixtureProblem(NamedTuple):
     origin: Tensor
     moments: Tensor | None
     units: Tensor | None
+    temperature: Tensor | None
 
 
 def pose(
@@ -61,6 +62,7 @@ def pose(
     partition: PartitionPrior,
     is_allowed: Tensor | None,
     precision: torch.dtype,
+    temperature: Tensor | None,
 ) -> MixtureProblem:
     """The problem, with the work for each row to be done in this ``precision``."""
     origin, variances = (value.detach()[:, None] for value in column_moments(x, weights))
@@ -72,7 +74,9 @@ def pose(
         z = ((x - origin) / spreads).clamp(-FARTHEST, FARTHEST)
         moments = _moments(z.to(precision), prior.diagonal)
         units = _moments(spreads, prior.diagonal)
-    return MixtureProblem(x, weights, prior, partition, is_allowed, origin, moments, units)
+    return MixtureProblem(
+        x, weights, prior, partition, is_allowed, origin, moments, units, temperature
+    )
 
 
 def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,8 +87,8 @@ def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return means[:, 0], variances + 1e-9 * variances.mean(-1, keepdim=True) + 1e-20
 
 
-def summarise(problem: MixtureProblem, responsibilities: Tensor) -> tuple[Family, Summary]:
-    """The prior, and the statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
+def summarise(problem: MixtureProblem, responsibilities: Tensor) -> Summary:
+    """The statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
     masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
     prior = problem.prior
     dim = problem.x.shape[-1]
@@ -95,13 +99,13 @@ def summarise(problem: MixtureProblem, responsibilities: Tensor) -> tuple[Family
         count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
         second = second if prior.diagonal else second[..., _pair_places(dim, second.device)]
         statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
-    return prior.estimated(statistics), statistics
+    return statistics
 
 
 def step(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
     """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
-    prior, statistics = summarise(problem, responsibilities)
-    expected = prior.posterior(statistics).expected()
+    statistics = summarise(problem, responsibilities)
+    expected = problem.prior.estimated(statistics).posterior(statistics).expected()
     moments = problem.moments
     units = problem.units
     least_score = LEAST_SCORES[torch.float64]
@@ -113,66 +117,16 @@ def step(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
         scores = expected.log_prob(problem.x)
     log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
     scores = scores + log_weights[..., None]
+    if problem.temperature is not None:
+        scores = scores / problem.temperature[..., None]
     if problem.is_allowed is not None:
         scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
     return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=least_score).softmax(1)
 
 
-def elbo(
-    problem: MixtureProblem, prior: Family, statistics: Summary, responsibilities: Tensor
-) -> Tensor:
+def entropy(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
     surprise = -responsibilities * responsibilities.clamp(min=1e-300).log()
-    entropy = (surprise.sum(1) * problem.weights).sum(-1)
-    labelling = problem.partition.elbo_term(statistics.count)
-    return prior.log_marginal(statistics).sum(-1) + labelling + entropy
-
-
-def first_responsibilities(problem: MixtureProblem, uniforms: list[list[float]]) -> Tensor:
-    """Hard assignments (S, K, N) by greedy k-means++, which ``uniforms`` (K, tries) steer.
-
-    A component with labelled rows starts at their mean. No gradient passes.
-    """
-    x = problem.x.detach()
-    weights = problem.weights.detach()
-    is_allowed = problem.is_allowed
-    z = x - problem.origin
-    if not problem.prior.isotropic:
-        z = z / column_moments(x, weights)[1].sqrt()[:, None]
-    count = len(uniforms)
-    pinned = z.new_zeros(len(z), count, z.shape[1])
-    if is_allowed is not None:
-        pinned = (is_allowed & (is_allowed.sum(1, keepdim=True) == 1)) * weights[:, None]
-    centres = _seeds(z, weights, pinned, uniforms)
-    barred = z.new_zeros(1, 1, count)
-    if is_allowed is not None:
-        barred = torch.where(is_allowed.mT, barred, torch.inf)
-    labels, _ = kmeans.lloyd(z, weights, centres, KMEANS_STEPS, barred)
-    return (labels[:, None] == torch.arange(count, device=z.device)[:, None]).to(z.dtype)
-
-
-def _seeds(z: Tensor, weights: Tensor, pinned: Tensor, uniforms: list[list[float]]) -> Tensor:
-    """First centres (S, K, D), each far from those before it and from the labelled classes."""
-    sizes = pinned.sum(-1, keepdim=True)
-    class_means = pinned @ z / sizes.clamp(min=LEAST_WEIGHT)
-    far = 4 * z.square().sum(-1).amax(-1)[:, None, None] + 1
-    costs = torch.where(sizes > 0, _squared_distances(class_means, z), far).amin(1, keepdim=True)
-    centres = []
-    for slot, own_uniforms in enumerate(uniforms):
-        below = (costs * weights[:, None]).cumsum(-1)
-        places = [(below < uniform * below[..., -1:]).sum(-1) for uniform in own_uniforms]
-        offers = z.gather(1, torch.stack(places, 1).expand(-1, -1, z.shape[-1]))
-        left = torch.minimum(_squared_distances(offers, z), costs)
-        best = (left * weights[:, None]).sum(-1, keepdim=True).argmin(1, keepdim=True)
-        is_labelled = sizes[:, slot, None] > 0
-        chosen = offers.gather(1, best.expand(-1, -1, z.shape[-1]))
-        centres.append(torch.where(is_labelled, class_means[:, slot, None], chosen))
-        costs = torch.where(is_labelled, costs, left.gather(1, best.expand(-1, -1, z.shape[1])))
-    return torch.cat(centres, 1)
-
-
-def _squared_distances(centres: Tensor, z: Tensor) -> Tensor:
-    norms = centres.square().sum(-1, keepdim=True) + z.square().sum(-1)[:, None]
-    return (norms - 2 * centres @ z.mT).clamp(min=0)
+    return (surprise.sum(1) * problem.weights).sum(-1)
 
 
 def _coefficients(normals: Normals, origin: Tensor) -> Tensor:

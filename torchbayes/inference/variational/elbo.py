@@ -43,8 +43,8 @@ class Settings:
     singleton_odds: float = SINGLETON_ODDS
     #: In the end, components with fewer rows than this are dissolved.
     least_rows: float = 0.0
-    #: Passes end once a round adds less than this to the bound, in nats a row.
-    tolerance: float = 2e-4
+    #: Whether further passes follow the search, for parameters in which the bound is flat.
+    settles: bool = False
     #: Whether the tails of low-rank components are learned along with their prior.
     learns_tail: bool = False
 

@@ -10,7 +10,9 @@ from torch import Tensor
 from torchbayes.inference.variational import merges
 from torchbayes.inference.variational.elbo import Posterior
 
-#: For the tolerance of convergence, a long row counts as one row for every so many features.
+#: A member has converged when a round adds less than this to the bound, in nats a row.
+TOLERANCE = 2e-4
+#: For that purpose a long row counts as one row for every so many features.
 ROW_FEATURES = 32
 #: Among many components there is always one more move that gains a little. So for each one beyond
 #: so few, a move must gain this much more to count as progress, in nats a cell, up to a limit.
@@ -42,7 +44,7 @@ class Thresholds(NamedTuple):
     convergence: Tensor
 
     @classmethod
-    def of(cls, state: Posterior, dim: int, tolerance: float) -> Thresholds:
+    def of(cls, state: Posterior, dim: int) -> Thresholds:
         n_rows = state.statistics.count.sum(-1)
         cells = n_rows * min(dim, MOST_ROW_CELLS)
         beyond_few = count_clusters(state) - FEW_CLUSTERS
@@ -52,7 +54,7 @@ class Thresholds(NamedTuple):
             clear=slight.maximum(SLIGHT_GAIN * cells),
             progress=torch.where(beyond_few > 0, slight.clamp(min=by_chance), LEAST_GAIN),
             removal=slight.clamp(max=by_chance),
-            convergence=slight.maximum(n_rows * (tolerance * max(dim / ROW_FEATURES, 1))),
+            convergence=slight.maximum(n_rows * (TOLERANCE * max(dim / ROW_FEATURES, 1))),
         )
 
 

@@ -76,7 +76,7 @@ def step(
     active = (~search.done).nonzero()[:, 0]
     state = search.posterior[active]
     failures = search.failures[active]
-    thresholds = Thresholds.of(state, rows.shape[-1], settings.tolerance)
+    thresholds = Thresholds.of(state, rows.shape[-1])
     candidates, is_thorough = _propose(
         state, pool.select(active), failures, thresholds.clear, settings, generator
     )

@@ -25,6 +25,9 @@ from torchbayes.inference.variational.elbo import (
 POOL_ROWS = 16384
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
+#: The bound stands still once a round changes it by under so many nats a row, or after so many.
+STILL = 1e-6
+SETTLING_ROUNDS = 12
 
 
 def without_strays(state: Posterior, rows: Rows, settings: Settings) -> Posterior:
@@ -39,6 +42,26 @@ def without_strays(state: Posterior, rows: Rows, settings: Settings) -> Posterio
     return refitted.replace(statistics=merges.prune(refitted.statistics)).where(
         is_stray.any(-1), state
     )
+
+
+def settled(state: Posterior, rows: Rows, settings: Settings) -> Posterior:
+    """Passes until the bound stands still.
+
+    It is so flat in a Student-t's df that the search ends well short of the best one, at a value
+    that depends on where it began.
+    """
+    n_rows = state.statistics.count.sum(-1)
+    is_still = torch.zeros_like(n_rows, dtype=torch.bool)
+    for _ in range(SETTLING_ROUNDS):
+        moved = passes(state, rows, settings, *search.PASSES)
+        was_still, is_still = (
+            is_still,
+            is_still | ((moved.elbo - state.elbo).abs() < STILL * n_rows),
+        )
+        state = state.where(was_still, moved)
+        if is_still.all():
+            break
+    return state.replace(statistics=merges.prune(state.statistics))
 
 
 def init(

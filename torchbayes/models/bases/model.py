@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 SUMMARY_SETS = 3
 #: And its features.
 SUMMARY_FEATURES = 40
+#: Words by which a warning says that a fit did not converge.
+UNCONVERGED = ("not converged", "was stopped", "chains disagree")
 #: The library's models, by the names that files know them by.
 CLASSES: dict[str, type[Model]] = {}
 
@@ -95,6 +97,20 @@ class Model(Stateful):
     def history(self) -> dict[str, Tensor]:
         """Each monitored quantity by iteration, (iterations, ...)."""
         return self._fitted["history"]
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each data set's fit (*batch,) ran to its end without a doubt about that.
+
+        A search or EM must have met its tolerance, and a sampler's chains must agree. A stream has
+        no such test, and counts as converged.
+        """
+        fit = self._fitted
+        if "converged" in fit:
+            return self._shaped(fit["converged"])
+        # A stream, or a model from a file of format 3 or earlier, has only its warnings to go by.
+        is_doubtful = any(words in note for note in fit["notes"] for words in UNCONVERGED)
+        return torch.full(fit["batch"], not is_doubtful, device=next(self.buffers()).device)
 
     @property
     def columns(self) -> list[str] | None:

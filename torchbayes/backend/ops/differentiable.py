@@ -1,0 +1,235 @@
+"""The pass for normal components as one PyTorch operator, with a gradient of its own.
+
+Autograd would keep several K x D x N tensors for each pass. This keeps the rows and the
+components, and its backward pass works the responsibilities out again, a chunk at a time.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.backend import dispatch
+from torchbayes.backend.dispatch import operation
+from torchbayes.backend.ops import assign as passes
+from torchbayes.backend.ops.chunked import one_hot
+from torchbayes.core import linalg
+from torchbayes.core.aliases import UserObject
+from torchbayes.data.rows import Rows, chunk_length, spans
+from torchbayes.families import Family, NormalGamma, NormalWishart, Statistics
+from torchbayes.families.gaussian.densities import Normals
+
+
+class Inputs(NamedTuple):
+    """What a pass takes. Rows (S, N, D) are float32 or float64, and the rest is float64.
+
+    With ``labels`` (S, N) each row goes to that component, and ``loc`` only centres the sums.
+    """
+
+    x: Tensor
+    weights: Tensor
+    loc: Tensor
+    whiten: Tensor
+    logits: Tensor
+    labels: Tensor | None
+
+
+class Upstream(NamedTuple):
+    """How the loss depends on a pass's results.
+
+    A row of weight w adds w r (constant + linear . e + e' quadratic e) for each component, where r
+    is its responsibility and e its deviation from that component's new ``mean``.
+
+    Attributes:
+        mean: (S, K, D).
+        constant: (S, K).
+        linear: (S, K, D).
+        quadratic: (S, K, D, D) and symmetric, or its diagonal.
+        entropy: (S,), the gradient of the entropy.
+        shares: (S, K, N), that of the responsibilities, if they were kept.
+    """
+
+    mean: Tensor
+    constant: Tensor
+    linear: Tensor
+    quadratic: Tensor
+    entropy: Tensor
+    shares: Tensor | None
+
+
+class Gradients(NamedTuple):
+    """The gradients of the rows and their weights, and sums from which the components' follow.
+
+    With a the gradient of a row's score and d its deviation from ``loc``, the sums are of a
+    (S, K), of a d (S, K, D), and of a d d' or its diagonal.
+    """
+
+    x: Tensor
+    weights: Tensor
+    total: Tensor
+    first: Tensor
+    second: Tensor
+
+
+def share(
+    x: Tensor,
+    weights: Tensor,
+    components: Normals,
+    log_weights: Tensor,
+    *,
+    labels: Tensor | None = None,
+    keep: bool = False,
+) -> tuple[Statistics, Tensor, Tensor]:
+    """The statistics (S, K), the entropy (S,) and, to ``keep`` them, the responsibilities."""
+    logits = components.offset + log_weights
+    *fields, entropy, shares = share_rows(
+        x, weights, components.loc, components.whiten, logits, labels, keep
+    )
+    return Statistics(*fields), entropy, shares
+
+
+@torch.library.custom_op("torchbayes::share_rows", mutates_args=())
+def share_rows(
+    x: Tensor,
+    weights: Tensor,
+    loc: Tensor,
+    whiten: Tensor,
+    logits: Tensor,
+    labels: Tensor | None,
+    keep: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Count, mean, scatter, entropy, and responsibilities (S, K, N) or (S, K, 0)."""
+    x, weights, loc, whiten, logits = (
+        v.detach() for v in (x.contiguous(), weights, loc, whiten, logits)
+    )
+    components = Normals(loc, whiten, logits)
+    rows = Rows.of(x, weights)
+    family = _family(components)
+    no_weights = torch.zeros_like(logits)
+    shares = x.new_zeros(*logits.shape, 0)
+    with dispatch.path_for(x.numel()):
+        if labels is not None:
+            statistics = passes.label_statistics(rows, labels, logits.shape[1], family, loc)
+            entropy = torch.zeros_like(logits[:, 0])
+        else:
+            statistics, entropy = passes.assign(rows, components, no_weights, family)[:2]
+            if keep:
+                shares = passes.responsibilities(x, components, no_weights, False).to(x.dtype)
+    assert isinstance(statistics, Statistics)
+    results = statistics.count, statistics.mean, statistics.scatter, entropy, shares
+    count, mean, scatter, entropy, shares = (
+        value.clone(memory_format=torch.contiguous_format) for value in results
+    )
+    return count, mean, scatter, entropy, shares
+
+
+@share_rows.register_fake
+def _shapes(
+    x: Tensor,
+    weights: Tensor,
+    loc: Tensor,
+    whiten: Tensor,
+    logits: Tensor,
+    labels: Tensor | None,
+    keep: bool,
+) -> tuple[Tensor, ...]:
+    kept_rows = x.shape[1] if keep and labels is None else 0
+    statistics = (value.new_empty(value.shape) for value in (logits, loc, whiten, logits[:, 0]))
+    return *statistics, x.new_empty(*logits.shape, kept_rows)
+
+
+def _keep_for_backward(ctx: UserObject, inputs: tuple, output: tuple) -> None:
+    ctx.save_for_backward(*inputs[:-1], output[0], output[1])
+
+
+def _backward(
+    ctx: UserObject, count: Tensor, mean: Tensor, scatter: Tensor, entropy: Tensor, shares: Tensor
+) -> tuple[Tensor | None, ...]:
+    """The arguments are the gradients of the results with these names."""
+    *saved, new_count, new_mean = ctx.saved_tensors
+    inputs = Inputs(*saved)
+    is_diagonal = scatter.ndim == mean.ndim
+    upstream = Upstream(
+        mean=new_mean,
+        constant=count,
+        linear=mean / new_count.masked_fill(new_count == 0, 1)[..., None],
+        quadratic=scatter if is_diagonal else torch.lerp(scatter, scatter.mT, 0.5),
+        entropy=entropy,
+        shares=shares if shares.shape[-1] else None,
+    )
+    with torch.autocast(count.device.type, enabled=False), dispatch.path_for(inputs.x.numel()):
+        found = row_gradients(inputs.x, inputs, upstream)
+        if inputs.labels is not None:
+            return found.x, found.weights, None, None, None, None, None
+        # A score is logit - |whiten d|^2 / 2.
+        whiten = inputs.whiten
+        if is_diagonal:
+            by_loc, by_whiten = whiten.square() * found.first, -whiten * found.second
+        else:
+            by_loc = (linalg.apply(whiten, found.first).unsqueeze(-2) @ whiten)[..., 0, :]
+            by_whiten = linalg.product(whiten, found.second) * -torch.ones_like(whiten[0, 0]).tril()
+    return found.x, found.weights, by_loc, by_whiten, found.total, None, None
+
+
+share_rows.register_autograd(_backward, setup_context=_keep_for_backward)
+
+
+@operation
+def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients:
+    """The backward pass over the rows. This form can itself be differentiated."""
+    parts = [
+        _chunk_gradients(inputs, upstream, part)
+        for part in spans(x.shape[1], chunk_length(inputs.loc.numel(), x.device))
+    ]
+    by_x, by_weights, *sums = zip(*parts, strict=True)
+    totals = (torch.stack(each).sum(0) for each in sums)
+    return Gradients(torch.cat(by_x, 1), torch.cat(by_weights, 1), *totals)
+
+
+def _chunk_gradients(inputs: Inputs, upstream: Upstream, part: slice) -> Gradients:
+    """In float64. Rows lie along the last axis, so that deviations are (S, K, D, n)."""
+    columns = inputs.x[:, part].double().mT.unsqueeze(1)
+    weights = inputs.weights[:, None, part]
+
+    def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+        return matrix[..., None] * vectors if matrix.ndim == 3 else matrix @ vectors
+
+    # What each row would add to the loss for each unit of its weight in each component.
+    about_mean = columns - upstream.mean[..., None]
+    curved = times(upstream.quadratic, about_mean)
+    slopes = upstream.linear[..., None] + curved
+    worth = upstream.constant[..., None] + (slopes * about_mean).sum(2)
+    if inputs.labels is not None:
+        shares = one_hot(inputs.labels[:, part], inputs.logits.shape[1], None, torch.float64)
+        by_x = ((shares * weights).unsqueeze(2) * (slopes + curved)).sum(1)
+        nothing = inputs.logits.new_zeros(())
+        return Gradients(by_x.mT.to(inputs.x.dtype), (shares * worth).sum(1), *[nothing] * 3)
+
+    deviations = columns - inputs.loc[..., None]
+    z = times(inputs.whiten, deviations)
+    logs = (inputs.logits[..., None] - z.square().sum(2) / 2).log_softmax(1).clamp(min=-700)
+    shares = logs.exp()
+    worth = worth - upstream.entropy[:, None, None] * logs
+    by_share = weights * worth
+    if upstream.shares is not None:
+        by_share = by_share + upstream.shares[..., part]
+    by_score = shares * (by_share - (shares * by_share).sum(1, keepdim=True))
+
+    is_diagonal = inputs.whiten.ndim == 3
+    pulls = times(inputs.whiten if is_diagonal else inputs.whiten.mT, z)
+    by_x = (shares * weights).unsqueeze(2) * (slopes + curved) - by_score.unsqueeze(2) * pulls
+    weighted = by_score.unsqueeze(2) * deviations
+    return Gradients(
+        x=by_x.sum(1).mT.to(inputs.x.dtype),
+        weights=(shares * worth).sum(1),
+        total=by_score.sum(-1),
+        first=weighted.sum(-1),
+        second=(weighted * deviations).sum(-1) if is_diagonal else weighted @ deviations.mT,
+    )
+
+
+def _family(components: Normals) -> Family:
+    """A stand-in for a prior, which only says what the statistics are."""
+    return (NormalGamma if components.diagonal else NormalWishart).unchecked(mean=components.loc)

@@ -1,0 +1,114 @@
+"""What a differentiable fit of a mixture gives."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from torchbayes.core import checks
+from torchbayes.data import inputs
+from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
+from torchbayes.families import Family
+
+
+@dataclass(frozen=True)
+class MixtureFit:
+    """What :func:`fit_mixture` returns. Every tensor is differentiable.
+
+    New rows ``q`` are (*batch, M, D), or have any leading shape that broadcasts with the batch.
+
+    Attributes:
+        weights: (*batch, K), summing to 1.
+        means: (*batch, K, D).
+        responsibilities: (*batch, N, K), each row's probability of each component.
+        elbo: (*batch,), the lower bound on the log evidence.
+        posterior: the posterior of each component's parameters, with the batch flattened.
+        temperature: (*batch,), by which scores are divided to give probabilities. It is 1,
+            except for wide rows, whose features are not as independent as a density takes them.
+        converged: (*batch,), whether the fit settled. With a number of steps that is not looked
+            into, and it is False.
+    """
+
+    weights: Tensor
+    means: Tensor
+    responsibilities: Tensor
+    elbo: Tensor
+    posterior: Family
+    temperature: Tensor
+    converged: Tensor
+
+    @property
+    def covariances(self) -> Tensor:
+        """(*batch, K, D, D). They are built only when asked for."""
+        shape = *self.means.shape, self.means.shape[-1]
+        if not torch.compiler.is_compiling():
+            size = 8 * self.means.numel() * shape[-1]
+            checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
+        with torch.autocast(self.means.device.type, enabled=False):
+            return self.posterior.moments()[1].reshape(shape).to(self.means.dtype)
+
+    def log_prob(self, q: Tensor) -> Tensor:
+        """The predictive log density (*batch, M) of new rows."""
+        return self._scores(q).logsumexp(-1).to(self.elbo.dtype)
+
+    def predict_proba(self, q: Tensor) -> Tensor:
+        """Each component's probability (*batch, M, K) for new rows."""
+        return self._logits(q).softmax(-1).to(self.elbo.dtype)
+
+    def predict_log_proba(self, q: Tensor) -> Tensor:
+        """The log of those probabilities, which does not underflow. Use it for a cross-entropy."""
+        return self._logits(q).log_softmax(-1).to(self.elbo.dtype)
+
+    def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
+        """The mixture of normals with these ``weights``, ``means`` and ``covariances``."""
+        return mixture_of(self.weights, self.means, self.covariances, None, dtype)
+
+    def _logits(self, q: Tensor) -> Tensor:
+        return self._scores(q) / self.temperature[..., None, None]
+
+    def _scores(self, q: Tensor) -> Tensor:
+        """Each component's log weight plus log density (..., *batch, M, K)."""
+        *batch, count, dim = self.means.shape
+        q = inputs.as_tensor(q, "q")
+        if q.ndim < 2 or q.shape[-1] != dim:
+            raise ValueError(f"The fit takes rows (*batch, M, {dim}), not {tuple(q.shape)}.")
+        size = q.shape[-2]
+        samples = q.shape[: max(q.ndim - 2 - len(batch), 0)]
+        with torch.autocast(q.device.type, enabled=False):
+            # Any further leading dimensions become more rows of each data set.
+            rows = q.double().expand(*samples, *batch, size, dim)
+            rows = rows.reshape(samples.numel(), self.elbo.numel(), size, dim).transpose(0, 1)
+            densities = self.posterior.predictive().log_prob(rows.flatten(1, 2)).mT
+            densities = densities.unflatten(1, (samples.numel(), size)).transpose(0, 1)
+            log_weights = self.weights.double().log().unsqueeze(-2)
+            return densities.reshape(*samples, *batch, size, count) + log_weights
+
+
+def _flatten(fit: MixtureFit) -> tuple[list[Tensor], tuple[Family, int]]:
+    """For ``torch.func``: the fit's tensors, and its posterior with numbers in their place."""
+    tensors = [getattr(fit, name) for name in _TENSOR_FIELDS]
+
+    def numbered(value: Tensor) -> Tensor:
+        tensors.append(value)
+        return torch.empty(len(tensors) - 1, 0, device="cpu")
+
+    return tensors, (fit.posterior.map(numbered), fit.elbo.ndim)
+
+
+def _unflatten(leaves: Iterable[Tensor], context: tuple[Family, int]) -> MixtureFit:
+    """Any dimensions that ``vmap`` has added join the batch."""
+    tensors, (outline, batch_ndim) = list(leaves), context
+    fields = dict(zip(_TENSOR_FIELDS, tensors, strict=False))
+    added = fields["elbo"].ndim - batch_ndim
+    return MixtureFit(**fields, posterior=outline.map(lambda n: tensors[len(n)].flatten(0, added)))
+
+
+_TENSOR_FIELDS = [
+    field.name for field in dataclasses.fields(MixtureFit) if field.name != "posterior"
+]
+_pytree.register_pytree_node(MixtureFit, _flatten, _unflatten)
