@@ -26,6 +26,7 @@ NAMES = (
     "categories",
     "vectors",
     "embeddings",
+    "wide",
 )
 PACKAGES = (
     "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy "

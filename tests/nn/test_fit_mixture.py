@@ -143,3 +143,43 @@ def test_float32_gives_the_fit_and_gradient_of_float64(unit):
         fit.elbo.sum().backward()
         results.append([fit.responsibilities.double(), rows.grad.double()])
     torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize("steps", [3, None])
+@pytest.mark.parametrize("gap", [10, 100, 10_000])
+def test_widths_do_not_grow_with_the_gap_between_clusters(gap, steps):
+    x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+    x[100:] += gap
+    variances = fit_mixture(x, 2, steps=steps).covariances.diagonal(0, -1, -2)
+    assert variances.min() > 0.6 and variances.max() < (1.5 if gap < 1000 else 1 + 1e-6 * gap**2)
+
+
+def test_few_shot_logits_are_finite_and_about_as_sure_as_they_are_right():
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.randn(24, 128, generator=generator)
+    truth = torch.arange(55) % 5
+    codes = 0.7 * torch.randn(60, 5, 24, generator=generator)[:, truth]
+    x = ((codes + torch.randn(60, 55, 24, generator=generator)) @ mixing).requires_grad_()
+    fit = fit_mixture(x, 5, labels=torch.where(torch.arange(55) < 15, truth, -1), steps=5)
+    logs = fit.predict_log_proba(x[:, 15:])
+    torch.nn.functional.nll_loss(logs.mT, truth[15:].expand(60, -1)).backward()
+    accuracy = (logs.argmax(-1) == truth[15:]).double().mean()
+    assert x.grad.isfinite().all() and 0.6 < accuracy < 0.95
+    assert abs(logs.exp().amax(-1).mean() - accuracy) < 0.1
+
+
+def test_a_fit_takes_sample_dimensions_and_comes_out_of_vmap():
+    x, draws = overlapping(4), overlapping(5, 4)
+    fit = fit_mixture(x, 2, steps=2)
+    torch.testing.assert_close(fit.log_prob(draws)[3], fit.log_prob(draws[3]))
+    mapped = torch.vmap(lambda rows: fit_mixture(rows, 2, steps=2))(x)
+    torch.testing.assert_close(mapped.predict_log_proba(x), fit.predict_log_proba(x))
+    torch.testing.assert_close(mapped.covariances, fit.covariances)
+    assert fit_mixture(x, 2).converged.tolist() == [True] * 4
+
+
+def test_the_student_fit_ignores_padding():
+    x = overlapping(2)
+    padded = torch.cat([x, torch.full((2, 5, 2), torch.nan)], 1)
+    found = fit_student_t(padded, sample_weight=torch.arange(17) < 12, df=4)
+    torch.testing.assert_close(found.loc, fit_student_t(x, df=4).loc)

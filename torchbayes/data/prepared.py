@@ -147,7 +147,7 @@ def _scan(
     x = inputs.as_rows(inputs.as_rows(x).detach().to(device))  # the device is checked too
     block, missing, largest = _clean(x, inputs.as_weights(sample_weight, x), columns, 0)
     rows = Rows.of(*block, missing)
-    rows = rows.replace(dtype=_work_dtype(x.dtype, x.numel(), largest))
+    rows = rows.replace(dtype=work_dtype(x.dtype, x.numel(), largest))
     return Data(rows, tuple(x.shape[:-2]), columns, x.dtype, largest), _count_observed(
         block, missing
     )
@@ -194,7 +194,7 @@ def _scan_stream(
             )
 
     last = block[0]
-    dtype = _work_dtype(last.dtype, size * last.shape[-1], largest)
+    dtype = work_dtype(last.dtype, size * last.shape[-1], largest)
     rows = Rows(blocks, (1, size, last.shape[-1]), dtype, last.device, missing)
     return Data(rows, (), None, last.dtype, largest), observed
 
@@ -229,7 +229,7 @@ def _count_observed(block: Block, missing: bool) -> Tensor:
     return present.sum(1).expand(-1, x.shape[-1])
 
 
-def _work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
+def work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
     narrow = dtype != torch.float64 and cells > FLOAT32_CELLS and largest < FLOAT32_LARGEST
     return torch.float32 if narrow and linalg.float32_products_are_exact() else torch.float64
 

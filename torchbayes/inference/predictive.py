@@ -94,7 +94,15 @@ def posterior_predictive(
     else:
         joining, founding = partition.log_predictive(statistics.count)
         log_weights = torch.cat([joining, founding[:, None]], 1)
-    components = prior.posterior(statistics.widened(log_weights.shape[1])).predictive()
+    statistics = statistics.widened(log_weights.shape[1])
+    if not (prior.is_wide and len(log_weights) == 1 and linalg.can_sync(log_weights)):
+        return Mixture(prior.posterior(statistics).predictive(), log_weights.log_softmax(-1))
+    # Wide components are costly, and the free places at the end are all alike.
+    slots = torch.arange(log_weights.shape[1], device=log_weights.device)[None]
+    first_free = int((slots * (statistics.count > 0)).max()) + 1
+    components = prior.posterior(statistics[:, : first_free + 1]).predictive()
+    if first_free + 1 < slots.shape[1]:
+        components = components.take(slots.clamp(max=first_free))
     return Mixture(components, log_weights.log_softmax(-1))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -19,29 +21,46 @@ SHRINKAGES = (1e-4, 0.999)
 MOST_LEVERAGE = 0.95
 
 
-def with_scatter(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> NormalLowRank:
-    """A prior (S, 1) that shares the covariance of ``n_rows`` (S,) with this ``scatter`` (S, D, D).
+class Shrinkage(NamedTuple):
+    """A covariance is moved by this ``weight`` (S,) towards these ``variances`` (S, D)."""
 
-    The correlations are shrunk according to how much of them chance explains (Schaefer and
-    Strimmer, 2005). The whitening is then scaled so that those rows have a variance of 1.
+    weight: Tensor
+    variances: Tensor
+
+
+def shrinkage_for(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> Shrinkage:
+    """How far to trust a ``scatter`` (S, D, D) of ``n_rows`` (S,).
+
+    It follows from how much of the correlations chance explains (Schaefer and Strimmer, 2005).
     """
     dim = scatter.shape[-1]
     n_rows = n_rows.clamp(min=1)
-    covariance = scatter / n_rows[:, None, None]
-    variances = linalg.diagonal(covariance)
-    floor = prior.floor[:, 0]
-    correlations = covariance * linalg.outer((variances + floor).rsqrt())
+    squares_of_rows = linalg.diagonal(scatter) + n_rows[:, None] * prior.floor[:, 0]
+    correlations = scatter * linalg.outer(squares_of_rows.rsqrt())
     squares = correlations.square() * (1 - constants.eye(dim, scatter))
     chance = ((1 - squares).square().sum((1, 2)) - dim) / n_rows
-    shrinkage = (CAUTION * chance / squares.sum((1, 2)).clamp(min=TINY)).clamp(*SHRINKAGES)
+    weight = (CAUTION * chance / squares.sum((1, 2)).clamp(min=TINY)).clamp(*SHRINKAGES)
+    return Shrinkage(weight, linalg.diagonal(scatter) / n_rows[:, None])
 
-    kept = covariance * (1 - shrinkage)[:, None, None]
-    added = shrinkage[:, None] * variances + floor
+
+def with_scatter(
+    prior: NormalLowRank, scatter: Tensor, n_rows: Tensor, shrinkage: Shrinkage | None = None
+) -> NormalLowRank:
+    """A prior (S, 1) that shares the covariance of ``n_rows`` (S,) with this ``scatter`` (S, D, D).
+
+    Its whitening is scaled so that those rows have a variance of 1.
+    """
+    dim = scatter.shape[-1]
+    n_rows = n_rows.clamp(min=1)
+    weight, variances = shrinkage or shrinkage_for(prior, scatter, n_rows)
+    floor = prior.floor[:, 0]
+    kept = scatter * ((1 - weight) / n_rows)[:, None, None]
+    added = weight[:, None] * variances + floor
     whiten = linalg.whitener(kept + torch.diag_embed(added))
     # The mean squared length of those rows once whitened, and the part that the matrix has learned.
     precisions = whiten.square().sum(-2)
     learned = dim - (added * precisions).sum(-1)
-    trace = learned / (1 - shrinkage) + (floor * precisions).sum(-1)
+    trace = learned / (1 - weight) + (floor * precisions).sum(-1)
     leverage = (learned / n_rows).clamp(0, MOST_LEVERAGE)
     return prior.replace(
         whiten=(whiten * (dim / trace).sqrt()[:, None, None])[:, None],

@@ -81,7 +81,7 @@ def advance(
             stream = stream.replace(statistics=statistics, seen=stream.seen + x.shape[1])
             return stream, {name: made[name] + events[name] for name in made}
         end = min(stream.filled + x.shape[1], size)
-        last_restart = _last_restart(end, size, stream.prior.is_wide)
+        last_restart = _last_restart(stream, end)
         restart = stream.young and last_restart > stream.filled
         length = (last_restart if restart else end) - stream.filled
         before = (stream.statistics.count > 0).sum(-1)
@@ -150,13 +150,18 @@ def fit_afresh(
     return posterior.prior, merges.prune(posterior.statistics)
 
 
-def _last_restart(rows: int, size: int, is_wide: bool) -> int:
-    """Fresh starts come as the rows double. Narrow rows, which cost little, get more of them."""
-    if rows == size:
-        return size
-    if rows > RESTART_EVERY and not is_wide:
-        return rows - rows % RESTART_EVERY
-    return 1 << (rows.bit_length() - 1)
+def _last_restart(stream: Stream, rows: int) -> int:
+    """The last row number up to ``rows`` at which a young stream starts afresh.
+
+    For wide rows that is costly. It comes at the end of a chunk that more than doubles the rows,
+    or that takes them past a power of 4.
+    """
+    if rows == stream.window.shape[1]:
+        return rows
+    if stream.prior.is_wide:
+        before, now = ((count.bit_length() + 1) // 2 for count in (stream.filled, rows))
+        return rows if now > before or rows > 2 * stream.filled else 0
+    return rows - rows % RESTART_EVERY if rows > RESTART_EVERY else 1 << (rows.bit_length() - 1)
 
 
 def _absorbed(

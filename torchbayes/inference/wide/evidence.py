@@ -13,7 +13,7 @@ from torchbayes.families import NormalLowRank
 from torchbayes.partitions import PartitionPrior
 
 #: The rows that the shared covariance may be worth to a component: from nearly "full" to "tied".
-POOLINGS = tuple(7 * 2 ** (step / 2) for step in range(20))
+POOLINGS = (*(7 * 2 ** (step / 2) for step in range(19)), 1e4, 1e5, 1e7)
 #: The rows that the prior mean may be worth: from clusters far apart to ones that overlap.
 KAPPAS = tuple(3.0 ** (1 - step) for step in range(14))
 

@@ -14,6 +14,7 @@ from torchbayes.data.columns import column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalLowRank
 from torchbayes.families.low_rank import shared
+from torchbayes.families.low_rank.shared import Shrinkage
 from torchbayes.inference.variational import tiling
 
 #: A unit that was hardly ever active may yet be in new rows. So its variance is taken as at least
@@ -87,12 +88,20 @@ def compact(labels: Tensor) -> Tensor:
     return labels.unique(return_inverse=True)[1]
 
 
-def learned(pool: Pool, prior: NormalLowRank, labels: Tensor) -> NormalLowRank:
+def learned(
+    pool: Pool, prior: NormalLowRank, labels: Tensor, shrinkage: Shrinkage | None = None
+) -> NormalLowRank:
     """The prior that shares the covariance within these components."""
+    return shared.with_scatter(prior, *_within(pool, labels), shrinkage)
+
+
+def shrinkage_within(pool: Pool, labels: Tensor) -> Shrinkage:
+    return shared.shrinkage_for(pool.prior, *_within(pool, labels))
+
+
+def _within(pool: Pool, labels: Tensor) -> tuple[Tensor, Tensor]:
     scatter, n_rows = scatter_within(pool.points, pool.weights, pool.trusted, labels)
-    return shared.with_scatter(
-        prior, (scatter * pool.spread.outer(pool.spread))[None], n_rows[None]
-    )
+    return (scatter * pool.spread.outer(pool.spread))[None], n_rows[None]
 
 
 def scatter_within(

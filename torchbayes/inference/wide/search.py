@@ -15,6 +15,7 @@ from torchbayes.core.records import Record
 from torchbayes.core.special import TINY, student_constant
 from torchbayes.families import NormalLowRank
 from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.low_rank.shared import Shrinkage
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational.elbo import Settings
@@ -73,15 +74,16 @@ def begin(rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
     """The best of k-means at 1, 2, 4 and more components, after any merges that gain."""
     most = max(min(settings.max_clusters, len(rows.x) // FEWEST_ROWS), 1)
     counts = sorted({min(2**power, most) for power in range(most.bit_length() + 1)})
-    best = _judged(rows, torch.zeros_like(rows.weights, dtype=torch.int64), settings)
+    cells = functools.cache(lambda count: pool.cells(rows, count, KMEANS_STEPS, generator))
+    # All partitions shrink their covariance alike, or the evidence would compare those choices.
+    shrinkage = pool.shrinkage_within(rows, cells(min(ALWAYS_TRIED, most)))
+    best = _judged(rows, torch.zeros_like(rows.weights, dtype=torch.int64), shrinkage, settings)
     tried = {0: best.evidence}
 
     def attempt(place: int) -> None:
         nonlocal best
         if 0 < place < len(counts) and place not in tried:
-            level = _judged(
-                rows, pool.cells(rows, counts[place], KMEANS_STEPS, generator), settings
-            )
+            level = _judged(rows, cells(counts[place]), shrinkage, settings)
             tried[place] = level.evidence
             best = max(best, level, key=lambda one: one.evidence)
 
@@ -101,8 +103,13 @@ def begin(rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
     groups = _joined(best, settings)
     if int(groups.max()) + 1 < len(groups):
         is_capped &= int(groups.max()) + 1 > 0.9 * settings.max_clusters
-        best = max(best, _judged(rows, groups[best.labels], settings), key=lambda one: one.evidence)
-    return WideSearch(best.prior, best.labels, rows.trusted, None, -torch.inf, is_capped, False)
+        best = max(
+            best,
+            _judged(rows, groups[best.labels], shrinkage, settings),
+            key=lambda one: one.evidence,
+        )
+    prior = pool.learned(rows, best.prior, best.labels) if settings.learn else best.prior
+    return WideSearch(prior, best.labels, rows.trusted, None, -torch.inf, is_capped, False)
 
 
 def step(search: WideSearch, rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
@@ -180,8 +187,8 @@ def cross_fit(
     return result
 
 
-def _judged(rows: Pool, labels: Tensor, settings: Settings) -> Level:
-    prior = pool.learned(rows, rows.prior, labels) if settings.learn else rows.prior
+def _judged(rows: Pool, labels: Tensor, shrinkage: Shrinkage, settings: Settings) -> Level:
+    prior = pool.learned(rows, rows.prior, labels, shrinkage) if settings.learn else rows.prior
     z = prior.whitened(rows.x[None])[0]
     components = evidence.components_of(z, rows.weights, labels)
     if settings.learn:

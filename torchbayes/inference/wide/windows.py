@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torchbayes.backend.ops import nearest, sequential
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import running_sum
+from torchbayes.data.prepared import work_dtype
 from torchbayes.data.rows import Rows, spans
 from torchbayes.families import Family, NormalLowRank, Summary
 from torchbayes.families.low_rank import shared
@@ -51,11 +52,13 @@ def fit_afresh(
     """The prior (S, 1) and the components (S, K) of these rows alone."""
     assert isinstance(prior, NormalLowRank)
     priors, statistics = [], []
-    for member, (x, weights) in enumerate(zip(*rows.load(), strict=True)):
-        own = pool.pool_of(x, weights, prior[member, None], settings.learn, generator)
+    for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
+        # A faded row is still a whole row of evidence about the clusters.
+        fading = (weights.square().sum() / weights.sum()).clamp(max=1)
+        own = pool.pool_of(x, weights / fading, prior[member, None], settings.learn, generator)
         found = search.run(own, settings, generator, ROUNDS)
         priors.append(found.prior)
-        statistics.append(search.statistics_of(found, own))
+        statistics.append(search.statistics_of(found, own).scaled(fading))
     return concatenate(priors), _side_by_side(statistics)
 
 
@@ -75,7 +78,7 @@ def revisit(
     mixture = posterior_predictive(prior, statistics, None)
     assert isinstance(mixture.components, LowRankStudents)
     priors, totals = [], []
-    for member, (x, weights) in enumerate(zip(*rows.load(), strict=True)):
+    for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
         one = slice(member, member + 1)
         x = nearest.completed(x, mixture.components[one], mixture.log_weights[one], generator)
         own = pool.pool_of(x, weights, prior[one], False, generator)
@@ -155,6 +158,16 @@ def _revisit_one(
     faded = prior.replace(n_rows=prior.n_rows.minimum(frozen.count.sum(-1, keepdim=True)))
     learned = shared.with_more_scatter(faded, scatter[None], n_rows[None].clamp(min=0))
     return learned, shared.carried_over(total, prior, learned)
+
+
+def _loaded(rows: Rows) -> tuple[Tensor, Tensor]:
+    """A window's rows, in float32 if they came that way and a whole fit would keep them so."""
+    x, weights = rows.load()
+    narrow = x.float()
+    is_narrow = bool(((narrow == x) | x.isnan()).all())
+    largest = float(x.nan_to_num(0.0).abs().max())
+    dtype = work_dtype(narrow.dtype if is_narrow else x.dtype, x.numel(), largest)
+    return narrow if dtype == torch.float32 else x, weights
 
 
 def _side_by_side(members: list[Sketch]) -> Sketch:

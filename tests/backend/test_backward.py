@@ -1,0 +1,100 @@
+"""The differentiable pass against autograd on plain tensors."""
+
+import pytest
+import torch
+from support import close
+
+import torchbayes as tb
+from benchmarks.samples import blobs
+from torchbayes.backend import dispatch
+from torchbayes.backend.ops.chunked import one_hot
+from torchbayes.backend.ops.differentiable import share_rows
+from torchbayes.families import Statistics
+from torchbayes.families.gaussian.densities import Normals
+
+
+def arguments(size, dim, diagonal, seed=0):
+    """Two sets of rows far from the origin, their weights, and three overlapping components."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator).double()
+
+    x = normal(2, size, dim) + 100
+    whiten = 1 + normal(2, 3, dim).abs() / dim
+    if not diagonal:
+        whiten = torch.diag_embed(whiten) + normal(2, 3, dim, dim).tril(-1) / dim
+    values = x, normal(2, size).abs(), x[:, :3] / 4 + 75, whiten, normal(2, 3)
+    return [value.clone().requires_grad_() for value in values]
+
+
+def by_autograd(x, weights, loc, whiten, logits, labels, keep):
+    is_diagonal = whiten.ndim == 3
+    logs = Normals(loc, whiten if is_diagonal else whiten.tril(), logits).log_prob(x).log_softmax(1)
+    shares = logs.exp() if labels is None else one_hot(labels, 3, None, x.dtype)
+    statistics = Statistics.of(x, shares * weights[:, None], is_diagonal)
+    entropy = -(shares * logs * weights[:, None]).sum((1, 2)) * (labels is None)
+    return *vars(statistics).values(), entropy, shares if labels is None else shares[..., :0]
+
+
+def gradients(function, given, labels, dtype=torch.float64):
+    results = function(given[0].to(dtype), *given[1:], labels, True)
+    generator = torch.Generator().manual_seed(1)
+    loss = sum((r * torch.randn(r.shape, generator=generator).to(r.device)).sum() for r in results)
+    return *results, *torch.autograd.grad(loss, given, allow_unused=True, materialize_grads=True)
+
+
+def compare(given, labels, dtype):
+    tolerance = 1e-8 if dtype == torch.float64 else 1e-3
+    found, wanted = (
+        gradients(share_rows, given, labels, dtype),
+        gradients(by_autograd, given, labels),
+    )
+    for ours, plain in zip(found, wanted, strict=True):
+        unit = plain.abs().max().clamp(min=1) if plain.numel() else 1
+        close(ours / unit, plain / unit, tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize(("dim", "diagonal"), [(1, False), (5, False), (19, False), (21, True)])
+def test_results_and_gradients_are_autograds(dim, diagonal, labelled, dtype, device, monkeypatch):
+    monkeypatch.setattr(dispatch, "SMALL_CELLS", 0)
+    given = [value.to(device) for value in arguments(151, dim, diagonal)]
+    compare(given, (torch.arange(302, device=device) % 3).view(2, -1) if labelled else None, dtype)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_opcheck_and_second_derivatives(diagonal):
+    given = arguments(9, 2, diagonal)
+    torch.library.opcheck(share_rows, (*given, None, True))
+
+    def function(x, weights, loc, whiten, logits):
+        return share_rows(
+            x, weights, loc, whiten if diagonal else whiten.tril(), logits, None, True
+        )
+
+    assert torch.autograd.gradcheck(function, given, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, given, fast_mode=True)
+
+
+def test_a_fit_has_second_and_forward_derivatives():
+    x = blobs(14, 2, 2, spread=2.0)[0].requires_grad_()
+
+    def score(rows):
+        return tb.nn.fit_mixture(rows, 2, steps=2).log_prob(rows[:2])
+
+    assert torch.autograd.gradcheck(score, x, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(score, x, fast_mode=True)
+
+
+def test_eight_steps_save_at_most_eight_times_the_rows():
+    x, saved = blobs(20_000, 16, 32)[0].float().requires_grad_(), {}
+
+    def note(tensor):
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        tb.nn.fit_mixture(x, 32, steps=8)
+    assert sum(storage.nbytes() for storage in saved.values()) <= 8 * x.nbytes
