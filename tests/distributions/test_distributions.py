@@ -116,7 +116,9 @@ def test_the_bound_is_exact_for_normals_and_above_the_truth_for_mixtures():
     for one in p, first:
         x = one.sample((100_000,))
         truth = (one.log_prob(x) - q.log_prob(x)).mean()
-        assert truth < kl_bound(one, q) < truth + 0.7
+        assert truth < kl_bound(one, q)
+    by_convexity = q.mixture_distribution.probs @ kl_bound(first, q.component_distribution)
+    assert kl_bound(first, q) < by_convexity
     assert kl_bound(p, p) < 1e-3
 
 

@@ -72,11 +72,8 @@ def test_a_sketch_keeps_the_trace_and_the_leading_directions():
     close(merged.count, exact.count)
     close(merged.mean, exact.mean)
     close(merged.factor.square().sum((1, 2)) + merged.rest, exact.scatter.diagonal(0, 1, 2).sum(1))
-    close(
-        torch.linalg.svdvals(merged.factor).square(),
-        torch.linalg.svdvals(exact.scatter)[:, :3],
-        0.01,
-    )
+    leading = torch.linalg.svdvals(merged.factor).square() + merged.rest[:, None] / 20
+    close(leading, torch.linalg.svdvals(exact.scatter)[:, :3], 0.01)
 
 
 def test_statistics_follow_a_new_whitening():

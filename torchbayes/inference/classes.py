@@ -24,11 +24,11 @@ NOVELTY_POOLING = 0.5
 #: The least variance of a column, as a share of the median column's, times the rows seen.
 QUIET_ROWS = 1.0
 #: The temperatures that are compared, from 1/2 to 128.
-TEMPERATURES = tuple(2 ** (step / 4 - 1) for step in range(33))
+TEMPERATURES = tuple(2 ** (step / 8 - 1) for step in range(65))
 #: Until held-out rows say otherwise, the temperature is the root of the number of features times
 #: this, which suited embeddings of 128 to 512. Halving or doubling it costs so many nats.
 FIRST_TEMPERATURE = 0.45
-DOUBLING_COST = 2.0
+DOUBLING_COST = 4.0
 #: The log probability of a class that has had no rows. It is finite, so that losses are.
 UNSEEN = -1e4
 
@@ -107,7 +107,7 @@ def whitened(statistics: ClassStatistics) -> Whitened:
     rest = left_out * sketch.rest / sketch.rest.sum().clamp(min=TINY)
     spread = count @ mean.square().mean(-1) / n_rows
     prior = prior.replace(kappa=1 / spread.clamp(min=1)[None, None])
-    return Whitened(prior, Sketch(count, mean, factor, rest)[None])
+    return Whitened(prior, Sketch(count.clone(), mean, factor, rest)[None])
 
 
 def background(statistics: ClassStatistics) -> LowRankStudents:
@@ -131,11 +131,8 @@ def logits(scores: Tensor, count: Tensor, temperature: Tensor) -> Tensor:
 
 def held_out_losses(scores: Tensor, count: Tensor, labels: Tensor) -> Tensor:
     """The summed log loss of rows with ``scores`` (N, C), at each of the ``TEMPERATURES``."""
-    losses = [
-        -logits(scores, count, temperature).gather(1, labels[:, None]).sum()
-        for temperature in scores.new_tensor(TEMPERATURES)
-    ]
-    return torch.stack(losses)
+    each = logits(scores, count, scores.new_tensor(TEMPERATURES)[:, None, None])
+    return -each[:, torch.arange(len(labels), device=labels.device), labels].sum(1)
 
 
 def best_temperature(losses: Tensor, dim: int) -> Tensor:

@@ -22,11 +22,14 @@ from torchbayes.inference.classes import ClassStatistics
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.frozen import FrozenScores
 
-#: Whenever the rows have grown by this share, one in so many of a batch is scored before it is
-#: learned. Their losses set the temperature.
+#: Rows are scored before they are learned, and their losses set the temperature. The densities for
+#: that are built anew whenever the rows have grown by this share, without one in so many of that
+#: batch, so that classes which come one after another are tested too.
 GROWTH = 0.1
-HELD_OUT_STRIDE = 4
+HELD_OUT_STRIDE = 3
 MOST_HELD_OUT = 2048
+#: Rows whose losses at every temperature are held at a time.
+JUDGED_ROWS = 128
 #: The share of the density over all rows that novelty is measured against (Ren and others, 2021).
 BACKGROUND_SHARE = 0.5
 #: In a prior for new classes, the shared covariance is worth so many rows a feature: all of it.
@@ -65,7 +68,9 @@ class GaussianClassifier(Stateful):
         [2, 2]
     """
 
+    #: The densities of the present statistics, and the slightly older ones that new rows test.
     _cached: tuple[object, _Densities] | None = None
+    _judge: _Densities | None = None
 
     def __init__(
         self, features: int, classes: int, *, rank: int | None = None, decay: float = 1.0
@@ -97,20 +102,19 @@ class GaussianClassifier(Stateful):
             if self.decay < 1:
                 statistics.fade_(self.decay ** len(rows))
             remembered = float(statistics.sketch.count.sum())
-            is_held = torch.zeros_like(labels, dtype=torch.bool)
-            if seen + len(rows) - last_held >= GROWTH * remembered:
-                is_held = _held_out(labels, statistics.sketch.count, int(seen))
-            if not is_held.all():
-                statistics.add_(rows[~is_held], labels[~is_held])
-            if is_held.any():
-                count = statistics.sketch.count
-                scores = _scores(_Densities(statistics).for_classes, rows[is_held])
-                # Losses under fewer rows say less about the head as it is now.
-                state["losses"].mul_((remembered / float(count.sum())) ** 0.5 if remembered else 0)
-                state["losses"].add_(by_class.held_out_losses(scores, count, labels[is_held]))
-                statistics.add_(rows[is_held], labels[is_held])
-                progress[1] = seen + len(rows)
             progress[0] = seen + len(rows)
+            is_due = seen + len(rows) - last_held >= GROWTH * remembered
+            is_held = _held_out(labels, statistics.sketch.count, int(seen))
+            if is_due and is_held.any():
+                progress[1] = seen + len(rows)
+                if not is_held.all():
+                    statistics.add_(rows[~is_held], labels[~is_held])
+                rows, labels = rows[is_held], labels[is_held]
+                self._judge = _Densities(statistics)
+                # Losses under fewer rows say less about the head as it is now.
+                state["losses"].mul_(remembered / float(statistics.sketch.count.sum() + len(rows)))
+            self._add_losses(state, rows, labels)
+            statistics.add_(rows, labels)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -191,6 +195,17 @@ class GaussianClassifier(Stateful):
             raise ValueError("The head's input holds NaN; its statistics were left as they were.")
         return rows, labels
 
+    def _add_losses(self, state: HeadState, rows: Tensor, labels: Tensor) -> None:
+        """Score rows before they are learned, if the last densities knew most of their class."""
+        if self._judge is None or self._judge.whitened.prior.origin.device != rows.device:
+            return
+        count = self._judge.whitened.statistics.count[0]
+        is_known = (count >= 2) & (2 * count > state["statistics"].sketch.count)
+        judged = is_known[labels].nonzero()[:MOST_HELD_OUT, 0]
+        for part in judged.split(JUDGED_ROWS) if len(judged) else ():
+            scores = _scores(self._judge.for_classes, rows[part])
+            state["losses"].add_(by_class.held_out_losses(scores, count, labels[part]))
+
     def _check_width(self, x: Tensor) -> None:
         if x.ndim == 0 or x.shape[-1] != self.features:
             raise ValueError(
@@ -229,12 +244,12 @@ class GaussianClassifier(Stateful):
                 f"The saved head has {saved[2]} features, {saved[0]} classes and rank {saved[1]}; "
                 "build one to match."
             )
-        self._cached = None
+        self._cached = self._judge = None
         super()._load(state)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy builds its densities again."""
-        return {**super().__getstate__(), "_cached": None}
+        return {**super().__getstate__(), "_cached": None, "_judge": None}
 
 
 class _Densities:
@@ -243,7 +258,7 @@ class _Densities:
     def __init__(self, statistics: ClassStatistics) -> None:
         self.statistics = statistics
         with plain_arithmetic(statistics.scatter.device):
-            self.whitened = by_class.whitened(statistics.map(Tensor.clone))
+            self.whitened = by_class.whitened(statistics)
 
     @functools.cached_property
     def for_classes(self) -> LowRankStudents:

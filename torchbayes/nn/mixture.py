@@ -229,8 +229,7 @@ def _residuals(x: Tensor, first: Statistics, start: Start) -> Tensor:
 def _temperature(task: _Task, prior: Family, residuals: Tensor) -> Tensor:
     if isinstance(prior, NormalLowRank):
         residuals = residuals @ prior.whiten[:, 0].mT
-    weights = task.weights.to(residuals.dtype)
-    return episodes.temperature(residuals, weights, task.start.centres.shape[1]).double()
+    return episodes.temperature(residuals, task.weights, task.start.centres.shape[1])
 
 
 def _form(covariance: str, rank: int | None, rows: Tensor) -> str:

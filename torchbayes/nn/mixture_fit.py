@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from torchbayes.core import checks
+from torchbayes.core.aliases import UserObject
 from torchbayes.data import inputs
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family
@@ -89,26 +90,36 @@ class MixtureFit:
             return densities.reshape(*samples, *batch, size, count) + log_weights
 
 
-def _flatten(fit: MixtureFit) -> tuple[list[Tensor], tuple[Family, int]]:
-    """For ``torch.func``: the fit's tensors, and its posterior with numbers in their place."""
-    tensors = [getattr(fit, name) for name in _TENSOR_FIELDS]
-
-    def numbered(value: Tensor) -> Tensor:
-        tensors.append(value)
-        return torch.empty(len(tensors) - 1, 0, device="cpu")
-
-    return tensors, (fit.posterior.map(numbered), fit.elbo.ndim)
-
-
-def _unflatten(leaves: Iterable[Tensor], context: tuple[Family, int]) -> MixtureFit:
-    """Any dimensions that ``vmap`` has added join the batch."""
-    tensors, (outline, batch_ndim) = list(leaves), context
-    fields = dict(zip(_TENSOR_FIELDS, tensors, strict=False))
-    added = fields["elbo"].ndim - batch_ndim
-    return MixtureFit(**fields, posterior=outline.map(lambda n: tensors[len(n)].flatten(0, added)))
-
-
 _TENSOR_FIELDS = [
     field.name for field in dataclasses.fields(MixtureFit) if field.name != "posterior"
 ]
+#: The kind of the posterior, the names of its tensors, its plain values, and the batch's rank.
+_Outline = tuple[type[Family], tuple[str, ...], tuple[tuple[str, object], ...], int]
+
+
+def _flatten(fit: MixtureFit) -> tuple[list[object], _Outline]:
+    """For ``torch.func``, so that a fit can come out of ``vmap``."""
+    fields = vars(fit.posterior)
+    tensors = {
+        name: value
+        for name, value in fields.items()
+        if type(value) is type(fit.elbo) or isinstance(value, Tensor)
+    }
+    plain = tuple((name, value) for name, value in fields.items() if name not in tensors)
+    leaves = [*(getattr(fit, name) for name in _TENSOR_FIELDS), *tensors.values()]
+    return leaves, (type(fit.posterior), tuple(tensors), plain, getattr(fit.elbo, "ndim", 0))
+
+
+def _unflatten(leaves: Iterable[UserObject], outline: _Outline) -> MixtureFit:
+    """Any dimensions that ``vmap`` has added join the posterior's flattened batch."""
+    kind, names, plain, batch_ndim = outline
+    values = list(leaves)
+    fields = dict(zip(_TENSOR_FIELDS, values, strict=False))
+    tensors = dict(zip(names, values[len(fields) :], strict=True))
+    if isinstance(fields["elbo"], Tensor):  # vmap also sends its numbers of dimensions through
+        added = fields["elbo"].ndim - batch_ndim
+        tensors = {name: value.flatten(0, added) for name, value in tensors.items()}
+    return MixtureFit(**fields, posterior=kind.unchecked(**tensors, **dict(plain)))
+
+
 _pytree.register_pytree_node(MixtureFit, _flatten, _unflatten)

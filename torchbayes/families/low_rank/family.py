@@ -139,11 +139,11 @@ class NormalLowRank(Family[Sketch]):
         )
 
     def log_marginal(self, statistics: Sketch) -> Tensor:
-        """Here the rest of the scatter lies evenly in as many directions as its rows can span."""
-        dim = self.origin.shape[-1]
+        """Where the rows are too few to span all directions, their rest is kept to as many."""
         kept = self.posterior(statistics.replace(rest=torch.zeros_like(statistics.rest)))
-        spanned = (statistics.count - 1 - self.rank).clamp(1, max(dim - self.rank, 1))
-        log_det = kept._log_det() + spanned * torch.log1p(statistics.rest / (spanned * self.ridge))
+        spanned = (statistics.count - 1 - self.rank).clamp(1, self.origin.shape[-1])
+        few = kept._log_det() + spanned * torch.log1p(statistics.rest / (spanned * self.ridge))
+        log_det = torch.minimum(few, self.posterior(statistics)._log_det())
         return self.log_evidence(statistics.count, log_det)
 
     def log_evidence(self, count: Tensor, log_det: Tensor) -> Tensor:

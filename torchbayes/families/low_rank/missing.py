@@ -102,7 +102,7 @@ class _Member:
         tilt = tilt.unflatten(2, along.shape[:2]).permute(0, 2, 3, 1)
         distances, log_det, _ = _least_distances(squares.mT, along.permute(2, 0, 1), inside, tilt)
 
-        n_gaps = gaps.is_gap.sum(-1)
+        n_gaps = gaps.is_gap.double().sum(-1)
         variance = components.variance[:, None]
         densities = components.profile(distances.mT / variance, x.shape[-1] - n_gaps)
         return densities + gaps.log_det - log_det.mT + n_gaps / 2 * variance.log()

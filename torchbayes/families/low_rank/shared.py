@@ -13,8 +13,9 @@ from torchbayes.families.low_rank.family import NormalLowRank
 from torchbayes.families.low_rank.sketch import Sketch
 
 #: The published shrinkage minimises squared errors, which overlooks the small variances that a
-#: density divides by. On embeddings, twice as much kept the density and told new classes better.
-CAUTION = 2.0
+#: density divides by. On embeddings, three times as much kept the density within 3%, and told
+#: unseen classes better.
+CAUTION = 3.0
 #: The least and the most weight of the diagonal. The least keeps the matrix fit for float32.
 SHRINKAGES = (1e-4, 0.999)
 #: A row's leverage on the covariance is taken as at most this, so new rows at most 20 times as far.

@@ -109,7 +109,7 @@ class Sketch(Summary):
 
 
 def leading(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """A factor (..., rank, D) for most of the scatter of rows (..., N, D), and the trace left over.
+    """The ``factor`` (..., rank, D) and the ``rest`` (...) of the scatter of rows (..., N, D).
 
     This is subspace iteration from the longest rows. It needs no random start and no eigenvectors,
     so the rows' order does not matter and gradients stay finite where eigenvalues meet.
@@ -122,7 +122,12 @@ def leading(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     for _ in range(ITERATIONS):
         factor = _orthonormal(factor @ rows.mT) @ rows
     kept = torch.linalg.vector_norm(factor, dim=-1).double().square()
-    return factor, (lengths.sum(-1) - kept.sum(-1)).clamp(min=0)
+    left_over = (lengths.sum(-1) - kept.sum(-1)).clamp(min=0)
+    # What is left over will be spread over all directions, so the kept ones give up as much.
+    level = (left_over / max(rows.shape[-1] - rank, 1))[..., None]
+    shares = (1 - level / kept.clamp(min=TINY)).clamp(min=0)
+    given_up = ((1 - shares) * kept).sum(-1)
+    return factor * _root(shares).to(factor.dtype)[..., None], left_over + given_up
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:

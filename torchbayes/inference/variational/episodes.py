@@ -103,6 +103,7 @@ def temperature(residuals: Tensor, weights: Tensor, width: int) -> Tensor:
     Classes tend to differ where their rows vary most. With C the covariance of the ``residuals``
     (S, N, D), the variance in such a direction is tr(C^2) / tr(C), and not tr(C) / D.
     """
+    residuals, weights = residuals.double(), weights.double()
     size, dim = residuals.shape[1:]
     n_rows = weights.sum(-1).clamp(min=LEAST_WEIGHT)
     shares = weights / n_rows[:, None]

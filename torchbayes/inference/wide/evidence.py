@@ -9,13 +9,21 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import linalg
+from torchbayes.core.special import TINY
 from torchbayes.families import NormalLowRank
+from torchbayes.families.defaults import FIRST_TAIL
+from torchbayes.families.low_rank.family import NO_TAIL
 from torchbayes.partitions import PartitionPrior
 
 #: The rows that the shared covariance may be worth to a component: from nearly "full" to "tied".
 POOLINGS = (*(7 * 2 ** (step / 2) for step in range(19)), 1e4, 1e5, 1e7)
 #: The rows that the prior mean may be worth: from clusters far apart to ones that overlap.
-KAPPAS = tuple(3.0 ** (1 - step) for step in range(14))
+KAPPAS = tuple(3.0 ** (8 - step) for step in range(21))
+#: The highest kappas let one component be judged fairly, whose mean the origin already is. No prior
+#: keeps more than this, or a cluster that comes later could not lie apart.
+LARGEST_KEPT_KAPPA = 3.0
+#: Steps that bring the rows' latent precisions near their fixed point.
+EVENING_STEPS = 4
 
 
 class Component(NamedTuple):
@@ -30,6 +38,25 @@ class Component(NamedTuple):
     @property
     def mean(self) -> Tensor:
         return (self.weights / self.weights.sum()).to(self.rows.dtype) @ self.rows
+
+    def evened(self, df: float) -> tuple[Component, float]:
+        """The rows as they would be with normal tails, and what that adds to the log evidence.
+
+        Each deviation is scaled by the root of its latent precision under a Student-t. Without
+        this, a cluster whose rows differ widely in length would be cut into shells.
+        """
+        mean = self.mean
+        deviations = self.rows - mean
+        dim = len(mean)
+        squares = torch.linalg.vector_norm(deviations, dim=1).double().square() + TINY
+        precisions = torch.ones_like(squares)
+        for _ in range(EVENING_STEPS):
+            masses = self.weights * precisions
+            variance = masses @ squares / (dim * masses.sum())
+            precisions = (df + dim) / (df + squares / variance)
+        each = (df + dim) / 2 * precisions.log() + df / 2 * (1 - precisions)
+        rows = torch.addcmul(mean, deviations, precisions.sqrt().to(mean.dtype)[:, None])
+        return Component(rows, self.weights), float(each @ self.weights)
 
     def gram(self, centre: Tensor) -> Tensor:
         """The scatter about ``centre``, or its twin among the rows if that is smaller."""
@@ -47,6 +74,7 @@ def components_of(z: Tensor, weights: Tensor, labels: Tensor) -> list[Component]
 
 def log_marginal(prior: NormalLowRank, component: Component) -> float:
     """The evidence for one component under a prior (1, 1), with no direction left out."""
+    component, for_tails = _with_normal_tails(prior, component)
     count = component.weights.sum()
     kappa, ridge = prior.kappa[0, 0], prior.ridge[0, 0]
     # About this point, the scatter also holds the term for the shift of the mean.
@@ -54,7 +82,7 @@ def log_marginal(prior: NormalLowRank, component: Component) -> float:
     scale = component.gram(centre).double() / ridge
     linalg.diagonal(scale).add_(1 + 1e-6 * linalg.diagonal(scale))  # above float32's errors
     log_det = 2 * linalg.half_log_det(linalg.cholesky(scale)) + len(centre) * ridge.log()
-    return float(prior.log_evidence(count, log_det))
+    return float(prior.log_evidence(count, log_det)) + for_tails
 
 
 def with_best_weights(
@@ -65,6 +93,8 @@ def with_best_weights(
     The shift of each mean is taken to lie across the component's own directions, as it nearly does
     among many features. One spectrum for each component then serves the whole grid.
     """
+    evened = [_with_normal_tails(prior, component) for component in components]
+    components = [component for component, _ in evened]
     means = torch.stack([component.mean for component in components])
     dim = means.shape[1]
     spectra = [
@@ -81,5 +111,12 @@ def with_best_weights(
     grid = prior[0, 0].replace(kappa=kappa, ridge=pooling, df=pooling + (dim - 1))
     evidence = grid.log_evidence(count, log_det + dim * pooling.log()).sum(-1)
     row, column = divmod(int(evidence.nan_to_num(-math.inf).argmax()), len(KAPPAS))
-    best = prior.replace(kappa=kappa[column, None], ridge=pooling[row], df=grid.df[row])
-    return best, float(evidence[row, column] + partition.log_prob(count[None])[0])
+    kept = kappa[column, None].clamp(max=LARGEST_KEPT_KAPPA)
+    best = prior.replace(kappa=kept, ridge=pooling[row], df=grid.df[row])
+    for_tails = sum(term for _, term in evened)
+    return best, float(evidence[row, column] + partition.log_prob(count[None])[0]) + for_tails
+
+
+def _with_normal_tails(prior: NormalLowRank, component: Component) -> tuple[Component, float]:
+    df = float(prior.tail)
+    return (component, 0.0) if df >= NO_TAIL else component.evened(min(df, FIRST_TAIL))

@@ -33,7 +33,8 @@ class Pool(NamedTuple):
     """Complete rows (N, D) of positive ``weights`` (N,), and the ``prior`` (1, 1) to start from.
 
     ``points`` (N, D) are the rows in units of their spread, about the prior's origin.
-    ``trusted`` (N,) is 1, or less for a row that lies absurdly far out.
+    ``trusted`` (N,) is 1, or less for a row that lies absurdly far out. In ``drawn_in`` (N, D)
+    such rows have been moved nearer, so that they cannot decide the evidence.
     """
 
     x: Tensor
@@ -42,6 +43,7 @@ class Pool(NamedTuple):
     points: Tensor
     trusted: Tensor
     spread: Tensor
+    drawn_in: Tensor
 
 
 def pool_of(
@@ -64,7 +66,9 @@ def pool_of(
         lengths = torch.linalg.vector_norm(points, dim=1).double()
         usual = lengths.median().clamp(min=points.shape[1] ** 0.5 / FAR)
         trusted = (FAR * usual / lengths).clamp(max=1).square()
-        return Pool(rows, weights, prior, points, trusted, spread)
+        pulls = trusted.sqrt().to(x.dtype)[:, None]
+        drawn_in = rows if (trusted == 1).all() else origin + pulls * (rows - origin)
+        return Pool(rows, weights, prior, points, trusted, spread, drawn_in)
 
     pool = around(filled)
     together = torch.zeros_like(weights, dtype=torch.int64)

@@ -28,8 +28,14 @@ FEWEST_ROWS = 5
 KMEANS_STEPS = 5
 #: Numbers of components that always get a try, since clusters may not show among fewer.
 ALWAYS_TRIED = 16
-#: The nearest components that each is tried with for a merge.
-PARTNERS = 2
+#: The shrinkage is taken from a partition with at least so many rows in each cell.
+REFERENCE_ROWS = 15
+#: Under this kappa clusters lie so far apart that a cell which holds two is worth looking for.
+APART_KAPPA = 0.5
+#: The nats by which a finer start must end higher to have found something else.
+LEAST_GAIN = 1.0
+#: The cap binds if the finest partition wins, and merges leave over this share of its cells.
+CAPPED_SHARE = 0.75
 #: The rounds end once one gains under this many nats a held-out row for each feature,
 TOLERANCE = 2e-3
 #: or with a warning after so many.
@@ -67,48 +73,56 @@ class Level(NamedTuple):
     evidence: float
     prior: NormalLowRank
     labels: Tensor
-    components: list[evidence.Component]
 
 
 def begin(rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
     """The best of k-means at 1, 2, 4 and more components, after any merges that gain."""
     most = max(min(settings.max_clusters, len(rows.x) // FEWEST_ROWS), 1)
     counts = sorted({min(2**power, most) for power in range(most.bit_length() + 1)})
-    cells = functools.cache(lambda count: pool.cells(rows, count, KMEANS_STEPS, generator))
+    last = len(counts) - 1
     # All partitions shrink their covariance alike, or the evidence would compare those choices.
-    shrinkage = pool.shrinkage_within(rows, cells(min(ALWAYS_TRIED, most)))
-    best = _judged(rows, torch.zeros_like(rows.weights, dtype=torch.int64), shrinkage, settings)
-    tried = {0: best.evidence}
+    n_cells = max(min(ALWAYS_TRIED, len(rows.x) // REFERENCE_ROWS), 1)
+    shrinkage = pool.shrinkage_within(rows, pool.cells(rows, n_cells, KMEANS_STEPS, generator))
+    levels: dict[int, Level] = {}
 
-    def attempt(place: int) -> None:
-        nonlocal best
-        if 0 < place < len(counts) and place not in tried:
-            level = _judged(rows, cells(counts[place]), shrinkage, settings)
-            tried[place] = level.evidence
-            best = max(best, level, key=lambda one: one.evidence)
+    def level(place: int) -> Level:
+        if place not in levels:
+            labels = pool.cells(rows, counts[place], KMEANS_STEPS * bool(place), generator)
+            levels[place] = _judged(rows, labels, shrinkage, settings)
+        return levels[place]
 
-    def best_place() -> int:
-        return max(tried, key=tried.__getitem__)
+    def best_of(*places: int) -> int:
+        return max(
+            (place for place in places if 0 <= place <= last), key=lambda p: level(p).evidence
+        )
+
+    def after_merges(place: int) -> Level:
+        unmerged = level(place)
+        groups = _joined(rows, unmerged, settings)
+        if int(groups.max()) + 1 == len(groups):
+            return unmerged
+        merged = _judged(rows, groups[unmerged.labels], shrinkage, settings)
+        return max(unmerged, merged, key=lambda one: one.evidence)
 
     # Every other count for as long as the evidence rises, and then the two beside the best.
-    for place in range(2, len(counts) + 1, 2):
-        attempt(min(place, len(counts) - 1))
-        if best_place() < min(place, len(counts) - 1) and 2**place >= ALWAYS_TRIED:
+    place = 0
+    for further in range(2, last + 2, 2):
+        place = best_of(place, min(further, last))
+        if place < further and 2**further >= ALWAYS_TRIED:
             break
-    middle = best_place()
-    attempt(middle - 1)
-    attempt(middle + 1)
+    place = best_of(place, place - 1, place + 1)
 
-    is_capped = counts[best_place()] == settings.max_clusters > 1
-    groups = _joined(best, settings)
-    if int(groups.max()) + 1 < len(groups):
-        is_capped &= int(groups.max()) + 1 > 0.9 * settings.max_clusters
-        best = max(
-            best,
-            _judged(rows, groups[best.labels], shrinkage, settings),
-            key=lambda one: one.evidence,
-        )
+    # One cell may hold two clusters that a finer partition parts, if that is merged in its turn.
+    best = after_merges(place)
+    for finer in range(place + 1, last + 1) if best.prior.kappa < APART_KAPPA else ():
+        rival = after_merges(finer)
+        if rival.evidence <= best.evidence + LEAST_GAIN:
+            break
+        best, place = rival, finer
+
+    is_capped = int(best.labels.max()) + 1 > CAPPED_SHARE * settings.max_clusters > 1
     prior = pool.learned(rows, best.prior, best.labels) if settings.learn else best.prior
+    is_capped &= counts[place] == settings.max_clusters
     return WideSearch(prior, best.labels, rows.trusted, None, -torch.inf, is_capped, False)
 
 
@@ -189,7 +203,7 @@ def cross_fit(
 
 def _judged(rows: Pool, labels: Tensor, shrinkage: Shrinkage, settings: Settings) -> Level:
     prior = pool.learned(rows, rows.prior, labels, shrinkage) if settings.learn else rows.prior
-    z = prior.whitened(rows.x[None])[0]
+    z = prior.whitened(rows.drawn_in[None])[0]
     components = evidence.components_of(z, rows.weights, labels)
     if settings.learn:
         prior, total = evidence.with_best_weights(prior, components, settings.partition)
@@ -197,18 +211,20 @@ def _judged(rows: Pool, labels: Tensor, shrinkage: Shrinkage, settings: Settings
         count = torch.stack([component.weights.sum() for component in components])
         total = sum(evidence.log_marginal(prior, component) for component in components)
         total += float(settings.partition.log_prob(count[None]))
-    return Level(total, prior, labels, components)
+    return Level(total, prior, labels)
 
 
-def _joined(level: Level, settings: Settings) -> Tensor:
+def _joined(rows: Pool, level: Level, settings: Settings) -> Tensor:
     """Each component's group (K,), after merging for as long as that raises the exact evidence."""
+    z = level.prior.whitened(rows.drawn_in[None])[0]
+    cells = evidence.components_of(z, rows.weights, level.labels)
     parts: dict[tuple[int, ...], evidence.Component] = {
-        (slot,): component for slot, component in enumerate(level.components)
+        (slot,): component for slot, component in enumerate(cells)
     }
 
     @functools.cache
     def log_marginal(slots: tuple[int, ...]) -> float:
-        together = functools.reduce(evidence.Component.joined, (level.components[s] for s in slots))
+        together = functools.reduce(evidence.Component.joined, (cells[s] for s in slots))
         return evidence.log_marginal(level.prior, together)
 
     @functools.cache
@@ -221,12 +237,8 @@ def _joined(level: Level, settings: Settings) -> Tensor:
         keys = list(parts)
         means = torch.stack([part.mean for part in parts.values()])
         gaps = torch.cdist(means, means).fill_diagonal_(torch.inf)
-        near = gaps.topk(min(PARTNERS, len(keys) - 1), largest=False).indices.tolist()
-        pairs = {
-            (min(key, keys[other]), max(key, keys[other]))
-            for key, others in zip(keys, near, strict=True)
-            for other in others
-        }
+        nearest_keys = [keys[other] for other in gaps.argmin(1).tolist()]
+        pairs = {(min(pair), max(pair)) for pair in zip(keys, nearest_keys, strict=True)}
         gaining = sorted((-gain(*pair), pair) for pair in pairs if gain(*pair) > 0)
         if not gaining:
             break

@@ -22,8 +22,6 @@ from torchbayes.inference.wide import pool, search
 FOUNDERS = 4
 #: Rounds in which a window's rows move.
 ROUNDS = 2
-#: A window offers a new component for every so many rows.
-OFFER_ROWS = 32
 
 
 def absorb(
@@ -53,8 +51,7 @@ def fit_afresh(
     assert isinstance(prior, NormalLowRank)
     priors, statistics = [], []
     for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
-        # A faded row is still a whole row of evidence about the clusters.
-        fading = (weights.square().sum() / weights.sum()).clamp(max=1)
+        fading = _fading(weights)
         own = pool.pool_of(x, weights / fading, prior[member, None], settings.learn, generator)
         found = search.run(own, settings, generator, ROUNDS)
         priors.append(found.prior)
@@ -81,8 +78,10 @@ def revisit(
     for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
         one = slice(member, member + 1)
         x = nearest.completed(x, mixture.components[one], mixture.log_weights[one], generator)
-        own = pool.pool_of(x, weights, prior[one], False, generator)
-        own_prior, total = _revisit_one(own, statistics[one], frozen[one], settings, generator)
+        own = pool.pool_of(x, weights, prior[one], settings.learn, generator)
+        own_prior, total = _revisit_one(
+            own, prior[one], statistics[one], frozen[one], settings, generator
+        )
         priors.append(own_prior)
         totals.append(total)
     return concatenate(priors), _side_by_side(totals)
@@ -115,36 +114,23 @@ def _absorb_one(
 
 
 def _revisit_one(
-    rows: pool.Pool, statistics: Sketch, frozen: Sketch, settings: Settings, generator: Generator
+    rows: pool.Pool,
+    prior: NormalLowRank,
+    statistics: Sketch,
+    frozen: Sketch,
+    settings: Settings,
+    generator: Generator,
 ) -> tuple[NormalLowRank, Sketch]:
-    """Cells of the window compete with the old components, and those that earn their keep stay."""
-    prior, weights = rows.prior, rows.weights
+    """The window's own clusters join the old components, or become new ones. Then its rows move."""
+    weights = rows.weights
     z = prior.whitened(rows.x[None])[0]
     dim = z.shape[1]
-    is_old = frozen.count[0] > 0
-    mixture = posterior_predictive(prior, frozen if is_old.any() else statistics, None)[0]
-    assert isinstance(mixture.components, LowRankStudents)
-    old = nearest.choose(z, mixture.components, mixture.log_weights)
-
-    # Offers take the slots beyond the last. Each must gain what a mean of D features costs.
-    width = len(is_old)
-    offers = pool.cells(rows, max(len(z) // OFFER_ROWS, 1), search.KMEANS_STEPS, generator)
-    known = frozen.widened(width + int(offers.max()) + 1)[0]
-    choice = old._replace(labels=width + offers)
-    trusted = rows.trusted
-    for _ in range(ROUNDS):
-        choice = search.cross_fit(z, weights, choice.labels, trusted, prior, known, generator)
-        trusted = nearest.trust(choice.distances, dim)
-    gains = torch.zeros_like(known.count).index_add(
-        0, choice.labels, weights * (choice.scores - old.scores)
+    unfaded = rows._replace(weights=weights / _fading(weights))
+    offers = search.begin(unfaded, settings, generator).labels
+    labels = _placed(
+        offers, z, rows, prior, frozen if frozen.count.any() else statistics, settings, generator
     )
-    gains, best_offers = gains[width:].sort(descending=True)
-    is_free = torch.cat([~is_old, is_old.new_ones(len(gains))])[: settings.max_clusters]
-    places = is_free.nonzero()[: int((gains > dim / 2).sum()), 0]
-    slots = torch.arange(len(known.count), device=z.device)
-    slots[width:] = -1
-    slots[width + best_offers[: len(places)]] = places
-    labels = torch.where(slots[choice.labels] < 0, old.labels, slots[choice.labels])
+    trusted = rows.trusted
 
     known = frozen.widened(int(labels.max()) + 1)[0]
     choice = search.cross_fit(z, weights, labels, trusted, prior, known, generator)
@@ -158,6 +144,48 @@ def _revisit_one(
     faded = prior.replace(n_rows=prior.n_rows.minimum(frozen.count.sum(-1, keepdim=True)))
     learned = shared.with_more_scatter(faded, scatter[None], n_rows[None].clamp(min=0))
     return learned, shared.carried_over(total, prior, learned)
+
+
+def _placed(
+    offers: Tensor,
+    z: Tensor,
+    rows: pool.Pool,
+    prior: NormalLowRank,
+    old: Sketch,
+    settings: Settings,
+    generator: Generator,
+) -> Tensor:
+    """Each row's slot (N,): a free one if its offer earns that, and else its best old one."""
+    mixture = posterior_predictive(prior, old, settings.partition)[0]
+    assert isinstance(mixture.components, LowRankStudents)
+    width = old.count.shape[1]
+    is_new = torch.arange(width + 1, device=z.device) == width
+    under_old, under_prior = (
+        nearest.choose(z, mixture.components, mixture.log_weights.masked_fill(barred, -torch.inf))
+        for barred in (is_new, ~is_new)
+    )
+    own = search.cross_fit(z, rows.weights, offers, rows.trusted, prior, None, generator)
+
+    def by_offer(values: Tensor) -> Tensor:
+        return values.new_zeros(int(offers.max()) + 1).index_add(0, offers, rows.weights * values)
+
+    # An old component lives on in the offer that takes most of its rows, if it explains those.
+    gains = by_offer(own.scores - under_old.scores)
+    shared_rows = gains.new_zeros(len(gains), width)
+    shared_rows.index_put_((offers, under_old.labels), rows.weights, accumulate=True)
+    is_heir = (2 * shared_rows > shared_rows.sum(0)).gather(1, shared_rows.argmax(1, True))[:, 0]
+    lives_on = is_heir & (by_offer(under_old.scores - under_prior.scores) > 0)
+    # Any other must gain, on rows held out, about what a mean of D features costs.
+    gains, order = gains.masked_fill(lives_on, 0).sort(descending=True)
+    is_free = torch.cat([old.count[0] == 0, torch.ones_like(lives_on)])[: settings.max_clusters]
+    places = is_free.nonzero()[: int((gains > z.shape[1] / 2).sum()), 0]
+    slots = torch.full_like(order, -1).index_put((order[: len(places)],), places)[offers]
+    return torch.where(slots < 0, under_old.labels, slots)
+
+
+def _fading(weights: Tensor) -> Tensor:
+    """What weights are divided by, as a faded row is still a whole row of evidence for clusters."""
+    return (weights.square().sum() / weights.sum()).clamp(max=1)
 
 
 def _loaded(rows: Rows) -> tuple[Tensor, Tensor]:
