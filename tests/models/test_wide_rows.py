@@ -166,7 +166,7 @@ def test_a_stream_finds_classes_that_come_late_and_its_state_does_not_grow():
     assert ari(truth, model.predict(x)) > 0.99 and model.n_clusters == 6
     assert sizes[-1] < 1.2 * sizes[4]
     close(model.counts.sum(), 5500)
-    whole = tb.SVDPMixture(seed=0).fit(x[order])
+    whole = tb.SVDPMixture(covariance="low_rank", seed=0).fit(x[order])  # the stream's form
     assert model.log_prob(x[3750:4000]).mean() > whole.log_prob(x[3750:4000]).mean() - 1.5
 
 

@@ -28,6 +28,9 @@ from torchbayes.models.bases.frozen import FrozenScores
 GROWTH = 0.1
 HELD_OUT_STRIDE = 3
 MOST_HELD_OUT = 2048
+#: A loss counts by this power of the share of today's rows that its densities had. Those behind the
+#: temperature have then had four fifths of the rows on average, so it is not much too cautious.
+LOSS_FADING = 3
 #: Rows whose losses at every temperature are held at a time.
 JUDGED_ROWS = 128
 #: The share of the density over all rows that novelty is measured against (Ren and others, 2021).
@@ -112,7 +115,8 @@ class GaussianClassifier(Stateful):
                 rows, labels = rows[is_held], labels[is_held]
                 self._judge = _Densities(statistics)
                 # Losses under fewer rows say less about the head as it is now.
-                state["losses"].mul_(remembered / float(statistics.sketch.count.sum() + len(rows)))
+                kept = remembered / float(statistics.sketch.count.sum() + len(rows))
+                state["losses"].mul_(kept**LOSS_FADING)
             self._add_losses(state, rows, labels)
             statistics.add_(rows, labels)
         return self

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbayes.backend.ops import nearest
 from torchbayes.core import linalg
 from torchbayes.core.special import TINY
-from torchbayes.data.columns import column_statistics
+from torchbayes.data.columns import ColumnStatistics, column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalLowRank
 from torchbayes.families.low_rank import shared
@@ -33,8 +33,7 @@ class Pool(NamedTuple):
     """Complete rows (N, D) of positive ``weights`` (N,), and the ``prior`` (1, 1) to start from.
 
     ``points`` (N, D) are the rows in units of their spread, about the prior's origin.
-    ``trusted`` (N,) is 1, or less for a row that lies absurdly far out. In ``drawn_in`` (N, D)
-    such rows have been moved nearer, so that they cannot decide the evidence.
+    ``trusted`` (N,) is 1, or less for a row that lies absurdly far out.
     """
 
     x: Tensor
@@ -43,7 +42,6 @@ class Pool(NamedTuple):
     points: Tensor
     trusted: Tensor
     spread: Tensor
-    drawn_in: Tensor
 
 
 def pool_of(
@@ -53,7 +51,7 @@ def pool_of(
     if not weights.all():
         x, weights = x[weights > 0], weights[weights > 0]
     has_gaps = bool(x.isnan().any())
-    columns = column_statistics(Rows.of(x[None], weights[None], has_gaps), False)
+    columns = _columns(x, weights, has_gaps)
     origin = columns.centre[0].to(x.dtype)
     filled = torch.where(x.isnan(), origin, x) if has_gaps else x
     floor = columns.rounding[0] + _quiet_floor(filled - origin, columns.variance[0])
@@ -63,12 +61,7 @@ def pool_of(
 
     def around(rows: Tensor) -> Pool:
         points = (rows - origin) / spread.to(x.dtype)
-        lengths = torch.linalg.vector_norm(points, dim=1).double()
-        usual = lengths.median().clamp(min=points.shape[1] ** 0.5 / FAR)
-        trusted = (FAR * usual / lengths).clamp(max=1).square()
-        pulls = trusted.sqrt().to(x.dtype)[:, None]
-        drawn_in = rows if (trusted == 1).all() else origin + pulls * (rows - origin)
-        return Pool(rows, weights, prior, points, trusted, spread, drawn_in)
+        return Pool(rows, weights, prior, points, _trust(points), spread)
 
     pool = around(filled)
     together = torch.zeros_like(weights, dtype=torch.int64)
@@ -76,6 +69,14 @@ def pool_of(
         one = learned(pool, prior, together).predictive()
         pool = around(nearest.completed(x, one, weights.new_zeros(1, 1), generator))
     return pool
+
+
+def drawn_in(pool: Pool, prior: NormalLowRank) -> Tensor:
+    """The whitened rows (N, D), with absurd ones moved nearer, lest they decide the evidence."""
+    z = prior.whitened(pool.x[None])[0]
+    lengths = torch.linalg.vector_norm(z, dim=1, keepdim=True)
+    limit = FAR * lengths.median().clamp(min=z.shape[1] ** 0.5)
+    return z.mul_((limit / lengths).clamp(max=1))
 
 
 def cells(pool: Pool, count: int, steps: int, generator: Generator) -> Tensor:
@@ -133,6 +134,22 @@ def scatter_within(
         columns = part.mT.contiguous()
         scatter += linalg.times_transposed(columns, columns)
     return scatter, n_rows - sizes.clamp(max=1).sum()
+
+
+def _columns(x: Tensor, weights: Tensor, has_gaps: bool) -> ColumnStatistics:
+    """Without absurd rows, which would set the centre of any column that is mostly one value."""
+    columns = column_statistics(Rows.of(x[None], weights[None], has_gaps), False)
+    points = (x - columns.centre.to(x.dtype)) / columns.variance.sqrt().to(x.dtype)
+    is_usual = _trust(points.nan_to_num_(0.0)) > FAR**-2
+    if is_usual.all():
+        return columns
+    return column_statistics(Rows.of(x[None, is_usual], weights[None, is_usual], has_gaps), False)
+
+
+def _trust(points: Tensor) -> Tensor:
+    lengths = torch.linalg.vector_norm(points, dim=1).double()
+    usual = lengths.median().clamp(min=points.shape[1] ** 0.5 / FAR)
+    return (FAR * usual / lengths).clamp(max=1).square()
 
 
 def _quiet_floor(deviations: Tensor, variances: Tensor) -> Tensor:

@@ -203,7 +203,7 @@ def cross_fit(
 
 def _judged(rows: Pool, labels: Tensor, shrinkage: Shrinkage, settings: Settings) -> Level:
     prior = pool.learned(rows, rows.prior, labels, shrinkage) if settings.learn else rows.prior
-    z = prior.whitened(rows.drawn_in[None])[0]
+    z = pool.drawn_in(rows, prior)
     components = evidence.components_of(z, rows.weights, labels)
     if settings.learn:
         prior, total = evidence.with_best_weights(prior, components, settings.partition)
@@ -216,7 +216,7 @@ def _judged(rows: Pool, labels: Tensor, shrinkage: Shrinkage, settings: Settings
 
 def _joined(rows: Pool, level: Level, settings: Settings) -> Tensor:
     """Each component's group (K,), after merging for as long as that raises the exact evidence."""
-    z = level.prior.whitened(rows.drawn_in[None])[0]
+    z = pool.drawn_in(rows, level.prior)
     cells = evidence.components_of(z, rows.weights, level.labels)
     parts: dict[tuple[int, ...], evidence.Component] = {
         (slot,): component for slot, component in enumerate(cells)
