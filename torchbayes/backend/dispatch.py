@@ -26,7 +26,7 @@ SMALL_CELLS = 16_384
 NARROW_FEATURES = 8
 #: The back ends with kernels, in the order in which they are asked. Each is a package here whose
 #: ``LAUNCHERS`` name its launchers for each operation, and whose ``refusal`` judges a tensor.
-KERNEL_BACKENDS = ("cpu",)
+KERNEL_BACKENDS = ("cpu", "triton")
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -8,12 +8,28 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.ops import scoring
 from torchbayes.core import draws, linalg
 from torchbayes.core.records import Record
 from torchbayes.data.projection import MISSING, WIDE, Projection
 from torchbayes.data.rows import chunk_length, spans
 from torchbayes.families import Components, Family, Summary
 from torchbayes.partitions import PartitionPrior
+
+
+def log_density(scores: Tensor) -> Tensor:
+    return scores.logsumexp(1)
+
+
+def best_component(scores: Tensor) -> Tensor:
+    return scores.argmax(1)
+
+
+#: Reductions of the scores (S, K, N) that are operations, so that a kernel need not store those.
+FUSED: dict[Callable[[Tensor], Tensor], Callable[..., Tensor]] = {
+    log_density: scoring.log_densities,
+    best_component: scoring.best_components,
+}
 
 
 @dataclass(eq=False)
@@ -44,6 +60,8 @@ class Mixture(Record):
 
     def by_row(self, x: Tensor, missing: bool, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the scores, chunk by chunk, joined along dimension 1."""
+        if self.projection is None and reduce in FUSED:
+            return FUSED[reduce](x, self.components, self.log_weights, missing)
         # Points of length 1 lose nothing that matters in float32, which is twice as fast.
         unit = self.projection is not None and self.projection.cosine and x.shape[-1] >= WIDE
         dtype = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbayes.backend.dispatch import operation
 from torchbayes.core import draws, linalg
 from torchbayes.core.records import stack
 from torchbayes.core.selection import least_places
@@ -37,7 +38,7 @@ def choose(z: Tensor, components: LowRankStudents, log_weights: Tensor) -> Choic
     """For whitened rows (N, D) under one data set's components (K,)."""
     dim = z.shape[-1]
     listed = _shortlists(z, components, log_weights)
-    distances = _distances(z, components, listed).double() / components.variance[listed]
+    distances = listed_distances(z, components, listed).double() / components.variance[listed]
     df = components.df[listed]
     peaks = log_weights + components.offset + student_constant(components.df, dim)
     scores = peaks[listed] - (df + dim) / 2 * torch.log1p(distances / df)
@@ -129,7 +130,8 @@ def _shortlists(z: Tensor, components: LowRankStudents, log_weights: Tensor) -> 
     return used[torch.cat(lists)]
 
 
-def _distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> Tensor:
+@operation
+def listed_distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> Tensor:
     """Squared distances (N, J), before the division by the variance, one component at a time."""
     slots, order = listed.flatten().sort(stable=True)
     sizes = slots.bincount().tolist()

@@ -13,7 +13,7 @@ from torchbayes.core import checks
 from torchbayes.core.aliases import UserRows
 from torchbayes.core.records import R
 from torchbayes.data import frames, inputs, ragged, sources
-from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.predictive import Mixture, log_density
 from torchbayes.models.bases.model import Model
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class DensityModel(Model, registered=False):
 
         Missing cells are integrated out.
         """
-        return self._by_row(x, self._density(), lambda scores: scores.logsumexp(1))
+        return self._by_row(x, self._density(), log_density)
 
     def forward(self, x: UserRows) -> Tensor:
         return self.log_prob(x)
@@ -123,4 +123,4 @@ class DensityModel(Model, registered=False):
     def _first_density(self, x: Tensor) -> Tensor:
         """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
         first = self._seeing_rows(self._density())[:1].to(x.device)
-        return first.by_row(x[None], False, lambda scores: scores.logsumexp(1))[0]
+        return first.by_row(x[None], False, log_density)[0]

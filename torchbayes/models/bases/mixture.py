@@ -13,7 +13,7 @@ from torchbayes.data import inputs, sparse
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import DirichletMultinomial, Family, Summary
-from torchbayes.inference.predictive import Mixture, posterior_predictive
+from torchbayes.inference.predictive import Mixture, best_component, posterior_predictive
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.frozen import FrozenMixture
 from torchbayes.report import reporting
@@ -40,6 +40,8 @@ class MixtureModel(DensityModel, registered=False):
 
     def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each row."""
+        if type(self)._pooled is MixtureModel._pooled:  # each component is a cluster
+            return self._by_row(x, self._clusters(), best_component)
         return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).argmax(1))
 
     def predict_proba(self, x: UserRows) -> Tensor:

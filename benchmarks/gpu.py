@@ -1,0 +1,110 @@
+"""Checks every Triton kernel on a GPU, and times it: ``python -m benchmarks.gpu``.
+
+With ``TRITON_INTERPRET=1`` it runs on the CPU at tiny sizes, where its times mean nothing.
+"""
+
+import functools
+import importlib.util
+import sys
+import warnings
+
+import torch
+
+import torchbayes as tb
+from benchmarks.harness import per_iteration, table, timed
+from torchbayes.backend.triton import first_use, launch, variants
+from torchbayes.backend.triton.forms import Form
+from torchbayes.backend.triton.variants import VARIANTS, Shape, Variant
+from torchbayes.core.devices import is_switched_on
+
+PASS = Variant("local_assign", Form.FULL, torch.float32)
+USUAL = Shape(1, 200_000, 32, 16)
+PASSES = {
+    "one large set": (PASS, Shape(1, 2_000_000, 32, 16)),
+    "4,000 small sets": (PASS, Shape(4000, 200, 5, 8)),
+    "1,024 components": (PASS, Shape(1, 100_000, 1024, 16)),
+    "64 features": (PASS, Shape(1, 100_000, 32, 64)),
+    "4,096 features, diagonal": (PASS._replace(form=Form.DIAGONAL), Shape(1, 20_000, 32, 4096)),
+}
+TINY = Shape(1, 40, 2, 3)
+
+
+def rates(device: torch.device, is_tiny: bool) -> tuple[float, dict[torch.dtype, float]]:
+    """The bytes a second of a copy, and the operations a second of a matrix product."""
+    source = torch.zeros(2**10 if is_tiny else 2**27, device=device)
+    bandwidth = 2 * source.nbytes / timed(source.clone, repeats=5)[0]
+    side = 32 if is_tiny else 4096
+    products = {}
+    for dtype in torch.float32, torch.float64:
+        matrix = torch.randn(side, side, device=device, dtype=dtype)
+        products[dtype] = 2 * side**3 / timed(torch.mm, matrix, matrix, repeats=3)[0]
+    return bandwidth, products
+
+
+def both_times(variant: Variant, shape: Shape, device: torch.device, repeats: int) -> list[float]:
+    """Milliseconds on the kernel and on tensors."""
+    arguments = next(variants.calls(variant, shape, device, 0))
+    fused = timed(getattr(launch, variant.operation), *arguments, repeats=repeats)[0]
+    with tb.use_backend("tensor"):
+        plain = timed(variants.tensor_form(variant), *arguments, repeats=repeats)[0]
+    return [1e3 * fused, 1e3 * plain, plain / fused]
+
+
+def check_variants(device: torch.device, shape: Shape, repeats: int) -> bool:
+    rows = []
+    for variant in VARIANTS:
+        fault = first_use.fault(variant, device, getattr(launch, variant.operation))
+        times = ["", "", ""] if fault else both_times(variant, shape, device, repeats)
+        rows.append([variant, fault or "agrees", *times])
+    title = f"Every variant, at N = {shape.size:,}, K = {shape.width} and D = {shape.dim}"
+    table(title, ["variant", "check", "kernel, ms", "tensors, ms", "speed"], rows)
+    return all(row[1] == "agrees" for row in rows)
+
+
+def time_passes(device: torch.device, is_tiny: bool, repeats: int) -> None:
+    bandwidth, products = rates(device, is_tiny)
+    rows = []
+    for name, (variant, shape) in PASSES.items():
+        shape = TINY if is_tiny else shape
+        times = both_times(variant, shape, device, repeats)
+        cells = shape.members * shape.size * shape.dim
+        # One product to score and one to sum, for each row and component.
+        work = 4 * cells * shape.width * (shape.dim if variant.form == Form.FULL else 1)
+        least = cells * variant.dtype.itemsize / bandwidth, work / products[variant.dtype]
+        rows.append([name, *times, *(f"{1e3 * seconds / times[0]:.1%}" for seconds in least)])
+    title = f"A pass; the device copies {bandwidth / 1e9:,.0f} GB and multiplies "
+    title += f"{products[torch.float32] / 1e12:.2g} TFLOP a second"
+    header = ["", "kernel, ms", "tensors, ms", "speed", "of the bandwidth", "of the matrix rate"]
+    table(title, header, rows)
+
+
+def time_peers(device: torch.device, shape: Shape) -> None:
+    """A whole iteration of each, with full covariances."""
+    from benchmarks import passes
+
+    rows = []
+    x = torch.randn(shape.size, shape.dim, generator=torch.Generator().manual_seed(0)).to(device)
+    for name, fit in passes.ON_ANY_DEVICE.items():
+        if importlib.util.find_spec(name) is not None:
+            rows.append([name, 1e3 * per_iteration(functools.partial(fit, x, shape.width), 3)[0]])
+    table("An iteration beside the installed peers", ["library", "ms"], rows)
+
+
+def main() -> None:
+    is_tiny = is_switched_on("TRITON_INTERPRET")
+    if not is_tiny and not torch.cuda.is_available():
+        sys.exit("PyTorch sees no GPU. To try this on the CPU, set TRITON_INTERPRET=1.")
+    device = torch.device("cpu") if is_tiny else torch.device("cuda", torch.cuda.current_device())
+    print("The interpreter" if is_tiny else torch.cuda.get_device_name(device))
+    shape, repeats = (TINY, 1) if is_tiny else (USUAL, 5)
+    warnings.simplefilter("ignore")  # the table has each fault
+    with torch.no_grad(), tb.use_backend("triton"):
+        if not check_variants(device, shape, repeats):
+            sys.exit("Some kernels are faulty on this device.")
+        time_passes(device, is_tiny, repeats)
+        time_peers(device, shape)
+    print("\nThe kernels all agree with their tensor forms.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+"""The Triton kernels under the interpreter. ``test_triton.py`` runs this in a process of its own."""
+
+import math
+import random
+import warnings
+
+import pytest
+import torch
+import triton
+import triton.language as tl
+from support import close, three, unwarned
+
+import torchbayes as tb
+from torchbayes.backend import dispatch
+from torchbayes.backend.ops.assign import assign
+from torchbayes.backend.triton import first_use, launch, packing, tiles, variants
+from torchbayes.backend.triton.forms import Form
+from torchbayes.backend.triton.variants import SMALL, VARIANTS, Shape, Variant
+from torchbayes.data.rows import Rows
+
+CPU = torch.device("cpu")
+PASS = Variant("local_assign", Form.FULL, torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def trusted(monkeypatch):
+    """No trial stands between a test and a wrong kernel."""
+    monkeypatch.setattr(first_use, "_faults", {(variant, CPU): None for variant in VARIANTS})
+
+
+def error(variant, shape, seed=0):
+    return variants.largest_error(variant, getattr(launch, variant.operation), shape, CPU, seed)
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_each_variant_on_a_random_shape_far_from_the_origin(variant):
+    seed = VARIANTS.index(variant)
+    pick = random.Random(seed).randint
+    origin = {2: 30.0, 4: 1e4, 8: 1e5}[variant.dtype.itemsize]
+    shape = Shape(pick(1, 2), pick(1, 150), pick(1, 4), pick(1, 21), origin)
+    assert error(variant, shape, seed) <= variants.tolerance(variant)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize(
+    ("variant", "shape"),
+    [
+        (PASS, Shape(1, 40, 2, 67)),
+        (PASS, Shape(25, 9, 2, 3)),
+        (PASS._replace(form=Form.DIAGONAL), Shape(1, 30, 130, 2)),
+        (Variant("best_scores", Form.DIAGONAL, torch.float32), Shape(1, 5, 2, 4096)),
+        (Variant("listed_distances", Form.LOW_RANK, torch.float32), Shape(1, 5, 2, 4096)),
+    ],
+)
+def test_many_features_members_or_components(variant, shape):
+    assert error(variant, shape) <= variants.tolerance(variant)
+
+
+def test_blocks_parts_and_repeats_change_nothing():
+    variant = PASS._replace(dtype=torch.float64)
+    *_, (rows, normals, log_weights, family, _, drawing) = variants.calls(
+        variant, Shape(1, 300, 3, 2), CPU, 0
+    )
+    x, weights = rows.whole()
+    pieces = list(zip(x.split(110, 1), weights.split(110, 1), strict=True))
+    streamed = rows.replace(read=lambda: iter(pieces))
+    with tb.use_backend("triton"):
+        first, again, parted = (
+            assign(one, normals, log_weights, family, keys=drawing.keys, preset=drawing.preset)
+            for one in (rows, rows, streamed)
+        )
+    assert torch.equal(first.statistics.scatter, again.statistics.scatter)
+    assert torch.equal(first.labels, parted.labels)
+    close(first.statistics.scatter, parted.statistics.scatter)
+
+
+def test_an_absurd_row_counts_once():
+    rows, normals, log_weights, family, *_ = next(variants.calls(PASS, SMALL, CPU, 0))
+    x = rows.whole()[0].index_fill(1, torch.tensor(3), 1e9)
+    with tb.use_backend("triton"):
+        close(assign(Rows.of(x), normals, log_weights, family).statistics.count.sum(1), 70, 1e-5)
+
+
+SHORT = dict(chains=1, warmup=2, draws=4, seed=0)
+FITS = {
+    "svdp": lambda: tb.SVDPMixture(max_clusters=4, seed=0),
+    "tied": lambda: tb.SVDPMixture(covariance="tied", max_clusters=4, seed=0),
+    "spherical": lambda: tb.SVDPMixture(covariance="spherical", max_clusters=4, seed=0),
+    "low_rank": lambda: tb.SVDPMixture(rank=1, max_clusters=4, seed=0),
+    "student_dp": lambda: tb.StudentTDPMixture(max_clusters=4, seed=0),
+    "gibbs": lambda: tb.GibbsMixture(3, covariance="diag", **SHORT),
+    "blocked": lambda: tb.GibbsDPMixture(method="blocked", **SHORT),
+    "student": tb.StudentT,
+    "student_mixture": lambda: tb.StudentTMixture(3, seed=0),
+}
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("name", FITS)
+def test_whole_fits_equal_those_on_tensors(name):
+    x = three(60)[0]
+    answers = []
+    for backend in "tensor", "triton":
+        with unwarned(), tb.use_backend(backend):
+            with dispatch.recording() as calls:
+                model = FITS[name]().fit(x)
+            answers.append([model.log_prob(x), *([] if name == "student" else [model.predict(x)])])
+    assert any(call.backend == "triton" for call in calls)
+    for wanted, found in zip(*answers, strict=True):
+        close(found, wanted, 1e-6)
+
+
+def test_gradients_through_a_fit_equal_those_on_tensors():
+    x = three(40)[0].requires_grad_()
+    found = []
+    for backend in "tensor", "triton":
+        with tb.use_backend(backend), dispatch.recording() as calls:
+            fit = tb.nn.fit_mixture(x, 3, steps=2)
+            found += torch.autograd.grad(fit.elbo + fit.log_prob(x).sum(), x)
+    assert dispatch.Call("row_gradients", "triton", []) in calls
+    close(*found, 1e-8)
+
+
+def test_scores_that_need_a_gradient_get_it():
+    x = three(40)[0]
+    model = tb.Gaussian().fit(x)
+    with tb.use_backend("triton"):
+        assert torch.autograd.gradcheck(model.log_prob, x[:1].clone().requires_grad_())
+
+
+@triton.jit
+def unmasked_weights(weights, start, numbers, is_row, has_weights):
+    """Wrong: the rows past the end of the last tile count too."""
+    return tl.load(weights + start + numbers, is_row & (has_weights != 0), 1.0)
+
+
+def fail_to_compile(*arguments, **options):
+    raise RuntimeError("no such chip")
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "broken", "reason"),
+    [
+        (tiles, "row_weights", unmasked_weights, "differs from the tensor form"),
+        (packing, "start", fail_to_compile, "no such chip"),
+    ],
+)
+def test_a_broken_kernel_warns_once_and_tensors_take_over(
+    module, name, broken, reason, monkeypatch
+):
+    first_use._faults.clear()
+    monkeypatch.setattr(module, name, broken)
+    arguments = next(variants.calls(PASS, Shape(1, 20, 2, 2), CPU, 1))[:4]
+    with tb.use_backend("tensor"):
+        wanted = assign(*arguments)
+    with tb.use_backend("triton"), warnings.catch_warnings(record=True, action="always") as caught:
+        results = [assign(*arguments) for _ in range(2)]
+    assert [reason in str(one.message) for one in caught if "Triton" in str(one.message)] == [True]
+    assert all(torch.equal(found.entropy, wanted.entropy) for found in results)
+
+
+def test_a_sound_kernel_passes_its_trial_and_draws_no_random_number():
+    first_use._faults.clear()
+    state = torch.get_rng_state()
+    assert first_use.fault(PASS, CPU, launch.local_assign) is None
+    assert torch.equal(state, torch.get_rng_state())
+    assert math.isfinite(error(PASS, Shape(1, 1, 1, 1)))

@@ -1,0 +1,127 @@
+"""The backward pass, which works the responsibilities out again. See ``ops.differentiable``."""
+
+import triton
+import triton.language as tl
+
+from torchbayes.backend.triton import tiles
+from torchbayes.backend.triton.sums import add_scalar
+from torchbayes.backend.triton.tiles import BLOCK, LOWEST
+
+
+@triton.jit
+def shares_and_worth(
+    starts: tl.tensor, is_row: tl.tensor, numbers: tl.tensor, member: tl.tensor, component: int,
+    loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
+    tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
+    mean: tl.tensor, constant: tl.tensor, linear: tl.tensor, quadratic: tl.tensor,
+    entropy: tl.tensor, size: int, width: int, dim: int, form: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """Each row's responsibility, and what a unit of its weight here would add to the loss."""
+    work: tl.constexpr = whiten.dtype.element_ty
+    slot = member * width + component
+    places = member * size + numbers
+    score, _ = tiles.scores(
+        starts, is_row, loc, whiten, peaks, peaks, peaks, slot, dim, dim, 0, form
+    )
+    top, log_mass = tl.load(tops + places, is_row, 0.0), tl.load(log_masses + places, is_row, 0.0)
+    logs = tiles.log_shares(score, top, log_mass, tl.load(labels + places, is_row, -1) == component)
+    shares = tl.where(is_row, tl.exp(logs), 0.0)
+
+    worth = tl.load(constant + slot) - tl.load(entropy + member) * logs
+    centre = mean + slot * dim
+    curvature = tiles.own_matrix(quadratic, slot, dim, dim, form)
+    for first in range(0, dim, BLOCK):
+        slopes = tiles.product_block(starts, is_row, centre, curvature, first, dim, dim, dim, form)
+        slopes += tiles.vector_block(linear + slot * dim, first, dim)[None, :]
+        worth += tl.sum(slopes * tiles.deviations(starts, is_row, centre, first, dim, work), 1)
+    return shares, tl.where(shares == 0, 0.0, worth)
+
+
+@triton.jit(do_not_specialize=["size", "width", "dim", "has_by_shares"])
+def row_gradients(
+    x: tl.tensor, weights: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
+    tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
+    mean: tl.tensor, constant: tl.tensor, linear: tl.tensor, quadratic: tl.tensor,
+    entropy: tl.tensor, by_shares: tl.tensor, averages: tl.tensor,
+    precision: tl.tensor, by_x: tl.tensor, by_weights: tl.tensor,
+    size: int, width: int, dim: int, has_by_shares: int, form: tl.constexpr, rows: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program takes a tile. ``averages`` gets each row's mean gradient of a responsibility."""
+    work: tl.constexpr = whiten.dtype.element_ty
+    program = tl.program_id(0).to(tl.int64)
+    member = program // tl.cdiv(size, rows)
+    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
+    is_row = numbers < size
+    places = member * size + numbers
+    starts = x + places * dim
+    weight = tl.load(weights + places, is_row, 0.0).to(work)
+
+    by_weight = tl.zeros((rows,), work)
+    average = tl.zeros((rows,), work)
+    # The first visit to the components finds the average, which the second needs.
+    for visit in range(2 * width):
+        component = visit % width
+        slot = member * width + component
+        if tl.load(peaks + slot) > LOWEST:
+            shares, worth = shares_and_worth(
+                starts, is_row, numbers, member, component, loc, whiten, peaks, tops, log_masses,
+                labels, mean, constant, linear, quadratic, entropy, size, width, dim, form,
+            )  # fmt: skip
+            direct = tl.load(by_shares + slot * size + numbers, is_row & (has_by_shares != 0), 0.0)
+            by_share = weight * worth + direct
+            if visit < width:
+                by_weight += shares * worth
+                average += shares * by_share
+            else:
+                by_score = shares * (by_share - average)
+                curvature = tiles.own_matrix(quadratic, slot, dim, dim, form)
+                pull = tiles.own_matrix(precision, slot, dim, dim, form)
+                for first in range(0, dim, BLOCK):
+                    features = first + tl.arange(0, BLOCK)
+                    cells = by_x + places[:, None] * dim + features[None, :]
+                    is_cell = is_row[:, None] & (features < dim)[None, :]
+                    slopes = 2 * tiles.product_block(
+                        starts, is_row, mean + slot * dim, curvature, first, dim, dim, dim, form
+                    )
+                    slopes += tiles.vector_block(linear + slot * dim, first, dim)[None, :]
+                    slopes *= (shares * weight)[:, None]
+                    pulls = tiles.product_block(
+                        starts, is_row, loc + slot * dim, pull, first, dim, dim, dim, form
+                    )
+                    tiles.add_to(cells, slopes - by_score[:, None] * pulls, is_cell)
+                tl.debug_barrier()
+    tl.store(by_weights + places, by_weight.to(tl.float64), is_row)
+    tl.store(averages + places, average, is_row)
+
+
+@triton.jit(do_not_specialize=["size", "width", "dim", "has_by_shares", "parts", "cells"])
+def component_gradients(
+    x: tl.tensor, weights: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
+    tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
+    mean: tl.tensor, constant: tl.tensor, linear: tl.tensor, quadratic: tl.tensor,
+    entropy: tl.tensor, by_shares: tl.tensor, averages: tl.tensor, out: tl.tensor,
+    size: int, width: int, dim: int, has_by_shares: int, parts: int, cells: int,
+    form: tl.constexpr, rows: tl.constexpr,
+) -> None:  # fmt: skip
+    """As ``sums.sum_rows``, with the gradient of a row's score in the place of its weight."""
+    program = tl.program_id(0).to(tl.int64)
+    component = program % width
+    member = program // width // parts
+    slot = member * width + component
+    sums = out + program * cells
+    is_used = tl.load(peaks + slot) > LOWEST
+
+    for tile in range(program // width % parts, tl.where(is_used, tl.cdiv(size, rows), 0), parts):
+        numbers = tile * rows + tl.arange(0, rows).to(tl.int64)
+        is_row = numbers < size
+        places = member * size + numbers
+        starts = x + places * dim
+        shares, worth = shares_and_worth(
+            starts, is_row, numbers, member, component, loc, whiten, peaks, tops, log_masses,
+            labels, mean, constant, linear, quadratic, entropy, size, width, dim, form,
+        )  # fmt: skip
+        by_share = tl.load(weights + places, is_row, 0.0).to(worth.dtype) * worth
+        by_share += tl.load(by_shares + slot * size + numbers, is_row & (has_by_shares != 0), 0.0)
+        by_score = shares * (by_share - tl.load(averages + places, is_row, 0.0))
+        add_scalar(sums, by_score)
+        tiles.add_moments(sums + 1, starts, is_row, loc + slot * dim, by_score, dim, form)

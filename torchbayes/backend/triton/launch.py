@@ -1,0 +1,184 @@
+"""The operations on the kernels. Each has the signature of its tensor form in ``ops``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.assignment import Assignment, Drawing
+from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
+from torchbayes.backend.triton import first_use, packing
+from torchbayes.backend.triton.forms import Bank, Form, bank_of, form_of, work_dtype
+from torchbayes.backend.triton.packing import Block, Scored, Sums
+from torchbayes.backend.triton.variants import VARIANTS, Variant
+from torchbayes.data.rows import Rows
+from torchbayes.families import Components, Family, Statistics, Summary, tails
+from torchbayes.families.gaussian.densities import Elliptical, Normals, Students
+from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.tails import Expectation
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+INCOMPLETE = Refusal("the kernels are for complete rows, and at least one")
+NOT_NORMAL = Refusal("the kernel is for normal components")
+DIFFERENTIATED = Refusal("a gradient is wanted, which this kernel does not record")
+
+
+class _RefusedError(Exception):
+    """Ends a launcher from within, with the ``Refusal`` as its argument."""
+
+
+def _refusing(launcher: Callable[Arguments, Result]) -> Callable[Arguments, Result | Refusal]:
+    @functools.wraps(launcher)
+    def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result | Refusal:
+        try:
+            return launcher(*arguments, **options)
+        except _RefusedError as error:
+            return error.args[0]
+
+    return guarded
+
+
+def _require(operation: str, form: Form | None, x: Tensor, *others: Tensor) -> None:
+    """Refuse unless there is a variant for rows stored as ``x``, and it works on their device."""
+    if torch.is_grad_enabled() and any(value.requires_grad for value in (x, *others)):
+        raise _RefusedError(DIFFERENTIATED)
+    if form is None or (variant := Variant(operation, form, x.dtype)) not in VARIANTS:
+        raise _RefusedError(Refusal("no kernel takes these components in this precision"))
+    if not x.numel():
+        raise _RefusedError(INCOMPLETE)
+    if (fault := first_use.fault(variant, x.device, globals()[operation])) is not None:
+        raise _RefusedError(Refusal(fault))
+
+
+@_refusing
+def local_assign(
+    rows: Rows,
+    components: Components,
+    log_weights: Tensor,
+    family: Family,
+    mask: Tensor | None,
+    drawing: Drawing | None,
+) -> Assignment | Refusal:
+    if rows.missing or not rows.shape[1]:
+        return INCOMPLETE
+    if type(components) is not Normals:
+        return NOT_NORMAL
+    bank = bank_of(components, log_weights, rows.dtype)
+    sums = Sums(bank, rows.shape[1])
+    entropies, labels = [], []
+    for block in packing.blocks(rows, len(log_weights), mask):
+        _require("local_assign", bank.form, block.x, bank.loc, bank.matrix, bank.peaks)
+        if drawing is None:
+            scored = packing.score(block, bank)
+            sums.add(block, scored.labels, scored)
+        else:
+            preset = None if drawing.preset is None else drawing.preset[:, block.span]
+            scored = packing.score(block, bank, drawing.keys, preset)
+            sums.add(block, scored.labels, None)
+            labels.append(scored.labels)
+        entropies.append(scored.totals[..., 0].sum(1))
+    entropy = functools.reduce(torch.add, entropies)
+    if drawing is None:
+        return Assignment(sums.result()[0], entropy)
+    joined = labels[0] if len(labels) == 1 else torch.cat(labels, 1)
+    return Assignment(sums.result()[0], entropy if drawing.scored else entropy.zero_(), joined)
+
+
+@_refusing
+def local_label_statistics(
+    rows: Rows, labels: Tensor, width: int, family: Family, near: Tensor
+) -> Summary | Refusal:
+    if rows.missing or not rows.shape[1]:
+        return INCOMPLETE
+    if type(family.empty((0, 0))) is not Statistics:
+        return NOT_NORMAL
+    loc = near.double().expand(len(labels), width, -1).contiguous()
+    form = Form.DIAGONAL if family.diagonal else Form.FULL
+    bank = Bank(form, loc, loc.new_empty(1, dtype=rows.dtype), loc)  # only ``loc`` matters
+    sums = Sums(bank, rows.shape[1])
+    for block in packing.blocks(rows, len(labels)):
+        _require("local_label_statistics", form, block.x, loc)
+        sums.add(block, labels[:, block.span].int().contiguous(), None)
+    return sums.result()[0]
+
+
+@_refusing
+def local_precisions(
+    rows: Rows,
+    components: Elliptical,
+    log_weights: Tensor,
+    df: Tensor | None,
+    coefficients: Tensor | None,
+) -> Expectation | Refusal:
+    if rows.missing or not rows.shape[1]:
+        return INCOMPLETE
+    if df is None or coefficients is not None:
+        return Refusal("the kernel is for Student-t components without a regression")
+    students = Students(components.loc, components.whiten, components.offset, df)
+    bank = bank_of(students, log_weights, rows.dtype)
+    sums = Sums(bank, rows.shape[1])
+    likelihoods = []
+    for block in packing.blocks(rows, len(log_weights)):
+        _require("local_precisions", bank.form, block.x, bank.loc, bank.matrix, bank.peaks)
+        scored = packing.score(block, bank)
+        sums.add(block, scored.labels, scored)
+        likelihoods.append(scored.totals[..., 1].sum(1))
+    statistics, tail_sums = sums.result()
+    for_df = tails.Sums.of_complete(tail_sums, rows.shape[-1])
+    return Expectation(functools.reduce(torch.add, likelihoods), statistics, for_df)
+
+
+@_refusing
+def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
+    return _scored("best_scores", x, components, log_weights, missing).top.to(log_weights.dtype)
+
+
+@_refusing
+def log_densities(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
+    scored = _scored("log_densities", x.double(), components, log_weights, missing)
+    return scored.top + scored.log_mass
+
+
+@_refusing
+def best_components(
+    x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Tensor:
+    return _scored("best_components", x.double(), components, log_weights, missing).labels.long()
+
+
+@_refusing
+def listed_distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> Tensor:
+    _require("listed_distances", Form.LOW_RANK, z, components.centre, components.directions)
+    return packing.pair_distances(z, components.centre, components.directions, listed)
+
+
+@_refusing
+def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | Refusal:
+    if torch.is_grad_enabled():
+        return DIFFERENTIATED
+    if inputs.labels is not None:
+        return Refusal("rows with labels need no scores, and tensors are quick for those")
+    components = Normals(inputs.loc, inputs.whiten, inputs.logits)
+    _require("row_gradients", form_of(components), x)
+    bank = bank_of(components, torch.zeros_like(inputs.logits), x.dtype)
+    return packing.backward(bank, inputs, upstream)
+
+
+def _scored(
+    operation: str, x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> Scored:
+    if missing:
+        raise _RefusedError(INCOMPLETE)
+    fields = [value for value in vars(components).values() if isinstance(value, Tensor)]
+    _require(operation, form_of(components), x, log_weights, *fields)
+    if isinstance(components, LowRankStudents):
+        x = components.whitened(x)
+    bank = bank_of(components, log_weights, work_dtype(x.dtype))
+    return packing.score(Block.of(x, len(bank.loc)), bank)

@@ -1,0 +1,231 @@
+"""Every variant that dispatch can choose, and sample calls to hold it against tensors."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.assignment import Drawing
+from torchbayes.backend.ops.differentiable import Inputs, Upstream
+from torchbayes.backend.triton.forms import Form, work_dtype
+from torchbayes.core import devices
+from torchbayes.core.records import Record
+from torchbayes.data.rows import Rows
+from torchbayes.families import Components, NormalGamma, NormalWishart, Statistics
+from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
+from torchbayes.families.low_rank.densities import LowRankStudents
+
+
+class Variant(NamedTuple):
+    """An operation on one form of component, for rows that are stored in one ``dtype``."""
+
+    operation: str
+    form: Form
+    dtype: torch.dtype
+
+    def __str__(self) -> str:
+        return f"{self.operation} ({self.form.name.lower()}, {self.dtype})"
+
+
+class Shape(NamedTuple):
+    """A sample's sizes. Its rows lie about ``origin`` in every feature."""
+
+    members: int
+    size: int
+    width: int
+    dim: int
+    origin: float = 0.0
+
+
+class _Offer(NamedTuple):
+    module: str
+    forms: tuple[Form, ...]
+    dtypes: tuple[torch.dtype, ...]
+
+
+_DENSE = Form.FULL, Form.DIAGONAL
+_WORKED = torch.float32, torch.float64
+_STORED = torch.float16, torch.bfloat16, *_WORKED
+_OFFERS = {
+    "local_assign": _Offer("chunked", _DENSE, _STORED),
+    "local_label_statistics": _Offer("assign", _DENSE, _STORED),
+    "local_precisions": _Offer("precisions", _DENSE, (torch.float64,)),
+    "best_scores": _Offer("assign", _DENSE, _WORKED),
+    "log_densities": _Offer("scoring", tuple(Form), (torch.float64,)),
+    "best_components": _Offer("scoring", tuple(Form), (torch.float64,)),
+    "listed_distances": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
+    "row_gradients": _Offer("differentiable", _DENSE, _WORKED),
+}
+VARIANTS = tuple(
+    Variant(operation, form, dtype)
+    for operation, offer in _OFFERS.items()
+    for form in offer.forms
+    for dtype in offer.dtypes
+)
+#: More than one tile of rows and one block of features, and neither a whole number of them.
+SMALL = Shape(members=2, size=70, width=3, dim=18)
+
+
+def tolerance(variant: Variant) -> float:
+    """The relative error that rounding may leave. TF32 products would exceed it."""
+    return 1e-9 if variant.dtype == torch.float64 else 1e-4
+
+
+def tensor_form(variant: Variant) -> Callable[..., object]:
+    module = importlib.import_module(f"torchbayes.backend.ops.{_OFFERS[variant.operation].module}")
+    return getattr(module, variant.operation).__wrapped__
+
+
+def largest_error(
+    variant: Variant, launcher: Callable[..., object], shape: Shape, device: torch.device, seed: int
+) -> float:
+    """The launcher's largest relative difference from the float64 tensor form, over all calls."""
+    pairs = zip(
+        calls(variant, shape, device, seed),
+        calls(variant, shape, device, seed, torch.float64),
+        strict=True,
+    )
+    errors = [0.0]
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        for arguments, exact_arguments in pairs:
+            found = launcher(*arguments)
+            if isinstance(found, Refusal):
+                raise RuntimeError(found.reason)
+            with devices.use_backend("tensor"):
+                wanted = tensor_form(variant)(*exact_arguments)
+            leaves = zip(_leaves(found), _leaves(wanted), strict=True)
+            errors += [_difference(*pair) for pair in leaves]
+    return max(errors)
+
+
+def calls(
+    variant: Variant,
+    shape: Shape,
+    device: torch.device,
+    seed: int,
+    dtype: torch.dtype | None = None,
+) -> Iterator[tuple]:
+    """Arguments that between them take every branch. The first is a plain pass.
+
+    The rows have the variant's precision, and are then stored in any other ``dtype``.
+    """
+    sample = _Sample(variant.form, shape, device, seed)
+    members, size, width, dim, _ = shape
+    x = sample.rows().to(variant.dtype).to(dtype or variant.dtype)
+    weights = sample.uniform(members, size).sub(0.2).clamp(min=0)
+    labels = (sample.uniform(members, size) * (width - 1)).long()
+    normals = sample.normals()
+    log_weights = sample.normal(members, width)
+    log_weights[0, -1] = -math.inf if width > 1 else 0
+    plain = Rows.of(x).replace(dtype=work_dtype(x.dtype))
+    weighted = Rows.of(x, weights).replace(dtype=plain.dtype)
+    family = (NormalWishart if variant.form == Form.FULL else NormalGamma).unchecked(
+        mean=normals.loc
+    )
+
+    if variant.operation == "local_assign":
+        keys = (sample.uniform(members) * 2**62).long()
+        preset = labels.masked_fill(sample.uniform(members, size) < 0.7, -1)
+        chains = plain.select(torch.arange(members, device=device).flip(0))
+        yield plain, normals, log_weights, family, None, None
+        yield chains, normals, log_weights, family, weights, None
+        yield weighted, normals, log_weights, family, None, Drawing(keys, preset, None, True)
+    elif variant.operation == "local_label_statistics":
+        yield weighted, labels, width, family, normals.loc
+    elif variant.operation == "local_precisions":
+        yield weighted, normals, log_weights, sample.df(), None
+    elif variant.operation == "best_scores":
+        yield x, normals, log_weights, False
+    elif variant.operation == "listed_distances":
+        components = sample.students()[0]
+        assert isinstance(components, LowRankStudents)
+        listed = sample.uniform(size, width).argsort(1)[:, :2]
+        yield (x[0] - shape.origin), components, listed
+    elif variant.operation == "row_gradients":
+        curvature = sample.normal(*normals.whiten.shape) / dim
+        upstream = Upstream(
+            mean=normals.loc + sample.normal(members, width, dim),
+            constant=sample.normal(members, width),
+            linear=sample.normal(members, width, dim),
+            quadratic=curvature if normals.diagonal else curvature + curvature.mT,
+            entropy=sample.normal(members),
+            shares=None,
+        )
+        inputs = Inputs(x, weights, normals.loc, normals.whiten, log_weights, None)
+        yield x, inputs, upstream
+        yield x, inputs, upstream._replace(shares=sample.normal(members, width, size))
+    else:
+        yield x, sample.students(), log_weights, False
+
+
+class _Sample:
+    """Overlapping components and rows among them, drawn on the CPU so that devices agree."""
+
+    def __init__(self, form: Form, shape: Shape, device: torch.device, seed: int) -> None:
+        self.form, self.shape, self.device = form, shape, device
+        self.generator = torch.Generator().manual_seed(seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        drawn = torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")
+        return drawn.to(self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.special.ndtr(self.normal(*shape))
+
+    def rows(self) -> Tensor:
+        return self.shape.origin + self.normal(self.shape.members, self.shape.size, self.shape.dim)
+
+    def df(self) -> Tensor:
+        return 3 + 20 * self.uniform(self.shape.members, self.shape.width)
+
+    def normals(self) -> Normals:
+        members, _, width, dim, origin = self.shape
+        loc = origin + self.normal(members, width, dim) / dim**0.5
+        whiten = (self.normal(members, width, dim) / (2 * dim**0.5)).exp()
+        if self.form == Form.FULL:
+            whiten = whiten.diag_embed() + self.normal(members, width, dim, dim).tril(-1) / dim
+        return Normals(loc, whiten, self.normal(members, width))
+
+    def students(self) -> Components:
+        members, _, width, dim, origin = self.shape
+        normals = self.normals()
+        fields = normals.loc, normals.whiten, normals.offset
+        if self.form == Form.INDEPENDENT:
+            return IndependentStudents(*fields, 3 + 20 * self.uniform(members, width, dim))
+        if self.form != Form.LOW_RANK:
+            return Students(*fields, self.df())
+        return LowRankStudents(
+            origin=torch.full_like(normals.loc[:, :1], origin),
+            whiten=normals.whiten[:, :1].diag_embed(),
+            centre=normals.loc - origin,
+            directions=self.normal(members, width, min(dim, 17), dim) / (3 * dim**0.5),
+            variance=1 + self.uniform(members, width) / dim**0.5,
+            offset=normals.offset,
+            df=self.df(),
+        )
+
+
+def _leaves(result: object) -> Iterator[Tensor]:
+    if isinstance(result, Tensor):
+        yield result
+    elif isinstance(result, Statistics):  # an empty component's mean means nothing
+        yield from (result.count, result.mean * (result.count[..., None] > 1e-9), result.scatter)
+    elif isinstance(result, tuple | Record):
+        for part in result if isinstance(result, tuple) else vars(result).values():
+            yield from _leaves(part)
+
+
+def _difference(found: Tensor, wanted: Tensor) -> float:
+    """Relative to the largest value. For labels it is the share that differ."""
+    if found.shape != wanted.shape:
+        return math.inf
+    if not found.is_floating_point():
+        return float((found != wanted).double().mean())
+    gap = (found - wanted).abs().max() / wanted.abs().max().clamp(min=1)
+    return float(gap.nan_to_num(math.inf))
