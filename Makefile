@@ -28,10 +28,11 @@ benchmark: $(READY)
 	$(BIN)/pip install -q -c constraints.txt --no-deps torchgmm tgmm
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
 
-# For a machine with a GPU: the tests that use it, and the passes beside torchgmm on it.
+# For a machine with a GPU: the tests that use it, the kernels, and the passes beside torchgmm on it.
 cuda: $(READY)
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'PyTorch sees no GPU'"
 	$(BIN)/python -m pytest -q -k "cuda or gpu"
+	$(BIN)/python -m benchmarks.gpu
 	$(MAKE) benchmark ARGS="passes --device cuda"
 
 # The tests on the lowest versions that pyproject.toml allows, in an environment of their own.

@@ -12,6 +12,8 @@ import torch
 
 import torchbayes as tb
 from benchmarks.harness import per_iteration, table, timed
+from benchmarks.peers import PEERS
+from benchmarks.samples import blobs
 from torchbayes.backend.triton import first_use, launch, variants
 from torchbayes.backend.triton.forms import Form
 from torchbayes.backend.triton.variants import VARIANTS, Shape, Variant
@@ -80,14 +82,20 @@ def time_passes(device: torch.device, is_tiny: bool, repeats: int) -> None:
 
 def time_peers(device: torch.device, shape: Shape) -> None:
     """A whole iteration of each, with full covariances."""
-    from benchmarks import passes
-
-    rows = []
-    x = torch.randn(shape.size, shape.dim, generator=torch.Generator().manual_seed(0)).to(device)
-    for name, fit in passes.ON_ANY_DEVICE.items():
-        if importlib.util.find_spec(name) is not None:
-            rows.append([name, 1e3 * per_iteration(functools.partial(fit, x, shape.width), 3)[0]])
-    table("An iteration beside the installed peers", ["library", "ms"], rows)
+    x, truth = blobs(shape.size, shape.dim, shape.width)
+    x = x.float().to(device)
+    means = torch.stack([x[truth == k].mean(0) for k in range(shape.width)])
+    with tb.use_backend("tensor"):
+        model = tb.SVDPMixture(seed=0).fit(x)
+    ours = per_iteration(lambda passes: model.refit(x, passes=passes), 3)[0]
+    rows = [[f"torchbayes, with the {model.n_clusters} clusters that it found", 1e3 * ours, 1.0]]
+    for name, peer in PEERS.items():
+        if importlib.util.find_spec(name.replace("scikit-learn", "sklearn")) is not None:
+            place = device if name == "torchgmm" else torch.device("cpu")
+            fit = functools.partial(peer, x.to(place), means.to(place), "full")
+            seconds = per_iteration(fit, 3)[0]
+            rows.append([f"{name}, on {place.type}", 1e3 * seconds, ours / seconds])
+    table("An iteration beside the installed peers", ["library", "ms", "speed"], rows)
 
 
 def main() -> None:

@@ -5,18 +5,15 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-import tgmm
 import torch
-from pomegranate.distributions import Normal
-from pomegranate.gmm import GeneralMixtureModel
-from sklearn.mixture import GaussianMixture
 from torch import Tensor
-from torchgmm.bayes import GaussianMixture as TorchGaussianMixture
 
 Labeller = Callable[[Tensor], Any]
 
 
 def with_sklearn(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Labeller:
+    from sklearn.mixture import GaussianMixture
+
     model = GaussianMixture(
         len(means),
         covariance_type=covariance,
@@ -31,6 +28,9 @@ def with_sklearn(x: Tensor, means: Tensor, covariance: str, iterations: int) -> 
 
 
 def with_pomegranate(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Labeller:
+    from pomegranate.distributions import Normal
+    from pomegranate.gmm import GeneralMixtureModel
+
     parts = [
         Normal(mean.clone(), unit.clone(), covariance_type=covariance)
         for mean, unit in zip(means, _units(means, covariance), strict=True)
@@ -43,6 +43,8 @@ def with_pomegranate(x: Tensor, means: Tensor, covariance: str, iterations: int)
 
 
 def with_torchgmm(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Labeller:
+    from torchgmm.bayes import GaussianMixture as TorchGaussianMixture
+
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "devices": 1}
     model = TorchGaussianMixture(
         len(means),
@@ -56,6 +58,8 @@ def with_torchgmm(x: Tensor, means: Tensor, covariance: str, iterations: int) ->
 
 
 def with_tgmm(x: Tensor, means: Tensor, covariance: str, iterations: int) -> Labeller:
+    import tgmm
+
     model = tgmm.GaussianMixture(
         len(means),
         covariance_type=covariance,

@@ -57,7 +57,10 @@ def test_any_stands_only_in_the_aliases_for_what_users_hand_over():
 def test_no_function_takes_more_than_twelve_arguments():
     for name, tree in sources().items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.FunctionDef):
+            # Triton compiles anew for the values of numbers in a tuple, so its kernels take none.
+            if isinstance(node, ast.FunctionDef) and not any(
+                ast.unparse(decorator).startswith("triton.jit") for decorator in node.decorator_list
+            ):
                 arguments = [*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs]
                 assert sum(one.arg != "self" for one in arguments) <= 12, (name, node.name)
 

@@ -22,7 +22,7 @@ EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
-    "meta_learning": ("--seeds 1 --steps 60", r"untrained: ARI (\S+)[\s\S]*fit: ARI (\S+)"),
+    "vae": ("--seeds 1", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
@@ -33,7 +33,7 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
-    if script.stem == "sentences":
+    if script.stem in ("sentences", "activations"):
         pytest.importorskip("transformers")
     words, printed = EXAMPLES[script.stem]
     monkeypatch.chdir(tmp_path)
@@ -41,9 +41,9 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(script), run_name="__main__")
     match = re.search(printed, capsys.readouterr().out)
     assert match
-    if script.stem == "meta_learning":
-        untrained, trained = map(float, match.groups())
-        assert trained > untrained + 0.05
+    if script.stem == "vae":  # the layer is as good as a mixture that is told K
+        told_likelihood, told_ari, likelihood, ari = map(float, match.groups())
+        assert likelihood >= told_likelihood and ari >= told_ari
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -1,4 +1,4 @@
-"""The Triton kernels under the interpreter. ``test_triton.py`` runs this in a process of its own."""
+"""The Triton kernels under the interpreter. ``test_triton.py`` runs this in its own process."""
 
 import math
 import random
@@ -87,7 +87,7 @@ FITS = {
     "tied": lambda: tb.SVDPMixture(covariance="tied", max_clusters=4, seed=0),
     "spherical": lambda: tb.SVDPMixture(covariance="spherical", max_clusters=4, seed=0),
     "low_rank": lambda: tb.SVDPMixture(rank=1, max_clusters=4, seed=0),
-    "student_dp": lambda: tb.StudentTDPMixture(max_clusters=4, seed=0),
+    "student_dp": lambda: tb.StudentTDPMixture(seed=0),
     "gibbs": lambda: tb.GibbsMixture(3, covariance="diag", **SHORT),
     "blocked": lambda: tb.GibbsDPMixture(method="blocked", **SHORT),
     "student": tb.StudentT,

@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 import subprocess
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
@@ -164,7 +165,8 @@ def test_the_dashboard(tmp_path):
     assert [event.value for event in logs.Scalars("warmup")] == [1] * 5 + [0] * 8
     assert len(logs.Scalars("running_rhat/log_joint")) == len(logs.Scalars("running_ess/alpha")) > 3
     assert [event.step for event in logs.Images("fit")] == [4, 13]
-    assert {"summary/text_summary", "custom_scalars__config__"} <= set(logs.Tags()["tensors"])
+    assert "summary/text_summary" in logs.Tags()["tensors"]
+    assert len(list(Path(logs.path).glob("chains_n_clusters_chain_*"))) > 1
     assert logs.PluginTagToContent("hparams")
 
 

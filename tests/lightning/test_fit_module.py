@@ -118,3 +118,14 @@ def test_fit_takes_any_logger(tmp_path):
     assert "bound" in lines[0] and len(lines) == 1 + len(model.history["bound"])
     with pytest.raises(TypeError, match="Lightning logger"):
         model.fit(three()[0], logger="runs")
+
+
+@pytest.mark.parametrize(("name", "total"), [("svdp", "bound"), ("gibbs", "log_joint")])
+def test_a_batch_logs_curves_for_each_row_and_its_worst(name, total, tmp_path):
+    x, logger = three()[0], TensorBoardLogger(tmp_path)
+    model = MODELS[name]().fit([x, 100 * x[:90]], logger=logger)
+    logs = EventAccumulator(logger.log_dir).Reload()
+    each = (model.history[total][-1] / torch.tensor([150, 90])).reshape(-1, 2).mean(0)
+    close(logs.Scalars(f"per_row/{total}")[-1].value, each.mean(), 1e-5)
+    close(logs.Scalars(f"batch/worst_{total}_per_row")[-1].value, each[1], 1e-5)
+    close(logs.Scalars("batch/converged")[-1].value, model.converged.double().mean())

@@ -105,6 +105,7 @@ OTHER = dict(
     method="polya",
     minibatch=16,
     n_components=2,
+    rank=1,
     prior=PRIORS["wishart"],
     refine=False,
     row_means=True,

@@ -150,5 +150,5 @@ def test_conversion_to_distributions():
         close(model.to_distribution().log_prob(rows), model.log_prob(rows))
     model = tb.SVDPMixture(seed=0).fit(x)
     close(model.to_distribution().mean, model.weights @ model.means)
-    with pytest.raises(ValueError, match="no multivariate Student-t"):
-        tb.StudentT().fit(x).to_distribution()
+    model = tb.StudentT().fit(x)
+    close(model.to_distribution().log_prob(x), model.log_prob(x))

@@ -145,7 +145,7 @@ def test_many_features_work_and_unsuited_defaults_are_named():
     "model", [tb.SVDPMixture(covariance="full"), tb.GibbsMixture(2), tb.GibbsDPMixture()]
 )
 def test_the_advice_comes_before_the_work(model, monkeypatch):
-    monkeypatch.setattr("torchbayes.backend.dispatch._launchers", None)  # any operation fails
+    monkeypatch.setattr("torchbayes.inference.variational.svdp.init", None)  # every fit starts so
     with warnings.catch_warnings(action="error"), pytest.raises(tb.FitWarning, match="low_rank"):
         model.fit(blobs(100, 60, 2)[0])
 

@@ -13,6 +13,7 @@ from torchbayes.cli import parsers
 from torchbayes.clustering.model import Clustering
 from torchbayes.core.aliases import Options
 from torchbayes.data.prepared import FLOAT32_CELLS
+from torchbayes.nn import fit_mixture
 
 
 def run(arguments: list[str]) -> None:
@@ -30,6 +31,8 @@ def run(arguments: list[str]) -> None:
             models.SVDPMixture(seed=0).fit(rows.to(dtype))
             models.GibbsMixture(2, **short).fit(rows.to(dtype))
             models.StudentTMixture(2, seed=0).fit(rows.to(dtype))
+        for dtype in torch.float32, torch.float64:
+            fit_mixture(x.to(dtype, copy=True).requires_grad_(), 2, steps=1).elbo.backward()
         models.SVDPMixture(refine=False).fit(x[:200])
         for method in "collapsed", "polya", "blocked":
             models.GibbsDPMixture(method=method, **short).fit(x[:200])

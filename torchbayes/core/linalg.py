@@ -10,6 +10,8 @@ from torchbayes.core.aliases import UserObject
 from torchbayes.core.checks import warn
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
+#: CUDA's batched eigenvalues are reported to fail from about twice this many matrices.
+EIGH_BATCH = 2**14
 #: A column follows from the others if they leave less than this share of its variance.
 DEPENDENT = 1e-3
 #: Multiplications from which a product repays copying its matrices to oneDNN's layout.
@@ -175,3 +177,12 @@ def shrinkage(count: Tensor, scatter: Tensor) -> Tensor:
     freedom = (unexplained / DEPENDENT).square().nan_to_num(1.0).clamp(max=1)
     pull = (dim / (dim + count))[..., None, None]
     return 1 - pull + pull * torch.diag_embed(torch.where(is_trusted, freedom, 1.0))
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors, of at most ``EIGH_BATCH`` matrices in one call."""
+    if matrices.shape[:-2].numel() <= EIGH_BATCH:
+        return torch.linalg.eigh(matrices)
+    parts = [torch.linalg.eigh(part) for part in matrices.flatten(0, -3).split(EIGH_BATCH)]
+    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import draws, repeatable
 from torchbayes.core.special import TINY, weighted_quantiles
 from torchbayes.data.rows import Rows
 
@@ -41,7 +41,7 @@ def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.arange(x.shape[1], device=x.device).expand_as(order)
     starts = places.masked_fill(ordered.diff(dim=-1, prepend=ordered[:, :1]) == 0, 0)
     first = order.scatter(1, order, order.gather(1, starts.cummax(-1).values))
-    return first, torch.zeros_like(weights).scatter_add(1, first, weights)
+    return first, repeatable.scatter_add(torch.zeros_like(weights), 1, first, weights)
 
 
 def typical_copies(rows: Rows, rounding: Callable[[], Tensor]) -> Tensor:

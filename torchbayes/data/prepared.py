@@ -57,6 +57,21 @@ class Data:
     def n_features(self) -> int:
         return self.words or self.rows.shape[-1]
 
+    @property
+    def total_weights(self) -> Tensor:
+        """The rows (B,) in each data set, counted by their weights."""
+
+        def compute() -> Tensor:
+            rows = self.rows
+            total = torch.zeros(rows.shape[0], dtype=torch.float64, device=rows.device)
+            if rows.sharded:  # other ranks may have no logger, so nothing is asked of them
+                return total + rows.size
+            for x, weights in rows.read():
+                total += x.shape[1] if weights is None else weights.sum(1)
+            return total
+
+        return self.once("total weights", compute)
+
     def column_statistics(self, diagonal: bool) -> ColumnStatistics:
         def compute() -> ColumnStatistics:
             columns = column_statistics(self.rows, not diagonal, self.floored)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg
+from torchbayes.core import linalg, repeatable
 from torchbayes.core.records import Record
 from torchbayes.data import sparse
 from torchbayes.data.rows import Block, Rows, spans
@@ -128,7 +128,7 @@ def _start(dim: int, count: int, like: Tensor) -> Tensor:
 def _unit_matrix(x: Tensor, words: int) -> Tensor:
     """Packed rows (n, ...) as a sparse matrix (n, words) whose rows have length 1."""
     row, column, value = sparse.entries(x, words)
-    lengths = value.new_zeros(len(x)).index_add(0, row, value.square()).sqrt()
+    lengths = repeatable.index_add(value.new_zeros(len(x)), 0, row, value.square()).sqrt()
     places = torch.stack([row, column])
     return torch.sparse_coo_tensor(
         places, value / lengths[row], (len(x), words), check_invariants=False

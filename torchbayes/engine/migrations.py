@@ -11,7 +11,7 @@ from torchbayes.core.records import Record
 from torchbayes.partitions import DirichletProcess
 
 #: Raise this, and add a step and fixtures, whenever the meaning of saved state changes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def migrate(state: Saved, version: Saved) -> Saved:
@@ -46,9 +46,13 @@ def _from_2(kind: str | None, fields: dict[str, Saved]) -> None:
     """Format 3 only adds: a ``Clustering`` without its sample of rows answers as it did before."""
 
 
+def _from_3(kind: str | None, fields: dict[str, Saved]) -> None:
+    """Format 4 only adds: low-rank components, the classifier head, and which fits converged."""
+
+
 #: Each step changes, in place, the fields of one record (named as stored) or of one dict (None).
 Step = Callable[[str | None, dict[str, Saved]], None]
-STEPS: dict[int, Step] = {1: _from_1, 2: _from_2}
+STEPS: dict[int, Step] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def _everywhere(value: Saved, step: Step) -> Saved:

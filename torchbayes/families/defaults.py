@@ -20,6 +20,7 @@ from torchbayes.families import (
     Product,
 )
 from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.gaussian.normal_spherical import NormalSpherical
 from torchbayes.families.gaussian.normal_tied import NormalTied
 
@@ -133,3 +134,8 @@ def _normal_blocks(prior: Family, change: Callable[[Family, list[int] | slice], 
         if isinstance(prior, Product)
         else change_if_normal(prior, slice(None))
     )
+
+
+def stand_in_for(components: Normals) -> Family:
+    """A prior without parameters, which only says what these components' statistics are."""
+    return (NormalGamma if components.diagonal else NormalWishart).unchecked(mean=components.loc)

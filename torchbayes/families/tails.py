@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.core import constants
+from torchbayes.core import constants, repeatable
 from torchbayes.core.records import Record
 from torchbayes.families.gaussian.statistics import Statistics
 
@@ -52,7 +52,7 @@ class Sums(Record):
         """From the :func:`terms` (S, K, 4, N) of rows with so many ``observed`` cells (S, 1, N)."""
         shares, rest = terms[:, :, 0], terms[:, :, 1:]
         mass = shares.new_zeros(*shares.shape[:2], dim + 1)
-        mass = mass.scatter_add(-1, observed.long().expand_as(shares), shares)
+        mass = repeatable.scatter_add(mass, -1, observed.long().expand_as(shares), shares)
         return cls(mass, torch.stack([rest.sum(-1), (rest * observed[:, :, None]).sum(-1)], -2))
 
 

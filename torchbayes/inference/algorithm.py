@@ -69,6 +69,10 @@ class Algorithm(Generic[S]):
     def done(self, state: S) -> bool:
         raise NotImplementedError
 
+    def converged(self, state: S) -> Tensor | None:
+        """Which data sets (B,) have converged so far, if each step can tell."""
+        return None
+
     def finish(self, state: S, generator: Generator) -> Fit:
         """The results so far; they may list warnings under ``notes``."""
         raise NotImplementedError

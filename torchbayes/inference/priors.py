@@ -96,7 +96,7 @@ def require_room(data: Data, components: int, diagonal: bool) -> None:
     size = 8 * WORKING_COPIES * sets * components * (dim if diagonal else dim * dim)
     way_out = "Fit fewer data sets at once"
     if not diagonal:
-        way_out = 'Use SVDPMixture with covariance="low_rank", or any mixture with "diag"'
+        way_out = 'Use a mixture with covariance="diag", or SVDPMixture with "low_rank"'
     checks.require_memory(size, f"Covariances of {dim:,} features", way_out + ".", data.rows.device)
 
 

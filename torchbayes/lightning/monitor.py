@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
+from torch.utils.data import DistributedSampler
 
 from torchbayes.clustering.model import Clustering
 from torchbayes.clustering.partition import labelings
 from torchbayes.core import checks, ranks
-from torchbayes.core.aliases import UserObject
+from torchbayes.core.aliases import Saved, UserObject
+from torchbayes.models import Handle
 from torchbayes.report import dashboard
 
 #: The verdict as a number, since a curve needs one.
@@ -26,7 +29,10 @@ class ClusterMonitor(pl.Callback):
     ``stability``, ``ari`` if the batches hold labels, and ``change``, which is 1 minus the adjusted
     Rand index with the last look at the same rows. TensorBoard also gets a map, the summary and the
     projector. Labels are a batch's second item, or its "label", "labels", "y" or "target". The
-    first validation loader is watched, and should not be shuffled.
+    first validation loader is watched, and should not be shuffled. ``EarlyStopping`` and
+    ``ModelCheckpoint`` can follow these values. While it watches, compiled code runs uncompiled.
+    An output is flattened to one row for each example, after any dimension that differs between
+    batches, such as that of the tokens, has been averaged over.
 
     Args:
         module: the submodule's name, as in ``named_modules()``.
@@ -49,7 +55,7 @@ class ClusterMonitor(pl.Callback):
         self.every_n_epochs = checks.whole("every_n_epochs", every_n_epochs)
         self.max_rows = checks.whole("max_rows", max_rows)
         self.clustering: Clustering | None = None
-        self._hook: RemovableHandle | None = None
+        self._watch: ExitStack | None = None
         self._output: Tensor | None = None
         self._rows: list[Tensor] = []
         self._classes: list[Tensor] = []
@@ -59,6 +65,19 @@ class ClusterMonitor(pl.Callback):
     def state_key(self) -> str:
         """Tells apart the monitors of different submodules."""
         return f"ClusterMonitor[{self.module}]"
+
+    def state_dict(self) -> dict[str, Saved]:
+        """The last look, so that a resumed run keeps its numbers and measures its change."""
+        model = None if self.clustering is None else self.clustering.state_dict()
+        return {"clustering": model, "labels": self._last_labels}
+
+    def load_state_dict(self, state_dict: dict[str, Saved]) -> None:
+        """Take up the last look of a checkpoint."""
+        if state_dict["clustering"] is not None:
+            self.clustering = Clustering(seed=0)
+            self.clustering.load_state_dict(state_dict["clustering"])
+            self.clustering.cpu()
+            self._last_labels = state_dict["labels"].cpu()
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         """Check the submodule's name before any training is spent."""
@@ -71,7 +90,22 @@ class ClusterMonitor(pl.Callback):
         self._rows, self._classes = [], []
         is_due = (trainer.current_epoch + 1) % self.every_n_epochs == 0
         if not trainer.sanity_checking and (is_due or trainer.state.fn != "fit"):
-            self._hook = pl_module.get_submodule(self.module).register_forward_hook(self._keep)
+            self._watch = ExitStack()
+            watched = pl_module.get_submodule(self.module)
+            self._watch.callback(watched.register_forward_hook(self._keep).remove)
+            # Code that was compiled before the hook came would never call it.
+            self._watch.enter_context(torch.compiler.set_stance("force_eager"))
+
+    def on_validation_batch_start(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        batch: UserObject,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        """Forget any call that was made between batches."""
+        self._output = None
 
     def on_validation_batch_end(
         self,
@@ -84,14 +118,14 @@ class ClusterMonitor(pl.Callback):
     ) -> None:
         """Keep the batch's rows, while there is room."""
         output, self._output = self._output, None
-        room = -(-self.max_rows // trainer.world_size) - sum(map(len, self._rows))
+        room = _share_of_rows(trainer, self.max_rows) - sum(map(len, self._rows))
         if output is not None and dataloader_idx == 0 and room > 0:
             self._rows.append(output[:room].clone())
             self._classes.append(_classes_of(batch, len(output))[:room].to(output.device))
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        """Cluster the rows of all ranks, and log the result from the first."""
-        if self._hook is None:
+        """Cluster the rows of all ranks on the first, and log the result."""
+        if self._watch is None:
             return
         self._stop_watching()
         shares = [
@@ -100,18 +134,11 @@ class ClusterMonitor(pl.Callback):
         self._rows, self._classes = [], []
         if trainer.world_size > 1:
             shares = [part for rank_shares in ranks.exchange(shares) for part in rank_shares]
-        if not trainer.is_global_zero:
-            return
-        if not shares:
-            checks.warn(f"Validation did not call {self.module!r}, so there is nothing to cluster.")
-            return
-        rows, classes = (torch.cat(parts)[: self.max_rows] for parts in zip(*shares, strict=True))
-        if not rows.isfinite().all():
-            checks.warn(
-                f"The output of {self.module!r} holds NaN or infinity, so it has no clusters."
-            )
-            return
-        self._look(trainer, rows, classes)
+        values = self._look(trainer, shares) if trainer.is_global_zero else {}
+        if trainer.world_size > 1:  # callbacks that follow a value need it on every rank
+            values = ranks.exchange(values)[0]
+        for name, value in values.items():
+            pl_module.log(f"clusters/{self.module}/{name}", value, batch_size=1)
 
     def on_exception(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException
@@ -120,21 +147,36 @@ class ClusterMonitor(pl.Callback):
         self._stop_watching()
 
     def _stop_watching(self) -> None:
-        if self._hook is not None:
-            self._hook.remove()
-        self._hook = None
+        if self._watch is not None:
+            self._watch.close()
+        self._watch = None
 
     def _keep(self, module: nn.Module, arguments: object, output: UserObject) -> None:
         """The first call in a batch counts, and the first tensor of several."""
-        while isinstance(output, tuple | list | dict):
-            output = next(iter(output.values() if isinstance(output, dict) else output))
+        while isinstance(output, tuple | list | Mapping):
+            output = next(iter(output.values() if isinstance(output, Mapping) else output))
         if self._output is None:
-            self._output = output.detach().reshape(len(output), -1).to(torch.float32, copy=True)
+            self._output = output.detach().to(torch.float32, copy=True)
 
-    def _look(self, trainer: pl.Trainer, rows: Tensor, classes: Tensor) -> None:
+    def _look(self, trainer: pl.Trainer, shares: list[tuple[Tensor, Tensor]]) -> dict[str, float]:
+        """Cluster the batches' outputs, draw them, and give the values to log."""
+        if not shares:
+            checks.warn(f"Validation did not call {self.module!r}, so there is nothing to cluster.")
+            return {}
+        rows = _as_rows([output for output, _ in shares])[: self.max_rows]
+        classes = torch.cat([known for _, known in shares])[: self.max_rows]
+        if not rows.isfinite().all():
+            checks.warn(
+                f"The output of {self.module!r} holds NaN or infinity, so it has no clusters."
+            )
+            return {}
+        is_comparable = self.clustering is not None and (
+            Handle(self.clustering).state["n_features"] == rows.shape[1]
+        )
+        previous = self.clustering if is_comparable else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", checks.FitWarning)  # early codes are often degenerate
-            model = self.clustering = Clustering(seed=0).fit(rows, previous=self.clustering)
+            model = self.clustering = Clustering(seed=0).fit(rows, previous=previous)
         labels = model.predict(rows)
         values = {
             "n_clusters": float(model.n_clusters),
@@ -149,19 +191,39 @@ class ClusterMonitor(pl.Callback):
         prefix = f"clusters/{self.module}"
         step = trainer.global_step
         for logger in trainer.loggers:
-            logger.log_metrics({f"{prefix}/{name}": value for name, value in values.items()}, step)
             if (writer := dashboard.writer_of(logger)) is not None:
                 writer.add_figure(f"{prefix}/map", model.plot(rows), step)
                 writer.add_text(f"{prefix}/summary", dashboard.as_code(model.summary()), step)
                 metadata = torch.stack([labels, classes], 1).tolist()
                 header = ["cluster", "label"]
                 writer.add_embedding(rows, metadata, None, step, self.module or "output", header)
+        return values
+
+
+def _share_of_rows(trainer: pl.Trainer, max_rows: int) -> int:
+    """The most rows to keep on this rank, without those that a sampler repeats to fill it up."""
+    share = -(-max_rows // trainer.world_size)
+    loader = trainer.val_dataloaders
+    while isinstance(loader, tuple | list | Mapping) and loader:
+        loader = next(iter(loader.values() if isinstance(loader, Mapping) else loader))
+    sampler = getattr(loader, "sampler", None)
+    if isinstance(sampler, DistributedSampler):
+        return min(share, len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas)))
+    return share
+
+
+def _as_rows(outputs: list[Tensor]) -> Tensor:
+    """One row for each example. Dimensions that differ between batches are averaged over."""
+    sizes = zip(*(output.shape for output in outputs), strict=False)
+    varying = [dim for dim, each in enumerate(sizes) if dim and len(set(each)) > 1]
+    pooled = (output.mean(varying) if varying else output for output in outputs)
+    return torch.cat([output.reshape(len(output), -1) for output in pooled])
 
 
 def _classes_of(batch: UserObject, size: int) -> Tensor:
     """The batch's integer labels (size,), or -1 for each row."""
     candidate = None
-    if isinstance(batch, dict):
+    if isinstance(batch, Mapping):
         candidate = next(
             (batch[key] for key in ("label", "labels", "y", "target") if key in batch), None
         )

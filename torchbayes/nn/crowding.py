@@ -46,7 +46,7 @@ def make_room(stream: Stream, rows: Tensor, settings: Settings) -> tuple[Stream,
 def needs_more_places(stream: Stream, settings: Settings) -> bool:
     """Whether the rows in the window, fitted afresh, hold more clusters than there are places."""
     roomy = settings.replace(max_clusters=2 * settings.max_clusters, decay=1.0)
-    rows = Rows.of(stream.window)
+    rows = Rows.of(stream.window, (stream.weights > 0).double())
     generator = draws.new_generator(0, 0, stream.window.device)
     _, statistics = fit_afresh(rows, stream.prior, roomy, generator)
     return int((statistics.count > 0).sum()) > settings.max_clusters

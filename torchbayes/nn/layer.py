@@ -33,6 +33,8 @@ from torchbayes.partitions import DirichletProcess
 
 #: The families that "auto" has stood for, which a saved layer goes on with.
 FORMER_DEFAULTS: dict[type, str] = {NormalWishart: "full", NormalSpherical: "spherical"}
+#: What a batch with NaN leaves in the window, with no weight. Padding leaves 0.
+PASSED_OVER = 1.0
 
 
 class LayerState(TypedDict):
@@ -233,9 +235,13 @@ class DPMixtureLayer(Stateful):
         if torch._C._current_graph_task_id() != -1:  # checkpointing is running the batch again
             return
         state = self._read()
-        rows = rows if mask is None else rows[mask.reshape(-1)]
         with plain_arithmetic(rows.device):
             current = _unpad(state, self._progress())
+            is_row = None if mask is None else mask.reshape(-1)
+            # Dropping the padding waits for the host. Where nothing else does, it gets no weight.
+            waits = linalg.can_sync(rows) or ranks.active() or not stream.quiet(current, len(rows))
+            if is_row is not None and waits:
+                rows, is_row = rows[is_row], None
             seed = state["seed"]
             if ranks.active():
                 rows = ranks.gather_rows(rows, 0)
@@ -247,7 +253,7 @@ class DPMixtureLayer(Stateful):
             else:
                 padded = state["stream"]
                 current = current.replace(statistics=padded.statistics, frozen=padded.frozen)
-                current, reported = self._advanced_without_waiting(current, rows)
+                current, reported = self._advanced_without_waiting(current, rows, is_row)
             self._overwrite(self._state(current, reported, seed))
             self._known = self._stamp(), self._counters(current)
 
@@ -257,7 +263,7 @@ class DPMixtureLayer(Stateful):
         """The stream after these rows, and the clusters to report."""
         if inputs.inspect_cells(rows)[0]:
             raise ValueError("The layer's input holds NaN; its statistics were left as they were.")
-        if not linalg.can_sync(rows) and current.weights[:, : current.filled].eq(0).any():
+        if not linalg.can_sync(rows) and _has_passed_over(current):
             checks.warn("The layer passed over a batch with NaN or infinity; look for its cause.")
         weights = rows.new_ones(1, len(rows))
         is_crowded = False
@@ -279,11 +285,12 @@ class DPMixtureLayer(Stateful):
         return current, stream.clusters_to_report(current, self._settings, True)
 
     def _advanced_without_waiting(
-        self, current: stream.Stream, rows: Tensor
+        self, current: stream.Stream, rows: Tensor, is_row: Tensor | None
     ) -> tuple[stream.Stream, Summary]:
         """The same without a wait for the host. Merges and complaints wait for the next search."""
         sound = rows.abs().amax() <= inputs.LARGEST
-        rows, weights = rows.where(sound, 0.0)[None], sound.double().expand(1, len(rows))
+        rows, weights = rows.where(sound, PASSED_OVER)[None], sound.double().expand(1, len(rows))
+        weights = weights if is_row is None else weights * is_row
         current = current.replace(statistics=current.statistics.widened(self.max_clusters + 1))
         current = stream.advance_without_waiting(current, rows, weights, self._settings)
         return current, merges.prune(current.statistics)
@@ -369,6 +376,11 @@ class DPMixtureLayer(Stateful):
         else:
             super()._load(state)
         self._note_kind()
+
+
+def _has_passed_over(current: stream.Stream) -> bool:
+    is_marked = (current.weights == 0) & (current.window[..., 0] == PASSED_OVER)
+    return bool(is_marked[:, : current.filled].any())
 
 
 def _unpad(state: LayerState, progress: list[int]) -> stream.Stream:

@@ -36,6 +36,9 @@ class Loggable(Protocol):
     @property
     def weights(self) -> Tensor | None: ...
 
+    @property
+    def converged(self) -> Tensor: ...
+
     def options(self) -> Options: ...
 
     def summary(self) -> str: ...
@@ -61,6 +64,10 @@ class LogToLogger(Callback):
     def after_step(self, run: Run, monitored: Monitored) -> None:
         step = len(run.history)
         scalars = self.model.scalars(monitored)
+        per_row = dashboard.per_row(monitored, run.data.total_weights)
+        scalars |= dashboard.per_row_scalars(per_row)
+        if run.data.batch and (converged := run.algorithm.converged(run.state)) is not None:
+            scalars["batch/converged"] = float(converged.double().mean())
         if run.algorithm.warmup is not None:
             scalars["warmup"] = float(step <= run.algorithm.warmup)
             if step % run.epoch == 0:
@@ -69,8 +76,8 @@ class LogToLogger(Callback):
         writer = dashboard.writer_of(self.logger)
         if writer is None:
             return
-        if step == 1:
-            dashboard.overlay_chains(writer, list(scalars))
+        if run.algorithm.warmup is not None:
+            dashboard.draw_chains(writer, monitored | per_row, step)
         if step in PICTURED_STEPS and not (run.done or run.data.rows.sharded):
             # An early state may not give the result that was asked for.
             with contextlib.suppress(ValueError):
@@ -82,7 +89,10 @@ class LogToLogger(Callback):
     def after_fit(self, run: Run) -> None:
         """Log the diagnostics, and all the rest where the logger can show it."""
         model, step = self.model, len(run.history)
-        if scalars := model.final_scalars():
+        scalars = model.final_scalars()
+        if run.data.batch and run.algorithm.converged(run.state) is None:
+            scalars["batch/converged"] = float(model.converged.double().mean())
+        if scalars:
             reporting.log_step(self.logger, scalars, step)
         if (writer := dashboard.writer_of(self.logger)) is not None:
             if run.data.rows.shape[1]:

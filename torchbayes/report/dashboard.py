@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 #: The quantities that samplers log for each chain.
 BY_CHAIN = ("log_joint", "n_clusters", "alpha")
+#: More chains than this would crowd a chart.
+DRAWN_CHAINS = 8
+#: The quantities that are sums over the rows, and too large for a chart's axis to tell apart.
+TOTALS = ("bound", "log_joint", "log_likelihood")
 #: Rows that the projector gets.
 PROJECTED_ROWS = 2000
 
@@ -27,13 +31,33 @@ def writer_of(logger: Logger) -> SummaryWriter | None:
     return writer if hasattr(type(writer), "add_figure") else None
 
 
-def overlay_chains(writer: SummaryWriter, tags: list[str]) -> None:
-    """One chart for each quantity, with all its chains, under Custom Scalars."""
-    charts = {
-        name: ["Multiline", [f"^{name}/chain_"]] for name in BY_CHAIN if f"{name}/chain_0" in tags
+def per_row(monitored: Monitored, n_rows: Tensor) -> Monitored:
+    """Each total log probability (chains or 1, B), over its data set's ``n_rows`` (B,)."""
+    return {
+        name: monitored[name].reshape(-1, len(n_rows)) / n_rows
+        for name in TOTALS
+        if name in monitored and n_rows.all()
     }
-    if charts:
-        writer.add_custom_scalars({"chains": charts})
+
+
+def per_row_scalars(values: Monitored) -> dict[str, float]:
+    """Their means and, for a batch, those of its worst data set."""
+    scalars = {}
+    for name, value in values.items():
+        scalars[f"per_row/{name}"] = float(value.mean())
+        if value.shape[1] > 1:
+            scalars[f"batch/worst_{name}_per_row"] = float(value.mean(0).min())
+    return scalars
+
+
+def draw_chains(writer: SummaryWriter, monitored: Monitored, step: int) -> None:
+    """Each chain is a run of its own, so that a chart shows them together in different colours."""
+    for name in BY_CHAIN:
+        if name in monitored:
+            values = monitored[name].reshape(len(monitored[name]), -1)[:DRAWN_CHAINS]
+            by_chain = enumerate(values.double().mean(1).tolist())
+            tag = f"chains/{name}{'_per_row' * (name in TOTALS)}"
+            writer.add_scalars(tag, {f"chain_{chain}": value for chain, value in by_chain}, step)
 
 
 def convergence(history: list[Monitored]) -> dict[str, float]:

@@ -18,7 +18,8 @@ from torchbayes.backend.ops.chunked import one_hot
 from torchbayes.core import linalg
 from torchbayes.core.aliases import UserObject
 from torchbayes.data.rows import Rows, chunk_length, spans
-from torchbayes.families import Family, NormalGamma, NormalWishart, Statistics
+from torchbayes.families import Statistics
+from torchbayes.families.defaults import stand_in_for
 from torchbayes.families.gaussian.densities import Normals
 
 
@@ -106,7 +107,7 @@ def share_rows(
     )
     components = Normals(loc, whiten, logits)
     rows = Rows.of(x, weights)
-    family = _family(components)
+    family = stand_in_for(components)
     no_weights = torch.zeros_like(logits)
     shares = x.new_zeros(*logits.shape, 0)
     with dispatch.path_for(x.numel()):
@@ -228,8 +229,3 @@ def _chunk_gradients(inputs: Inputs, upstream: Upstream, part: slice) -> Gradien
         first=weighted.sum(-1),
         second=(weighted * deviations).sum(-1) if is_diagonal else weighted @ deviations.mT,
     )
-
-
-def _family(components: Normals) -> Family:
-    """A stand-in for a prior, which only says what the statistics are."""
-    return (NormalGamma if components.diagonal else NormalWishart).unchecked(mean=components.loc)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchbayes.core import repeatable
+
 
 def lloyd(
     points: Tensor, weights: Tensor, centres: Tensor, steps: int, barred: Tensor
@@ -22,9 +24,9 @@ def lloyd(
     labels = nearest(points, centres, barred)[1]
     for _ in range(steps):
         mass = torch.zeros_like(centres[..., 0], dtype=weights.dtype)
-        mass = mass.scatter_add(1, labels, weights)[..., None]
+        mass = repeatable.scatter_add(mass, 1, labels, weights)[..., None]
         places = labels[..., None].expand_as(points)
-        sums = torch.zeros_like(centres).scatter_add(1, places, weighted)
+        sums = repeatable.scatter_add(torch.zeros_like(centres), 1, places, weighted)
         centres = torch.where(mass > 0, sums / mass, centres).to(points.dtype)
         labels = nearest(points, centres, barred)[1]
     return labels, centres

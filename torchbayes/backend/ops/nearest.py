@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.dispatch import operation
-from torchbayes.core import draws, linalg
+from torchbayes.core import draws, linalg, repeatable
 from torchbayes.core.records import stack
 from torchbayes.core.selection import least_places
 from torchbayes.core.special import TINY, student_constant
@@ -56,7 +56,7 @@ def sketch(
 ) -> Sketch:
     """Statistics (width,) in which far rows count in full, but shape a component less."""
     statistics = Sketch.of_labelled(z, labels, weights * trusted, width, rank)
-    count = weights.new_zeros(width).index_add(0, labels, weights)
+    count = repeatable.index_add(weights.new_zeros(width), 0, labels, weights)
     return statistics.scaled(count / statistics.count.clamp(min=TINY))
 
 

@@ -17,7 +17,8 @@ from torchbayes.backend.triton.forms import Form, work_dtype
 from torchbayes.core import devices
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
-from torchbayes.families import Components, NormalGamma, NormalWishart, Statistics
+from torchbayes.families import Components, Statistics
+from torchbayes.families.defaults import stand_in_for
 from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
 
@@ -125,9 +126,7 @@ def calls(
     log_weights[0, -1] = -math.inf if width > 1 else 0
     plain = Rows.of(x).replace(dtype=work_dtype(x.dtype))
     weighted = Rows.of(x, weights).replace(dtype=plain.dtype)
-    family = (NormalWishart if variant.form == Form.FULL else NormalGamma).unchecked(
-        mean=normals.loc
-    )
+    family = stand_in_for(normals)
 
     if variant.operation == "local_assign":
         keys = (sample.uniform(members) * 2**62).long()

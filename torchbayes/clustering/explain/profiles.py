@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbayes.clustering.prepare.encoding import layout
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.core import repeatable
 from torchbayes.core.records import Record
 from torchbayes.core.special import lower_median
 from torchbayes.data import sparse
@@ -111,6 +112,6 @@ def _sum_up(
             else:
                 sums[0] += members.sum(1, keepdim=True)
             weighted = values if bool((mass == 1).all()) else values * mass[:, None]
-            sums[1].index_add_(0, components, weighted)
-            sums[2].index_add_(0, components, weighted * values)
+            sums[1] = repeatable.index_add(sums[1], 0, components, weighted)
+            sums[2] = repeatable.index_add(sums[2], 0, components, weighted * values)
     return Profile(origin, sums, overlap, sample.weights.sum(), counts)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbayes.clustering.partition import kmeans, labelings
 from torchbayes.clustering.partition.labelings import Array
+from torchbayes.core import repeatable
 from torchbayes.data.rows import chunk_length, spans
 from torchbayes.families import Family, Product, Statistics, Summary
 from torchbayes.families.discrete.base import Totals
@@ -226,12 +227,12 @@ def _normal_statistics(
 ) -> Statistics:
     """Each row is in one cell only, so the work does not grow with their number."""
     index = torch.from_numpy(cells).to(x.device)
-    count = weights.new_zeros(width).index_add(0, index, weights)
-    sums = x.new_zeros(width, x.shape[1]).index_add(0, index, x * weights[:, None])
+    count = repeatable.index_add(weights.new_zeros(width), 0, index, weights)
+    sums = repeatable.index_add(x.new_zeros(width, x.shape[1]), 0, index, x * weights[:, None])
     mean = sums / count.clamp(min=1e-300)[:, None]
     scaled = (x - mean[index]) * weights.sqrt()[:, None]
     if diagonal:
-        scatter = torch.zeros_like(mean).index_add(0, index, scaled.square())
+        scatter = repeatable.index_add(torch.zeros_like(mean), 0, index, scaled.square())
     else:
         parts = scaled[index.argsort(stable=True)].split(
             np.bincount(cells, minlength=width).tolist()

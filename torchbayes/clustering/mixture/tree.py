@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.core import repeatable
 from torchbayes.core.records import Record
 
 #: Other numbers of clusters that are worth a look.
@@ -36,8 +37,8 @@ class Cut(Record):
         is_used = weights > 0
         labels = torch.from_numpy(groups).to(weights.device)
         is_aside = torch.from_numpy(is_noise).to(weights.device)
-        totals = weights.new_zeros(int(groups.max()) + 1).index_add(
-            0, labels, weights[is_used] * ~is_aside
+        totals = repeatable.index_add(
+            weights.new_zeros(int(groups.max()) + 1), 0, labels, weights[is_used] * ~is_aside
         )
         return cls(
             labels.new_full(is_used.shape, -1).masked_scatter(is_used, labels),
@@ -75,7 +76,9 @@ class Cut(Record):
         index = index.expand_as(scores)
         top = scores.new_full((len(scores), width + 1, scores.shape[-1]), -1e30)
         top = top.scatter_reduce(1, index, scores.detach(), "amax")
-        sums = torch.zeros_like(top).scatter_add(1, index, (scores - top.gather(1, index)).exp())
+        sums = repeatable.scatter_add(
+            torch.zeros_like(top), 1, index, (scores - top.gather(1, index)).exp()
+        )
         pooled = (top + sums.clamp(min=1e-30).log())[:, :width]
         return pooled.masked_fill((self.weights == 0)[..., None], -torch.inf)
 

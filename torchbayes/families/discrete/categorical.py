@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import draws, repeatable
 from torchbayes.core.aliases import UserNumbers
 from torchbayes.families.base import checked
 from torchbayes.families.discrete import base
@@ -36,7 +36,9 @@ def _totals(x: Tensor, responsibilities: Tensor, levels: int) -> Totals:
     else:  # for few components, adding cell by cell is less work than the product
         weights = responsibilities.unsqueeze(-2).expand(-1, -1, dim, -1)
         codes = x.nan_to_num(levels).long().mT.unsqueeze(1).expand_as(weights)
-        total = weights.new_zeros(*weights.shape[:-1], levels + 1).scatter_add(-1, codes, weights)
+        total = repeatable.scatter_add(
+            weights.new_zeros(*weights.shape[:-1], levels + 1), -1, codes, weights
+        )
     total = total.double().reshape(*count.shape, dim, levels + 1)[..., :-1]
     return Totals(count, total, torch.zeros_like(count))
 

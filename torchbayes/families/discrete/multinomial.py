@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import draws, repeatable
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import sparse
 from torchbayes.families.base import as_double, checked
@@ -39,7 +39,7 @@ class Cells(NamedTuple):
     def by_row(self, values: Tensor) -> Tensor:
         """Sums (..., N, *rest) of ``values`` (E, *rest) over each row's cells."""
         sums = values.new_zeros(self.shape.numel(), *values.shape[1:])
-        return sums.index_add(0, self.row, values).view(*self.shape, *values.shape[1:])
+        return repeatable.index_add(sums, 0, self.row, values).view(*self.shape, *values.shape[1:])
 
     def table(self, values: Tensor) -> Tensor:
         """Components' ``values`` (..., K, V) as a table (S * V, K) that ``word`` indexes."""
@@ -56,7 +56,9 @@ def _totals(x: Tensor, responsibilities: Tensor, words: int) -> Totals:
     width = responsibilities.shape[-2]
     weights = responsibilities.double().expand(*leading, -1, -1)
     each = weights.mT.reshape(-1, width).index_select(0, cells.row) * cells.value[:, None]
-    total = each.new_zeros(leading.numel() * words, width).index_add(0, cells.word, each)
+    total = repeatable.index_add(
+        each.new_zeros(leading.numel() * words, width), 0, cells.word, each
+    )
     constant = (weights @ cells.log_orders()[..., None])[..., 0]
     return Totals(weights.sum(-1), total.view(*leading, words, width).mT.contiguous(), constant)
 

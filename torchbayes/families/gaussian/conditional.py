@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import draws, linalg
+from torchbayes.core import draws, linalg, repeatable
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families.gaussian.statistics import Statistics
 
@@ -67,7 +67,7 @@ class Conditional:
         if self.diagonal:
             return torch.addcmul(self.deviations, self._root, standard)
         shift = (self._root * standard.unsqueeze(-2)).sum(-3)
-        return self.deviations.scatter_add(-2, self._columns, shift)
+        return repeatable.scatter_add(self.deviations, -2, self._columns, shift)
 
     def whitened(self) -> Tensor:
         if self.diagonal:
@@ -104,9 +104,11 @@ class Conditional:
             extra = (weights.unsqueeze(-2) * self._root.square()).sum(-1)
         else:
             root = self._pattern_root
-            mass = root.new_zeros(root.shape[:3]).scatter_add(-1, self._which, weights)
+            mass = repeatable.scatter_add(root.new_zeros(root.shape[:3]), -1, self._which, weights)
             blocks = (mass[..., None, None] * (root.mT @ root)).flatten(2)
-            extra = torch.zeros_like(result.scatter).flatten(2).scatter_add(-1, self._cells, blocks)
+            extra = repeatable.scatter_add(
+                torch.zeros_like(result.scatter).flatten(2), -1, self._cells, blocks
+            )
         return result.replace(scatter=result.scatter + extra.view_as(result.scatter))
 
 

@@ -112,6 +112,8 @@ class Elliptical(Components):
 
 def origin_of(x: Tensor) -> Tensor:
     """A point (..., 1, D) amid the rows; any would do, but this one keeps rounding small."""
+    if torch.compiler.is_exporting():  # a slice would fix the least number of rows
+        return x.detach().new_zeros(*x.shape[:-2], 1, x.shape[-1])
     first = x.detach()[..., :5, :].sort(-2).values
     return first.narrow(-2, first.shape[-2] // 2, 1) if first.shape[-2] else first.sum(-2, True)
 

@@ -87,7 +87,7 @@ class NormalKnownCovariance(Family[Statistics]):
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         """In the returned basis the covariance is I and the mean's is diagonal, 1 / kappa."""
         whiten = linalg.whitener(self.covariance)
-        spread, rotation = torch.linalg.eigh(whiten @ self.mean_covariance @ whiten.mT)
+        spread, rotation = linalg.eigh(whiten @ self.mean_covariance @ whiten.mT)
         ones = torch.ones_like(spread)
         vectors = self.mean, 1 / spread.clamp(min=1e-100), ones, ones, 0 * ones
         return "known", torch.stack(vectors, -2), rotation.mT @ whiten

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import constants, draws, linalg
+from torchbayes.core import constants, draws, linalg, repeatable
 from torchbayes.data.rows import spans
 from torchbayes.families.components import Observation
 
@@ -126,7 +126,7 @@ class _Member:
         standard = linalg.apply(root @ tilt.mT, outside)
         standard = standard + spread[:, None] * draws.normal(inside, generator)
         shifts = linalg.apply(gaps.unmix.mT, linalg.apply(root.mT, standard) - inside)
-        return self._at_origin(x).scatter_add(1, gaps.columns, shifts * gaps.is_gap)
+        return repeatable.scatter_add(self._at_origin(x), 1, gaps.columns, shifts * gaps.is_gap)
 
     def _at_origin(self, x: Tensor) -> Tensor:
         return torch.where(x.isnan(), self.components.origin, x)

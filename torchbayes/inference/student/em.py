@@ -158,7 +158,7 @@ def _floored(scale: Tensor, floor: Tensor, no_wait: bool = False) -> tuple[Tenso
     if no_wait or (linalg.can_sync(scale) and not pinned.any()):
         return scale, pinned
     units = linalg.outer(floor.sqrt())
-    values, vectors = torch.linalg.eigh(scale / units)
+    values, vectors = linalg.eigh(scale / units)
     least = (1e-14 * values[..., -1:]).clamp(min=1)
     raised = (vectors * (least - values).clamp(min=0).unsqueeze(-2)) @ vectors.mT * units
     return torch.where(pinned[..., None, None], scale + raised, scale), pinned

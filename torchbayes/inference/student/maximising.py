@@ -98,6 +98,9 @@ class Maximising(Algorithm[AscentState]):
             return True
         return not state.get("unseen") and bool(state["ascent"].done.all())
 
+    def converged(self, state: AscentState) -> torch.Tensor:
+        return state["ascent"].done
+
     def finish(self, state: AscentState, generator: Generator) -> LikelihoodFit:
         ascent = state["ascent"]
         estimate = ascent.estimate

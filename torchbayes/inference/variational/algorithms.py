@@ -115,6 +115,9 @@ class Searching(Algorithm[SearchState]):
             return False
         return state["round"] >= search.MOST_ROUNDS or bool(state["search"].done.all())
 
+    def converged(self, state: SearchState) -> Tensor:
+        return state["search"].done
+
     def finish(self, state: SearchState, generator: Generator) -> VariationalFit:
         posterior = state["search"].posterior
         posterior = posterior.replace(statistics=merges.prune(posterior.statistics))
@@ -124,7 +127,7 @@ class Searching(Algorithm[SearchState]):
             posterior = svdp.settled(posterior, self.rows, self.settings)
         statistics = posterior.statistics.scaled(self.choice.copies[:, None])
         fit = as_fit(posterior.prior, statistics, self.settings)
-        fit["converged"] = state["search"].done
+        fit["converged"] = self.converged(state)
         if state["round"] >= search.MOST_ROUNDS:
             fit["notes"] += unconverged_notes(fit["converged"], search.MOST_ROUNDS, self.data)
         return fit

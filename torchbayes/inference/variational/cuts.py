@@ -62,5 +62,5 @@ def _eigenvectors(z: Tensor, shares: Tensor, rounding: Tensor) -> Tensor:
     whiten = linalg.whitener(covariance + torch.diag_embed(ridge)).to(columns.dtype)
     white = whiten @ columns
     fourth = (white * white.square().sum(1, keepdim=True)) @ weighted @ whiten.mT
-    vectors = torch.linalg.eigh(fourth).eigenvectors.mT
+    vectors = linalg.eigh(fourth)[1].mT
     return vectors[:, :: vectors.shape[1] - 1] @ whiten

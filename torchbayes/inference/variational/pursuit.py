@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.core import draws
+from torchbayes.core import draws, repeatable
 from torchbayes.core.special import running_sum
 
 #: A projection is binned this finely,
@@ -81,7 +81,7 @@ def _scan(values: Tensor, shares: Tensor, floor: Tensor, total: Tensor) -> tuple
     width = 2 * REACH / BINS
     bins = (values / (spread * width)).add_(BINS / 2).clamp_(0, BINS - 1).long()
     mass = values.new_zeros(*values.shape[:2], BINS)
-    mass.scatter_add_(-1, bins, shares[:, None].expand_as(values))
+    mass = repeatable.scatter_add(mass, -1, bins, shares[:, None].expand_as(values))
     centres = (torch.arange(BINS, device=values.device) - (BINS - 1) / 2).to(values.dtype) * width
     below = running_sum(torch.stack([mass, mass * centres, mass * centres.square()]))
     share, first, second = torch.stack([below, below[..., -1:] - below], 1)

@@ -26,13 +26,19 @@ from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import merges, search, single_pass, start
-from torchbayes.inference.variational.elbo import Settings, unscored
+from torchbayes.inference.variational.elbo import Settings, passes, rescale, unscored
 from torchbayes.inference.wide import windows
 
 WINDOW = 2048
 RESTART_EVERY = 256
 #: Rounds of search for each full window.
 WINDOW_ROUNDS = 6
+#: A stream that forgets fits every so many of its windows afresh, which is costly.
+SECOND_LOOK_EVERY = 4
+#: That fit must gain these nats, so that no chance difference between searches is followed.
+SECOND_LOOK_GAIN = 8.0
+#: A cluster is at rest if the window holds under this share of its rows.
+RESTING_SHARE = 0.1
 
 
 @dataclass(eq=False)
@@ -96,6 +102,8 @@ def advance(
             stream = stream.replace(statistics=_absorbed(stream, piece, mass, settings, refine))
             if stream.filled == size:
                 stream = _refine(stream, settings, generator)
+                if settings.decay < 1 and stream.seen // size % SECOND_LOOK_EVERY == 0:
+                    stream = _second_look(stream, settings, generator)
         if stream.filled == size:
             stream = stream.replace(frozen=stream.statistics, filled=0, young=False)
         change = (stream.statistics.count > 0).sum(-1) - before
@@ -215,8 +223,51 @@ def _restart(
     return _renumber(fresh, stream, rows) if stream.statistics.count.any(-1).all() else fresh
 
 
-def _renumber(fresh: Stream, old: Stream, rows: Rows) -> Stream:
-    """Move each fresh cluster to the slot of the old one that it shares most rows with."""
+def _second_look(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
+    """Replace the clusters of a full window by those of a fresh fit, if they are more and better.
+
+    Frozen rows cannot be shared out, so a cluster that slowly grows apart is held together by its
+    past. A network that is trained towards the mixture grows apart just so slowly.
+    """
+    if stream.prior.is_wide:  # every window of such rows is searched afresh anyway
+        return stream
+    count = stream.statistics.count
+    frozen = stream.frozen.widened(count.shape[1]).count[:, : count.shape[1]]
+    is_resting = frozen > (1 - RESTING_SHARE) * count
+    room = settings.max_clusters - int(is_resting.sum(-1).max())
+    if room < 2 or is_resting.all(-1).any():
+        return stream
+    active = stream.statistics.scaled((~is_resting).double())
+    faded = _rows(stream)
+    x, weights = faded.load()
+    rows = Rows.of(x, (weights > 0) / stream.copies, faded.missing)  # each row is whole evidence
+    steady = settings.replace(decay=1.0, max_clusters=room)
+    fresh = search.run(
+        start.from_tiles(rows, stream.prior, steady, generator), rows, steady, generator
+    )
+    present = passes(unscored(stream.prior, active), rows, steady, 3)
+    parted = rescale(merges.prune(fresh.statistics), active.count.sum(-1))
+    is_more = (parted.count > 0).sum(-1) > (active.count > 0).sum(-1)
+    is_better = is_more & (fresh.elbo > present.elbo + SECOND_LOOK_GAIN)
+    if not is_better.any():
+        return stream
+
+    width = max(int((is_resting.sum(-1) + parted.count.shape[1]).max()), count.shape[1])
+    resting = stream.statistics.scaled(is_resting.double()).widened(width)
+    proposed = stream.replace(prior=fresh.prior, statistics=parted.widened(width))
+    renumbered = _renumber(proposed, stream.replace(statistics=active), rows, resting.count > 0)
+    statistics = renumbered.statistics.merge(resting)
+    return stream.replace(
+        prior=fresh.prior.where(is_better, stream.prior),
+        statistics=statistics.where(is_better, stream.statistics.widened(width)),
+    )
+
+
+def _renumber(fresh: Stream, old: Stream, rows: Rows, is_taken: Tensor | None = None) -> Stream:
+    """Move each fresh cluster to the slot of the old one that it shares most rows with.
+
+    None moves to a slot that ``is_taken`` (S, K).
+    """
     from scipy.optimize import linear_sum_assignment
 
     width = max(fresh.statistics.count.shape[1], old.statistics.count.shape[1])
@@ -234,6 +285,8 @@ def _renumber(fresh: Stream, old: Stream, rows: Rows) -> Stream:
     overlap -= (
         1e-9 * torch.arange(width, device=x.device)[:, None] * (statistics.count > 0)[:, None]
     )
+    if is_taken is not None:
+        overlap = overlap.masked_fill(is_taken[..., None] & (statistics.count > 0)[:, None], -1e12)
     slots = [linear_sum_assignment(table, maximize=True)[1].tolist() for table in overlap.cpu()]
     return fresh.replace(statistics=statistics.take(torch.tensor(slots, device=x.device)))
 

@@ -94,6 +94,9 @@ class WideSearching(Algorithm[WideState]):
     def done(self, state: WideState) -> bool:
         return state["round"] >= search.MOST_ROUNDS or all(one.done for one in state["searches"])
 
+    def converged(self, state: WideState) -> torch.Tensor:
+        return torch.tensor([one.done for one in state["searches"]], device=self.rows.device)
+
     def finish(self, state: WideState, generator: Generator) -> VariationalFit:
         searches = state["searches"]
         each = [search.statistics_of(*pair) for pair in zip(searches, self.pools, strict=True)]
@@ -108,7 +111,7 @@ class WideSearching(Algorithm[WideState]):
         )
         is_capped = any(one.is_capped for one in searches)
         fit["notes"] = [algorithms.cap_note(self.settings)] if is_capped else []
-        fit["converged"] = torch.tensor([one.done for one in searches], device=self.rows.device)
+        fit["converged"] = self.converged(state)
         if state["round"] >= search.MOST_ROUNDS:
             fit["notes"] += algorithms.unconverged_notes(
                 fit["converged"], search.MOST_ROUNDS, self.data

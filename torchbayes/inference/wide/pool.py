@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import nearest
-from torchbayes.core import linalg
+from torchbayes.core import linalg, repeatable
 from torchbayes.core.special import TINY
 from torchbayes.data.columns import ColumnStatistics, column_statistics
 from torchbayes.data.rows import Rows
@@ -118,9 +118,11 @@ def scatter_within(
     """
     width = int(labels.max()) + 1
     masses = weights * trusted
-    sizes = masses.new_zeros(width).index_add(0, labels, masses)
+    sizes = repeatable.index_add(masses.new_zeros(width), 0, labels, masses)
     shares = (masses / sizes[labels].clamp(min=TINY)).to(points.dtype)
-    means = points.new_zeros(width, points.shape[1]).index_add(0, labels, points * shares[:, None])
+    means = repeatable.index_add(
+        points.new_zeros(width, points.shape[1]), 0, labels, points * shares[:, None]
+    )
     residuals = means.index_select(0, labels).sub_(points)
     squares = torch.linalg.vector_norm(residuals, dim=1).double().square()
     is_off_centre = squares > 0

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import nearest, sequential
+from torchbayes.core import repeatable
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import running_sum
 from torchbayes.data.prepared import work_dtype
@@ -167,7 +168,9 @@ def _placed(
     own = search.cross_fit(z, rows.weights, offers, rows.trusted, prior, None, generator)
 
     def by_offer(values: Tensor) -> Tensor:
-        return values.new_zeros(int(offers.max()) + 1).index_add(0, offers, rows.weights * values)
+        return repeatable.index_add(
+            values.new_zeros(int(offers.max()) + 1), 0, offers, rows.weights * values
+        )
 
     # An old component lives on in the offer that takes most of its rows, if it explains those.
     gains = by_offer(own.scores - under_old.scores)

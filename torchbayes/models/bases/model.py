@@ -377,6 +377,10 @@ class Handle:
         return self.model.history
 
     @property
+    def converged(self) -> Tensor:
+        return self.model.converged
+
+    @property
     def weights(self) -> Tensor | None:
         """The clusters' shares, if the model has clusters."""
         return getattr(self.model, "weights", None)
