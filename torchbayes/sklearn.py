@@ -14,6 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
 from torchbayes.clustering.model import RESAMPLES, Clustering
+from torchbayes.core.aliases import UserRows
+from torchbayes.data import frames
 from torchbayes.families import Family
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.nn import GaussianClassifier
@@ -34,13 +36,18 @@ __all__ = [
 
 class _Clusters(BaseEstimator):
     _model: ClassVar[Callable[..., MixtureModel | Clustering]]
+    #: Whether it takes categories and sparse rows.
+    _takes_tables = False
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
-        rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
+        return self._fit(X, None)
+
+    def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None) -> Self:
+        rows = self._rows(X, reset=True)
         options = self.get_params()
         seed = int(check_random_state(options.pop("random_state")).randint(2**31))
-        self.model_ = self._model(**options, seed=seed).fit(rows)
+        self.model_ = self._model(**options, seed=seed).fit(rows, sample_weight=sample_weight)
         self.n_clusters_ = int(self.model_.n_clusters)
         self.weights_ = self.model_.weights.numpy()
         return self
@@ -71,13 +78,35 @@ class _Clusters(BaseEstimator):
 
     def _call(self, method: str, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "model_")
-        rows = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
-        return getattr(self.model_, method)(rows).numpy()
+        return getattr(self.model_, method)(self._rows(X, reset=False)).numpy()
+
+    def _rows(self, X: ArrayLike, reset: bool) -> UserRows:
+        """The checked rows, under their columns' names if they have any."""
+        import pandas as pd
+
+        frame = frames.as_pandas(X)
+        if self._takes_tables and frames.is_frame(frame) and _has_categories(frame):
+            return validate_data(self, frame, skip_check_array=True, reset=reset)
+        rows = validate_data(
+            self,
+            X,
+            dtype=[np.float64, np.float32] if reset else np.float64,
+            accept_sparse="csr" if self._takes_tables else False,
+            ensure_all_finite="allow-nan",
+            reset=reset,
+        )
+        is_named = hasattr(self, "feature_names_in_") and isinstance(rows, np.ndarray)
+        return pd.DataFrame(rows, columns=self.feature_names_in_) if is_named else rows
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = self._takes_tables
         return tags
+
+
+def _has_categories(frame: UserRows) -> bool:
+    return any(dtype.kind not in "fiub" for dtype in frame.dtypes)
 
 
 class _Mixture(DensityMixin, _Clusters):
@@ -120,6 +149,7 @@ class ClusteringEstimator(ClusterMixin, _Clusters):
     """
 
     _model = Clustering
+    _takes_tables = True
 
     def __init__(
         self,
@@ -136,9 +166,12 @@ class ClusteringEstimator(ClusterMixin, _Clusters):
         self.metric = metric
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""
-        self.labels_ = super().fit(X).predict(X)
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to an array, a sparse matrix of counts, or a frame that may hold categories.
+
+        ``sample_weight`` (N,) says how many times each row counts, and ``y`` is ignored.
+        """
+        self.labels_ = self._fit(X, sample_weight).predict(X)
         return self
 
     def confidence(self, X: ArrayLike) -> np.ndarray:

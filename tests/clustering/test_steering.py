@@ -119,7 +119,7 @@ def test_the_rules_run_in_sqlite_and_state_their_agreement():
         found = pd.read_sql(f"SELECT {fitted.to_sql()} AS cluster FROM customers", database)
     agreement = (found["cluster"] == fitted.predict(frame).numpy()).mean()
     assert agreement > 0.97
-    assert f"{agreement:.1%}" in fitted.to_sql()
+    assert f"{100 * agreement:.1f} percent" in fitted.to_sql()
 
 
 def test_rules_do_not_apply_to_embeddings():

@@ -11,12 +11,14 @@ from jsonargparse import Namespace
 from torchbayes import models
 from torchbayes.cli import job, parsers, report, session
 from torchbayes.cli.outputs import RowResults
-from torchbayes.clustering.explain import overview
+from torchbayes.cli.sources import sources_of
+from torchbayes.clustering.explain import overview, sql
 from torchbayes.clustering.model import Clustering
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.diagnostics.agreement import adjusted_rand_index
 from torchbayes.io import atomic, kinds, saving, tables
+from torchbayes.io.columns import Column
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
 from torchbayes.report import reporting
@@ -35,8 +37,9 @@ class Cluster(session.Command[Clustering]):
         self.parser = parsers.cluster()
 
     def model(self, options: Namespace) -> Clustering:
-        _splits(options.split)  # a slip in these is to show before the fit
-        _merges(options.merge)
+        _splits(options)  # a slip in these is to show before the fit
+        _merges(options)
+        checks.choice("--dialect", options.dialect, sql.DIALECTS)
         return Clustering(
             n_clusters=_count(options.clusters),
             min_cluster_size=_size(options.min_size),
@@ -72,6 +75,11 @@ class Cluster(session.Command[Clustering]):
                 **{name: "category" if isinstance(kind, list) else kind for name, kind in pairs},
                 **told,
             }
+            if wanted and previous.columns and set(wanted) != set(previous.columns):
+                raise ValueError(
+                    f"--previous was fitted on {', '.join(previous.columns)}, and needs the same "
+                    "columns. Leave out --columns, or --previous."
+                )
             wanted = previous.columns or wanted
         with tables.reading(path):
             table = kinds.mixed_table(
@@ -92,7 +100,8 @@ class Cluster(session.Command[Clustering]):
         names = [] if previous is None else overview.Overview(previous).names_so_far()
         classes = None
         if options.labels is not None:
-            cells = _words(table, tables.tidy_name(options.labels))
+            column = _column(table, tables.tidy_name(options.labels))
+            cells = [None if cell == "-1" else cell for cell in kinds.spelled_alike(column, names)]
             names = names + sorted({cell for cell in cells if cell is not None} - set(names))
             numbers = {name: number for number, name in enumerate(names)}
             classes = np.array([-1 if cell is None else numbers[cell] for cell in cells])
@@ -102,34 +111,41 @@ class Cluster(session.Command[Clustering]):
 
     def edited(self, model: Clustering, data: Data, options: Namespace) -> Clustering:
         edited = model
-        for cluster, parts in _splits(options.split):
-            edited = edited.split(cluster, parts)
-        for clusters in _merges(options.merge):
-            edited = edited.merge(*clusters)
-        return model if edited is model else overview.recount(edited, data)
+        for name, parts in _splits(options):
+            edited = edited.split(overview.Overview(edited).number_of(name), parts)
+        for names in _merges(options):
+            edited = edited.merge(*map(overview.Overview(edited).number_of, names))
+        return model if edited is model else overview.recount(edited, data, model)
 
     def further_files(self, model: Clustering) -> list[str]:
         return ["clusters.csv", "report.html", "rules.sql"]
 
     def more(
-        self, model: Clustering, table: Table, options: Namespace, results: RowResults | None
+        self,
+        model: Clustering,
+        table: Table,
+        options: Namespace,
+        results: RowResults | None,
+        folder: Path,
     ) -> tuple[list[str], str]:
         assert results is not None
-        folder = Path(options.out)
         view = overview.Overview(model)
         described = model.describe().rename(index=view.label).reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))
         written = ["clusters.csv", "report.html"]
         if (rules := view.rules()) is not None:
             with atomic.replacing(folder / "rules.sql", text=True) as file:
-                file.write(rules.sql() + "\n")
+                file.write(
+                    sql.case_expression(rules, options.dialect, sources_of(table), view.label)
+                )
+                file.write("\n")
             written.append("rules.sql")
         name = self._compared(options)
-        comparison = "" if name is None else _comparison(view, results, _words(table, name), name)
+        comparison = "" if name is None else _comparison(view, results, _column(table, name))
         title = Path(str(options.get("data") or tables.PENGUINS)).name
         page = folder / "report.html"
         report.write(page, title, view, table, results, comparison, with_rows=not options.no_rows)
-        lines = [comparison, f"The page to read is {page}"]
+        lines = [comparison, f"The page to read is {Path(options.out) / page.name}"]
         return written, "".join(f"\n{line}" for line in lines if line)
 
     def _compared(self, options: Namespace) -> str | None:
@@ -163,24 +179,33 @@ def _size(argument: float | str | None) -> float | None:
     return float(share[1]) / 100
 
 
-def _splits(argument: int | str | None) -> list[tuple[int, int | None]]:
-    """Each cluster to divide, and any number of parts."""
+def _name_pattern(options: Namespace) -> str:
+    """Clusters have names only if classes are known."""
+    return r"\d+" if options.labels is None and options.previous is None else r"[^+/]+"
+
+
+def _splits(options: Namespace) -> list[tuple[str, int | None]]:
+    """Each cluster to divide, as it is printed, and any number of parts."""
     splits = []
-    for item in [] if argument is None else str(argument).split(","):
-        numbers = re.fullmatch(r"(\d+)(?:/(\d+))?", item.strip())
-        if numbers is None:
+    for item in [] if options.split is None else str(options.split).split(","):
+        parts = re.fullmatch(rf"({_name_pattern(options)})(?:/(\d+))?", item.strip())
+        if parts is None:
             raise ValueError(
                 f"--split takes a cluster such as 2, or 2/3 for three parts, not {item!r}."
             )
-        splits.append((int(numbers[1]), None if numbers[2] is None else int(numbers[2])))
+        splits.append((parts[1], None if parts[2] is None else int(parts[2])))
     return splits
 
 
-def _merges(argument: str | None) -> list[list[int]]:
-    items = [] if argument is None else argument.replace(" ", "").split(",")
-    if not all(re.fullmatch(r"\d+(\+\d+)+", item) for item in items):
-        raise ValueError(f"--merge takes clusters joined by a plus, such as 1+4, not {argument!r}.")
-    return [[int(number) for number in item.split("+")] for item in items]
+def _merges(options: Namespace) -> list[list[str]]:
+    items = [] if options.merge is None else options.merge.split(",")
+    merges = [[name.strip() for name in item.split("+")] for item in items]
+    for names in merges:
+        if len(names) < 2 or not all(re.fullmatch(_name_pattern(options), one) for one in names):
+            raise ValueError(
+                f"--merge takes clusters joined by a plus, such as 1+4, not {options.merge!r}."
+            )
+    return merges
 
 
 def _model_file(argument: str) -> Path:
@@ -202,16 +227,15 @@ def _previous(argument: str | None) -> Clustering | None:
     return model
 
 
-def _words(table: Table, name: str) -> list[str | None]:
-    return kinds.words(next(column for column in table.everything if column.name == name))
+def _column(table: Table, name: str) -> Column:
+    return next(column for column in table.everything if column.name == name)
 
 
-def _comparison(
-    view: overview.Overview, results: RowResults, classes: list[str | None], name: str
-) -> str:
+def _comparison(view: overview.Overview, results: RowResults, column: Column) -> str:
     """The cross-table of the clusters and a column, and their adjusted Rand index."""
     import pandas as pd
 
+    name, classes = column.name, kinds.spelled_alike(column, ())
     labels = pd.Series(results.columns["cluster"]).where(results.is_usable)
     crossed = pd.crosstab(labels, pd.Series(classes, dtype=object))
     if crossed.empty:

@@ -42,10 +42,11 @@ class Fit(session.Command[models.Model]):
         table: Table,
         options: Namespace,
         results: outputs.RowResults | None,
+        folder: Path,
     ) -> tuple[list[str], str]:
         if not isinstance(model, models.IncompleteNormal):
             return [], ""
-        return outputs.write_imputations(model, table, options.imputations, Path(options.out)), ""
+        return outputs.write_imputations(model, table, options.imputations, folder), ""
 
 
 def run(arguments: list[str]) -> None:

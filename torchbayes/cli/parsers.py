@@ -65,6 +65,9 @@ def cluster() -> ArgumentParser:
     )
     parser.add_argument("--exclude", type=Names, help="columns to leave out, as a,b")
     parser.add_argument(
+        "--dialect", default="ansi", help="for rules.sql: ansi, mysql, postgres, duckdb or sqlite"
+    )
+    parser.add_argument(
         "--no-rows", action="store_true", help="show no single row in report.html, only summaries"
     )
     parser.add_argument(

@@ -9,6 +9,7 @@ import torch
 
 from torchbayes.cli import job
 from torchbayes.cli.outputs import RowResults
+from torchbayes.clustering.explain import text
 from torchbayes.clustering.explain.overview import Level, Overview
 from torchbayes.io import kinds
 from torchbayes.io.atomic import replacing
@@ -67,14 +68,17 @@ def write(
         warnings=overview.notes,
         changes=[str(change) for change in overview.model.changes],
         comparison=comparison,
-        rules=[f"{names[number]}: {words}" for number, words in sorted(rules.sentences())]
-        if rules
-        else [],
+        rules=[
+            f"{names[leaf.cluster]}: {words} (about {leaf.takes * len(usable):,.0f} rows, of which "
+            f"{leaf.right / leaf.takes:.0%} are in it)"
+            for leaf, words in (rules.sentences() if rules else [])
+        ],
         rule_agreement=rules.agreement if rules else None,
         n_outliers=int(results.columns["outlier"][usable].sum()),
         outliers=_outliers(overview, table, results, columns, names),
         method=[*METHOD, f"The model: {overview.headline}."],
         reading=job.account(table),
+        axes=overview.axes(x, table.names),
     )
     with replacing(path, text=True) as file:
         file.write(page.render(report if with_rows else page.without_rows(report)))
@@ -143,7 +147,10 @@ def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) 
         for index, number in enumerate(described.numbers)
     ]
     labels = np.searchsorted(described.numbers, level.model.predict(x).cpu().numpy())
-    return page.Level(str(level.model.verdict), level.sentence, cards, labels.tolist())
+    verdict = str(level.model.verdict)
+    if verdict == "clear" and (described.stability < text.UNSTABLE).any():
+        verdict = "weak"  # only the colour, which must not outshine the sentence
+    return page.Level(verdict, level.sentence, cards, labels.tolist())
 
 
 def _points(
@@ -181,19 +188,34 @@ def _outliers(
             results.columns["outlier_p_value"][flagged].argsort(kind="stable")[:RANKED_OUTLIERS]
         ]
     )
-    header = ["row", "nearest cluster", "times as isolated", *(column.name for column in columns)]
+    header = [
+        "row",
+        "nearest cluster",
+        "times as isolated",
+        "most unusual",
+        *(column.name for column in columns),
+    ]
     if not len(flagged):
         return page.Listing(header, [])
-    isolation = overview.isolation(_rows(overview, table, flagged))
+    x = _rows(overview, table, flagged)
+    isolation = overview.isolation(x)
+    by_name = {column.name: column for column in table.everything}
     rows: list[list[object]] = []
     for index in np.argsort(-isolation)[:LISTED_OUTLIERS]:
         place = int(flagged[index])
         cluster = names[results.columns["cluster"][place]]
+        odd = overview.most_unusual_column(x[index])
+        cause = ""
+        if odd is not None:
+            name = table.names[odd]
+            cell = _text(by_name.get(name) or Column.of_numbers(name, table.values[:, odd]), place)
+            cause = f"{name} {cell}"
         rows.append(
             [
                 place + 1,
                 cluster,
                 round(float(isolation[index]), 1),
+                cause,
                 *(_value(c, place) for c in columns),
             ]
         )

@@ -66,9 +66,14 @@ class Command(Generic[M]):
         return model
 
     def more(
-        self, model: M, table: Table, options: Namespace, results: outputs.RowResults | None
+        self,
+        model: M,
+        table: Table,
+        options: Namespace,
+        results: outputs.RowResults | None,
+        folder: Path,
     ) -> tuple[list[str], str]:
-        """Write any further files; return their names, and what to print after the summary."""
+        """Write any further files in the ``folder``; give their names, and what to print."""
         raise NotImplementedError
 
 
@@ -105,7 +110,7 @@ def run(command: Command, arguments: list[str]) -> None:
 
     data = command.guided(model, data, table, options)
     folder.mkdir(parents=True, exist_ok=True)
-    earlier = {str(log) for log in folder.glob(f"{LOGS}/events.*")}
+    earlier = {str(log) for log in folder.glob(f"{LOGS}/**/events.*")}
     stale = saved["stale"] if saved else sorted(Path(log).name for log in earlier)
     keeper = checkpoint.Checkpoint(
         model, folder, {"config": config, "digest": digest, "stale": stale}
@@ -119,14 +124,24 @@ def run(command: Command, arguments: list[str]) -> None:
     except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
         for leftover in [
             keeper.path,
-            *(log for log in folder.glob(f"{LOGS}/events.*") if str(log) not in earlier),
+            *(log for log in folder.glob(f"{LOGS}/**/events.*") if str(log) not in earlier),
         ]:
             leftover.unlink(missing_ok=True)
         raise
     results = outputs.row_results(model, table)
-    written, said = command.more(model, table, options, results)
-    outputs.write_rows(model, table, results, folder / use_of(model).results_file)
-    _write(fitting, model, table, written, keeper, folder, sources)
+    try:
+        with atomic.replacing_together(folder) as staging:
+            written, said = command.more(model, table, options, results, staging)
+            outputs.write_rows(model, table, results, staging / use_of(model).results_file)
+            written += _write(fitting, model, table, staging)
+            if folder / "config.yaml" not in sources:
+                (staging / "config.yaml").write_bytes(config.encode())
+    except OSError as error:
+        raise OSError(
+            f"The results cannot be written ({error.strerror or error}). Any earlier ones in "
+            f"{folder} are as they were. Mend that, and add --resume."
+        ) from None
+    _tidy(folder, [*written, "config.yaml"], keeper, sources)
     print(model.summary() + said)
     print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
 
@@ -229,37 +244,25 @@ def _complete(
         logger.experiment.close()
 
 
-def _write(
-    run: Run,
-    model: models.Model,
-    table: Table,
-    more: list[str],
-    keeper: checkpoint.Checkpoint,
-    folder: Path,
-    sources: InputFiles,
-) -> None:
-    """Write the results, and only then remove what is left of an earlier run and the checkpoint."""
+def _write(run: Run, model: models.Model, table: Table, folder: Path) -> list[str]:
+    """Write the model, its figures and its summary, and name all that every run writes."""
     figures = use_of(model).figures(reporting.figure_rows(run.data))
     pictures = {f"{name}.png": figure for name, figure in figures.items()}
-    written = [
-        "model.pt",
-        "config.yaml",
-        "summary.json",
-        use_of(model).results_file,
-        *pictures,
-        *more,
-    ]
     saving.save(model, folder / "model.pt")
     for name, figure in pictures.items():
         with atomic.replacing(folder / name) as file:
             figure.savefig(file, format="png")
-    if folder / "config.yaml" not in sources:
-        with atomic.replacing(folder / "config.yaml", text=True) as file:
-            file.write(keeper.identity["config"])
     outputs.write_summary(model, table, folder / "summary.json")
+    return ["model.pt", "summary.json", use_of(model).results_file, *pictures]
+
+
+def _tidy(
+    folder: Path, written: list[str], keeper: checkpoint.Checkpoint, sources: InputFiles
+) -> None:
+    """Remove what is left of an earlier run, and the checkpoint."""
     stale = [path for path in outputs.earlier(folder) if path.name not in written]
     stale += [
-        log for log in folder.glob(f"{LOGS}/events.*") if log.name in keeper.identity["stale"]
+        log for log in folder.glob(f"{LOGS}/**/events.*") if log.name in keeper.identity["stale"]
     ]
     for path in [*stale, *folder.glob(f".*{atomic.SUFFIX}"), keeper.path]:
         if path not in sources:

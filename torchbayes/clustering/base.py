@@ -18,6 +18,7 @@ from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.explain import description, figures, text
 from torchbayes.clustering.explain.description import Description
 from torchbayes.clustering.state import ClusteringFit
+from torchbayes.clustering.steer import editing
 from torchbayes.clustering.steer.continuity import Predecessor
 from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import wording
@@ -26,6 +27,7 @@ from torchbayes.data import inputs, ragged, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
+from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.inference.algorithm import Fit
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models import Handle
@@ -189,6 +191,15 @@ class ClusteringBase(DensityModel, registered=False):
             kinds=fit.get("kinds"),
             words=words,
         )
+
+    def _judged_again(self, edited: list[Clusters]) -> list[Clusters]:
+        """This model's clusters after an edit, with whether they lie apart worked out anew."""
+        if "recipe" not in self._fitted:  # format 2 kept no rows to judge by
+            return edited
+        recipe, layout = self._fitted["recipe"], self._layout()
+        with plain_arithmetic(layout.rows.device):
+            pairs = zip(self._members, edited, strict=True)
+            return [editing.judged_again(before, after, recipe, layout) for before, after in pairs]
 
     def _with_clusters(self, members: list[Clusters], **changes: object) -> Self:
         """A new model with these clusters, and with any options changed."""

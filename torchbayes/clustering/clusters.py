@@ -17,7 +17,9 @@ from torchbayes.clustering.explain.profiles import Profile
 from torchbayes.clustering.mixture.tree import ALTERNATIVES, Cut, Tree
 from torchbayes.clustering.prepare.encoding import TableEncoding
 from torchbayes.core.records import Record
-from torchbayes.data.copies import row_hashes
+from torchbayes.data import sparse
+from torchbayes.data.copies import multiplicities, row_hashes
+from torchbayes.models import Handle
 from torchbayes.models.bases.fitted_mixture import FittedMixture
 
 
@@ -98,14 +100,10 @@ class Clusters:
     def labels(self, x: Tensor, scores: Tensor | None = None) -> Tensor:
         """Each row's cluster (N,). The components' ``scores`` (K, N) may be at hand already."""
         scores = self.scores(x) if scores is None else scores
-        allowed = None
-        for stage in self.stages:
-            earlier = _best(stage.cut, stage.mixture.scores(x, self.member), allowed)
-            allowed = stage.successors.to(x.device)[earlier]
-        labels = _best(self.cut, scores, allowed)
+        labels = _best(self.cut, scores, self._allowed(x))
         if self.known is None:
             return labels
-        classes = self.known.look_up(x)
+        classes = self._given_classes(self.known, x)
         return torch.where(classes >= 0, classes, labels)
 
     def probabilities(self, x: Tensor) -> Tensor:
@@ -114,10 +112,14 @@ class Clusters:
 
     def log_probabilities(self, x: Tensor) -> Tensor:
         """(N, K)."""
-        pooled = _pooled(self.cut, self.scores(x)).log_softmax(0).mT
+        pooled = _pooled(self.cut, self.scores(x)).mT
+        if (allowed := self._allowed(x)) is not None:  # an edit moves no row to another cluster
+            would_move = ~allowed.gather(1, pooled.argmax(1, keepdim=True))
+            pooled = pooled.masked_fill(would_move & ~allowed, -torch.inf)
+        pooled = pooled.log_softmax(1)
         if self.known is None:
             return pooled
-        classes = self.known.look_up(x)[:, None]
+        classes = self._given_classes(self.known, x)[:, None]
         certain = classes == torch.arange(pooled.shape[1], device=x.device)
         return torch.where(classes >= 0, certain.to(pooled).log(), pooled)
 
@@ -144,7 +146,10 @@ class Clusters:
     def confidence(self, x: Tensor) -> Tensor:
         measured = self.require_doubt("confidence")
         reference = self.require_reference("confidence")
-        return stability.confidence(measured, reference, reference.nearest(x), self.labels(x))
+        labels = self.labels(x)
+        staying = stability.confidence(measured, reference, reference.nearest(x), labels)
+        # Of a row without values, only the size of its cluster speaks.
+        return torch.where(x.isnan().all(-1), self.cut.weights.to(staying)[labels], staying)
 
     def results(self, x: Tensor) -> dict[str, Tensor]:
         """All that is written for each row, with one search for its neighbours."""
@@ -166,13 +171,15 @@ class Clusters:
         return {**results, "outlier_p_value": p_values.round(decimals=6)}
 
     def exemplars(self, x: Tensor, count: int) -> Tensor:
-        """Indices (K, count) of the rows where each cluster is densest; -1 pads."""
+        """Indices (K, count) of different rows where each cluster is densest; -1 pads."""
         scores = self.scores(x)
         labels = self.labels(x, scores)
         pooled = _pooled(self.cut, scores)
         # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
         merit = pooled.double().clamp(min=-1e5) - 1e6 * x.isnan().sum(-1)
         is_own = labels == torch.arange(len(pooled), device=x.device)[:, None]
+        first = multiplicities(x[None], torch.ones_like(merit[:1]))[0][0]
+        is_own &= first == torch.arange(len(x), device=x.device)  # copies would show nothing new
         best = merit.masked_fill(~is_own, -torch.inf).topk(min(count, len(x)))
         indices = best.indices.masked_fill(best.values.isinf(), -1)
         return torch.nn.functional.pad(indices, (0, count - indices.shape[1]), value=-1)
@@ -203,6 +210,20 @@ class Clusters:
                 "that."
             )
         return self.doubt
+
+    def _allowed(self, x: Tensor) -> Tensor | None:
+        """The clusters (N, K) that each row may be in after the edits, if there were any."""
+        allowed = None
+        for stage in self.stages:
+            earlier = _best(stage.cut, stage.mixture.scores(x, self.member), allowed)
+            allowed = stage.successors.to(x.device)[earlier]
+        return allowed
+
+    def _given_classes(self, known: KnownRows, x: Tensor) -> Tensor:
+        if self.mixture.takes_sparse and self.reference is not None:
+            words = Handle(self.mixture.model).state["n_features"]
+            x = sparse.in_width(x, self.reference.sample.x.shape[-1], words)  # as they were hashed
+        return known.look_up(x)
 
     def _directed(self, x: Tensor, values: Tensor, fallback: float) -> Tensor:
         """The ``values``, but for rows of zeros, which under the cosine have no direction."""

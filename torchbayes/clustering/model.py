@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbayes.clustering import options, state
 from torchbayes.clustering.base import ClusteringBase
 from torchbayes.clustering.clusters import Clusters
-from torchbayes.clustering.explain import figures, rules
+from torchbayes.clustering.explain import figures, rules, sql
 from torchbayes.clustering.mixture.frozen import FrozenClustering
 from torchbayes.clustering.prepare import reservoir
 from torchbayes.clustering.prepare.recipe import METRICS
@@ -115,7 +115,7 @@ class Clustering(ClusteringBase):
             x = inputs.match_columns(x, previous.columns)
         self._warn_of_gradients(x)
         data = self._prepare(x, sample_weight)
-        marks = None if labels is None else options.checked_labels(labels, data)
+        marks = None if labels is None else options.checked_labels(labels, data, x)
         Handle(self).fit(self._guided(data, marks, previous), logger, progress)
         return self
 
@@ -288,17 +288,18 @@ class Clustering(ClusteringBase):
 
         return pd.concat(tables, keys=range(len(tables)), names=["data set"])
 
-    def to_sql(self, max_depth: int = 4) -> str:
+    def to_sql(self, max_depth: int = 4, *, dialect: str = "ansi") -> str:
         """The clusters as rules over your own columns, for use in a database.
 
         Args:
             max_depth: the most questions that are asked of a row.
+            dialect: "ansi", "mysql", "postgres", "duckdb" or "sqlite". Only MySQL needs its own.
 
         Returns:
             A ``CASE`` expression that gives the cluster's number. A comment in it says how often
             it agrees with ``predict``.
         """
-        return self._rules(checks.whole("max_depth", max_depth)).sql()
+        return sql.case_expression(self._rules(checks.whole("max_depth", max_depth)), dialect)
 
     def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
         """A copy made of plain tensor operations, for compiling and export.
@@ -325,7 +326,7 @@ class Clustering(ClusteringBase):
         """
         count = checks.whole("k", k)
         members = [editing.recut(clusters, count, self._layout()) for clusters in self._members]
-        model = self._with_clusters(members, n_clusters=count)
+        model = self._with_clusters(self._judged_again(members), n_clusters=count)
         model._write({**model._fitted, "class_names": []})
         return model
 
@@ -335,7 +336,8 @@ class Clustering(ClusteringBase):
         The other clusters keep their rows and numbers.
         """
         numbers = [checks.whole("A cluster's number", number, 0) for number in (a, b, *more)]
-        return self._with_clusters([editing.merge(self._single("merge"), numbers)])
+        merged = editing.merge(self._single("merge"), numbers)
+        return self._with_clusters(self._judged_again([merged]))
 
     def split(self, cluster: int, k: int | None = None) -> Clustering:
         """Divide one cluster. The other clusters keep their rows and numbers.
@@ -362,7 +364,7 @@ class Clustering(ClusteringBase):
                 self._layout(),
                 fit["seed"],
             )
-        return self._with_clusters([parted])
+        return self._with_clusters(self._judged_again([parted]))
 
     # The mixture beneath.
 

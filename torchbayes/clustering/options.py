@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchbayes.clustering.partition.geometry import Wishes
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core import checks
-from torchbayes.core.aliases import UserNumbers, UserObject
+from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged
 from torchbayes.data.prepared import Data
 
@@ -85,8 +86,15 @@ def wishes_for(
     return Wishes(fewest, most, share * n_points - 1e-9)
 
 
-def checked_labels(labels: UserNumbers, data: Data) -> Tensor:
-    """Known classes (B, N), with -1 where they are unknown."""
+def checked_labels(labels: UserNumbers, data: Data, x: UserRows = None) -> Tensor:
+    """Known classes (B, N) of the rows ``x``, with -1 where they are unknown."""
+    if ragged.is_ragged(x) and hasattr(labels, "__len__") and not isinstance(labels, Tensor):
+        wanted, given = [len(one) for one in x], [math.prod(np.shape(one)) for one in labels]
+        if given not in (wanted, [max(wanted)] * len(wanted)):
+            raise ValueError(
+                f"The data sets have {wanted} rows, but labels has {given}; give one for each row."
+            )
+        labels = [inputs.as_tensor(one, "labels") for one in labels]
     if ragged.is_ragged(labels):
         labels = ragged.pad([inputs.as_tensor(one, "labels") for one in labels], -1)
     try:

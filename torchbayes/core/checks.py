@@ -31,6 +31,8 @@ def warn(message: str) -> None:
 
 
 def whole(name: str, value: UserObject, least: int = 1) -> int:
+    if getattr(value, "shape", None) == ():  # such as one label of those that predict gives
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

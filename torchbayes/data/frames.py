@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,18 +27,38 @@ def is_frame(x: UserRows) -> bool:
     return hasattr(x, "iloc") and x.ndim == 2
 
 
+def is_arrow_like(x: UserRows) -> bool:
+    """Whether it is an Arrow table, or a polars frame, lazy or not."""
+    kind = type(x)  # asking a lazy frame itself for its schema is costly
+    return hasattr(kind, "schema") and (hasattr(kind, "to_pandas") or hasattr(kind, "collect"))
+
+
+def _from_arrow_like(x: UserRows) -> DataFrame:
+    x = x if hasattr(type(x), "to_pandas") else x.collect()
+    if isinstance(x.schema, Mapping):  # Arrow has no integers of 128 bits
+        x = x.cast({name: float for name, kind in x.schema.items() if "Int128" in str(kind)})
+    return x.to_pandas()
+
+
 def as_pandas(x: UserRows) -> UserRows:
     """A polars or Arrow table as a pandas frame, and columns of number objects as numbers.
 
     Anything else is returned as it is.
     """
-    if hasattr(x, "to_pandas") and hasattr(x, "schema"):
-        x = x.to_pandas()
+    if isinstance(x, list | tuple) and x and is_arrow_like(x[0]):
+        return [as_pandas(one) for one in x]
+    if is_arrow_like(x):
+        x = _from_arrow_like(x)
     if not is_frame(x):
         return x
     import pandas as pd
 
     for place, dtype in enumerate(x.dtypes):
+        if "string_view" in str(getattr(dtype, "pyarrow_dtype", "")):  # pandas cannot compute on it
+            x = x.copy(deep=False)
+            cells = x.iloc[:, place].array.__arrow_array__().to_pylist()
+            x.isetitem(place, pd.Series(cells, x.index, object))
+            continue
         if dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
             continue
         column = x.iloc[:, place].astype(object)
@@ -67,6 +87,8 @@ def _kind(name: object, column: Series) -> Kind:
     if column.dtype.kind not in "bOUST":
         return "number"
     declared = getattr(column.dtype, "categories", None)
+    if declared is not None and len(declared) > MOST_LEVELS:  # a filter leaves unused ones behind
+        declared = column.cat.remove_unused_categories().cat.categories
     try:
         seen = column.dropna().unique() if declared is None else declared
     except TypeError:

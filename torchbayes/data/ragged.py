@@ -27,18 +27,21 @@ def is_ragged(x: object) -> bool:
 
 
 def is_frame_list(x: object) -> bool:
-    return isinstance(x, list | tuple) and len(x) > 0 and all(map(frames.is_frame, x))
+    if not isinstance(x, list | tuple) or not x:
+        return False
+    return all(frames.is_frame(one) or frames.is_arrow_like(one) for one in x)
 
 
 def with_same_columns(tables: Sequence[DataFrame]) -> list[DataFrame]:
     """The frames with their columns in the order of the first one's."""
+    tables = [frames.as_pandas(table) for table in tables]
     for place, table in enumerate(tables):
         if set(table.columns) != set(tables[0].columns):
             raise ValueError(
                 f"Data set {place} has the columns {list(table.columns)}, and the first has "
                 f"{list(tables[0].columns)}; give them all the same."
             )
-    return [frames.as_pandas(table[tables[0].columns]) for table in tables]
+    return [table[tables[0].columns] for table in tables]
 
 
 def pad(values: Sequence[Tensor], fill: float) -> Tensor:
@@ -74,5 +77,6 @@ def answer_each(
     x: Sequence[UserRows], as_rows: Callable[[UserRows], Tensor], answer: Callable[[Tensor], Tensor]
 ) -> list[Tensor]:
     """The ``answer`` (B, N, ...) for the padded batch, as a list without the padding."""
-    answers = answer(as_batch([as_rows(one) for one in x], None)[0])
-    return [padded[: len(rows)] for padded, rows in zip(answers, x, strict=True)]
+    sets = [as_rows(one) for one in x]
+    answers = answer(as_batch(sets, None)[0])
+    return [padded[: len(rows)] for padded, rows in zip(answers, sets, strict=True)]

@@ -57,6 +57,14 @@ def dense(x: Tensor, words: int) -> Tensor:
     return x.new_zeros(len(x), words).index_put((row, column), value)
 
 
+def in_width(x: Tensor, width: int, words: int) -> Tensor:
+    """Dense or packed rows (N, ...) as rows of that ``width``. Any that are too long are cut."""
+    if width == words:
+        return dense(x, words)
+    halves = (pack(x) if x.shape[-1] == words else x).unflatten(-1, (2, -1))
+    return torch.nn.functional.pad(halves, (0, width // 2 - halves.shape[-1])).flatten(-2)
+
+
 def alike(first: Tensor, second: Tensor, words: int) -> tuple[Tensor, Tensor]:
     """Two sets of rows (S, N, ...) in one form: both dense, or both packed to one width."""
     widths = first.shape[-1], second.shape[-1]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torchbayes.io.columns import Column
 
-_ATTRIBUTE = re.compile(r"""@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", re.IGNORECASE)
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
 _TOKEN = re.compile(rf"""{_QUOTED}|%.*|[{{}},]|[^\s,%{{}}]+(?: +[^\s,%{{}}'"]+)*""")
 _NUMERIC = ("numeric", "real", "integer")
 
@@ -36,7 +36,7 @@ def read(text: str, notes: list[str]) -> tuple[list[Column], list[int]]:
             rows[number], is_weighted = _row(line, number, len(attributes))
             has_weights = has_weights or is_weighted
         elif match := _ATTRIBUTE.match(line):
-            attributes.append(Attribute(match[1].strip("'\""), _declared(match[2])))
+            attributes.append(Attribute(_unquoted(match[1]) or match[1], _declared(match[2])))
         else:
             in_data = line.lower().startswith("@data")
     if not in_data:

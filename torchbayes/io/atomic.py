@@ -1,9 +1,10 @@
-"""Replacing a file in one step."""
+"""Replacing a file, or several, in one step."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,3 +32,21 @@ def replacing(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def replacing_together(folder: Path) -> Iterator[Path]:
+    """A place for new files, which move into the ``folder`` only once all of them are whole."""
+    staging = folder / f".new{SUFFIX}"
+    shutil.rmtree(staging, ignore_errors=True)  # left by a run that was killed
+    staging.mkdir()
+    try:
+        yield staging
+        moves = [(new, (folder / new.name).resolve()) for new in sorted(staging.iterdir())]
+        for _, target in moves:
+            if target.is_dir():
+                raise IsADirectoryError(f"{target} is a folder; move it, or write elsewhere.")
+        for new, target in moves:
+            shutil.move(new, target)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

@@ -24,7 +24,8 @@ class Column:
     """A column's ``cells`` as read, their ``values``, and the rows that are ``unreadable``.
 
     ``declared`` is "number", "category", "text" or "dates" if the file says so. Then only a cell
-    that is None is missing.
+    that is None is missing. ``spelling`` is the name before it was tidied, and ``has_unit`` says
+    that a unit was taken off the cells.
     """
 
     name: str
@@ -32,6 +33,8 @@ class Column:
     values: np.ndarray
     unreadable: np.ndarray
     declared: str | None = None
+    spelling: str | None = None
+    has_unit: bool = False
 
     @classmethod
     def of_text(cls, name: str, cells: Sequence[str], decimal: str) -> Column:
@@ -78,6 +81,8 @@ class Column:
             return "dates" if is_date else "text"
         if len(present) == 0:
             return "empty"
+        if self.declared == "text":
+            return "text"
         if self.declared == "number" or not np.isfinite(present).all():
             return None
         if not (present == present.round()).all():

@@ -79,13 +79,21 @@ def id_columns(columns: Sequence[Column], used: Sequence[str]) -> list[Column]:
 
 def words(column: Column) -> list[str | None]:
     """Each cell as a level, or None where it is missing."""
-    if len(column.unreadable) == 0:
+    if len(column.unreadable) == 0 and column.declared != "text":
         return [None if np.isnan(value) else level_key(value) for value in column.values.tolist()]
     if column.declared not in (None, "number"):
         return [str(cell) if cell else None for cell in column.cells]
     texts = [" ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in column.cells]
     gaps = _spellings_of_missing(set(texts))
     return [None if text in gaps else text for text in texts]
+
+
+def spelled_alike(column: Column, known: Sequence[str]) -> list[str | None]:
+    """Each cell as a level, in a ``known`` spelling or else in the commonest."""
+    cells = words(column)
+    by_count = [word for word, _ in Counter(filter(None, cells)).most_common()]
+    spellings = {_folded(word, column): word for word in reversed([*known, *by_count])}
+    return [cell and spellings[_folded(cell, column)] for cell in cells]
 
 
 def _spellings_of_missing(texts: set[str]) -> set[str]:
@@ -172,6 +180,14 @@ def _coded(column: Column, kind: Kind) -> Column:
         return column
     codes = {_folded(level_key(level), column): float(code) for code, level in enumerate(kind)}
     cells = words(column)
+    if column.declared == "text":  # a model of format 3 knows the text "01" as the level 1
+        pairs = zip(cells, column.values.tolist(), strict=True)
+        cells = [
+            level_key(value)
+            if word and _folded(word, column) not in codes and value == value
+            else word
+            for word, value in pairs
+        ]
     if unseen := sorted({word for word in cells if word and _folded(word, column) not in codes}):
         listing = ", ".join(unseen[:5])
         checks.warn(

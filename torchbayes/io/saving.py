@@ -103,6 +103,10 @@ def write(contents: Mapping[str, object], path: str | os.PathLike[str]) -> None:
     try:
         with replacing(path) as file:
             torch.save(contents, file)
+    except RuntimeError as error:  # PyTorch wraps the system's error in one of its own
+        if not isinstance(error.__context__, OSError):
+            raise
+        raise OSError(f"{path} cannot be written ({error.__context__.strerror}).") from None
     finally:
         torch.serialization.set_crc32_options(checked)
 

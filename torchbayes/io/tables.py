@@ -165,6 +165,10 @@ def _of_lines(
         shorter = [column_cells[:-1] for column_cells in found.columns]
         columns = [Column.of_text(*parts) for parts in zip(names, shorter, marks, strict=True)]
     columns = [scales.with_numbered_points(column, notes) for column in columns]
+    for index, spelling in enumerate(found.names or ()):
+        columns[index] = dataclasses.replace(
+            columns[index], spelling=spelling, has_unit=index in units
+        )
     for index, unit in units.items():  # an amount is no code or key, whatever its values
         if unit and index < len(columns):
             columns[index] = dataclasses.replace(columns[index], declared="number")
@@ -174,9 +178,9 @@ def _of_lines(
 def _of_fields(fields: list[typed.Field], notes: list[str]) -> Sheet:
     columns, vectors = list[Column](), list[str]()
     names = _distinct([name for name, _ in fields], "unnamed_")
-    for name, (_, content) in zip(names, fields, strict=True):
+    for name, (spelling, content) in zip(names, fields, strict=True):
         if isinstance(content, Column):
-            column = dataclasses.replace(content, name=name)
+            column = dataclasses.replace(content, name=name, spelling=spelling)
             columns.append(scales.with_numbered_points(column, notes))
             continue
         notes.append(f"Reading {name} as vectors of {content.shape[1]:,} numbers.")

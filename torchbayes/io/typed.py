@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import decimal
 import io
@@ -66,7 +67,12 @@ def _of_arrow(name: str, array: pa.ChunkedArray, is_category: bool) -> Column | 
         return Column.of_numbers(name, array.to_numpy().astype(np.float64))
     if hasattr(array.type, "value_type"):  # lists, which need no trip through Python's floats
         return _of_values(name, list(array.to_numpy()))
-    return _of_values(name, array.to_pylist())
+    column = _of_values(name, array.to_pylist())
+    if isinstance(column, Column) and "string" in str(array.type) and column.declared is None:
+        # Whole numbers that were stored as text are codes. Fractions are measurements all the same.
+        has_fractions = np.nan_to_num(column.values % 1).any()
+        return column if has_fractions else dataclasses.replace(column, declared="text")
+    return column
 
 
 def json_records(text: str) -> list[Field]:
@@ -124,6 +130,8 @@ def _vectors(name: str, values: Sequence[Saved]) -> np.ndarray | None:
     present = [value for value, is_there in zip(values, is_present, strict=True) if is_there]
     if not present or np.asarray(present[0]).dtype.kind not in "fiu":
         return None
+    if np.asarray(present[0]).dtype.kind != "f" and len(set(map(len, present))) > 1:
+        return None  # such as the numbers of the items in a basket
     dtype = np.result_type(np.float32, np.asarray(present[0]).dtype)
     matrix = np.full((len(values), len(present[0])), np.nan, dtype)
     try:

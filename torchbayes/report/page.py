@@ -74,6 +74,7 @@ class Report(NamedTuple):
     outliers: Listing
     method: list[str]
     reading: list[str]
+    axes: str
 
 
 #: Clusters that get a card.
@@ -213,7 +214,8 @@ def _explorer(report: Report) -> str:
         '<canvas id="map" width="1000" height="750" tabindex="0" role="img" '
         'aria-label="The rows, coloured by cluster. The arrow keys step through them."></canvas>'
         f'<p id="hovered" class="soft" aria-live="polite">{which}, and a ring is an outlier. '
-        "Point at one, or use the arrow keys, to see it.</p></div>"
+        "Point at one, or use the arrow keys, to see it.</p>"
+        f'<p class="soft">{escape(report.axes)}</p></div>'
         f"{columns if has_columns else ''}</div>"
     )
 

@@ -16,7 +16,7 @@ from torchbayes.clustering.explain import description, figures, profiles, text
 from torchbayes.clustering.explain.description import Description
 from torchbayes.clustering.explain.rules import Rules
 from torchbayes.clustering.model import Clustering
-from torchbayes.clustering.prepare.encoding import layout
+from torchbayes.clustering.prepare.encoding import TableEncoding, layout
 from torchbayes.data.prepared import Data
 from torchbayes.engine.stateful import plain_arithmetic
 
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 Array = np.ndarray
 #: Depth of the rules that are written out.
 RULE_DEPTH = 4
+#: Rows whose scores and neighbours are held at a time.
+RESULT_ROWS = 2**13
 #: A column has moved if its mean has changed by this many of the fitted rows' standard deviations,
 MOVED = 0.25
 #: and by this many standard errors.
@@ -104,9 +106,32 @@ class Overview:
             (nearest.log_isolation - reference.medians[nearest.indices[:, 0]]).exp().cpu().numpy()
         )
 
+    def most_unusual_column(self, row: Tensor) -> int | None:
+        """The column in which a row (D,) lies furthest from its nearest rows; None for vectors."""
+        reference = self.clusters.require_reference("outliers")
+        encoding = reference.encoding
+        if not isinstance(encoding, TableEncoding):
+            return None
+        neighbours = reference.sample.x[reference.nearest(row[None]).indices[0]]
+        gaps = (encoding(row[None]) - encoding(neighbours).nanmean(0)).nan_to_num(0.0).abs()
+        return int(encoding.columns[gaps.argmax()])
+
     def results(self, x: Tensor) -> dict[str, Tensor]:
         """All that is written for each of the rows (N, D), by name."""
-        return self.clusters.results(self.model._checked_rows(x))
+        parts = [
+            self.clusters.results(self.model._checked_rows(one)) for one in x.split(RESULT_ROWS)
+        ]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def number_of(self, name: str) -> int:
+        """The cluster that is printed under this name, with or without the word "cluster"."""
+        numbers = {text.cluster_name(one, self.class_names): one for one in self.clusters.numbers}
+        for spelling in name, f"cluster {name}":
+            if spelling in numbers:
+                return numbers[spelling]
+        if name.isdigit() and not any(map(str.isdigit, self.class_names)):
+            return int(name)  # a named class also has its number, where no name is one
+        raise ValueError(f"There is no cluster {name!r}; the clusters are {', '.join(numbers)}.")
 
     def tree_figure(self) -> Figure:
         return figures.tree(self.clusters.tree, self.clusters.cut)
@@ -125,6 +150,17 @@ class Overview:
             if points.shape[1] == 2
             else np.c_[points, np.random.default_rng(0).random(len(points))]
         )
+
+    def axes(self, x: Tensor, names: list[str]) -> str:
+        """What the directions on the :meth:`map` are."""
+        reference, width = self.clusters.reference, self.clusters.coordinates(x[:1]).shape[1]
+        are_columns = self.clusters.mixture.projection is None and not self.kinds
+        if width > 2 or reference is None or not are_columns:
+            return "The axes have no units: they are blends of the columns that part the clusters."
+        used = [name for name, flag in zip(names, reference.is_informative, strict=True) if flag]
+        if len(used) == 1:
+            return f"{used[0]} runs from left to right. The height only spreads the points out."
+        return f"{used[0]} runs from left to right, and {used[1]} from bottom to top."
 
     def drift(
         self, blocks: Iterable[Tensor], results: dict[str, Array]
@@ -173,7 +209,8 @@ class Overview:
         )
         shifts *= shifts > np.maximum(MOVED, STANDARD_ERRORS / np.sqrt(count))
         places = layout(len(names), self.kinds)
-        lines = []
+        observed = {column for (column, _), size in zip(places, sums[0], strict=True) if size}
+        lines = [f"{name} has no value" for i, name in enumerate(names) if i not in observed]
         for index in np.argsort(-shifts)[: min(np.count_nonzero(shifts), 2 * description.NAMED)]:
             column, level = places[index]
             start = float(origin[index])
@@ -202,10 +239,12 @@ def guide(
     return model._guided(dataclasses.replace(data, cache={"class_names": names}), marks, previous)
 
 
-def recount(model: Clustering, data: Data) -> Clustering:
-    """An edited model whose sizes and means are those of all the rows, and not of its sample."""
+def recount(model: Clustering, data: Data, fitted: Clustering) -> Clustering:
+    """An edit of the ``fitted`` model, with that one's changes, and sizes from all the rows."""
     clusters = model._single("An edit")
     sample = clusters.require_reference("an edit").sample
     with plain_arithmetic(data.rows.device):
         profile = profiles.measure(clusters, sample, clusters.scores(sample.x), data, 0)
-    return model._with_clusters([dataclasses.replace(clusters, profile=profile)])
+    counted = model._with_clusters([dataclasses.replace(clusters, profile=profile)])
+    counted._write({**counted._fitted, "changes": fitted._fitted["changes"]})
+    return counted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from torchbayes.data.frames import Kinds
 Array = np.ndarray
 #: A question must lower the impurity by this share of all the rows, or it only fits noise.
 LEAST_GAIN = 0.002
+#: A reader gets rules until they cover this share of a cluster, and at most so many.
+COVERED = 0.9
+MOST_SENTENCES = 3
 
 
 class Question(NamedTuple):
@@ -32,68 +36,63 @@ class Question(NamedTuple):
         return np.where(np.isnan(cells), self.takes_missing, answers)
 
 
+Path = list[tuple[Question, bool]]
+
+
 class Branch(NamedTuple):
-    """Each side is a further branch, or a cluster's number."""
+    """Each side is a further branch, or its end."""
 
     question: Question
-    yes: Branch | int
-    no: Branch | int
+    yes: Branch | Leaf
+    no: Branch | Leaf
+
+
+class Leaf(NamedTuple):
+    """The ``cluster`` at the end of a ``path``, and the shares of all the rows that come here.
+
+    Of those that it ``takes``, the ``right`` ones are of that cluster.
+    """
+
+    cluster: int
+    takes: float
+    right: float
+    path: Sequence[tuple[Question, bool]] = ()
 
 
 class Rules(NamedTuple):
     """The ``tree``, and the share of the rows that it gives their cluster."""
 
-    tree: Branch | int
+    tree: Branch | Leaf
     agreement: float
     names: Sequence[str]
     kinds: Kinds | None
 
-    def sql(self) -> str:
-        """One ``CASE`` expression.
+    def paths(self) -> list[Leaf]:
+        """The leaves, with each question's yes before its no."""
+        return _paths(self.tree, [])
 
-        The paths come in an order in which only their yeses need asking.
-        """
-        lines = [
-            f"CASE /* gives {self.agreement:.1%} of the fitted rows the same cluster as predict */"
-        ]
-        *paths, (_, otherwise) = _paths(self.tree, [])
-        for path, cluster in paths:
-            tests = [self._sql_test(question) for question, answer in path if answer]
-            lines.append(f"  WHEN {' AND '.join(tests)} THEN {cluster}")
-        if not paths:
-            lines.append(f"  WHEN 1 = 1 THEN {otherwise}")
-        return "\n".join([*lines, f"  ELSE {otherwise}", "END"])
+    def sentences(self) -> list[tuple[Leaf, str]]:
+        """For each cluster, the few rules that cover most of it, with their conditions in words."""
+        result = []
+        leaves = sorted(self.paths(), key=lambda leaf: (leaf.cluster, -leaf.right))
+        for _, grouped in itertools.groupby(leaves, lambda leaf: leaf.cluster):
+            own = list(grouped)
+            left = whole = sum(leaf.right for leaf in own)
+            for leaf in own[:MOST_SENTENCES]:
+                if left > (1 - COVERED) * whole:
+                    result.append((leaf, self._words(leaf.path)))
+                    left -= leaf.right
+        return result
 
-    def sentences(self) -> list[tuple[int, str]]:
-        """Each path's cluster, and its conditions in words."""
-        return [
-            (cluster, ", and ".join(self._words(*step) for step in _tightest(path)) or "any row")
-            for path, cluster in _paths(self.tree, [])
-        ]
-
-    def _sql_test(self, question: Question) -> str:
-        name = '"' + self.names[question.column].replace('"', '""') + '"'
-        if question.threshold is None:
-            test = f"{name} IN ({', '.join(map(_literal, self._levels(question)))})"
-        else:
-            test = f"{name} < {question.threshold!r}"
-        return f"({test} OR {name} IS NULL)" if question.takes_missing else test
-
-    def _words(self, question: Question, answer: bool) -> str:
-        name = self.names[question.column]
-        if question.threshold is None:
-            return (
-                f"{name} is "
-                f"{'' if answer else 'not '}{' or '.join(map(str, self._levels(question)))}"
-            )
-        return f"{name} is {'below' if answer else 'at least'} {question.threshold:,.12g}"
-
-    def _levels(self, question: Question) -> list[object]:
-        assert self.kinds is not None
-        return [self.kinds[question.column][code] for code in question.levels]
-
-
-Path = list[tuple[Question, bool]]
+    def _words(self, path: Sequence[tuple[Question, bool]]) -> str:
+        """One condition for each column that the path asks about."""
+        conditions = []
+        for column in dict.fromkeys(question.column for question, _ in path):
+            steps = [(question, answer) for question, answer in path if question.column == column]
+            kind = self.kinds[column] if self.kinds else "number"
+            words = _level_words(steps, kind) if isinstance(kind, list) else _range_words(steps)
+            conditions.append(f"{self.names[column]} is {words}")
+        return ", and ".join(conditions) or "any row"
 
 
 def learn_rules(
@@ -104,9 +103,10 @@ def learn_rules(
     shares = (labels[:, None] == np.arange(len(numbers))) * (weights / weights.sum())[:, None]
     is_category = [isinstance(kind, list) for kind in kinds or ["number"] * len(names)]
 
-    def grow(rows: Array, levels_left: int) -> tuple[Branch | int, float]:
+    def grow(rows: Array, levels_left: int) -> tuple[Branch | Leaf, float]:
         totals = shares[rows].sum(0)
-        leaf = int(numbers[totals.argmax()]), float(totals.max())
+        right = float(totals.max())
+        leaf = Leaf(int(numbers[totals.argmax()]), float(totals.sum()), right), right
         if not levels_left or np.count_nonzero(totals) == 1:
             return leaf
         offers = [
@@ -120,7 +120,7 @@ def learn_rules(
         no, no_right = grow(rows[~answers], levels_left - 1)
         return (
             leaf
-            if yes_right + no_right <= leaf[1] + 1e-12
+            if yes_right + no_right <= right + 1e-12
             else (Branch(question, yes, no), yes_right + no_right)
         )
 
@@ -171,23 +171,26 @@ def _round_between(low: float, high: float) -> float:
     return round(middle, decimals) + 0.0
 
 
-def _paths(tree: Branch | int, above: Path) -> list[tuple[Path, int]]:
-    if not isinstance(tree, Branch):
-        return [(above, tree)]
+def _paths(tree: Branch | Leaf, above: Path) -> list[Leaf]:
+    if isinstance(tree, Leaf):
+        return [tree._replace(path=above)]
     return _paths(tree.yes, [*above, (tree.question, True)]) + _paths(
         tree.no, [*above, (tree.question, False)]
     )
 
 
-def _tightest(path: Path) -> Path:
-    """Without the bounds on a number that a later one of the same side replaces."""
-    steps = {(q.column, answer, q.levels): (q, answer) for q, answer in path}
-    return list(steps.values())
+def _range_words(steps: Path) -> str:
+    bounds = [(question.threshold, is_below) for question, is_below in steps]
+    lows = [bound for bound, is_below in bounds if bound is not None and not is_below]
+    highs = [bound for bound, is_below in bounds if bound is not None and is_below]
+    ends = [f"at least {max(lows):,.12g}"] if lows else []
+    return " and ".join(ends + ([f"below {min(highs):,.12g}"] if highs else []))
 
 
-def _literal(level: object) -> str:
-    if isinstance(level, bool):
-        return str(level).upper()
-    return (
-        repr(level) if isinstance(level, int | float) else "'" + str(level).replace("'", "''") + "'"
-    )
+def _level_words(steps: Path, levels: Sequence[object]) -> str:
+    """The levels that are left, or those that are not if they are fewer."""
+    left, others = [], []
+    for code, level in enumerate(levels):
+        is_left = all((code in question.levels) == answer for question, answer in steps)
+        (left if is_left else others).append(str(level))
+    return " or ".join(left) if len(left) <= len(others) else f"not {' or '.join(others)}"

@@ -11,6 +11,8 @@ from torchbayes.core import wording
 #: Clusters that a summary lists, and idle columns that it names.
 LISTED_CLUSTERS = 30
 LISTED_COLUMNS = 20
+#: Under this stability a cluster is not to be trusted (Hennig, 2007).
+UNSTABLE = 0.6
 
 
 def verdict_sentence(clusters: Clusters) -> str:
@@ -23,7 +25,13 @@ def verdict_sentence(clusters: Clusters) -> str:
     is_measured = clusters.doubt is not None
     if clusters.verdict == "clear":
         repeats = " and come back when some rows are left out" if is_measured else ""
-        return f"The {count} clusters are clear: they lie apart{repeats}."
+        sentence = f"The {count} clusters are clear: they lie apart{repeats}."
+        if unstable := n_unstable(clusters):
+            return (
+                f"Most rows are in clear clusters, but {unstable} of the {count} "
+                "clusters may not come back when some rows are left out."
+            )
+        return sentence
     if count == 1:
         return "The rows form one population: no clusters stand out."
     if clusters.verdict == "none":
@@ -34,6 +42,10 @@ def verdict_sentence(clusters: Clusters) -> str:
     if clusters.reference.structure == "apart":
         return f"The {count} clusters are weak: some of them change when rows are left out."
     return f"The {count} clusters are weak: they touch or overlap, so their borders are uncertain."
+
+
+def n_unstable(clusters: Clusters) -> int:
+    return 0 if clusters.doubt is None else int((clusters.doubt.stability < UNSTABLE).sum())
 
 
 def cluster_line(description: Description, index: int, name: str) -> str:
@@ -50,7 +62,12 @@ def cluster_line(description: Description, index: int, name: str) -> str:
 
 
 def cluster_name(number: int, class_names: list[str]) -> str:
-    return class_names[number] if number < len(class_names) else f"cluster {number}"
+    if number < len(class_names):
+        return class_names[number]
+    name = f"cluster {number}"
+    while name in class_names:
+        name = f"new {name}"
+    return name
 
 
 def listing(description: Description, class_names: list[str], with_idle: bool) -> list[str]:

@@ -132,11 +132,14 @@ def _decide(
         refits[:, : 1 + len(alternatives)] = resampling.refit(
             geometry, wishes, is_clustered, alternatives, resamples, np.random.default_rng(seed)
         )
+    structure = comparison.structure(ranked[0] if has_classes else labels)
+    if structure == "apart" and has_classes:  # the classes may cut across what lies apart
+        structure = comparison.structure(labels)
     return Finding(
         labels=labels,
         alternatives=alternatives,
         components=None if geometry.mixture is None else geometry.mixture.components(),
-        structure=comparison.structure(ranked[0] if has_classes else labels),
+        structure=structure,
         refits=refits,
     )
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbayes.clustering import options
 from torchbayes.clustering.clusters import Clusters, Stage
+from torchbayes.clustering.doubt import separation
 from torchbayes.clustering.explain import profiles
 from torchbayes.clustering.explain.profiles import Profile
 from torchbayes.clustering.mixture import assembly, components, hierarchy
@@ -145,6 +146,21 @@ def split(
     reference = reference.replace(labels=result.labels(reference.sample.x), refits=refits)
     result = dataclasses.replace(result, reference=reference, tree=_tree(result, whole))
     return dataclasses.replace(result, profile=_profile(result, clusters, is_kept, layout))
+
+
+def judged_again(before: Clusters, after: Clusters, recipe: Recipe, layout: Data) -> Clusters:
+    """The clusters ``after`` an edit, which may lie apart where those ``before`` did not."""
+    if before.reference is None or after.reference is None:
+        return after
+    reference = after.reference
+    structure = separation.structure_after(
+        reference.structure,
+        before.reference.labels.cpu().numpy(),
+        reference.labels.cpu().numpy(),
+        Space.of(reference.sample, recipe, layout).points,
+        reference.labels.device,
+    )
+    return dataclasses.replace(after, reference=reference.replace(structure=structure))
 
 
 def _cover_parts(

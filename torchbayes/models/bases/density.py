@@ -50,11 +50,18 @@ class DensityModel(Model, registered=False):
 
     def impute(
         self, x: UserRows, n: int = 1, *, seed: int | None = None, as_frame: bool = False
-    ) -> Tensor | list[DataFrame]:
+    ) -> Tensor | list[Tensor] | list[DataFrame]:
         """``n`` completions (n, *batch, N, D) of the rows, or a list of ``n`` frames.
 
-        Observed cells are untouched.
+        Observed cells are untouched. A list of data sets gives a list of their completions.
         """
+        if ragged.is_ragged(x) and not as_frame:
+            each = ragged.answer_each(
+                x,
+                self._rows,
+                lambda rows: torch.as_tensor(self.impute(rows, n, seed=seed)).movedim(0, -2),
+            )
+            return [completions.movedim(-2, 0) for completions in each]
         index_of_x = x.index if frames.is_frame(x) else None
         count = checks.whole("n", n)
         x = self._rows(x).detach()

@@ -281,7 +281,12 @@ class Model(Stateful):
     def _rows(self, x: UserRows) -> Tensor:
         """New rows (..., N, D), with the fitted features in the fitted order."""
         state = self._fitted
-        if sparse.is_sparse(x) and self._takes_sparse() and x.shape[-1] == state["n_features"]:
+        if sparse.is_sparse(x) and self._takes_sparse():
+            if x.shape[-1] != state["n_features"]:
+                raise ValueError(
+                    f"The model was fitted on {state['n_features']} columns, but these sparse rows "
+                    f"have {x.shape[-1]}. Count them with the same vocabulary."
+                )
             return sparse.pack(x)
         x = inputs.as_rows(
             frames.encode(inputs.match_columns(x, state["columns"]), state.get("kinds"))
