@@ -151,7 +151,7 @@ def test_the_layer():
 def test_the_callback():
     class Trainer:
         current_epoch, global_step, world_size, loggers = 0, 0, 1, ()
-        sanity_checking, is_global_zero = False, True
+        sanity_checking, is_global_zero, val_dataloaders = False, True, None
 
     x, y = three()
     network, monitor = torch.nn.Sequential(torch.nn.Identity()), ClusterMonitor("0")

@@ -21,6 +21,7 @@ MIXTURES = {
     "svdp": functools.partial(tb.SVDPMixture, seed=0),
     "gibbs": functools.partial(tb.GibbsMixture, n_components=3, **SHORT),
     "gibbs_dp": functools.partial(tb.GibbsDPMixture, **SHORT),
+    "finite_mixtures": functools.partial(tb.MixtureOfFiniteMixtures, **SHORT),
     "student_mixture": functools.partial(tb.StudentTMixture, n_components=3, seed=0),
     "student_dp": functools.partial(tb.StudentTDPMixture, seed=0),
 }

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -14,8 +15,22 @@ SHORT = dict(chains=1, warmup=1, draws=2)
 
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_check_estimator(name):
-    results = check_estimator(getattr(estimators, name)(**SHORT if "Gibbs" in name else {}))
-    assert {result["status"] for result in results} <= {"passed", "skipped"}
+    # On sparse rows, these two take anything that has predict_proba for a classifier, and crash.
+    sparse_checks = "check_estimator_sparse_array", "check_estimator_sparse_matrix"
+    unsuited = dict.fromkeys(sparse_checks * (name == "ClusteringEstimator"), "for classifiers")
+    estimator = getattr(estimators, name)(**SHORT if "Gibbs" in name else {})
+    results = check_estimator(estimator, expected_failed_checks=unsuited)
+    statuses = {result["status"] for result in results if result["check_name"] not in unsuited}
+    assert statuses <= {"passed", "skipped"}
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
+def test_the_clustering_estimator_takes_sparse_counts(form):
+    truth = np.arange(80) % 2
+    counts = form(np.random.default_rng(0).poisson(np.repeat(np.eye(2), 10, 1)[truth] * 4))
+    estimator = estimators.ClusteringEstimator(random_state=0).fit(counts)
+    assert ari(truth, estimator.predict(counts)) == 1
+    assert estimator.predict_proba(counts).shape == (80, 2)
 
 
 def test_the_clustering_estimator():

@@ -7,7 +7,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.special import softmax
+from scipy import stats
+from scipy.special import poch, softmax
 from support import PRIORS, cases, close, scipy_marginal
 
 import torchbayes as tb
@@ -121,6 +122,41 @@ def test_split_merge_alone(family, discount, device):
         kept += [chain.labels] * (proposals > 50)
     labels = torch.cat(kept)
     check(posterior(family, discount), labels.amax(1) + 1, co_clustering(labels))
+
+
+@pytest.mark.parametrize("method", ["polya", "collapsed", "blocked"])
+@pytest.mark.parametrize("backend", cases(["cpu", "tensor"], ["tensor"]))
+def test_a_mixture_of_finite_mixtures(method, backend):
+    """Against the joint of K and the partition, summed by brute force."""
+    gamma, numbers = 0.7, np.arange(1, 40)
+
+    @functools.cache
+    def cluster(rows):
+        return poch(gamma, len(rows)) * np.exp(scipy_marginal("wishart", X[list(rows)]))
+
+    prior_of_k = stats.poisson(2).pmf(numbers - 1) / poch(gamma * numbers, 8)
+    joint = np.array(
+        [
+            prior_of_k
+            * [math.perm(number, len(set(labels))) for number in numbers]
+            * math.prod(cluster(tuple(np.flatnonzero(labels == k))) for k in set(labels))
+            for labels in partitions()
+        ]
+    )
+    joint /= joint.sum()
+    with tb.use_backend(backend):
+        model = tb.MixtureOfFiniteMixtures(
+            extra_components=torch.distributions.Poisson(2.0),
+            gamma=gamma,
+            prior=PRIORS["wishart"],
+            method=method,
+            chains=1000,
+            warmup=30,
+            draws=50 if method == "blocked" else 20,
+            seed=0,
+        ).fit(X)
+    check(joint.sum(1), model.trace["n_clusters"], model.co_clustering())
+    assert np.abs(model.n_components_posterior()[1:40].numpy() - joint.sum(0)).sum() / 2 < TOLERANCE
 
 
 def variation_of_information(first, second):

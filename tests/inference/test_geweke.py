@@ -11,6 +11,8 @@ from support import DF, KAPPA, MEAN, PRIORS, RATE, SCALE, SHAPE
 
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
+from torchbayes.families.gaussian import hyperpriors
+from torchbayes.families.gaussian.normal_tied import NormalTied
 from torchbayes.inference.mcmc import finite, infinite
 from torchbayes.partitions import FiniteDirichlet, process
 
@@ -43,6 +45,7 @@ def test_the_finite_sampler(family, device):
     generator, (prior, base) = torch.Generator(device).manual_seed(0), first_priors(family, device)
     empty = Statistics.zeros((MEMBERS, 3), 2, prior.diagonal, prior.mean)
     chain = finite.init(prior, base, empty, FiniteDirichlet(0.7), generator)
+    chain = chain.replace(learns_all=family != "wishart")  # see test_every_hyperparameter
     for _ in range(SWEEPS):
         chain, _ = finite.step(
             chain,
@@ -95,6 +98,7 @@ def test_learned_alpha_and_scale(family, method, discount, device):
         chain = infinite.init(
             prior, base, process(alpha, discount), Statistics.of(x, shares, prior.diagonal), labels
         )
+        chain = chain.replace(learns_all=family != "wishart")
         chain, _ = infinite.step(chain, Rows.of(x), infinite.UPDATES[method], True, True, generator)
         prior, alpha, labels = chain.prior, chain.partition.alpha, chain.labels
     follows(alpha, stats.expon)
@@ -103,3 +107,69 @@ def test_learned_alpha_and_scale(family, method, discount, device):
         np.bincount(seated(rng.exponential(size=10**6), discount, rng).max(1)) * MEMBERS / 10**6
     )
     assert stats.chisquare(labels.amax(1).bincount().cpu(), expected).pvalue > LEVEL
+
+
+def fresh_rows_and_sweep(prior, base, partition, labels, generator, method="collapsed"):
+    empty = Statistics.zeros((MEMBERS, ROWS), 2, False, prior.mean)
+    x = prior.posterior(empty).draw(generator).take(labels.long()).sample(generator)
+    shares = (labels[:, None] == torch.arange(ROWS)[:, None]).double()
+    chain = infinite.init(prior, base, partition, Statistics.of(x, shares, False), labels)
+    return infinite.step(chain, Rows.of(x), infinite.UPDATES[method], True, True, generator, 2)[0]
+
+
+def run_chains(sampler, prior, base, rng):
+    """The priors after sweeps of the finite or the infinite sampler."""
+    generator = torch.Generator().manual_seed(0)
+    if sampler == "finite":
+        empty = Statistics.zeros((MEMBERS, 3), 2, False, prior.mean)
+        chain = finite.init(prior, base, empty, FiniteDirichlet(0.7), generator)
+        for _ in range(SWEEPS):
+            rows = Rows.of(chain.mixture.sample(ROWS, 2, generator))
+            chain, _ = finite.step(chain, rows, FiniteDirichlet(0.7), generator)
+        return chain.prior
+    alpha = rng.gamma(2, 1 / 4, MEMBERS)
+    partition = process(torch.tensor(alpha), 0.0).replace(alpha_shape=2.0, alpha_rate=4.0)
+    labels = torch.tensor(seated(alpha, 0.0, rng))
+    for _ in range(SWEEPS):
+        chain = fresh_rows_and_sweep(prior, base, partition, labels, generator)
+        prior, partition, labels = chain.prior, chain.partition, chain.labels
+    follows(partition.alpha, stats.gamma(2, scale=1 / 4))
+    return prior
+
+
+@pytest.mark.parametrize("sampler", ["finite", "infinite"])
+def test_every_hyperparameter(sampler):
+    rng, variances = np.random.default_rng(2), np.diag(SCALE)
+    base = PRIORS["wishart"].map(lambda value: value.expand(MEMBERS, 1, *value.shape))
+    dfs, kappas = hyperpriors.df_grid(2, base.df).numpy(), hyperpriors.kappa_grid(base.df).numpy()
+    drawn = {
+        "mean": rng.normal(MEAN, variances**0.5, (MEMBERS, 2)),
+        "kappa": rng.choice(kappas, MEMBERS),
+        "df": rng.choice(dfs, MEMBERS),
+        "scale": stats.wishart(2, np.diag(variances) / 2).rvs(MEMBERS, rng),
+    }
+    first = base.replace(**{name: torch.tensor(value)[:, None] for name, value in drawn.items()})
+    prior = run_chains(sampler, first, base, rng)[:, 0]
+    assert (prior.df != first.df[:, 0]).double().mean() > 0.9
+    follows(prior.mean[:, 1], stats.norm(MEAN[1], variances[1] ** 0.5))
+    follows(prior.scale[:, 1, 1], stats.expon(scale=variances[1]))
+    correlation = prior.scale[:, 0, 1] / (prior.scale[:, 0, 0] * prior.scale[:, 1, 1]).sqrt()
+    follows(correlation, stats.arcsine(-1, 2))
+    assert stats.ks_2samp(prior.df, rng.choice(dfs, 10**5)).pvalue > LEVEL
+    assert stats.ks_2samp(prior.kappa, rng.choice(kappas, 10**5)).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("sampler", ["finite", "infinite"])
+def test_a_tied_covariance(sampler):
+    def tied(covariances):
+        whiten = np.linalg.inv(np.linalg.cholesky(covariances))
+        fields = {"mean": MEAN, "kappa": KAPPA, "rounding": np.zeros(2)}
+        fields = {name: np.array([[value]] * MEMBERS) for name, value in fields.items()}
+        fields["whiten"] = whiten[:, None]
+        return NormalTied.unchecked(**{name: torch.tensor(value) for name, value in fields.items()})
+
+    rng = np.random.default_rng(3)
+    first = tied(stats.invwishart(4, SCALE).rvs(MEMBERS, rng))
+    prior = run_chains(sampler, first, tied(np.array([SCALE] * MEMBERS)), rng)
+    assert (prior.whiten != first.whiten).any(-1).all()
+    follows(prior.moments()[1][:, 0, 1, 1], stats.invgamma(1.5, scale=SCALE[1, 1] / 2))

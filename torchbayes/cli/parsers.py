@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 MODELS = (
     "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentTDPMixture, "
-    "NonConjugateDPMixture, Clustering, StudentT, Gaussian, "
+    "MixtureOfFiniteMixtures, NonConjugateDPMixture, Clustering, StudentT, Gaussian, "
     "StudentTRegression, IncompleteNormal or GeneticLinkage"
 )
 DATA = "a text table or ARFF or JSON lines (compressed or not), .xlsx, .parquet, .npy or .pt"

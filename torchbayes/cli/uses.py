@@ -14,6 +14,7 @@ from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.data.prepared import Data
 from torchbayes.models import Handle, Model
+from torchbayes.models.bases.conjugate_sampler import ConjugateSampler
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.models.bases.partitioned import PartitionSampler
@@ -113,7 +114,7 @@ class Mixture(Use[MixtureModel]):
         if isinstance(model, PartitionSampler):
             figures["n_clusters"] = plots.n_clusters(model)
             figures["co_clustering"] = plots.co_clustering(model)
-        if isinstance(model, models.GibbsMixture | models.GibbsDPMixture):
+        if isinstance(model, models.GibbsMixture | ConjugateSampler):
             figures["density"] = plots.density_band(model, rows)
         return figures
 

@@ -69,6 +69,12 @@ def bartlett(df: Tensor, dim: int, generator: Generator | None) -> Tensor:
     return torch.addcmul(below, roots, constants.eye(dim, df), value=2**0.5)
 
 
+def wishart_root(df: Tensor, factor: Tensor, generator: Generator | None) -> Tensor:
+    """Lower-triangular A such that A^T A is Wishart(df, (L L^T)^-1), for the ``factor`` L."""
+    root = bartlett(df, factor.shape[-1], generator)
+    return torch.linalg.solve_triangular(factor, root, upper=False, left=False)
+
+
 def categorical(log_weights: Tensor, uniforms: Tensor, dim: int = -1) -> Tensor:
     """Indices along ``dim`` by the inverse distribution function at ``uniforms`` in (0, 1]."""
     below = running_sum(log_weights.softmax(dim), dim)

@@ -165,18 +165,21 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
 def shrinkage(count: Tensor, scatter: Tensor) -> Tensor:
     """Factors (..., D, D) that move a covariance of ``count`` rows towards its diagonal.
 
-    They act as D uncorrelated rows would. A column that all but follows from the others in the
-    rows' ``scatter`` is moved less, so that the relation survives. With few rows that happens by
-    chance, and is ignored.
+    They act as D more rows would, in which each column varies alone, by as much as the other
+    columns leave unexplained in the ``scatter``. So strong correlations survive. Few rows show
+    those by chance, so the fewer there are, the nearer that comes to the column's whole variance.
     """
     dim = scatter.shape[-1]
     spread = diagonal(scatter)
     factor, info = torch.linalg.cholesky_ex(scatter + torch.diag_embed(1e-14 * spread + 1e-300))
     unexplained = 1 / (spread * invert_lower(factor).square().sum(-2))
-    is_trusted = ((info == 0) & (count > 10 * dim))[..., None]
-    freedom = (unexplained / DEPENDENT).square().nan_to_num(1.0).clamp(max=1)
+    trust = ((1 - 2 * dim / count).clamp(min=0) * (info == 0))[..., None]
+    freedom = (unexplained**trust).nan_to_num(1.0).clamp(max=1)
+    is_proven = (info == 0) & (count > 10 * dim)
+    exact = (unexplained / DEPENDENT).square()
+    freedom = torch.where(is_proven[..., None], freedom.fmin(exact), freedom)
     pull = (dim / (dim + count))[..., None, None]
-    return 1 - pull + pull * torch.diag_embed(torch.where(is_trusted, freedom, 1.0))
+    return 1 - pull + pull * torch.diag_embed(freedom)
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,8 @@ FLOOR = 1e-12
 COPY_FLOOR = 1e-6
 #: A column copies others if they leave less than this share of its variance.
 EXACT_COPY = 1e-10
+#: Fewer distinct values than this cannot show that a grid is uneven.
+GRID_VALUES = 8
 #: So few distinct rows, each repeated, show no grid. They are points,
 POINTS = 4
 #: each this share of a gap wide.
@@ -139,11 +141,42 @@ def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(variance), torch.zeros_like(variance)
     gaps = ascending(columns).diff(dim=-1)
     same = gaps < 1e-7 * variance.sqrt()[..., None]
-    gaps = ascending(gaps.masked_fill(same, torch.nan))
+    gaps = gaps.masked_fill(same, torch.nan)
     distinct = (~gaps.isnan()).sum(-1)
     repeated = same.sum(-1)
-    step = gaps.gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
-    return step, repeated / (distinct + repeated + 1)
+    step = ascending(gaps).gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
+    repeats = repeated / (distinct + repeated + 1)
+    is_grid = (repeats > 0.5) & (distinct >= GRID_VALUES)
+    if is_grid.any():
+        step = torch.where(is_grid, _uneven_step(gaps, same, step), step)
+    return step, repeats
+
+
+def _uneven_step(gaps: Tensor, same: Tensor, step: Tensor) -> Tensor:
+    """The step where most rows' cells are no multiples of ``step``, as after a logarithm.
+
+    ``gaps`` lie between neighbouring rows in sorted order, with NaN where they are the ``same``.
+    A step that is too fine lets single values pass for clusters, so it is the upper quartile of the
+    widths of the tied rows' cells.
+    """
+
+    def last_gap(values: Tensor) -> Tensor:
+        places = torch.arange(values.shape[-1], device=values.device) * ~values.isnan()
+        return values.gather(-1, places.cummax(-1).values)
+
+    below, above = last_gap(gaps), last_gap(gaps.flip(-1)).flip(-1)
+    nearer, further = below.fmin(above), below.fmax(above)
+    # A gap of over twice the other holds values that no row took.
+    is_smooth = further < 2 * nearer
+    widths = torch.where(is_smooth, further, nearer)
+    multiples = widths / step[..., None]
+    is_uneven = (multiples - multiples.round()).abs() > 0.1
+    n_tied = same.sum(-1)
+    mostly_uneven = (is_uneven & same).sum(-1) > n_tied / 4
+    # Copies of rows that lie on no grid have random gaps, of which a third pass for smooth.
+    mostly_uneven &= (is_smooth & same).sum(-1) > 0.75 * n_tied
+    upper = weighted_quantiles(widths.nan_to_num(0.0), same, (0.75,))[0]
+    return torch.where(mostly_uneven, upper.fmax(step), step)
 
 
 def with_safe_precision(rows: Rows, columns: ColumnStatistics, largest: float) -> Rows:

@@ -74,6 +74,9 @@ class _Loss:
             draws + width * torch.arange(len(draws), device=draws.device)[:, None]
         ).mT.contiguous()
         self.height = width * len(draws)
+        #: n log n, and what one more row adds to it, for every count that can occur.
+        self.entropy = _f(torch.arange(2 * draws.shape[1] + 2, device=draws.device))
+        self.growth = self.entropy.diff()
 
     def table(self, labels: Tensor) -> Tensor:
         """Rows in each cluster of each draw and each of ``labels``, with one spare cluster."""
@@ -82,37 +85,43 @@ class _Loss:
         return pairs.bincount(minlength=self.height * width).view(self.height, width)
 
     def __call__(self, labels: Tensor) -> float:
-        return float(
-            _f(labels.bincount()).sum() - 2 * _f(self.table(labels)).sum() / len(self.draws)
-        )
+        # The sum of n log n over the table's cells is the sum of log n over the rows in them.
+        own = self.table(labels)[self.cells, labels[:, None]]
+        return float(_f(labels.bincount()).sum() - 2 * own.double().log().sum() / len(self.draws))
 
     def neighbours(self, labels: Tensor) -> list[Tensor]:
         """The best merge, then all helpful moves of a row, a few of them, and the best one."""
         table = self.table(labels)
-        share = 2 / len(self.draws)
         sizes = labels.bincount(minlength=table.shape[1])
-        join = (
-            _f(sizes + 1)
-            - _f(sizes)
-            - share * embedding_bag(self.cells, _f(table + 1) - _f(table), mode="sum")
+        return self._merged(labels, table, sizes) + self._moved(labels, table, sizes)
+
+    def _moved(self, labels: Tensor, table: Tensor, sizes: Tensor) -> list[Tensor]:
+        share = 2 / len(self.draws)
+        join = self.growth[sizes] - share * embedding_bag(
+            self.cells, self.growth[table], mode="sum"
         )
-        leave = (_f(table) - _f(table - 1))[self.cells, labels[:, None]].sum(-1)
-        stay = (_f(sizes) - _f(sizes - 1))[labels] - share * leave
+        leave = self.growth[table[self.cells, labels[:, None]] - 1].sum(-1)
+        stay = self.growth[sizes[labels] - 1] - share * leave
         change, target = (join - stay[:, None]).scatter(1, labels[:, None], 0.0).min(-1)
         helpful = int((change < -1e-9).sum())
         rank = change.argsort(stable=True).argsort()
-        moves = [
+        return [
             torch.where(rank < count, target, labels)
             for count in (helpful, helpful // 4, 1)
             if 0 < count <= helpful
         ]
-        alone = _f(sizes) - share * _f(table).sum(0)
-        both = torch.stack(
-            [
-                _f(size + sizes) - share * _f(column[:, None] + table).sum(0)
-                for size, column in zip(sizes, table.mT, strict=True)
-            ]
+
+    def _merged(self, labels: Tensor, table: Tensor, sizes: Tensor) -> list[Tensor]:
+        """Only the drawn clusters that overlap both of a pair count, and those are few."""
+        split = table[(table > 0).sum(-1) > 1]
+        overlaps = [split[column > 0] for column in split.mT]
+        shared = torch.stack(
+            [self._pooling(rows[:, [first]], rows).sum(0) for first, rows in enumerate(overlaps)]
         )
-        merge = (both - alone - alone[:, None]).fill_diagonal_(0)
-        first, second = divmod(int(merge.argmin()), len(sizes))
-        return [labels.masked_fill(labels == second, first)] * bool(merge.min() < -1e-9) + moves
+        change = self._pooling(sizes[:, None], sizes) - 2 * shared / len(self.draws)
+        change.fill_diagonal_(0)
+        first, second = divmod(int(change.argmin()), len(sizes))
+        return [labels.masked_fill(labels == second, first)] if change.min() < -1e-9 else []
+
+    def _pooling(self, first: Tensor, second: Tensor) -> Tensor:
+        return self.entropy[first + second] - self.entropy[first] - self.entropy[second]

@@ -113,6 +113,21 @@ class Family(Record, Generic[S]):
         """
         return self
 
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: S,
+        base: Self,
+        generator: Generator | None,
+    ) -> Self:
+        """A Gibbs draw of all that the samplers learn of a prior (S, 1). By default, its scale.
+
+        A family may integrate the ``drawn`` parameters out, and go by the clusters' ``statistics``
+        (S, K) alone. So the caller must draw the parameters again before it uses them.
+        """
+        return self.rescaled(drawn, used, base, generator)
+
     def kernel_form(self) -> tuple[str, Tensor, Tensor] | None:
         """Hyperparameters for the fused row-by-row kernels, or None to use tensor operations."""
         return None

@@ -120,6 +120,12 @@ def refine_rounding(prior: Family, columns: ColumnStatistics) -> Family:
     return _normal_blocks(prior, change)
 
 
+def with_shared_width(prior: Family, stiffness: float) -> Family:
+    """A spherical default prior that holds its components' widths so many times as firmly."""
+    assert isinstance(prior, NormalSpherical)
+    return prior.stiffened(stiffness)
+
+
 def without_rounding(prior: Family) -> Family:
     """A default prior for rows whose rounding has been undone."""
     return _normal_blocks(prior, lambda block, _: block.replace(rounding=0 * block.mean))

@@ -227,6 +227,22 @@ class Product(Blocks[Family], Family[ProductSummary]):
         blocks = [block.rescaled(part, used, first, generator) for block, part, first in parts]
         return self.of(blocks, columns=self.columns)
 
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: ProductSummary,
+        base: Self,
+        generator: Generator | None,
+    ) -> Self:
+        assert isinstance(drawn, ProductComponents)
+        parts = zip(self.blocks, drawn.blocks, statistics.blocks, base.blocks, strict=True)
+        blocks = [
+            block.redrawn(part, used, summary, first, generator)
+            for block, part, summary, first in parts
+        ]
+        return self.of(blocks, columns=self.columns)
+
     def features(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         pairs = zip(self.split(x), self.columns, strict=True)
         z, rounding = zip(

@@ -124,7 +124,9 @@ def _constant_derivatives(a: Tensor, mass: Tensor, halves: Tensor) -> tuple[Tens
             return first.detach(), torch.autograd.grad(first, a, ones)[0]
 
 
-def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+def newton(
+    df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor, least: Tensor | float = LEAST_DF
+) -> tuple[Tensor, Tensor]:
     """The next df, and the factor by which the scale should follow it along the ridge."""
     slopes = derivatives(df, sums)
     follow = (slopes.ts / slopes.minus_ss).nan_to_num(0.0, 0.0, 0.0).masked_fill(pinned, 0)
@@ -134,5 +136,5 @@ def newton(df: Tensor, sums: Sums, pinned: Tensor, trust: Tensor) -> tuple[Tenso
     step = step.clamp(-LONGEST_STEP, LONGEST_STEP)
     # Near the Gaussian limit the likelihood is linear in 1 / df, where Newton steps are all 1.
     step = torch.addcmul(step, step, (df > 100) & (step.abs() > 0.9), value=3)
-    moved = (df * (trust * step).exp()).clamp(LEAST_DF, MOST_DF)
+    moved = (df * (trust * step).exp()).clamp(min=least).clamp(max=MOST_DF)
     return moved, torch.xlogy(follow, moved / df).clamp(-3, 3).exp()

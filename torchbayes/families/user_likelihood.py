@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor, distributions
 from torch.distributions import Distribution
 
-from torchbayes.core.aliases import Options, UserObject
+from torchbayes.core import laws
 from torchbayes.core.records import Record
 from torchbayes.families.components import Components
 
@@ -18,42 +18,6 @@ Likelihood = Callable[..., Distribution]
 
 class Parameters(Record):
     """The likelihood's arguments by name, each (..., K, *its own shape)."""
-
-
-def as_distribution(name: str, law: UserObject) -> Distribution:
-    """A distribution, or one described as ``{"distribution": "Normal", "loc": 0, "scale": 1}``."""
-    if isinstance(law, Distribution):
-        return law
-    arguments = dict(law) if isinstance(law, Mapping) else {}
-    kind = getattr(distributions, str(arguments.pop("distribution", "")), None)
-    if not (isinstance(kind, type) and issubclass(kind, Distribution)):
-        raise TypeError(f"The prior of {name!r} must be a torch distribution, not {law!r}.")
-    if kind is distributions.Independent:
-        return kind(as_distribution(name, arguments["base"]), arguments["dimensions"])
-    build: Callable[..., Distribution] = kind
-    return build(**{key: torch.as_tensor(value).double() for key, value in arguments.items()})
-
-
-def as_values(distribution: Distribution) -> Options | None:
-    """What :func:`as_distribution` takes, or None for a distribution that needs code."""
-    kind = type(distribution)
-    if kind is distributions.Independent:
-        base = as_values(vars(distribution)["base_dist"])
-        count = vars(distribution)["reinterpreted_batch_ndims"]
-        return base and {"distribution": "Independent", "base": base, "dimensions": count}
-    if getattr(distributions, kind.__name__, None) is not kind or not distribution.arg_constraints:
-        return None
-    names = [name for name in distribution.arg_constraints if not name.endswith("_matrix")]
-    return {"distribution": kind.__name__, **{name: getattr(distribution, name) for name in names}}
-
-
-def _device_of(law: Distribution) -> torch.device:
-    for value in vars(law).values():
-        if isinstance(value, Tensor):
-            return value.device
-        if isinstance(value, Distribution):
-            return _device_of(value)
-    return torch.device("cpu")
 
 
 @contextlib.contextmanager
@@ -125,7 +89,7 @@ class Program:
 
     def parameters(self, theta: Tensor) -> Parameters:
         values = {
-            name: self.maps[name](free.to(_device_of(self.prior[name]))).to(theta.device)
+            name: self.maps[name](free.to(laws.device_of(self.prior[name]))).to(theta.device)
             for name, free in self._split(theta)
         }
         return Parameters.unchecked(**values)
@@ -136,7 +100,7 @@ class Program:
         for name, free in self._split(theta):
             # The prior's own tensors stay where the user made them.
             law = self.prior[name]
-            free = free.to(_device_of(self.prior[name]))
+            free = free.to(laws.device_of(self.prior[name]))
             value = self.maps[name](free)
             inside = law.support.check(value).reshape(*theta.shape[:-1], -1).all(-1)  # type: ignore[union-attr]
             safe = torch.where(

@@ -47,6 +47,7 @@ def replacing_together(folder: Path) -> Iterator[Path]:
             if target.is_dir():
                 raise IsADirectoryError(f"{target} is a folder; move it, or write elsewhere.")
         for new, target in moves:
-            shutil.move(new, target)
+            is_local = target.parent == folder.resolve()  # a link may lead to another disk
+            (os.replace if is_local else shutil.move)(new, target)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

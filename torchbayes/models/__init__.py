@@ -3,6 +3,7 @@
 from torchbayes.data.sources import Shard
 from torchbayes.models.augmentation import DataAugmentation
 from torchbayes.models.bases.model import Handle, Model
+from torchbayes.models.finite_mixtures import MixtureOfFiniteMixtures
 from torchbayes.models.gaussian import Gaussian
 from torchbayes.models.gibbs import GibbsMixture
 from torchbayes.models.gibbs_dp import GibbsDPMixture
@@ -23,6 +24,7 @@ __all__ = [
     "GibbsMixture",
     "Handle",
     "IncompleteNormal",
+    "MixtureOfFiniteMixtures",
     "Model",
     "NonConjugateDPMixture",
     "SVDPMixture",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
@@ -15,18 +15,14 @@ from torchbayes.inference.mcmc.finite_chains import FiniteChains, FiniteFit
 from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_exact_prior
-from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.sampler import Sampler
+from torchbayes.models.bases.mixture_sampler import MixtureSampler
 from torchbayes.partitions import FiniteDirichlet
-
-if TYPE_CHECKING:
-    pass
 
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.
 COVARIANCE_CELLS = 2**26
 
 
-class GibbsMixture(Sampler, MixtureModel):
+class GibbsMixture(MixtureSampler):
     """A mixture of ``n_components`` with Dirichlet weights, sampled by Gibbs sweeps.
 
     ``trace`` holds ``weights``, ``means``, ``variances`` and ``covariances``, with labels
@@ -74,10 +70,6 @@ class GibbsMixture(Sampler, MixtureModel):
         self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 
-    def density_draws(self) -> Mixture:
-        """For figures: draws (T, K) of the first data set's mixture."""
-        return self._thinned()[0]
-
     def _chains(self, data: Data) -> FiniteChains:
         choice = PriorChoice(self.prior, self.covariance, data)
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
@@ -89,6 +81,20 @@ class GibbsMixture(Sampler, MixtureModel):
         drawn = by_data_set(kept_draws(state, "trace").mixture, len(order))
         sets, draws = (torch.arange(size, device=order.device) for size in order.shape[:2])
         return drawn[sets[:, None, None], draws[:, None], order]
+
+    def _mixture_draws(self) -> Mixture:
+        return self._aligned(self._fitted)
+
+    def _n_chains(self) -> int:
+        return self._fitted["chains"]
+
+    def _labels(self) -> Tensor:
+        """Numbered as the aligned components are."""
+        labels = super()._labels().long()
+        stride = self._fitted["sampling"]["buffers"]["labels"].stride
+        order = self._fitted["order"].unflatten(1, (-1, self._n_chains()))[:, ::stride]
+        places = order.flatten(1, 2).argsort(-1)
+        return places.gather(-1, labels.clamp(min=0)).masked_fill(labels < 0, -1)
 
     def _trace(self, state: SampledFit, covariances: bool = True) -> dict[str, Tensor]:
         state = cast(FiniteFit, state)

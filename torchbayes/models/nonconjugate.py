@@ -7,26 +7,24 @@ from typing import cast
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Gamma
 
-from torchbayes.core import checks
+from torchbayes.core import draws, laws
 from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
 from torchbayes.data.prepared import Data, prepare
-from torchbayes.families import Family, NormalGamma, Statistics, user_likelihood
+from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.user_likelihood import Parameters, Program, UserLikelihood
 from torchbayes.inference.mcmc.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
-from torchbayes.inference.mcmc.chains import by_data_set
-from torchbayes.inference.mcmc.sampling import kept_draws
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.partitioned import PartitionSampler
+from torchbayes.models.bases.partitioned import DENSITY_DRAWS, PartitionSampler
+from torchbayes.partitions.concentration import alpha_as_values, checked_alpha, process_for
 
 NO_CODE = (
     "Files hold no code: pass it again, as in torchbayes.load(path, {0}=...), or set model.{0}."
 )
 
 
-class NonConjugateDPMixture(PartitionSampler, MixtureModel):
+class NonConjugateDPMixture(PartitionSampler):
     """Algorithm 8 of Neal (2000), with Hamiltonian steps for the clusters' parameters.
 
     ``trace`` holds ``n_clusters``, ``alpha`` and ``log_joint``. ``labels``, ``predict`` and
@@ -37,7 +35,8 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         prior: ``{name: distribution}``, continuous and independent of one another.
         likelihood: takes one cluster's parameters by those names, and returns a distribution over
             one row. It is mapped over clusters by ``torch.vmap``, so it need not broadcast.
-        alpha: the concentration; None samples it under a Gamma(1, 1) prior.
+        alpha: the concentration, or a ``torch.distributions.Gamma`` to sample it under. None
+            stands for Gamma(1, 1).
         chains: the number of chains.
         warmup: sweeps that are thrown away, and in which the step sizes are tuned.
         draws: draws kept from each chain.
@@ -61,7 +60,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         prior: dict[str, UserObject] | None,
         likelihood: type[Distribution] | Callable[..., UserObject] | None,
         *,
-        alpha: float | None = None,
+        alpha: float | dict[str, UserObject] | Gamma | None = None,
         chains: int = 4,
         warmup: int = 300,
         draws: int = 500,
@@ -73,11 +72,9 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
             raise TypeError(f"prior must be a dict of torch distributions by name, not {prior!r}.")
         if likelihood is not None and not callable(likelihood):
             raise TypeError(f"likelihood must be a function, not {likelihood!r}.")
-        self.prior = prior and {
-            n: user_likelihood.as_distribution(n, law) for n, law in prior.items()
-        }
+        self.prior = prior and {n: laws.as_distribution(n, law) for n, law in prior.items()}
         self.likelihood = likelihood
-        self.alpha = None if alpha is None else checks.positive("alpha", alpha)
+        self.alpha = checked_alpha(alpha)
         self._set_schedule(chains, warmup, draws, thin)
 
     @property
@@ -102,11 +99,10 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         return getattr(self, name)
 
     def _options(self) -> Options:
-        described = {
-            name: user_likelihood.as_values(law) for name, law in (self.prior or {}).items()
-        }
+        described = {name: laws.as_values(law) for name, law in (self.prior or {}).items()}
         return {
             **super()._options(),
+            "alpha": alpha_as_values(self.alpha),
             "prior": described if described and all(described.values()) else None,
         }
 
@@ -117,7 +113,7 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
 
     def _chains(self, data: Data) -> AuxiliaryChains:
         program = Program(self._code("prior"), self._code("likelihood"))
-        return AuxiliaryChains(data, program, self.alpha, self.chains)
+        return AuxiliaryChains(data, program, *process_for(self.alpha, 0.0), self.chains)
 
     def _mixture(self, parameters: Parameters, count: Tensor) -> Mixture:
         """Unused places take the first parameters, so that the likelihood sees valid ones only."""
@@ -128,10 +124,18 @@ class NonConjugateDPMixture(PartitionSampler, MixtureModel):
         )
 
     def _density(self) -> Mixture:
-        fit = self._fitted
-        drawn = by_data_set(kept_draws(fit, "density"), len(fit["partition"]))
+        drawn = self._density_buffer(DENSITY_DRAWS)
         shares = (drawn.count / drawn.count.sum(-1, keepdim=True)).flatten(1)
         return self._mixture(drawn.parameters.map(lambda value: value.flatten(1, 2)), shares)
+
+    def _mixture_draws(self) -> Mixture:
+        """One draw of the prior takes the whole weight of the clusters that no row is in."""
+        drawn = self._density_buffer()
+        flat = drawn.map(lambda value: value.flatten(0, 1))
+        generator = draws.new_generator(self._fitted["seed"], 0, flat.count.device)
+        mixtures = self._mixture(flat.parameters, flat.count)
+        mixtures = mixtures.replace(log_weights=draws.log_dirichlet(flat.count, generator))
+        return mixtures.map(lambda value: value.unflatten(0, drawn.count.shape[:2]))
 
     def _clusters(self) -> Mixture:
         return self._mixture(self._fitted["parameters"], self._fitted["statistics"].count)

@@ -40,7 +40,7 @@ class StudentTRegression(LikelihoodModel):
     """y = x . coef + intercept + scale * t(df), after Lange, Little and Taylor (1989).
 
     Args:
-        df: None to learn it, between 0.05 and 1e6; a number holds it at exactly that.
+        df: None to learn it, up to 1e6; a number holds it at exactly that.
 
     Examples:
         >>> import torch, torchbayes as tb
@@ -91,7 +91,7 @@ class StudentTRegression(LikelihoodModel):
 
     @property
     def coef_stderr(self) -> Tensor:
-        """Standard errors (*batch, D), from the expected information."""
+        """Standard errors (*batch, D), from the expected information, widened for few rows."""
         return self._shaped(linalg.diagonal(self._fitted["slope_covariance"]).sqrt())
 
     @property
@@ -203,9 +203,10 @@ class StudentTRegression(LikelihoodModel):
             :, 0
         ]
         df = estimate.df[:, 0]
-        variance = estimate.scale[:, 0, 0, 0] * (df + 3) / (df + 1)
         inverse = em.slope_inverse(design)
         rank = (inverse * design.scatter[:, :-1, :-1]).sum((1, 2))
+        variance = estimate.scale[:, 0, 0, 0] * (df + 3) / (df + 1)
+        variance = variance * _small_sample_factor(design.count, rank + 1, df)
         if (rank < inverse.shape[-1] - 0.5).any():
             fit["notes"].append(
                 "Some predictors are constant or follow from others, so their coefficients are "
@@ -242,6 +243,21 @@ class StudentTRegression(LikelihoodModel):
 
         ends = [end.reshape(-1, len(x))[0] for end in self.predict_interval(x[:, :-1])]
         return regression.figure(x[:, :-1], x[:, -1], ends[0], ends[1], self.columns)
+
+
+def _small_sample_factor(n_rows: Tensor, n_coefficients: Tensor, df: Tensor) -> Tensor:
+    """What the coefficients' covariance is multiplied by. It tends to 1 as the rows grow.
+
+    A fitted line lies closer to its rows than the true one does. To first order that shrinks the
+    squared scale by (n - p) / n, to the power (df + 3) / df. The scale is also uncertain, which
+    widens the coefficients as a t is wider than a normal. Heavy tails tell less about a scale, so
+    that t has (n - p) df / (df + 3) degrees of freedom.
+    """
+    spare_rows = (n_rows - n_coefficients).clamp(min=3)
+    power = (df + 3) / df.clamp(min=1)
+    closeness = (1 + n_coefficients / spare_rows) ** power
+    freedom = (spare_rows / power).clamp(min=3)
+    return closeness * freedom / (freedom - 2)
 
 
 def _responses(y: UserNumbers, x: Tensor) -> Tensor:

@@ -106,7 +106,8 @@ class GaussianClassifier(Stateful):
                 statistics.fade_(self.decay ** len(rows))
             remembered = float(statistics.sketch.count.sum())
             progress[0] = seen + len(rows)
-            is_due = seen + len(rows) - last_held >= GROWTH * remembered
+            n_new = seen + len(rows) - last_held
+            is_due = n_new >= GROWTH * remembered
             is_held = _held_out(labels, statistics.sketch.count, int(seen))
             if is_due and is_held.any():
                 progress[1] = seen + len(rows)
@@ -115,7 +116,7 @@ class GaussianClassifier(Stateful):
                 rows, labels = rows[is_held], labels[is_held]
                 self._judge = _Densities(statistics)
                 # Losses under fewer rows say less about the head as it is now.
-                kept = remembered / float(statistics.sketch.count.sum() + len(rows))
+                kept = max(1 - n_new / float(statistics.sketch.count.sum() + len(rows)), 0)
                 state["losses"].mul_(kept**LOSS_FADING)
             self._add_losses(state, rows, labels)
             statistics.add_(rows, labels)

@@ -16,6 +16,8 @@ class PartitionPrior(Record):
     A count of 0 is a free slot. Counts may be fractional.
     """
 
+    #: In a sampler's urn, a cluster of n rows is joined with weight n - discount.
+    discount: float = 0.0
     #: The concentration: one number, or (S,) for one in each member.
     alpha: Tensor | float
 
@@ -48,12 +50,31 @@ class PartitionPrior(Record):
         pair = torch.stack([first, second], -1).flatten(0, -2)
         return (self.elbo_term(pair.sum(-1, keepdim=True)) - self.elbo_term(pair)).view_as(first)
 
-    def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
-        """The log prior odds (S,) of two components against their union, beside ``others`` more."""
+    def split_odds(self, first: Tensor, second: Tensor, others: Tensor, n_rows: Tensor) -> Tensor:
+        """The log prior odds (S,) of two components against their union, beside ``others`` more.
+
+        All of them together hold ``n_rows``.
+        """
         raise NotImplementedError
 
+    def log_founding(self, count: Tensor, most: int) -> Tensor:
+        """The log weight (S, most + 1) with which one of the rows founds a cluster.
+
+        Entry t holds where the other rows form t clusters.
+        """
+        clusters = torch.arange(most + 1, device=count.device).double()
+        return (self.concentration(count)[:, None] + self.discount * clusters).log()
+
+    def for_members(self, count: Tensor) -> Self:
+        """This prior with its parameters given for each of the S members."""
+        return self.replace(alpha=self.concentration(count))
+
+    def traced(self, count: Tensor) -> dict[str, Tensor]:
+        """The parameters (S,) that a sampler records."""
+        return {"alpha": self.concentration(count)}
+
     def kernel_form(self) -> tuple[Tensor | float, float] | None:
-        """The concentration and discount for the fused kernels, or None to use tensors."""
+        """The concentration and discount for the variational kernels, or None to use tensors."""
         return None
 
     def concentration(self, count: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import torch
@@ -14,9 +14,6 @@ from torchbayes.core.records import trailing
 from torchbayes.core.special import running_sum
 from torchbayes.partitions.base import PartitionPrior
 
-#: The Gamma(shape, rate) prior of a learned alpha.
-ALPHA_SHAPE = 1.0
-ALPHA_RATE = 1.0
 #: Sticks are broken until what is left would expect fewer rows than this.
 LEFT_OVER = 1e-3
 #: So many are drawn at first, which is mostly enough, since counting them waits for the device.
@@ -33,6 +30,9 @@ class DirichletProcess(PartitionPrior):
     """
 
     alpha: Tensor | float
+    #: The Gamma(shape, rate) prior of a learned alpha.
+    alpha_shape: float = field(default=1.0, kw_only=True)
+    alpha_rate: float = field(default=1.0, kw_only=True)
 
     def log_prob(self, count: Tensor) -> Tensor:
         """alpha^K prod_k (n_k - 1)! Gamma(alpha) / Gamma(alpha + N)."""
@@ -76,8 +76,8 @@ class DirichletProcess(PartitionPrior):
         total = count.sum(-1)
         clusters = (count > 0).sum(-1)
         log_beta = draws.log_dirichlet(torch.stack([alpha + 1, total], -1), generator)[:, 0]
-        rate = ALPHA_RATE - log_beta
-        shape = ALPHA_SHAPE + clusters.double() - 1
+        rate = self.alpha_rate - log_beta
+        shape = self.alpha_shape + clusters.double() - 1
         larger = draws.uniform(alpha, generator) * (shape + total * rate) < shape
         return self.replace(alpha=draws.gamma(shape + larger, generator) / rate)
 
@@ -103,7 +103,7 @@ class DirichletProcess(PartitionPrior):
         orderings = (first + second + 1).lgamma() - (first + 1).lgamma() - (second + 1).lgamma()
         return orderings + torch.log1p(first.minimum(second) / alpha)
 
-    def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
+    def split_odds(self, first: Tensor, second: Tensor, others: Tensor, n_rows: Tensor) -> Tensor:
         sizes = first.lgamma() + second.lgamma() - (first + second).lgamma()
         return self.concentration(first).log() + sizes
 

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.special import running_sum
 from torchbayes.partitions.base import PartitionPrior
-from torchbayes.partitions.dirichlet_process import ALPHA_RATE, ALPHA_SHAPE, DirichletProcess
+from torchbayes.partitions.dirichlet_process import DirichletProcess
 
 #: New sticks in a draw of the weights, beyond one for each slot.
 STICKS = 32
@@ -71,8 +71,10 @@ class PitmanYor(DirichletProcess):
         place = torch.arange(count.shape[1], device=count.device).double()
         chance = alpha[:, None] / (alpha[:, None] + self.discount * place)
         counted = (place > 0) & (place < (count > 0).sum(-1, keepdim=True))
-        shape = ALPHA_SHAPE + ((draws.uniform(count, generator) < chance) & counted).sum(-1)
-        return self.replace(alpha=draws.gamma(shape.double(), generator) / (ALPHA_RATE - log_beta))
+        shape = self.alpha_shape + ((draws.uniform(count, generator) < chance) & counted).sum(-1)
+        return self.replace(
+            alpha=draws.gamma(shape.double(), generator) / (self.alpha_rate - log_beta)
+        )
 
     def elbo_term(self, count: Tensor) -> Tensor:
         def log_beta(a: Tensor, b: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ class PitmanYor(DirichletProcess):
 
     merge_gain = PartitionPrior.merge_gain
 
-    def split_odds(self, first: Tensor, second: Tensor, others: Tensor) -> Tensor:
+    def split_odds(self, first: Tensor, second: Tensor, others: Tensor, n_rows: Tensor) -> Tensor:
         d = self.discount
         sizes = (first - d).lgamma() + (second - d).lgamma() - (first + second - d).lgamma()
         founding = self.concentration(first) + d * (others + 1).double()

@@ -57,7 +57,7 @@ def allocate(
     Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
     over rows, of the weighted predictives under the two sides against that under their union.
     """
-    x, owners, kind, vectors, blanks, alpha, discount = urn
+    x, owners, kind, vectors, blanks, log_founding, discount = urn
     size = x.shape[1]
     counted = book[0]
     order = book[1]
@@ -81,7 +81,7 @@ def allocate(
                 kept = chain_labels[counted[one]]
                 other = chain_labels[counted[another]]
                 splitting = kept == other
-                ratio = math.log(alpha[s] + discount * (clusters - 1 + splitting))
+                ratio = log_founding[s, clusters - 1 + splitting]
                 for slot in range(LANES):
                     clear(table, slot, blanks[s])
                 length = _members(chain_labels, counted[one], counted[another], key + 3, order)

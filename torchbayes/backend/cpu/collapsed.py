@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +25,17 @@ Array = np.ndarray
 
 
 class Urn(NamedTuple):
-    """The rows (B, N, D), and the priors of each member on clusters and on partitions."""
+    """The rows (B, N, D), and the priors of each member on clusters and on partitions.
+
+    ``log_founding`` (S, T) is the log weight of a new cluster beside each number of others.
+    """
 
     x: Array
     owners: Array
     kind: int
     vectors: Array
     blanks: Array
-    alpha: Array
+    log_founding: Array
     discount: float
 
 
@@ -116,7 +118,7 @@ def collapsed(
 
     A member stops early if it fills the table, so that the caller can offer a wider one.
     """
-    x, owners, kind, vectors, blanks, alpha, discount = urn
+    x, owners, kind, vectors, blanks, log_founding, discount = urn
     size, slots = x.shape[1], table.shape[1]
     for s in range(first, len(labels), stride):
         rows = x[owners[s]]
@@ -152,7 +154,7 @@ def collapsed(
                         empty = empty if table[COUNT, k] > 0 else k
                 if empty == slots:
                     break
-                founding = math.log(alpha[s] + discount * clusters)
+                founding = log_founding[s, clusters]
             chance = uniform(keys[s] + row)
             new = _drawn(
                 values, old, empty, used, founding, chance, table, kind, prior, work, scores

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,6 +19,9 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.partitions import PartitionPrior
+
+if TYPE_CHECKING:
+    from torchbayes.backend.cpu.collapsed import Urn
 
 #: The collapsed sampler gives more effective samples a second at this many rows, and the blocked
 #: sampler does at three times as many.
@@ -37,11 +41,10 @@ def begin_sweep(
     rows: Rows, prior: Family, partition: PartitionPrior, statistics: Summary, labels: Tensor
 ) -> Sweep | Refusal:
     form = None if rows.sharded else prior.kernel_form()
-    urn = partition.kernel_form()
-    if form is None or urn is None:
+    if form is None:
         return NO_FORM
     sweep = FusedSweep(rows, prior, partition, statistics, labels)
-    sweep.form, sweep.discount = form, urn[1]
+    sweep.form = form
     return sweep
 
 
@@ -49,13 +52,11 @@ class FusedSweep(Sweep):
     """A sweep on kernels. Those for sums and for split-merge serve only up to ``FUSED_ROWS``."""
 
     form: tuple[str, Tensor, Tensor]
-    discount: float
 
     @functools.cached_property
     def kernels(self) -> LabelKernels:
         """Made on first use, by when any missing cells have been drawn."""
-        alpha = self.partition.concentration(self.prior.mean)
-        return LabelKernels(self.rows, self.form, alpha, self.discount)
+        return LabelKernels(self.rows, self.form, self.partition, self._summed.statistics.count)
 
     def collapsed(self, generator: Generator | None) -> None:
         keys = draws.new_keys(len(self.labels), generator, self.rows.device)
@@ -78,16 +79,16 @@ class LabelKernels:
     """Each method takes labels (S, N), with -1 for rows that do not count, and returns new ones."""
 
     def __init__(
-        self, rows: Rows, form: tuple[str, Tensor, Tensor], alpha: Tensor, discount: float
+        self, rows: Rows, form: tuple[str, Tensor, Tensor], partition: PartitionPrior, count: Tensor
     ) -> None:
         from torchbayes.backend.cpu import posteriors, runtime
-        from torchbayes.backend.cpu.collapsed import Urn
 
         self.kind = runtime.KINDS[form[0]]
-        self.alpha = runtime.array(alpha)
+        self.partition = partition
+        self.count = count
         self.vectors, self.matrices = (runtime.array(value)[:, 0] for value in form[1:])
         self.x = runtime.array(rows.whole()[0], torch.float64)
-        self.owners = rows.owner_array(len(alpha))
+        self.owners = rows.owner_array(len(count))
         x, owners = self.x, self.owners
         fields = [self.vectors[:, runtime.MEAN], 1 / self.vectors[:, runtime.SCALE]]
         if self.kind == runtime.KNOWN:
@@ -98,8 +99,8 @@ class LabelKernels:
             root = np.linalg.cholesky(self.matrices)
             pivots = root.diagonal(0, 1, 2)
             fields[1:] = pivots**-2, (root / pivots[:, None]).reshape(len(root), -1)
-        self.blanks = np.concatenate([np.zeros((len(alpha), posteriors.MEANS)), *fields], 1)
-        self.urn = Urn(x, owners, self.kind, self.vectors, self.blanks, self.alpha, discount)
+        self.blanks = np.concatenate([np.zeros((len(count), posteriors.MEANS)), *fields], 1)
+        self.urn_rows = x, owners
 
     def collapsed(self, labels: Tensor, keys: Tensor) -> Tensor:
         from torchbayes.backend.cpu.collapsed import LANES, collapsed
@@ -109,7 +110,7 @@ class LabelKernels:
         room = 2
         while progress.min() < new_labels.shape[1]:
             slots = (int(new_labels.max()) + room) // LANES * LANES + LANES
-            self._run(collapsed, 1, slots, keys.numpy(), new_labels, progress)
+            self._run(collapsed, 1, slots, self._urn(slots), keys.numpy(), new_labels, progress)
             room = slots
         return torch.from_numpy(new_labels)
 
@@ -125,9 +126,9 @@ class LabelKernels:
         seen = np.zeros((len(new_labels), new_labels.max() + 2), bool)
         np.put_along_axis(seen, new_labels, True, 1)
         occupied = seen[:, :-1].sum(1)
-        self._run(
-            allocate, 2 * proposals, LANES, keys, new_labels, occupied, proposals, events, book=True
-        )
+        urn = self._urn(int(occupied.max()) + proposals)
+        arguments = urn, keys, new_labels, occupied, proposals, events
+        self._run(allocate, 2 * proposals, LANES, *arguments, book=True)
         return torch.from_numpy(new_labels), torch.from_numpy(events)
 
     def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
@@ -159,6 +160,13 @@ class LabelKernels:
             torch.from_numpy(evidence) if has_evidence else None,
         )
 
+    def _urn(self, most_clusters: int) -> Urn:
+        from torchbayes.backend.cpu.collapsed import Urn
+
+        founding = _log_founding(self.partition, self.count, most_clusters)
+        priors = self.kind, self.vectors, self.blanks, founding, self.partition.discount
+        return Urn(*self.urn_rows, *priors)
+
     def _run(
         self,
         kernel: Callable[..., None],
@@ -169,7 +177,7 @@ class LabelKernels:
     ) -> None:
         from torchbayes.backend.cpu import posteriors, runtime
 
-        members = len(self.alpha)
+        members = len(self.count)
         _, size, dim = self.x.shape
 
         def scratch() -> list[np.ndarray]:
@@ -178,7 +186,7 @@ class LabelKernels:
             return [table[1:], work, table[0], *[np.empty((3, size + 1), np.int64)] * book]
 
         threads = runtime.thread_count(sweeps * members * size * slots * (50 + dim * dim))
-        runtime.run(kernel, members, threads, self.urn, *rest, scratch=scratch)
+        runtime.run(kernel, members, threads, *rest, scratch=scratch)
 
 
 def polya_labels(
@@ -190,10 +198,8 @@ def polya_labels(
     keys: Tensor,
     partition: PartitionPrior,
 ) -> Tensor | Refusal:
-    urn = partition.kernel_form()
-    if urn is None or not isinstance(atoms, Normals):
+    if not isinstance(atoms, Normals):
         return NO_FORM
-    alpha, discount = partition.concentration(fresh), urn[1]
     from torchbayes.backend.cpu import polya, runtime
 
     array = runtime.array
@@ -206,8 +212,13 @@ def polya_labels(
     )
     runtime.run(
         polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x), parameters,
-        array(fresh), array(keys), array(alpha), discount,
-        np.log(np.arange(width).clip(1) - discount), labels.numpy(),
+        array(fresh), array(keys), _log_founding(partition, count, width),
+        np.log(np.arange(width).clip(1) - partition.discount), labels.numpy(),
         scratch=lambda: (np.empty((2, width), np.int64), np.empty(width)),
     )  # fmt: skip
     return labels
+
+
+def _log_founding(partition: PartitionPrior, count: Tensor, most: int) -> np.ndarray:
+    """The weights of new clusters. They are kept finite, since a kernel multiplies them by 0."""
+    return np.maximum(partition.log_founding(count, most).numpy(), -1e200)

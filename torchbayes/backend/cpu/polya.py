@@ -52,8 +52,7 @@ def polya(
     parameters: Atoms,
     fresh: Array,
     keys: Array,
-    alpha: Array,
-    discount: float,
+    log_founding: Array,
     logs: Array,
     labels: Array,
     book: Array,
@@ -62,6 +61,7 @@ def polya(
     """Atoms (S, K + N) are the K clusters' parameters, then one offer for each row.
 
     ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
+    ``log_founding`` (S, K + N + 1) is the log weight of a new cluster beside so many others.
     """
     loc, whiten, offset, diagonal = parameters
     _, size, dim = x.shape
@@ -94,7 +94,7 @@ def polya(
                             )
                         square += z * z
                 scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
-            scores[empty] = fresh[s, row] + math.log(alpha[s] + discount * clusters)
+            scores[empty] = fresh[s, row] + log_founding[s, clusters]
             new = pick(scores, max(used, empty + 1), uniform(keys[s] + row))
             if new == empty:
                 atom[new] = atoms - size + row

@@ -62,7 +62,8 @@ def step(
     pair = statistics.take(slots)
     others = (statistics.count > 0).sum(-1) - 1 - merging.long()
     # A merge that fails on the posterior alone needs no proposal probability, which is below 1.
-    hopeful = splitting | (merging & (-_split_gain(prior, pair, partition, others) > threshold))
+    merge_gain = -_split_gain(prior, pair, partition, others, total)
+    hopeful = splitting | (merging & (merge_gain > threshold))
     taken = torch.zeros_like(hopeful)
     chosen = members[hopeful]
     if len(chosen):
@@ -74,9 +75,8 @@ def step(
         seeds = prior.summarise_each(x[chosen], torch.ones_like(x[chosen, :, 0]))
         sides = _proposal(rows.select(chosen), prior[chosen], seeds, free, keys[chosen], present)
         halves = seeds.merge(sides.statistics)
-        ratio = (
-            _split_gain(prior[chosen], halves, partition[chosen], others[chosen]) + sides.entropy
-        )
+        gain = _split_gain(prior[chosen], halves, partition[chosen], others[chosen], total[chosen])
+        ratio = gain + sides.entropy
         taken[chosen] = torch.where(split, ratio, -ratio) > threshold[chosen]
         is_leaving = (sides.labels == 1) | anchored[chosen, 1]
         proposal = Proposal(chosen, split, first, second, halves, is_leaving)
@@ -108,10 +108,12 @@ def _carry_out(
     return statistics.widened(new_slot + 1).put(index, halves.where(is_split, union)[taken]), labels
 
 
-def _split_gain(prior: Family, pair: Summary, partition: PartitionPrior, others: Tensor) -> Tensor:
+def _split_gain(
+    prior: Family, pair: Summary, partition: PartitionPrior, others: Tensor, n_rows: Tensor
+) -> Tensor:
     """The log posterior odds (S,) of two clusters (S, 2) against their union."""
     each = prior.log_marginal(concatenate([pair, pair[:, :1].merge(pair[:, 1:])], 1))
-    odds = partition.split_odds(pair.count[:, 0], pair.count[:, 1], others)
+    odds = partition.split_odds(pair.count[:, 0], pair.count[:, 1], others, n_rows)
     return odds + each[:, 0] + each[:, 1] - each[:, 2]
 
 

@@ -10,6 +10,8 @@ from torchbayes.clustering.partition.neighbours import nearest_neighbours
 Array = np.ndarray
 #: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
 WIDEST_STEP = 1.0
+#: The gaps on the two sides of a value differ by less than this factor, unless one skips a step.
+UNEVEN_GAP = 1.75
 #: A value that this share of the rows have, in a column of many values, is a spike.
 SPIKE_SHARE = 0.25
 #: A column with fewer values than this is a scale, and has no spikes.
@@ -42,9 +44,12 @@ def blur_columns(numbers: Array, rng: np.random.Generator) -> tuple[Array, Array
         values, places, counts = np.unique(column, return_inverse=True, return_counts=True)
         if len(values) > 2:
             gaps = np.diff(values)
-            steps = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
-            steps = steps.clip(0, WIDEST_STEP) * (counts > 1)
-            column += steps[places] * (rng.random(size) - 0.5)
+            sides = np.stack([np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]])
+            nearer = sides.min(0)
+            # On an uneven grid the cells must still meet. A far wider gap is a true one.
+            sides = np.where(sides < UNEVEN_GAP * nearer, sides, nearer)
+            below, above = (sides.clip(0, WIDEST_STEP) * (counts > 1))[:, places]
+            column += rng.random(size) * (below + above) / 2 - below / 2
             has_spike[index] = len(values) >= SCALE_VALUES and counts.max() > SPIKE_SHARE * size
     return numbers, has_spike
 

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbayes.core import draws, linalg
 from torchbayes.core.special import LOG_2PI
 from torchbayes.families.base import Family, adapted_kappa
-from torchbayes.families.gaussian.densities import Normals, elliptical
+from torchbayes.families.gaussian.densities import Components, Normals, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
 
@@ -76,6 +76,27 @@ class NormalTied(Family[Statistics]):
         floor = torch.diag_embed(self.rounding)
         pooled = (pooled + floor) * linalg.shrinkage(total, pooled + 1e-6 * floor)
         return self.replace(mean=mean, kappa=kappa, whiten=linalg.whitener(pooled))
+
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: Statistics,
+        base: Self,
+        generator: Generator | None,
+    ) -> Self:
+        """Sigma, with the clusters' means integrated out.
+
+        Beforehand it is inverse-Wishart, with the fewest whole degrees of freedom that give it a
+        mean. That mean is the covariance of ``base``.
+        """
+        count = statistics.count
+        gap = statistics.mean - self.mean
+        between = (gap * (self.kappa * count / (self.kappa + count))[..., None]).mT @ gap
+        scatter = (statistics.scatter.sum(1) + between)[:, None]
+        df = self.mean.shape[-1] + 2 + count.sum(1, keepdim=True)
+        factor = linalg.cholesky(base.moments()[1] + scatter)
+        return self.replace(whiten=draws.wishart_root(df, factor, generator))
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         ones = torch.ones_like(self.mean)

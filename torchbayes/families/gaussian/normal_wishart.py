@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import constants, draws, linalg
 from torchbayes.core.aliases import UserNumbers
+from torchbayes.core.special import TINY
 from torchbayes.families.base import (
     Family,
     adapted_kappa,
@@ -17,11 +18,15 @@ from torchbayes.families.base import (
     checked_covariance,
     checked_mean,
 )
+from torchbayes.families.gaussian import hyperpriors
 from torchbayes.families.gaussian.densities import Components, Normals, Students, elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 
 #: The clusters count as this much larger when the scale is solved for, which keeps it positive.
 CAUTION = 1.25
+#: A point estimate of the df keeps this share of the default's excess over D - 1. A lower one lets
+#: small clusters take any shape, and so cuts classes apart.
+LEAST_STIFF = 0.75
 
 
 class NormalWishart(Family[Statistics]):
@@ -140,7 +145,31 @@ class NormalWishart(Family[Statistics]):
         shrinkage = linalg.shrinkage(n_rows, statistics.scatter.sum(1, True))
         scale = shrinkage * (em_step - inertia * self.scale) / (1 - inertia * shrinkage)
         # Nothing pulls back a difference between the two triangles, so each step would magnify it.
-        return self.replace(mean=mean, kappa=kappa, scale=torch.lerp(scale, scale.mT, 0.5))
+        scale = torch.lerp(scale, scale.mT, 0.5)
+        df = self._adapted_df(statistics.count, whiten)
+        scale = scale * (df / self.df)[..., None, None]
+        return self.replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
+    def _adapted_df(self, count: Tensor, whiten: Tensor) -> Tensor:
+        """A step (S, 1) towards the df of most evidence, at the same expected precision.
+
+        The evidence is flat in df where the clusters' precisions are as far from that expectation,
+        by Stein's loss, as the prior foresees. The step is the ratio of the two.
+        """
+        dim = self.mean.shape[-1]
+        used = count.clamp(max=1)
+        relative = whiten @ linalg.cholesky(self.scale / self.df[..., None, None])
+        log_det = 2 * linalg.diagonal(relative).clamp(min=TINY).log().sum(-1)
+        found = (used * (relative.square().sum((-1, -2)) - log_det - dim)).sum(1, keepdim=True)
+
+        def scatter_of_draws(df: Tensor) -> Tensor:
+            halves = df[..., None] / 2 + constants.steps(0, -0.5, dim, df)
+            return dim * (df / 2).log() - halves.digamma().sum(-1)
+
+        foreseen = used * (scatter_of_draws(self.df) - scatter_of_draws(self.df + count))
+        ratio = (foreseen.sum(1, keepdim=True) / found.clamp(min=TINY)).clamp(0.5, 2)
+        excess = (self.df - (dim - 1)) * ratio
+        return dim - 1 + excess.clamp(LEAST_STIFF * (dim + 3), hyperpriors.STIFFEST * (dim + 3))
 
     def rescaled(
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
@@ -153,6 +182,22 @@ class NormalWishart(Family[Statistics]):
         scale = draws.gamma(shape[..., None].expand_as(precisions), generator) / rate
         return self.replace(scale=torch.diag_embed(scale))
 
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: Statistics,
+        base: Self,
+        generator: Generator | None,
+    ) -> Self:
+        """All four hyperparameters, under the priors that ``hyperpriors`` describes."""
+        assert isinstance(drawn, Normals)
+        weighted = (used[..., None, None] * drawn.whiten).flatten(1, 2)
+        precision = (weighted.mT @ weighted)[:, None]
+        mean, kappa = hyperpriors.draw_location(self, drawn, used, precision, base, generator)
+        df, scale = hyperpriors.draw_shape(drawn, used, precision, base, generator)
+        return self.replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
     def kernel_form(self) -> tuple[str, Tensor, Tensor]:
         kappa, df = (value[..., None].expand_as(self.mean) for value in (self.kappa, self.df))
         vectors = self.mean, kappa, df, linalg.diagonal(self.scale), self.rounding
@@ -164,8 +209,7 @@ class NormalWishart(Family[Statistics]):
 
     def _drawn(self, factor: Tensor, generator: Generator | None) -> Normals:
         """A draw, given the Cholesky ``factor`` of the scale."""
-        root = draws.bartlett(self.df, self.mean.shape[-1], generator)
-        whiten = torch.linalg.solve_triangular(factor, root, upper=False, left=False)
+        whiten = draws.wishart_root(self.df, factor, generator)
         drawn = Normals(*elliptical(self.mean, whiten))
         shift = drawn.colour(draws.normal(self.mean, generator))
         return drawn.replace(loc=torch.addcdiv(self.mean, shift, self.kappa.sqrt()[..., None]))

@@ -32,7 +32,14 @@ class AuxiliaryFit(InfiniteFit, total=False):
 class AuxiliaryChains(Chains[AuxiliaryChain]):
     """Members are all of chain 0's data sets, then all of chain 1's."""
 
-    def __init__(self, data: Data, program: Program, alpha: float | None, chains: int) -> None:
+    def __init__(
+        self,
+        data: Data,
+        program: Program,
+        partition: DirichletProcess,
+        learns_alpha: bool,
+        chains: int,
+    ) -> None:
         super().__init__(data)
         if data.rows.missing or data.rows.sharded:
             raise ValueError(
@@ -41,7 +48,8 @@ class AuxiliaryChains(Chains[AuxiliaryChain]):
             )
         rows, self.places = conditioning.repeat_by_weight(data.rows, "NonConjugateDPMixture")
         self.program = program
-        self.alpha = alpha
+        self.partition = partition
+        self.learns_alpha = learns_alpha
         self.chains = chains
         x, self.weights = rows.load()
         self.x = x.double()
@@ -50,14 +58,14 @@ class AuxiliaryChains(Chains[AuxiliaryChain]):
     def initial(self, generator: Generator) -> AuxiliaryChain:
         self.program.check(self.x, generator)
         counted = (self.weights > 0).repeat(self.chains, 1)
-        partition = DirichletProcess(self.x.new_full((len(counted),), self.alpha or 1.0))
+        partition = self.partition.for_members(counted.double())
         return auxiliary.init(self.program, partition, self.member_x, counted, generator)
 
     def sweep(
         self, chain: AuxiliaryChain, warming: bool, generator: Generator
     ) -> tuple[AuxiliaryChain, Monitored]:
         chain, acceptance = auxiliary.step(
-            chain, self.program, self.member_x, self.alpha is None, warming, generator
+            chain, self.program, self.member_x, self.learns_alpha, warming, generator
         )
         if not warming and not chain.log_joint.isfinite().all():
             raise ValueError(

@@ -20,12 +20,17 @@ class FiniteChain(Record):
     """The ``mixture`` (S, K) as last drawn, and the ``statistics`` that it was drawn from.
 
     ``base`` is the prior whose scale is the mean of a learned scale, or None if that is fixed.
+    Chains that were saved in formats 1 to 3 lack ``learns_all``, and go on drawing the diagonal of
+    that scale alone, so that all their draws are from one posterior.
+    The ``labels`` (S, N) behind the statistics are None before the first sweep.
     """
 
     prior: Family
     base: Family | None
     statistics: Summary
     mixture: Mixture
+    labels: Tensor | None = None
+    learns_all: bool = False
 
 
 def init(
@@ -36,16 +41,17 @@ def init(
     generator: Generator | None,
 ) -> FiniteChain:
     """Draw each component's parameters, from the prior if it is empty, and then the weights."""
-    return _draw_parameters(prior, base, statistics, partition, generator)[0]
+    mixture, _ = _draw_parameters(prior, statistics, partition, generator)
+    return FiniteChain(prior, base, statistics, mixture, learns_all=True)
 
 
 def step(
     chain: FiniteChain, rows: Rows, partition: PartitionPrior, generator: Generator | None
 ) -> tuple[FiniteChain, Tensor]:
-    """Draw the labels and any missing cells, and then the parameters.
+    """Draw the labels and any missing cells, what is learned of the prior, and the parameters.
 
-    With the chain comes log p(rows, labels | prior), (S,), under the prior that the sweep began
-    with. The parameters and weights are integrated out of it.
+    With the chain comes log p(rows, labels | prior), (S,). The parameters and weights are
+    integrated out of it.
     """
     mixture = chain.mixture
     keys = draws.new_keys(len(mixture.log_weights), generator, rows.device)
@@ -58,21 +64,20 @@ def step(
         generator=generator,
     )
     statistics = result.statistics
-    chain, evidence = _draw_parameters(chain.prior, chain.base, statistics, partition, generator)
+    prior = chain.prior
+    every = constants.number(1, statistics.count).expand_as(statistics.count)
+    if chain.base is not None and chain.learns_all:
+        prior = prior.redrawn(mixture.components, every, statistics, chain.base, generator)
+    mixture, evidence = _draw_parameters(prior, statistics, partition, generator)
+    if chain.base is not None and not chain.learns_all:
+        prior = prior.rescaled(mixture.components, every, chain.base, generator)
+    chain = chain.replace(prior=prior, statistics=statistics, mixture=mixture, labels=result.labels)
     return chain, evidence.sum(-1) + partition.log_prob(statistics.count)
 
 
 def _draw_parameters(
-    prior: Family,
-    base: Family | None,
-    statistics: Summary,
-    partition: PartitionPrior,
-    generator: Generator | None,
-) -> tuple[FiniteChain, Tensor]:
-    """The chain with new parameters, and the components' log marginals (S, K)."""
+    prior: Family, statistics: Summary, partition: PartitionPrior, generator: Generator | None
+) -> tuple[Mixture, Tensor]:
+    """New parameters and weights, and the components' log marginals (S, K)."""
     components, evidence = prior.draw_given(statistics, generator)
-    mixture = Mixture(components, partition.draw_log_weights(statistics.count, generator))
-    if base is not None:
-        every = constants.number(1, statistics.count).expand_as(statistics.count)
-        prior = prior.rescaled(components, every, base, generator)
-    return FiniteChain(prior, base, statistics, mixture), evidence
+    return Mixture(components, partition.draw_log_weights(statistics.count, generator)), evidence

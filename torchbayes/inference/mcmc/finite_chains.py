@@ -12,7 +12,7 @@ from torchbayes.inference.mcmc import finite
 from torchbayes.inference.mcmc.buffers import Draw
 from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
 from torchbayes.inference.mcmc.finite import FiniteChain
-from torchbayes.inference.mcmc.sampling import Chains, SampledFit, kept_draws
+from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.variational import elbo
 from torchbayes.partitions import PartitionPrior
@@ -23,6 +23,8 @@ START_GAP = 5.0
 PROBES = 8
 #: The predictive density averages about this many draws divided by N, and at least 64.
 DENSITY_BUDGET = 10**7
+#: The draws of the labels are thinned to these bytes.
+LABEL_BYTES = 2**24
 
 
 class FiniteFit(SampledFit, total=False):
@@ -31,6 +33,7 @@ class FiniteFit(SampledFit, total=False):
     order: Tensor
     stride: int
     chains: int
+    places: Tensor | None
 
 
 class FiniteChains(Chains[FiniteChain]):
@@ -72,11 +75,24 @@ class FiniteChains(Chains[FiniteChain]):
         self, chain: FiniteChain, warming: bool, generator: Generator
     ) -> tuple[FiniteChain, Monitored]:
         chain, log_joint = finite.step(chain, self.setup.member_rows, self.partition, generator)
+        if self.setup.rows.sharded:  # all ranks must hold the same state
+            chain = chain.replace(labels=None)
         monitored = {"log_joint": log_joint, "n_clusters": chain.statistics.count.count_nonzero(-1)}
         return chain, self.setup.by_chain(monitored)
 
+    def limits(self) -> dict[str, Limits]:
+        if self.setup.rows.sharded:
+            return {"trace": None}
+        return {"trace": None, "labels": (LABEL_BYTES, LABEL_BYTES)}
+
     def draw(self, name: str, chain: FiniteChain, generator: Generator) -> Draw:
-        return Draw.unchecked(mixture=chain.mixture)
+        if name == "trace":
+            return Draw.unchecked(mixture=chain.mixture)
+        labels = chain.labels
+        if labels is None:
+            shape = len(chain.statistics.count), self.setup.rows.shape[1]
+            labels = chain.statistics.count.new_full(shape, -1)
+        return Draw.unchecked(labels=labels.to(torch.int8 if self.width < 128 else torch.int32))
 
     def summarised(self, fit: SampledFit, generator: Generator) -> FiniteFit:
         sets = self.data.rows.shape[0]
@@ -89,6 +105,7 @@ class FiniteChains(Chains[FiniteChain]):
             "order": order,
             "stride": stride,
             "chains": setup.chains,
+            "places": setup.places,
             "notes": setup.notes,
         }
 

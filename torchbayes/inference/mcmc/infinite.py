@@ -26,6 +26,8 @@ class Chain(Record):
     """``labels`` (S, N) with ``statistics`` (S, K), under a ``prior`` (S, 1) and ``partition``.
 
     ``base`` is the prior whose scale is the mean of a learned scale, or None if that is fixed.
+    Chains that were saved in formats 1 to 3 lack ``learns_all``, and go on drawing the diagonal of
+    that scale alone, so that all their draws are from one posterior.
     """
 
     prior: Family
@@ -34,6 +36,7 @@ class Chain(Record):
     statistics: Summary
     labels: Tensor
     log_joint: Tensor
+    learns_all: bool = False
 
 
 Update = Callable[[Sweep, Generator | None], None]
@@ -46,13 +49,14 @@ def init(
     statistics: Summary,
     labels: Tensor,
     evidence: Tensor | None = None,
+    learns_all: bool = True,
 ) -> Chain:
     """A chain whose log joint is log p(rows, partition | alpha, prior)."""
     if evidence is None:
         statistics, labels = _compact(statistics, labels)
         evidence = prior.log_marginal(statistics).sum(-1)
     log_joint = evidence + partition.log_prob(statistics.count)
-    return Chain(prior, base, partition, statistics, labels, log_joint)
+    return Chain(prior, base, partition, statistics, labels, log_joint, learns_all)
 
 
 def step(
@@ -62,21 +66,29 @@ def step(
     moves: bool,
     learn_alpha: bool,
     generator: Generator | None,
+    rounds: int = 1,
 ) -> tuple[Chain, dict[str, Tensor]]:
-    """One sweep, and the splits and merges (S,) that it tried and made."""
+    """One sweep of so many ``rounds`` on the labels, and the splits and merges (S,) in them."""
     count = chain.statistics.count
     if chain.base is not None:
         drawn = chain.prior.posterior(chain.statistics).draw(generator)
-        prior = chain.prior.rescaled(drawn, (count > 0).double(), chain.base, generator)
+        used = (count > 0).double()
+        if chain.learns_all:
+            prior = chain.prior.redrawn(drawn, used, chain.statistics, chain.base, generator)
+        else:
+            prior = chain.prior.rescaled(drawn, used, chain.base, generator)
         chain = chain.replace(prior=prior)
     if learn_alpha:
         chain = chain.replace(partition=chain.partition.resample(count, generator))
     sweep = begin_sweep(rows, chain.prior, chain.partition, chain.statistics, chain.labels)
     if rows.missing and update is not blocked:  # only a blocked update draws the missing cells
         blocked(sweep, generator)
-    update(sweep, generator)
-    events = sweep.split_or_merge(generator) if moves else {}
-    return init(chain.prior, chain.base, chain.partition, *sweep.summed()), events
+    events: dict[str, Tensor] = {}
+    for _ in range(rounds):
+        update(sweep, generator)
+        made = sweep.split_or_merge(generator) if moves else {}
+        events = {name: count + events.get(name, 0) for name, count in made.items()}
+    return init(chain.prior, chain.base, chain.partition, *sweep.summed(), chain.learns_all), events
 
 
 def blocked(sweep: Sweep, generator: Generator | None) -> None:

@@ -12,6 +12,7 @@ from torchbayes import backend
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.ops.labels import FUSED_ROWS, quickest_update
 from torchbayes.core import checks, draws, ranks
+from torchbayes.core.records import concatenate
 from torchbayes.diagnostics import partitions
 from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Monitored
@@ -23,20 +24,27 @@ from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_
 from torchbayes.inference.predictive import posterior_draw
 from torchbayes.inference.priors import WORKING_COPIES
 from torchbayes.inference.variational import search, svdp
-from torchbayes.inference.variational.elbo import Settings
-from torchbayes.partitions import process
+from torchbayes.inference.variational.elbo import Posterior, Settings
+from torchbayes.partitions import DirichletProcess, PartitionPrior, UnknownNumber
 
 #: The draws of the labels are thinned to these bytes.
 LABEL_BYTES = 2**27
-#: Those behind the density are thinned to this many,
-DENSITY_DRAWS = 50
-#: and to these bytes.
+#: Those behind the density are thinned to these.
 DENSITY_BYTES = 2**26
+#: The chains start, in turn, from a variational fit, and from others in which each row counts so
+#: many times. Those have too few clusters and too many, wherever their number is in doubt.
+ROW_WEIGHTS = (0.25, 4.0)
+#: On few rows, drawing the hyperparameters takes longer than the kernels take over the labels. So a
+#: sweep then makes several rounds on those, over about so many rows of all its chains.
+ROUND_ROWS = 10_000
+MOST_ROUNDS = 3
+#: The most clusters in a start.
+MOST_CLUSTERS = 200
 
 
 def partition_limits() -> dict[str, Limits]:
     """The buffers of a sampler of partitions."""
-    density = DENSITY_DRAWS, DENSITY_BYTES
+    density = DENSITY_BYTES, DENSITY_BYTES
     return {"trace": None, "labels": (LABEL_BYTES, LABEL_BYTES), "density": density}
 
 
@@ -50,10 +58,10 @@ class InfiniteFit(SampledFit, total=False):
 
 
 class Options(NamedTuple):
-    """As :class:`torchbayes.GibbsDPMixture` takes them."""
+    """The prior on partitions, whether its concentration is sampled, and how the sweeps go."""
 
-    alpha: float | None
-    discount: float
+    partition: PartitionPrior
+    learns_alpha: bool
     method: str
     split_merge: bool
     row_means: bool
@@ -73,8 +81,10 @@ class InfiniteChains(Chains[Chain]):
             raise ValueError(
                 f'method="{self.method}" takes rows in order and cannot be sharded; use "blocked".'
             )
+        quickest = quickest_update(setup.base, rows)
+        self.is_on_kernels = quickest == "collapsed"
         if self.method == "auto":
-            self.method = quickest_update(setup.base, rows)
+            self.method = quickest
 
     def advice(self) -> list[str]:
         return self.setup.choice.advice()
@@ -94,9 +104,11 @@ class InfiniteChains(Chains[Chain]):
     def sweep(self, chain: Chain, warming: bool, generator: Generator) -> tuple[Chain, Monitored]:
         update = infinite.UPDATES[self.method]
         moves = self.options.split_merge
-        chain, events = infinite.step(
-            chain, self.setup.member_rows, update, moves, self.options.alpha is None, generator
-        )
+        rows, learns_alpha = self.setup.member_rows, self.options.learns_alpha
+        rounds = 1
+        if chain.learns_all and self.method == "collapsed" and self.is_on_kernels:
+            rounds = min(max(ROUND_ROWS // chain.labels.numel(), 1), MOST_ROUNDS)
+        chain, events = infinite.step(chain, rows, update, moves, learns_alpha, generator, rounds)
         return chain, self.setup.by_chain({**_traced(chain), **events})
 
     def limits(self) -> dict[str, Limits]:
@@ -110,7 +122,7 @@ class InfiniteChains(Chains[Chain]):
                 prior=chain.prior, statistics=chain.statistics, partition=chain.partition
             )
         values = _traced(chain)
-        values = {name: values[name] for name in ("n_clusters", "alpha", "log_joint")}
+        values["log_joint"] = values.pop("log_joint")  # a summary lists it last
         if self.options.row_means:
             values["row_means"] = self._row_means(chain, generator)
         return Draw.unchecked(**self.setup.by_chain(values))
@@ -145,18 +157,19 @@ class InfiniteChains(Chains[Chain]):
         return backend.without_compiling() if few and self.method != "blocked" else nullcontext()
 
     def _started(self, generator: Generator) -> Chain:
-        """Each chain draws its own parameters and labels from one variational fit."""
+        """Each chain draws its own parameters and labels from one of several variational fits."""
         setup = self.setup
         rows = self.setup.rows
-        learn = self.setup.choice.learned
-        partition = process(self.options.alpha or 1.0, self.options.discount)
-        settings = Settings(partition, learn, 200)
-        pool = rows.sample(svdp.POOL_ROWS)
-        start = svdp.init(rows, pool, setup.base, settings, generator).posterior
-        if pool.size == rows.size:
-            start = search.run(start, pool, settings, generator)
-        prior = setup.for_chains(start.prior)
-        statistics = setup.for_chains(start.statistics)
+        first = self._variational(setup.base, setup.choice.learned, 1.0, generator)
+        # Rows that count several times would make a learned scale collapse, so it is held.
+        fits = [first] + [
+            self._variational(first.prior, False, weight, generator)
+            for weight in ROW_WEIGHTS[: setup.chains - 1]
+        ]
+        width = max(fit.statistics.count.shape[1] for fit in fits)
+        starts = [fits[chain % len(fits)].statistics for chain in range(setup.chains)]
+        statistics = concatenate([start.widened(width) for start in starts])
+        prior = setup.for_chains(first.prior)  # what is not sampled must be the same for all
         drawn = posterior_draw(prior, statistics, generator)
         keys = draws.new_keys(len(statistics.count), generator, rows.device)
         result = assign(
@@ -168,9 +181,29 @@ class InfiniteChains(Chains[Chain]):
             generator=generator,
         )
         assert result.labels is not None
-        partition = partition.replace(alpha=partition.concentration(statistics.count))
-        base = setup.for_chains(setup.base) if learn else None
+        partition = self.options.partition.for_members(statistics.count)
+        base = setup.for_chains(setup.base) if setup.choice.learned else None
         return infinite.init(prior, base, partition, result.statistics, result.labels)
+
+    def _variational(
+        self, prior: Family, learn: bool, row_weight: float, generator: Generator
+    ) -> Posterior:
+        """A fit in which each row counts ``row_weight`` times, scaled back to the real counts."""
+        rows = self.setup.rows
+        ones = torch.ones(rows.shape[0], dtype=torch.float64, device=rows.device)
+        rows = rows.discounted(ones / row_weight)
+        partition = self.options.partition
+        most = MOST_CLUSTERS
+        if isinstance(partition, UnknownNumber):
+            most = min(most, int(partition.log_prior[0].isfinite().nonzero().max()) + 1)
+            partition = DirichletProcess(1.0)
+        settings = Settings(partition, learn, most)
+        pool = rows.sample(svdp.POOL_ROWS)
+        fit = svdp.init(rows, pool, prior, settings, generator).posterior
+        if pool.size == rows.size:
+            fit = search.run(fit, pool, settings, generator)
+        statistics = fit.statistics.compact()[:, :most]
+        return fit.replace(statistics=statistics.scaled(ones[:, None] / row_weight))
 
     def _row_means(self, chain: Chain, generator: Generator) -> Tensor:
         means = chain.prior.posterior(chain.statistics).draw(generator).marginal_moments()[0]
@@ -201,5 +234,5 @@ class InfiniteChains(Chains[Chain]):
 
 def _traced(chain: Chain) -> Monitored:
     count = chain.statistics.count
-    alpha = chain.partition.concentration(count)
-    return {"log_joint": chain.log_joint, "n_clusters": (count > 0).sum(-1), "alpha": alpha}
+    n_clusters = (count > 0).sum(-1)
+    return {"log_joint": chain.log_joint, "n_clusters": n_clusters, **chain.partition.traced(count)}

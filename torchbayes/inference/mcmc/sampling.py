@@ -122,6 +122,7 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
         buffers = {
             name: state["buffers"][name].lengthened(total, most)
             for name, (_, most) in self._planned(state["chain"], total).items()
+            if name in state["buffers"]
         }
         return {**state, "buffers": buffers, "draws": total}
 

@@ -21,6 +21,9 @@ from torchbayes.families import Statistics, tails
 from torchbayes.inference.student.expectation import Estimate, Expectation, Problem, expect
 
 ITERATIONS = 1000
+#: A regression's df stays this many times above the value at which it has no maximum.
+#: Nearer to it, clean rows still give false maxima with a tenth of the true scale.
+UNBOUNDED_MARGIN = 4
 
 
 @dataclass(eq=False)
@@ -32,13 +35,34 @@ class Ascent(Record):
     floor: Tensor
     trust: Tensor
     done: Tensor
+    #: (S, 1), how low a learned df may go, if that is not ``tails.LEAST_DF``.
+    least_df: Tensor | None = None
+
+    @property
+    def is_at_least_df(self) -> Tensor:
+        """(S, K): whether the likelihood would go on rising at a lower df than is allowed."""
+        least = 0.0 if self.least_df is None else self.least_df
+        return self.estimate.df <= 1.01 * least
 
 
 def init(estimate: Estimate, floor: Tensor, rows: Rows, problem: Problem) -> Ascent:
     scale, pinned = _floored(estimate.scale, floor)
     estimate = estimate.replace(scale=scale, pinned=pinned)
     trust = torch.ones_like(estimate.df[:, 0])
-    return Ascent(estimate, expect(estimate, rows, problem), floor, trust, trust == 0)
+    expectation = expect(estimate, rows, problem)
+    state = Ascent(estimate, expectation, floor, trust, trust == 0)
+    if not (problem.regression and problem.tails == "learned"):
+        return state
+    least = _least_df(estimate.loc.shape[-1], expectation.sums.mass.sum(-1))
+    return with_least_df(state, least, rows, problem)
+
+
+def with_least_df(state: Ascent, least: Tensor, rows: Rows, problem: Problem) -> Ascent:
+    """A start whose df (S, 1) is at ``least`` that, and will stay so."""
+    estimate = state.estimate.replace(df=state.estimate.df.maximum(least))
+    return state.replace(
+        estimate=estimate, expectation=expect(estimate, rows, problem), least_df=least
+    )
 
 
 def step(state: Ascent, rows: Rows, problem: Problem) -> Ascent:
@@ -78,10 +102,11 @@ def advance(state: Ascent, rows: Rows, problem: Problem, no_wait: bool = False) 
         state.floor,
         trust,
         done,
+        state.least_df,
     )
 
 
-def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[Estimate, Tensor]:
+def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[Ascent, Tensor]:
     """Run R * B starts side by side. Returns where they got to, and each data set's winner (B,).
 
     A start is dropped once its present pace could not catch the leader in the time left.
@@ -93,15 +118,18 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
         state = step(state, rows, problem)
         merit = state.expectation.log_likelihood
         # A collapsed scale has a high likelihood and no meaning.
-        collapses = state.estimate.pinned.sum(-1).view(-1, sets)
+        collapses = (state.estimate.pinned | state.is_at_least_df).sum(-1).view(-1, sets)
         best, winner = (
             merit.view(-1, sets).masked_fill(collapses > collapses.amin(0), -torch.inf).max(0)
         )
         behind = (merit + left * (merit - before)).view(-1, sets) < best
-        state = state.replace(done=state.done | (behind.flatten() & (merit > before)))
+        is_dropped = behind.flatten() & (merit > before)
+        if state.least_df is not None:  # with few rows, the leader may yet collapse
+            is_dropped &= state.least_df[:, 0] <= tails.LEAST_DF
+        state = state.replace(done=state.done | is_dropped)
         if state.done.all():
             break
-    return state.estimate, winner * sets + torch.arange(sets, device=rows.device)
+    return state, winner * sets + torch.arange(sets, device=rows.device)
 
 
 def slope_inverse(statistics: Statistics) -> Tensor:
@@ -112,6 +140,17 @@ def slope_inverse(statistics: Statistics) -> Tensor:
     varies = square > 1e-26 * statistics.count[..., None] * mean.square()
     units = linalg.outer(torch.where(varies, square.rsqrt(), 0.0))
     return torch.linalg.pinv(scatter * units, rtol=1e-12, hermitian=True) * units
+
+
+def _least_df(n_coefficients: int, n_rows: Tensor) -> Tensor:
+    """How low a regression's learned df may go.
+
+    A line with p coefficients can pass through p of n rows. Its likelihood then grows without end
+    as the scale shrinks, once df is below p / (n - p) (Fernandez and Steel, 1999).
+    """
+    spare_rows = n_rows - n_coefficients
+    least = (UNBOUNDED_MARGIN * n_coefficients / spare_rows).clamp(tails.LEAST_DF, tails.MOST_DF)
+    return torch.where(spare_rows > 0, least, tails.LEAST_DF)
 
 
 def _proposal(state: Ascent, problem: Problem, no_wait: bool) -> Estimate:
@@ -132,7 +171,8 @@ def _proposal(state: Ascent, problem: Problem, no_wait: bool) -> Estimate:
     df = old.df
     if problem.tails == "learned":
         is_held = torch.ones_like(old.pinned) if problem.covariance == "tied" else old.pinned
-        df, growth = tails.newton(df, sums, is_held, state.trust[:, None])
+        least = tails.LEAST_DF if state.least_df is None else state.least_df
+        df, growth = tails.newton(df, sums, is_held, state.trust[:, None], least)
         size = size / growth
     scale = scatter / trailing(size, scatter.ndim)
     if problem.covariance == "tied":

@@ -18,6 +18,9 @@ from torchbayes.inference.student.expectation import Estimate, Problem
 
 #: The most iterations that each start of a mixture gets before the best is chosen.
 MIXTURE_TRIAL = 12
+#: Where a regression's likelihood rises all the way to its least df, it says nothing about the df.
+#: That is then held so many times higher, where the line no longer clings to a few rows.
+RETREAT = 2
 #: Where looking at a value waits for a device, convergence is checked once in so many iterations.
 UNSEEN = 10
 
@@ -68,14 +71,19 @@ class Maximising(Algorithm[AscentState]):
         estimate, floor, pool = self.starts(self.data, generator)
         if self.fixed_df is not None:
             estimate = estimate.replace(df=torch.full_like(estimate.df, self.fixed_df))
+        has_no_maximum = torch.zeros_like(floor[:, :1, 0]).bool()
         if len(estimate.df) > len(floor):
             pool = pool.repeated(len(estimate.df) // len(floor))
             tried = em.init(estimate, floor[pool.owners], pool, self.problem)
             most = MIXTURE_TRIAL if self.problem.mixture else em.ITERATIONS
             reached, winners = em.race(tried, pool, self.problem, most)
             # On all the rows the winner runs again from its start, so that history is its own.
-            estimate = (estimate if pool.size == self.rows.size else reached)[winners]
+            estimate = (estimate if pool.size == self.rows.size else reached.estimate)[winners]
+            has_no_maximum = reached.is_at_least_df[winners]
         ascent = em.init(estimate, floor, self.rows, self.problem)
+        if ascent.least_df is not None:
+            least = torch.where(has_no_maximum, RETREAT * ascent.least_df, ascent.least_df)
+            ascent = em.with_least_df(ascent, least, self.rows, self.problem)
         return {"ascent": ascent, "iterations": 0, "unseen": _unseen(ascent)}
 
     def step(self, state: AscentState, generator: Generator) -> tuple[AscentState, Monitored]:
@@ -107,11 +115,19 @@ class Maximising(Algorithm[AscentState]):
         notes = list(self.notes)
         is_collapsed = (estimate.pinned & (estimate.log_weights > -20)).any(-1)
         if is_collapsed.any():
+            mend = "Remove such columns, add rows, or fix df at a larger value."
+            if self.problem.tails == "normal":
+                mend = "Remove such columns, or add rows."
             notes.append(
                 f"The likelihood has no maximum{self.data.naming(is_collapsed)}: tied values, a "
                 "constant or copied column, or too few rows let a scale shrink without end, so it "
-                "was held at a small floor. Remove such columns, add rows, or fix df at a larger "
-                "value."
+                f"was held at a small floor. {mend}"
+            )
+        is_held = ascent.is_at_least_df.any(-1) & ~is_collapsed
+        if is_held.any():
+            notes.append(
+                f"The rows are too few to learn df{self.data.naming(is_held)}: the likelihood only "
+                "rises as it falls, so it was held at a safe value. Add rows, or give df=4."
             )
         if not ascent.done.all():
             where = self.data.naming(~ascent.done)

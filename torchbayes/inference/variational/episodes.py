@@ -13,9 +13,8 @@ from torch import Tensor
 
 from torchbayes.backend.ops import kmeans
 from torchbayes.data.columns import ColumnStatistics
-from torchbayes.families import Family, NormalLowRank, Statistics, defaults
+from torchbayes.families import Family, Statistics, defaults
 from torchbayes.families.base import LARGEST_KAPPA
-from torchbayes.families.gaussian.normal_spherical import NormalSpherical
 from torchbayes.families.low_rank import shared
 from torchbayes.inference.variational.differentiable import LEAST_WEIGHT, column_moments
 
@@ -79,12 +78,12 @@ def default_prior(first: Statistics, covariance: str) -> Family:
     kappa = 1 / apart.clamp(min=1.0 if is_shared else 1 / LARGEST_KAPPA)
     old = vars(prior)["kappa"]
     prior = prior.replace(kappa=kappa.view(-1, *[1] * (old.ndim - 1)).expand_as(old))
-    return prior.stiffened(STIFFNESS) if is_shared and isinstance(prior, NormalSpherical) else prior
+    return defaults.with_shared_width(prior, STIFFNESS) if is_shared else prior
 
 
 def low_rank_prior(
     first: Statistics, residuals: Tensor, weights: Tensor, rank: int | None
-) -> NormalLowRank:
+) -> Family:
     """The prior (S, 1) that shares the covariance of the ``residuals`` (S, N, D)."""
     centre, within, between = _spreads(first)
     sets, dim = centre.shape

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator
 
-from torchbayes.core import constants
+from torchbayes.core import constants, draws
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -23,6 +23,8 @@ WIDE_TILE_ROWS = 32
 WIDE_PASSES = 3
 #: Passes that the joined tiles get before and after their prior is adapted.
 PASSES = (1, 1)
+#: A start with no more components than this is tried again, among sphered rows.
+FEW_COMPONENTS = 2
 
 
 def from_tiles(
@@ -33,13 +35,34 @@ def from_tiles(
     Growing from one component would take a round of the search for each doubling, and can
     miss clusters that are thin and wound together, as spirals are.
     """
+    start = _joined_tiles(pool, prior, settings, generator, sphered=False)
+    is_coarse = (start.statistics.count > 0).sum(-1) <= FEW_COMPONENTS
+    has_correlations = not prior.diagonal and prior.mean.shape[-1] > 1
+    if not (settings.learn and has_correlations and is_coarse.any()):
+        return start
+
+    # Where the columns correlate strongly, the tiles lie in a row and miss all that lies across it.
+    whole = start.statistics[:, :1]
+    for slot in range(1, min(FEW_COMPONENTS, start.statistics.count.shape[1])):
+        whole = whole.merge(start.statistics[:, slot : slot + 1])
+    correlated = elbo.adapted_start(prior, whole, settings).prior
+    other = _joined_tiles(pool, correlated, settings, draws.fork(generator), sphered=True)
+    width = max(start.statistics.count.shape[1], other.statistics.count.shape[1])
+    is_finer = (other.statistics.count > 0).sum(-1) > (start.statistics.count > 0).sum(-1)
+    is_better = is_coarse & is_finer & (other.elbo > start.elbo)
+    return other.widened(width).where(is_better, start.widened(width)).trimmed()
+
+
+def _joined_tiles(
+    pool: Rows, prior: Family, settings: Settings, generator: Generator | None, sphered: bool
+) -> Posterior:
     sample = pool.sample(TILING_ROWS)
     is_wide = prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES
     rows_each = WIDE_TILE_ROWS if is_wide else TILE_ROWS
     width = max(min(sample.size // rows_each, TILES, settings.max_clusters - 1), 1)
     # Each member goes by its own rows, so that padding changes nothing.
     counts = ((sample.load()[1] > 0).sum(-1) // rows_each).clamp(1, width)
-    statistics = tiling.tiles(prior, sample, width, counts, generator, shrink=is_wide)
+    statistics = tiling.tiles(prior, sample, width, counts, generator, is_wide, sphered)
     statistics = elbo.rescale(statistics, pool.load()[1].sum(-1))
     if is_wide:
         tiles = passes(

@@ -37,6 +37,9 @@ WINDOW_ROUNDS = 6
 SECOND_LOOK_EVERY = 4
 #: That fit must gain these nats, so that no chance difference between searches is followed.
 SECOND_LOOK_GAIN = 8.0
+#: It must also have this many times the clusters. A network that is trained towards the mixture
+#: makes any small step towards more of them come true, and would so fill all the places.
+SECOND_LOOK_GROWTH = 2
 #: A cluster is at rest if the window holds under this share of its rows.
 RESTING_SHARE = 0.1
 
@@ -235,7 +238,8 @@ def _second_look(stream: Stream, settings: Settings, generator: torch.Generator)
     frozen = stream.frozen.widened(count.shape[1]).count[:, : count.shape[1]]
     is_resting = frozen > (1 - RESTING_SHARE) * count
     room = settings.max_clusters - int(is_resting.sum(-1).max())
-    if room < 2 or is_resting.all(-1).any():
+    n_active = ((count > 0) & ~is_resting).sum(-1)
+    if (room < SECOND_LOOK_GROWTH * n_active).all() or not n_active.all():
         return stream
     active = stream.statistics.scaled((~is_resting).double())
     faded = _rows(stream)
@@ -247,7 +251,7 @@ def _second_look(stream: Stream, settings: Settings, generator: torch.Generator)
     )
     present = passes(unscored(stream.prior, active), rows, steady, 3)
     parted = rescale(merges.prune(fresh.statistics), active.count.sum(-1))
-    is_more = (parted.count > 0).sum(-1) > (active.count > 0).sum(-1)
+    is_more = (parted.count > 0).sum(-1) >= SECOND_LOOK_GROWTH * n_active
     is_better = is_more & (fresh.elbo > present.elbo + SECOND_LOOK_GAIN)
     if not is_better.any():
         return stream

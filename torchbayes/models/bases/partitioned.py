@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
 from torchbayes.diagnostics import partitions
-from torchbayes.inference.mcmc.chains import by_data_set, for_input_rows
+from torchbayes.inference.mcmc.buffers import Draw
+from torchbayes.inference.mcmc.chains import by_data_set
 from torchbayes.inference.mcmc.infinite_chains import InfiniteFit
 from torchbayes.inference.mcmc.sampling import kept_draws
-from torchbayes.models.bases.sampler import Sampler
+from torchbayes.models.bases.mixture_sampler import MixtureSampler
 
-if TYPE_CHECKING:
-    pass
+#: The predictive density averages at most so many draws of each chain.
+DENSITY_DRAWS = 50
 
 
-class PartitionSampler(Sampler, registered=False):
+class PartitionSampler(MixtureSampler, registered=False):
     """A sampler that traces ``n_clusters`` and keeps draws of the rows' labels."""
 
     _fitted: InfiniteFit
+    _mixture_buffer = "density"
 
     @property
     def labels(self) -> Tensor:
@@ -50,15 +51,22 @@ class PartitionSampler(Sampler, registered=False):
             self._labels()[0][:, order[:: math.ceil(len(order) / most)]]
         )
 
-    def _labels(self) -> Tensor:
-        """Draws (B, T, N) of the input rows' labels."""
-        fit = self._fitted
-        return for_input_rows(
-            by_data_set(kept_draws(fit, "labels"), len(fit["partition"])).labels, fit["places"]
-        )
+    def _n_chains(self) -> int:
+        return len(self.trace["n_clusters"])
+
+    def _density_buffer(self, most: int | None = None) -> Draw:
+        """The draws (B, T * chains) behind the density, of which T is at most ``most``."""
+        drawn = kept_draws(self._fitted, "density")
+        if most is not None:
+            drawn = drawn.map(lambda value: value[:: math.ceil(len(value) / most)])
+        return by_data_set(drawn, len(self._fitted["partition"]))
 
     def _number_table(self, member: int) -> str:
-        posterior = self.n_clusters_posterior()
+        line = self._chances_line("clusters", self.n_clusters_posterior(), member)
+        return f"{line}\n{self._interval_table(member)}"
+
+    @staticmethod
+    def _chances_line(counted: str, posterior: Tensor, member: int) -> str:
         chances = posterior.reshape(-1, posterior.shape[-1])[member].tolist()
         likely = ", ".join(f"{k}: {p:.2f}" for k, p in enumerate(chances) if p >= 0.01)
-        return f"P(number of clusters) {likely}\n{self._interval_table(member)}"
+        return f"P(number of {counted}) {likely}"

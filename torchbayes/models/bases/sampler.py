@@ -88,14 +88,20 @@ class Sampler(Model, registered=False):
         }
 
     def to_arviz(self) -> InferenceData:
-        """The trace as an ``arviz.InferenceData``."""
+        """The trace as an ``InferenceData``, or under ArviZ 1 as a ``DataTree``."""
+        return self._as_arviz({"posterior": self.trace})
+
+    def _as_arviz(self, groups: dict[str, dict[str, Tensor]]) -> InferenceData:
         try:
             import arviz
         except ImportError:
-            raise ImportError('to_arviz needs ArviZ: pip install "arviz<1".') from None
-        return arviz.from_dict(
-            posterior={name: value.cpu().numpy() for name, value in self.trace.items()}
-        )
+            raise ImportError("to_arviz needs ArviZ: pip install arviz.") from None
+        arrays = {
+            group: {name: value.detach().cpu().numpy() for name, value in values.items()}
+            for group, values in groups.items()
+        }
+        is_before_1 = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**arrays) if is_before_1 else arviz.from_dict(arrays)
 
     def _takes_few_steps(self) -> bool:
         return False

@@ -1,0 +1,109 @@
+"""Gibbs draws of a normal-Wishart prior's own parameters, given the clusters' parameters.
+
+With ``base`` the default prior before any learning, and V the diagonal of ``base.scale``:
+
+    mean  ~ N(base.mean, V)
+    kappa ~ uniform on a geometric grid up to ``LARGEST_KAPPA``
+    scale ~ Wishart(D), with the mean V
+    df    = D - 1 + nu, with nu uniform on a geometric grid
+
+A larger kappa fits real tables' densities better, but cuts their classes into more clusters.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import constants, draws, linalg
+from torchbayes.families.base import LARGEST_KAPPA
+from torchbayes.families.gaussian.densities import Normals
+
+#: nu runs from this share of the default's D + 3, where clusters differ freely in shape,
+FREEST = 0.125
+#: to this multiple, where they are much alike. Beyond it, equal tiles would pass for clusters.
+STIFFEST = 3.0
+#: At this kappa, clusters lie a million of their widths apart.
+SMALLEST_KAPPA = 1e-12
+#: On these grids, neighbours differ by a twentieth and by a tenth.
+DF_POINTS = 64
+KAPPA_POINTS = 256
+
+
+class Hyperparameters(Protocol):
+    mean: Tensor
+    kappa: Tensor
+    scale: Tensor
+
+
+def draw_location(
+    prior: Hyperparameters,
+    drawn: Normals,
+    used: Tensor,
+    precision: Tensor,
+    base: Hyperparameters,
+    generator: Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """The mean (S, 1, D) given kappa, and then kappa (S, 1) given that.
+
+    ``precision`` (S, 1, D, D) is the sum of those of the ``used`` clusters (S, K).
+    """
+    dim = prior.mean.shape[-1]
+    whitened = linalg.apply(drawn.whiten, drawn.loc - base.mean) * used[..., None]
+    pull = prior.kappa[..., None] * linalg.apply(drawn.whiten.mT, whitened).sum(1, keepdim=True)
+    vague = torch.diag_embed(1 / linalg.diagonal(base.scale))
+    root = linalg.whitener(prior.kappa[..., None, None] * precision + vague)
+    noise = draws.normal(pull, generator)
+    mean = base.mean + linalg.apply(root.mT, linalg.apply(root, pull) + noise)
+
+    distances = linalg.apply(drawn.whiten, drawn.loc - mean).square().sum(-1)
+    shape = dim * used.sum(1, keepdim=True) / 2
+    rate = (used * distances).sum(1, keepdim=True) / 2
+    grid = kappa_grid(used)
+    return mean, _drawn_from(grid, shape * grid.log() - rate * grid, generator)
+
+
+def draw_shape(
+    drawn: Normals,
+    used: Tensor,
+    precision: Tensor,
+    base: Hyperparameters,
+    generator: Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """The df (S, 1) with the scale integrated out, and then the scale (S, 1, D, D) given that."""
+    dim = precision.shape[-1]
+    n_used = used.sum(1, keepdim=True)
+    factor = linalg.cholesky(precision + torch.diag_embed(dim / linalg.diagonal(base.scale)))
+    volumes = (used * linalg.half_log_det(drawn.whiten)).sum(1, keepdim=True)
+    volumes = volumes - n_used * linalg.half_log_det(factor)
+    grid = df_grid(dim, used)
+    log_chances = grid * volumes + _log_gamma(dim + n_used * grid, dim)
+    log_chances = log_chances - n_used * _log_gamma(grid, dim)
+    df = _drawn_from(grid, log_chances, generator)
+    root = draws.wishart_root(dim + n_used * df, factor, generator)
+    return df, root.mT @ root
+
+
+def df_grid(dim: int, like: Tensor) -> Tensor:
+    return _geometric(FREEST * (dim + 3), STIFFEST * (dim + 3), DF_POINTS, like) + (dim - 1)
+
+
+def kappa_grid(like: Tensor) -> Tensor:
+    return _geometric(SMALLEST_KAPPA, LARGEST_KAPPA, KAPPA_POINTS, like)
+
+
+def _geometric(first: float, last: float, length: int, like: Tensor) -> Tensor:
+    step = math.log(last / first) / (length - 1)
+    return constants.steps(math.log(first), step, length, like).exp()
+
+
+def _drawn_from(grid: Tensor, log_chances: Tensor, generator: Generator | None) -> Tensor:
+    return grid[draws.categorical(log_chances, draws.uniform(log_chances[:, 0], generator)), None]
+
+
+def _log_gamma(df: Tensor, dim: int) -> Tensor:
+    """The multivariate log gamma function at df / 2, less a constant."""
+    return (df[..., None] / 2 + constants.steps(0, -0.5, dim, df)).lgamma().sum(-1)
