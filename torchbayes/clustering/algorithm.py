@@ -13,7 +13,7 @@ from torchbayes.clustering import options, state
 from torchbayes.clustering.clusters import Clusters, KnownRows
 from torchbayes.clustering.method import Request, find_clusters
 from torchbayes.clustering.mixture import assembly
-from torchbayes.clustering.prepare import sample
+from torchbayes.clustering.prepare import rare_groups, sample
 from torchbayes.clustering.prepare.recipe import Recipe, choose_recipe
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.clustering.state import ClusteringFit
@@ -68,6 +68,8 @@ class FindClusters(Algorithm[ClusteringState]):
         self.settings = settings
         self.guidance = guidance
         pool = sample.read_pool(data.rows, guidance.marks)
+        if not (data.kinds or data.words):
+            pool = rare_groups.with_rare_groups(pool, data.rows)
         self.samples = [sample.take_sample(pool, member) for member in range(len(pool.x))]
         self.recipe = self._choose_recipe()
         if self.recipe.metric == "cosine" or self.recipe.kind == "words":

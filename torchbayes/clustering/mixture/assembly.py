@@ -98,6 +98,8 @@ def build(
         fitted = components.fit_components(
             material, choice.first, labels, cells, is_noise, choice.learned
         )
+        if space.points.is_low_dimensional:
+            fitted, is_noise = components.with_far_tails(material, fitted, labels, is_noise)
         mixture = as_mixture(
             fitted.prior,
             fitted.statistics,

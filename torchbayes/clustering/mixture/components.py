@@ -116,6 +116,26 @@ def fit_components(
     return best
 
 
+def with_far_tails(
+    material: Material, cover: Cover, labels: Array, is_noise: Array
+) -> tuple[Cover, Array]:
+    """Give each cluster's stranded rows a component. Also returns the rows that are still noise.
+
+    Far enough out, a broad component outscores a narrow one even on the narrow one's far side. A
+    row is stranded if its own cluster lies between it and the component that would take it.
+    """
+    own = labelings.centres(material.values, labels)[labels]
+    winners = _winners(cover, is_noise)
+    is_lost = labelings.majority(cover.cells, labels)[winners] != labels
+    winning = labelings.centres(material.values, cover.cells)[winners]
+    is_stranded = is_lost & (((material.values - own) * (winning - own)).sum(1) < 0)
+    if not is_stranded.any():
+        return cover, is_noise
+    cells = np.where(is_stranded, labelings.count(cover.cells) + labels, cover.cells)
+    cover = _summarise(material, cover.prior, labelings.compact(cells), False)
+    return cover, is_noise & ~is_stranded
+
+
 def nest(values: Array, outer: Array, inner: Array) -> Array:
     """The ``inner`` partition, changed so that each of its clusters lies within an ``outer`` one.
 
@@ -144,10 +164,15 @@ def _errors(components: Cover, labels: Array, is_noise: Array) -> Array:
     """Which rows (n,) the components put in another cluster."""
     if not labels.any():
         return np.zeros(len(labels), bool)
+    groups = labelings.majority(components.cells, labels)
+    return (groups[_winners(components, is_noise)] != labels) & ~is_noise
+
+
+def _winners(components: Cover, is_noise: Array) -> Array:
+    """Each row's likeliest component (n,), leaving out that of the noise."""
     scores = components.scores.cpu().numpy().copy()
     scores[components.cells[is_noise]] = -np.inf
-    groups = labelings.majority(components.cells, labels)
-    return (groups[scores.argmax(0)] != labels) & ~is_noise
+    return scores.argmax(0)
 
 
 def _sides(values: Array, cells: Array, is_tried: Array) -> Array:

@@ -26,6 +26,8 @@ def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Arra
 
     Points that are one population get the fewest compact segments that are asked for.
     """
+    if not is_clustered and geometry.exceptions is not None and _fits(geometry.exceptions, wishes):
+        return geometry.exceptions, geometry.exceptions[None]
     if not is_clustered:
         labels = np.zeros(len(geometry.values), np.int64)
         if wishes.fewest > 1:
@@ -38,6 +40,8 @@ def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Arra
         ranked = _past_near_duplicates(geometry, ranked)
     if geometry.mixture is None and geometry.table is None:
         return _settle(geometry, ranked[0], wishes), ranked
+    if geometry.mixture is not None:
+        ranked = _with_components_first(geometry, geometry.mixture.blobs(), ranked, wishes)
     return ranked[0], ranked
 
 
@@ -63,6 +67,38 @@ def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
         if len(chosen) < ALTERNATIVES and is_new(index):
             chosen.append(index)
     return list(ranked[sorted(chosen)])
+
+
+def _fits(labels: Array, wishes: Wishes) -> bool:
+    sizes = np.bincount(labels)
+    return wishes.fewest <= len(sizes) <= wishes.most and bool(sizes.min() >= wishes.least_size)
+
+
+def _with_components_first(
+    geometry: Geometry, components: Array, ranked: Array, wishes: Wishes
+) -> Array:
+    """Prefer a mixture's components where they are about as few as the best candidate's clusters.
+
+    The clusters are then ellipses, and their evidence places the borders better than any vote.
+    """
+    count, best_count = labelings.count(components), labelings.count(ranked[0])
+    is_as_few = best_count / tuning.LEVEL_RATIO < count <= best_count + 1
+    if not (is_as_few and components.any() and _fits(components, wishes)):
+        return ranked
+    hosts = labelings.majority(components, ranked[0])
+    siblings = zip(*np.nonzero(np.triu(hosts[:, None] == hosts, 1)), strict=True)
+    if count > best_count and not all(_has_dip(geometry.values, components, *s) for s in siblings):
+        return ranked
+    return labelings.distinct(np.vstack([components, ranked]))
+
+
+def _has_dip(values: Array, labels: Array, first: int, second: int) -> bool:
+    """Whether the points thin out between two components, as they do not within a flat cluster."""
+    start, end = values[labels == first].mean(0), values[labels == second].mean(0)
+    both = values[(labels == first) | (labels == second)]
+    along = (both - start) @ (end - start) / np.square(end - start).sum()
+    near_start, between, near_end = np.histogram(along, np.array([-1, 1, 3, 5]) / 4)[0]
+    return bool(between < tuning.DIP_SHARE * min(near_start, near_end))
 
 
 def _past_near_duplicates(geometry: Geometry, ranked: Array) -> Array:

@@ -18,6 +18,7 @@ from torchbayes.clustering.partition import (
     point_mixtures,
     population,
     resampling,
+    second_opinion,
 )
 from torchbayes.clustering.partition.geometry import Geometry, Wishes
 from torchbayes.clustering.partition.labelings import Array
@@ -120,6 +121,16 @@ def _decide(
     has_classes = geometry.has_known_classes
     if geometry.mixture is not None:
         comparison = comparison.with_peaks(labelings.count(geometry.mixture.peaks))
+    dissent = None
+    if comparison.evidence <= 1 and not has_classes:
+        dissent = second_opinion.ask(points)
+    if dissent is not None and (dissent.are_islands or points.is_low_dimensional):
+        geometry = geometry._replace(exceptions=dissent.labels)
+    elif dissent is not None:  # among many features, the graph draws the better borders
+        comparison = comparison.with_doubt()
+    # Among numbers, latent classes would follow their skew.
+    if (points.categories >= 0).all() and (has_classes or comparison.evidence > 1):
+        geometry = geometry._replace(latent_classes=point_mixtures.of_categories(points).labels)
 
     labels, ranked = choice.choose(geometry, wishes, has_classes or comparison.evidence > 1)
     alternatives = choice.other_levels(labels, ranked, geometry.graph)
@@ -135,6 +146,8 @@ def _decide(
     structure = comparison.structure(ranked[0] if has_classes else labels)
     if structure == "apart" and has_classes:  # the classes may cut across what lies apart
         structure = comparison.structure(labels)
+    if dissent is not None and np.array_equal(labels, dissent.labels):
+        structure = "apart" if dissent.are_islands else "touching"
     return Finding(
         labels=labels,
         alternatives=alternatives,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import communities
+from torchbayes.clustering.partition import communities, labelings
 from torchbayes.clustering.partition.communities import Communities
 from torchbayes.clustering.partition.graph import Graph, fuzzy_graphs
 from torchbayes.clustering.partition.labelings import Array
@@ -34,6 +34,8 @@ class Geometry(NamedTuple):
         finer_levels: for numbers, any true levels that are finer than the communities' cells.
         mixture: the mixture over the points, if they are low-dimensional.
         table: the points by level, if categories lead among their columns.
+        latent_classes: (n,), for categories alone, the labels that a mixture gives.
+        exceptions: (n,), clusters that only a mixture sees, if the rest is one population.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
     """
@@ -47,6 +49,8 @@ class Geometry(NamedTuple):
     table: Table | None
     classes: Array
     is_spherical: bool
+    latent_classes: Array | None = None
+    exceptions: Array | None = None
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:
@@ -92,6 +96,12 @@ class Geometry(NamedTuple):
                 mixture=None if self.mixture is None else self.mixture.among(is_kept),
                 table=None if self.table is None else self.table.among(is_kept),
                 classes=self.classes[is_kept],
+                latent_classes=_among(self.latent_classes, is_kept),
+                exceptions=_among(self.exceptions, is_kept),
             )
             for is_kept, neighbours, own_communities in zip(masks, lists, swept, strict=True)
         ]
+
+
+def _among(labels: Array | None, is_kept: Array) -> Array | None:
+    return None if labels is None else labelings.compact(labels[is_kept])

@@ -1,9 +1,10 @@
-"""Mixtures over many sets of low-dimensional points at once, by the search of ``SVDPMixture``."""
+"""Mixtures over points, by the search of ``SVDPMixture``."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,14 +15,17 @@ from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.peaks import PointMixture
+from torchbayes.clustering.prepare.points import Points
 from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
+from torchbayes.data.frames import Kinds
+from torchbayes.data.projection import principal_axes
 from torchbayes.data.ragged import pad
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
-from torchbayes.families.defaults import default_prior
-from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import elbo, merges, moves, search
+from torchbayes.families.defaults import default_prior, table_prior
+from torchbayes.inference.predictive import best_component, posterior_predictive
+from torchbayes.inference.variational import elbo, merges, moves, search, start
 from torchbayes.inference.variational.elbo import Posterior, Settings
 from torchbayes.partitions import DirichletProcess
 
@@ -32,6 +36,11 @@ STARTS = 4
 START_STRIDE = 4
 #: Larger sets are sampled in the search, by a rate that the longest in a batch would set.
 MOST_BATCHED_POINTS = moves.ENTROPY_ROWS
+#: A mixture that only judges and proposes is kept small and quick by these limits.
+JUDGED_POINTS = 1500
+JUDGED_FEATURES = 20
+JUDGING_COMPONENTS = 40
+JUDGING_ROUNDS = 6
 
 
 def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixture]:
@@ -52,6 +61,54 @@ def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixtu
     return [fitted[place] for place in range(len(point_sets))]
 
 
+class Opinion(NamedTuple):
+    """A mixture's ``labels`` (n,), and the nats of evidence that it gains over one component."""
+
+    labels: Array
+    gain: float
+
+
+def leading_components(values: Array) -> Tensor:
+    """Points (n, F) about their mean, as one data set of at most ``JUDGED_FEATURES``."""
+    x = torch.from_numpy(values - values.mean(0)).double()[None]
+    return x @ principal_axes(x, JUDGED_FEATURES).double() if x.shape[-1] > JUDGED_FEATURES else x
+
+
+def of_numbers(values: Array) -> Opinion:
+    """From Gaussians over the leading principal components of points (n, F)."""
+    x = leading_components(values)
+    rows = Rows.of(x[:, :JUDGED_POINTS])
+    return _opinion(x, rows, default_prior(column_statistics(rows, True), "full"))
+
+
+def of_categories(points: Points) -> Opinion:
+    """From latent classes, within which the points' categories are independent."""
+    indicators = points.columns - points.columns.min(0)
+    # A level that no column stands for, or a missing one, gets the last code.
+    no_level = np.full(len(indicators), 0.5)
+    codes = [
+        np.c_[indicators[:, points.categories == category], no_level].argmax(1)
+        for category in np.unique(points.categories)
+    ]
+    kinds: Kinds = [list(range(code.max() + 1)) for code in codes]
+    x = torch.from_numpy(np.column_stack(codes)).double()[None]
+    rows = Rows.of(x[:, :JUDGED_POINTS])
+    return _opinion(x, rows, table_prior(column_statistics(rows, False), "diag", kinds))
+
+
+def _opinion(x: Tensor, rows: Rows, prior: Family) -> Opinion:
+    settings = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
+    generator = draws.new_generator(0, 0, x.device)
+    with backend.without_compiling():
+        first = start.from_tiles(rows, prior, settings, generator)
+        posterior = search.run(first, rows, settings, generator, JUDGING_ROUNDS)
+        whole = prior.summarise(rows.whole()[0], x.new_ones(1, 1, rows.size))
+        single = elbo.passes(elbo.adapted_start(prior, whole, settings), rows, settings, 1)
+        mixture = posterior_predictive(posterior.prior, merges.prune(posterior.statistics), None)
+        labels = mixture.by_row(x, False, best_component)[0].numpy()
+    return Opinion(labelings.compact(labels), float(posterior.elbo - single.elbo))
+
+
 def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[PointMixture]:
     x = _padded(point_sets)
     weights = _padded([np.ones(len(points)) for points in point_sets])
@@ -59,8 +116,8 @@ def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[PointMixtur
     prior = default_prior(column_statistics(rows, True), "full")
     settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
     with backend.without_compiling():  # points this narrow never repay the compiling of kernels
-        start = _best_starts(rows, prior, levels, settings)
-        posterior = search.run(start, rows, settings, draws.new_generator(0, 0, x.device))
+        first = _best_starts(rows, prior, levels, settings)
+        posterior = search.run(first, rows, settings, draws.new_generator(0, 0, x.device))
     statistics = merges.prune(posterior.statistics).compact()
     scores = posterior_predictive(posterior.prior, statistics, None).scores(x, False).mT.numpy()
     counts = (statistics.count > 0).sum(-1).tolist()
@@ -75,7 +132,7 @@ def _best_starts(rows: Rows, prior: Family, levels: list[Array], settings: Setti
     tried = [labelings.distinct(own[::START_STRIDE][:STARTS]) for own in levels]
     counts = np.array([len(own) for own in tried])
     owners = torch.from_numpy(np.repeat(np.arange(len(tried)), counts))
-    labels = _padded([start for own in tried for start in own])
+    labels = _padded([level for own in tried for level in own])
     rows = rows.select(owners)
     prior = prior[owners]
     near = rows.whole()[0][owners, :1]

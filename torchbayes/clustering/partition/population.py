@@ -106,6 +106,10 @@ class Comparison(NamedTuple):
         """With the evidence of a low-dimensional density that has so many peaks."""
         return self._replace(correction=self.correction + PEAK_EVIDENCE * (count - 1))
 
+    def with_doubt(self) -> Comparison:
+        """With split evidence: for clusters, but never enough to call them clear."""
+        return self._replace(correction=(1 + FAIR_EVIDENCE) / 2 - self.by_draws)
+
     def structure(self, labels: Array) -> str:
         """Whether clusters are "apart" or "touching"; "none" if they slice one population."""
         if self.evidence <= 1 or not labels.any():
@@ -157,7 +161,7 @@ class _Look:
     def __init__(self, points: Points, device: torch.device) -> None:
         self.points = points
         self.device = device
-        self.draws = _draws(points, np.random.default_rng(0))
+        self.draws = draws_like(points, np.random.default_rng(0))
         self.sets = [points.values]
         self.swept: list[Communities] = []
         self.shares_left: list[Array] = []
@@ -197,7 +201,7 @@ class _Look:
         return evidence / (1 + 2 / width**2)  # in one or two dimensions, chance moves it more
 
 
-def _draws(points: Points, rng: np.random.Generator) -> Iterator[Array]:
+def draws_like(points: Points, rng: np.random.Generator) -> Iterator[Array]:
     """Draws from one population like the points, without end."""
     columns = points.columns
     while points.are_components:

@@ -58,7 +58,12 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
 
     candidates = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     candidates += _with_wished_counts(geometry, wishes)
-    candidate_set = CandidateSet(candidates, [], np.empty(0), merit, tuning.CATEGORY_PRICES)
+    voters = [] if geometry.latent_classes is None else [geometry.latent_classes]
+    for classes in voters:  # dependent columns make too many, so they are offered joined as well
+        groupings = merging.average_linkage(geometry.graph.links(classes))
+        candidates += [classes, *(groups[classes] for groups in groupings)] * bool(classes.any())
+    votes = np.full(len(voters), tuning.LATENT_CLASS_VOTE)
+    candidate_set = CandidateSet(candidates, voters, votes, merit, tuning.CATEGORY_PRICES)
     ranked = list(rule.rank(geometry, candidate_set, wishes))
     refined = [
         labelings.compact(table.refine(one, None)) for one in ranked[: tuning.REFINED_CANDIDATES]

@@ -28,6 +28,8 @@ MODULARITY = Prices(cut=1.0, coarseness=1.0)
 #: For categories, where any level parts the graph, so cuts say nothing. The evidence rises with
 #: every dependence among the columns, and so favours many clusters: coarseness is rewarded.
 CATEGORY_PRICES = Prices(cut=0.0, coarseness=-1.0)
+#: The weight of agreement with a mixture of latent classes, beside the evidence's 1.
+LATENT_CLASS_VOTE = 0.5
 #: So many of the best candidates are also offered after some steps of EM.
 REFINED_CANDIDATES = 3
 
@@ -37,6 +39,8 @@ LOW_DIMENSIONAL_PRICES = Prices(cut=6.0, coarseness=0.3)
 PEAK_VOTE = 0.6
 #: The weight of the silhouette of its components, which are the clusters if those are compact.
 COMPONENT_MERIT = 0.7
+#: Two components are two clusters if the middle between them is at most this full, beside either.
+DIP_SHARE = 0.8
 #: What calling the points one cluster loses, once they are known not to be one population.
 WHOLE_COST = 0.35
 #: One peak that takes more components than this is a curve, such as a ring.

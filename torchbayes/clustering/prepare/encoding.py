@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.clustering.prepare import relevance, unimodal
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
@@ -17,6 +18,10 @@ from torchbayes.data.projection import Projection, unit_length
 MOST_SKEW = 2.0
 #: Compressions to try, from the mildest: the standard deviations beyond which they are logarithmic.
 KNEES = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03)
+#: A column of counts may be logarithmic if, without this share at either end,
+MAGNITUDE_SHARE = 0.1
+#: its values still differ by this factor.
+MAGNITUDE_RATIO = 30.0
 #: A number is absurd if it lies beyond the range of all but this share at either end,
 TAIL_SHARE = 0.01
 #: by this many times that range.
@@ -132,7 +137,21 @@ def _compressions(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left = _skewness(np.arcsinh((column - origins[index])[:, None] / offers))
         is_enough = left * np.sign(skews[index]) <= MOST_SKEW
         knees[index] = offers[is_enough.argmax() if is_enough.any() else -1]
+    for index in np.flatnonzero(skews > 0):
+        column = numbers[:, index][~np.isnan(numbers[:, index])]
+        if knee := _logarithmic_knee(column):
+            origins[index], knees[index] = 0, knee
     return origins, knees
+
+
+def _logarithmic_knee(column: np.ndarray) -> float:
+    """A knee below most counts if they span magnitudes and have peaks on that scale, or else 0."""
+    low, high = np.quantile(column, [MAGNITUDE_SHARE, 1 - MAGNITUDE_SHARE])
+    are_counts = column.min() >= 0 and (column == column.round()).all()
+    if not are_counts or not high > MAGNITUDE_RATIO * low > 0:
+        return 0.0
+    departure = unimodal.departures(np.arcsinh(column / low)[:, None])[0]
+    return float(low) if departure > relevance.PEAK_LIMIT / np.sqrt(len(column)) else 0.0
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

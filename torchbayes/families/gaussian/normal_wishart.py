@@ -27,6 +27,9 @@ CAUTION = 1.25
 #: A point estimate of the df keeps this share of the default's excess over D - 1. A lower one lets
 #: small clusters take any shape, and so cuts classes apart.
 LEAST_STIFF = 0.75
+#: With so few features the df is held. Any cluster has rows enough for its own covariance, and a
+#: learned df lets touching clusters join as one long one.
+FEW_FEATURES = 3
 
 
 class NormalWishart(Family[Statistics]):
@@ -146,7 +149,7 @@ class NormalWishart(Family[Statistics]):
         scale = shrinkage * (em_step - inertia * self.scale) / (1 - inertia * shrinkage)
         # Nothing pulls back a difference between the two triangles, so each step would magnify it.
         scale = torch.lerp(scale, scale.mT, 0.5)
-        df = self._adapted_df(statistics.count, whiten)
+        df = self._adapted_df(statistics.count, whiten) if dim > FEW_FEATURES else self.df
         scale = scale * (df / self.df)[..., None, None]
         return self.replace(mean=mean, kappa=kappa, df=df, scale=scale)
 

@@ -1,0 +1,96 @@
+"""Groups of rows that are too rare for a sample to show, found in one more pass over all rows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbayes.clustering.prepare.sample import KEPT, Pool
+from torchbayes.core import draws
+from torchbayes.data.copies import row_hashes
+from torchbayes.data.rows import Rows
+from torchbayes.inference.variational import tiling
+
+#: The rows that the pool is covered with. Any other row is measured by its distance to these.
+LANDMARKS = 64
+#: The pool's rows at this quantile of that distance mark the edge of what it explains.
+EDGE_QUANTILE = 0.995
+#: A row lies beyond it at this multiple of that distance.
+BEYOND = 1.5
+#: The most such rows that are looked at, and the most that join the pool.
+EXAMINED = 2048
+MOST_ADDED = 256
+#: Rows within this multiple of the edge's distance are at the edge.
+EDGE_BAND = 1.05
+#: A tail has more than so many rows together there. A group's own stragglers are fewer.
+EDGE_ROWS = 5
+#: A row's neighbours lie within this share of its distance from the landmarks.
+NEAR_SHARE = 0.6
+#: It is in a group if it has so many.
+GROUP_ROWS = 25
+
+
+def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
+    """The pool, with rows of any tight group far from all of it. Those are marked to be kept."""
+    if pool.is_whole or rows.missing or rows.sharded or len(pool.x) > 1:
+        return pool
+    x, weights = pool.x[0].double(), pool.weights[0]
+    centre, spread = x.mean(0), x.std(0).clamp(min=1e-30)
+
+    def standard(values: Tensor) -> Tensor:
+        return ((values - centre) / spread).float()
+
+    landmarks = _landmarks(standard(x), weights)
+    edge = BEYOND * _distances(standard(x), landmarks)[weights > 0].quantile(EDGE_QUANTILE)
+    far, far_weights = pool.x[0, :0], weights[:0]
+    for _, block, block_weights in rows.chunks(LANDMARKS + x.shape[1]):
+        own = torch.ones_like(block[0, :, 0]) if block_weights is None else block_weights[0]
+        is_far = (_distances(standard(block[0]), landmarks) > edge) & (own > 0)
+        far = torch.cat([far, block[0, is_far].to(far.dtype)])
+        far_weights = torch.cat([far_weights, own[is_far].double()])
+        if len(far) > EXAMINED:
+            distances, farthest = _distances(standard(far), landmarks).topk(EXAMINED)
+            far, far_weights, edge = far[farthest], far_weights[farthest], distances[-1]
+
+    grouped = _in_groups(standard(far), landmarks, edge).nonzero()[:, 0]
+    if len(grouped) < GROUP_ROWS:
+        return pool
+    added = grouped[:: -(-len(grouped) // MOST_ADDED)]
+    # The added rows stand for their whole groups, and so for those that the pool had by chance.
+    is_replaced = torch.isin(row_hashes(pool.x[0]), row_hashes(far[grouped]))
+    is_replaced &= pool.marks[0] < 0
+    share = far_weights[grouped].sum() / pool.totals[0] * weights.sum() / far_weights[added].sum()
+    return pool._replace(
+        x=torch.cat([pool.x[0], far[added]])[None],
+        weights=torch.cat([weights * ~is_replaced, share * far_weights[added]])[None],
+        marks=torch.cat([pool.marks[0], torch.full_like(added, KEPT)])[None],
+    )
+
+
+def _in_groups(z: Tensor, landmarks: Tensor, edge: Tensor) -> Tensor:
+    """Which far rows (n,) lie in crowds that no chain of neighbours ties to the ``edge``.
+
+    A long tail is crowded too, but it reaches all the way in.
+    """
+    distances = _distances(z, landmarks)
+    is_near = torch.cdist(z, z) < NEAR_SHARE * distances[:, None]
+    is_at_edge = distances < EDGE_BAND * edge
+    is_tail = is_at_edge & (is_near[:, is_at_edge].sum(1) > EDGE_ROWS)
+    while not is_tail.equal(wider := is_tail | is_near[:, is_tail].any(1)):
+        is_tail = wider
+    return (is_near.sum(1) > GROUP_ROWS) & ~is_tail
+
+
+def _landmarks(z: Tensor, weights: Tensor) -> Tensor:
+    """The centres of tiles, without those so small that they may be a rare group's own."""
+    z, weights = z[None], (weights[None] > 0).double()
+    counts = torch.full((1,), LANDMARKS, device=z.device)
+    generator = draws.new_generator(0, 0, z.device)
+    labels = tiling.cells(z, weights, LANDMARKS, counts, generator, False)[0][0]
+    members = torch.nn.functional.one_hot(labels.long(), LANDMARKS).mT * weights.float()
+    sizes = members.sum(1)
+    return (members @ z[0] / sizes[:, None])[sizes >= min(GROUP_ROWS, float(sizes.max()))]
+
+
+def _distances(z: Tensor, landmarks: Tensor) -> Tensor:
+    return torch.cdist(z, landmarks).amin(1) if len(z) else z[:, 0]
