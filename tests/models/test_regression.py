@@ -70,3 +70,20 @@ def test_bad_responses():
     for bad, message in (y[1:], "one response"), (y * np.nan, "NaN"), (y * np.inf, "infinite"):
         with pytest.raises(ValueError, match=message):
             tb.StudentTRegression().fit(x, bad)
+
+
+@pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
+@pytest.mark.parametrize(("size", "dim", "df"), [(21, 3, 3), (50, 10, 1e6)])
+def test_two_standard_errors_cover_the_slopes_in_small_samples(size, dim, df):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(400, size, dim))
+    model = tb.StudentTRegression().fit(x, rng.standard_t(df, (400, size)) + x.sum(-1))
+    errors = (model.coef - 1) / model.coef_stderr
+    assert 0.92 <= (errors.abs() < 2).double().mean() <= 0.98
+    assert model.scale.min() > 0.1  # none has collapsed onto a few rows
+
+
+def test_a_gaussian_of_too_few_rows_gives_advice_that_it_can_take():
+    with pytest.warns(tb.FitWarning) as caught:
+        tb.Gaussian().fit(np.random.default_rng(0).normal(size=(3, 5)))
+    assert all("df" not in str(warning.message) for warning in caught)

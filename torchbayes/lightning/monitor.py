@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from contextlib import ExitStack
 
 import pytorch_lightning as pl
@@ -207,7 +207,7 @@ def _share_of_rows(trainer: pl.Trainer, max_rows: int) -> int:
     while isinstance(loader, tuple | list | Mapping) and loader:
         loader = next(iter(loader.values() if isinstance(loader, Mapping) else loader))
     sampler = getattr(loader, "sampler", None)
-    if isinstance(sampler, DistributedSampler):
+    if isinstance(sampler, DistributedSampler) and isinstance(sampler.dataset, Sized):
         return min(share, len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas)))
     return share
 

@@ -92,13 +92,14 @@ class MixtureOfFiniteMixtures(ConjugateSampler):
     def _log_prior(self) -> Tensor:
         """Of 1 to ``MOST_COMPONENTS`` components."""
         law = self.extra_components or Geometric(torch.tensor(GEOMETRIC_CHANCE).double())
-        if not law.support.is_discrete or law.batch_shape or law.event_shape:
+        support = law.support
+        if support is None or not support.is_discrete or law.batch_shape or law.event_shape:
             raise ValueError(
                 "extra_components must be one distribution over the whole numbers from 0, such as "
                 f"Poisson(2.0), not {law}."
             )
         extra = torch.arange(MOST_COMPONENTS, device=laws.device_of(law)).double()
-        is_possible = law.support.check(extra)
+        is_possible = support.check(extra)
         log_prior = torch.full_like(extra, -torch.inf)
         log_prior[is_possible] = law.log_prob(extra[is_possible]).detach().double()
         if not log_prior.exp().sum() >= 1 - CUT_OFF:

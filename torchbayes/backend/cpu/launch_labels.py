@@ -164,8 +164,9 @@ class LabelKernels:
         from torchbayes.backend.cpu.collapsed import Urn
 
         founding = _log_founding(self.partition, self.count, most_clusters)
-        priors = self.kind, self.vectors, self.blanks, founding, self.partition.discount
-        return Urn(*self.urn_rows, *priors)
+        x, owners = self.urn_rows
+        discount = self.partition.discount
+        return Urn(x, owners, self.kind, self.vectors, self.blanks, founding, discount)
 
     def _run(
         self,

@@ -189,7 +189,8 @@ def _range_words(steps: Path) -> str:
 
 def _level_words(steps: Path, levels: Sequence[object]) -> str:
     """The levels that are left, or those that are not if they are fewer."""
-    left, others = [], []
+    left: list[str] = []
+    others: list[str] = []
     for code, level in enumerate(levels):
         is_left = all((code in question.levels) == answer for question, answer in steps)
         (left if is_left else others).append(str(level))

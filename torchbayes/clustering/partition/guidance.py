@@ -15,6 +15,10 @@ NEW_CLASS_SHARE = 0.35
 IMAGINED_ROWS = 1.0
 #: and by at least this share, so that no direction is stretched without bound.
 LEAST_ROUNDING = 0.2
+#: A class with more than this share of a cluster would have been found as a cluster of its own.
+RARE_SHARE = 0.1
+#: Standard deviations that hardly two rows of a cluster exceed in one direction.
+FAR_OUT = 4.0
 
 
 def reshape(points: Points, classes: Array) -> Points:
@@ -40,6 +44,7 @@ def impose(values: Array, labels: Array, classes: Array) -> Array:
     Within a cluster that holds its share of labelled rows, each row goes with the nearest of them.
     """
     is_known = classes >= 0
+    labels = _with_rare_classes_apart(values, labels, classes)
     known_counts = np.bincount(labels, is_known)
     shares = known_counts / np.bincount(labels)
     is_new = shares < NEW_CLASS_SHARE * (shares @ known_counts / known_counts.sum())
@@ -53,6 +58,27 @@ def impose(values: Array, labels: Array, classes: Array) -> Array:
         )
         result[inside] = classes[inside & is_known][nearest]
     return labelings.compact(np.where(is_known, classes, result))
+
+
+def _with_rare_classes_apart(values: Array, labels: Array, classes: Array) -> Array:
+    """Cut a class out of any cluster that it lies far outside, having been too small to be seen."""
+    labels = labels.copy()
+    is_known = classes >= 0
+    for cluster, known in np.unique(np.c_[labels, classes][is_known], axis=0):
+        inside = np.flatnonzero(labels == cluster)
+        is_teacher = classes[inside] == known
+        if not 2 <= is_teacher.sum() <= RARE_SHARE * len(inside):
+            continue
+        members = values[inside] - values[inside].mean(0)
+        teachers = members[is_teacher]
+        direction = teachers.mean(0)
+        along = members @ direction
+        # Each is measured along the others' direction: along its own, any wide row lies far out.
+        reaches = (teachers * (teachers.sum(0) - teachers)).sum(1) / (len(teachers) - 1)
+        is_beyond = along > reaches.mean() / 2
+        if is_beyond.mean() <= RARE_SHARE and reaches.min() > FAR_OUT * along[~is_beyond].std():
+            labels[inside[is_beyond | is_teacher]] = labelings.count(labels)
+    return labels
 
 
 def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: int) -> Array:

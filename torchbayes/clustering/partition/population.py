@@ -46,6 +46,8 @@ PEAK_EVIDENCE = 0.25
 FIRST_LOOK_POINTS = 1000
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
 APART_CUT_RATIO = 0.75
+#: No border cuts this many times as many. Known classes may, if their rows are mingled.
+MINGLED_CUT_RATIO = 2.0
 #: Rounds that tune the copula until the drawn columns have the points' correlations.
 TUNING_ROUNDS = 3
 
@@ -116,9 +118,11 @@ class Comparison(NamedTuple):
             return "none"
         compared = labels[None, : self.graph.size]
         slices_cut = np.mean([curve(self.graph.coarseness(compared)) for curve in self.null_cuts])
-        is_apart = bool(self.graph.cut(compared)[0] < APART_CUT_RATIO * slices_cut)
+        cut = float(self.graph.cut(compared)[0])
+        is_apart = cut < APART_CUT_RATIO * slices_cut
         if self.is_low_dimensional:  # in a plane even slices cut few edges, so the ratio is noisy
-            is_apart = is_apart or self.evidence > STRONG_EVIDENCE
+            are_mingled = cut > MINGLED_CUT_RATIO * (slices_cut + CUT_FLOOR)
+            is_apart = is_apart or (self.evidence > STRONG_EVIDENCE and not are_mingled)
         return "apart" if is_apart and self.evidence > FAIR_EVIDENCE else "touching"
 
 

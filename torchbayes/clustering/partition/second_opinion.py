@@ -14,16 +14,13 @@ import torch
 from torchbayes.clustering.partition import labelings, point_mixtures, population
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.prepare.relevance import ISLAND_GAP, ISLAND_POINTS
 from torchbayes.core.special import student_constant
 
 #: A mixture also gains on one skewed population. It must gain so many nats more than it does there,
 LEAST_LEAD = 30.0
 #: and this share more, since that gain varies from draw to draw.
 LEAD_SHARE = 0.2
-#: An island has at least so many points. Fewer are outliers.
-ISLAND_POINTS = 10
-#: The empty gap beside it is this many standard deviations wide, its own and the others'.
-ISLAND_GAP = 2.0
 #: The degrees of freedom, and the scales beside the typical distance, that one Student-t may have.
 TAILS = np.geomspace(1, 100, 12)
 SCALES = np.geomspace(0.5, 1.5, 12)

@@ -14,6 +14,8 @@ from torchbayes.clustering.prepare import unimodal
 Array = np.ndarray
 #: The chance that a column of pure noise is kept for depending on some other.
 FALSE_KEEP = 0.05
+#: The same for a category among more numbers. If kept, its levels would cut every cluster.
+FALSE_KEEP_OF_CATEGORY = 0.001
 #: Numbers are cut into this many bins of equal size, and categories into at most twice as many.
 BINS = 4
 #: Of columns with one peak, hardly any depart from it by this share, over the root of the rows.
@@ -22,6 +24,10 @@ PEAK_LIMIT = 1.6
 MOST_COLUMNS = 256
 #: Up to this many numbers, a person would plot them all.
 PLOTTED_NUMBERS = 3
+#: An island has at least so many points. Fewer are outliers.
+ISLAND_POINTS = 10
+#: The empty gap beside it is this many standard deviations wide, its own and the others'.
+ISLAND_GAP = 2.0
 
 
 def informative(x: Array, is_category: Array, standard: Array) -> Array:
@@ -39,7 +45,8 @@ def informative(x: Array, is_category: Array, standard: Array) -> Array:
     scores = association.copy()
     scores[pairs] = np.maximum(association[pairs], by_correlation / np.sqrt(size))
     np.fill_diagonal(scores, 0)
-    limit = -ndtri(FALSE_KEEP / (4 * dim))
+    is_lone_category = is_category & (is_category.sum() < is_number.sum())
+    limit = -ndtri(np.where(is_lone_category, FALSE_KEEP_OF_CATEGORY, FALSE_KEEP) / (4 * dim))
     is_kept = (scores.max(1) > limit) | (association.sum(1) / np.sqrt(dim - 1) > limit)
 
     doubtful = np.flatnonzero(is_number & ~is_kept)
@@ -47,10 +54,22 @@ def informative(x: Array, is_category: Array, standard: Array) -> Array:
         is_kept |= is_number
     elif len(doubtful):
         departures = unimodal.departures(standard[:, np.cumsum(is_number)[doubtful] - 1])
-        is_kept[doubtful] = departures > PEAK_LIMIT / np.sqrt(size)
+        has_island = np.array([_has_island(x[:, column]) for column in doubtful])
+        is_kept[doubtful] = (departures > PEAK_LIMIT / np.sqrt(size)) | has_island
     if is_kept.any():
         return is_kept
     return is_number if is_number.any() else np.ones(dim, bool)
+
+
+def _has_island(column: Array) -> bool:
+    """Whether a wide gap parts a group of values from the rest. It may be too small for a peak."""
+    values = np.sort(column[~np.isnan(column)])
+    gaps = np.diff(values)[ISLAND_POINTS - 1 : -(ISLAND_POINTS - 1)]
+    if not len(gaps):
+        return False
+    sides = np.split(values, [gaps.argmax() + ISLAND_POINTS])
+    spreads = [side.std() for side in sides]
+    return bool(min(spreads) > 0 and gaps.max() > ISLAND_GAP * max(spreads))
 
 
 def _associations(x: Array, is_category: Array) -> Array:

@@ -1,0 +1,97 @@
+"""Groups that an average over all the rows would miss: small, tight, rare or on another scale."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ari, cases
+
+import torchbayes as tb
+
+SEEDS = cases(range(4), costly=(1, 2, 3))
+
+
+def labels_of(x, **guidance):
+    return tb.Clustering(seed=0, resamples=0).fit(x, **guidance).predict(x).numpy()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_counts_that_differ_by_factors_are_compared_by_their_logarithms(seed):
+    rng = np.random.default_rng(seed)
+    tags = rng.integers(4, size=(2000, 2))
+    tags[400:, 1] = tags[400:, 0]  # a fifth of the rows may carry two
+    is_on = (tags[..., None] == np.arange(4)).any(1)
+    counts = rng.poisson(np.where(is_on, 800, 30) * rng.lognormal(0, 0.55, is_on.shape))
+    assert ari(is_on @ [1, 2, 4, 8], labels_of(counts)) >= 0.85
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("size", "dim"), [(30, 3), (20, 8)])
+def test_a_small_far_group_is_a_cluster(size, dim, seed):
+    x = np.random.default_rng(seed).normal(size=(2000 + size, dim))
+    x[:size, 0] += 12
+    assert ari(np.arange(len(x)) < size, labels_of(x)) >= 0.9
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_tight_cluster_is_told_from_the_field_around_it(seed):
+    x = np.random.default_rng(seed).normal(size=(1700, 2))
+    x[:200] = 0.5 + x[:200] / 25
+    labels = labels_of(x)
+    is_found = labels == np.bincount(labels[:200]).argmax()
+    assert 2 * is_found[:200].sum() / (200 + is_found.sum()) >= 0.8
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_narrow_clusters_far_tail_does_not_join_a_broad_one_on_its_other_side(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(*np.repeat([[6, 0.9], [3, 0.25], [1.6, 0.4]], [800, 1150, 50], 0).T)
+    labels = labels_of(x)
+    assert np.bincount(labels[:800]).argmax() not in labels[x < 3]
+
+
+@pytest.mark.parametrize("dim", cases([2, 8], costly=(8,)))
+def test_a_few_hundred_rows_among_a_million_are_found(dim):
+    x = np.random.default_rng(0).standard_normal((1_000_000, dim), np.float32)
+    x[:500_000, 0] += 10
+    x[-300:, 1] += 25
+    labels = labels_of(x)
+    assert len(set(labels[-300:])) == 1
+    assert (labels == labels[-1]).sum() < 330
+
+
+def test_five_labels_on_a_rare_class_do_not_claim_a_large_cluster():
+    truth = np.repeat([0, 1, 2], [100, 29_900, 30_000])
+    x = 8 * np.eye(4)[truth] + np.random.default_rng(0).normal(size=(len(truth), 4))
+    labels = labels_of(x, labels=np.where(np.arange(len(x)) < 5, 0, -1))
+    assert (labels[:100] == 0).mean() > 0.9
+    assert (labels == 0).sum() < 1000
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_category_does_not_cut_the_clusters(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.arange(1500) % 3
+    frame = pd.DataFrame(8 * np.eye(3)[truth] + rng.normal(size=(1500, 3)), columns=list("abc"))
+    frame["region"] = rng.choice(list("klmnopqrst"), 1500)
+    assert ari(truth, labels_of(frame)) > 0.99
+
+
+def test_exemplars_are_different_rows():
+    rng = np.random.default_rng(0)
+    topics = rng.normal(size=(3, 128))
+    stock_phrases = rng.normal(topics, 0.5).repeat(12, 0)
+    x = np.r_[stock_phrases, rng.normal(topics.repeat(100, 0), 0.8)]
+    exemplars = tb.Clustering(seed=0, resamples=0).fit(x).exemplars(x, 5)
+    assert len(np.unique(x[exemplars.flatten()], axis=0)) == 15
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("law", ["normal", "heavy", "skewed"])
+def test_a_mixtures_gain_on_one_population_makes_no_clear_clusters(law, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(800, 5)) @ rng.normal(size=(5, 5))
+    if law == "heavy":
+        x /= np.sqrt(rng.chisquare(3, (800, 1)))
+    if law == "skewed":
+        x = np.exp(x / x.std(0) / 2)
+    assert tb.Clustering(seed=0).fit(x).verdict != "clear"
