@@ -34,21 +34,26 @@ nav:
   - Start:
       - tutorial.md
       - choosing.md
-      - cli.md
       - sklearn.md
-  - Clustering:
-      - clustering.md
-      - steering.md
-      - categories.md
-      - method.md
-  - The other models:
+  - In PyTorch:
+      - networks.md
+      - features.md
+      - distributions.md
+      - scaling.md
+  - The models:
       - svdp.md
       - gibbs.md
       - student.md
       - augmentation.md
       - priors.md
       - diagnostics.md
-      - networks.md
+  - Tables:
+      - tables.md
+      - clustering.md
+      - steering.md
+      - categories.md
+      - method.md
+      - cli.md
   - Reference:
       - api.md
       - reference.md

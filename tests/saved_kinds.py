@@ -114,16 +114,39 @@ def layer_answers(layer):
     return [*layer.eval()(wide()), layer.train()(wide()[:3])[0], layer.counts]
 
 
-def write_kinds(folder):
+#: What format 4 added.
+FORMAT_4_KINDS = {
+    "svdp-low-rank": (lambda: tb.SVDPMixture(rank=2, seed=0).fit(wide()), wide),
+    "svdp-low-rank-stream": (lambda: tb.SVDPMixture(rank=2, seed=0).partial_fit(wide()), wide),
+    "student-dp-low-rank": (lambda: tb.StudentTDPMixture(rank=2, seed=0).fit(wide()), wide),
+    "gibbs-tied": (lambda: tb.GibbsMixture(3, covariance="tied", **SHORT).fit(table()), table),
+    "gibbs-dp-gamma": (
+        lambda: tb.GibbsDPMixture(alpha=torch.distributions.Gamma(2.0, 4.0), **SHORT).fit(table()),
+        table,
+    ),
+}
+WIDE_MODULES = {
+    "layer-low-rank": lambda: tb.nn.DPMixtureLayer(48, max_clusters=6, rank=2, window=32, seed=0),
+    "head": lambda: tb.nn.GaussianClassifier(48, 3, rank=2),
+}
+
+
+def module_answers(module):
+    rows = torch.as_tensor(wide()).double()
+    return [module.predict_log_proba(rows).exp(), module.counts, module.means]
+
+
+def write_format_4_kinds(folder):
     folder.mkdir()
     expected = {}
-    for name, (build, rows) in {**KINDS, **LATER_KINDS}.items():
+    for name, (build, rows) in FORMAT_4_KINDS.items():
         tb.save(model := build(), folder / f"{name}.pt")
         expected[name] = answers(model, rows())
-    for name, (_, seen) in WIDE_LAYERS.items():
-        (layer := wide_layer(name))(wide()[:seen])
-        torch.save(layer.state_dict(), folder / f"{name}.pt")
-        expected[name] = layer_answers(layer)
+    for name, build in WIDE_MODULES.items():
+        module, rows = build(), torch.as_tensor(wide())
+        module.update(rows, torch.arange(len(rows)) % 3) if name == "head" else module(rows)
+        torch.save(module.state_dict(), folder / f"{name}.pt")
+        expected[name] = module_answers(module)
     torch.save(expected, folder / "expected.pt")
 
 

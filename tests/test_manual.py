@@ -62,7 +62,7 @@ def test_page(page, tmp_path, monkeypatch):
 
 def test_the_tutorials_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/tables.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
     assert main(re.search(r"```sh\ntorchbayes (.*)", text)[1].split()) == 0
     assert re.search(r"3 clusters[\s\S]*ARI[^\n]* 0\.9", capsys.readouterr().out)

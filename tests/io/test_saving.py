@@ -7,7 +7,18 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from saved_kinds import KINDS, LATER_KINDS, WIDE_LAYERS, answers, layer_answers, wide_layer
+from saved_kinds import (
+    FORMAT_4_KINDS,
+    KINDS,
+    LATER_KINDS,
+    WIDE_LAYERS,
+    WIDE_MODULES,
+    answers,
+    layer_answers,
+    module_answers,
+    wide_layer,
+    write_format_4_kinds,
+)
 from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
 
 import torchbayes as tb
@@ -53,6 +64,7 @@ def write_fixtures():
     torch.save(layer.state_dict(), folder / "layer.pt")
     expected = {name: results(name, model) for name, model in {**models, "layer": layer}.items()}
     torch.save(expected, folder / "expected.pt")
+    write_format_4_kinds(folder / "kinds")
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -92,6 +104,19 @@ def test_a_wide_layer_of_format_3_goes_on_as_it_would_have(name):
     expected = torch.load(folder / "expected.pt")[name]
     for found, value in zip(layer_answers(layer), expected, strict=True):
         close(found, value, 1e-7)
+
+
+@pytest.mark.parametrize("name", [*FORMAT_4_KINDS, *WIDE_MODULES])
+def test_the_kinds_of_format_4_give_the_answers_that_they_gave(name):
+    folder = FIXTURES / "format_4" / "kinds"
+    if name in WIDE_MODULES:
+        module = WIDE_MODULES[name]()
+        module.load_state_dict(torch.load(folder / f"{name}.pt"))
+        found = module_answers(module)
+    else:
+        found = answers(tb.load(folder / f"{name}.pt"), FORMAT_4_KINDS[name][1]())
+    for one, value in zip(found, torch.load(folder / "expected.pt")[name], strict=True):
+        close(one, value, 1e-7)
 
 
 def test_a_clustering_interrupted_under_format_2_is_finished(tmp_path):

@@ -47,7 +47,10 @@ def _from_2(kind: str | None, fields: dict[str, Saved]) -> None:
 
 
 def _from_3(kind: str | None, fields: dict[str, Saved]) -> None:
-    """Format 4 only adds: low-rank components, the classifier head, and which fits converged."""
+    """Format 4 only adds: low-rank components, the head, a prior on K, and which fits converged.
+
+    Samplers gain more hyperparameters. An older chain lacks them, and goes on as it began.
+    """
 
 
 #: Each step changes, in place, the fields of one record (named as stored) or of one dict (None).
