@@ -38,11 +38,14 @@ def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Arra
         return _with_classes(geometry, ranked[0], wishes), ranked
     if geometry.is_spherical:
         ranked = _past_near_duplicates(geometry, ranked)
-    if geometry.mixture is None and geometry.table is None:
-        return _settle(geometry, ranked[0], wishes), ranked
+    if geometry.table is not None:
+        return ranked[0], ranked
+    components = geometry.components if geometry.mixture is None else geometry.mixture.blobs()
+    if components is not None and _are_better(geometry, components, ranked[0], wishes):
+        return components, labelings.distinct(np.vstack([components, ranked]))
     if geometry.mixture is not None:
-        ranked = _with_components_first(geometry, geometry.mixture.blobs(), ranked, wishes)
-    return ranked[0], ranked
+        return ranked[0], ranked
+    return _settle(geometry, ranked[0], wishes), ranked
 
 
 def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
@@ -74,22 +77,26 @@ def _fits(labels: Array, wishes: Wishes) -> bool:
     return wishes.fewest <= len(sizes) <= wishes.most and bool(sizes.min() >= wishes.least_size)
 
 
-def _with_components_first(
-    geometry: Geometry, components: Array, ranked: Array, wishes: Wishes
-) -> Array:
-    """Prefer a mixture's components where they are about as few as the best candidate's clusters.
+def _are_better(geometry: Geometry, components: Array, best: Array, wishes: Wishes) -> bool:
+    """Whether a mixture's components beat the best candidate, as they do if they are about as few.
 
     The clusters are then ellipses, and their evidence places the borders better than any vote.
     """
-    count, best_count = labelings.count(components), labelings.count(ranked[0])
-    is_as_few = best_count / tuning.LEVEL_RATIO < count <= best_count + 1
-    if not (is_as_few and components.any() and _fits(components, wishes)):
-        return ranked
-    hosts = labelings.majority(components, ranked[0])
+    count, best_count = labelings.count(components), labelings.count(best)
+    if count == 1 or not _fits(components, wishes):
+        return False
+    if geometry.is_spherical:  # these are few, and their graph cannot see the smaller classes
+        return count >= best_count
+    if not best_count / tuning.LEVEL_RATIO < count <= best_count + 1:
+        return False
+    if geometry.mixture is None:
+        return count >= best_count
+    # In a plane the rival candidates follow the density, so the components must not cut across it.
+    if labelings.agreements([components], [best])[0, 0] < tuning.ROUGH_AGREEMENT:
+        return False
+    hosts = labelings.majority(components, best)
     siblings = zip(*np.nonzero(np.triu(hosts[:, None] == hosts, 1)), strict=True)
-    if count > best_count and not all(_has_dip(geometry.values, components, *s) for s in siblings):
-        return ranked
-    return labelings.distinct(np.vstack([components, ranked]))
+    return all(_has_dip(geometry.values, components, *pair) for pair in siblings)
 
 
 def _has_dip(values: Array, labels: Array, first: int, second: int) -> bool:

@@ -123,16 +123,18 @@ def _decide(
         comparison = comparison.with_peaks(labelings.count(geometry.mixture.peaks))
     dissent = None
     if comparison.evidence <= 1 and not has_classes:
-        dissent = second_opinion.ask(points)
+        dissent = second_opinion.ask(points, comparison.is_close_call)
     if dissent is not None and (dissent.are_islands or points.is_low_dimensional):
         geometry = geometry._replace(exceptions=dissent.labels)
-    elif dissent is not None:  # among many features, the graph draws the better borders
+    elif dissent is not None:
         comparison = comparison.with_doubt()
-    # Among numbers, latent classes would follow their skew.
-    if (points.categories >= 0).all() and (has_classes or comparison.evidence > 1):
-        geometry = geometry._replace(latent_classes=point_mixtures.of_categories(points).labels)
 
     labels, ranked = choice.choose(geometry, wishes, has_classes or comparison.evidence > 1)
+    if comparison.evidence > 1 and not has_classes:
+        components = second_opinion.propose(points, labels, comparison)
+        if components is not None:
+            geometry = geometry._replace(components=components)
+            labels, ranked = choice.choose(geometry, wishes, True)
     alternatives = choice.other_levels(labels, ranked, geometry.graph)
 
     def is_clustered(is_kept: Array) -> bool:

@@ -34,7 +34,7 @@ class Geometry(NamedTuple):
         finer_levels: for numbers, any true levels that are finer than the communities' cells.
         mixture: the mixture over the points, if they are low-dimensional.
         table: the points by level, if categories lead among their columns.
-        latent_classes: (n,), for categories alone, the labels that a mixture gives.
+        components: (n,), the labels that a mixture gives to other points, if one was asked.
         exceptions: (n,), clusters that only a mixture sees, if the rest is one population.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
@@ -49,7 +49,7 @@ class Geometry(NamedTuple):
     table: Table | None
     classes: Array
     is_spherical: bool
-    latent_classes: Array | None = None
+    components: Array | None = None
     exceptions: Array | None = None
 
     @classmethod
@@ -96,7 +96,7 @@ class Geometry(NamedTuple):
                 mixture=None if self.mixture is None else self.mixture.among(is_kept),
                 table=None if self.table is None else self.table.among(is_kept),
                 classes=self.classes[is_kept],
-                latent_classes=_among(self.latent_classes, is_kept),
+                components=_among(self.components, is_kept),
                 exceptions=_among(self.exceptions, is_kept),
             )
             for is_kept, neighbours, own_communities in zip(masks, lists, swept, strict=True)

@@ -41,6 +41,10 @@ JUDGED_POINTS = 1500
 JUDGED_FEATURES = 20
 JUDGING_COMPONENTS = 40
 JUDGING_ROUNDS = 6
+#: Full covariances need so many points for each feature.
+POINTS_A_FEATURE = 5
+#: Ten neighbourhoods.
+FEW_VECTORS = 150
 
 
 def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixture]:
@@ -68,15 +72,22 @@ class Opinion(NamedTuple):
     gain: float
 
 
-def leading_components(values: Array) -> Tensor:
-    """Points (n, F) about their mean, as one data set of at most ``JUDGED_FEATURES``."""
+def are_few_vectors(points: Points) -> bool:
+    """Whether they are so few that a class may have fewer points than each has neighbours."""
+    return points.are_components and len(points.rows) <= FEW_VECTORS
+
+
+def leading_components(points: Points) -> Tensor:
+    """The points about their mean, as one data set of as many features as they can describe."""
+    width = min(max(len(points.rows) // POINTS_A_FEATURE, 1), JUDGED_FEATURES)
+    values = points.columns if are_few_vectors(points) else points.values
     x = torch.from_numpy(values - values.mean(0)).double()[None]
-    return x @ principal_axes(x, JUDGED_FEATURES).double() if x.shape[-1] > JUDGED_FEATURES else x
+    return x @ principal_axes(x, width).double() if x.shape[-1] > width else x
 
 
-def of_numbers(values: Array) -> Opinion:
-    """From Gaussians over the leading principal components of points (n, F)."""
-    x = leading_components(values)
+def of_numbers(points: Points) -> Opinion:
+    """From Gaussians over the points' leading principal components."""
+    x = leading_components(points)
     rows = Rows.of(x[:, :JUDGED_POINTS])
     return _opinion(x, rows, default_prior(column_statistics(rows, True), "full"))
 

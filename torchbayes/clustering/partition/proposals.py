@@ -58,7 +58,7 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
 
     candidates = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     candidates += _with_wished_counts(geometry, wishes)
-    voters = [] if geometry.latent_classes is None else [geometry.latent_classes]
+    voters = [] if geometry.components is None else [geometry.components]
     for classes in voters:  # dependent columns make too many, so they are offered joined as well
         groupings = merging.average_linkage(geometry.graph.links(classes))
         candidates += [classes, *(groups[classes] for groups in groupings)] * bool(classes.any())

@@ -1,7 +1,7 @@
-"""Whether a mixture sees clusters where neighbours and scatter show only one population.
+"""What a mixture says of the points: whether they are one population, and what their clusters are.
 
-Those two tests average over the points. So they miss a small group, a tight one inside a broad one,
-and classes that overlap but differ in shape. A mixture's evidence sees all three.
+The tests by neighbours and by scatter average over the points. So they miss a small group, a tight
+one inside a broad one, and classes that overlap but differ in shape. A mixture sees all three.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import torch
 
 from torchbayes.clustering.partition import labelings, point_mixtures, population
 from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare.points import Points
 from torchbayes.clustering.prepare.relevance import ISLAND_GAP, ISLAND_POINTS
 from torchbayes.core.special import student_constant
@@ -21,6 +22,8 @@ from torchbayes.core.special import student_constant
 LEAST_LEAD = 30.0
 #: and this share more, since that gain varies from draw to draw.
 LEAD_SHARE = 0.2
+#: Of more clusters than this, some are skewed, and a mixture would cut those into several.
+FEW_CLUSTERS = 4
 #: The degrees of freedom, and the scales beside the typical distance, that one Student-t may have.
 TAILS = np.geomspace(1, 100, 12)
 SCALES = np.geomspace(0.5, 1.5, 12)
@@ -35,23 +38,37 @@ class Dissent(NamedTuple):
     are_islands: bool
 
 
-def ask(points: Points) -> Dissent | None:
-    """What a mixture finds in these points, or None if it finds one population too."""
+def ask(points: Points, is_close_call: bool) -> Dissent | None:
+    """What a mixture finds in points that passed for one population, or None if it agrees."""
     if points.is_categorical:  # Gaussians would gain on the levels alone
         return None
-    labels, gain = point_mixtures.of_numbers(points.values)
+    labels, gain = point_mixtures.of_numbers(points)
     if not labels.any():
         return None
     islands = _islands(points.values, labels)
     if islands.any():
         return Dissent(islands, True)
-    gain -= _gain_of_tails(points.values)
+    if point_mixtures.are_few_vectors(points):  # too few for the evidence to be large
+        return Dissent(labels, False) if is_close_call else None
+    gain -= _gain_of_tails(points)
     if gain < LEAST_LEAD:
         return None
-    drawn = next(population.draws_like(points, np.random.default_rng(0)))
+    drawn = points._replace(values=next(population.draws_like(points, np.random.default_rng(0))))
     chance_gain = max(point_mixtures.of_numbers(drawn).gain - _gain_of_tails(drawn), 0)
     is_shown = gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD
     return Dissent(labels, False) if is_shown else None
+
+
+def propose(points: Points, labels: Array, comparison: Comparison) -> Array | None:
+    """A mixture's labels (n,) for clustered points, where they may beat the graph's ``labels``."""
+    if (points.categories >= 0).all():
+        return point_mixtures.of_categories(points).labels
+    if point_mixtures.are_few_vectors(points):
+        is_wanted = comparison.evidence < population.STRONG_EVIDENCE
+    else:
+        is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
+        is_wanted = is_table and labelings.count(labels) <= FEW_CLUSTERS
+    return point_mixtures.of_numbers(points).labels if is_wanted else None
 
 
 def _islands(values: Array, labels: Array) -> Array:
@@ -68,9 +85,9 @@ def _islands(values: Array, labels: Array) -> Array:
     return (np.cumsum(is_island) * is_island)[labels]
 
 
-def _gain_of_tails(values: Array) -> float:
+def _gain_of_tails(points: Points) -> float:
     """The nats that one Student-t gains over one Gaussian. Heavy tails are no clusters."""
-    z = point_mixtures.leading_components(values)[0, : point_mixtures.JUDGED_POINTS].numpy()
+    z = point_mixtures.leading_components(points)[0, : point_mixtures.JUDGED_POINTS].numpy()
     size, width = z.shape
     weights = np.ones(size)
     likelihoods = []

@@ -39,6 +39,8 @@ LOW_DIMENSIONAL_PRICES = Prices(cut=6.0, coarseness=0.3)
 PEAK_VOTE = 0.6
 #: The weight of the silhouette of its components, which are the clusters if those are compact.
 COMPONENT_MERIT = 0.7
+#: Components that agree less than this with the best candidate cut across clusters of other shapes.
+ROUGH_AGREEMENT = 0.45
 #: Two components are two clusters if the middle between them is at most this full, beside either.
 DIP_SHARE = 0.8
 #: What calling the points one cluster loses, once they are known not to be one population.

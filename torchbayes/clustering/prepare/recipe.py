@@ -20,6 +20,8 @@ FULL_FEATURES = 48
 EVEN_VARIANCES = 25.0
 #: and no column has more than this share of the whole, as one in another unit would.
 LARGEST_SHARE = 0.15
+#: The rank correlation of variance and place that marks columns as principal components.
+ORDERED_VARIANCES = 0.8
 #: Rows this wide may be coarse, as quantised embeddings and pixels are.
 VERY_WIDE = 200
 #: Rows on which that is judged.
@@ -71,8 +73,13 @@ def _has_one_unit(sample: Sample) -> bool:
         return False
     low, high = variances.quantile(torch.tensor([0.1, 0.9]).to(variances))
     is_even = high < EVEN_VARIANCES * low and variances.max() < LARGEST_SHARE * variances.sum()
+    # Principal components share a unit however much they differ, and come from the widest down.
+    ranks = torch.stack(
+        [variances.argsort().argsort(), torch.arange(len(variances)).to(variances.device)]
+    )
+    are_components = ranks.double().corrcoef()[0, 1] < -ORDERED_VARIANCES
     # With few rows the gaps between their values pass for a grid, so ties are what tells.
     is_continuous = (
         columns.tied.double().mean() < 0.5 or (columns.rounding / columns.variance).median() < 1e-4
     )
-    return bool(is_even and (is_continuous or sample.x.shape[-1] >= VERY_WIDE))
+    return bool((is_even or are_components) and (is_continuous or sample.x.shape[-1] >= VERY_WIDE))

@@ -24,9 +24,9 @@ from torchbayes.families.gaussian.statistics import Statistics
 
 #: The clusters count as this much larger when the scale is solved for, which keeps it positive.
 CAUTION = 1.25
-#: A point estimate of the df keeps this share of the default's excess over D - 1. A lower one lets
-#: small clusters take any shape, and so cuts classes apart.
-LEAST_STIFF = 0.75
+#: A point estimate of the df has from one to so many times the default's excess over D - 1. A lower
+#: one lets small clusters take any shape, and a higher one gives all the same. Both cut up classes.
+STIFFEST = 1.5
 #: With so few features the df is held. Any cluster has rows enough for its own covariance, and a
 #: learned df lets touching clusters join as one long one.
 FEW_FEATURES = 3
@@ -172,7 +172,7 @@ class NormalWishart(Family[Statistics]):
         foreseen = used * (scatter_of_draws(self.df) - scatter_of_draws(self.df + count))
         ratio = (foreseen.sum(1, keepdim=True) / found.clamp(min=TINY)).clamp(0.5, 2)
         excess = (self.df - (dim - 1)) * ratio
-        return dim - 1 + excess.clamp(LEAST_STIFF * (dim + 3), hyperpriors.STIFFEST * (dim + 3))
+        return dim - 1 + excess.clamp(dim + 3, STIFFEST * (dim + 3))
 
     def rescaled(
         self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
