@@ -1,6 +1,7 @@
 """Two posteriors for the same rows: a Dirichlet process's clusters, and a finite mixture's K.
 
-The process goes on expecting small new clusters however many rows there are. A prior on K does not.
+The process goes on expecting small new clusters however many rows there are. A prior on K does not,
+though with one feature it too finds two like components hard to tell from one.
 """
 
 import argparse
@@ -18,9 +19,12 @@ options = parser.parse_args()
 
 rng = np.random.default_rng(0)
 schedule = {"warmup": options.draws // 2, "draws": options.draws, "seed": 0}
+centres = np.array([[-7.0, 0.0], [0.0, 7.0], [7.0, 0.0]])
+rows = rng.normal(rng.choice(centres, 2000, p=[0.3, 0.5, 0.2]))
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
-for n_rows, panel in zip([100, 2000], panels, strict=True):
-    x = rng.normal(rng.choice([-7.0, 0.0, 7.0], n_rows, p=[0.3, 0.5, 0.2]))
+for (title, x), panel in zip(
+    {"one feature": rows[:, :1], "two features": rows}.items(), panels, strict=True
+):
     process = tb.GibbsDPMixture(**schedule).fit(x)
     finite = tb.MixtureOfFiniteMixtures(**schedule).fit(x)
     posteriors = {
@@ -28,9 +32,9 @@ for n_rows, panel in zip([100, 2000], panels, strict=True):
         "prior on K: components": finite.n_components_posterior()[:11],
     }
     for shift, (name, chances) in zip([-0.2, 0.2], posteriors.items(), strict=True):
-        print(f"{n_rows} rows, {name}: P(3) = {chances[3]:.2f}")
+        print(f"{title}, {name}: P(3) = {chances[3]:.2f}")
         panel.bar(np.arange(len(chances)) + shift, chances, 0.4, label=name)
-    panel.set(title=f"{n_rows:,} rows from three Gaussians", xlabel="number", xticks=range(1, 11))
+    panel.set(title=f"2,000 rows of three Gaussians, {title}", xlabel="number", xticks=range(1, 11))
 panels[0].set(ylabel="posterior probability")
 panels[1].legend(frameon=False)
 options.out.parent.mkdir(parents=True, exist_ok=True)

@@ -155,12 +155,14 @@ def test_the_callback():
 
     x, y = three()
     network, monitor = torch.nn.Sequential(torch.nn.Identity()), ClusterMonitor("0")
+    logged = {}
+    network.log = lambda name, value, **_: logged.update({name: value})
     with device():
         monitor.on_validation_start(Trainer, network)
         batch = network(x.to(DEVICE)), torch.as_tensor(y).to(DEVICE)
         monitor.on_validation_batch_end(Trainer, network, None, batch, 0)
         monitor.on_validation_epoch_end(Trainer, network)
-    assert int(monitor.clustering.n_clusters) == 3
+    assert int(monitor.clustering.n_clusters) == logged["clusters/0/n_clusters"] == 3
 
 
 def test_the_command(tmp_path, monkeypatch):

@@ -15,17 +15,16 @@ def agreement(x, truth):
 
 
 @pytest.mark.parametrize(
-    ("name", "floor"), [("iris", 0.55), ("wine", 0.8), ("breast_cancer", 0.75), ("digits", 0.78)]
+    ("name", "floor"), [("iris", 0.85), ("wine", 0.8), ("breast_cancer", 0.75), ("digits", 0.78)]
 )
 def test_real_tables(name, floor):
-    """The floor for iris admits two clusters, since two of its species overlap."""
     assert agreement(*getattr(datasets, f"load_{name}")(return_X_y=True)) > floor
 
 
 @pytest.mark.parametrize(
     ("term", "without", "classes", "floor"),
     [
-        ("NUMBER_PRICES", tuning.NUMBER_PRICES._replace(cut=0.0), range(7), 0.8),
+        ("NUMBER_PRICES", tuning.NUMBER_PRICES._replace(cut=0.0), range(9), 0.8),
         ("SWEEP_VOTE", 0.0, range(2, 5), 0.9),
     ],
 )

@@ -77,8 +77,7 @@ def test_the_finite_samplers_log_joint(family, monkeypatch):
     orders = special.gammaln(10) - special.gammaln(counts + 1).sum()
     expected = stats.dirichlet_multinomial.logpmf(counts, [0.7] * 4, 9) - orders
     expected += sum(scipy_marginal(family, X[k == LABELS]) for k in range(3))
-    chain = finite.init(prior, prior, statistics, FiniteDirichlet(0.7), torch.Generator())
-    chain = chain.replace(prior=prior)
+    chain = finite.init(prior, None, statistics, FiniteDirichlet(0.7), torch.Generator())
     drawn = Assignment(statistics, None)
     monkeypatch.setattr(finite, "assign", lambda *_, **__: drawn)
     close(

@@ -151,7 +151,9 @@ def test_bad_input_is_named_and_changes_nothing(name):
 def test_sizes_that_happen_to_be_equal(name):
     """Three data sets, chains, components and features give what a loop gives."""
     x = torch.stack([three(dim=3, seed=seed)[0] for seed in range(3)])
-    options = {"chains": 3} if name in ("gibbs", "gibbs_dp", "incomplete") else {}
+    options = (
+        {"chains": 3} if name in ("gibbs", "gibbs_dp", "finite_mixtures", "incomplete") else {}
+    )
     model = DENSITIES[name](**options).fit(x)
     looped = torch.stack([DENSITIES[name](**options).fit(one).log_prob(one) for one in x])
     close(model.log_prob(x).mean(1), looped.mean(1), 0.01 if options else 1e-4)

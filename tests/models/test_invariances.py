@@ -32,7 +32,8 @@ def test_unit_and_origin(name, seed, log_unit, origin):
 @settings(max_examples=3)
 @given(seeds)
 def test_weight_against_repetition(name, seed):
-    x, options = three(seed=seed)[0], {"prior": PRIORS["wishart"]} if "gibbs" in name else {}
+    is_sampled = name in ("gibbs", "gibbs_dp", "finite_mixtures")
+    x, options = three(seed=seed)[0], {"prior": PRIORS["wishart"]} if is_sampled else {}
     weights = torch.randint(4, (150,), generator=torch.Generator().manual_seed(seed))
     weighted = DENSITIES[name](**options).fit(x, sample_weight=weights)
     repeated = DENSITIES[name](**options).fit(x.repeat_interleave(weights, 0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Geometric
+from torch.distributions import Distribution, Poisson
 
 from torchbayes.core import checks, laws
 from torchbayes.core.aliases import Options, UserObject
@@ -13,8 +13,9 @@ from torchbayes.models.bases.conjugate_sampler import ConjugateSampler
 from torchbayes.partitions import PartitionPrior, UnknownNumber
 from torchbayes.partitions.unknown_number import MOST_COMPONENTS
 
-#: By default each further component is 0.9 times as probable, so the rows decide up to dozens.
-GEOMETRIC_CHANCE = 0.1
+#: The default's Poisson rate. Any of K components can be doubled at little cost in fit, and under
+#: this prior one more is K times less probable, which makes up for that.
+EXTRA_RATE = 1.0
 #: The most prior probability that may lie beyond ``MOST_COMPONENTS``.
 CUT_OFF = 0.01
 
@@ -26,7 +27,7 @@ class MixtureOfFiniteMixtures(ConjugateSampler):
     ``trace`` holds ``n_clusters`` and ``log_joint``. The rest is as in ``GibbsDPMixture``.
 
     Args:
-        extra_components: a torch distribution of K - 1. None stands for ``Geometric(0.1)``.
+        extra_components: a torch distribution of K - 1. None stands for ``Poisson(1.0)``.
         gamma: the Dirichlet parameter of each weight. Larger values favour equal sizes.
         prior: a conjugate prior, used as given. By default its scale is sampled too.
         covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
@@ -91,7 +92,8 @@ class MixtureOfFiniteMixtures(ConjugateSampler):
 
     def _log_prior(self) -> Tensor:
         """Of 1 to ``MOST_COMPONENTS`` components."""
-        law = self.extra_components or Geometric(torch.tensor(GEOMETRIC_CHANCE).double())
+        default = Poisson(torch.tensor(EXTRA_RATE, dtype=torch.float64, device="cpu"))
+        law = self.extra_components or default
         support = law.support
         if support is None or not support.is_discrete or law.batch_shape or law.event_shape:
             raise ValueError(

@@ -20,6 +20,8 @@ from torchbayes.partitions import FiniteDirichlet
 
 #: Above this many cells, the trace of a diagonal model holds variances but no covariances.
 COVARIANCE_CELLS = 2**26
+#: A component is all but empty in a draw where it has under this share of its mean weight.
+IN_USE = 0.25
 
 
 class GibbsMixture(MixtureSampler):
@@ -146,13 +148,23 @@ class GibbsMixture(MixtureSampler):
         return self._density()
 
     def _means(self) -> Tensor:
-        return self._aligned(self._fitted).components.marginal_moments()[0].mean(1)
+        return self._averaged(self._aligned(self._fitted).components.marginal_moments()[0])
 
     def _covariances(self) -> Tensor:
         parts = self._aligned(self._fitted).components
         if getattr(parts, "diagonal", False):
-            return torch.diag_embed(parts.marginal_moments()[1].mean(1))
-        return parts.moments()[1].mean(1)
+            return torch.diag_embed(self._averaged(parts.marginal_moments()[1]))
+        return self._averaged(parts.moments()[1])
+
+    def _averaged(self, values: Tensor) -> Tensor:
+        """The mean (B, K, ...) of draws (B, T, K, ...), over those in which a component is in use.
+
+        In the others it is drawn from the prior, which says nothing about its rows.
+        """
+        weights = self._aligned(self._fitted).log_weights.exp()
+        is_in_use = weights >= IN_USE * weights.mean(1, keepdim=True)
+        shares = is_in_use / is_in_use.sum(1, keepdim=True).double()
+        return torch.einsum("btk,btk...->bk...", shares, values)
 
     def _table(self, member: int) -> str:
         return f"{self._cluster_table(member)}\n{self._interval_table(member)}"

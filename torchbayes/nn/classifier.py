@@ -29,8 +29,8 @@ GROWTH = 0.1
 HELD_OUT_STRIDE = 3
 MOST_HELD_OUT = 2048
 #: A loss counts by this power of the share of today's rows that its densities had. Those behind the
-#: temperature have then had four fifths of the rows on average, so it is not much too cautious.
-LOSS_FADING = 3
+#: temperature have then had most of the rows, so it is not much too cautious.
+LOSS_FADING = 6
 #: Rows whose losses at every temperature are held at a time.
 JUDGED_ROWS = 128
 #: The share of the density over all rows that novelty is measured against (Ren and others, 2021).

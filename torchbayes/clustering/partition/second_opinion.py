@@ -67,7 +67,7 @@ def propose(points: Points, labels: Array, comparison: Comparison) -> Array | No
         is_wanted = comparison.evidence < population.STRONG_EVIDENCE
     else:
         is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
-        is_wanted = is_table and labelings.count(labels) <= FEW_CLUSTERS
+        is_wanted = is_table and not points.are_ratings and labelings.count(labels) <= FEW_CLUSTERS
     return point_mixtures.of_numbers(points).labels if is_wanted else None
 
 

@@ -40,6 +40,7 @@ class Points(NamedTuple):
         axes: (C, F), principal axes, if the columns are too many.
         are_components: whether the columns are principal components already.
         is_spherical: whether the values are scaled to length 1.
+        are_ratings: whether most of the numbers have only a few values, at which rows may heap.
         as_table: for vectors whose lengths were taken away, makes points that keep them.
     """
 
@@ -51,6 +52,7 @@ class Points(NamedTuple):
     axes: Array | None = None
     are_components: bool = False
     is_spherical: bool = False
+    are_ratings: bool = False
     as_table: Callable[[], Points] | None = None
 
     @property
@@ -118,7 +120,10 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
 
     categories = np.where(is_number, -1, sources)[is_used]
     columns = _untied_and_weighted(encoded[:, is_used], categories, rng)
-    return _reduced(Points(columns, columns, rows, is_informative, categories))
+    n_values = [len(np.unique(column)) for column in cells.T[is_informative]]
+    are_ratings = bool(np.median(n_values) <= ties.SCALE_VALUES)
+    points = Points(columns, columns, rows, is_informative, categories, are_ratings=are_ratings)
+    return _reduced(points)
 
 
 def _untied_and_weighted(columns: Array, categories: Array, rng: np.random.Generator) -> Array:
