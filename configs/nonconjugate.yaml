@@ -7,3 +7,6 @@ model:
     prior:
       loc: {distribution: Normal, loc: 200, scale: 20}
       scale: {distribution: LogNormal, loc: 1.5, scale: 0.5}
+    # Labels move one at a time here, so the number of clusters changes slowly.
+    warmup: 600
+    thin: 5

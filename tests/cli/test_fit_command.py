@@ -45,7 +45,9 @@ def test_the_penguins(tmp_path, capsys):
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_every_config(config, tmp_path):
-    sampler = config.stem.startswith(("gibbs", "incomplete", "linkage", "noncon", "pitman"))
+    sampler = config.stem.startswith(
+        ("gibbs", "incomplete", "linkage", "noncon", "pitman", "finite")
+    )
     assert run("fit", "--config", config, "--out", tmp_path, *SHORT * sampler) == 0
     model = tb.load(tmp_path / "model.pt")
     assert f"torchbayes.{type(model).__name__}\n" in config.read_text()

@@ -1,6 +1,7 @@
 """A cluster has one name in every output, and a run's folder holds one run."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -103,3 +104,12 @@ def test_an_arff_attribute_may_have_a_quote_in_its_name(tmp_path):
     (tmp_path / "cats.arff").write_text("\n".join([*lines, rows]))
     assert main(["cluster", str(tmp_path / "cats.arff"), "--out", str(tmp_path / "run")]) == 0
     assert summary_of(tmp_path / "run")["columns"] == ["mass", "cat's age"]
+
+
+def test_a_cards_typical_rows_are_typical_in_the_column_that_it_names(tmp_path):
+    frame = measurements()
+    page = (run_cluster(tmp_path, frame) / "report.html").read_text("utf-8")
+    shown = {int(row) - 1 for row in re.findall(r"row (\d+): ", page)}
+    for group, column in enumerate(frame.columns[:3]):
+        gaps = (frame[column] - frame[column][group == GROUP].mean()).abs()
+        assert sum(gaps[row] < 0.5 for row in shown if GROUP[row] == group) >= 3

@@ -80,3 +80,12 @@ def test_each_dialect_quotes_names_in_its_own_way_and_none_needs_a_percent_sign(
         assert ("`spend`" if dialect == "mysql" else '"spend"') in rules
     with pytest.raises(ValueError, match="mysql"):
         model.to_sql(dialect="oracle")
+
+
+@pytest.mark.parametrize(
+    ("dialect", "spelled"), [("postgres", r"U&'5\0025'"), ("mysql", "_utf8mb4 X'3525'")]
+)
+def test_a_percent_sign_in_a_level_is_spelled_so_that_drivers_let_it_pass(dialect, spelled):
+    model = tb.Clustering(seed=0, resamples=0).fit(survey(["5%", "7%", "9%"]))
+    rules = model.to_sql(dialect=dialect)
+    assert spelled in rules and "%" not in rules

@@ -32,3 +32,12 @@ def test_the_likeliest_cluster_is_the_predicted_one_after_a_split():
         parts = model.split(cluster, 3)
         assert parts.n_clusters == 5
         assert torch.equal(parts.predict(x), parts.predict_proba(x).argmax(-1))
+
+
+def test_a_high_class_number_takes_no_room_for_those_below_it():
+    x = measurements().to_numpy()
+    labels = np.where(np.arange(180) < 10, 9999, -1)
+    high, low = (tb.Clustering(seed=0).fit(x, labels=one) for one in (labels, labels.clip(None, 0)))
+    assert torch.equal(high.predict(x), low.predict(x) + 9999)
+    assert torch.equal(high.confidence(x), low.confidence(x))
+    assert high.stability[9999:].tolist() == low.stability.tolist()

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchbayes.cli import job
+from torchbayes.cli import job, typical_rows
 from torchbayes.cli.outputs import RowResults
 from torchbayes.clustering.explain import text
 from torchbayes.clustering.explain.overview import Level, Overview
@@ -23,8 +23,7 @@ Array = np.ndarray
 MAP_ROWS = 2500
 SHOWN_COLUMNS = 8
 LONGEST_CELL = 60
-#: Typical rows on a card, and the cells shown of each.
-TYPICAL_ROWS = 3
+#: The cells shown of each typical row on a card.
 TYPICAL_CELLS = 4
 #: Outliers that are listed, and those among which the most extreme are looked for.
 LISTED_OUTLIERS = 30
@@ -121,15 +120,23 @@ def _text(column: Column, place: int) -> str:
     return value if isinstance(value, str) else page.number_text(value)
 
 
+def _example(place: int, columns: list[Column]) -> str:
+    cells = ", ".join(f"{column.name} {_text(column, place)}" for column in columns)
+    return f"row {place + 1:,}" + (f": {cells}" if cells else "")
+
+
 def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) -> page.Level:
     described = level.description
-    exemplars = level.model.exemplars(x, TYPICAL_ROWS).tolist()
+    exemplars = level.model.exemplars(x, typical_rows.CANDIDATES).tolist()
 
-    def example(place: int) -> str:
-        cells = ", ".join(
-            f"{column.name} {_text(column, place)}" for column in columns[:TYPICAL_CELLS]
-        )
-        return f"row {place + 1:,}" + (f": {cells}" if cells else "")
+    def examples(index: int, number: int) -> list[str]:
+        rows = [row for row in exemplars[number][: typical_rows.SHOWN] if row >= 0]
+        shown = columns
+        if level.has_columns and index < page.MOST_CARDS:
+            rows = typical_rows.choose(x.cpu().numpy(), exemplars[number], described, index)
+            named = [described.names[i] for i in typical_rows.named_columns(described, index)]
+            shown = sorted(columns, key=lambda one: not (one.names_rows or one.name in named))
+        return [_example(places[row], shown[:TYPICAL_CELLS]) for row in rows]
 
     cards = [
         page.Card(
@@ -139,7 +146,7 @@ def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) 
             share=float(described.share[index]),
             stability=float(described.stability[index]),
             reasons=described.reasons[index],
-            examples=[example(places[row]) for row in exemplars[number] if row >= 0],
+            examples=examples(index, number),
             columns=described.contrasts(index, CONTRASTED_COLUMNS)
             if level.has_columns and index < page.MOST_CARDS
             else [],

@@ -26,10 +26,14 @@ PROBES = 256
 FEWEST = 16
 #: Fewer copies than this on average do no harm, and are not looked into.
 HARMLESS = 1.2
+#: Cells that are hashed at a time, since each takes several temporaries of eight bytes.
+HASHED_CELLS = 2**20
 
 
 def row_hashes(x: Tensor) -> Tensor:
     """An integer (...) for each row (..., D) that is the same for equal rows, in any precision."""
+    if x.ndim > 1 and x.shape[-2] > 1 and x.numel() > HASHED_CELLS:
+        return torch.cat([row_hashes(half) for half in x.chunk(2, -2)], -1)
     bits = (x.double() + 0.0).nan_to_num(torch.inf).contiguous().view(torch.int64)
     codes = draws.scramble(torch.arange(1, x.shape[-1] + 1, device=x.device))
     return (bits >> 32).bitwise_xor_(bits).mul_((codes ^ (codes >> 31)) | 1).sum(-1)

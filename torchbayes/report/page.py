@@ -122,8 +122,9 @@ def _rows_held(report: Report) -> str:
     columns = ", ".join(report.points.columns)
     return (
         f"This page holds {len(report.points.rows):,} of the {report.n_rows:,} rows for the map, "
-        f"and {len(report.outliers.rows):,} outliers. It has each one's row number"
+        f"and {len(report.outliers.rows):,} of the outliers. It has each one's row number"
         + (f" and its cells in these columns: {columns}. " if columns else ". ")
+        + "An outlier also comes with its most unusual cell. " * bool(report.outliers.rows)
         + "To make a page without them, run again with --no-rows."
     )
 

@@ -22,16 +22,21 @@ class Doubt(NamedTuple):
 
     Attributes:
         stability: (K,), each cluster's mean Jaccard overlap with its best match; NaN if unused.
-        staying: (n, K), how often each row of the sample fell in that match.
+        staying: (n, U), how often each row of the sample fell in that match.
+        columns: (K,), each cluster's column there. Unused numbers share the last.
     """
 
     stability: Tensor
     staying: Tensor
+    columns: Tensor
 
 
-def measure(reference: Reference, width: int) -> Doubt:
-    """Match each of ``width`` clusters in every refit."""
-    labels = reference.labels.cpu().numpy()
+def measure(reference: Reference, n_numbers: int) -> Doubt:
+    """Match each cluster in every refit. Their numbers lie below ``n_numbers``."""
+    used, labels = np.unique(reference.labels.cpu().numpy(), return_inverse=True)
+    width = len(used) + 1
+    columns = np.full(n_numbers, len(used))
+    columns[used] = np.arange(len(used))
     weights = reference.sample.weights.cpu().numpy()
     refits = reference.refits[:, 0].cpu().numpy().astype(np.int64)
     sizes = np.bincount(labels, weights, width)
@@ -52,7 +57,8 @@ def measure(reference: Reference, width: int) -> Doubt:
     )
     stability[sizes == 0] = np.nan
     device = reference.labels.device
-    return Doubt(torch.from_numpy(stability).to(device), torch.from_numpy(staying).to(device))
+    fields = stability[columns], staying, columns
+    return Doubt(*(torch.from_numpy(field).to(device) for field in fields))
 
 
 def confidence(doubt: Doubt, reference: Reference, nearest: Nearest, labels: Tensor) -> Tensor:
@@ -62,7 +68,7 @@ def confidence(doubt: Doubt, reference: Reference, nearest: Nearest, labels: Ten
     is_fellow = reference.labels.to(device)[indices] == labels[:, None]
     ranks = torch.arange(1, indices.shape[1] + 1, device=device)
     weights = (is_fellow + 1e-3) / ranks.double()
-    staying = doubt.staying.to(device)[indices, labels[:, None]]
+    staying = doubt.staying.to(device)[indices, doubt.columns.to(device)[labels, None]]
     return ((weights * staying).sum(1) / weights.sum(1)).clamp(0, 1)
 
 

@@ -77,8 +77,7 @@ def _as_fitted(rules: Rules) -> list[Source]:
 
 
 def _test(question: Question, source: Source, dialect: str) -> str:
-    quote = "`" if dialect == "mysql" else '"'
-    name = quote + source.name.replace(quote, 2 * quote) + quote
+    name = _quoted(source.name, "`" if dialect == "mysql" else '"', dialect)
     if source.cells is None:
         test = f"{name} < {question.threshold!r}"
         if question.takes_missing and dialect not in WITHOUT_NAN:
@@ -111,5 +110,17 @@ def _literal(value: object, dialect: str) -> str:
         return str(value).upper()
     if isinstance(value, int | float):
         return repr(value)
-    text = str(value).replace("\\", "\\\\") if dialect == "mysql" else str(value)
-    return "'" + text.replace("'", "''") + "'"
+    text = str(value)
+    if "%" in text and dialect == "mysql":
+        return f"_utf8mb4 X'{text.encode().hex()}'"
+    if dialect == "mysql":
+        text = text.replace("\\", "\\\\")
+    return _quoted(text, "'", dialect)
+
+
+def _quoted(text: str, quote: str, dialect: str) -> str:
+    """A name or a string. For PostgreSQL a percent sign is escaped, to pass its drivers."""
+    quoted = quote + text.replace(quote, 2 * quote) + quote
+    if "%" in text and dialect == "postgres":
+        return "U&" + quoted.replace("\\", "\\\\").replace("%", "\\0025")
+    return quoted

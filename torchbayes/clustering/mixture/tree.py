@@ -63,11 +63,11 @@ class Cut(Record):
 
     def likeliest(self, scores: Tensor) -> Tensor:
         """One data set's cluster (N,) for each row, from the components' log scores (K, N)."""
-        clusters = torch.arange(len(self.weights), device=scores.device)
-        is_member = (self.groups[:, None] == clusters) & ~self.aside[:, None] & (self.weights > 0)
+        clusters = self.weights.nonzero()[:, 0]  # their numbers can have wide gaps
+        is_member = (self.groups[:, None] == clusters) & ~self.aside[:, None]
         counted = scores.detach().mT.clamp(min=-1e30).masked_fill_(~is_member.any(1), -torch.inf)
         gaps = counted.sub_(counted.amax(1, keepdim=True)).clamp_(min=NEGLIGIBLE_LOG_ODDS)
-        return (gaps.double().exp_() @ is_member.double()).argmax(1)
+        return clusters[(gaps.double().exp_() @ is_member.double()).argmax(1)]
 
     def pooled(self, scores: Tensor) -> Tensor:
         """Log scores (S, C, N) of the clusters, from those (S, K, N) of the components."""

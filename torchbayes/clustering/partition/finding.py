@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -142,8 +143,12 @@ def _decide(
 
     refits = np.zeros((resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
     if labels.any() or comparison.is_close_call:
+        # Where a mixture drew the clusters, they would seem certain unless it were fitted again.
+        is_mixture = geometry.table is None and labels is geometry.components
+        components_of = partial(point_mixtures.of_resamples, points) if is_mixture else None
+        rng = np.random.default_rng(seed)
         refits[:, : 1 + len(alternatives)] = resampling.refit(
-            geometry, wishes, is_clustered, alternatives, resamples, np.random.default_rng(seed)
+            geometry, wishes, is_clustered, components_of, alternatives, resamples, rng
         )
     structure = comparison.structure(ranked[0] if has_classes else labels)
     if structure == "apart" and has_classes:  # the classes may cut across what lies apart

@@ -45,6 +45,7 @@ JUDGING_ROUNDS = 6
 POINTS_A_FEATURE = 5
 #: Ten neighbourhoods.
 FEW_VECTORS = 150
+_JUDGING = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
 
 
 def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixture]:
@@ -107,17 +108,31 @@ def of_categories(points: Points) -> Opinion:
     return _opinion(x, rows, table_prior(column_statistics(rows, False), "diag", kinds))
 
 
+def of_resamples(points: Points, masks: Array) -> list[Array]:
+    """The labels that :func:`of_numbers` gives the points which each of ``masks`` (R, n) keeps."""
+    x = leading_components(points).expand(len(masks), -1, -1)
+    weights = torch.from_numpy(masks).double()
+    rows = Rows.of(x[:, :JUDGED_POINTS], weights[:, :JUDGED_POINTS])
+    labels = _search(x, rows, default_prior(column_statistics(rows, True), "full"))[0]
+    return [labelings.compact(own[is_kept]) for own, is_kept in zip(labels, masks, strict=True)]
+
+
 def _opinion(x: Tensor, rows: Rows, prior: Family) -> Opinion:
-    settings = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
+    labels, posterior = _search(x, rows, prior)
+    with backend.without_compiling():
+        whole = prior.summarise(rows.whole()[0], x.new_ones(1, 1, rows.size))
+        single = elbo.passes(elbo.adapted_start(prior, whole, _JUDGING), rows, _JUDGING, 1)
+    return Opinion(labelings.compact(labels[0]), float(posterior.elbo - single.elbo))
+
+
+def _search(x: Tensor, rows: Rows, prior: Family) -> tuple[Array, Posterior]:
+    """The labels (B, n) of all of ``x``, under mixtures that are fitted to the ``rows``."""
     generator = draws.new_generator(0, 0, x.device)
     with backend.without_compiling():
-        first = start.from_tiles(rows, prior, settings, generator)
-        posterior = search.run(first, rows, settings, generator, JUDGING_ROUNDS)
-        whole = prior.summarise(rows.whole()[0], x.new_ones(1, 1, rows.size))
-        single = elbo.passes(elbo.adapted_start(prior, whole, settings), rows, settings, 1)
+        first = start.from_tiles(rows, prior, _JUDGING, generator)
+        posterior = search.run(first, rows, _JUDGING, generator, JUDGING_ROUNDS)
         mixture = posterior_predictive(posterior.prior, merges.prune(posterior.statistics), None)
-        labels = mixture.by_row(x, False, best_component)[0].numpy()
-    return Opinion(labelings.compact(labels), float(posterior.elbo - single.elbo))
+        return mixture.by_row(x, False, best_component).numpy(), posterior
 
 
 def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[PointMixture]:

@@ -20,6 +20,7 @@ def refit(
     geometry: Geometry,
     wishes: Wishes,
     is_clustered: Callable[[Array], bool],
+    components_of: Callable[[Array], list[Array]] | None,
     alternatives: Sequence[Array],
     resamples: int,
     rng: np.random.Generator,
@@ -28,6 +29,7 @@ def refit(
 
     They are each resample's answer, and then its nearest level to each of the ``alternatives``.
     ``is_clustered`` tells whether the points that a mask keeps are more than one population.
+    ``components_of`` fits the geometry's mixture again, for each of several masks.
     """
     size = len(geometry.values)
     wishes = wishes._replace(least_size=RESAMPLE_SHARE * wishes.least_size)
@@ -37,6 +39,9 @@ def refit(
         together = refits[start : start + TOGETHER]
         masks = [rng.permutation(size) < RESAMPLE_SHARE * size for _ in together]
         geometries = geometry.resamples(masks, rng)
+        if components_of is not None:
+            refitted = zip(geometries, components_of(np.array(masks)), strict=True)
+            geometries = [one._replace(components=components) for one, components in refitted]
         for levels, is_kept, resample in zip(together, masks, geometries, strict=True):
             answer, ranked = choice.choose(resample, wishes, is_clustered(is_kept))
             misses = np.abs(np.log((ranked.max(1) + 1) / wanted_counts[:, None]))

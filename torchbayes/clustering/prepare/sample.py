@@ -100,7 +100,9 @@ def read_pool(rows: Rows, marks: Tensor | None) -> Pool:
 def take_sample(pool: Pool, member: int) -> Sample:
     """One data set's distinct rows, thinned to ``MOST_POINTS`` points."""
     counted = pool.weights[member] > 0
-    x, weights, marks = (values[member][counted] for values in pool[:3])
+    x, weights, marks = (values[member] for values in pool[:3])
+    if not counted.all():  # a copy of long sparse rows would be large
+        x, weights, marks = x[counted], weights[counted], marks[counted]
     first, gathered = (values[0] for values in multiplicities(x[None], weights[None]))
     # Equal rows share a known class, or else the wish to be kept.
     classes = torch.full_like(marks, UNKNOWN).scatter_reduce(0, first, marks, "amax")
@@ -123,9 +125,8 @@ def take_sample(pool: Pool, member: int) -> Sample:
     if not kept.all():
         weights = weights / expected.clamp(max=1)
     weights = weights[kept] * (pool.totals[member] / weights[kept].sum())
-    return Sample(
-        x[kept], weights, repeats[kept], classes[kept], pool.is_whole and bool(kept.all())
-    )
+    x = x if kept.all() else x[kept]
+    return Sample(x, weights, repeats[kept], classes[kept], pool.is_whole and bool(kept.all()))
 
 
 def _unit_weight(x: Tensor, weights: Tensor) -> float:
