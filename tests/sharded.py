@@ -15,6 +15,7 @@ from torchbayes.lightning import FitData, FitModule
 from torchbayes.nn import DPMixtureLayer
 
 X, LARGE = three(301)[0], three(20_001)[0]
+WIDE, WIDE_CLASSES = (torch.as_tensor(part) for part in three(240, 64))
 NAMES = (
     "clustering",
     "svdp",
@@ -49,6 +50,15 @@ def layer_after(batches, wrap=lambda x: x, warm=None):
     return layer
 
 
+def head_after(batches, wrap=lambda x: x):
+    head = tb.nn.GaussianClassifier(64, 3, rank=4)
+    network = wrap(torch.nn.Sequential(torch.nn.Linear(64, 64), head).double())
+    for rows in batches:
+        head.update(WIDE[rows], WIDE_CLASSES[rows])
+        network(WIDE[:5])[:, 0].sum().backward()
+    return head
+
+
 def refusal(model, x):
     try:
         model.fit(tb.Shard(x))
@@ -74,6 +84,9 @@ def main(folder):
     models["layer"] = layer_after(batches, DistributedDataParallel)
     saved = models["layer"].state_dict() if rank == 0 else None
     models["loaded on rank 0"] = layer_after(batches, DistributedDataParallel, saved)
+    models["wide"] = fitted("svdp", WIDE.tensor_split([70])[rank], tb.Shard)
+    halves = [rows.tensor_split([25])[rank] for rows in torch.arange(240).split(80)]
+    models["head"] = head_after(halves, DistributedDataParallel)
     refusals = [
         refusal(tb.GibbsDPMixture(method="collapsed"), X),
         refusal(tb.SVDPMixture(refine=False), X),

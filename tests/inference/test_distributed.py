@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import torch
-from sharded import CUTS, LARGE, NAMES, X, fitted, layer_after
+from sharded import CUTS, LARGE, NAMES, WIDE, X, fitted, head_after, layer_after
 from support import MODELS, ROOT, close, outcome, same_state
 
 
@@ -45,6 +45,12 @@ def test_two_ranks_equal_each_other_and_one_process(tmp_path):
     close(states["layer"]["count"], layer_after(X.split(61)).counts, 1e-8)
     close(states["layer"]["count"].sum(), 301, 1e-13)
     close(states["loaded on rank 0"]["count"], layer_after(2 * X.split(61)).counts, 1e-8)
+    wide = MODELS["svdp"]()
+    wide.load_state_dict(states["wide"])
+    close(wide.log_prob(WIDE), fitted("svdp", WIDE).log_prob(WIDE), 1e-6)
+    for name, value in head_after(torch.arange(240).split(80)).state_dict().items():
+        if name != "_extra_state":
+            close(states["head"][name], value, 1e-8)
     for messages in refusals, other_refusals:
         assert all("cannot be sharded" in message for message in messages[:3])
         assert "infinite" in messages[3]

@@ -18,6 +18,7 @@ from torchbayes.clustering.partition import (
     metric,
     point_mixtures,
     population,
+    quick_mixtures,
     resampling,
     second_opinion,
 )
@@ -145,7 +146,7 @@ def _decide(
     if labels.any() or comparison.is_close_call:
         # Where a mixture drew the clusters, they would seem certain unless it were fitted again.
         is_mixture = geometry.table is None and labels is geometry.components
-        components_of = partial(point_mixtures.of_resamples, points) if is_mixture else None
+        components_of = partial(quick_mixtures.of_resamples, points) if is_mixture else None
         rng = np.random.default_rng(seed)
         refits[:, : 1 + len(alternatives)] = resampling.refit(
             geometry, wishes, is_clustered, components_of, alternatives, resamples, rng

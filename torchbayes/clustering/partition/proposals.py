@@ -54,7 +54,10 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
 
     def merit(candidates: Array, silhouettes: Array) -> Array:
         gains = np.array([table.evidence(labels) - baseline for labels in candidates])
-        return _as_shares(gains, 1) + _as_shares(silhouettes, tuning.FAINT_SILHOUETTE)
+        explained = _as_shares(gains, 1)
+        is_trifling = explained < tuning.LEAST_EXPLAINED * explained.max()
+        compactness = _as_shares(silhouettes, tuning.FAINT_SILHOUETTE)
+        return explained + compactness - tuning.VETO * is_trifling
 
     candidates = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     candidates += _with_wished_counts(geometry, wishes)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import labelings, point_mixtures, population
+from torchbayes.clustering.partition import labelings, population, quick_mixtures
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare.points import Points
@@ -42,19 +42,19 @@ def ask(points: Points, is_close_call: bool) -> Dissent | None:
     """What a mixture finds in points that passed for one population, or None if it agrees."""
     if points.is_categorical:  # Gaussians would gain on the levels alone
         return None
-    labels, gain = point_mixtures.of_numbers(points)
+    labels, gain = quick_mixtures.of_numbers(points)
     if not labels.any():
         return None
     islands = _islands(points.values, labels)
     if islands.any():
         return Dissent(islands, True)
-    if point_mixtures.are_few_vectors(points):  # too few for the evidence to be large
+    if quick_mixtures.are_few_vectors(points):  # too few for the evidence to be large
         return Dissent(labels, False) if is_close_call else None
     gain -= _gain_of_tails(points)
     if gain < LEAST_LEAD:
         return None
     drawn = points._replace(values=next(population.draws_like(points, np.random.default_rng(0))))
-    chance_gain = max(point_mixtures.of_numbers(drawn).gain - _gain_of_tails(drawn), 0)
+    chance_gain = max(quick_mixtures.of_numbers(drawn).gain - _gain_of_tails(drawn), 0)
     is_shown = gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD
     return Dissent(labels, False) if is_shown else None
 
@@ -62,13 +62,14 @@ def ask(points: Points, is_close_call: bool) -> Dissent | None:
 def propose(points: Points, labels: Array, comparison: Comparison) -> Array | None:
     """A mixture's labels (n,) for clustered points, where they may beat the graph's ``labels``."""
     if (points.categories >= 0).all():
-        return point_mixtures.of_categories(points).labels
-    if point_mixtures.are_few_vectors(points):
-        is_wanted = comparison.evidence < population.STRONG_EVIDENCE
-    else:
-        is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
-        is_wanted = is_table and not points.are_ratings and labelings.count(labels) <= FEW_CLUSTERS
-    return point_mixtures.of_numbers(points).labels if is_wanted else None
+        return quick_mixtures.of_categories(points)
+    if quick_mixtures.are_few_vectors(points):
+        is_plain = comparison.evidence >= population.STRONG_EVIDENCE
+        return None if is_plain else quick_mixtures.of_numbers(points).labels
+    is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
+    if is_table and not points.are_ratings and labelings.count(labels) <= FEW_CLUSTERS:
+        return quick_mixtures.about_as_few(points, labelings.count(labels))
+    return None
 
 
 def _islands(values: Array, labels: Array) -> Array:
@@ -87,7 +88,7 @@ def _islands(values: Array, labels: Array) -> Array:
 
 def _gain_of_tails(points: Points) -> float:
     """The nats that one Student-t gains over one Gaussian. Heavy tails are no clusters."""
-    z = point_mixtures.leading_components(points)[0, : point_mixtures.JUDGED_POINTS].numpy()
+    z = quick_mixtures.leading_components(points)[0, : quick_mixtures.JUDGED_POINTS].numpy()
     size, width = z.shape
     weights = np.ones(size)
     likelihoods = []

@@ -28,6 +28,8 @@ MODULARITY = Prices(cut=1.0, coarseness=1.0)
 #: For categories, where any level parts the graph, so cuts say nothing. The evidence rises with
 #: every dependence among the columns, and so favours many clusters: coarseness is rewarded.
 CATEGORY_PRICES = Prices(cut=0.0, coarseness=-1.0)
+#: That reward favours cutting off a few rows, so a candidate needs this share of the best evidence.
+LEAST_EXPLAINED = 0.3
 #: The weight of agreement with a mixture of latent classes, beside the evidence's 1.
 LATENT_CLASS_VOTE = 0.5
 #: So many of the best candidates are also offered after some steps of EM.

@@ -1,0 +1,126 @@
+"""Small, quick mixtures over points of any kind, which judge and propose partitions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes import backend
+from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.prepare.points import Points
+from torchbayes.core import draws
+from torchbayes.data.columns import column_statistics
+from torchbayes.data.frames import Kinds
+from torchbayes.data.projection import principal_axes
+from torchbayes.data.rows import Rows
+from torchbayes.families import Family
+from torchbayes.families.defaults import default_prior, table_prior
+from torchbayes.inference.predictive import best_component, posterior_predictive
+from torchbayes.inference.variational import elbo, merges, search, start
+from torchbayes.inference.variational.elbo import Posterior, Settings
+from torchbayes.partitions import DirichletProcess
+
+#: A mixture that only judges and proposes is kept small and quick by these limits.
+JUDGED_POINTS = 1500
+JUDGED_FEATURES = 20
+JUDGING_COMPONENTS = 40
+JUDGING_ROUNDS = 6
+#: The search seldom ends with so many fewer components than it began with.
+MOST_EXCESS = 3
+#: Full covariances need so many points for each feature.
+POINTS_A_FEATURE = 5
+#: Ten neighbourhoods.
+FEW_VECTORS = 150
+_JUDGING = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
+
+
+class Opinion(NamedTuple):
+    """A mixture's ``labels`` (n,), and the nats of evidence that it gains over one component."""
+
+    labels: Array
+    gain: float
+
+
+def are_few_vectors(points: Points) -> bool:
+    """Whether they are so few that a class may have fewer points than each has neighbours."""
+    return points.are_components and len(points.rows) <= FEW_VECTORS
+
+
+def leading_components(points: Points) -> Tensor:
+    """The points about their mean, as one data set of as many features as they can describe."""
+    width = min(max(len(points.rows) // POINTS_A_FEATURE, 1), JUDGED_FEATURES)
+    values = points.columns if are_few_vectors(points) else points.values
+    x = torch.from_numpy(values - values.mean(0)).double()[None]
+    return x @ principal_axes(x, width).double() if x.shape[-1] > width else x
+
+
+def of_numbers(points: Points) -> Opinion:
+    """From Gaussians over the points' leading principal components."""
+    x, rows, prior = _numbers(points)
+    with backend.without_compiling():
+        posterior = _search(_start(rows, prior), rows)
+        whole = prior.summarise(rows.whole()[0], x.new_ones(1, 1, rows.size))
+        single = elbo.passes(elbo.adapted_start(prior, whole, _JUDGING), rows, _JUDGING, 1)
+        return Opinion(_labels(posterior, x)[0], float(posterior.elbo - single.elbo))
+
+
+def about_as_few(points: Points, count: int) -> Array | None:
+    """The same labels, unless the search begins with too many components to end near ``count``."""
+    x, rows, prior = _numbers(points)
+    with backend.without_compiling():
+        first = _start(rows, prior)
+        if (first.statistics.count > 0).sum() > count + MOST_EXCESS:
+            return None
+        return _labels(_search(first, rows), x)[0]
+
+
+def of_resamples(points: Points, masks: Array) -> list[Array]:
+    """The same labels for the points that each of the ``masks`` (R, n) keeps."""
+    x, rows, prior = _numbers(points, torch.from_numpy(masks).double())
+    with backend.without_compiling():
+        labels = _labels(_search(_start(rows, prior), rows), x)
+    return [labelings.compact(own[is_kept]) for own, is_kept in zip(labels, masks, strict=True)]
+
+
+def of_categories(points: Points) -> Array:
+    """The labels (n,) of latent classes, within which the points' categories are independent."""
+    indicators = points.columns - points.columns.min(0)
+    # A level that no column stands for, or a missing one, gets the last code.
+    no_level = np.full(len(indicators), 0.5)
+    codes = [
+        np.c_[indicators[:, points.categories == category], no_level].argmax(1)
+        for category in np.unique(points.categories)
+    ]
+    kinds: Kinds = [list(range(code.max() + 1)) for code in codes]
+    x = torch.from_numpy(np.column_stack(codes)).double()[None]
+    rows = Rows.of(x[:, :JUDGED_POINTS])
+    prior = table_prior(column_statistics(rows, False), "diag", kinds)
+    with backend.without_compiling():
+        return _labels(_search(_start(rows, prior), rows), x)[0]
+
+
+def _numbers(points: Points, weights: Tensor | None = None) -> tuple[Tensor, Rows, Family]:
+    """All the points (B, n, F), the rows to fit, and their prior, for any ``weights`` (B, n)."""
+    x = leading_components(points)
+    if weights is not None:
+        x, weights = x.expand(len(weights), -1, -1), weights[:, :JUDGED_POINTS]
+    rows = Rows.of(x[:, :JUDGED_POINTS], weights)
+    return x, rows, default_prior(column_statistics(rows, True), "full")
+
+
+def _start(rows: Rows, prior: Family) -> Posterior:
+    return start.from_tiles(rows, prior, _JUDGING, draws.new_generator(0, 0, rows.device))
+
+
+def _search(first: Posterior, rows: Rows) -> Posterior:
+    generator = draws.new_generator(0, 1, rows.device)
+    return search.run(first, rows, _JUDGING, generator, JUDGING_ROUNDS)
+
+
+def _labels(posterior: Posterior, x: Tensor) -> list[Array]:
+    mixture = posterior_predictive(posterior.prior, merges.prune(posterior.statistics), None)
+    return [labelings.compact(own) for own in mixture.by_row(x, False, best_component).numpy()]
