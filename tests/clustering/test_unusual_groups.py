@@ -95,3 +95,16 @@ def test_a_mixtures_gain_on_one_population_makes_no_clear_clusters(law, seed):
     if law == "skewed":
         x = np.exp(x / x.std(0) / 2)
     assert tb.Clustering(seed=0).fit(x).verdict != "clear"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_number_that_is_nearly_always_zero_does_not_rule_the_categories(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.integers(2, size=2000)
+    answers = np.where(
+        rng.random((2000, 9)) < 0.45, truth[:, None], rng.integers(5, size=(2000, 9))
+    )
+    frame = pd.DataFrame(answers).add_prefix("q").astype("category")
+    frame["age"] = rng.normal(35 + 8 * truth, 9)
+    frame["loss"] = (rng.random(2000) < 0.05) * rng.normal(1900, 300, 2000)
+    assert ari(truth, labels_of(frame)) > 0.7

@@ -25,6 +25,8 @@ FLAT_VARIANCE = 0.998
 SHEET_BEND = 0.02
 #: A column with a spike is blurred by this share of its spread, or the spike would be a cluster.
 SPIKE_BLUR = 0.5
+#: Events in under this share of the rows lie more than 2.5 standard deviations from the rest.
+RARE_EVENTS = 0.2
 #: The nearest rows among which one with a missing number is looked for.
 DONORS = 40
 
@@ -119,11 +121,33 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
         encoded[:, has_spike] += SPIKE_BLUR * encoded[:, has_spike].std(0) * noise
 
     categories = np.where(is_number, -1, sources)[is_used]
-    columns = _untied_and_weighted(encoded[:, is_used], categories, rng)
+    columns = encoded[:, is_used]
+    if (categories >= 0).any():
+        columns, categories = _with_rare_events_as_flags(
+            columns, categories, cells, sources[is_used]
+        )
+    columns = _untied_and_weighted(columns, categories, rng)
     n_values = [len(np.unique(column)) for column in cells.T[is_informative]]
     are_ratings = bool(np.median(n_values) <= ties.SCALE_VALUES)
     points = Points(columns, columns, rows, is_informative, categories, are_ratings=are_ratings)
     return _reduced(points)
+
+
+def _with_rare_events_as_flags(
+    columns: Array, categories: Array, cells: Array, sources: Array
+) -> tuple[Array, Array]:
+    """A number that nearly always has one value becomes a category: that value, or another.
+
+    In its own spreads the other values lie so far out that they would outweigh every category.
+    """
+    columns, categories = columns.copy(), categories.copy()
+    for index in np.flatnonzero(categories < 0):
+        own = cells[:, sources[index]]
+        is_event = np.abs(own - np.nanmedian(own)) > 0
+        if 0 < is_event.sum() < RARE_EVENTS * np.isfinite(own).sum():
+            columns[:, index], categories[index] = is_event, sources[index]
+            columns, categories = np.c_[columns, ~is_event], np.r_[categories, sources[index]]
+    return columns, categories
 
 
 def _untied_and_weighted(columns: Array, categories: Array, rng: np.random.Generator) -> Array:
