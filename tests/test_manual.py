@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 import torch
 from sklearn.base import BaseEstimator
-from support import ROOT
+from support import ROOT, cases
 
 import torchbayes as tb
 import torchbayes.lightning
@@ -24,7 +24,7 @@ EXAMPLES = {
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "number_of_components": ("--draws 200", r"two features, prior on K: .* = 0\.9"),
     "activations": ("--tokens 3000", r"\d+ components"),
-    "vae": ("--seeds 1", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
+    "vae": ("--seeds 4", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
@@ -33,7 +33,10 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+SCRIPTS = cases(sorted(ROOT.glob("examples/*.py")), costly=[ROOT / "examples/vae.py"])
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
     if script.stem in ("sentences", "activations"):
         pytest.importorskip("transformers")
