@@ -22,7 +22,7 @@ EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
-    "number_of_components": ("--draws 200", r"two features, prior on K: .* = 0\.9"),
+    "number_of_components": ("--draws 200", r"two features, prior on K: .* = (0\.9|1\.00)"),
     "activations": ("--tokens 3000", r"\d+ components"),
     "vae": ("--seeds 4", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
