@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbayes.clustering.explain.description import Description
+from torchbayes.clustering.explain.description import NAMED, Description
 
 #: Rows on a card, and the densest rows that they are chosen among.
 SHOWN = 3
 CANDIDATES = 40
-#: The columns that a card names.
-NAMED_COLUMNS = 3
 
 
 def named_columns(described: Description, cluster: int) -> np.ndarray:
     """The columns that most set the cluster apart, from the strongest."""
-    return np.argsort(-np.abs(described.effects[cluster]), kind="stable")[:NAMED_COLUMNS]
+    return np.argsort(-np.abs(described.effects[cluster]), kind="stable")[:NAMED]
 
 
 def choose(x: np.ndarray, candidates: list[int], described: Description, cluster: int) -> list[int]:

@@ -148,23 +148,26 @@ class GibbsMixture(MixtureSampler):
         return self._density()
 
     def _means(self) -> Tensor:
-        return self._averaged(self._aligned(self._fitted).components.marginal_moments()[0])
+        drawn = self._aligned(self._fitted)
+        return _mean_in_use(drawn.components.marginal_moments()[0], drawn.log_weights)
 
     def _covariances(self) -> Tensor:
-        parts = self._aligned(self._fitted).components
+        drawn = self._aligned(self._fitted)
+        parts = drawn.components
         if getattr(parts, "diagonal", False):
-            return torch.diag_embed(self._averaged(parts.marginal_moments()[1]))
-        return self._averaged(parts.moments()[1])
-
-    def _averaged(self, values: Tensor) -> Tensor:
-        """The mean (B, K, ...) of draws (B, T, K, ...), over those in which a component is in use.
-
-        In the others it is drawn from the prior, which says nothing about its rows.
-        """
-        weights = self._aligned(self._fitted).log_weights.exp()
-        is_in_use = weights >= IN_USE * weights.mean(1, keepdim=True)
-        shares = is_in_use / is_in_use.sum(1, keepdim=True).double()
-        return torch.einsum("btk,btk...->bk...", shares, values)
+            return torch.diag_embed(_mean_in_use(parts.marginal_moments()[1], drawn.log_weights))
+        return _mean_in_use(parts.moments()[1], drawn.log_weights)
 
     def _table(self, member: int) -> str:
         return f"{self._cluster_table(member)}\n{self._interval_table(member)}"
+
+
+def _mean_in_use(values: Tensor, log_weights: Tensor) -> Tensor:
+    """The mean (B, K, ...) of draws (B, T, K, ...), over those in which a component is in use.
+
+    In the others it is drawn from the prior, which says nothing about its rows.
+    """
+    weights = log_weights.exp()
+    is_in_use = weights >= IN_USE * weights.mean(1, keepdim=True)
+    shares = is_in_use / is_in_use.sum(1, keepdim=True).double()
+    return torch.einsum("btk,btk...->bk...", shares, values)

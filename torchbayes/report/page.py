@@ -124,7 +124,7 @@ def _rows_held(report: Report) -> str:
         f"This page holds {len(report.points.rows):,} of the {report.n_rows:,} rows for the map, "
         f"and {len(report.outliers.rows):,} of the outliers. It has each one's row number"
         + (f" and its cells in these columns: {columns}. " if columns else ". ")
-        + "An outlier also comes with its most unusual cell. " * bool(report.outliers.rows)
+        + ("An outlier also comes with its most unusual cell. " if report.outliers.rows else "")
         + "To make a page without them, run again with --no-rows."
     )
 

@@ -133,7 +133,7 @@ def _decide(
 
     labels, ranked = choice.choose(geometry, wishes, has_classes or comparison.evidence > 1)
     if comparison.evidence > 1 and not has_classes:
-        components = second_opinion.propose(points, labels, comparison)
+        components = second_opinion.propose(points, labels, comparison, dissent)
         if components is not None:
             geometry = geometry._replace(components=components)
             labels, ranked = choice.choose(geometry, wishes, True)

@@ -61,10 +61,12 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
 
     candidates = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     candidates += _with_wished_counts(geometry, wishes)
-    voters = [] if geometry.components is None else [geometry.components]
-    for classes in voters:  # dependent columns make too many, so they are offered joined as well
+    classes = geometry.components
+    if classes is not None and classes.any():
+        # Dependent columns make too many latent classes, so they are offered joined as well.
         groupings = merging.average_linkage(geometry.graph.links(classes))
-        candidates += [classes, *(groups[classes] for groups in groupings)] * bool(classes.any())
+        candidates += [classes, *(groups[classes] for groups in groupings)]
+    voters = [] if classes is None else [classes]
     votes = np.full(len(voters), tuning.LATENT_CLASS_VOTE)
     candidate_set = CandidateSet(candidates, voters, votes, merit, tuning.CATEGORY_PRICES)
     ranked = list(rule.rank(geometry, candidate_set, wishes))

@@ -59,11 +59,15 @@ def ask(points: Points, is_close_call: bool) -> Dissent | None:
     return Dissent(labels, False) if is_shown else None
 
 
-def propose(points: Points, labels: Array, comparison: Comparison) -> Array | None:
+def propose(
+    points: Points, labels: Array, comparison: Comparison, dissent: Dissent | None
+) -> Array | None:
     """A mixture's labels (n,) for clustered points, where they may beat the graph's ``labels``."""
     if (points.categories >= 0).all():
         return quick_mixtures.of_categories(points)
     if quick_mixtures.are_few_vectors(points):
+        if dissent is not None:  # it is the same mixture's
+            return dissent.labels
         is_plain = comparison.evidence >= population.STRONG_EVIDENCE
         return None if is_plain else quick_mixtures.of_numbers(points).labels
     is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
