@@ -8,6 +8,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
+from torchbayes.core import moved
+
 if TYPE_CHECKING:
     from torchbayes.backend import tensor_path, use_backend
     from torchbayes.clustering.model import Clustering
@@ -94,6 +96,8 @@ _HOMES = {
     "use_backend": "backend",
 }
 _PACKAGES = ("diagnostics", "distributions", "families", "lightning", "nn", "plots", "sklearn")
+
+moved.add_stand_ins()
 
 
 def __getattr__(name: str) -> object:

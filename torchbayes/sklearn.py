@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -38,6 +39,11 @@ class _Clusters(BaseEstimator):
     _model: ClassVar[Callable[..., MixtureModel | Clustering]]
     #: Whether it takes categories and sparse rows.
     _takes_tables = False
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Options that the pickle's release did not have take their defaults."""
+        options = inspect.signature(type(self)).parameters
+        super().__setstate__({name: option.default for name, option in options.items()} | state)
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""

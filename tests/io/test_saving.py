@@ -44,6 +44,18 @@ def results(name, model):
     return found
 
 
+def as_saved(rows, clustering):
+    """The same rows, bit for bit as the model saw them.
+
+    A labelled row is known by its exact value, and rows that are made anew differ in their last
+    bits from one processor to another.
+    """
+    sample = clustering.state_dict()["references_0_sample_x"]
+    saved = sample[torch.cdist(rows, sample).argmin(1)]
+    close(saved, rows, 1e-12)
+    return saved
+
+
 def write_fixtures():
     models = {name: build().fit(*arguments(name)) for name, build in MODELS.items()}
     for family, prior in PRIORS.items():
@@ -93,6 +105,8 @@ def test_every_kind_gives_the_answers_that_it_gave(version, name):
     model, expected = tb.load(folder / f"{name}.pt", **code), torch.load(folder / "expected.pt")
     assert model.summary()
     rows = {**KINDS, **LATER_KINDS}[name][1]()
+    if name == "clustering-steered":
+        rows = as_saved(rows, model)
     for found, value in zip(answers(model, rows), expected[name], strict=True):
         close(found, value, 1e-4 if name == "clustering-vectors" else 1e-7)  # float32 rows
 

@@ -31,10 +31,13 @@ def require_known_format(version: Saved) -> None:
 
 
 def _from_1(kind: str | None, fields: dict[str, Saved]) -> None:
-    """Format 1 held a bare concentration, and knew nothing of copied rows."""
+    """Format 1 held a bare concentration, and knew nothing of copied rows.
+
+    This leaves later states alone, since the pickles of formats 1 to 3 do not say which they have.
+    """
     if kind in ("Chain", "Draw") and {"alpha", "statistics"} <= set(fields):
         fields["partition"] = DirichletProcess(fields.pop("alpha"))
-    if kind == "Stream":
+    if kind == "Stream" and "copies" not in fields:
         fields["copies"] = torch.ones_like(fields["statistics"].count[:, :1])
     if kind is None and {"concentration", "statistics"} <= set(fields):
         fields["process"] = DirichletProcess(fields.pop("concentration"))

@@ -15,6 +15,8 @@ from torchbayes.core.records import pack, tensor_names, unpack
 from torchbayes.engine.migrations import FORMAT_VERSION, migrate, require_known_format
 
 EXTRA = "_extra_state"
+#: The key of the format version in a pickle.
+PICKLED_FORMAT = "_format"
 M = TypeVar("M", bound=nn.Module)
 HALVES = (torch.float16, torch.bfloat16)
 
@@ -31,6 +33,20 @@ class Stateful(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._outline: Saved = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), PICKLED_FORMAT: FORMAT_VERSION}
+
+    def __setstate__(self, attributes: dict[str, Saved]) -> None:
+        super().__setstate__(attributes)
+        version = vars(self).pop(PICKLED_FORMAT, 1)
+        if version != FORMAT_VERSION:
+            require_known_format(version)
+            self._upgrade(migrate(self._read(), version))
+
+    def _upgrade(self, state: Saved) -> None:
+        """Bring an object that an earlier release pickled up to date, given its migrated state."""
+        self._write(state)
 
     def _read(self) -> Saved:
         return unpack(self._outline, self._buffers)

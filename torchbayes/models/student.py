@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor, distributions
 
-from torchbayes.core import linalg
+from torchbayes.core import linalg, moved
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs
 from torchbayes.distributions import MultivariateStudentT
 from torchbayes.families.gaussian.densities import Students
 from torchbayes.models.bases.single import SingleDistribution
+
+if not TYPE_CHECKING:  # for pickles of format 1
+    __getattr__ = moved.lookup(__name__, "models.gaussian", "Gaussian")
 
 
 class StudentT(SingleDistribution):

@@ -42,7 +42,8 @@ class FrozenClustering(FrozenMixture):
 
 class _FrozenStage(nn.Module):
     members: Tensor
-    successors: Tensor
+    #: 0 where a later cluster succeeds an earlier one, and below 0 elsewhere.
+    barriers: Tensor
 
     def __init__(
         self, mixture: FittedMixture, cut: Cut, successors: Tensor, dtype: torch.dtype
@@ -51,11 +52,11 @@ class _FrozenStage(nn.Module):
         self.scores = FrozenScores(mixture.components, dtype)
         numbers = torch.arange(len(cut.weights), device=cut.groups.device)
         self.register_buffer("members", _groups(mixture, cut) == numbers[:, None])
-        self.register_buffer("successors", successors.to(dtype))
+        self.register_buffer("barriers", torch.where(successors, 0.0, -1.0).to(dtype))
 
     def forward(self, x: Tensor, barrier: Tensor) -> Tensor:
         earlier = (pool_groups(self.scores(x), self.members) + barrier).argmax(-1)
-        is_successor = nn.functional.embedding(earlier, self.successors) > 0
+        is_successor = nn.functional.embedding(earlier, self.barriers) == 0
         return torch.where(is_successor, 0.0, IMPOSSIBLE).to(barrier.dtype)
 
 

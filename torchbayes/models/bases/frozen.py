@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
+from torchbayes.core.aliases import Saved
 from torchbayes.core.special import LOG_2PI, student_constant
 from torchbayes.families.gaussian.densities import Elliptical, IndependentStudents, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
@@ -56,6 +57,12 @@ class FrozenScores(nn.Module):
         self.features = dim if projection is None else len(buffers["basis"])
         for name, value in buffers.items():
             self.register_buffer(name, value.detach().to(dtype, copy=True).contiguous())
+
+    def __setstate__(self, attributes: dict[str, Saved]) -> None:
+        """Pickles of format 3 have no low-rank form, and do not state their width."""
+        buffers = attributes["_buffers"]
+        features = len(buffers.get("basis", buffers["origin"]))
+        super().__setstate__({"is_low_rank": False, "features": features, **attributes})
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim == 0 or x.shape[-1] != self.features:
@@ -174,6 +181,13 @@ class FrozenMixture(nn.Module):
         self.register_buffer(
             "members", groups == torch.arange(width, device=groups.device)[:, None]
         )
+
+    def __setstate__(self, attributes: dict[str, Saved]) -> None:
+        """In pickles of format 3, the results have the precision of the other buffers."""
+        super().__setstate__(attributes)
+        if "like" not in self._buffers:
+            like = self.density.get_buffer("origin").new_zeros(())
+            self.register_buffer("like", like, persistent=False)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         log_density, scores = self.log_scores(x)

@@ -261,6 +261,14 @@ class Model(Stateful):
         attributes = vars(self)
         return {name: attributes.get(f"fixed_{name}", attributes.get(name)) for name in names}
 
+    def _upgrade(self, state: Saved) -> None:
+        """Options that the pickle's release did not have take their defaults."""
+        super()._upgrade(state)
+        attributes = vars(self)
+        for name, option in inspect.signature(library_class(self)).parameters.items():
+            if name not in attributes and f"fixed_{name}" not in attributes:
+                attributes[name] = option.default
+
     def _member_state(self, member: int) -> Fit:
         """The fitted state of one data set of the batch."""
         return members.select(self._fitted, member)
