@@ -16,6 +16,7 @@ import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend.cpu import launch_wishart, runtime, team
 from torchbayes.backend.ops.assign import assign, best_scores
+from torchbayes.backend.ops.labels import begin_sweep
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.mcmc import infinite
@@ -159,10 +160,13 @@ def test_threads_share_the_tasks_and_report_errors(openmp, monkeypatch):
 def test_several_threads_and_forked_workers(two_threads):
     x = three(60_000)[0]
     expected = fitted_means(x)
+    options = dict(num_workers=1, multiprocessing_context="fork", timeout=120)
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(fitted_means, [x] * 3))
-    options = dict(num_workers=1, multiprocessing_context="fork", timeout=120)
-    results += list(DataLoader([x], None, collate_fn=fitted_means, **options))
+        # The fork comes while the pool is idle. A thread that is ending takes a lock of MKL's,
+        # even after ``join`` has returned, and a child that inherits it waits for ever.
+        results += list(DataLoader([x], None, collate_fn=fitted_means, **options))
+    assert len(results) == 4
     for means in results:
         close(means, expected)
 
@@ -261,3 +265,42 @@ print(toy.release(0))
     (tmp_path / "toy.py").write_text(TOY)
     for release, disk in ("1", "free"), ("2", "full"), ("2", "free"):
         assert python(code, tmp_path, release, disk, NUMBA_CACHE_DIR=str(tmp_path)) == release
+
+
+@pytest.mark.parametrize("family", ["wishart", "gamma"])
+@pytest.mark.parametrize("discount", [0.0, 0.5])
+def test_merges_that_are_ruled_out_early_would_have_failed(family, discount):
+    chains = 300
+    x = blobs(40, 2, 3, spread=1.5)[0][None]
+    labels = torch.randint(9, (chains, 40), generator=torch.Generator().manual_seed(0)).int()
+    prior = PRIORS[family].map(lambda value: value.expand(chains, 1, *value.shape))
+    shares = (labels[:, None] == torch.arange(9)[:, None]).double()
+    statistics = Statistics.of(x, shares, prior.diagonal)
+    unknown = statistics.replace(scatter=statistics.scatter * torch.nan)  # these rule out nothing
+    partition = process(torch.full((chains,), 3.0).double(), discount)
+    results = []
+    for given in statistics, unknown:
+        sweep = begin_sweep(Rows.of(x).repeated(chains), prior, partition, given, labels)
+        events = sweep.split_or_merge(torch.Generator().manual_seed(1), thorough=True)
+        results.append(sweep.labels)
+    assert torch.equal(*results)
+    assert 0.1 < events["merges"].sum() / events["merges_tried"].sum() < 0.9
+
+
+def test_a_small_cluster_among_many_rows_is_soon_merged():
+    """Anchors that were any two rows would offer this merge to under one chain in ten."""
+    chains, size = 40, 4000
+    x, truth = three(size)
+    labels = torch.tensor(truth).int()
+    labels[(labels == 0).nonzero()[:4, 0]] = 3
+    labels = labels.repeat(chains, 1)
+    prior = PRIORS["wishart"].map(lambda value: value.expand(chains, 1, *value.shape))
+    shares = (labels[:, None] == torch.arange(4)[:, None]).double()
+    statistics = Statistics.of(x[None], shares, False)
+    partition = process(torch.full((chains,), 0.01).double(), 0.0)
+    sweep = begin_sweep(Rows.of(x[None]).repeated(chains), prior, partition, statistics, labels)
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(10):
+        sweep.split_or_merge(generator, thorough=True)
+    n_clusters = (sweep.summed().statistics.count > 0).sum(1)
+    assert (n_clusters == 3).double().mean() > 0.8
