@@ -8,15 +8,22 @@ import pytest
 import torch
 import triton
 import triton.language as tl
-from support import close, three, unwarned
+from support import PRIORS, close, three, unwarned
+from test_operation_counts import Counter, listed
+from torch.utils._python_dispatch import _disable_current_modes
 
 import torchbayes as tb
 from torchbayes.backend import dispatch
+from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.triton import first_use, launch, packing, tiles, variants
 from torchbayes.backend.triton.forms import Form
 from torchbayes.backend.triton.variants import SMALL, VARIANTS, Shape, Variant
 from torchbayes.data.rows import Rows
+from torchbayes.families import NormalWishart, Statistics
+from torchbayes.inference.mcmc import infinite
+from torchbayes.inference.variational import elbo
+from torchbayes.partitions import DirichletProcess
 
 CPU = torch.device("cpu")
 PASS = Variant("local_assign", Form.FULL, torch.float32)
@@ -121,11 +128,65 @@ def test_gradients_through_a_fit_equal_those_on_tensors():
     close(*found, 1e-8)
 
 
-def test_scores_that_need_a_gradient_get_it():
+@pytest.mark.parametrize("covariance", ["full", "diag"])
+def test_log_prob_and_the_layer_have_kernels_both_ways(covariance):
     x = three(40)[0]
-    model = tb.Gaussian().fit(x)
+    layer = tb.nn.DPMixtureLayer(2, covariance=covariance, max_clusters=4, seed=0)
+    layer(x)
+    layer.eval()
+    for score in layer.to_mixture().log_prob, lambda rows: layer(rows)[1].square():
+        found = []
+        for backend in "cpu", "triton":
+            rows = x[:9].clone().requires_grad_()
+            with tb.use_backend(backend), dispatch.recording() as calls:
+                found += torch.autograd.grad(score(rows).sum(), rows)
+        assert [call.backend for call in calls] == ["triton", "triton"]
+        close(*found, 1e-9)
+
+
+def test_a_singular_scale_gets_the_jitter_of_the_tensor_form():
+    prior = NormalWishart([0.0, 0.0], kappa=1, df=4, scale=1e-30)[None, None]
+    statistics = Statistics(*(torch.ones(1, 1, *[2] * n).double() for n in range(3)))
+    statistics = statistics.replace(mean=0 * statistics.mean)
+    found = []
+    for backend in "tensor", "triton":
+        with tb.use_backend(backend):
+            found.append(conjugate.expected(prior, statistics).whiten)
+    close(*found, 1e-6)
+
+
+#: The most operations and waits. A kernel's launch counts as one operation.
+CEILINGS = {"pass": (65, 0), "sweep": (300, 1), "sweep with split-merge": (570, 1)}
+
+
+@pytest.mark.parametrize("name", CEILINGS)
+def test_operations_and_waits(name, monkeypatch):
+    x, truth = three(60)
+    prior, rows = PRIORS["wishart"][None, None], Rows.of(x[None])
+    statistics = prior.summarise(x[None], torch.eye(3).double()[truth].mT[None])
+    process = DirichletProcess(torch.ones(1).double())
+    chain = infinite.init(prior, prior, process, statistics, torch.as_tensor(truth)[None].int())
+    start, counter = packing.start, Counter()
+
+    def counted_start(*arguments, **fixed):
+        counter.operations += 1
+        with _disable_current_modes():
+            start(*arguments, **fixed)
+
+    def step():
+        if name == "pass":
+            elbo.passes(elbo.unscored(prior, statistics), rows, elbo.Settings(process, False, 9), 1)
+        else:
+            infinite.step(chain, rows, infinite.blocked, name != "sweep", True, torch.Generator())
+
     with tb.use_backend("triton"):
-        assert torch.autograd.gradcheck(model.log_prob, x[:1].clone().requires_grad_())
+        step()  # this makes the constants
+        monkeypatch.setattr(packing, "start", counted_start)
+        monkeypatch.setattr(torch.Tensor, "tolist", listed)
+        with counter:
+            step()
+    operations, waits = CEILINGS[name]
+    assert 0 < counter.operations <= operations and counter.waits == waits
 
 
 @triton.jit

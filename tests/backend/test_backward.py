@@ -7,6 +7,7 @@ from support import close
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend import dispatch
+from torchbayes.backend.ops import rescoring, scoring
 from torchbayes.backend.ops.chunked import one_hot
 from torchbayes.backend.ops.differentiable import share_rows
 from torchbayes.families import Statistics
@@ -88,13 +89,51 @@ def test_a_fit_has_second_and_forward_derivatives():
     assert torch.autograd.gradgradcheck(score, x, fast_mode=True)
 
 
-def test_eight_steps_save_at_most_eight_times_the_rows():
-    x, saved = blobs(20_000, 16, 32)[0].float().requires_grad_(), {}
+def saved_bytes(work):
+    saved = {}
 
     def note(tensor):
         saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        tb.nn.fit_mixture(x, 32, steps=8)
-    assert sum(storage.nbytes() for storage in saved.values()) <= 8 * x.nbytes
+        work()
+    return sum(storage.nbytes() for storage in saved.values())
+
+
+def test_eight_steps_save_at_most_eight_times_the_rows():
+    x = blobs(20_000, 16, 32)[0].float().requires_grad_()
+    assert saved_bytes(lambda: tb.nn.fit_mixture(x, 32, steps=8)) <= 8 * x.nbytes
+
+
+def test_scoring_saves_no_deviations():
+    """Those of 16 components would be 16 times the rows."""
+    x = blobs(8000, 16, 16)[0].requires_grad_()
+    layer = tb.nn.DPMixtureLayer(16, max_clusters=16, seed=0)
+    layer(x[:300])
+    model, fit = layer.eval().to_mixture(), tb.nn.fit_mixture(x[:300], 16, steps=1)
+    assert saved_bytes(lambda: model.log_prob(x)) < 1.5 * x.nbytes
+    assert saved_bytes(lambda: fit.log_prob(x)) < 2.5 * x.nbytes
+    assert saved_bytes(lambda: layer(x)) < 3.5 * x.nbytes
+
+
+@pytest.mark.parametrize("covariance", ["full", "diag", "spherical", "tied", "low_rank"])
+def test_gradients_from_scoring_again_are_autograds(covariance, monkeypatch):
+    x = blobs(30, 3, 2, spread=2.0)[0].requires_grad_()
+    gaps = torch.where(torch.eye(30, 3) > 0, torch.nan, 0)
+    model = tb.SVDPMixture(covariance=covariance, seed=0).fit(x.detach())
+
+    def derivatives():
+        loss = tb.nn.fit_mixture(x, 2, covariance=covariance, steps=2).log_prob(x[:20]).sin().sum()
+        loss = loss + model.log_prob(x).cos().sum() + model.log_prob(x + gaps).sum()
+        (first,) = torch.autograd.grad(loss, x, create_graph=True)
+        return first, *torch.autograd.grad(first.square().sum(), x)
+
+    wanted = derivatives()
+    monkeypatch.setattr(rescoring, "KEPT_CELLS", 0)
+    monkeypatch.setattr(scoring, "chunk_length", lambda *_: 7)
+    with dispatch.recording() as calls:
+        found = derivatives()
+    assert sum(call.operation == "score_gradients" for call in calls) >= 3
+    for ours, plain in zip(found, wanted, strict=True):
+        close(ours, plain, 1e-7)

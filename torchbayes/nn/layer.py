@@ -7,6 +7,7 @@ from typing import TypedDict, cast
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops import rescoring
 from torchbayes.core import checks, draws, linalg, ranks
 from torchbayes.core.aliases import Saved
 from torchbayes.data import inputs
@@ -82,6 +83,8 @@ class DPMixtureLayer(Stateful):
     _known: tuple[tuple[int, int], list[int]] | None = None
     _has_warned = False
     _is_auto = False
+    #: For an object that was pickled before this option existed.
+    rank: int | None = None
 
     def __init__(
         self,
@@ -176,8 +179,9 @@ class DPMixtureLayer(Stateful):
         fields = {
             name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields
         }
-        rows = x.reshape(1, -1, self.features).double()
-        scores = self._kind(**fields).log_prob(rows)[0].mT + cast(Tensor, self.mixture_log_weights)
+        log_weights = cast(Tensor, self.mixture_log_weights).clone()
+        rows = x.reshape(1, -1, self.features)
+        scores = rescoring.all_scores(rows, self._kind(**fields), log_weights, False)[0].mT
         return scores.reshape(*x.shape[:-1], self.max_clusters + 1)
 
     @property
@@ -354,18 +358,7 @@ class DPMixtureLayer(Stateful):
             )
         if is_older_default:
             self.covariance, self.rank = FORMER_DEFAULTS[type(saved_prior)], None
-        if "progress" not in state:  # format 1 let the shapes vary
-            saved = state["stream"]
-            reported = (
-                stream.clusters_to_report(saved, self._settings, True)
-                if saved.seen
-                else saved.statistics
-            )
-            state = {
-                **self._state(saved, reported, state["seed"]),
-                "mixture": state["mixture"],
-                "count": state["count"],
-            }
+        state = self._with_fixed_shapes(state)
         same = type(present["stream"].prior) is type(state["stream"].prior)
         if (
             same
@@ -376,6 +369,29 @@ class DPMixtureLayer(Stateful):
         else:
             super()._load(state)
         self._note_kind()
+
+    def _upgrade(self, state: Saved) -> None:
+        pickled = vars(self._settings)
+        if "alpha" in pickled:  # format 1 kept its options there, or not at all
+            self.alpha = pickled["alpha"]
+            self.covariance = "diag" if state["stream"].prior.diagonal else "full"
+            partition = DirichletProcess(self.alpha)
+            self._settings = Settings(
+                partition, pickled["learn"], self.max_clusters, decay=pickled["decay"]
+            )
+        self._write(self._with_fixed_shapes(state))
+        self._note_kind()
+
+    def _with_fixed_shapes(self, state: Saved) -> Saved:
+        """Format 1 let the shapes vary."""
+        if "progress" in state:
+            return state
+        saved = state["stream"]
+        reported = saved.statistics
+        if saved.seen:
+            reported = stream.clusters_to_report(saved, self._settings, True)
+        padded = self._state(saved, reported, state["seed"])
+        return {**padded, "mixture": state["mixture"], "count": state["count"]}
 
 
 def _has_passed_over(current: stream.Stream) -> bool:

@@ -290,8 +290,6 @@ def _result(
     counts = statistics.count + prior_rows / statistics.count.shape[-1]
     evidence = prior.log_marginal(statistics).sum(-1) + partition.elbo_term(statistics.count)
     converged = solution.converged
-    if converged is None:
-        converged = torch.zeros_like(evidence, dtype=torch.bool)
     temperature = solution.temperature
 
     def shaped(value: Tensor) -> Tensor:
@@ -301,11 +299,12 @@ def _result(
     return MixtureFit(
         weights=shaped(counts / counts.sum(-1, keepdim=True)),
         means=shaped(posterior.mean),
+        covariances=None,
         responsibilities=shaped(solution.responsibilities.mT),
         elbo=shaped(evidence + solution.entropy),
         posterior=posterior,
-        temperature=shaped(torch.ones_like(evidence) if temperature is None else temperature[:, 0]),
-        converged=converged.reshape(x.shape[:-2]),
+        temperature=None if temperature is None else shaped(temperature[:, 0]),
+        converged=None if converged is None else converged.reshape(x.shape[:-2]),
     )
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from torchbayes.backend.ops import rescoring
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserObject
 from torchbayes.data import inputs
@@ -17,7 +18,7 @@ from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class MixtureFit:
     """What :func:`fit_mixture` returns. Every tensor is differentiable.
 
@@ -26,6 +27,7 @@ class MixtureFit:
     Attributes:
         weights: (*batch, K), summing to 1.
         means: (*batch, K, D).
+        covariances: (*batch, K, D, D). Unless given, they are built only when asked for.
         responsibilities: (*batch, N, K), each row's probability of each component.
         elbo: (*batch,), the lower bound on the log evidence.
         posterior: the posterior of each component's parameters, with the batch flattened.
@@ -37,15 +39,49 @@ class MixtureFit:
 
     weights: Tensor
     means: Tensor
+    covariances: Tensor = dataclasses.field(repr=False)
     responsibilities: Tensor
     elbo: Tensor
     posterior: Family
     temperature: Tensor
     converged: Tensor
 
-    @property
-    def covariances(self) -> Tensor:
-        """(*batch, K, D, D). They are built only when asked for."""
+    def __init__(
+        self,
+        weights: Tensor,
+        means: Tensor,
+        covariances: Tensor | None,
+        responsibilities: Tensor,
+        elbo: Tensor,
+        posterior: Family,
+        *,
+        temperature: Tensor | None = None,
+        converged: Tensor | None = None,
+    ) -> None:
+        keep = object.__setattr__  # a frozen class refuses plain assignment
+        keep(self, "weights", weights)
+        keep(self, "means", means)
+        keep(self, "responsibilities", responsibilities)
+        keep(self, "elbo", elbo)
+        keep(self, "posterior", posterior)
+        if temperature is None:
+            temperature = torch.ones_like(elbo)
+        keep(self, "temperature", temperature)
+        if converged is None:
+            converged = torch.zeros_like(elbo, dtype=torch.bool)
+        keep(self, "converged", converged)
+        if covariances is not None:
+            keep(self, "covariances", covariances)
+
+    def __setstate__(self, state: dict[str, UserObject]) -> None:
+        """Fill in the fields that a fit pickled by an earlier release lacks."""
+        fields: dict[str, UserObject] = {"covariances": None, **state}
+        MixtureFit.__init__(self, **fields)
+
+    def __getattr__(self, name: str) -> Tensor:
+        """Build the covariances, which for wide rows are far larger than the rest of the fit."""
+        if name != "covariances":
+            raise AttributeError(f"'MixtureFit' object has no attribute {name!r}")
         shape = *self.means.shape, self.means.shape[-1]
         if not torch.compiler.is_compiling():
             size = 8 * self.means.numel() * shape[-1]
@@ -84,17 +120,17 @@ class MixtureFit:
             # Any further leading dimensions become more rows of each data set.
             rows = q.double().expand(*samples, *batch, size, dim)
             rows = rows.reshape(samples.numel(), self.elbo.numel(), size, dim).transpose(0, 1)
-            densities = self.posterior.predictive().log_prob(rows.flatten(1, 2)).mT
-            densities = densities.unflatten(1, (samples.numel(), size)).transpose(0, 1)
-            log_weights = self.weights.double().log().unsqueeze(-2)
-            return densities.reshape(*samples, *batch, size, count) + log_weights
+            components = self.posterior.predictive()
+            log_weights = self.weights.double().log().reshape(-1, count)
+            scores = rescoring.all_scores(rows.flatten(1, 2), components, log_weights, False).mT
+            scores = scores.unflatten(1, (samples.numel(), size)).transpose(0, 1)
+            return scores.reshape(*samples, *batch, size, count)
 
 
-_TENSOR_FIELDS = [
-    field.name for field in dataclasses.fields(MixtureFit) if field.name != "posterior"
-]
-#: The kind of the posterior, the names of its tensors, its plain values, and the batch's rank.
-_Outline = tuple[type[Family], tuple[str, ...], tuple[tuple[str, object], ...], int]
+_Names = tuple[str, ...]
+#: The names of the fit's tensors, the kind of its posterior, the names of that one's tensors, its
+#: plain values, and the batch's rank.
+_Outline = tuple[_Names, type[Family], _Names, tuple[tuple[str, object], ...], int]
 
 
 def _flatten(fit: MixtureFit) -> tuple[list[object], _Outline]:
@@ -106,20 +142,26 @@ def _flatten(fit: MixtureFit) -> tuple[list[object], _Outline]:
         if type(value) is type(fit.elbo) or isinstance(value, Tensor)
     }
     plain = tuple((name, value) for name, value in fields.items() if name not in tensors)
-    leaves = [*(getattr(fit, name) for name in _TENSOR_FIELDS), *tensors.values()]
-    return leaves, (type(fit.posterior), tuple(tensors), plain, getattr(fit.elbo, "ndim", 0))
+    own = {name: value for name, value in vars(fit).items() if name != "posterior"}
+    batch_ndim = getattr(fit.elbo, "ndim", 0)
+    outline = tuple(own), type(fit.posterior), tuple(tensors), plain, batch_ndim
+    return [*own.values(), *tensors.values()], outline
 
 
 def _unflatten(leaves: Iterable[UserObject], outline: _Outline) -> MixtureFit:
     """Any dimensions that ``vmap`` has added join the posterior's flattened batch."""
-    kind, names, plain, batch_ndim = outline
+    own_names, kind, names, plain, batch_ndim = outline
     values = list(leaves)
-    fields = dict(zip(_TENSOR_FIELDS, values, strict=False))
+    fields = dict(zip(own_names, values, strict=False))
     tensors = dict(zip(names, values[len(fields) :], strict=True))
     if isinstance(fields["elbo"], Tensor):  # vmap also sends its numbers of dimensions through
         added = fields["elbo"].ndim - batch_ndim
         tensors = {name: value.flatten(0, added) for name, value in tensors.items()}
-    return MixtureFit(**fields, posterior=kind.unchecked(**tensors, **dict(plain)))
+    fields["posterior"] = kind.unchecked(**tensors, **dict(plain))
+    fit = object.__new__(MixtureFit)  # the constructor needs tensors, and a leaf can be anything
+    for name, value in fields.items():
+        object.__setattr__(fit, name, value)
+    return fit
 
 
 _pytree.register_pytree_node(MixtureFit, _flatten, _unflatten)

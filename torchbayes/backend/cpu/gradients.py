@@ -20,7 +20,7 @@ Array = np.ndarray
 class Given(NamedTuple):
     """The pass's inputs and the loss's terms. Matrices are (S, K, D, D) or (S, K, 1, D).
 
-    ``weights`` (S, N) and ``by_shares`` (S, K, N) are padded with zeros to whole tiles.
+    ``weights`` and ``labels`` (S, N), and ``by_shares`` (S, K, N), are padded to whole tiles.
     """
 
     x: Array
@@ -35,6 +35,8 @@ class Given(NamedTuple):
     entropy: Array
     by_shares: Array
     has_by_shares: bool
+    labels: Array
+    has_labels: bool
     diagonal: bool
 
 
@@ -130,6 +132,15 @@ def share_out(given: Given, s: int, space: Space) -> None:
 
 
 @helper
+def give_out(given: Given, s: int, start: int, space: Space) -> None:
+    """The same where each row goes to its label, and has no scores."""
+    labels = wide(given.labels, (s, start))
+    for k in range(len(space.shares)):
+        store(space.shares, (k, 0), if_less((labels - k) * (labels - k), 0.5, 1, 0))
+        store(space.logs, (k, 0), fill(labels, 0))
+
+
+@helper
 def value_rows(given: Given, s: int, k: int, space: Space) -> None:
     """What each row is ``worth`` to component ``k``, and the ``slopes`` of that in the row."""
     subtract(space.tile, given.mean[s, k], space.deviations)
@@ -160,7 +171,10 @@ def gradients(
             for j in range(dim):
                 for lane in range(span):
                     space.tile[j, lane] = rows[start + min(lane, count - 1), j]
-            share_out(given, s, space)
+            if given.has_labels:
+                give_out(given, s, start, space)
+            else:
+                share_out(given, s, space)
 
             # 1. Each share's gradient, which takes the place of its worth, and their mean.
             weight = wide(given.weights, (s, start))

@@ -14,8 +14,6 @@ from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | Refusal:
     if torch.is_grad_enabled():
         return Refusal("the kernel has no second derivatives")
-    if inputs.labels is not None:
-        return Refusal("rows with labels need no scores, and tensors are quick for those")
     from torchbayes.backend.cpu import gradients as kernel
     from torchbayes.backend.cpu import runtime, simd
 
@@ -28,6 +26,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     padded = -(-dim // 16) * 16
     spare_rows = -size % (simd.WIDE_BYTES // x.dtype.itemsize)
     by_shares = x.new_zeros(0, 0, size) if upstream.shares is None else upstream.shares
+    labels = x.new_zeros(0, size) if inputs.labels is None else inputs.labels
     given = kernel.Given(
         x=array(x),
         weights=array(pad(inputs.weights, (0, spare_rows))),
@@ -41,6 +40,8 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
         entropy=array(upstream.entropy),
         by_shares=array(pad(by_shares, (0, spare_rows))),
         has_by_shares=upstream.shares is not None,
+        labels=array(pad(labels, (0, spare_rows))),
+        has_labels=inputs.labels is not None,
         diagonal=is_diagonal,
     )
     work = 2 * size * inputs.whiten.numel()

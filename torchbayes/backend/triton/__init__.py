@@ -2,8 +2,9 @@
 
 ``scores`` goes over the components for each tile of rows, and keeps three numbers a row. ``sums``
 goes over the rows for each component, and works its scores out again. ``gradients`` does both for
-the backward pass. ``packing`` starts them, ``launch`` gives them the operations' signatures, and
-``first_use`` tries each variant on its device before it is trusted.
+the backward pass, and ``posteriors`` turns statistics into components. ``packing`` starts them,
+``launch`` gives them the operations' signatures, and ``first_use`` tries each variant on its device
+before it is trusted.
 """
 
 from __future__ import annotations
@@ -27,7 +28,11 @@ LAUNCHERS = {
         "log_densities",
         "best_components",
         "listed_distances",
+        "all_scores",
         "row_gradients",
+        "score_gradients",
+        "expected",
+        "log_marginal",
     )
 }
 

@@ -14,6 +14,9 @@ from torchbayes.families import Components
 from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
 
+#: The most features of a posterior that one program can hold in its registers.
+NARROW = 16
+
 
 class Form(IntEnum):
     """Tied components count as full, and spherical ones as diagonal."""

@@ -1,11 +1,14 @@
-"""The backward pass, which works the responsibilities out again. See ``ops.differentiable``."""
+"""The backward pass, which works the responsibilities out again.
+
+``ops.differentiable`` defines that of a pass, and ``ops.scoring`` that of scores and densities.
+"""
 
 import triton
 import triton.language as tl
 
 from torchbayes.backend.triton import tiles
 from torchbayes.backend.triton.sums import add_scalar
-from torchbayes.backend.triton.tiles import BLOCK, LOWEST
+from torchbayes.backend.triton.tiles import BLOCK, INDEPENDENT, LOWEST
 
 
 @triton.jit
@@ -125,3 +128,53 @@ def component_gradients(
         by_score = shares * (by_share - tl.load(averages + places, is_row, 0.0))
         add_scalar(sums, by_score)
         tiles.add_moments(sums + 1, starts, is_row, loc + slot * dim, by_score, dim, form)
+
+
+@triton.jit(do_not_specialize=["size", "width", "dim", "is_student", "is_summed"])
+def score_gradients(
+    x: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor, tails: tl.tensor,
+    precision: tl.tensor, densities: tl.tensor, upstream: tl.tensor, by_x: tl.tensor,
+    size: int, width: int, dim: int, is_student: int, is_summed: int,
+    form: tl.constexpr, rows: tl.constexpr,
+) -> None:  # fmt: skip
+    """Add to ``by_x`` from the gradient ``upstream`` of the scores (S, K, N).
+
+    If they were summed, it is that of the log ``densities`` (S, N).
+    """
+    program = tl.program_id(0).to(tl.int64)
+    member = program // tl.cdiv(size, rows)
+    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
+    is_row = numbers < size
+    places = member * size + numbers
+    starts = x + places * dim
+    for component in range(width):
+        slot = member * width + component
+        if tl.load(peaks + slot) > LOWEST:
+            score, ratio = tiles.scores(
+                starts, is_row, loc, whiten, peaks, tails, tails, slot, dim, dim, is_student, form
+            )
+            own_places = tl.where(is_summed != 0, member, slot) * size + numbers
+            by_score = tl.load(upstream + own_places, is_row, 0.0)
+            if is_summed != 0:
+                density = tl.load(densities + places, is_row, 0.0)
+                by_score *= tl.exp(tl.minimum(score - density, 0.0))
+            if form != INDEPENDENT and is_student != 0:
+                df = tl.load(tails + slot)
+                by_score *= (df + dim) / (df + df * ratio)
+            centre = loc + slot * dim
+            pull = tiles.own_matrix(precision, slot, dim, dim, form)
+            for first in range(0, dim, BLOCK):
+                pulls = tiles.product_block(
+                    starts, is_row, centre, pull, first, dim, dim, dim, form
+                )
+                if form == INDEPENDENT:
+                    each = tiles.vector_block(tails + slot * dim, first, dim)[None, :]
+                    squares = pulls * tiles.deviations(
+                        starts, is_row, centre, first, dim, tl.float64
+                    )
+                    pulls *= (each + 1) / tl.where(each > 0, each + squares, 1.0)
+                features = first + tl.arange(0, BLOCK)
+                cells = by_x + places[:, None] * dim + features[None, :]
+                is_cell = is_row[:, None] & (features < dim)[None, :]
+                tiles.add_to(cells, -by_score[:, None] * pulls, is_cell)
+            tl.debug_barrier()

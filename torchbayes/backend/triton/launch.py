@@ -12,12 +12,13 @@ from torch import Tensor
 from torchbayes.backend.dispatch import Refusal
 from torchbayes.backend.ops.assignment import Assignment, Drawing
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
+from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
 from torchbayes.backend.triton import first_use, packing
-from torchbayes.backend.triton.forms import Bank, Form, bank_of, form_of, work_dtype
+from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums
 from torchbayes.backend.triton.variants import VARIANTS, Variant
 from torchbayes.data.rows import Rows
-from torchbayes.families import Components, Family, Statistics, Summary, tails
+from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary, tails
 from torchbayes.families.gaussian.densities import Elliptical, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.tails import Expectation
@@ -171,9 +172,55 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     return packing.backward(bank, inputs, upstream)
 
 
+@_refusing
+def all_scores(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
+    return packing.all_scores(
+        *_laid_out("all_scores", x.double(), components, log_weights, missing)
+    )
+
+
+@_refusing
+def score_gradients(
+    x: Tensor, scorer: Scorer, densities: Tensor | None, upstream: Tensor
+) -> ScoreGradients | Refusal:
+    if torch.is_grad_enabled():
+        return DIFFERENTIATED
+    if any(value.requires_grad for value in scorer.tensors()) or len(x) != len(upstream):
+        return Refusal("the kernel gives the gradient of each member's own rows, and no other")
+    rows = x.double()
+    bank = _laid_out("score_gradients", rows, *scorer)[1]
+    return ScoreGradients(packing.score_gradients(rows, bank, densities, upstream).to(x.dtype), [])
+
+
+@_refusing
+def expected(prior: Family, statistics: Summary) -> Components:
+    return _posterior("expected", prior, statistics)[1]
+
+
+@_refusing
+def log_marginal(prior: Family, statistics: Summary) -> Tensor:
+    return _posterior("log_marginal", prior, statistics)[0]
+
+
+def _posterior(operation: str, prior: Family, statistics: Summary) -> tuple[Tensor, Normals]:
+    if type(prior) is not NormalWishart or prior.mean.shape[-1] > NARROW:
+        raise _RefusedError(Refusal("the kernel is for a normal-Wishart prior on narrow rows"))
+    if statistics.count.ndim != 2 or prior.kappa.shape != (len(statistics.count), 1):
+        raise _RefusedError(Refusal("the kernel needs one prior for each member"))
+    assert isinstance(statistics, Statistics)
+    _require(operation, Form.FULL, *vars(statistics).values(), *vars(prior).values())
+    return packing.posterior(prior, statistics)
+
+
 def _scored(
     operation: str, x: Tensor, components: Components, log_weights: Tensor, missing: bool
 ) -> Scored:
+    return packing.score(*_laid_out(operation, x, components, log_weights, missing))
+
+
+def _laid_out(
+    operation: str, x: Tensor, components: Components, log_weights: Tensor, missing: bool
+) -> tuple[Block, Bank]:
     if missing:
         raise _RefusedError(INCOMPLETE)
     fields = [value for value in vars(components).values() if isinstance(value, Tensor)]
@@ -181,4 +228,4 @@ def _scored(
     if isinstance(components, LowRankStudents):
         x = components.whitened(x)
     bank = bank_of(components, log_weights, work_dtype(x.dtype))
-    return packing.score(Block.of(x, len(bank.loc)), bank)
+    return Block.of(x, len(bank.loc)), bank

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
-from torchbayes.backend.triton import gradients, scores, sums
+from torchbayes.backend.triton import gradients, posteriors, scores, sums
 from torchbayes.backend.triton.forms import Bank, Form, sums_size, work_dtype
 from torchbayes.core import constants
 from torchbayes.core.aliases import UserObject
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics
+from torchbayes.families import NormalWishart, Statistics
+from torchbayes.families.gaussian.densities import Normals
 from torchbayes.families.gaussian.statistics import SLACK
 
 #: The rows in a tile.
@@ -112,6 +113,19 @@ def score(
     return scored
 
 
+def all_scores(block: Block, bank: Bank) -> Tensor:
+    members, width, dim = bank.loc.shape
+    size = block.x.shape[1]
+    out = bank.peaks.new_full((members, width, size), -torch.inf)
+    start(
+        scores.store_scores, members * -(-size // TILE_ROWS),
+        block.x, block.owners, bank.loc, bank.matrix, bank.peaks, _given(bank.tails, bank),
+        _given(bank.variance, bank), out,
+        size, width, bank.matrix.shape[2], dim, int(bank.tails is not None), form=int(bank.form),
+    )  # fmt: skip
+    return out
+
+
 class Sums:
     """The sums of any number of blocks, ``size`` rows in all, about each component's ``loc``."""
 
@@ -159,8 +173,7 @@ def backward(bank: Bank, inputs: Inputs, upstream: Upstream) -> Gradients:
     members, width, dim = bank.loc.shape
     block = Block.of(inputs.x, members)
     x, size = block.x, block.x.shape[1]
-    whiten = inputs.whiten
-    precision = whiten.mT @ whiten if bank.form == Form.FULL else whiten.square()
+    precision = _precision(inputs.whiten, bank.form)
 
     def packed(value: Tensor) -> Tensor:
         return value.to(x.dtype).contiguous()
@@ -185,6 +198,39 @@ def backward(bank: Bank, inputs: Inputs, upstream: Upstream) -> Gradients:
     )  # fmt: skip
     total, first, second = _unpacked(out, bank)
     return Gradients(by_x, by_weights, total[..., 0], first, second)
+
+
+def score_gradients(x: Tensor, bank: Bank, densities: Tensor | None, upstream: Tensor) -> Tensor:
+    """The gradient of float64 rows (S, N, D), from that of their scores or log densities."""
+    members, width, dim = bank.loc.shape
+    size = x.shape[1]
+    by_x = x.new_zeros(x.shape)
+    start(
+        gradients.score_gradients, members * -(-size // TILE_ROWS),
+        x.contiguous(), bank.loc, bank.matrix, bank.peaks, _given(bank.tails, bank),
+        _precision(bank.matrix, bank.form), _given(densities, bank), upstream.contiguous(), by_x,
+        size, width, dim, int(bank.tails is not None), int(densities is not None),
+        form=int(bank.form),
+    )  # fmt: skip
+    return by_x
+
+
+def posterior(prior: NormalWishart, statistics: Statistics) -> tuple[Tensor, Normals]:
+    """The log marginals (S, K) and the expected densities."""
+    members, width, dim = statistics.mean.shape
+    moments = statistics.count, statistics.mean, statistics.scatter
+    given = prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding, *moments
+    evidence, offset = statistics.count.new_empty(2, members, width)
+    loc, whiten = (value.new_empty(value.shape) for value in moments[1:])
+    start(
+        posteriors.posteriors, members * width,
+        *(value.contiguous() for value in given), evidence, loc, whiten, offset, width, dim,
+    )  # fmt: skip
+    return evidence, Normals(loc, whiten, offset)
+
+
+def _precision(whiten: Tensor, form: Form) -> Tensor:
+    return whiten.mT @ whiten if form == Form.FULL else whiten.square()
 
 
 def _blank_sums(bank: Bank, size: int, scalars: int) -> Tensor:

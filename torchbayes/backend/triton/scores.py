@@ -97,6 +97,29 @@ def score_rows(
     tl.store(totals + 2 * program + 1, tl.sum(tl.where(counts, weight * (top + log_mass), 0.0)))
 
 
+@triton.jit(do_not_specialize=["size", "width", "height", "dim", "is_student"])
+def store_scores(
+    x: tl.tensor, owners: tl.tensor,
+    loc: tl.tensor, matrices: tl.tensor, peaks: tl.tensor, tails: tl.tensor, variances: tl.tensor,
+    out: tl.tensor, size: int, width: int, height: int, dim: int, is_student: int,
+    form: tl.constexpr, rows: tl.constexpr,
+) -> None:  # fmt: skip
+    """For callers that need every score: write those of the used slots into ``out`` (S, K, N)."""
+    program = tl.program_id(0).to(tl.int64)
+    member = program // tl.cdiv(size, rows)
+    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
+    is_row = numbers < size
+    starts = x + (tl.load(owners + member) * size + numbers) * dim
+    for component in range(width):
+        slot = member * width + component
+        if tl.load(peaks + slot) > LOWEST:
+            score, _ = tiles.scores(
+                starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim,
+                is_student, form,
+            )  # fmt: skip
+            tl.store(out + slot * size + numbers, score, is_row)
+
+
 @triton.jit(do_not_specialize=["size", "listed", "height", "dim"])
 def score_pairs(
     z: tl.tensor, slots: tl.tensor, order: tl.tensor, loc: tl.tensor, matrices: tl.tensor,

@@ -13,11 +13,12 @@ from torch import Tensor
 from torchbayes.backend.dispatch import Refusal
 from torchbayes.backend.ops.assignment import Drawing
 from torchbayes.backend.ops.differentiable import Inputs, Upstream
-from torchbayes.backend.triton.forms import Form, work_dtype
+from torchbayes.backend.ops.scoring import Scorer
+from torchbayes.backend.triton.forms import NARROW, Form, work_dtype
 from torchbayes.core import devices
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
-from torchbayes.families import Components, Statistics
+from torchbayes.families import Components, NormalWishart, Statistics
 from torchbayes.families.defaults import stand_in_for
 from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
@@ -62,6 +63,10 @@ _OFFERS = {
     "best_components": _Offer("scoring", tuple(Form), (torch.float64,)),
     "listed_distances": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
     "row_gradients": _Offer("differentiable", _DENSE, _WORKED),
+    "all_scores": _Offer("scoring", tuple(Form), (torch.float64,)),
+    "score_gradients": _Offer("scoring", (*_DENSE, Form.INDEPENDENT), (torch.float64,)),
+    "expected": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
+    "log_marginal": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
 }
 VARIANTS = tuple(
     Variant(operation, form, dtype)
@@ -159,6 +164,15 @@ def calls(
         inputs = Inputs(x, weights, normals.loc, normals.whiten, log_weights, None)
         yield x, inputs, upstream
         yield x, inputs, upstream._replace(shares=sample.normal(members, width, size))
+    elif variant.operation == "score_gradients":
+        scorer = Scorer(sample.students(), log_weights, False)
+        scores = scorer.components.scores(x, log_weights, False)
+        yield x, scorer, scores.logsumexp(1), sample.normal(members, size)
+        yield x, scorer, None, sample.normal(members, width, size) * scores.isfinite()
+    elif variant.operation in ("expected", "log_marginal"):
+        narrow = x[..., :NARROW]
+        shares = sample.uniform(members, width, size) * log_weights.isfinite()[..., None]
+        yield sample.prior(narrow.shape[-1]), Statistics.of(narrow, shares, False)
     else:
         yield x, sample.students(), log_weights, False
 
@@ -182,6 +196,17 @@ class _Sample:
 
     def df(self) -> Tensor:
         return 3 + 20 * self.uniform(self.shape.members, self.shape.width)
+
+    def prior(self, dim: int) -> NormalWishart:
+        members = self.shape.members
+        root = self.normal(members, 1, dim, 2 * dim)
+        return NormalWishart.unchecked(
+            mean=self.shape.origin + self.normal(members, 1, dim),
+            kappa=self.uniform(members, 1),
+            df=dim - 1 + 10 * self.uniform(members, 1),
+            scale=root @ root.mT,
+            rounding=self.uniform(members, 1, dim) / 10,
+        )
 
     def normals(self) -> Normals:
         members, _, width, dim, origin = self.shape
@@ -226,5 +251,7 @@ def _difference(found: Tensor, wanted: Tensor) -> float:
         return math.inf
     if not found.is_floating_point():
         return float((found != wanted).double().mean())
+    is_free = (found == -math.inf) & (wanted == -math.inf)
+    found, wanted = found.masked_fill(is_free, 0), wanted.masked_fill(is_free, 0)
     gap = (found - wanted).abs().max() / wanted.abs().max().clamp(min=1)
     return float(gap.nan_to_num(math.inf))
