@@ -66,9 +66,9 @@ def blocked(steps, **options):
 
 #: The work, the two numbers of steps that are compared, and the ceilings for a step.
 STEPS = {
-    "finite": (lambda n: tb.GibbsMixture(5, warmup=n, draws=4, seed=0).fit(X), 5, 15, 212, 0),
-    "blocked": (blocked, 5, 25, 705, 3.8),
-    "blocked, no split-merge": (lambda n: blocked(n, split_merge=False), 5, 25, 345, 2.1),
+    "finite": (lambda n: tb.GibbsMixture(5, warmup=n, draws=4, seed=0).fit(X), 5, 15, 210, 0),
+    "blocked": (blocked, 5, 25, 810, 1.05),
+    "blocked, no split-merge": (lambda n: blocked(n, split_merge=False), 5, 25, 340, 1.05),
     "student": (student, 2, 22, 182, 0.1),
     "layer": (layer, 22, 38, 300, 0),
     "svdp": (lambda n: n and tb.SVDPMixture(seed=0).fit(X), 0, 1, 6300, 41),

@@ -16,7 +16,7 @@ def test_agreement_with_arviz(shape, memory, change):
     x = change(signal.lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(3, shape)))
     close(diagnostics.rhat(x), arviz.rhat(x))
     close(diagnostics.ess_bulk(x), arviz.ess(x, method="bulk"))
-    close(diagnostics.ess_tail(x), arviz.ess(x, method="tail"))
+    close(diagnostics.ess_tail(x), arviz.ess(x, method="tail", prob=(0.05, 0.95)))
 
 
 def test_export_to_arviz():

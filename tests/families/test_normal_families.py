@@ -152,6 +152,15 @@ def test_jitter_goes_only_to_the_members_that_fail():
     close(factors[1] @ factors[1].mT, matrices[1])
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_jitter_without_a_wait_goes_only_to_the_diagonals_that_fail(dtype, monkeypatch):
+    monkeypatch.setattr(linalg, "can_sync", lambda value: False)  # as on a GPU
+    matrices = torch.stack([torch.tensor(SCALE), torch.ones(2, 2)]).to(dtype)
+    raised = matrices.clone()
+    raised[1] += 1e-6 * torch.eye(2, dtype=dtype)
+    assert torch.equal(linalg.cholesky(matrices), torch.linalg.cholesky(raised))
+
+
 def test_an_adapted_scale_stays_symmetric():
     """With tiny clusters of many features, a rounding error once grew threefold at each step."""
     x = torch.randn(1, 200, 40, generator=torch.Generator().manual_seed(0)).double()

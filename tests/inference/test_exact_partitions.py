@@ -98,13 +98,24 @@ def test_every_method(family, method, split_merge, discount, device):
 
 
 @pytest.mark.parametrize("family", cases(PRIORS, ["gamma", "known"]))
-def test_the_collapsed_sampler_as_it_runs_on_many_rows(family, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "proposal"),
+    [("collapsed", "sequential"), ("collapsed", "variational"), ("polya", "variational")],
+)
+def test_the_row_by_row_samplers_as_they_run_on_many_rows(family, method, proposal, monkeypatch):
     monkeypatch.setattr("torchbayes.backend.cpu.launch_labels.FUSED_ROWS", 0)
-    test_every_method(family, "collapsed", True, 0.0, "cpu")
+    if proposal == "variational":
+        monkeypatch.setattr("torchbayes.backend.cpu.launch_labels.ALLOCATED_ROWS", 0)
+    test_every_method(family, method, True, 0.0, "cpu")
+
+
+@pytest.mark.parametrize("family", ["wishart", "gamma"])
+def test_split_merge_as_the_chains_of_earlier_formats_make_it(family):
+    test_split_merge_alone(family, 0.5, torch.device("cpu"), learns_all=False)
 
 
 @pytest.mark.parametrize(("family", "discount"), [("wishart", 0.0), ("gamma", 0.5), ("known", 0.0)])
-def test_split_merge_alone(family, discount, device):
+def test_split_merge_alone(family, discount, device, learns_all=True):
     chains, prior = 2000, PRIORS[family].to(device)
     x, generator = torch.tensor(X, device=device)[None], torch.Generator(device).manual_seed(0)
     ones, rows = x.new_ones(chains, 1, 8), Rows.of(x).repeated(chains)
@@ -114,6 +125,7 @@ def test_split_merge_alone(family, discount, device):
         process(ALPHA * ones[:, 0, 0], discount),
         Statistics.of(x, ones, prior.diagonal),
         0 * ones[:, 0].int(),
+        learns_all=learns_all,
     )
     kept, proposals = [], 0
     while proposals < 150:

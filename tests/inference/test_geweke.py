@@ -3,6 +3,8 @@
 The members are independent and start from the prior, so plain tests of fit are exact.
 """
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -114,7 +116,9 @@ def fresh_rows_and_sweep(prior, base, partition, labels, generator, method="coll
     x = prior.posterior(empty).draw(generator).take(labels.long()).sample(generator)
     shares = (labels[:, None] == torch.arange(ROWS)[:, None]).double()
     chain = infinite.init(prior, base, partition, Statistics.of(x, shares, False), labels)
-    return infinite.step(chain, Rows.of(x), infinite.UPDATES[method], True, True, generator, 2)[0]
+    twice = functools.partial(infinite.collapsed, scans=2)
+    update = twice if method == "collapsed" else infinite.UPDATES[method]
+    return infinite.step(chain, Rows.of(x), update, True, True, generator)[0]
 
 
 def run_chains(sampler, prior, base, rng):

@@ -49,11 +49,14 @@ def test_loo_equals_the_exact_answer_for_one_component():
     close(result.stderr, np.std(exact) * 40**0.5, 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:pareto_k is above", "ignore:Estimated shape parameter")
 def test_loo_agrees_with_refits_and_with_arviz():
+    """Two of the rows have a pareto_k near 0.65, so its estimate is above 0.7 in some runs."""
     arviz = pytest.importorskip("arviz")
     x = np.random.default_rng(0).normal(size=(30, 2)) + 3 * (np.arange(30) % 2)[:, None]
     options = dict(prior=PRIORS["wishart"], warmup=30, seed=0)
-    model = tb.GibbsDPMixture(**options).fit(x)
+    # Versions of ArviZ round the length of the tail differently, but for 1,600 draws it is whole.
+    model = tb.GibbsDPMixture(draws=400, **options).fit(x)
     refits = tb.GibbsDPMixture(draws=100, **options).fit(
         np.array([x] * 30), sample_weight=1 - np.eye(30)
     )

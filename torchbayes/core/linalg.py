@@ -61,7 +61,8 @@ def cholesky(matrix: Tensor) -> Tensor:
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
     if not can_sync(matrix):
-        ridge = constants.eye(matrix.shape[-1], matrix) * (info > 0)[..., None, None]
+        # ``info`` is 0 after a success and at least 1 after a failure, so it can mask the identity.
+        ridge = constants.eye(matrix.shape[-1], matrix).minimum(info[..., None, None])
         return torch.linalg.cholesky_ex(torch.addcmul(matrix, matrix.detach(), ridge, value=1e-6)).L
     if not info.any():
         return factor

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from torchbayes.data.rows import spans
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array = np.ndarray
 
 #: Draws that the expected loss is averaged over.
 REFERENCES = 256
@@ -37,19 +44,21 @@ def point_partition(labels: Tensor) -> Tensor:
     """
     counted = labels[0] >= 0
     most = min(REFERENCES, max(CELLS // labels.shape[1], 8))
-    loss = _Loss(_spaced(labels, most)[:, counted].long())
-    best = min(_spaced(loss.draws, CANDIDATES), key=loss)
+    draws = _spaced(labels, most)[:, counted].long().cpu()
+    loss = _Loss(draws.numpy())
+    best = min(_spaced(draws, CANDIDATES).numpy(), key=loss)
     value = loss(best)
     for _ in range(ROUNDS):
         for candidate in loss.neighbours(best):
             if (proposed := loss(candidate)) < value - 1e-9:
-                best = candidate.unique(return_inverse=True)[1]
+                best = np.unique(candidate, return_inverse=True)[1]
                 value = proposed
                 break
         else:
             break
+    places = np.argsort(-np.bincount(best), kind="stable").argsort()
     result = torch.full_like(labels[0], -1, dtype=torch.int64)
-    result[counted] = best.bincount().argsort(descending=True, stable=True).argsort()[best]
+    result[counted] = torch.from_numpy(places[best]).to(labels.device)
     return result
 
 
@@ -58,70 +67,75 @@ def _spaced(values: Tensor, most: int) -> Tensor:
     return values[places.long()]
 
 
-def _f(count: Tensor) -> Tensor:
-    count = count.double().clamp(min=0)
-    return torch.xlogy(count, count)
+def _memberships(labels: Array, width: int) -> csr_array:
+    """(N, width), with a 1 at each of a row's ``labels`` (N, T)."""
+    from scipy.sparse import csr_array
+
+    starts = np.arange(len(labels) + 1) * labels.shape[1]
+    ones = np.ones(labels.size, np.int32)
+    return csr_array((ones, labels.ravel(), starts), shape=(len(labels), width))
 
 
 class _Loss:
     """N times the expected variation of information, less a constant."""
 
-    def __init__(self, draws: Tensor) -> None:
-        self.draws = draws
-        width = int(draws.max()) + 1
+    def __init__(self, draws: Array) -> None:
+        n_draws, size = draws.shape
+        width = draws.max() + 1
         # Every cluster of every draw gets a number of its own.
-        self.cells = (
-            draws + width * torch.arange(len(draws), device=draws.device)[:, None]
-        ).mT.contiguous()
-        self.height = width * len(draws)
+        self.drawn = _memberships(draws.T + width * np.arange(n_draws), width * n_draws)
+        self.share = 2 / n_draws
         #: n log n, and what one more row adds to it, for every count that can occur.
-        self.entropy = _f(torch.arange(2 * draws.shape[1] + 2, device=draws.device))
-        self.growth = self.entropy.diff()
+        counts = np.arange(2 * size + 2)
+        self.entropy = counts * np.log(counts.clip(1))
+        self.growth = np.diff(self.entropy)
 
-    def table(self, labels: Tensor) -> Tensor:
-        """Rows in each cluster of each draw and each of ``labels``, with one spare cluster."""
-        width = int(labels.max()) + 2
-        pairs = (self.cells * width + labels[:, None]).flatten()
-        return pairs.bincount(minlength=self.height * width).view(self.height, width)
+    def overlaps(self, labels: Array) -> csr_array:
+        """The rows that each of ``labels``, and one spare cluster, shares with each drawn one."""
+        return _memberships(labels[:, None], labels.max() + 2).T.tocsr() @ self.drawn
 
-    def __call__(self, labels: Tensor) -> float:
-        # The sum of n log n over the table's cells is the sum of log n over the rows in them.
-        own = self.table(labels)[self.cells, labels[:, None]]
-        return float(_f(labels.bincount()).sum() - 2 * own.double().log().sum() / len(self.draws))
+    def __call__(self, labels: Array) -> float:
+        shared = self.entropy[self.overlaps(labels).data].sum()
+        return float(self.entropy[np.bincount(labels)].sum() - self.share * shared)
 
-    def neighbours(self, labels: Tensor) -> list[Tensor]:
+    def neighbours(self, labels: Array) -> list[Array]:
         """The best merge, then all helpful moves of a row, a few of them, and the best one."""
-        table = self.table(labels)
-        sizes = labels.bincount(minlength=table.shape[1])
-        return self._merged(labels, table, sizes) + self._moved(labels, table, sizes)
+        overlaps = self.overlaps(labels).T.tocsr()
+        sizes = np.bincount(labels, minlength=overlaps.shape[1])
+        return self._merged(labels, overlaps, sizes) + self._moved(labels, overlaps, sizes)
 
-    def _moved(self, labels: Tensor, table: Tensor, sizes: Tensor) -> list[Tensor]:
-        share = 2 / len(self.draws)
-        join = self.growth[sizes] - share * embedding_bag(
-            self.cells, self.growth[table], mode="sum"
-        )
-        leave = self.growth[table[self.cells, labels[:, None]] - 1].sum(-1)
-        stay = self.growth[sizes[labels] - 1] - share * leave
-        change, target = (join - stay[:, None]).scatter(1, labels[:, None], 0.0).min(-1)
+    def _moved(self, labels: Array, overlaps: csr_array, sizes: Array) -> list[Array]:
+        def cost_of_joining(absent: int) -> Array:
+            """(N, K), if so many of each cluster's rows are taken out first."""
+            growth = overlaps.astype(float)
+            growth.data = self.growth[overlaps.data - absent]
+            return self.growth[sizes - absent] - self.share * (self.drawn @ growth).toarray()
+
+        own = np.arange(len(labels)), labels
+        changes = cost_of_joining(0) - cost_of_joining(1)[own][:, None]
+        changes[own] = 0
+        change, target = changes.min(1), changes.argmin(1)
         helpful = int((change < -1e-9).sum())
-        rank = change.argsort(stable=True).argsort()
+        rank = change.argsort(kind="stable").argsort()
         return [
-            torch.where(rank < count, target, labels)
+            np.where(rank < count, target, labels)
             for count in (helpful, helpful // 4, 1)
             if 0 < count <= helpful
         ]
 
-    def _merged(self, labels: Tensor, table: Tensor, sizes: Tensor) -> list[Tensor]:
+    def _merged(self, labels: Array, overlaps: csr_array, sizes: Array) -> list[Array]:
         """Only the drawn clusters that overlap both of a pair count, and those are few."""
-        split = table[(table > 0).sum(-1) > 1]
-        overlaps = [split[column > 0] for column in split.mT]
-        shared = torch.stack(
-            [self._pooling(rows[:, [first]], rows).sum(0) for first, rows in enumerate(overlaps)]
-        )
-        change = self._pooling(sizes[:, None], sizes) - 2 * shared / len(self.draws)
-        change.fill_diagonal_(0)
-        first, second = divmod(int(change.argmin()), len(sizes))
-        return [labels.masked_fill(labels == second, first)] if change.min() < -1e-9 else []
+        change = self._pooling(sizes[:, None], sizes)
+        widths = np.diff(overlaps.indptr)
+        for width in np.unique(widths[widths > 1]):
+            pairs = np.array(np.triu_indices(width, 1))
+            first, second = pairs[:, None] + overlaps.indptr[:-1][widths == width, None]
+            shared = self._pooling(overlaps.data[first], overlaps.data[second])
+            clusters = overlaps.indices[first], overlaps.indices[second]
+            np.subtract.at(change, clusters, self.share * shared)
+        kept, joined = np.unravel_index(np.triu(change, 1).argmin(), change.shape)
+        is_better = kept < joined and change[kept, joined] < -1e-9
+        return [np.where(labels == joined, kept, labels)] if is_better else []
 
-    def _pooling(self, first: Tensor, second: Tensor) -> Tensor:
+    def _pooling(self, first: Array, second: Array) -> Array:
         return self.entropy[first + second] - self.entropy[first] - self.entropy[second]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.ops import scoring
+from torchbayes.backend.ops import rescoring, scoring
 from torchbayes.core import draws, linalg
 from torchbayes.core.records import Record
 from torchbayes.data.projection import MISSING, WIDE, Projection
@@ -27,7 +27,7 @@ def best_component(scores: Tensor) -> Tensor:
 
 #: Reductions of the scores (S, K, N) that are operations, so that a kernel need not store those.
 FUSED: dict[Callable[[Tensor], Tensor], Callable[..., Tensor]] = {
-    log_density: scoring.log_densities,
+    log_density: rescoring.log_densities,
     best_component: scoring.best_components,
 }
 

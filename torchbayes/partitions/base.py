@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import constants
 from torchbayes.core.records import Record
 
 
@@ -30,7 +31,10 @@ class PartitionPrior(Record):
         raise NotImplementedError
 
     def draw_log_weights(self, count: Tensor, generator: Generator | None) -> Tensor:
-        """A posterior draw (S, J) of the log weights: the K slots, then any new components."""
+        """A posterior draw (S, J) of the log weights: the slots, then any new components.
+
+        A prior with new components leaves out the slots at the end that no member uses.
+        """
         raise NotImplementedError
 
     def resample(self, count: Tensor, generator: Generator | None) -> Self:
@@ -81,3 +85,8 @@ class PartitionPrior(Record):
         """``alpha`` (S,), on the device of ``count``."""
         alpha = self.alpha
         return alpha if isinstance(alpha, Tensor) else count.new_full(count.shape[:1], alpha)
+
+
+def slots_in_use(count: Tensor) -> Tensor:
+    """The number () of slots up to the last that any member uses, and at least 1."""
+    return ((count > 0) * constants.slots(count.shape[1], count)).max() + 1

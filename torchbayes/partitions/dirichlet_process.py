@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from torchbayes.core import draws
 from torchbayes.core.records import trailing
 from torchbayes.core.special import running_sum
-from torchbayes.partitions.base import PartitionPrior
+from torchbayes.partitions.base import PartitionPrior, slots_in_use
 
 #: Sticks are broken until what is left would expect fewer rows than this.
 LEFT_OVER = 1e-3
@@ -50,11 +50,13 @@ class DirichletProcess(PartitionPrior):
         """
         alpha = self.concentration(count)
         log_weights = draws.log_dirichlet(torch.cat([count, alpha[:, None]], 1), generator)
-        log_weights, rest = log_weights[:, :-1], log_weights[:, -1:]
+        rest = log_weights[:, -1:]
+        in_use = slots_in_use(count).expand(len(count))
+        new: list[Tensor] = []
         enough = (LEFT_OVER / count.sum(-1, keepdim=True)).log()
         more = FIRST_STICKS
         while more:
-            if log_weights.shape[1] + more > MOST_STICKS:
+            if sum(part.shape[1] for part in new) + more > MOST_STICKS:
                 raise ValueError(
                     f'alpha needs over {MOST_STICKS:,} sticks; use method="collapsed".'
                 )
@@ -65,10 +67,11 @@ class DirichletProcess(PartitionPrior):
             sticks = (before + (-cuts.expm1()).log()).masked_fill(~needed, -torch.inf)
             rest = rest + (cuts * needed).sum(-1, keepdim=True)
             lacking = (rest - enough)[:, 0] * alpha
-            n_needed, expected = torch.stack([needed.sum(-1), lacking]).amax(-1).tolist()
-            log_weights = torch.cat([log_weights, sticks[:, : int(n_needed)]], 1)
+            wanted = torch.stack([in_use, needed.sum(-1), lacking])
+            n_slots, n_needed, expected = wanted.amax(-1).tolist()
+            new.append(sticks[:, : int(n_needed)])
             more = math.ceil(expected + 2 * expected**0.5 + 1) if expected > 0 else 0
-        return torch.cat([log_weights, rest], 1)
+        return torch.cat([log_weights[:, : int(n_slots)], *new, rest], 1)
 
     def resample(self, count: Tensor, generator: Generator | None) -> Self:
         """Escobar and West (1995): alpha given the number of clusters, through a Beta variable."""

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.special import running_sum
-from torchbayes.partitions.base import PartitionPrior
+from torchbayes.partitions.base import PartitionPrior, slots_in_use
 from torchbayes.partitions.dirichlet_process import DirichletProcess
 
 #: New sticks in a draw of the weights, beyond one for each slot.
@@ -50,6 +50,7 @@ class PitmanYor(DirichletProcess):
         The rest shrinks only as a power of the number of sticks, so it cannot be broken until
         nothing is left. The equal atoms stand for its dust, in which two rows never meet.
         """
+        count = count[:, : int(slots_in_use(count))]
         joining, founding = (value.exp() for value in self.log_predictive(count))
         log_weights = draws.log_dirichlet(torch.cat([joining, founding[:, None]], 1), generator)
         more = STICKS + count.shape[1]

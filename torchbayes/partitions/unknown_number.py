@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
-from torchbayes.partitions.base import PartitionPrior
+from torchbayes.partitions.base import PartitionPrior, slots_in_use
 
 #: The prior on the number of components is cut off here, as ``max_clusters`` is by default.
 MOST_COMPONENTS = 200
@@ -66,7 +66,9 @@ class UnknownNumber(PartitionPrior):
         chances = self.log_components(count.sum(-1), occupied)[:, 0]
         components = 1 + draws.categorical(chances, draws.uniform(chances[:, 0], generator))
         empty = components[:, None] - occupied
-        is_drawn = torch.arange(int(empty.max()), device=count.device) < empty
+        n_slots, n_empty = torch.stack([slots_in_use(count), empty.max().long()]).tolist()
+        count = count[:, :n_slots]
+        is_drawn = torch.arange(n_empty, device=count.device) < empty
         concentration = [(count + self.gamma) * (count > 0), self.gamma * is_drawn.double()]
         return draws.log_dirichlet(torch.cat(concentration, 1), generator)
 

@@ -3,17 +3,92 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from torchbayes.backend.cpu import anchors
 from torchbayes.backend.cpu.collapsed import Urn
 from torchbayes.backend.cpu.posteriors import COUNT, LANES, clear, constant, marked, shift, tails
-from torchbayes.backend.cpu.runtime import helper, kernel, uniform
+from torchbayes.backend.cpu.runtime import FULL, KNOWN, helper, kernel, uniform
 from torchbayes.backend.cpu.simd import fill, narrow, store
+from torchbayes.backend.cpu.tally import evidence_of
 
 Array = np.ndarray
 #: The table's first two slots are the sides, and this one is their union.
 BOTH = 2
+
+
+class Summed(NamedTuple):
+    """The statistics (S, K) that the labels start with, and the priors' ``scales`` (S, D, D).
+
+    ``counts`` is used up: it is set to 0 for each cluster that changes.
+    """
+
+    counts: Array
+    means: Array
+    scatters: Array
+    scales: Array
+
+
+class Proposals(NamedTuple):
+    """How many proposals each chain makes, and how their anchors are picked.
+
+    They are picked ``by_cluster``, as ``anchors`` describes. Chains saved in formats 1 to 3 take
+    any two rows instead, so that they end as they would have.
+    """
+
+    number: int
+    by_cluster: bool
+
+
+class Space(NamedTuple):
+    """One thread's arrays: three lists of rows, each slot's size, and the statistics of a pair."""
+
+    counted: Array
+    order: Array
+    sides: Array
+    sizes: Array
+    mean: Array
+    scatter: Array
+    factor: Array
+
+
+def scratch(size: int, dim: int, slots: int) -> Space:
+    counted, order, sides = np.empty((3, size + 1), np.int64)
+    scatter, factor = np.zeros((2, dim, dim))
+    return Space(counted, order, sides, np.zeros(slots, np.int64), np.zeros(dim), scatter, factor)
+
+
+@helper
+def _odds_of_pair(urn: Urn, summed: Summed, s: int, one: int, other: int, space: Space) -> float:
+    """The log odds of two clusters against their union, but for the weight of founding one.
+
+    They are taken as minus infinity, which rules out no merge, where the statistics do not tell.
+    """
+    counts, means, scatters = summed.counts[s], summed.means[s], summed.scatters[s]
+    if urn.kind == KNOWN or max(one, other) >= len(counts) or counts[one] * counts[other] == 0:
+        return -np.inf
+    full = urn.kind == FULL
+    prior, scale, discount = urn.vectors[s], summed.scales[s], urn.discount
+    total = counts[one] + counts[other]
+    share = counts[other] / total
+    dim = len(space.mean)
+    for i in range(dim):
+        gap = means[other, i] - means[one, i]
+        space.mean[i] = means[one, i] + share * gap
+        row = i if full else 0
+        for j in range(0 if full else i, i + 1):
+            between = counts[one] * share * gap * (means[other, j] - means[one, j])
+            space.scatter[row, j] = scatters[one, row, j] + scatters[other, row, j] + between
+    odds = -evidence_of(total, space.mean, space.scatter, full, prior, scale, space.factor)
+    odds -= math.lgamma(total - discount) + math.lgamma(1 - discount)
+    for k in (one, other):
+        odds += evidence_of(counts[k], means[k], scatters[k], full, prior, scale, space.factor)
+        odds += math.lgamma(counts[k] - discount)
+    space.scatter[:] = 0
+    odds -= evidence_of(0.0, space.mean, space.scatter, full, prior, scale, space.factor)
+    return odds if math.isfinite(odds) else -np.inf
 
 
 @helper
@@ -36,82 +111,127 @@ def _members(chain_labels: Array, first: int, second: int, key: int, order: Arra
     return count
 
 
+@helper
+def _count_rows(chain_labels: Array, space: Space) -> tuple[int, int]:
+    """Fill in ``counted`` and ``sizes``, and return the numbers of rows and of clusters."""
+    space.sizes[:] = 0
+    total, clusters = 0, 0
+    for row in range(len(chain_labels)):
+        slot = chain_labels[row]
+        if slot >= 0:
+            space.counted[total] = row
+            total += 1
+            clusters += space.sizes[slot] == 0
+            space.sizes[slot] += 1
+    return total, clusters
+
+
+@helper
+def _relabel(chain_labels: Array, length: int, first: int, second: int, space: Space) -> None:
+    """Put the rows in ``order`` into the ``first`` slot or the ``second``, by their sides."""
+    for place in range(length):
+        row = space.order[place]
+        slot = second if space.sides[place] else first
+        space.sizes[chain_labels[row]] -= 1
+        space.sizes[slot] += 1
+        chain_labels[row] = slot
+
+
 @kernel
 def allocate(
     first: int,
     stride: int,
     urn: Urn,
+    summed: Summed,
     keys: Array,
     labels: Array,
-    occupied: Array,
-    proposals: int,
+    proposals: Proposals,
     events: Array,
     table: Array,
     work: Array,
     scores: Array,
-    book: Array,
+    space: Space,
 ) -> None:
     """Change ``labels`` (S, N), and count splits tried and made, then merges, in ``events`` (S, 4).
 
-    ``occupied`` (S,) is the number of clusters at the start.
     Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
     over rows, of the weighted predictives under the two sides against that under their union.
+    That is the odds of the two clusters over the chance of proposing them. The chance only falls
+    as rows are added, so most merges are seen to fail before the first row, and the rest soon.
     """
+    by_cluster = proposals.by_cluster
     x, owners, kind, vectors, blanks, log_founding, discount = urn
     size = x.shape[1]
-    counted = book[0]
-    order = book[1]
-    sides = book[2]
+    counted, order, sides, sizes = space.counted, space.order, space.sides, space.sizes
     for s in range(first, len(labels), stride):
         rows = x[owners[s]]
         chain_labels = labels[s]
         prior = vectors[s]
-        total = 0
-        spare = 0
-        for row in range(size):
-            counted[total] = row
-            total = total + (chain_labels[row] >= 0)
-            spare = spare if spare > chain_labels[row] else chain_labels[row] + 1
-        clusters = occupied[s]
-        if total > 1:
-            for proposal in range(proposals):
-                key = keys[s] + proposal * (2 * size + 3)
-                one = np.int64(uniform(key) * total)
-                another = (one + 1 + np.int64(uniform(key + 1) * (total - 1))) % total
-                kept = chain_labels[counted[one]]
-                other = chain_labels[counted[another]]
-                splitting = kept == other
-                ratio = log_founding[s, clusters - 1 + splitting]
-                for slot in range(LANES):
-                    clear(table, slot, blanks[s])
-                length = _members(chain_labels, counted[one], counted[another], key + 3, order)
-                for place in range(length):
-                    values = rows[order[place]]
-                    count = narrow(table, (COUNT, 0))
-                    score = constant(count, table, 0, kind, prior, discount)
-                    store(
-                        scores,
-                        (0,),
-                        score + tails(values, fill(count, 1), table, 0, kind, prior, work),
-                    )
-                    if place < 2:
-                        side, apart = place, scores[place]
-                    else:
-                        likelier = 1 if scores[1] > scores[0] else 0
-                        odds = math.exp(scores[1 - likelier] - scores[likelier])
-                        apart = scores[likelier] + math.log(1 + odds)
-                        stays = uniform(key + 3 + size + place) * (1 + odds) < 1
-                        side = likelier if stays else 1 - likelier
-                        side = side if splitting else int(chain_labels[order[place]] == other)
-                    ratio = ratio + apart - scores[BOTH]
-                    sides[place] = side
-                    sign = marked(table, 0, side) + marked(table, 0, BOTH)
-                    shift(values, sign, table, 0, kind, prior, work)
-                column = 0 if splitting else 2
-                events[s, column] += 1
-                if math.log(uniform(key + 2)) < (ratio if splitting else -ratio):
-                    events[s, column + 1] += 1
-                    for place in range(length):
-                        chain_labels[order[place]] = spare if splitting and sides[place] else kept
-                    spare = spare + splitting
-                    clusters = clusters + 2 * splitting - 1
+        total, clusters = _count_rows(chain_labels, space)
+        spare = summed.counts.shape[1]
+
+        for proposal in range(proposals.number if total > 1 else 0):
+            key = keys[s] + proposal * (2 * size + 3)
+            picking_key = keys[s] - (proposal + 1) * anchors.DRAWS
+            if by_cluster:
+                kept, other = anchors.pick_clusters(sizes, clusters, total, picking_key)
+                one = another = anchors.NONE  # looked up below, for the proposals that get that far
+            else:
+                one_rank, another_rank = anchors.two_ranks(total, key)
+                one, another = counted[one_rank], counted[another_rank]
+                kept, other = np.int64(chain_labels[one]), np.int64(chain_labels[another])
+            if kept == anchors.NONE:
+                continue
+            splitting = kept == other
+            threshold = math.log(uniform(key + 2))
+            ratio = log_founding[s, clusters - 1 + splitting]
+            if by_cluster and not splitting:
+                ratio += anchors.log_picking_odds(sizes[kept], sizes[other], clusters, total)
+            column = 0 if splitting else 2
+            events[s, column] += 1
+            # How far the log chance of proposing the present two clusters may fall.
+            leeway = np.inf
+            if not splitting:
+                leeway = -threshold - ratio - _odds_of_pair(urn, summed, s, kept, other, space)
+            if leeway < 0:
+                continue
+
+            if by_cluster:
+                one, another = anchors.pick_rows(chain_labels, sizes, kept, other, picking_key)
+            for slot in range(LANES):
+                clear(table, slot, blanks[s])
+            length = _members(chain_labels, one, another, key + 3, order)
+            leaving = 0
+            for place in range(length):
+                values = rows[order[place]]
+                counts = narrow(table, (COUNT, 0))
+                score = constant(counts, table, 0, kind, prior, discount)
+                score = score + tails(values, fill(counts, 1), table, 0, kind, prior, work)
+                store(scores, (0,), score)
+                if place < 2:
+                    side, apart = place, scores[place]
+                else:
+                    likelier = 1 if scores[1] > scores[0] else 0
+                    odds = math.exp(scores[1 - likelier] - scores[likelier])
+                    apart = scores[likelier] + math.log(1 + odds)
+                    stays = uniform(key + 3 + size + place) * (1 + odds) < 1
+                    side = likelier if stays else 1 - likelier
+                    side = side if splitting else int(chain_labels[order[place]] == other)
+                ratio = ratio + apart - scores[BOTH]
+                leeway = leeway + scores[side] - apart
+                if leeway < 0:
+                    break
+                sides[place] = side
+                leaving += side
+                sign = marked(table, 0, side) + marked(table, 0, BOTH)
+                shift(values, sign, table, 0, kind, prior, work)
+
+            if by_cluster and splitting:
+                ratio += anchors.log_picking_odds(length - leaving, leaving, clusters + 1, total)
+            if leeway >= 0 and threshold < (ratio if splitting else -ratio):
+                events[s, column + 1] += 1
+                _relabel(chain_labels, length, kept, spare if splitting else kept, space)
+                if kept < summed.counts.shape[1]:
+                    summed.counts[s, kept] = 0
+                spare = spare + splitting
+                clusters = clusters + 2 * splitting - 1

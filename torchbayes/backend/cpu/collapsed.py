@@ -109,13 +109,15 @@ def collapsed(
     urn: Urn,
     keys: Array,
     labels: Array,
+    visits: int,
     progress: Array,
     table: Array,
     work: Array,
     scores: Array,
 ) -> None:
-    """Change ``labels`` (S, N) from row ``progress`` (S,) on. A new cluster takes the first gap.
+    """Change ``labels`` (S, N) in so many ``visits`` to the rows, from ``progress`` (S,) on.
 
+    Rows are visited in turn, over and over. A new cluster takes the first gap.
     A member stops early if it fills the table, so that the caller can offer a wider one.
     """
     x, owners, kind, vectors, blanks, log_founding, discount = urn
@@ -125,17 +127,18 @@ def collapsed(
         chain_labels = labels[s]
         prior = vectors[s]
         blank = blanks[s]
-        row = progress[s]
+        visit = progress[s]
         lost = 1
         moved = True
         empty = 0
         used = 0
         founding = 0.0
-        while row < size:
+        while visit < visits:
+            row = visit % size
             old = int(chain_labels[row])
             values = rows[row]
             if old < 0:
-                row += 1
+                visit += 1
                 continue
             if lost:
                 _rebuild(rows, chain_labels, table, blank, kind, prior, work)
@@ -155,7 +158,7 @@ def collapsed(
                 if empty == slots:
                     break
                 founding = log_founding[s, clusters]
-            chance = uniform(keys[s] + row)
+            chance = uniform(keys[s] + visit)
             new = _drawn(
                 values, old, empty, used, founding, chance, table, kind, prior, work, scores
             )
@@ -168,5 +171,5 @@ def collapsed(
                         sign = marked(table, k, new) - marked(table, k, old)
                         lost |= shift(values, sign, table, k, kind, prior, work)
                         _refresh(table, k, kind, prior, discount)
-            row += 1
-        progress[s] = row
+            visit += 1
+        progress[s] = visit

@@ -23,11 +23,20 @@ from torchbayes.partitions import PartitionPrior
 if TYPE_CHECKING:
     from torchbayes.backend.cpu.collapsed import Urn
 
-#: The collapsed sampler gives more effective samples a second at this many rows, and the blocked
-#: sampler does at three times as many.
+#: The collapsed sampler gives more effective samples a second on few rows. Around this many the
+#: two samplers are about level, and only the blocked one shares a chain's rows among threads.
 COLLAPSED_ROWS = 100_000
-#: The most split-merge proposals in a sweep.
-MOST_PROPOSALS = 10
+#: Sequential allocation is accepted less often as rows grow. With few features it gives more
+#: effective samples a second than the variational proposal at 40,000 rows, and half at 100,000.
+ALLOCATED_ROWS = 50_000
+#: A thorough sweep makes so many split-merge proposals, over the number of rows in all its chains.
+#: On few rows, that takes about as long as the rest of the sweep.
+PROPOSAL_ROWS = 100_000
+MOST_PROPOSALS = 60
+#: Up to ``FUSED_ROWS`` it makes at least these, which is also the most for any other sweep.
+USUAL_PROPOSALS = 10
+#: On more rows these hold one split on average. More add time, and few effective samples.
+FEWEST_PROPOSALS = 5
 NO_FORM = Refusal("the kernels need rows on one rank, and priors that have a form for them")
 
 
@@ -49,24 +58,40 @@ def begin_sweep(
 
 
 class FusedSweep(Sweep):
-    """A sweep on kernels. Those for sums and for split-merge serve only up to ``FUSED_ROWS``."""
+    """A sweep on kernels. Above ``FUSED_ROWS`` its sums come from a pass over the rows.
+
+    So do its split-merge proposals. A thorough collapsed sweep goes on making them by sequential
+    allocation up to ``ALLOCATED_ROWS``.
+    """
 
     form: tuple[str, Tensor, Tensor]
+    is_collapsed = False
 
     @functools.cached_property
     def kernels(self) -> LabelKernels:
         """Made on first use, by when any missing cells have been drawn."""
         return LabelKernels(self.rows, self.form, self.partition, self._summed.statistics.count)
 
-    def collapsed(self, generator: Generator | None) -> None:
+    def collapsed(self, generator: Generator | None, scans: int) -> None:
         keys = draws.new_keys(len(self.labels), generator, self.rows.device)
-        self.labels = self.kernels.collapsed(self.labels, keys)
+        self.labels = self.kernels.collapsed(self.labels, keys, scans)
+        self.is_collapsed = True
 
-    def split_or_merge(self, generator: Generator | None) -> dict[str, Tensor]:
-        if self.rows.size > FUSED_ROWS:
-            return super().split_or_merge(generator)
-        proposals = min(FUSED_ROWS // self.rows.size, MOST_PROPOSALS)
-        self.labels, made = self.kernels.split_merge(self.labels, proposals, generator)
+    def split_or_merge(self, generator: Generator | None, thorough: bool) -> dict[str, Tensor]:
+        most_rows = ALLOCATED_ROWS if thorough and self.is_collapsed else FUSED_ROWS
+        if self.rows.size > most_rows:
+            return super().split_or_merge(generator, thorough)
+        if thorough:
+            affordable = PROPOSAL_ROWS // self.labels.numel()
+            fewest = FEWEST_PROPOSALS if self.rows.size > FUSED_ROWS else USUAL_PROPOSALS
+            proposals = min(max(affordable, fewest), MOST_PROPOSALS)
+        else:
+            proposals = min(FUSED_ROWS // self.rows.size, USUAL_PROPOSALS)
+        statistics, labels, _ = self.summed()
+        assert isinstance(statistics, Statistics)
+        self.labels, made = self.kernels.split_merge(
+            statistics, labels, proposals, generator, by_cluster=thorough
+        )
         return dict(zip(split_merge.EVENTS, made.unbind(1), strict=True))
 
     def _sum(self) -> Summed:
@@ -102,33 +127,48 @@ class LabelKernels:
         self.blanks = np.concatenate([np.zeros((len(count), posteriors.MEANS)), *fields], 1)
         self.urn_rows = x, owners
 
-    def collapsed(self, labels: Tensor, keys: Tensor) -> Tensor:
+    def collapsed(self, labels: Tensor, keys: Tensor, scans: int) -> Tensor:
         from torchbayes.backend.cpu.collapsed import LANES, collapsed
 
         new_labels = labels.numpy().copy()
         progress = np.zeros(len(labels), np.int64)
+        visits = scans * new_labels.shape[1]
         room = 2
-        while progress.min() < new_labels.shape[1]:
+        while progress.min() < visits:
             slots = (int(new_labels.max()) + room) // LANES * LANES + LANES
-            self._run(collapsed, 1, slots, self._urn(slots), keys.numpy(), new_labels, progress)
+            arguments = self._urn(slots), keys.numpy(), new_labels, visits, progress
+            self._run(collapsed, scans, slots, *arguments)
             room = slots
         return torch.from_numpy(new_labels)
 
     def split_merge(
-        self, labels: Tensor, proposals: int, generator: Generator | None
+        self,
+        statistics: Statistics,
+        labels: Tensor,
+        proposals: int,
+        generator: Generator | None,
+        by_cluster: bool,
     ) -> tuple[Tensor, Tensor]:
         """Also returns the splits tried and made, and the merges tried and made (S, 4)."""
-        from torchbayes.backend.cpu.allocate import LANES, allocate
+        from torchbayes.backend.cpu import allocate, runtime
 
         new_labels = labels.numpy().copy()
         events = np.zeros((len(labels), 4), np.int64)
         keys = draws.new_keys(len(labels), generator, labels.device).numpy()
-        seen = np.zeros((len(new_labels), new_labels.max() + 2), bool)
-        np.put_along_axis(seen, new_labels, True, 1)
-        occupied = seen[:, :-1].sum(1)
-        urn = self._urn(int(occupied.max()) + proposals)
-        arguments = urn, keys, new_labels, occupied, proposals, events
-        self._run(allocate, 2 * proposals, LANES, *arguments, book=True)
+        members, width, dim = statistics.mean.shape
+        summed = allocate.Summed(
+            counts=statistics.count.numpy().copy(),
+            means=runtime.array(statistics.mean),
+            scatters=runtime.array(statistics.scatter).reshape(members, width, -1, dim),
+            scales=self.matrices,
+        )
+        slots = width + proposals
+        wanted = allocate.Proposals(proposals, by_cluster)
+        arguments = self._urn(slots), summed, keys, new_labels, wanted, events
+        self._run(
+            allocate.allocate, 2 * proposals, allocate.LANES, *arguments,
+            more_scratch=lambda: [allocate.scratch(labels.shape[1], dim, slots)],
+        )  # fmt: skip
         return torch.from_numpy(new_labels), torch.from_numpy(events)
 
     def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
@@ -174,17 +214,17 @@ class LabelKernels:
         sweeps: int,
         slots: int,
         *rest: object,
-        book: bool = False,
+        more_scratch: Callable[[], list[object]] = list,
     ) -> None:
         from torchbayes.backend.cpu import posteriors, runtime
 
         members = len(self.count)
         _, size, dim = self.x.shape
 
-        def scratch() -> list[np.ndarray]:
+        def scratch() -> list[object]:
             table = runtime.aligned(1 + self.blanks.shape[1], slots, np.float64)
             work = runtime.aligned(2 * dim, posteriors.LANES, np.float64)
-            return [table[1:], work, table[0], *[np.empty((3, size + 1), np.int64)] * book]
+            return [table[1:], work, table[0], *more_scratch()]
 
         threads = runtime.thread_count(sweeps * members * size * slots * (50 + dim * dim))
         runtime.run(kernel, members, threads, *rest, scratch=scratch)

@@ -22,7 +22,7 @@ class Clusters(NamedTuple):
 
 
 @helper
-def _evidence(
+def evidence_of(
     count: float, mean: Array, scatter: Array, full: bool, prior: Array, scale: Array, work: Array
 ) -> float:
     """The terms of a cluster's log marginal likelihood that change with its rows."""
@@ -100,7 +100,7 @@ def tally(
         value, blank = 0.0, 0.0
         for k in range(width - 1, -1, -1):
             if k == width - 1 or count[k]:
-                own_part = _evidence(
+                own_part = evidence_of(
                     count[k], mean[k], scatter[k], full, vectors[s], scales[s], work
                 )
                 if count[k]:

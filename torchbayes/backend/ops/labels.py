@@ -56,12 +56,13 @@ class Sweep:
             self.labels = self._summed.labels
         return self._summed
 
-    def collapsed(self, generator: Generator | None) -> None:
-        """Algorithm 3 of Neal (2000)."""
-        statistics, labels, _ = self.summed()
-        self.labels = urn.collapsed(
-            self.rows, self.prior, statistics, labels, self.partition, generator
-        )
+    def collapsed(self, generator: Generator | None, scans: int) -> None:
+        """Algorithm 3 of Neal (2000), in so many ``scans`` of the rows."""
+        for _ in range(scans):
+            statistics, labels, _ = self.summed()
+            self.labels = urn.collapsed(
+                self.rows, self.prior, statistics, labels, self.partition, generator
+            )
 
     def polya(self, generator: Generator | None) -> None:
         """Algorithm 1 of Neal (2000)."""
@@ -70,8 +71,12 @@ class Sweep:
             self.rows, self.prior, statistics, labels, self.partition, generator
         )
 
-    def split_or_merge(self, generator: Generator | None) -> dict[str, Tensor]:
-        """Propose to split a cluster or merge two; count (S,) what was tried and what was made."""
+    def split_or_merge(self, generator: Generator | None, thorough: bool) -> dict[str, Tensor]:
+        """Propose to split a cluster or merge two; count (S,) what was tried and what was made.
+
+        A back end whose proposals are cheap makes more of them if it is to be ``thorough``, and
+        gives small clusters their share.
+        """
         statistics, labels, _ = self.summed()
         statistics, labels, events = split_merge.step(
             self.rows, self.prior, statistics, labels, self.partition, generator

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.ops.assignment import Assignment
-from torchbayes.core import constants, draws, ranks
+from torchbayes.core import constants, draws, linalg, ranks
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -52,33 +53,38 @@ def step(
     generator: Generator | None,
 ) -> tuple[Summary, Tensor, dict[str, Tensor]]:
     """One proposal for each member: new statistics and labels, and what was tried and taken."""
-    members = constants.slots(len(labels), labels)
     total = statistics.count.sum(-1)
     x, slots, anchored = _anchors(rows, labels, total, generator)
     threshold = draws.uniform(total, generator).log()
     keys = draws.new_keys(len(labels), generator, labels.device)
     splitting = (slots[:, 0] == slots[:, 1]) & (total > 1)
     merging = slots[:, 0] != slots[:, 1]
-    pair = statistics.take(slots)
     others = (statistics.count > 0).sum(-1) - 1 - merging.long()
-    # A merge that fails on the posterior alone needs no proposal probability, which is below 1.
-    merge_gain = -_split_gain(prior, pair, partition, others, total)
-    hopeful = splitting | (merging & (merge_gain > threshold))
+    hopeful = splitting | merging
+    chosen = constants.slots(len(labels), labels)
+    if linalg.can_sync(labels):
+        # A merge that fails on the posterior alone needs no proposal probability, which is below 1.
+        merge_gain = -_split_gain(prior, statistics.take(slots), partition, others, total)
+        hopeful = splitting | (merging & (merge_gain > threshold))
+        chosen = chosen[hopeful]
     taken = torch.zeros_like(hopeful)
-    chosen = members[hopeful]
     if len(chosen):
         old_labels = labels[chosen]
+        own_prior = prior[chosen]
         split = splitting[chosen]
+        anchors, is_anchor = x[chosen], anchored[chosen]
         first, second = slots[chosen, :, None].unbind(1)
-        free = ((old_labels == first) | (old_labels == second)) & ~anchored[chosen].any(1)
-        present = torch.where(split[:, None], -1, old_labels == second)
-        seeds = prior.summarise_each(x[chosen], torch.ones_like(x[chosen, :, 0]))
-        sides = _proposal(rows.select(chosen), prior[chosen], seeds, free, keys[chosen], present)
+        is_second = old_labels == second
+        free = ((old_labels == first) | is_second) & ~is_anchor.any(1)
+        present = torch.where(split[:, None], -1, is_second)
+        seeds = prior.summarise_each(anchors, torch.ones_like(anchors[..., 0]))
+        sides = _proposal(rows.select(chosen), own_prior, seeds, free, keys[chosen], present)
         halves = seeds.merge(sides.statistics)
-        gain = _split_gain(prior[chosen], halves, partition[chosen], others[chosen], total[chosen])
+        gain = _split_gain(own_prior, halves, partition[chosen], others[chosen], total[chosen])
         ratio = gain + sides.entropy
         taken[chosen] = torch.where(split, ratio, -ratio) > threshold[chosen]
-        is_leaving = (sides.labels == 1) | anchored[chosen, 1]
+        taken &= hopeful
+        is_leaving = (sides.labels == 1) | is_anchor[:, 1]
         proposal = Proposal(chosen, split, first, second, halves, is_leaving)
         statistics, labels = _carry_out(proposal, taken[chosen], statistics, labels)
     events = splitting, taken & splitting, merging, taken & merging
@@ -93,8 +99,7 @@ def _carry_out(
     proposal: Proposal, is_taken: Tensor, statistics: Summary, labels: Tensor
 ) -> tuple[Summary, Tensor]:
     """The statistics and labels after the proposals (P,) that were taken."""
-    taken = is_taken.nonzero()[:, 0]
-    if not len(taken):
+    if linalg.can_sync(is_taken) and not is_taken.any():
         return statistics, labels
     members, is_split, first, second, halves, is_leaving = proposal
     new_slot = statistics.count.shape[1]
@@ -103,16 +108,21 @@ def _carry_out(
     labels = labels.index_put((members,), moved.to(labels.dtype))
 
     union = halves[:, :1].merge(halves[:, 1:]).widened(2)
-    slots = torch.cat([first, torch.where(is_split[:, None], new_slot, second)], 1)
-    index = members[taken, None].expand(-1, 2), slots[taken]
-    return statistics.widened(new_slot + 1).put(index, halves.where(is_split, union)[taken]), labels
+    index = (
+        members[:, None],
+        torch.cat([first, torch.where(is_split[:, None], new_slot, second)], 1),
+    )
+    statistics = statistics.widened(new_slot + 1)
+    pairs = halves.where(is_split, union).where(is_taken, statistics[index])
+    return statistics.put(index, pairs), labels
 
 
 def _split_gain(
     prior: Family, pair: Summary, partition: PartitionPrior, others: Tensor, n_rows: Tensor
 ) -> Tensor:
     """The log posterior odds (S,) of two clusters (S, 2) against their union."""
-    each = prior.log_marginal(concatenate([pair, pair[:, :1].merge(pair[:, 1:])], 1))
+    union = pair[:, :1].merge(pair[:, 1:])
+    each = conjugate.log_marginal(prior, concatenate([pair, union], 1))
     odds = partition.split_odds(pair.count[:, 0], pair.count[:, 1], others, n_rows)
     return odds + each[:, 0] + each[:, 1] - each[:, 2]
 
@@ -122,11 +132,10 @@ def _proposal(
 ) -> Assignment:
     halves, mask = seeds, free.to(rows.dtype)
     for _ in range(LAUNCH_PASSES):
-        shared = assign(
-            rows, prior.posterior(halves).expected(), halves.count.log(), prior, mask=mask
-        )
+        components = conjugate.expected(prior, halves)
+        shared = assign(rows, components, halves.count.log(), prior, mask=mask)
         halves = seeds.merge(shared.statistics)
-    scorer = prior.posterior(halves).expected(), halves.count.log()
+    scorer = conjugate.expected(prior, halves), halves.count.log()
     return assign(rows, *scorer, prior, keys=keys, mask=mask, preset=present, scored=True)
 
 

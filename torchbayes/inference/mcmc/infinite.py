@@ -12,13 +12,15 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.ops.labels import Sweep, begin_sweep
-from torchbayes.core import draws
+from torchbayes.core import draws, linalg
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.partitions import PartitionPrior
+from torchbayes.partitions.base import slots_in_use
 
 
 @dataclass(eq=False)
@@ -27,7 +29,8 @@ class Chain(Record):
 
     ``base`` is the prior whose scale is the mean of a learned scale, or None if that is fixed.
     Chains that were saved in formats 1 to 3 lack ``learns_all``, and go on drawing the diagonal of
-    that scale alone, so that all their draws are from one posterior.
+    that scale alone, so that all their draws are from one posterior. They keep their shorter
+    sweeps too, and so end as they would have.
     """
 
     prior: Family
@@ -50,11 +53,17 @@ def init(
     labels: Tensor,
     evidence: Tensor | None = None,
     learns_all: bool = True,
+    trims: bool = True,
 ) -> Chain:
-    """A chain whose log joint is log p(rows, partition | alpha, prior)."""
+    """A chain whose log joint is log p(rows, partition | alpha, prior).
+
+    If it ``trims``, the slots that no member uses are dropped. Counting them waits for the device.
+    """
     if evidence is None:
-        statistics, labels = _compact(statistics, labels)
-        evidence = prior.log_marginal(statistics).sum(-1)
+        statistics, labels = _by_size(statistics, labels)
+        if trims:
+            statistics = statistics[:, : int(slots_in_use(statistics.count))]
+        evidence = conjugate.log_marginal(prior, statistics).sum(-1)
     log_joint = evidence + partition.log_prob(statistics.count)
     return Chain(prior, base, partition, statistics, labels, log_joint, learns_all)
 
@@ -66,9 +75,8 @@ def step(
     moves: bool,
     learn_alpha: bool,
     generator: Generator | None,
-    rounds: int = 1,
 ) -> tuple[Chain, dict[str, Tensor]]:
-    """One sweep of so many ``rounds`` on the labels, and the splits and merges (S,) in them."""
+    """One sweep, and the splits and merges (S,) in it."""
     count = chain.statistics.count
     if chain.base is not None:
         drawn = chain.prior.posterior(chain.statistics).draw(generator)
@@ -83,12 +91,12 @@ def step(
     sweep = begin_sweep(rows, chain.prior, chain.partition, chain.statistics, chain.labels)
     if rows.missing and update is not blocked:  # only a blocked update draws the missing cells
         blocked(sweep, generator)
-    events: dict[str, Tensor] = {}
-    for _ in range(rounds):
-        update(sweep, generator)
-        made = sweep.split_or_merge(generator) if moves else {}
-        events = {name: count + events.get(name, 0) for name, count in made.items()}
-    return init(chain.prior, chain.base, chain.partition, *sweep.summed(), chain.learns_all), events
+    update(sweep, generator)
+    events = sweep.split_or_merge(generator, thorough=chain.learns_all) if moves else {}
+    # The next blocked update drops the free slots, in a wait that it has to make anyway.
+    trims = update is not blocked or linalg.can_sync(count)
+    priors = chain.prior, chain.base, chain.partition
+    return init(*priors, *sweep.summed(), chain.learns_all, trims), events
 
 
 def blocked(sweep: Sweep, generator: Generator | None) -> None:
@@ -97,7 +105,8 @@ def blocked(sweep: Sweep, generator: Generator | None) -> None:
     rows = sweep.rows
     prior = sweep.prior
     log_weights = sweep.partition.draw_log_weights(statistics.count, generator)
-    components = prior.posterior(statistics.widened(log_weights.shape[1])).draw(generator)
+    width = log_weights.shape[1]
+    components = prior.posterior(statistics[:, :width].widened(width)).draw(generator)
     keys = draws.new_keys(len(log_weights), generator, rows.device)
     result = assign(rows, components, log_weights, prior, keys=keys, generator=generator)
     assert result.labels is not None
@@ -107,9 +116,9 @@ def blocked(sweep: Sweep, generator: Generator | None) -> None:
         sweep.rows = rows.holding(result.completed, counted, missing=False, owners=None)
 
 
-def collapsed(sweep: Sweep, generator: Generator | None) -> None:
-    """Algorithm 3 of Neal (2000)."""
-    sweep.collapsed(generator)
+def collapsed(sweep: Sweep, generator: Generator | None, scans: int = 1) -> None:
+    """Algorithm 3 of Neal (2000), in so many ``scans`` of the rows."""
+    sweep.collapsed(generator, scans)
 
 
 def polya(sweep: Sweep, generator: Generator | None) -> None:
@@ -120,9 +129,10 @@ def polya(sweep: Sweep, generator: Generator | None) -> None:
 UPDATES: dict[str, Update] = {"polya": polya, "collapsed": collapsed, "blocked": blocked}
 
 
-def _compact(statistics: Summary, labels: Tensor) -> tuple[Summary, Tensor]:
-    """Renumber the clusters from the largest, and drop the slots that no member uses."""
-    place = torch.nn.functional.pad(statistics.order().argsort(-1), (1, 0), value=-1).int()
+def _by_size(statistics: Summary, labels: Tensor) -> tuple[Summary, Tensor]:
+    """Renumber the clusters from the largest."""
+    order = statistics.order()
+    place = torch.nn.functional.pad(order.argsort(-1), (1, 0), value=-1).int()
     starts = torch.arange(len(place), device=place.device, dtype=torch.int32) * place.shape[1] + 1
     renumbered = place.flatten().index_select(0, (labels + starts[:, None]).flatten())
-    return statistics.compact(), renumbered.view_as(labels)
+    return statistics.take(order), renumbered.view_as(labels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -33,11 +34,17 @@ LABEL_BYTES = 2**27
 DENSITY_BYTES = 2**26
 #: The chains start, in turn, from a variational fit, and from others in which each row counts so
 #: many times. Those have too few clusters and too many, wherever their number is in doubt.
-ROW_WEIGHTS = (0.25, 4.0)
-#: On few rows, drawing the hyperparameters takes longer than the kernels take over the labels. So a
-#: sweep then makes several rounds on those, over about so many rows of all its chains.
-ROUND_ROWS = 10_000
-MOST_ROUNDS = 3
+#: There are enough for the default four chains, since two that share a start tend to share a mode.
+ROW_WEIGHTS = (0.25, 4.0, 2.0)
+#: On few rows, the rest of a sweep takes longer than the kernels take over the labels. So a sweep
+#: then makes several scans of those, over about so many rows of all its chains.
+SCANNED_ROWS = 8000
+MOST_SCANS = 8
+#: A start with too few clusters is trapped if it makes no split in so many sweeps,
+TRIAL_SWEEPS = 10
+#: and its log joint lies so far below the first chain's. A true rival with fewer clusters lies
+#: about level or above, since its labels are less uncertain.
+TRAPPED_NATS = 20.0
 #: The most clusters in a start.
 MOST_CLUSTERS = 200
 
@@ -99,16 +106,17 @@ class InfiniteChains(Chains[Chain]):
             way_out = 'Use method="blocked".'
             checks.require_memory(8 * WORKING_COPIES * cells, what, way_out)
         with self._lightly():
-            return self._started(generator)
+            chain = self._started(generator)
+        return self._freed(chain, generator)
 
     def sweep(self, chain: Chain, warming: bool, generator: Generator) -> tuple[Chain, Monitored]:
         update = infinite.UPDATES[self.method]
         moves = self.options.split_merge
         rows, learns_alpha = self.setup.member_rows, self.options.learns_alpha
-        rounds = 1
         if chain.learns_all and self.method == "collapsed" and self.is_on_kernels:
-            rounds = min(max(ROUND_ROWS // chain.labels.numel(), 1), MOST_ROUNDS)
-        chain, events = infinite.step(chain, rows, update, moves, learns_alpha, generator, rounds)
+            scans = min(max(SCANNED_ROWS // chain.labels.numel(), 1), MOST_SCANS)
+            update = functools.partial(infinite.collapsed, scans=scans)
+        chain, events = infinite.step(chain, rows, update, moves, learns_alpha, generator)
         return chain, self.setup.by_chain({**_traced(chain), **events})
 
     def limits(self) -> dict[str, Limits]:
@@ -161,9 +169,12 @@ class InfiniteChains(Chains[Chain]):
         setup = self.setup
         rows = self.setup.rows
         first = self._variational(setup.base, setup.choice.learned, 1.0, generator)
-        # Rows that count several times would make a learned scale collapse, so it is held.
+        # Rows that count several times cut clusters into slices. Many rows get few proposals a
+        # sweep, which would not join those again within a run.
+        heaviest = max(ROW_WEIGHTS) if rows.size <= FUSED_ROWS else 1.0
+        # They would also make a learned scale collapse, so it is held.
         fits = [first] + [
-            self._variational(first.prior, False, weight, generator)
+            self._variational(first.prior, False, min(weight, heaviest), generator)
             for weight in ROW_WEIGHTS[: setup.chains - 1]
         ]
         width = max(fit.statistics.count.shape[1] for fit in fits)
@@ -184,6 +195,27 @@ class InfiniteChains(Chains[Chain]):
         partition = self.options.partition.for_members(statistics.count)
         base = setup.for_chains(setup.base) if setup.choice.learned else None
         return infinite.init(prior, base, partition, result.statistics, result.labels)
+
+    def _freed(self, start: Chain, generator: Generator) -> Chain:
+        """The chains after a trial, in which any that is trapped has taken the first one's state.
+
+        A start may join groups that lie far apart. The prior that is learned from it then expects
+        clusters that wide, and no split is accepted again, however much better it would end.
+        """
+        members = torch.arange(len(start.labels), device=start.labels.device)
+        firsts = members % self.setup.rows.shape[0]
+        at_start = (start.statistics.count > 0).sum(1)
+        is_coarse = at_start < at_start[firsts]
+        if start.base is None or not is_coarse.any():
+            return start
+        chain = start
+        for _ in range(TRIAL_SWEEPS):
+            chain, _ = self.sweep(chain, True, generator)
+        has_split = (chain.statistics.count > 0).sum(1) > at_start
+        is_behind = chain.log_joint < chain.log_joint[firsts] - TRAPPED_NATS
+        source = torch.where(is_coarse & is_behind & ~has_split, firsts, members)
+        statistics, labels = chain.statistics[source], chain.labels[source]
+        return infinite.init(chain.prior[source], chain.base, chain.partition, statistics, labels)
 
     def _variational(
         self, prior: Family, learn: bool, row_weight: float, generator: Generator
