@@ -1,5 +1,6 @@
 """A cluster has one name in every output, and a run's folder holds one run."""
 
+import io
 import json
 import re
 
@@ -113,3 +114,14 @@ def test_a_cards_typical_rows_are_typical_in_the_column_that_it_names(tmp_path):
     for group, column in enumerate(frame.columns[:3]):
         gaps = (frame[column] - frame[column][group == GROUP].mean()).abs()
         assert sum(gaps[row] < 0.5 for row in shown if GROUP[row] == group) >= 3
+
+
+@pytest.mark.parametrize("errors", ["strict", "surrogateescape"])  # the C locale has the second
+def test_a_name_that_the_console_cannot_show_is_escaped(errors, tmp_path, monkeypatch):
+    table = tmp_path / "table.csv"
+    rows = "".join(f"{row % 2 * 50 + row / 7},{row * row % 17 / 3}\n" for row in range(60))
+    table.write_text(f"größe,weight\n{rows}", encoding="utf-8")
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", errors, write_through=True)
+    monkeypatch.setattr("sys.stdout", console)
+    assert main(["cluster", str(table), "--out", str(tmp_path / "run")]) == 0
+    assert rb"gr\xf6\xdfe" in console.buffer.getvalue()

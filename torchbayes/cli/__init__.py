@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(__version__ if command == "--version" else USAGE)
         return 0
     for stream in sys.stdout, sys.stderr:  # a name that the console cannot show must not end a run
-        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")
     from jsonargparse import ArgumentError
 

@@ -138,11 +138,11 @@ def inspect_cells(
     if x.numel() == 0:
         return False, 0.0
     x = x.detach()
-    low, high = (float(end) for end in torch.aminmax(x))
-    missing = math.isnan(low) or math.isnan(high)
-    largest = (
-        float(x.nan_to_num(0.0, math.inf, math.inf).abs().max()) if missing else max(-low, high)
-    )
+    low, high = torch.aminmax(x)
+    largest = float(torch.maximum(-low, high))  # NaN if any cell is
+    missing = math.isnan(largest)
+    if missing:
+        largest = float(x.nan_to_num(0.0, math.inf, math.inf).abs().max())
     if largest > LARGEST:
         index = (x.double().abs() > LARGEST).nonzero()[0].tolist()
         *member, row, column = index

@@ -129,7 +129,9 @@ def prepare_any(
     if sparse.is_sparse(local_rows):
         if sharded:
             raise ValueError("Sparse rows cannot be sharded; fit them in one process.")
-        data = prepare(sparse.pack(local_rows), sample_weight, device, whole)
+        data, observed = _scan_sparse(local_rows, sample_weight, device)
+        if whole:
+            _require_values(data, observed)
         return dataclasses.replace(data, words=local_rows.shape[-1])
     if ragged.is_frame_list(local_rows):
         import pandas as pd
@@ -166,6 +168,22 @@ def _scan(
     return Data(rows, tuple(x.shape[:-2]), columns, x.dtype, largest), _count_observed(
         block, missing
     )
+
+
+def _scan_sparse(
+    x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+) -> tuple[Data, Tensor]:
+    """Uneven rows are packed a part at a time, at each reading."""
+    x = sparse.coalesced(x)
+    if not sparse.is_uneven(x):
+        return _scan(sparse.pack(x), sample_weight, device)
+    longest = sparse.longest_row(x)
+    length = max(sparse.PART_CELLS // (2 * longest), 1)
+
+    def read() -> Iterator[Tensor]:
+        return (sparse.pack(part, longest) for part in sparse.parts(x, length))
+
+    return _scan_stream(read, sample_weight, device)
 
 
 def _scan_stream(
@@ -279,12 +297,13 @@ def _require_values(data: Data, observed: Tensor) -> None:
     if data.rows.size == 0 or observed.numel() == 0:
         shape = (*data.batch, data.rows.size, data.rows.shape[2])
         raise ValueError(f"x is empty, with shape {shape}; give at least one row and one feature.")
+    if (observed > 1).all():
+        return
     if observed.all():
         for _, column in ((observed == 1) & (observed.amax(-1, keepdim=True) > 2)).nonzero()[:1]:
             checks.warn(
                 f"Column {inputs.column_label(int(column), data.columns)} has one value only, "
-                "so its "
-                "spread is unknown and its imputations are far too sure. Drop that column."
+                "so its spread is unknown and its imputations are far too sure. Drop that column."
             )
         return
     member, column = (observed == 0).nonzero()[0].tolist()

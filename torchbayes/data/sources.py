@@ -19,6 +19,7 @@ from torch.utils.data import (
 )
 
 from torchbayes.core.aliases import UserRows
+from torchbayes.data import sparse
 from torchbayes.data.inputs import as_rows, as_tensor
 
 #: Cells of a streamed source that are in memory at a time.
@@ -51,6 +52,16 @@ def reader(x: UserRows) -> Callable[[], Iterator[Tensor]]:
         loader = _exact(x)
         return lambda: _join(_batches(loader))
     return lambda: read_blocks(x)
+
+
+def parts_of(x: UserRows) -> Iterator[Tensor] | None:
+    """The parts in which rows must be answered for, or None if they can be taken whole.
+
+    A part of uneven sparse rows may need to be parted again.
+    """
+    if is_streamed(x):
+        return reader(x)()
+    return sparse.parts(x, (x.shape[0] + 1) // 2) if sparse.is_uneven(x) else None
 
 
 def is_sharded_loader(x: UserRows) -> bool:

@@ -6,24 +6,54 @@ longest row's length. Its width always differs from the number of columns, which
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserRows
 
+#: Packed cells of one part of uneven rows.
+PART_CELLS = 2**22
+#: Rows are uneven if the longest has this many times the entries of the average.
+UNEVEN = 4
+
 
 def is_sparse(x: UserRows) -> bool:
     return x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "tocoo")
 
 
-def pack(x: UserRows) -> Tensor:
+def is_uneven(x: UserRows) -> bool:
+    """Whether these are sparse rows (N, V) that would be large, and mostly padding, if packed."""
+    if not is_sparse(x) or len(x.shape) != 2:
+        return False
+    x = coalesced(x)
+    padded = len(x) * longest_row(x)
+    return 2 * padded > PART_CELLS and padded > UNEVEN * len(x.values()) and len(x) > 1
+
+
+def longest_row(x: UserRows) -> int:
+    """The most entries in one of the rows (N, V)."""
+    return int(coalesced(x).indices()[0].bincount(minlength=1).max())
+
+
+def parts(x: UserRows, length: int) -> Iterator[Tensor]:
+    """Sparse rows (N, V) in order, so many at a time."""
+    x = coalesced(x)
+    places, values = x.indices(), x.values()
+    for start in range(0, len(x), length):
+        first, end = torch.searchsorted(places[0], places.new_tensor([start, start + length]))
+        own_places = places[:, first:end] - places.new_tensor([[start], [0]])
+        shape = min(length, len(x) - start), x.shape[1]
+        yield torch.sparse_coo_tensor(
+            own_places, values[first:end], shape, check_invariants=False, is_coalesced=True
+        )
+
+
+def pack(x: UserRows, least_length: int = 1) -> Tensor:
     """Float32 rows (*batch, N, 2 L) of a SciPy or torch sparse array (*batch, N, V)."""
-    if not isinstance(x, Tensor):
-        x = x.tocoo()
-        places = torch.stack([torch.tensor(x.row), torch.tensor(x.col)])
-        x = torch.sparse_coo_tensor(places, torch.tensor(x.data), x.shape, check_invariants=True)
-    x = x.detach().to_sparse().coalesce()
+    x = coalesced(x)
     *leading, words = x.shape
     if not leading or words > 2**24:
         raise ValueError(f"Sparse rows need shape (N, V) with V up to 2^24, not {tuple(x.shape)}.")
@@ -32,7 +62,7 @@ def pack(x: UserRows) -> Tensor:
     for length, index in zip(leading, x.indices(), strict=False):
         row = row * length + index
     sizes = row.bincount(minlength=size)
-    longest = max(int(sizes.max()) if size else 1, 1)
+    longest = max(int(sizes.max()) if size else 1, least_length)
     longest += 2 * longest == words
     checks.require_memory(8 * size * longest, "The sparse rows", "Shorten the longest rows.")
     place = torch.arange(len(row), device=x.device) - (sizes.cumsum(0) - sizes)[row]
@@ -76,3 +106,12 @@ def alike(first: Tensor, second: Tensor, words: int) -> tuple[Tensor, Tensor]:
         return torch.nn.functional.pad(x.unflatten(-1, (2, -1)), padding).flatten(-2)
 
     return (first, second) if widths[0] == widths[1] else (matched(first), matched(second))
+
+
+def coalesced(x: UserRows) -> Tensor:
+    """A SciPy or torch sparse array as a tensor whose entries are in order of their rows."""
+    if not isinstance(x, Tensor):
+        x = x.tocoo()
+        places = torch.stack([torch.tensor(x.row), torch.tensor(x.col)])
+        x = torch.sparse_coo_tensor(places, torch.tensor(x.data), x.shape, check_invariants=True)
+    return x.detach().to_sparse().coalesce()

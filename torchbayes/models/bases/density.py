@@ -111,9 +111,9 @@ class DensityModel(Model, registered=False):
 
     def _by_row(self, x: UserRows, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the rows' scores; for a list of data sets, a list."""
-        if sources.is_streamed(x):
-            parts = [self._by_row(part, mixture, reduce) for part in sources.reader(x)()]
-            return torch.cat(parts, len(self._fitted["batch"]))
+        if (parts := sources.parts_of(x)) is not None:
+            answers = [self._by_row(part, mixture, reduce) for part in parts]
+            return torch.cat(answers, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
             each = ragged.answer_each(
                 x, self._rows, lambda rows: self._by_row(rows, mixture, reduce)
