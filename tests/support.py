@@ -87,6 +87,15 @@ def outcome(name, model):
     return model.log_prob(*arguments(name))
 
 
+def groups_in_a_row(count, size, dim, seed):
+    """Normal rows whose groups lie ten deviations apart in the first column, and their groups."""
+    rng = np.random.default_rng(seed)
+    groups = rng.permutation(np.repeat(np.arange(count), size))
+    x = rng.normal(size=(len(groups), dim))
+    x[:, 0] += 10 * groups
+    return x, groups
+
+
 def ari(truth, labels):
     return adjusted_rand_score(torch.as_tensor(truth).cpu(), torch.as_tensor(labels).cpu())
 

@@ -6,10 +6,12 @@ import polars
 import pyarrow as pa
 import pytest
 import scipy.sparse
+import torch
 from support import ari
 from tables import GROUP, measurements
 
 import torchbayes as tb
+from torchbayes.data import sparse
 from torchbayes.sklearn import ClusteringEstimator
 
 
@@ -85,3 +87,21 @@ def test_the_estimator_hands_names_categories_and_weights_to_its_model():
     estimator.fit(frame, sample_weight=np.where(GROUP == 2, 5, 1))
     assert estimator.model_.columns == list(frame)
     assert estimator.model_.describe()["size"].tolist() == [200, 80, 60]
+
+
+@pytest.mark.parametrize("kind", [tb.Clustering, tb.SVDPMixture])
+def test_one_long_sparse_row_does_not_pad_all_at_once(kind, monkeypatch):
+    rates = np.kron(np.eye(3), np.ones(100)).repeat(50, 0) * 0.1
+    counts = np.random.default_rng(0).poisson(rates)
+    counts[7] = 1
+    x, weights = scipy.sparse.csr_matrix(counts), np.r_[0, np.ones(149)]
+    whole = kind(seed=0).fit(x, sample_weight=weights)
+    wanted = whole.predict(x), whole.log_prob(x)
+
+    sizes, pack = [], sparse.pack
+    monkeypatch.setattr(sparse, "PART_CELLS", 20_000)
+    monkeypatch.setattr(sparse, "pack", lambda *given: sizes.append(pack(*given)) or sizes[-1])
+    parted = kind(seed=0).fit(x, sample_weight=weights)
+    assert torch.equal(parted.predict(x), wanted[0])
+    assert torch.allclose(parted.log_prob(x), wanted[1], atol=1e-3)
+    assert max(packed.numel() for packed in sizes) <= 20_000

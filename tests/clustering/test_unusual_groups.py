@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ari, cases
+from support import ari, cases, groups_in_a_row
 
 import torchbayes as tb
+from torchbayes.clustering.partition import islands
 
 SEEDS = cases(range(4), costly=(1, 2, 3))
 
@@ -33,6 +34,30 @@ def test_a_small_far_group_is_a_cluster(size, dim, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("count", "size", "dim"), [(5, 20, 4), (6, 40, 8), (20, 50, 3)])
+def test_groups_in_a_row_are_found_among_noisy_columns(count, size, dim, seed):
+    x, truth = groups_in_a_row(count, size, dim, seed)
+    assert ari(truth, labels_of(x)) >= 0.95
+
+
+@pytest.mark.parametrize(("second_trio", "is_overruled"), [(30, True), (100, False)])
+def test_islands_overrule_a_coarser_partition_unless_it_has_wider_gaps(second_trio, is_overruled):
+    x, groups = groups_in_a_row(6, 60, 5, seed=0)
+    trios = groups // 3
+    x[:, 0] += (second_trio - 30) * trios
+    assert islands.overrule(x, groups, trios) is is_overruled
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_gap_between_the_codes_of_a_column_makes_no_islands(seed):
+    rng = np.random.default_rng(seed)
+    one_population = rng.normal(size=(300, 13)) + 0.5 * rng.normal(size=(300, 1))
+    grades = np.digitize(one_population[:, 0], [0, 0.15])
+    one_population[:, 0] = np.array([3, 6, 7])[grades]
+    assert tb.Clustering(seed=0).fit(one_population).verdict != "clear"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_tight_cluster_is_told_from_the_field_around_it(seed):
     x = np.random.default_rng(seed).normal(size=(1700, 2))
     x[:200] = 0.5 + x[:200] / 25
@@ -49,11 +74,18 @@ def test_a_narrow_clusters_far_tail_does_not_join_a_broad_one_on_its_other_side(
     assert np.bincount(labels[:800]).argmax() not in labels[x < 3]
 
 
-@pytest.mark.parametrize("dim", cases([2, 8], costly=(8,)))
-def test_a_few_hundred_rows_among_a_million_are_found(dim):
+@pytest.mark.parametrize(
+    ("dim", "distance"),
+    [
+        (2, 25),
+        pytest.param(8, 25, marks=pytest.mark.costly),
+        pytest.param(32, 12, marks=pytest.mark.costly),
+    ],
+)
+def test_a_few_hundred_rows_among_a_million_are_found(dim, distance):
     x = np.random.default_rng(0).standard_normal((1_000_000, dim), np.float32)
     x[:500_000, 0] += 10
-    x[-300:, 1] += 25
+    x[-300:, 1] += distance
     labels = labels_of(x)
     assert len(set(labels[-300:])) == 1
     assert (labels == labels[-1]).sum() < 330
@@ -108,3 +140,29 @@ def test_a_number_that_is_nearly_always_zero_does_not_rule_the_categories(seed):
     frame["age"] = rng.normal(35 + 8 * truth, 9)
     frame["loss"] = (rng.random(2000) < 0.05) * rng.normal(1900, 300, 2000)
     assert ari(truth, labels_of(frame)) > 0.7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("drift", "noise"), [(0.6, 0.2), (1.0, 0.6)])
+def test_speakers_who_drift_are_not_cut_into_stretches_of_time(drift, noise, seed):
+    rng = np.random.default_rng(seed)
+    speakers = rng.integers(2, size=60).repeat(20)
+    x = rng.normal(size=(2, 192))[speakers] + rng.normal(0, noise, (1200, 192))
+    for speaker in range(2):
+        state = rng.normal(size=192)
+        for row in np.flatnonzero(speakers == speaker):
+            state = 0.985 * state + (1 - 0.985**2) ** 0.5 * rng.normal(size=192)
+            x[row] += drift * state
+    assert ari(speakers, labels_of(x)) > 0.99
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("dim", [2, 6])
+def test_asking_for_the_number_that_is_found_changes_nothing(dim, seed):
+    rng = np.random.default_rng(seed)
+    centres = 4 * np.eye(3, dim)
+    x = centres.repeat([300, 80, 40], 0) + rng.normal(size=(420, dim))
+    unasked = labels_of(x)
+    asked = tb.Clustering(n_clusters=int(unasked.max()) + 1, resamples=0).fit(x).predict(x)
+    assert unasked.any()
+    assert ari(unasked, asked) == 1

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from support import MIXTURES, ari, close
+from support import MIXTURES, ari, close, groups_in_a_row, unwarned
 
 import torchbayes as tb
+from benchmarks.samples import blobs
 
 
 def principal_components(rng):
@@ -41,6 +42,22 @@ def test_three_groups_are_found(name, make):
         model = MIXTURES[name](seed=seed).fit(x)
         assert ari(np.repeat([0, 1, 2], len(x) // 3), model.predict(x)) > 0.97, seed
         assert name != "svdp" or model.n_clusters == 3
+
+
+@pytest.mark.parametrize("model", [tb.GibbsDPMixture, tb.MixtureOfFiniteMixtures])
+def test_no_chain_stays_in_a_start_that_joins_far_groups(model):
+    x = np.stack([one_telling_column(np.random.default_rng(seed)) for seed in range(4)])
+    with unwarned():
+        fitted = model(warmup=10, draws=10, seed=0).fit(x)
+    assert fitted.trace["n_clusters"].min() >= 3
+
+
+def test_no_chain_on_many_rows_starts_with_a_cluster_in_slices():
+    x = blobs(30_000, 4, 5, spread=4.0)[0]
+    with unwarned():
+        model = tb.GibbsDPMixture(warmup=10, draws=10, seed=0).fit(x)
+    log_joints = model.trace["log_joint"].mean(1)
+    assert log_joints.max() - log_joints.min() < 300  # a cluster in halves costs thousands
 
 
 @pytest.mark.parametrize("name", ["svdp", "gibbs_dp"])
@@ -92,6 +109,20 @@ def test_no_component_is_left_across_two_clusters_in_a_row(seed):
     x = rng.normal(size=(1000, 2))
     x[:, 0] += rng.integers(6, size=1000) * rng.uniform(6, 12)
     assert tb.SVDPMixture(seed=0).fit(x).n_clusters == 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("count", "size", "dim"), [(5, 20, 4), (6, 40, 8), (20, 50, 3)])
+def test_many_groups_in_a_row_are_not_one_flat_cluster(count, size, dim, seed):
+    x, _ = groups_in_a_row(count, size, dim, seed)
+    assert tb.SVDPMixture(seed=0).fit(x).n_clusters == count
+
+
+def test_each_member_of_a_batch_is_cut_at_its_own_gaps():
+    in_a_row, _ = groups_in_a_row(10, 30, 3, seed=0)
+    flat = np.random.default_rng(0).normal(size=(300, 3))
+    x = torch.as_tensor(np.stack([flat, in_a_row, in_a_row[:, ::-1]]))
+    assert tb.SVDPMixture(seed=0).fit(x).n_clusters.tolist() == [1, 10, 10]
 
 
 def test_tiny_clusters_that_the_sample_misses_are_found():

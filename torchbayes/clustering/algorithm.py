@@ -67,7 +67,7 @@ class FindClusters(Algorithm[ClusteringState]):
         super().__init__(data)
         self.settings = settings
         self.guidance = guidance
-        pool = sample.read_pool(data.rows, guidance.marks)
+        pool = sample.read_pool(data.rows, guidance.marks, bool(data.words))
         if not (data.kinds or data.words):
             pool = rare_groups.with_rare_groups(pool, data.rows)
         self.samples = [sample.take_sample(pool, member) for member in range(len(pool.x))]

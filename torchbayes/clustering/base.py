@@ -249,9 +249,9 @@ class ClusteringBase(DensityModel, registered=False):
 
     def _answer(self, x: UserRows, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
         """The ``answer`` (N, ...) of each data set's clusters for its rows, as (*batch, N, ...)."""
-        if sources.is_streamed(x):
-            parts = [self._answer(part, answer) for part in sources.reader(x)()]
-            return torch.cat(parts, len(self._fitted["batch"]))
+        if (parts := sources.parts_of(x)) is not None:
+            answers = [self._answer(part, answer) for part in parts]
+            return torch.cat(answers, len(self._fitted["batch"]))
         if ragged.is_ragged(x):
             each = ragged.answer_each(
                 x, self._mixture.rows, lambda rows: self._answer(rows, answer)

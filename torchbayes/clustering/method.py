@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes import backend
 from torchbayes.clustering.clusters import Clusters, KnownRows
 from torchbayes.clustering.doubt.reference import Reference, find_nearest, set_fences
 from torchbayes.clustering.explain import profiles
@@ -57,7 +58,9 @@ def find_clusters(
 
     # 2. Let several methods propose partitions, choose one, and do so again on resamples.
     tasks = [_task(space, *pair) for space, pair in zip(spaces, pairs, strict=True)]
-    findings = find_partitions(tasks, data.rows.device)
+    # Its mixtures are too small to repay compiling a kernel, and only their labels are kept.
+    with backend.without_compiling(), torch.inference_mode():
+        findings = find_partitions(tasks, data.rows.device)
     return [
         _describe(data, recipe, *pair, space, finding.by_row(space.points))
         for pair, space, finding in zip(pairs, spaces, findings, strict=True)

@@ -8,6 +8,7 @@ from torchbayes.clustering.mixture.tree import ALTERNATIVES
 from torchbayes.clustering.partition import (
     communities,
     guidance,
+    islands,
     kmeans,
     labelings,
     merging,
@@ -33,19 +34,12 @@ def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Arra
         if wishes.fewest > 1:
             labels = kmeans.without_small(geometry.values, wishes.fewest, wishes.least_size)
         return labels, labels[None]
-    ranked = rule.rank(geometry, proposals.propose(geometry, wishes), wishes)
-    if geometry.has_known_classes:
-        return _with_classes(geometry, ranked[0], wishes), ranked
-    if geometry.is_spherical:
-        ranked = _past_near_duplicates(geometry, ranked)
-    if geometry.table is not None:
-        return ranked[0], ranked
-    components = geometry.components if geometry.mixture is None else geometry.mixture.blobs()
-    if components is not None and _are_better(geometry, components, ranked[0], wishes):
-        return components, labelings.distinct(np.vstack([components, ranked]))
-    if geometry.mixture is not None:
-        return ranked[0], ranked
-    return _settle(geometry, ranked[0], wishes), ranked
+    if wishes.fewest == wishes.most and not geometry.has_known_classes:
+        # Asking for the number that would be found anyway must not change the clusters.
+        unasked, _ = _best(geometry, wishes._replace(fewest=1, most=len(geometry.values) + 1))
+        if _fits(unasked, wishes):
+            return unasked, unasked[None]
+    return _best(geometry, wishes)
 
 
 def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
@@ -72,6 +66,26 @@ def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
     return list(ranked[sorted(chosen)])
 
 
+def _best(geometry: Geometry, wishes: Wishes) -> tuple[Array, Array]:
+    ranked = rule.rank(geometry, proposals.propose(geometry, wishes), wishes)
+    if geometry.has_known_classes:
+        return _with_classes(geometry, ranked[0], wishes), ranked
+    if geometry.is_spherical:
+        ranked = _past_near_duplicates(geometry, ranked)
+    if geometry.table is not None:
+        return ranked[0], ranked
+    components = geometry.components if geometry.mixture is None else geometry.mixture.blobs()
+    if components is not None and _are_better(geometry, components, ranked[0], wishes):
+        return components, labelings.distinct(np.vstack([components, ranked]))
+    if geometry.mixture is not None:
+        return ranked[0], ranked
+    labels = _settle(geometry, ranked[0], wishes)
+    if geometry.is_spherical:
+        joined = merging.join_stretches(geometry.graph, geometry.values, labels)
+        labels = joined if _fits(joined, wishes) else labels
+    return labels, ranked
+
+
 def _fits(labels: Array, wishes: Wishes) -> bool:
     sizes = np.bincount(labels)
     return wishes.fewest <= len(sizes) <= wishes.most and bool(sizes.min() >= wishes.least_size)
@@ -81,12 +95,15 @@ def _are_better(geometry: Geometry, components: Array, best: Array, wishes: Wish
     """Whether a mixture's components beat the best candidate, as they do if they are about as few.
 
     The clusters are then ellipses, and their evidence places the borders better than any vote.
+    Components that lie apart may also be many more.
     """
     count, best_count = labelings.count(components), labelings.count(best)
     if count == 1 or not _fits(components, wishes):
         return False
     if geometry.is_spherical:  # these are few, and their graph cannot see the smaller classes
         return count >= best_count
+    if geometry.are_continuous and islands.overrule(geometry.values, components, best):
+        return True
     if not best_count / tuning.LEVEL_RATIO < count <= best_count + 1:
         return False
     if geometry.mixture is None:
@@ -142,11 +159,12 @@ def _with_classes(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
     if geometry.mixture is not None or not labels.any():
         return labels
     if geometry.table is None:
-        refined = refinement.refine(
+        refined = refinement.of_numbers(
             geometry.values, labels, geometry.is_spherical, geometry.classes
         )
     else:
-        refined = geometry.table.refine(labels, geometry.classes)
+        table = geometry.table
+        refined = refinement.refine(table.x, table.prior, labels, geometry.classes, False)
     most_cut = tuning.REFINED_CUT_FACTOR * geometry.graph.cut(labels) + tuning.REFINED_CUT_MARGIN
     is_sound = (
         _keeps_every_cluster(labels, refined, wishes) and geometry.graph.cut(refined) <= most_cut

@@ -13,6 +13,7 @@ from torchbayes.clustering.mixture.tree import ALTERNATIVES
 from torchbayes.clustering.partition import (
     choice,
     guidance,
+    islands,
     kmeans,
     labelings,
     metric,
@@ -156,6 +157,9 @@ def _decide(
         structure = comparison.structure(labels)
     if dissent is not None and np.array_equal(labels, dissent.labels):
         structure = "apart" if dissent.are_islands else "touching"
+    may_be_islands = structure == "touching" and points.are_continuous and not has_classes
+    if may_be_islands and islands.are_all_apart(geometry.values, labels):
+        structure = "apart"
     return Finding(
         labels=labels,
         alternatives=alternatives,

@@ -38,6 +38,7 @@ class Geometry(NamedTuple):
         exceptions: (n,), clusters that only a mixture sees, if the rest is one population.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
+        are_continuous: whether an empty gap among them is no mere step of a column's scale.
     """
 
     values: Array
@@ -49,6 +50,7 @@ class Geometry(NamedTuple):
     table: Table | None
     classes: Array
     is_spherical: bool
+    are_continuous: bool
     components: Array | None = None
     exceptions: Array | None = None
 
@@ -71,6 +73,7 @@ class Geometry(NamedTuple):
             table=Table.of(points) if points.is_categorical else None,
             classes=classes,
             is_spherical=points.is_spherical,
+            are_continuous=points.are_continuous,
         )
 
     @property

@@ -10,67 +10,77 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.data.columns import ColumnStatistics
+from torchbayes.data.frames import Kinds
+from torchbayes.families import Family
+from torchbayes.families.defaults import LEVEL_ROWS, table_prior
 
-#: Imagined rows at each level (Jeffreys' prior).
-LEVEL_ROWS = 0.5
 #: A number's variance in a class is at least this share of its whole variance, or a spike of equal
 #: values would outweigh every category.
 VARIANCE_FLOOR = 0.1
-STEPS = 10
 
 
 class Table(NamedTuple):
-    """Points as ``numbers`` (n, M) and as indicators of ``levels`` (n, L) of so many categories."""
+    """Points as ``numbers`` (n, M) and as indicators of ``levels`` (n, L).
+
+    For the library's families, they are also rows ``x`` (1, n, D) of those numbers and then of the
+    categories' codes, under a ``prior``.
+    """
 
     numbers: Array
     levels: Array
-    n_categories: int
+    x: Tensor
+    prior: Family
 
     @classmethod
     def of(cls, points: Points) -> Table:
         is_level = points.categories >= 0
         numbers = points.columns[:, ~is_level]
-        levels = points.columns[:, is_level]
         numbers = numbers / np.maximum(numbers.std(0), 1e-12)
-        return cls(numbers, levels - levels.min(0), len(np.unique(points.categories[is_level])))
+        levels = points.columns[:, is_level] - points.columns[:, is_level].min(0)
+        # A level that no column stands for, or a missing one, gets the last code.
+        no_level = np.full(len(levels), 0.5)
+        categories = points.categories[is_level]
+        codes = [
+            np.c_[levels[:, categories == category], no_level].argmax(1)
+            for category in np.unique(categories)
+        ]
+        kinds: Kinds = ["number"] * numbers.shape[1]
+        kinds += [list(range(code.max() + 1)) for code in codes]
+        x = torch.from_numpy(np.column_stack([numbers, *codes])).double()[None]
+        ones = torch.ones_like(x[:, 0])
+        columns = ColumnStatistics.unchecked(
+            centre=x.mean(1), variance=ones, rounding=VARIANCE_FLOOR * ones
+        )
+        return cls(numbers, levels, x, table_prior(columns, "diag", kinds))
 
     def among(self, is_kept: Array) -> Table:
-        return Table(self.numbers[is_kept], self.levels[is_kept], self.n_categories)
+        x = self.x[:, torch.from_numpy(is_kept)]
+        return Table(self.numbers[is_kept], self.levels[is_kept], x, self.prior)
 
     def evidence(self, labels: Array) -> float:
-        """The log likelihood of the points and their labels, less Schwarz's (1978) penalty."""
-        scores = self._scores(labelings.one_hot(labels).astype(float))
-        parameters = 2 * self.numbers.shape[1] + self.levels.shape[1] - self.n_categories + 1
-        penalty = parameters / 2 * np.log(np.bincount(labels) + 1).sum()
-        return float(scores[labels, np.arange(len(labels))].sum() - penalty)
+        """The log likelihood of the points and their labels, less Schwarz's (1978) penalty.
 
-    def refine(self, labels: Array, pinned: Array | None) -> Array:
-        """Labels after some steps of EM. Points keep any ``pinned`` label that is not -1."""
-        responsibilities = labelings.one_hot(labels).astype(float)
-        for _ in range(STEPS):
-            scores = self._scores(responsibilities)
-            if pinned is not None:
-                scores[(pinned >= 0) & (pinned != np.arange(len(scores))[:, None])] = -np.inf
-            odds = np.exp(np.maximum(scores - scores.max(0), -30))
-            responsibilities = odds / odds.sum(0)
-        return scores.argmax(0)
+        Unlike the prior's own evidence, it costs little enough for hundreds of candidates.
+        """
+        members = labelings.one_hot(labels).astype(float)
+        sizes = members.sum(1, keepdims=True) + 1e-9
+        n_categories = self.x.shape[-1] - self.numbers.shape[1]
+        counts = members @ self.levels
+        chances = (counts + LEVEL_ROWS) / (sizes + LEVEL_ROWS * counts.shape[1] / n_categories)
+        means = members @ self.numbers / sizes
+        spreads = members @ np.square(self.numbers) / sizes - np.square(means)
+        variances = np.maximum(spreads, VARIANCE_FLOOR)
 
-    def _scores(self, responsibilities: Array) -> Array:
-        """Log weight plus log density (K, n) under the classes that the responsibilities give."""
-        sizes = responsibilities.sum(1, keepdims=True) + 1e-9
-        imagined = LEVEL_ROWS * self.levels.shape[1] / self.n_categories
-        chances = (responsibilities @ self.levels + LEVEL_ROWS) / (sizes + imagined)
-        squares = np.square(self.numbers)
-        means = responsibilities @ self.numbers / sizes
-        variances = np.maximum(
-            responsibilities @ squares / sizes - np.square(means), VARIANCE_FLOOR
-        )
-        constants = (np.square(means) / variances + np.log(variances)).sum(1, keepdims=True)
-        by_numbers = (means / variances) @ self.numbers.T - (
-            (1 / variances) @ squares.T + constants
-        ) / 2
-        return np.log(sizes) + np.log(chances) @ self.levels.T + by_numbers
+        by_labels = (sizes * np.log(sizes)).sum()
+        by_levels = (counts * np.log(chances)).sum()
+        by_numbers = -(sizes * (spreads / variances + np.log(variances))).sum() / 2
+        parameters = 2 * self.numbers.shape[1] + self.levels.shape[1] - n_categories + 1
+        penalty = parameters / 2 * np.log1p(sizes).sum()
+        return float(by_labels + by_levels + by_numbers - penalty)

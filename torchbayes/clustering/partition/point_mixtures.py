@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
 from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
@@ -58,9 +57,8 @@ def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[PointMixtur
     rows = Rows.of(x, None if len(x) == 1 else weights)
     prior = default_prior(column_statistics(rows, True), "full")
     settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
-    with backend.without_compiling():  # points this narrow never repay the compiling of kernels
-        first = _best_starts(rows, prior, levels, settings)
-        posterior = search.run(first, rows, settings, draws.new_generator(0, 0, x.device))
+    first = _best_starts(rows, prior, levels, settings)
+    posterior = search.run(first, rows, settings, draws.new_generator(0, 0, x.device))
     statistics = merges.prune(posterior.statistics).compact()
     scores = posterior_predictive(posterior.prior, statistics, None).scores(x, False).mT.numpy()
     counts = (statistics.count > 0).sum(-1).tolist()

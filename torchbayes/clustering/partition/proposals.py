@@ -12,6 +12,7 @@ from torchbayes.clustering.partition import (
     kmeans,
     labelings,
     merging,
+    refinement,
     rule,
     tuning,
 )
@@ -71,7 +72,8 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
     candidate_set = CandidateSet(candidates, voters, votes, merit, tuning.CATEGORY_PRICES)
     ranked = list(rule.rank(geometry, candidate_set, wishes))
     refined = [
-        labelings.compact(table.refine(one, None)) for one in ranked[: tuning.REFINED_CANDIDATES]
+        labelings.compact(refinement.refine(table.x, table.prior, one, None, False))
+        for one in ranked[: tuning.REFINED_CANDIDATES]
     ]
     return candidate_set._replace(candidates=ranked + refined)
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes import backend
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.partition.latent_classes import Table
+from torchbayes.clustering.partition.refinement import PASSES
 from torchbayes.clustering.prepare.points import Points
 from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
-from torchbayes.data.frames import Kinds
 from torchbayes.data.projection import principal_axes
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
-from torchbayes.families.defaults import default_prior, table_prior
+from torchbayes.families.defaults import default_prior
+from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.predictive import best_component, posterior_predictive
 from torchbayes.inference.variational import elbo, merges, search, start
 from torchbayes.inference.variational.elbo import Posterior, Settings
@@ -39,7 +39,7 @@ _JUDGING = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
 
 
 class Opinion(NamedTuple):
-    """A mixture's ``labels`` (n,), and the nats of evidence that it gains over one component."""
+    """A mixture's ``labels`` (n,), and its ``gain`` in nats over one Gaussian or Student-t."""
 
     labels: Array
     gain: float
@@ -50,7 +50,7 @@ def are_few_vectors(points: Points) -> bool:
     return points.are_components and len(points.rows) <= FEW_VECTORS
 
 
-def leading_components(points: Points) -> Tensor:
+def _leading_components(points: Points) -> Tensor:
     """The points about their mean, as one data set of as many features as they can describe."""
     width = min(max(len(points.rows) // POINTS_A_FEATURE, 1), JUDGED_FEATURES)
     values = points.columns if are_few_vectors(points) else points.values
@@ -61,51 +61,49 @@ def leading_components(points: Points) -> Tensor:
 def of_numbers(points: Points) -> Opinion:
     """From Gaussians over the points' leading principal components."""
     x, rows, prior = _numbers(points)
-    with backend.without_compiling():
-        posterior = _search(_start(rows, prior), rows)
-        whole = prior.summarise(rows.whole()[0], x.new_ones(1, 1, rows.size))
-        single = elbo.passes(elbo.adapted_start(prior, whole, _JUDGING), rows, _JUDGING, 1)
-        return Opinion(_labels(posterior, x)[0], float(posterior.elbo - single.elbo))
+    posterior = _search(_start(rows, prior), rows)
+    labels = _labels(posterior, x)[0]
+    if not labels.any():
+        return Opinion(labels, 0.0)
+    # Heavy tails are no clusters, so one Student-t is a rival too.
+    heavy_tailed = HeavyTailed(prior, torch.full_like(x[:, :1, 0], FIRST_DF), True)
+    single = max(_evidence_of_one(rows, prior, 1), _evidence_of_one(rows, heavy_tailed, PASSES))
+    return Opinion(labels, float(posterior.elbo) - single)
 
 
 def about_as_few(points: Points, count: int) -> Array | None:
     """The same labels, unless the search begins with too many components to end near ``count``."""
     x, rows, prior = _numbers(points)
-    with backend.without_compiling():
-        first = _start(rows, prior)
-        if (first.statistics.count > 0).sum() > count + MOST_EXCESS:
-            return None
-        return _labels(_search(first, rows), x)[0]
+    first = _start(rows, prior)
+    if (first.statistics.count > 0).sum() > count + MOST_EXCESS:
+        return None
+    return _labels(_search(first, rows), x)[0]
 
 
 def of_resamples(points: Points, masks: Array) -> list[Array]:
     """The same labels for the points that each of the ``masks`` (R, n) keeps."""
     x, rows, prior = _numbers(points, torch.from_numpy(masks).double())
-    with backend.without_compiling():
-        labels = _labels(_search(_start(rows, prior), rows), x)
+    labels = _labels(_search(_start(rows, prior), rows), x)
     return [labelings.compact(own[is_kept]) for own, is_kept in zip(labels, masks, strict=True)]
 
 
 def of_categories(points: Points) -> Array:
     """The labels (n,) of latent classes, within which the points' categories are independent."""
-    indicators = points.columns - points.columns.min(0)
-    # A level that no column stands for, or a missing one, gets the last code.
-    no_level = np.full(len(indicators), 0.5)
-    codes = [
-        np.c_[indicators[:, points.categories == category], no_level].argmax(1)
-        for category in np.unique(points.categories)
-    ]
-    kinds: Kinds = [list(range(code.max() + 1)) for code in codes]
-    x = torch.from_numpy(np.column_stack(codes)).double()[None]
+    _, _, x, prior = Table.of(points)
     rows = Rows.of(x[:, :JUDGED_POINTS])
-    prior = table_prior(column_statistics(rows, False), "diag", kinds)
-    with backend.without_compiling():
-        return _labels(_search(_start(rows, prior), rows), x)[0]
+    return _labels(_search(_start(rows, prior), rows), x)[0]
+
+
+def _evidence_of_one(rows: Rows, prior: Family, passes: int) -> float:
+    x = rows.whole()[0]
+    whole = prior.summarise(x, x.new_ones(1, 1, rows.size))
+    first = elbo.adapted_start(prior, whole, _JUDGING)
+    return float(elbo.passes(first, rows, _JUDGING, passes).elbo)
 
 
 def _numbers(points: Points, weights: Tensor | None = None) -> tuple[Tensor, Rows, Family]:
     """All the points (B, n, F), the rows to fit, and their prior, for any ``weights`` (B, n)."""
-    x = leading_components(points)
+    x = _leading_components(points)
     if weights is not None:
         x, weights = x.expand(len(weights), -1, -1), weights[:, :JUDGED_POINTS]
     rows = Rows.of(x[:, :JUDGED_POINTS], weights)

@@ -32,7 +32,7 @@ CATEGORY_PRICES = Prices(cut=0.0, coarseness=-1.0)
 LEAST_EXPLAINED = 0.3
 #: The weight of agreement with a mixture of latent classes, beside the evidence's 1.
 LATENT_CLASS_VOTE = 0.5
-#: So many of the best candidates are also offered after some steps of EM.
+#: So many of the best candidates are also offered after some variational passes.
 REFINED_CANDIDATES = 3
 
 #: For low-dimensional points. In a plane even slices cut few edges, so each one counts for more.
@@ -58,6 +58,9 @@ VETO = 2.0
 LEVEL_RATIO = 1.5
 #: and their adjusted Rand index is below this.
 LEVEL_AGREEMENT = 0.9
+#: Groups of islands are a level if the gaps between them are this many times those within.
+#: Equal gaps vary by less.
+LEVEL_GAP_RATIO = 1.5
 #: Embeddings are runs of near-duplicates if they form so many clusters of this silhouette,
 FEWEST_RUNS = 20
 RUN_SILHOUETTE = 0.7

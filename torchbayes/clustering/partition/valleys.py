@@ -28,8 +28,6 @@ SPARSER = 4.0
 FAR_SPARSER = 50.0
 #: and it has under this share of the rows.
 BACKGROUND_SHARE = 0.25
-#: A tiny component this much sparser than a typical row holds noise wherever it lies.
-SCATTERED = 10.0
 #: A group is tiny below this many rows,
 TINY_ROWS = 3.5
 #: or below this share of the root of their number.
@@ -65,8 +63,6 @@ def group_components(points: Array, scores: Array) -> Array:
     if scores.shape[1] == 1:
         return np.zeros(1, np.int64)
     overlaps = _survey(points, scores)
-    is_dense = ~_is_scattered(overlaps)  # the others join nothing, and so stay tiny
-    overlaps = overlaps._replace(valley=overlaps.valley * np.outer(is_dense, is_dense))
     forest = _flat_groups(overlaps, _is_background(overlaps))
     is_tiny = forest.live & (forest.size < overlaps.tiny)
     is_host = forest.live & ~is_tiny
@@ -148,8 +144,3 @@ def _is_background(overlaps: Overlaps) -> Array:
     groups = _flat_groups(overlaps, is_suspect).slots
     covers_several = np.array([len(set(groups[row & ~is_suspect])) > 1 for row in covers])
     return covers_several | (covers & (log_ratio > np.log(FAR_SPARSER))).any(1)
-
-
-def _is_scattered(overlaps: Overlaps) -> Array:
-    typical = np.average(overlaps.level, weights=overlaps.size)
-    return (overlaps.size < overlaps.tiny) & (overlaps.level < typical - np.log(SCATTERED))

@@ -43,6 +43,8 @@ class Points(NamedTuple):
         are_components: whether the columns are principal components already.
         is_spherical: whether the values are scaled to length 1.
         are_ratings: whether most of the numbers have only a few values, at which rows may heap.
+        are_continuous: whether they are a table's numbers, none with a spike or few values. An
+            empty gap then says something of the rows, and not only of how a column is coded.
         as_table: for vectors whose lengths were taken away, makes points that keep them.
     """
 
@@ -55,6 +57,7 @@ class Points(NamedTuple):
     are_components: bool = False
     is_spherical: bool = False
     are_ratings: bool = False
+    are_continuous: bool = False
     as_table: Callable[[], Points] | None = None
 
     @property
@@ -129,8 +132,10 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
     columns = _untied_and_weighted(columns, categories, rng)
     n_values = [len(np.unique(column)) for column in cells.T[is_informative]]
     are_ratings = bool(np.median(n_values) <= ties.SCALE_VALUES)
-    points = Points(columns, columns, rows, is_informative, categories, are_ratings=are_ratings)
-    return _reduced(points)
+    has_ties = min(n_values) <= ties.SCALE_VALUES or has_spike[is_used].any()
+    are_continuous = not (has_ties or (categories >= 0).any())
+    points = Points(columns, columns, rows, is_informative, categories)
+    return _reduced(points._replace(are_ratings=are_ratings, are_continuous=are_continuous))
 
 
 def _with_rare_events_as_flags(

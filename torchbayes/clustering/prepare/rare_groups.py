@@ -15,19 +15,18 @@ from torchbayes.inference.variational import tiling
 LANDMARKS = 64
 #: The pool's rows at this quantile of that distance mark the edge of what it explains.
 EDGE_QUANTILE = 0.995
-#: A row lies beyond it at this multiple of that distance.
-BEYOND = 1.5
-#: The most such rows that are looked at, and the most that join the pool.
+#: The most rows beyond it that are looked at, and the most that join the pool.
 EXAMINED = 2048
 MOST_ADDED = 256
-#: Rows within this multiple of the edge's distance are at the edge.
-EDGE_BAND = 1.05
-#: A tail has more than so many rows together there. A group's own stragglers are fewer.
-EDGE_ROWS = 5
-#: A row's neighbours lie within this share of its distance from the landmarks.
-NEAR_SHARE = 0.6
-#: It is in a group if it has so many.
+#: The fewest rows of a group.
 GROUP_ROWS = 25
+#: The most crowds that are tried.
+CROWDS = 8
+#: A crowd reaches so many standard deviations beyond its rows' mean distance from its centre.
+REACH = 3.0
+#: Of how far a tail's rows lie beyond the edge, the lower quartile is at most half the median.
+#: A group lies clear of the edge, so its share is over this.
+CLEARANCE = 2 / 3
 
 
 def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
@@ -41,7 +40,7 @@ def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
         return ((values - centre) / spread).float()
 
     landmarks = _landmarks(standard(x), weights)
-    edge = BEYOND * _distances(standard(x), landmarks)[weights > 0].quantile(EDGE_QUANTILE)
+    edge = _distances(standard(x), landmarks)[weights > 0].quantile(EDGE_QUANTILE)
     far, far_weights = pool.x[0, :0], weights[:0]
     for _, block, block_weights in rows.chunks(LANDMARKS + x.shape[1]):
         own = torch.ones_like(block[0, :, 0]) if block_weights is None else block_weights[0]
@@ -68,17 +67,36 @@ def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
 
 
 def _in_groups(z: Tensor, landmarks: Tensor, edge: Tensor) -> Tensor:
-    """Which far rows (n,) lie in crowds that no chain of neighbours ties to the ``edge``.
+    """Which far rows (n,) lie in crowds that are clear of the ``edge``.
 
-    A long tail is crowded too, but it reaches all the way in.
+    A long tail is crowded too, but it grows more so all the way in.
     """
+    is_grouped = torch.zeros_like(z[:, 0], dtype=torch.bool)
+    if len(z) <= GROUP_ROWS:
+        return is_grouped
     distances = _distances(z, landmarks)
-    is_near = torch.cdist(z, z) < NEAR_SHARE * distances[:, None]
-    is_at_edge = distances < EDGE_BAND * edge
-    is_tail = is_at_edge & (is_near[:, is_at_edge].sum(1) > EDGE_ROWS)
-    while not is_tail.equal(wider := is_tail | is_near[:, is_tail].any(1)):
-        is_tail = wider
-    return (is_near.sum(1) > GROUP_ROWS) & ~is_tail
+    gaps, neighbours = torch.cdist(z, z).topk(GROUP_ROWS, largest=False)
+    looseness = gaps[:, -1] / distances
+    for _ in range(CROWDS):
+        is_member = _crowd(z, neighbours[looseness.argmin()])
+        lower, median = (distances[is_member] - edge).quantile(z.new_tensor([0.25, 0.5]))
+        if lower > CLEARANCE * median:
+            is_grouped |= is_member
+        looseness[is_member] = torch.inf
+        if looseness.isinf().all():
+            break
+    return is_grouped
+
+
+def _crowd(z: Tensor, first: Tensor) -> Tensor:
+    """The rows (n,) of a ball that grows from the ``first`` ones until it takes in no more."""
+    is_member = torch.zeros_like(z[:, 0], dtype=torch.bool).index_fill(0, first, True)
+    while True:
+        radii = (z - z[is_member].mean(0)).norm(dim=1)
+        wider = is_member | (radii <= radii[is_member].mean() + REACH * radii[is_member].std())
+        if wider.equal(is_member):
+            return is_member
+        is_member = wider
 
 
 def _landmarks(z: Tensor, weights: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from torchbayes.data.rows import Rows
 
 #: Rows that are read into memory. Up to this many, their order has no effect at all.
 POOL_ROWS = 16384
+#: The most cells of so many sparse rows, once packed: 64 MB.
+PACKED_CELLS = 2**24
 #: Points in the neighbour graph, whose cost is their square.
 MOST_POINTS = 5000
 #: Marked rows that are kept however many others there are.
@@ -60,10 +62,14 @@ class Pool(NamedTuple):
     is_whole: bool
 
 
-def read_pool(rows: Rows, marks: Tensor | None) -> Pool:
-    """One pass that keeps about ``POOL_ROWS`` rows, and favours those with ``marks`` (B, N)."""
+def read_pool(rows: Rows, marks: Tensor | None, is_packed: bool = False) -> Pool:
+    """One pass that keeps about ``POOL_ROWS`` rows, and favours those with ``marks`` (B, N).
+
+    Packed rows are as wide as the longest, so if that is long only the points' number is kept.
+    """
+    is_bulky = is_packed and POOL_ROWS * rows.shape[2] > PACKED_CELLS
     key = torch.zeros(1, dtype=torch.int64, device=rows.device)
-    rate = min(POOL_ROWS / rows.size, 1.0)
+    rate = min((MOST_POINTS if is_bulky else POOL_ROWS) / rows.size, 1.0)
     marked_rate = rate
     if marks is not None:
         n_marked = int(rows.total((marks != UNKNOWN).any(0).sum()))

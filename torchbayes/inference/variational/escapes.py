@@ -9,7 +9,7 @@ from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference.variational import cuts, elbo, tiling
+from torchbayes.inference.variational import cuts, elbo, gaps, tiling
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.cluster_rows import ClusterRows
 from torchbayes.inference.variational.elbo import Posterior, Settings, unscored
@@ -37,17 +37,29 @@ def shatter(
     settings: Settings,
     generator: Generator | None,
 ) -> list[Candidates]:
-    """Every component cut at all its clear gaps at once, under a prior adapted to the pieces.
+    """Every component cut into many pieces at once, under a prior adapted to the pieces.
 
-    This finds three clusters in a row among noise. It is for the members (S,) that want it.
+    This finds clusters in a row among noise: a few by repeated cuts, and many by the empty gaps
+    between them. It is for the members (S,) that want it.
     """
+    is_wanted = is_wanted & (count_clusters(state) <= MOST_SHATTERED)
+    is_open = is_wanted[clusters.member]
+    labelings = _cut_repeatedly(clusters, is_open, generator), _cut_at_gaps(clusters, is_open)
+    return [
+        offer
+        for labels in labelings
+        if labels is not None
+        for offer in _from_pieces(state, clusters, labels, is_wanted, settings)
+    ]
+
+
+def _from_pieces(
+    state: Posterior, clusters: ClusterRows, labels: Tensor, is_wanted: Tensor, settings: Settings
+) -> list[Candidates]:
+    """A candidate for each member to which these pieces (C, M) add two components or more."""
     count = state.statistics.count
     n_clusters = count_clusters(state)
-    is_wanted = is_wanted & (n_clusters <= MOST_SHATTERED)
-    labels = _pieces(clusters, is_wanted[clusters.member], generator)
-    if labels is None:
-        return []
-    width = 2**DEPTH
+    width = int(labels.max()) + 1
     rows = Rows.of(clusters.x, clusters.weights)
     parts = label_statistics(rows, labels, width, state.prior, clusters.x[:, :1])
     places = clusters.member, clusters.slot
@@ -63,7 +75,30 @@ def shatter(
     return [Candidates(start, sources, births, torch.zeros_like(births))]
 
 
-def _pieces(clusters: ClusterRows, is_open: Tensor, generator: Generator | None) -> Tensor | None:
+def _cut_at_gaps(clusters: ClusterRows, is_open: Tensor) -> Tensor | None:
+    """Labels (C, M) from the empty gaps of the open components (C,), or None if none has two.
+
+    They are sought in each column, and along the directions of the component's best cuts.
+    """
+    opened = is_open.nonzero()[:, 0]
+    if not len(opened):
+        return None
+    z = clusters.z[opened]
+    directions = clusters.cuts.directions[opened]
+    rounding = clusters.rounding[opened].mT
+    found = gaps.pieces(
+        torch.cat([z.mT, directions @ z.mT], 1),
+        clusters.weights[opened] > 0,
+        torch.cat([rounding, directions.square() @ rounding], 1),
+    )
+    if not (found > 1).any():
+        return None
+    return torch.zeros_like(clusters.weights, dtype=torch.int64).index_put((opened,), found)
+
+
+def _cut_repeatedly(
+    clusters: ClusterRows, is_open: Tensor, generator: Generator | None
+) -> Tensor | None:
     """Labels (C, M) below 2^DEPTH, from cutting the open components (C,) again and again.
 
     None means that no projection of any has a gap.
