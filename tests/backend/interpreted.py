@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 import torchbayes as tb
 from torchbayes.backend import dispatch
-from torchbayes.backend.ops import conjugate
+from torchbayes.backend.ops import conjugate, nearest
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.triton import first_use, launch, packing, tiles, variants
 from torchbayes.backend.triton.forms import Form
@@ -39,6 +39,20 @@ def error(variant, shape, seed=0):
     return variants.largest_error(variant, getattr(launch, variant.operation), shape, CPU, seed)
 
 
+def counting_launches(monkeypatch):
+    """A counter of operations and waits, for which a kernel's launch is one operation."""
+    start, counter = packing.start, Counter()
+
+    def counted_start(*arguments, **fixed):
+        counter.operations += 1
+        with _disable_current_modes():
+            start(*arguments, **fixed)
+
+    monkeypatch.setattr(packing, "start", counted_start)
+    monkeypatch.setattr(torch.Tensor, "tolist", listed)
+    return counter
+
+
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_each_variant_on_a_random_shape_far_from_the_origin(variant):
     seed = VARIANTS.index(variant)
@@ -57,6 +71,8 @@ def test_each_variant_on_a_random_shape_far_from_the_origin(variant):
         (PASS._replace(form=Form.DIAGONAL), Shape(1, 30, 130, 2)),
         (Variant("best_scores", Form.DIAGONAL, torch.float32), Shape(1, 5, 2, 4096)),
         (Variant("listed_distances", Form.LOW_RANK, torch.float32), Shape(1, 5, 2, 4096)),
+        (Variant("sketch_by_label", Form.LOW_RANK, torch.float32), Shape(1, 300, 3, 70)),
+        (Variant("score_gradients", Form.LOW_RANK, torch.float64), Shape(1, 5, 2, 300)),
     ],
 )
 def test_many_features_members_or_components(variant, shape):
@@ -86,6 +102,35 @@ def test_an_absurd_row_counts_once():
     x = rows.whole()[0].index_fill(1, torch.tensor(3), 1e9)
     with tb.use_backend("triton"):
         close(assign(Rows.of(x), normals, log_weights, family).statistics.count.sum(1), 70, 1e-5)
+
+
+def test_a_sketch_of_few_directions_is_the_exact_scatter():
+    """The components have copies of one row, no rows, a plane of rows, no weight, and two rows."""
+    generator = torch.Generator().manual_seed(0)
+    z, plane = torch.randn(2, 150, 19, generator=generator, dtype=torch.float64)
+    labels = torch.tensor([0] * 20 + [2] * 118 + [3] * 10 + [4] * 2)
+    z[:20] = z[0]
+    z[20:138] = 5 + z[20:138, :2] @ plane[:2]
+    weights = torch.rand(150, generator=generator, dtype=torch.float64) * (labels != 3)
+    order = torch.randperm(150, generator=generator)
+    z, labels, weights = z[order], labels[order], weights[order]
+    with tb.use_backend("triton"), dispatch.recording() as calls:
+        found, again = (nearest.sketch_by_label(z, labels, weights, 5, 4) for _ in range(2))
+    assert [call.backend for call in calls] == ["triton", "triton"]
+    wanted = Statistics.of(z[None], (torch.eye(5).double()[labels].mT * weights)[None], False)[0]
+    close(found.count, wanted.count)
+    close(found.mean[[0, 2, 4]], wanted.mean[[0, 2, 4]])
+    close(found.factor.mT @ found.factor, wanted.scatter, 1e-6)
+    close(found.rest, 0, 1e-6)
+    assert torch.equal(found.factor, again.factor)
+
+
+def test_a_sketch_never_waits(monkeypatch):
+    variant = Variant("sketch_by_label", Form.LOW_RANK, torch.float32)
+    arguments = next(variants.calls(variant, SMALL, CPU, 0))
+    with counting_launches(monkeypatch) as counter:
+        launch.sketch_by_label(*arguments)
+    assert counter.operations > 0 and counter.waits == 0
 
 
 SHORT = dict(chains=1, warmup=2, draws=4, seed=0)
@@ -128,7 +173,7 @@ def test_gradients_through_a_fit_equal_those_on_tensors():
     close(*found, 1e-8)
 
 
-@pytest.mark.parametrize("covariance", ["full", "diag"])
+@pytest.mark.parametrize("covariance", ["full", "diag", "low_rank"])
 def test_log_prob_and_the_layer_have_kernels_both_ways(covariance):
     x = three(40)[0]
     layer = tb.nn.DPMixtureLayer(2, covariance=covariance, max_clusters=4, seed=0)
@@ -155,7 +200,7 @@ def test_a_singular_scale_gets_the_jitter_of_the_tensor_form():
     close(*found, 1e-6)
 
 
-#: The most operations and waits. A kernel's launch counts as one operation.
+#: The most operations and waits.
 CEILINGS = {"pass": (65, 0), "sweep": (300, 1), "sweep with split-merge": (570, 1)}
 
 
@@ -166,12 +211,6 @@ def test_operations_and_waits(name, monkeypatch):
     statistics = prior.summarise(x[None], torch.eye(3).double()[truth].mT[None])
     process = DirichletProcess(torch.ones(1).double())
     chain = infinite.init(prior, prior, process, statistics, torch.as_tensor(truth)[None].int())
-    start, counter = packing.start, Counter()
-
-    def counted_start(*arguments, **fixed):
-        counter.operations += 1
-        with _disable_current_modes():
-            start(*arguments, **fixed)
 
     def step():
         if name == "pass":
@@ -181,9 +220,7 @@ def test_operations_and_waits(name, monkeypatch):
 
     with tb.use_backend("triton"):
         step()  # this makes the constants
-        monkeypatch.setattr(packing, "start", counted_start)
-        monkeypatch.setattr(torch.Tensor, "tolist", listed)
-        with counter:
+        with counting_launches(monkeypatch) as counter:
             step()
     operations, waits = CEILINGS[name]
     assert 0 < counter.operations <= operations and counter.waits == waits

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops.nearest import sketch_by_label
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY
@@ -49,7 +50,7 @@ class ClassStatistics(Record):
         classes, places = labels.unique(return_inverse=True)
         earlier = self.sketch[classes]
         ones = torch.ones_like(x[:, 0])
-        added = Sketch.of_labelled(x, places, ones, len(classes), earlier.factor.shape[-2])
+        added = sketch_by_label(x, places, ones, len(classes), earlier.factor.shape[-2])
         weights = earlier.count * added.count / (earlier.count + added.count)
         shifts = weights.sqrt()[:, None] * (added.mean - earlier.mean)
         deviations = torch.cat([x - added.mean[places], shifts])

@@ -55,9 +55,15 @@ def sketch(
     z: Tensor, labels: Tensor, weights: Tensor, trusted: Tensor, width: int, rank: int
 ) -> Sketch:
     """Statistics (width,) in which far rows count in full, but shape a component less."""
-    statistics = Sketch.of_labelled(z, labels, weights * trusted, width, rank)
+    statistics = sketch_by_label(z, labels, weights * trusted, width, rank)
     count = repeatable.index_add(weights.new_zeros(width), 0, labels, weights)
     return statistics.scaled(count / statistics.count.clamp(min=TINY))
+
+
+@operation
+def sketch_by_label(z: Tensor, labels: Tensor, weights: Tensor, width: int, rank: int) -> Sketch:
+    """Statistics (width,) of rows (N, D) with ``labels`` and ``weights`` (N,)."""
+    return Sketch.of_labelled(z, labels, weights, width, rank)
 
 
 class Labelled(NamedTuple):

@@ -4,7 +4,7 @@
 goes over the rows for each component, and works its scores out again. ``gradients`` does both for
 the backward pass, and ``posteriors`` turns statistics into components. ``packing`` starts them,
 ``launch`` gives them the operations' signatures, and ``first_use`` tries each variant on its device
-before it is trusted.
+before it is trusted. ``sketching`` makes low-rank statistics with the kernels in ``ragged``.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ LAUNCHERS = {
         "log_densities",
         "best_components",
         "listed_distances",
+        "sketch_by_label",
         "all_scores",
         "row_gradients",
         "score_gradients",

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from torchbayes.backend.triton import tiles
 from torchbayes.backend.triton.sums import add_scalar
-from torchbayes.backend.triton.tiles import BLOCK, INDEPENDENT, LOWEST
+from torchbayes.backend.triton.tiles import BLOCK, INDEPENDENT, LOW_RANK, LOWEST
 
 
 @triton.jit
@@ -80,9 +80,6 @@ def row_gradients(
                 curvature = tiles.own_matrix(quadratic, slot, dim, dim, form)
                 pull = tiles.own_matrix(precision, slot, dim, dim, form)
                 for first in range(0, dim, BLOCK):
-                    features = first + tl.arange(0, BLOCK)
-                    cells = by_x + places[:, None] * dim + features[None, :]
-                    is_cell = is_row[:, None] & (features < dim)[None, :]
                     slopes = 2 * tiles.product_block(
                         starts, is_row, mean + slot * dim, curvature, first, dim, dim, dim, form
                     )
@@ -91,7 +88,8 @@ def row_gradients(
                     pulls = tiles.product_block(
                         starts, is_row, loc + slot * dim, pull, first, dim, dim, dim, form
                     )
-                    tiles.add_to(cells, slopes - by_score[:, None] * pulls, is_cell)
+                    change = slopes - by_score[:, None] * pulls
+                    add_block(by_x + places * dim, is_row, first, dim, change)
                 tl.debug_barrier()
     tl.store(by_weights + places, by_weight.to(tl.float64), is_row)
     tl.store(averages + places, average, is_row)
@@ -130,11 +128,59 @@ def component_gradients(
         tiles.add_moments(sums + 1, starts, is_row, loc + slot * dim, by_score, dim, form)
 
 
-@triton.jit(do_not_specialize=["size", "width", "dim", "is_student", "is_summed"])
+@triton.jit
+def add_block(outs: tl.tensor, is_row: tl.tensor, first: int, dim: int, values: tl.tensor) -> None:
+    """Add to one block of features of the rows that begin at ``outs``."""
+    features = first + tl.arange(0, BLOCK)
+    is_cell = is_row[:, None] & (features < dim)[None, :]
+    tiles.add_to(outs[:, None] + features[None, :], values, is_cell)
+
+
+@triton.jit
+def add_pulls(
+    outs: tl.tensor, starts: tl.tensor, is_row: tl.tensor, centre: tl.tensor, precision: tl.tensor,
+    tails: tl.tensor, slot: tl.tensor, strength: tl.tensor, dim: int, form: tl.constexpr,
+) -> None:  # fmt: skip
+    """Pull each row towards the ``centre``, by the ``precision`` times its deviation."""
+    for first in range(0, dim, BLOCK):
+        pulls = tiles.product_block(starts, is_row, centre, precision, first, dim, dim, dim, form)
+        if form == INDEPENDENT:
+            each = tiles.vector_block(tails + slot * dim, first, dim)[None, :]
+            squares = pulls * tiles.deviations(starts, is_row, centre, first, dim, tl.float64)
+            pulls *= (each + 1) / tl.where(each > 0, each + squares, 1.0)
+        add_block(outs, is_row, first, dim, -strength[:, None] * pulls)
+    tl.debug_barrier()
+
+
+@triton.jit
+def add_low_rank_pulls(
+    outs: tl.tensor, starts: tl.tensor, is_row: tl.tensor, centre: tl.tensor,
+    directions: tl.tensor, strength: tl.tensor, height: int, dim: int,
+) -> None:  # fmt: skip
+    """The same where the precision is I - directions^T directions."""
+    for first in range(0, dim, BLOCK):
+        block = tiles.deviations(starts, is_row, centre, first, dim, tl.float64)
+        add_block(outs, is_row, first, dim, -strength[:, None] * block)
+    tl.debug_barrier()
+    for top in range(0, height, BLOCK):
+        along = strength[:, None] * tiles.product_block(
+            starts, is_row, centre, directions, top, height, dim, dim, LOW_RANK
+        )
+        chosen = top + tl.arange(0, BLOCK)
+        for first in range(0, dim, BLOCK):
+            features = first + tl.arange(0, BLOCK)
+            is_entry = (chosen < height)[:, None] & (features < dim)[None, :]
+            entries = tl.load(directions + chosen[:, None] * dim + features[None, :], is_entry, 0.0)
+            eased = tl.dot(along, entries, input_precision="ieee", out_dtype=tl.float64)
+            add_block(outs, is_row, first, dim, eased)
+        tl.debug_barrier()
+
+
+@triton.jit(do_not_specialize=["size", "width", "height", "dim", "is_student", "is_summed"])
 def score_gradients(
     x: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor, tails: tl.tensor,
-    precision: tl.tensor, densities: tl.tensor, upstream: tl.tensor, by_x: tl.tensor,
-    size: int, width: int, dim: int, is_student: int, is_summed: int,
+    variances: tl.tensor, precision: tl.tensor, densities: tl.tensor, upstream: tl.tensor,
+    by_x: tl.tensor, size: int, width: int, height: int, dim: int, is_student: int, is_summed: int,
     form: tl.constexpr, rows: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add to ``by_x`` from the gradient ``upstream`` of the scores (S, K, N).
@@ -151,8 +197,9 @@ def score_gradients(
         slot = member * width + component
         if tl.load(peaks + slot) > LOWEST:
             score, ratio = tiles.scores(
-                starts, is_row, loc, whiten, peaks, tails, tails, slot, dim, dim, is_student, form
-            )
+                starts, is_row, loc, whiten, peaks, tails, variances, slot, height, dim,
+                is_student, form,
+            )  # fmt: skip
             own_places = tl.where(is_summed != 0, member, slot) * size + numbers
             by_score = tl.load(upstream + own_places, is_row, 0.0)
             if is_summed != 0:
@@ -162,19 +209,10 @@ def score_gradients(
                 df = tl.load(tails + slot)
                 by_score *= (df + dim) / (df + df * ratio)
             centre = loc + slot * dim
-            pull = tiles.own_matrix(precision, slot, dim, dim, form)
-            for first in range(0, dim, BLOCK):
-                pulls = tiles.product_block(
-                    starts, is_row, centre, pull, first, dim, dim, dim, form
-                )
-                if form == INDEPENDENT:
-                    each = tiles.vector_block(tails + slot * dim, first, dim)[None, :]
-                    squares = pulls * tiles.deviations(
-                        starts, is_row, centre, first, dim, tl.float64
-                    )
-                    pulls *= (each + 1) / tl.where(each > 0, each + squares, 1.0)
-                features = first + tl.arange(0, BLOCK)
-                cells = by_x + places[:, None] * dim + features[None, :]
-                is_cell = is_row[:, None] & (features < dim)[None, :]
-                tiles.add_to(cells, -by_score[:, None] * pulls, is_cell)
-            tl.debug_barrier()
+            matrix = tiles.own_matrix(precision, slot, height, dim, form)
+            outs = by_x + places * dim
+            if form == LOW_RANK:
+                by_score /= tl.load(variances + slot)
+                add_low_rank_pulls(outs, starts, is_row, centre, matrix, by_score, height, dim)
+            else:
+                add_pulls(outs, starts, is_row, centre, matrix, tails, slot, by_score, dim, form)

@@ -13,7 +13,7 @@ from torchbayes.backend.dispatch import Refusal
 from torchbayes.backend.ops.assignment import Assignment, Drawing
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
-from torchbayes.backend.triton import first_use, packing
+from torchbayes.backend.triton import first_use, packing, sketching
 from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums
 from torchbayes.backend.triton.variants import VARIANTS, Variant
@@ -21,6 +21,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary, tails
 from torchbayes.families.gaussian.densities import Elliptical, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.families.tails import Expectation
 
 Arguments = ParamSpec("Arguments")
@@ -161,6 +162,12 @@ def listed_distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> 
 
 
 @_refusing
+def sketch_by_label(z: Tensor, labels: Tensor, weights: Tensor, width: int, rank: int) -> Sketch:
+    _require("sketch_by_label", Form.LOW_RANK, z, weights)
+    return sketching.sketch_by_label(z.contiguous(), labels.long(), weights.double(), width, rank)
+
+
+@_refusing
 def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | Refusal:
     if torch.is_grad_enabled():
         return DIFFERENTIATED
@@ -187,9 +194,11 @@ def score_gradients(
         return DIFFERENTIATED
     if any(value.requires_grad for value in scorer.tensors()) or len(x) != len(upstream):
         return Refusal("the kernel gives the gradient of each member's own rows, and no other")
-    rows = x.double()
-    bank = _laid_out("score_gradients", rows, *scorer)[1]
-    return ScoreGradients(packing.score_gradients(rows, bank, densities, upstream).to(x.dtype), [])
+    block, bank = _laid_out("score_gradients", x.double(), *scorer)
+    by_x = packing.score_gradients(block.x, bank, densities, upstream)
+    if isinstance(scorer.components, LowRankStudents):  # the kernel saw the rows whitened
+        by_x = by_x @ scorer.components.whiten[:, 0].double()
+    return ScoreGradients(by_x.to(x.dtype), [])
 
 
 @_refusing

@@ -205,12 +205,14 @@ def score_gradients(x: Tensor, bank: Bank, densities: Tensor | None, upstream: T
     members, width, dim = bank.loc.shape
     size = x.shape[1]
     by_x = x.new_zeros(x.shape)
+    # A low-rank precision is never built: the kernel works from its directions.
+    precision = bank.matrix if bank.form == Form.LOW_RANK else _precision(bank.matrix, bank.form)
     start(
         gradients.score_gradients, members * -(-size // TILE_ROWS),
         x.contiguous(), bank.loc, bank.matrix, bank.peaks, _given(bank.tails, bank),
-        _precision(bank.matrix, bank.form), _given(densities, bank), upstream.contiguous(), by_x,
-        size, width, dim, int(bank.tails is not None), int(densities is not None),
-        form=int(bank.form),
+        _given(bank.variance, bank), precision, _given(densities, bank), upstream.contiguous(),
+        by_x, size, width, bank.matrix.shape[2], dim, int(bank.tails is not None),
+        int(densities is not None), form=int(bank.form),
     )  # fmt: skip
     return by_x
 

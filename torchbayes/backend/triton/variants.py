@@ -22,6 +22,7 @@ from torchbayes.families import Components, NormalWishart, Statistics
 from torchbayes.families.defaults import stand_in_for
 from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.low_rank.sketch import Sketch
 
 
 class Variant(NamedTuple):
@@ -64,9 +65,10 @@ _OFFERS = {
     "listed_distances": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
     "row_gradients": _Offer("differentiable", _DENSE, _WORKED),
     "all_scores": _Offer("scoring", tuple(Form), (torch.float64,)),
-    "score_gradients": _Offer("scoring", (*_DENSE, Form.INDEPENDENT), (torch.float64,)),
+    "score_gradients": _Offer("scoring", tuple(Form), (torch.float64,)),
     "expected": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
     "log_marginal": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
+    "sketch_by_label": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
 }
 VARIANTS = tuple(
     Variant(operation, form, dtype)
@@ -151,6 +153,11 @@ def calls(
         assert isinstance(components, LowRankStudents)
         listed = sample.uniform(size, width).argsort(1)[:, :2]
         yield (x[0] - shape.origin), components, listed
+    elif variant.operation == "sketch_by_label":
+        # One more component has two rows, which are their own factor.
+        uneven = labels[0].index_fill(0, torch.arange(min(size, 2), device=device), width)
+        for rank in 2, min(dim, 17):
+            yield (x[0] - shape.origin), uneven, weights[0], width + 1, rank
     elif variant.operation == "row_gradients":
         curvature = sample.normal(*normals.whiten.shape) / dim
         upstream = Upstream(
@@ -240,6 +247,9 @@ def _leaves(result: object) -> Iterator[Tensor]:
         yield result
     elif isinstance(result, Statistics):  # an empty component's mean means nothing
         yield from (result.count, result.mean * (result.count[..., None] > 1e-9), result.scatter)
+    elif isinstance(result, Sketch):  # the order of a factor's rows means nothing
+        trace = result.factor.square().sum((-2, -1)) + result.rest
+        yield from (result.count, result.mean, result.factor.mT @ result.factor, trace)
     elif isinstance(result, tuple | Record):
         for part in result if isinstance(result, tuple) else vars(result).values():
             yield from _leaves(part)

@@ -121,21 +121,31 @@ def leading(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     factor = rows.gather(-2, longest.expand(*longest.shape[:-1], rows.shape[-1]))
     for _ in range(ITERATIONS):
         factor = _orthonormal(factor @ rows.mT) @ rows
+    return with_rest(factor, lengths.sum(-1))
+
+
+def with_rest(factor: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``factor`` (..., rank, D) to keep, and the rest of a scatter with this ``trace``."""
+    rank, dim = factor.shape[-2:]
     kept = torch.linalg.vector_norm(factor, dim=-1).double().square()
-    left_over = (lengths.sum(-1) - kept.sum(-1)).clamp(min=0)
+    left_over = (trace - kept.sum(-1)).clamp(min=0)
     # What is left over will be spread over all directions, so the kept ones give up as much.
-    level = (left_over / max(rows.shape[-1] - rank, 1))[..., None]
+    level = (left_over / max(dim - rank, 1))[..., None]
     shares = (1 - level / kept.clamp(min=TINY)).clamp(min=0)
     given_up = ((1 - shares) * kept).sum(-1)
     return factor * _root(shares).to(factor.dtype)[..., None], left_over + given_up
 
 
+def gram_root(gram: Tensor) -> Tensor:
+    """The Cholesky factor of the Gram matrix (..., rank, rank) of vectors that may be dependent."""
+    ridge = torch.diag_embed(JITTER * linalg.diagonal(gram) + TINY)
+    return torch.linalg.cholesky_ex(gram + ridge).L
+
+
 def _orthonormal(vectors: Tensor) -> Tensor:
     """Orthonormal rows with the span of these (..., rank, N). A dependent one comes out near 0."""
     exact = vectors.double()
-    gram = exact @ exact.mT
-    ridge = torch.diag_embed(JITTER * linalg.diagonal(gram) + TINY)
-    root = torch.linalg.cholesky_ex(gram + ridge).L
+    root = gram_root(exact @ exact.mT)
     return torch.linalg.solve_triangular(root, exact, upper=False).to(vectors.dtype)
 
 
