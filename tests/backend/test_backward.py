@@ -3,15 +3,17 @@
 import pytest
 import torch
 from support import close
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend import dispatch
-from torchbayes.backend.ops import rescoring, scoring
+from torchbayes.backend.ops import conjugate, rescoring, scoring
 from torchbayes.backend.ops.chunked import one_hot
 from torchbayes.backend.ops.differentiable import share_rows
-from torchbayes.families import Statistics
-from torchbayes.families.gaussian.densities import Normals
+from torchbayes.families import NormalWishart, Statistics
+from torchbayes.families.gaussian.densities import Normals, Students
 
 
 def arguments(size, dim, diagonal, seed=0):
@@ -137,3 +139,130 @@ def test_gradients_from_scoring_again_are_autograds(covariance, monkeypatch):
     assert sum(call.operation == "score_gradients" for call in calls) >= 3
     for ours, plain in zip(found, wanted, strict=True):
         close(ours, plain, 1e-7)
+
+
+def on_both_back_ends(function, given, operation):
+    """The gradients of a random mix of the results, by the CPU kernel and then by tensors."""
+    found = []
+    for backend in "cpu", "tensor":
+        generator = torch.Generator().manual_seed(1)
+        with tb.use_backend(backend), dispatch.recording() as calls:
+            results = function(*given)
+            mixes = [torch.randn(one.shape, generator=generator).to(one) for one in results]
+            found.append(torch.autograd.grad(results, given, mixes))
+        assert {call.backend for call in calls if call.operation == operation} == {backend}
+    return zip(*found, strict=True)
+
+
+@pytest.mark.parametrize("score", [rescoring.all_scores, rescoring.log_densities])
+@pytest.mark.parametrize("df", [None, 3.0, 1e6])
+@pytest.mark.parametrize(("dim", "diagonal"), [(1, False), (19, False), (21, True)])
+def test_the_kernel_for_scores_gives_autograds_gradients(score, df, dim, diagonal, monkeypatch):
+    monkeypatch.setattr(rescoring, "KEPT_CELLS", 0)
+    x, _, loc, whiten, offset = arguments(151, dim, diagonal)
+    log_weights = torch.tensor([[-1, -2, -torch.inf], [0, -1, -50]]).double().requires_grad_()
+    tails = [] if df is None else [(df * offset.detach().exp()).requires_grad_()]
+
+    def function(x, log_weights, loc, whiten, *rest):
+        kind = Normals if df is None else Students
+        components = kind(loc, whiten if diagonal else whiten.tril(), *rest)
+        return [score(x, components, log_weights, False)]
+
+    given = x, log_weights, loc, whiten, offset, *tails
+    for ours, plain in on_both_back_ends(function, given, "score_gradients"):
+        close(ours, plain, 1e-7)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 5, 19])
+def test_the_kernel_for_posteriors_gives_autograds_gradients(dim):
+    x, _, loc, whiten, numbers = (value.detach() for value in arguments(40, dim, False))
+    shares = one_hot(torch.arange(80).view(2, -1) % 2, 3, None, x.dtype)  # the third is empty
+    prior = {
+        "mean": loc[:, :1],
+        "kappa": numbers[:, :1].exp(),
+        "df": dim - 1 + numbers[:, 1:2].exp(),
+        "scale": (whiten @ whiten.mT)[:, :1],
+        "rounding": x[:, :1] / 1000,
+    }
+    fields = *prior.values(), *vars(Statistics.of(x, shares, False)).values()
+
+    def function(mean, kappa, df, scale, rounding, count, centre, scatter):
+        scale, scatter = (scale + scale.mT) / 2, (scatter + scatter.mT) / 2
+        family = NormalWishart.unchecked(
+            mean=mean, kappa=kappa, df=df, scale=scale, rounding=rounding
+        )
+        return list(vars(conjugate.expected(family, Statistics(count, centre, scatter))).values())
+
+    given = [value.clone().requires_grad_() for value in fields]
+    for ours, plain in on_both_back_ends(function, given, "expected"):
+        close(ours, plain, 1e-8)
+
+
+def vectorised(function, x):
+    return torch.autograd.functional.jacobian(function, x, vectorize=True).sum(0)
+
+
+def mapped(function, x):
+    result = function(x)
+
+    def backward(upstream):
+        return torch.autograd.grad(result, x, upstream, retain_graph=True)[0]
+
+    return torch.vmap(backward)(torch.eye(len(result)).to(result)).sum(0)
+
+
+def as_a_tangent(function, x):
+    result = function(x)
+    with forward_ad.dual_level():
+        upstream = forward_ad.make_dual(torch.zeros_like(result), torch.ones_like(result))
+        return forward_ad.unpack_dual(torch.autograd.grad(result, x, upstream)[0]).tangent
+
+
+def after_the_rows_change(function, x):
+    rows = x.clone()
+    result = function(rows)
+    rows.add_(1)
+    return torch.autograd.grad(result.sum(), x)[0]
+
+
+@pytest.mark.parametrize("way", [vectorised, mapped, as_a_tangent, after_the_rows_change])
+@pytest.mark.parametrize("on_kernels", [False, True])
+def test_every_way_to_a_gradient_gives_the_same(way, on_kernels, monkeypatch):
+    x = blobs(14, 2, 2, spread=2.0)[0].requires_grad_()
+    model, queries = tb.SVDPMixture(seed=0).fit(x.detach()), x.detach() + 1
+
+    def function(rows):
+        fit = tb.nn.fit_mixture(rows, 2, steps=2)
+        return fit.log_prob(queries) + fit.responsibilities[:, 0] + model.log_prob(rows)
+
+    (wanted,) = torch.autograd.grad(function(x).sum(), x)
+    if on_kernels:
+        monkeypatch.setattr(dispatch, "SMALL_CELLS", 0)
+        monkeypatch.setattr(rescoring, "KEPT_CELLS", 0)
+    close(way(function, x), wanted, 1e-8)
+
+
+def test_the_kernels_leave_second_derivatives_to_tensors(monkeypatch):
+    monkeypatch.setattr(dispatch, "SMALL_CELLS", 0)
+    monkeypatch.setattr(rescoring, "KEPT_CELLS", 0)
+    x = blobs(14, 2, 2, spread=2.0)[0].requires_grad_()
+
+    def score(rows):
+        return tb.nn.fit_mixture(rows, 2, steps=2).log_prob(rows[:3])
+
+    assert torch.autograd.gradcheck(score, x, fast_mode=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(score, x, fast_mode=True, check_batched_grad=True)
+
+
+def test_a_traced_gradient_follows_new_rows(monkeypatch):
+    monkeypatch.setattr(rescoring, "KEPT_CELLS", 0)
+    x = blobs(14, 2, 2, spread=2.0)[0]
+    layer = tb.nn.DPMixtureLayer(2, seed=0)
+    layer(x)
+    layer.eval()
+
+    def gradient(rows):
+        rows = rows.clone().requires_grad_()
+        return torch.autograd.grad(layer(rows)[0].sum(), rows)[0]
+
+    close(make_fx(gradient)(x)(x + 1), gradient(x + 1))

@@ -38,6 +38,9 @@ class Refusal(NamedTuple):
     reason: str
 
 
+NOT_FIRST_DERIVATIVE = Refusal("kernels give neither second derivatives nor batches of gradients")
+
+
 class Call(NamedTuple):
     """Which ``backend`` ran an ``operation``, and the ``reasons`` of those that refused it."""
 

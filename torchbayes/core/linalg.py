@@ -40,9 +40,26 @@ def is_transformed() -> bool:
 
 def is_plain_autograd() -> bool:
     """Whether a function with a backward pass of its own can be used: nothing else is tracing."""
-    if torch.compiler.is_compiling() or is_transformed():
+    if torch.compiler.is_compiling() or is_transformed() or _is_recorded():
         return False
     return torch.autograd.forward_ad._current_level < 0
+
+
+def _is_recorded() -> bool:
+    """Whether ``jit.trace`` or ``make_fx`` runs this, and would take a kernel's result as fixed."""
+    has_proxies = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    return has_proxies or torch.jit.is_tracing()
+
+
+def is_first_derivative(*upstream: Tensor | None) -> bool:
+    """Whether a kernel can take a backward pass that starts from these gradients.
+
+    It cannot record a graph or carry a tangent. Nor can it read a batch of gradients, as of a
+    vectorised Jacobian.
+    """
+    if torch.is_grad_enabled() or not is_plain_autograd():
+        return False
+    return all(value is None or torch._C._has_storage(value) for value in upstream)
 
 
 def float32_products_are_exact() -> bool:
@@ -139,7 +156,10 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b``, in one launch where the batch shapes are the same."""
     if a.ndim < 3 or a.shape[:-2] != b.shape[:-2]:
         return a @ b
-    return torch.bmm(a.flatten(0, -3), b.flatten(0, -3)).unflatten(0, a.shape[:-2])
+    # Batches of gradients, as of a vectorised Jacobian, can be reshaped but not flattened.
+    count = a.shape[:-2].numel()
+    result = torch.bmm(a.reshape(count, *a.shape[-2:]), b.reshape(count, *b.shape[-2:]))
+    return result.view(*a.shape[:-1], b.shape[-1])
 
 
 def times_transposed(a: Tensor, b: Tensor) -> Tensor:

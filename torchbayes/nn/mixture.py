@@ -153,7 +153,8 @@ def fit_mixture(
 
 def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
     units = _units(task) if precision == torch.float32 else None
-    x = task.x.to(precision) if units is None else task.x.float() / units.float()
+    # A copy is kept for the backward pass, so that the caller may go on to change the rows.
+    x = task.x.to(precision, copy=True) if units is None else task.x.float() / units.float()
     start = task.start if units is None else task.start._replace(centres=task.start.centres / units)
     diagonal = (
         task.covariance not in ("full", "tied") if task.prior is None else task.prior.diagonal

@@ -18,6 +18,7 @@ LAUNCHERS = {
     "local_label_statistics": ("launch_assign:label_statistics",),
     "local_precisions": ("launch_assign:precisions",),
     "row_gradients": ("launch_gradients:row_gradients",),
+    "score_gradients": ("launch_score_gradients:score_gradients",),
     "passes": ("launch_passes:passes",),
     "expected": ("launch_wishart:expected",),
     "log_marginal": ("launch_wishart:log_marginal",),

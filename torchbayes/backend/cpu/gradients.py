@@ -105,17 +105,65 @@ def subtract(tile: Array, point: Array, out: Array) -> None:
 
 
 @helper
+def load_tile(rows: Array, start: int, count: int, space: Space) -> None:
+    """Take ``count`` rows into the tile, with no gradient yet. The last fills any spare lanes."""
+    dim, span = space.tile.shape
+    for j in range(dim):
+        for lane in range(span):
+            space.tile[j, lane] = rows[start + min(lane, count - 1), j]
+        store(space.by_tile, (j, 0), fill(wide(space.tile, (j, 0)), 0))
+
+
+@helper
+def store_tile(by_rows: Array, start: int, count: int, space: Space) -> None:
+    for lane in range(count):
+        for j in range(len(space.by_tile)):
+            by_rows[start + lane, j] = space.by_tile[j, lane]
+
+
+@helper
+def add_sums(
+    rows: Array,
+    start: int,
+    count: int,
+    weights: Array,
+    centre: Array,
+    diagonal: bool,
+    space: Space,
+    out: Array,
+) -> None:
+    """Add to ``out`` the moments about ``centre`` of the tile's rows, under a weight a lane."""
+    queued = 0
+    for lane in range(count):
+        space.queue_rows[queued] = start + lane
+        space.queue_weights[queued] = weights[lane]
+        queued += weights[lane] != 0
+    if queued:
+        drain_queue(
+            rows, space.queue_rows, space.queue_weights, queued, centre, diagonal, space.plain,
+            space.weighted, out,
+        )  # fmt: skip
+
+
+@helper
+def whiten_tile(loc: Array, whiten: Array, diagonal: bool, z: Array, space: Space) -> Array:
+    """Write the tile's whitened deviations into ``z``, and return their squared lengths."""
+    subtract(space.tile, loc, space.deviations)
+    multiply(whiten, space.deviations, z, diagonal, True, False)
+    square = fill(wide(z, (0, 0)), 0)
+    for j in range(len(z)):
+        square = square + wide(z, (j, 0)) * wide(z, (j, 0))
+    return square
+
+
+@helper
 def share_out(given: Given, s: int, space: Space) -> None:
     """Each component's whitened deviations ``z``, its ``shares`` and their ``logs``."""
-    width, dim, _ = space.z.shape
+    width = len(space.z)
     cutoff = -17.0 if space.tile.itemsize == 4 else -37.0
     top = fill(wide(space.tile, (0, 0)), -np.inf)
     for k in range(width):
-        subtract(space.tile, given.loc[s, k], space.deviations)
-        multiply(given.whiten[s, k], space.deviations, space.z[k], given.diagonal, True, False)
-        square = fill(top, 0)
-        for j in range(dim):
-            square = square + wide(space.z, (k, j, 0)) * wide(space.z, (k, j, 0))
+        square = whiten_tile(given.loc[s, k], given.whiten[s, k], given.diagonal, space.z[k], space)
         score = given.logits[s, k] - square * 0.5
         store(space.logs, (k, 0), score)
         top = simd.maximum(top, score)
@@ -168,9 +216,7 @@ def gradients(
         rows = given.x[s]
         for start in range(part * part_rows, min((part + 1) * part_rows, size), span):
             count = min(span, size - start)
-            for j in range(dim):
-                for lane in range(span):
-                    space.tile[j, lane] = rows[start + min(lane, count - 1), j]
+            load_tile(rows, start, count, space)
             if given.has_labels:
                 give_out(given, s, start, space)
             else:
@@ -193,7 +239,6 @@ def gradients(
             store(by_weights, (s, start), mean_worth)
 
             # 2. Each score's gradient, and what it passes to the rows and to the component.
-            space.by_tile[:] = 0
             for k in range(width):
                 share = wide(space.shares, (k, 0))
                 if not simd.positive_bits(share):
@@ -205,16 +250,8 @@ def gradients(
                     pull = by_score * wide(space.product, (j, 0))
                     accumulate(space.by_tile, (j, 0), directly - pull)
                 store(space.worth, (k, 0), by_score)
-                queued = 0
-                for lane in range(count):
-                    space.queue_rows[queued] = start + lane
-                    space.queue_weights[queued] = space.worth[k, lane]
-                    queued += space.worth[k, lane] != 0
-                if queued:
-                    drain_queue(
-                        rows, space.queue_rows, space.queue_weights, queued, given.loc[s, k],
-                        given.diagonal, space.plain, space.weighted, out[s, part, k],
-                    )  # fmt: skip
-            for lane in range(count):
-                for j in range(dim):
-                    by_x[s, start + lane, j] = space.by_tile[j, lane]
+                add_sums(
+                    rows, start, count, space.worth[k], given.loc[s, k], given.diagonal, space,
+                    out[s, part, k],
+                )  # fmt: skip
+            store_tile(by_x[s], start, count, space)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
+from torchbayes.core import linalg
 
 
 def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | Refusal:
-    if torch.is_grad_enabled():
-        return Refusal("the kernel has no second derivatives")
+    if not linalg.is_first_derivative(*upstream):
+        return NOT_FIRST_DERIVATIVE
     from torchbayes.backend.cpu import gradients as kernel
     from torchbayes.backend.cpu import runtime, simd
 
@@ -23,7 +24,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     members, width, dim = inputs.loc.shape
     size = x.shape[1]
     is_diagonal = inputs.whiten.ndim == 3
-    padded = -(-dim // 16) * 16
+    padded = padded_features(dim)
     spare_rows = -size % (simd.WIDE_BYTES // x.dtype.itemsize)
     by_shares = x.new_zeros(0, 0, size) if upstream.shares is None else upstream.shares
     labels = x.new_zeros(0, size) if inputs.labels is None else inputs.labels
@@ -48,18 +49,32 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     threads = runtime.thread_count(work)
     parts = runtime.part_count(members, threads, work)
     by_x, by_weights = np.empty_like(given.x), np.empty_like(given.weights)
-    out = np.zeros((members, parts, width, 3 if is_diagonal else 2 + padded, padded))
+    out = blank_sums((members, parts, width), dim, is_diagonal)
     runtime.run(
         kernel.gradients, members * parts, threads, given, by_x, by_weights, out,
         scratch=lambda: kernel.scratch(width, dim, padded, by_x.dtype),
     )  # fmt: skip
 
-    sums = torch.from_numpy(out[:, 0] if parts == 1 else out.sum(1))
+    by_row_weights = torch.from_numpy(by_weights[:, :size]).double()
+    return Gradients(torch.from_numpy(by_x), by_row_weights, *unpacked(out, dim, is_diagonal))
+
+
+def padded_features(dim: int) -> int:
+    """Whole vectors, on any processor and in either precision."""
+    return -(-dim // 16) * 16
+
+
+def blank_sums(shape: tuple[int, int, int], dim: int, is_diagonal: bool) -> np.ndarray:
+    """Room for the sums of components (S, parts, K)."""
+    padded = padded_features(dim)
+    return np.zeros((*shape, 3 if is_diagonal else 2 + padded, padded))
+
+
+def unpacked(out: np.ndarray, dim: int, is_diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Each component's total, first moments and second moments, over all parts."""
+    sums = torch.from_numpy(out[:, 0] if out.shape[1] == 1 else out.sum(1))
     second = sums[..., 2, :dim] if is_diagonal else sums[..., 2 : 2 + dim, :dim]
     if not is_diagonal:  # only the lower triangle was summed
         is_lower = torch.ones(dim, dim, dtype=torch.bool).tril()
         second = torch.where(is_lower, second, second.mT)
-    by_row_weights = torch.from_numpy(by_weights[:, :size]).double()
-    return Gradients(
-        torch.from_numpy(by_x), by_row_weights, sums[..., 0, 0], sums[..., 1, :dim], second
-    )
+    return sums[..., 0, 0], sums[..., 1, :dim], second

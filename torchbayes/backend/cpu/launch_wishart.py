@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.backend.cpu.launch_wishart_gradients import attached
 from torchbayes.backend.cpu.wishart_arrays import Moments, Prior
 from torchbayes.backend.dispatch import Refusal
 from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary
@@ -35,7 +36,10 @@ def expected(prior: Family, statistics: Summary) -> Components | Refusal:
     if isinstance(packed := arrays(prior, statistics), Refusal):
         return packed
     posterior = posteriors(*packed, densities=True, free=True)
-    return Normals(*map(torch.from_numpy, posterior[1:])) if posterior.finite else NEEDS_JITTER
+    if not posterior.finite:
+        return NEEDS_JITTER
+    assert isinstance(prior, NormalWishart) and isinstance(statistics, Statistics)
+    return attached(Normals(*map(torch.from_numpy, posterior[1:])), prior, statistics)
 
 
 def log_marginal(prior: Family, statistics: Summary) -> Tensor | Refusal:

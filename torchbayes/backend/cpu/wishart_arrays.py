@@ -33,3 +33,11 @@ class Moments(NamedTuple):
     size: Array
     mean: Array
     scatter: Array
+
+
+class Densities(NamedTuple):
+    """The fields of normal densities (S, K), as arrays."""
+
+    loc: Array
+    whiten: Array
+    offset: Array

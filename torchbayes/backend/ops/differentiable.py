@@ -164,14 +164,16 @@ def _backward(
         found = row_gradients(inputs.x, inputs, upstream)
         if inputs.labels is not None:
             return found.x, found.weights, None, None, None, None, None
-        # A score is logit - |whiten d|^2 / 2.
-        whiten = inputs.whiten
-        if is_diagonal:
-            by_loc, by_whiten = whiten.square() * found.first, -whiten * found.second
-        else:
-            by_loc = (linalg.apply(whiten, found.first).unsqueeze(-2) @ whiten)[..., 0, :]
-            by_whiten = linalg.product(whiten, found.second) * -torch.ones_like(whiten[0, 0]).tril()
+        by_loc, by_whiten = component_gradients(inputs.whiten, found.first, found.second)
     return found.x, found.weights, by_loc, by_whiten, found.total, None, None
+
+
+def component_gradients(whiten: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of ``loc`` and ``whiten`` in -|whiten d|^2 / 2, from the sums in :class:`Gradients`."""
+    if whiten.ndim == first.ndim:
+        return whiten.square() * first, -whiten * second
+    by_loc = (linalg.apply(whiten, first).unsqueeze(-2) @ whiten)[..., 0, :]
+    return by_loc, linalg.product(whiten, second) * -torch.ones_like(whiten[0, 0]).tril()
 
 
 share_rows.register_autograd(_backward, setup_context=_keep_for_backward)
@@ -215,7 +217,7 @@ def _chunk_gradients(inputs: Inputs, upstream: Upstream, part: slice) -> Gradien
     worth = worth - upstream.entropy[:, None, None] * logs
     by_share = weights * worth
     if upstream.shares is not None:
-        by_share = by_share + upstream.shares[..., part]
+        by_share = by_share + upstream.shares.narrow(-1, part.start, shares.shape[-1])
     by_score = shares * (by_share - (shares * by_share).sum(1, keepdim=True))
 
     is_diagonal = inputs.whiten.ndim == 3

@@ -41,7 +41,8 @@ def _apply(score: Score, x: Tensor, scorer: Scorer) -> Tensor:
     is_large = x.shape[1] * scorer.row_cells(x.shape[-1]) > most_kept
     if not (is_large and any(value.requires_grad for value in (x, *tensors))):
         return score(x, *scorer)
-    return _Rescored.apply(score, scorer, x, *tensors)
+    # A copy is kept, so that the caller may go on to change the rows.
+    return _Rescored.apply(score, scorer, x.clone(), *tensors)
 
 
 class _Rescored(torch.autograd.Function):

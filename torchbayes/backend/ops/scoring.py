@@ -41,7 +41,10 @@ class Scorer(NamedTuple):
 
 
 class ScoreGradients(NamedTuple):
-    """Those of the rows, and of each of a scorer's tensors that requires one."""
+    """Those of the rows, and of each of a scorer's tensors that requires one.
+
+    That of the rows means nothing unless they require one too.
+    """
 
     x: Tensor
     tensors: list[Tensor]
@@ -89,18 +92,18 @@ def score_gradients(
         learned = [value for value in tensors if value.requires_grad]
         totals = [torch.zeros_like(value) for value in learned]
         for part in spans(x.shape[1], chunk_length(scorer.row_cells(x.shape[-1]), x.device)):
-            chunk = x[:, part] if x.requires_grad else x[:, part].detach().requires_grad_()
+            chunk = x[:, part]
             scores = components.scores(chunk.double(), log_weights, missing)
-            by_chunk, *additions = torch.autograd.grad(
+            found = torch.autograd.grad(
                 scores if densities is None else scores.logsumexp(1),
-                [chunk, *learned],
-                upstream[..., part],
+                [*learned, chunk] if x.requires_grad else learned,
+                upstream.narrow(-1, part.start, chunk.shape[1]),
                 create_graph=keeps_graph,
                 allow_unused=True,
                 materialize_grads=True,
             )
-            by_x.append(by_chunk)
-            totals = [total + more for total, more in zip(totals, additions, strict=True)]
+            by_x.append(found[-1] if x.requires_grad else torch.zeros_like(chunk))
+            totals = [total + more for total, more in zip(totals, found, strict=False)]
     return ScoreGradients(torch.cat(by_x, 1), totals)
 
 

@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
 from torchbayes.backend.ops.assignment import Assignment, Drawing
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
@@ -17,6 +17,7 @@ from torchbayes.backend.triton import first_use, packing, sketching
 from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums
 from torchbayes.backend.triton.variants import VARIANTS, Variant
+from torchbayes.core import linalg
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary, tails
 from torchbayes.families.gaussian.densities import Elliptical, Normals, Students
@@ -169,8 +170,8 @@ def sketch_by_label(z: Tensor, labels: Tensor, weights: Tensor, width: int, rank
 
 @_refusing
 def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | Refusal:
-    if torch.is_grad_enabled():
-        return DIFFERENTIATED
+    if not linalg.is_first_derivative(*upstream):
+        return NOT_FIRST_DERIVATIVE
     if inputs.labels is not None:
         return Refusal("rows with labels need no scores, and tensors are quick for those")
     components = Normals(inputs.loc, inputs.whiten, inputs.logits)
@@ -190,8 +191,8 @@ def all_scores(x: Tensor, components: Components, log_weights: Tensor, missing: 
 def score_gradients(
     x: Tensor, scorer: Scorer, densities: Tensor | None, upstream: Tensor
 ) -> ScoreGradients | Refusal:
-    if torch.is_grad_enabled():
-        return DIFFERENTIATED
+    if not linalg.is_first_derivative(upstream):
+        return NOT_FIRST_DERIVATIVE
     if any(value.requires_grad for value in scorer.tensors()) or len(x) != len(upstream):
         return Refusal("the kernel gives the gradient of each member's own rows, and no other")
     block, bank = _laid_out("score_gradients", x.double(), *scorer)

@@ -174,6 +174,7 @@ def calls(
     elif variant.operation == "score_gradients":
         scorer = Scorer(sample.students(), log_weights, False)
         scores = scorer.components.scores(x, log_weights, False)
+        x = x.detach().requires_grad_()
         yield x, scorer, scores.logsumexp(1), sample.normal(members, size)
         yield x, scorer, None, sample.normal(members, width, size) * scores.isfinite()
     elif variant.operation in ("expected", "log_marginal"):

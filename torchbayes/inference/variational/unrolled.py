@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbayes.backend import dispatch
+from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.differentiable import share
 from torchbayes.families import Family, Statistics
 from torchbayes.families.gaussian.densities import Normals
@@ -49,7 +51,8 @@ def run(
     """
     free_weights = weights if pinned is None else weights * (pinned[0] < 0)
     for steps_left in reversed(range(steps)):
-        expected = prior.estimated(statistics).posterior(statistics).expected()
+        with dispatch.path_for(x.numel()):
+            expected = conjugate.expected(prior.estimated(statistics), statistics)
         assert isinstance(expected, Normals)
         log_weights = partition.expected_log_weights(statistics.count).clamp(min=-1e6)
         if temperature is not None:

@@ -1,0 +1,99 @@
+"""Packs the arguments of the scores' backward pass, and unpacks its results."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbayes.backend.cpu import launch_gradients
+from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
+from torchbayes.backend.ops.differentiable import component_gradients
+from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
+from torchbayes.core import linalg
+from torchbayes.core.special import LOG_2PI, student_constant
+from torchbayes.families.gaussian.densities import Normals, Students
+
+
+def score_gradients(
+    x: Tensor, scorer: Scorer, densities: Tensor | None, upstream: Tensor
+) -> ScoreGradients | Refusal:
+    components, log_weights, missing = scorer
+    tensors = scorer.tensors()
+    if not linalg.is_first_derivative(upstream):
+        return NOT_FIRST_DERIVATIVE
+    if missing or not (type(components) is Normals or type(components) is Students):
+        return Refusal("the kernel is for complete rows under normal or Student-t components")
+    if any(value.shape[:2] != (len(x), log_weights.shape[-1]) for value in tensors):
+        return Refusal("the kernel needs rows and components of its own for each member")
+
+    are_learned = any(value.requires_grad for value in tensors)
+    by_x, by_scalars, sums = _run(x, components, log_weights, densities, upstream, are_learned)
+    if not are_learned:
+        return ScoreGradients(by_x, [])
+    by_peak, by_df = by_scalars.unbind(-1)
+    _, first, second = launch_gradients.unpacked(sums, x.shape[-1], components.diagonal)
+    by_loc, by_whiten = component_gradients(components.whiten.double(), first, second)
+    found = components.replace(loc=by_loc, whiten=by_whiten, offset=by_peak)
+    if isinstance(components, Students):
+        found = found.replace(df=by_df + by_peak * _constant_slope(components.df, x.shape[-1]))
+    pairs = zip(Scorer(found, by_peak, missing).tensors(), tensors, strict=True)
+    return ScoreGradients(by_x, [by.to(value.dtype) for by, value in pairs if value.requires_grad])
+
+
+def _run(
+    x: Tensor,
+    components: Normals | Students,
+    log_weights: Tensor,
+    densities: Tensor | None,
+    upstream: Tensor,
+    are_learned: bool,
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """The gradient of the rows, those (S, K, 2) of each peak and df, and the packed sums."""
+    from torchbayes.backend.cpu import gradients, runtime, simd
+    from torchbayes.backend.cpu import score_gradients as kernel
+
+    members, size, dim = x.shape
+    width = log_weights.shape[1]
+    padded = launch_gradients.padded_features(dim)
+
+    def array(value: Tensor) -> np.ndarray:
+        return runtime.array(value, torch.float64)
+
+    def in_tiles(value: Tensor) -> np.ndarray:
+        return array(pad(value, (0, -size % (simd.WIDE_BYTES // 8))))
+
+    are_students = isinstance(components, Students)
+    df = components.df if isinstance(components, Students) else torch.ones_like(log_weights)
+    constant = student_constant(df.double(), dim) if are_students else -dim * LOG_2PI / 2
+    given = kernel.Given(
+        x=array(x),
+        loc=array(pad(components.loc, (0, padded - dim))),
+        whiten=array(components.whiten).reshape(members, width, -1, dim),
+        peaks=array(log_weights + components.offset + constant),
+        df=array(df),
+        densities=in_tiles(x.new_zeros(0, size) if densities is None else densities),
+        upstream=in_tiles(upstream if densities is None else upstream[:, None]),
+        diagonal=components.diagonal,
+        are_students=are_students,
+        are_summed=densities is not None,
+        are_learned=are_learned,
+    )
+    work = 2 * size * components.whiten.numel()
+    threads = runtime.thread_count(work)
+    parts = runtime.part_count(members, threads, work)
+    by_x, by_scalars = np.empty_like(given.x), np.zeros((members, parts, width, 2))
+    sums = launch_gradients.blank_sums((members * are_learned, parts, width), dim, given.diagonal)
+    runtime.run(
+        kernel.gradients, members * parts, threads, given, by_x, by_scalars, sums,
+        scratch=lambda: gradients.scratch(1, dim, padded, by_x.dtype),
+    )  # fmt: skip
+    return torch.from_numpy(by_x).to(x.dtype), torch.from_numpy(by_scalars.sum(1)), sums
+
+
+def _constant_slope(df: Tensor, dim: int) -> Tensor:
+    """The derivative of a Student-t's log normaliser in its ``df``."""
+    with torch.enable_grad():
+        df = df.detach().double().requires_grad_()
+        return torch.autograd.grad(student_constant(df, dim).sum(), df)[0]
