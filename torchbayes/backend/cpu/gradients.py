@@ -11,7 +11,7 @@ import numpy as np
 
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel
-from torchbayes.backend.cpu.simd import accumulate, fill, if_less, store, wide
+from torchbayes.backend.cpu.simd import accumulate, fill, if_less, narrow, store, wide
 from torchbayes.backend.cpu.sums import drain_queue
 
 Array = np.ndarray
@@ -255,3 +255,29 @@ def gradients(
                     out[s, part, k],
                 )  # fmt: skip
             store_tile(by_x[s], start, count, space)
+
+
+@kernel
+def component_gradients(
+    first: int, stride: int, whiten: Array, sums: Array, by_loc: Array, by_whiten: Array, row: Array
+) -> None:
+    """For full covariances, from ``sums`` (S, K, 2 + padded D, padded D), which are changed."""
+    members, width, dim, _ = whiten.shape
+    for s in range(first, members, stride):
+        for k in range(width):
+            own, moment, second = whiten[s, k], sums[s, k, 1], sums[s, k, 2:]
+            for i in range(dim):  # only the lower triangle was summed
+                for j in range(i):
+                    second[j, i] = second[i, j]
+            for i in range(dim):
+                whitened = 0.0
+                for j in range(i + 1):
+                    whitened += own[i, j] * moment[j]
+                for j in range(0, i + 1, simd.NARROW_BYTES // 8):
+                    total = fill(narrow(row, (j,)), 0)
+                    for m in range(i + 1):
+                        total = total - narrow(second, (m, j)) * own[i, m]
+                    store(row, (j,), total)
+                for j in range(dim):
+                    by_loc[s, k, j] += own[i, j] * whitened
+                    by_whiten[s, k, i, j] = row[j] if j <= i else 0.0

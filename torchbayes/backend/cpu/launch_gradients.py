@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
-from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
+from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream, component_gradients
 from torchbayes.core import linalg
 
 
@@ -56,7 +56,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     )  # fmt: skip
 
     by_row_weights = torch.from_numpy(by_weights[:, :size]).double()
-    return Gradients(torch.from_numpy(by_x), by_row_weights, *unpacked(out, dim, is_diagonal))
+    return Gradients(torch.from_numpy(by_x), by_row_weights, *from_sums(out, inputs.whiten))
 
 
 def padded_features(dim: int) -> int:
@@ -70,11 +70,21 @@ def blank_sums(shape: tuple[int, int, int], dim: int, is_diagonal: bool) -> np.n
     return np.zeros((*shape, 3 if is_diagonal else 2 + padded, padded))
 
 
-def unpacked(out: np.ndarray, dim: int, is_diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Each component's total, first moments and second moments, over all parts."""
-    sums = torch.from_numpy(out[:, 0] if out.shape[1] == 1 else out.sum(1))
-    second = sums[..., 2, :dim] if is_diagonal else sums[..., 2 : 2 + dim, :dim]
-    if not is_diagonal:  # only the lower triangle was summed
-        is_lower = torch.ones(dim, dim, dtype=torch.bool).tril()
-        second = torch.where(is_lower, second, second.mT)
-    return sums[..., 0, 0], sums[..., 1, :dim], second
+def from_sums(out: np.ndarray, whiten: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of each component's ``loc``, ``whiten`` and logit, from its sums."""
+    from torchbayes.backend.cpu import gradients as kernel
+    from torchbayes.backend.cpu import runtime
+
+    sums = out[:, 0] if out.shape[1] == 1 else out.sum(1)
+    dim = whiten.shape[-1]
+    moments = torch.from_numpy(sums)[..., :dim]
+    if whiten.ndim == 3:
+        by_loc, by_whiten = component_gradients(whiten, moments[:, :, 1], moments[:, :, 2])
+        return by_loc, by_whiten, moments[:, :, 0, 0]
+    by_loc, by_whiten = moments.new_zeros(whiten.shape[:3]), moments.new_empty(whiten.shape)
+    runtime.run(
+        kernel.component_gradients, len(whiten), runtime.thread_count(whiten.numel() * dim),
+        runtime.array(whiten, torch.float64), np.ascontiguousarray(sums), by_loc.numpy(),
+        by_whiten.numpy(), scratch=lambda: [np.zeros(sums.shape[-1])],
+    )  # fmt: skip
+    return by_loc, by_whiten, moments[:, :, 0, 0]

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from torchbayes.backend.cpu import launch_gradients
 from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
-from torchbayes.backend.ops.differentiable import component_gradients
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
 from torchbayes.core import linalg
 from torchbayes.core.special import LOG_2PI, student_constant
@@ -33,8 +32,7 @@ def score_gradients(
     if not are_learned:
         return ScoreGradients(by_x, [])
     by_peak, by_df = by_scalars.unbind(-1)
-    _, first, second = launch_gradients.unpacked(sums, x.shape[-1], components.diagonal)
-    by_loc, by_whiten = component_gradients(components.whiten.double(), first, second)
+    by_loc, by_whiten, _ = launch_gradients.from_sums(sums, components.whiten)
     found = components.replace(loc=by_loc, whiten=by_whiten, offset=by_peak)
     if isinstance(components, Students):
         found = found.replace(df=by_df + by_peak * _constant_slope(components.df, x.shape[-1]))

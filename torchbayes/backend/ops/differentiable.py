@@ -61,17 +61,13 @@ class Upstream(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The gradients of the rows and their weights, and sums from which the components' follow.
-
-    With a the gradient of a row's score and d its deviation from ``loc``, the sums are of a
-    (S, K), of a d (S, K, D), and of a d d' or its diagonal.
-    """
+    """The gradients of these :class:`Inputs`."""
 
     x: Tensor
     weights: Tensor
-    total: Tensor
-    first: Tensor
-    second: Tensor
+    loc: Tensor
+    whiten: Tensor
+    logits: Tensor
 
 
 def share(
@@ -162,18 +158,9 @@ def _backward(
     )
     with torch.autocast(count.device.type, enabled=False), dispatch.path_for(inputs.x.numel()):
         found = row_gradients(inputs.x, inputs, upstream)
-        if inputs.labels is not None:
-            return found.x, found.weights, None, None, None, None, None
-        by_loc, by_whiten = component_gradients(inputs.whiten, found.first, found.second)
-    return found.x, found.weights, by_loc, by_whiten, found.total, None, None
-
-
-def component_gradients(whiten: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of ``loc`` and ``whiten`` in -|whiten d|^2 / 2, from the sums in :class:`Gradients`."""
-    if whiten.ndim == first.ndim:
-        return whiten.square() * first, -whiten * second
-    by_loc = (linalg.apply(whiten, first).unsqueeze(-2) @ whiten)[..., 0, :]
-    return by_loc, linalg.product(whiten, second) * -torch.ones_like(whiten[0, 0]).tril()
+    if inputs.labels is not None:
+        return found.x, found.weights, None, None, None, None, None
+    return *found, None, None
 
 
 share_rows.register_autograd(_backward, setup_context=_keep_for_backward)
@@ -224,10 +211,22 @@ def _chunk_gradients(inputs: Inputs, upstream: Upstream, part: slice) -> Gradien
     pulls = times(inputs.whiten if is_diagonal else inputs.whiten.mT, z)
     by_x = (shares * weights).unsqueeze(2) * (slopes + curved) - by_score.unsqueeze(2) * pulls
     weighted = by_score.unsqueeze(2) * deviations
+    second = (weighted * deviations).sum(-1) if is_diagonal else weighted @ deviations.mT
     return Gradients(
-        x=by_x.sum(1).mT.to(inputs.x.dtype),
-        weights=(shares * worth).sum(1),
-        total=by_score.sum(-1),
-        first=weighted.sum(-1),
-        second=(weighted * deviations).sum(-1) if is_diagonal else weighted @ deviations.mT,
+        by_x.sum(1).mT.to(inputs.x.dtype),
+        (shares * worth).sum(1),
+        *component_gradients(inputs.whiten, weighted.sum(-1), second),
+        by_score.sum(-1),
     )
+
+
+def component_gradients(whiten: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of ``loc`` and ``whiten`` in scores -|whiten d|^2 / 2, for deviations d.
+
+    With a the gradient of a row's score, ``first`` is the sum of a d, and ``second`` that of a d d'
+    or its diagonal.
+    """
+    if whiten.ndim == first.ndim:
+        return whiten.square() * first, -whiten * second
+    by_loc = (linalg.apply(whiten, first).unsqueeze(-2) @ whiten)[..., 0, :]
+    return by_loc, linalg.product(whiten, second) * -torch.ones_like(whiten[0, 0]).tril()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
+from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream, component_gradients
 from torchbayes.backend.triton import gradients, posteriors, scores, sums
 from torchbayes.backend.triton.forms import Bank, Form, sums_size, work_dtype
 from torchbayes.core import constants
@@ -197,7 +197,8 @@ def backward(bank: Bank, inputs: Inputs, upstream: Upstream) -> Gradients:
         *given, out, *sizes, out.shape[1], out.shape[3], form=int(bank.form),
     )  # fmt: skip
     total, first, second = _unpacked(out, bank)
-    return Gradients(by_x, by_weights, total[..., 0], first, second)
+    by_loc, by_whiten = component_gradients(inputs.whiten, first, second)
+    return Gradients(by_x, by_weights, by_loc, by_whiten, total[..., 0])
 
 
 def score_gradients(x: Tensor, bank: Bank, densities: Tensor | None, upstream: Tensor) -> Tensor:
