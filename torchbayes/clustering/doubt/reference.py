@@ -149,7 +149,7 @@ def _nearest_indices(
     indices = [norms.new_zeros((0, count), dtype=torch.int64)]
     for part in spans(len(queries), DISTANCE_CELLS // len(rows)):
         own_norms = norms if is_present is None else is_present[part].to(rows) @ squares.mT
-        gaps = torch.addmm(own_norms, _bounded(queries[part]).to(rows), rows.mT, alpha=-2)
+        gaps = linalg.times_transposed(-2 * _bounded(queries[part]).to(rows), rows).add_(own_norms)
         indices.append(least_places(gaps, count))
     return torch.cat(indices)
 
