@@ -6,7 +6,7 @@ import dataclasses
 import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
-from support import three
+from support import close, three
 from torch.autograd import gradcheck
 from torch.utils._pytree import tree_map
 
@@ -214,3 +214,19 @@ def test_covariances_are_not_built_to_print_or_copy_a_fit(monkeypatch):
 def test_the_leaves_of_a_fit_can_be_mapped_to_none():
     emptied = tree_map(lambda leaf: None, fit_mixture(overlapping(), 2, steps=3))
     assert emptied.elbo is None and emptied.temperature is None and emptied.converged is None
+
+
+@pytest.mark.parametrize("covariance", ["full", "diag", "tied", "spherical"])
+@pytest.mark.parametrize("sets", [3, 300])
+def test_float32_follows_float64_where_a_set_has_no_spread(covariance, sets):
+    """One set is a single row and padding, and one has two constant columns."""
+    x = torch.randn(sets, 8, 8, generator=torch.Generator().manual_seed(0))
+    x[1, :, 0], x[1, :, 1] = 0, 3.3
+    weights = torch.ones(sets, 8)
+    weights[0, :-1] = 0
+    elbos = []
+    for rows in x.requires_grad_(), x.double():
+        fit = tb.nn.fit_mixture(rows, 2, sample_weight=weights, covariance=covariance, steps=2)
+        assert torch.autograd.grad(fit.elbo.sum(), x)[0].isfinite().all()
+        elbos.append(fit.elbo[:2])
+    close(*elbos, 1e-3)

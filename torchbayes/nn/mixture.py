@@ -27,6 +27,9 @@ DOUBLE_TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
 #: Wide rows can show a shared covariance once there are so many for each feature.
 ROWS_FOR_LOW_RANK = 2
+#: In float32, padding is brought within so many deviations of the rows, or it would overflow and
+#: cost the others their digits.
+PADDING_REACH = 1e3
 #: The families whose expected densities are normal.
 NORMAL_FAMILIES = (*defaults.COVARIANCES.values(), NormalKnownCovariance)
 
@@ -152,9 +155,8 @@ def fit_mixture(
 
 
 def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
-    units = _units(task) if precision == torch.float32 else None
     # A copy is kept for the backward pass, so that the caller may go on to change the rows.
-    x = task.x.to(precision, copy=True) if units is None else task.x.float() / units.float()
+    x, units = _scaled(task) if precision == torch.float32 else (task.x.double().clone(), None)
     start = task.start if units is None else task.start._replace(centres=task.start.centres / units)
     diagonal = (
         task.covariance not in ("full", "tied") if task.prior is None else task.prior.diagonal
@@ -164,7 +166,7 @@ def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
         return unrolled.hard_statistics(x, weights, start, diagonal)
 
     first = summed(task.weights)
-    prior = task.prior or episodes.default_prior(first, task.covariance)
+    prior = task.prior or episodes.default_prior(first, task.covariance, units)
     temperature = _temperature(task, prior, _residuals(x, first, start)) if task.is_wide else None
     pinned = None if task.known is None else (task.known, summed(task.weights * (task.known >= 0)))
     statistics = summed(task.first_weights) if task.is_wide and pinned else first
@@ -209,12 +211,19 @@ def _by_tensors(task: _Task, steps: int | None, precision: torch.dtype) -> _Solu
     return _Solution(prior, statistics, responsibilities, entropy, temperature, converged)
 
 
-def _units(task: _Task) -> Tensor:
-    """Powers of 2 (S, 1, D) near the columns' spreads, in which float32 cannot overflow."""
-    variances = differentiable.column_moments(task.x.detach().double(), task.weights.detach())[1]
+def _scaled(task: _Task) -> tuple[Tensor, Tensor]:
+    """Float32 rows that cannot overflow, and their units: powers of 2 (S, 1, D) near the spread."""
+    weights = task.weights.detach()
+    means, variances = differentiable.column_moments(task.x.detach().double(), weights)
     if task.covariance in ("spherical", SHARED_WIDTH):
         variances = variances.mean(-1, keepdim=True).expand_as(variances)
-    return (variances.log2() / 2).round().exp2()[:, None]
+    units = (variances.log2() / 2).round().exp2()[:, None]
+    x = task.x.float() / units.float()
+
+    centre = means[:, None] / units
+    near = x.detach().clamp((centre - PADDING_REACH).float(), (centre + PADDING_REACH).float())
+    is_far_padding = (weights == 0)[..., None] & (near != x)
+    return torch.where(is_far_padding, near, x), units
 
 
 def _in_units(statistics: Statistics, units: Tensor) -> Statistics:

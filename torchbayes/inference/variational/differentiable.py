@@ -84,7 +84,12 @@ def column_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     shares = (weights / weights.sum(-1, keepdim=True).clamp(min=LEAST_WEIGHT))[:, None]
     means = shares @ x
     variances = (shares @ (x - means).square())[:, 0]
-    return means[:, 0], variances + 1e-9 * variances.mean(-1, keepdim=True) + 1e-20
+    return means[:, 0], with_least_variance(variances)
+
+
+def with_least_variance(variances: Tensor) -> Tensor:
+    """The columns' variances (S, D), raised so that a constant one has a small part of the rest."""
+    return variances + 1e-9 * variances.mean(-1, keepdim=True) + 1e-20
 
 
 def summarise(problem: MixtureProblem, responsibilities: Tensor) -> Summary:

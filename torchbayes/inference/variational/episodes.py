@@ -16,7 +16,11 @@ from torchbayes.data.columns import ColumnStatistics
 from torchbayes.families import Family, Statistics, defaults
 from torchbayes.families.base import LARGEST_KAPPA
 from torchbayes.families.low_rank import shared
-from torchbayes.inference.variational.differentiable import LEAST_WEIGHT, column_moments
+from torchbayes.inference.variational.differentiable import (
+    LEAST_WEIGHT,
+    column_moments,
+    with_least_variance,
+)
 
 #: Rows that are tried for each first centre, and the steps of k-means that follow.
 SEED_TRIES = 4
@@ -64,9 +68,12 @@ def start(
     return Start(labels, origin + centres * spreads)
 
 
-def default_prior(first: Statistics, covariance: str) -> Family:
-    """The prior (S, 1) that expects clusters as wide and as far apart as these (S, K) are."""
-    centre, within, between = _spreads(first)
+def default_prior(first: Statistics, covariance: str, units: Tensor | None = None) -> Family:
+    """The prior (S, 1) that expects clusters as wide and as far apart as these (S, K) are.
+
+    If the rows were divided by ``units`` (S, 1, D), it is the prior of the rows before, so divided.
+    """
+    centre, within, between = _spreads(first, units)
     columns = ColumnStatistics.unchecked(
         centre=centre, variance=within / defaults.FIRST_SHARE, rounding=FLOOR * (within + between)
     )
@@ -120,7 +127,7 @@ def temperature(residuals: Tensor, weights: Tensor, width: int) -> Tensor:
     ]
 
 
-def _spreads(first: Statistics) -> tuple[Tensor, Tensor, Tensor]:
+def _spreads(first: Statistics, units: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The columns' means (S, D), and their variances within the components and between them."""
     n_rows = first.count.sum(-1, keepdim=True)
     shares = (first.count / n_rows.clamp(min=LEAST_WEIGHT))[:, None]
@@ -128,7 +135,8 @@ def _spreads(first: Statistics) -> tuple[Tensor, Tensor, Tensor]:
     between = (shares @ (first.mean - centre).square())[:, 0]
     scatter = (first.scatter if first.diagonal else first.scatter.diagonal(0, -2, -1)).sum(1)
     total = between + scatter / n_rows.clamp(min=LEAST_WEIGHT)
-    total = total + 1e-9 * total.mean(-1, keepdim=True) + 1e-20
+    squares = 1.0 if units is None else units[:, 0].square()
+    total = with_least_variance(total * squares) / squares
     # With hardly more rows than components, the whole spread has to stand in.
     freedom = (n_rows - (first.count > 1e-9).sum(-1, keepdim=True)).clamp(min=0)
     imagined = (2 - freedom).clamp(min=0)
