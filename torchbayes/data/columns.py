@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchbayes.core import linalg
 from torchbayes.core.records import Record
-from torchbayes.core.special import TINY, ascending, weighted_quantiles
+from torchbayes.core.special import TINY, weighted_quantiles
 from torchbayes.data.copies import multiplicities
+from torchbayes.data.grids import find_grid
 from torchbayes.data.rows import Rows
 
 #: The sample that columns are summarised on has at most so many rows,
@@ -26,8 +27,6 @@ FLOOR = 1e-12
 COPY_FLOOR = 1e-6
 #: A column copies others if they leave less than this share of its variance.
 EXACT_COPY = 1e-10
-#: Fewer distinct values than this cannot show that a grid is uneven.
-GRID_VALUES = 8
 #: So few distinct rows, each repeated, show no grid. They are points,
 POINTS = 4
 #: each this share of a gap wide.
@@ -70,7 +69,9 @@ def column_statistics(
 
     ``floored`` gives a wide variance floor to columns that are "spiked", or also "skewed" ones.
     """
-    x, weights = _sample(rows).load()
+    sample = _sample(rows)
+    x, weights = sample.load()
+    is_weighted = sample.whole()[1] is not None
     columns = x.double().mT.contiguous()
     weights = torch.where(columns.isnan(), 0.0, weights[:, None])
     quartiles = weighted_quantiles(columns, weights, QUARTERS).nan_to_num(0.0, 0.0, 0.0)
@@ -91,12 +92,13 @@ def column_statistics(
         correlation = unit @ unit.mT + torch.diag_embed(constant + 1e-12 * independence)
         independence = linalg.diagonal(linalg.cholesky(correlation)).square()
     floor = torch.where(independence < EXACT_COPY, COPY_FLOOR, FLOOR).masked_fill(constant, 1)
-    step, repeats = _grid(deviations.masked_fill(weights == 0, torch.nan), variance)
+    counted = deviations.masked_fill(weights == 0, torch.nan)
+    step, repeats, n_values = find_grid(counted, variance, weights if is_weighted else None)
     # Without ties the step is only a gap, which would blur the difference of two near twins.
     twins = ((independence < 1e-3) & (floor == FLOOR)).any(-1, keepdim=True)
     step = step.masked_fill(twins & (repeats < 0.02), 0)
     distinct = torch.full_like(step, POINTS + 1)
-    few = ((weights > 0).sum(-1) * (1 - repeats) < POINTS + 1).all(-1, keepdim=True)
+    few = (n_values <= POINTS).all(-1, keepdim=True)
     if (few & (step.square() > 1e-9 * variance)).any():  # only then can the rows be so few
         distinct = (multiplicities(x, weights.amax(1))[1] > 0).sum(-1, keepdim=True)
     points = (distinct <= POINTS) & (weights.sum(-1) >= 3 * distinct)
@@ -130,53 +132,6 @@ def column_quartiles(rows: Rows) -> Tensor:
 
 def _sample(rows: Rows) -> Rows:
     return rows.sample(max(min(SAMPLE_ROWS, SAMPLE_CELLS // rows.shape[-1]), 256))
-
-
-def _grid(columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """A low quantile of the gaps between distinct values, and the share of repeated values.
-
-    The former is the step of values on a grid, and next to nothing otherwise.
-    """
-    if columns.shape[-1] < 2:
-        return torch.zeros_like(variance), torch.zeros_like(variance)
-    gaps = ascending(columns).diff(dim=-1)
-    same = gaps < 1e-7 * variance.sqrt()[..., None]
-    gaps = gaps.masked_fill(same, torch.nan)
-    distinct = (~gaps.isnan()).sum(-1)
-    repeated = same.sum(-1)
-    step = ascending(gaps).gather(-1, distinct[..., None] // 10)[..., 0].nan_to_num(0.0)
-    repeats = repeated / (distinct + repeated + 1)
-    is_grid = (repeats > 0.5) & (distinct >= GRID_VALUES)
-    if is_grid.any():
-        step = torch.where(is_grid, _uneven_step(gaps, same, step), step)
-    return step, repeats
-
-
-def _uneven_step(gaps: Tensor, same: Tensor, step: Tensor) -> Tensor:
-    """The step where most rows' cells are no multiples of ``step``, as after a logarithm.
-
-    ``gaps`` lie between neighbouring rows in sorted order, with NaN where they are the ``same``.
-    A step that is too fine lets single values pass for clusters, so it is the upper quartile of the
-    widths of the tied rows' cells.
-    """
-
-    def last_gap(values: Tensor) -> Tensor:
-        places = torch.arange(values.shape[-1], device=values.device) * ~values.isnan()
-        return values.gather(-1, places.cummax(-1).values)
-
-    below, above = last_gap(gaps), last_gap(gaps.flip(-1)).flip(-1)
-    nearer, further = below.fmin(above), below.fmax(above)
-    # A gap of over twice the other holds values that no row took.
-    is_smooth = further < 2 * nearer
-    widths = torch.where(is_smooth, further, nearer)
-    multiples = widths / step[..., None]
-    is_uneven = (multiples - multiples.round()).abs() > 0.1
-    n_tied = same.sum(-1)
-    mostly_uneven = (is_uneven & same).sum(-1) > n_tied / 4
-    # Copies of rows that lie on no grid have random gaps, of which a third pass for smooth.
-    mostly_uneven &= (is_smooth & same).sum(-1) > 0.75 * n_tied
-    upper = weighted_quantiles(widths.nan_to_num(0.0), same, (0.75,))[0]
-    return torch.where(mostly_uneven, upper.fmax(step), step)
 
 
 def with_safe_precision(rows: Rows, columns: ColumnStatistics, largest: float) -> Rows:

@@ -25,8 +25,6 @@ MOST_POINTS = 5000
 MOST_MARKED = 2000
 #: Columns that decide the order of the rows.
 ORDERING_COLUMNS = 16
-#: Enough copies of a row to show its ties.
-TIED_COPIES = 8
 #: The mark of a row whose class is unknown, and of one that is to be kept all the same.
 UNKNOWN = -1
 KEPT = -2
@@ -141,13 +139,7 @@ def _unit_weight(x: Tensor, weights: Tensor) -> float:
     if (weights == typical).all() and (typical <= 1 or len(x) >= 16):
         return typical
     rows = Rows.of(x[None], weights[None])
-
-    def rounding() -> Tensor:
-        """An uneven grid shows only in rows that are written out several times."""
-        tied = x.repeat_interleave(weights.round().clamp(1, TIED_COPIES).long(), 0)
-        return column_statistics(Rows.of(tied[None]), False).rounding
-
-    copies = float(typical_copies(rows, rounding))
+    copies = float(typical_copies(rows, lambda: column_statistics(rows, False).rounding))
     return copies if copies > 1 else min(typical, 1.0)
 
 
