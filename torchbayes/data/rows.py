@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import devices, draws, ranks
+from torchbayes.data import padding
 
 Block = tuple[Tensor, Tensor | None]
 #: Cells converted at a time when the rows are stored in another precision than they are used in.
@@ -169,18 +170,42 @@ class Rows:
         """About ``most`` rows in memory, the same on every rank, with their own weights.
 
         Rows are picked by a hash of their number, so the result does not depend on how the
-        data are stored or sharded.
+        data are stored or sharded. If rows of weight 0 fill the sample, it is drawn again without.
         """
         if self.size <= most:
-            x, weights = self.whole()
-        else:
-            key = torch.zeros(1, dtype=torch.int64, device=self.device)
-            kept = []
-            for part, x, weights in self.replace(owners=None).chunks(self.shape[0] * 4):
-                uniforms = draws.row_uniforms(key, self.offset + part.start, x.shape[1])[0]
-                index = (uniforms < most / self.size).nonzero()[:, 0]
+            return self._gathered(*self.whole())
+        sample = self._thinned(most / self.size)
+        if not padding.fills(sample.whole()[1]):
+            return sample
+        x, weights = self._thinned(most / self.counted_sizes()).whole()
+        assert weights is not None
+        x, weights = padding.squeezed(weights > 0, x, weights)
+        return sample.holding(x, weights) if weights.numel() else sample
+
+    def counted_sizes(self) -> Tensor:
+        """The rows (B, 1) of each data set that have a weight, on all ranks, and at least 1."""
+        sizes = torch.zeros(self.shape[0], dtype=torch.float64, device=self.device)
+        for x, weights in self.read():
+            sizes += x.shape[1] if weights is None else (weights > 0).sum(1)
+        return self.total(sizes).clamp(min=1)[:, None]
+
+    def _thinned(self, rate: float | Tensor) -> Rows:
+        """A share of all the rows, or else each data set's share (B, 1) of those with a weight."""
+        key = torch.zeros(1, dtype=torch.int64, device=self.device)
+        kept: list[Block] = []
+        for part, x, weights in self.replace(owners=None).chunks(self.shape[0] * 4):
+            is_kept = draws.row_uniforms(key, self.offset + part.start, x.shape[1]) < rate
+            if isinstance(rate, Tensor):
+                weights = is_kept.double() if weights is None else weights * is_kept
+                x, weights = padding.squeezed(weights > 0, x, weights)
+                kept.append((x, weights))
+            else:
+                index = is_kept[0].nonzero()[:, 0]
                 kept.append((x[:, index], None if weights is None else weights[:, index]))
-            x, weights = join(kept, self)
+        return self._gathered(*join(kept, self))
+
+    def _gathered(self, x: Tensor, weights: Tensor | None) -> Rows:
+        """These rows of this rank and those of all others, in memory."""
         if self.sharded:
             weights = x.new_ones(x.shape[:2]) if weights is None else weights
             x = ranks.gather_rows(x.double(), 1)

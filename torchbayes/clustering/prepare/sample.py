@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbayes.core import draws, ranks
 from torchbayes.core.records import Record
+from torchbayes.data import padding
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import multiplicities, row_hashes, typical_copies
 from torchbayes.data.rows import Rows
@@ -61,18 +62,29 @@ class Pool(NamedTuple):
 
 
 def read_pool(rows: Rows, marks: Tensor | None, is_packed: bool = False) -> Pool:
-    """One pass that keeps about ``POOL_ROWS`` rows, and favours those with ``marks`` (B, N).
+    """About ``POOL_ROWS`` rows of each data set, among which ``marks`` (B, N) are favoured.
 
     Packed rows are as wide as the longest, so if that is long only the points' number is kept.
+    It takes one pass, unless rows of weight 0 fill the pool.
     """
     is_bulky = is_packed and POOL_ROWS * rows.shape[2] > PACKED_CELLS
+    most = MOST_POINTS if is_bulky else POOL_ROWS
+    pool = _read(rows, marks, most, None)
+    if pool.is_whole or not padding.fills(pool.weights):
+        return pool
+    return _read(rows, marks, most, rows.counted_sizes())
+
+
+def _read(rows: Rows, marks: Tensor | None, most: int, counted_sizes: Tensor | None) -> Pool:
+    """With ``counted_sizes`` (B, 1), each data set gives a share of its own, and no padding."""
     key = torch.zeros(1, dtype=torch.int64, device=rows.device)
-    rate = min((MOST_POINTS if is_bulky else POOL_ROWS) / rows.size, 1.0)
-    marked_rate = rate
+    totals = torch.zeros(rows.shape[0], dtype=torch.float64, device=rows.device)
+    is_whole = rows.size <= most
+    sizes = totals.new_full((1, 1), rows.size) if counted_sizes is None else counted_sizes
+    rate = marked_rate = (most / sizes).clamp(max=1)
     if marks is not None:
         n_marked = int(rows.total((marks != UNKNOWN).any(0).sum()))
-        marked_rate = min(max(MOST_MARKED / max(n_marked, 1), rate), 1.0)
-    totals = torch.zeros(rows.shape[0], dtype=torch.float64, device=rows.device)
+        marked_rate = rate.clamp(min=min(MOST_MARKED / max(n_marked, 1), 1.0))
     nothing = totals.new_zeros(len(totals), 0)
     parts = [
         (nothing.new_zeros(len(totals), 0, rows.shape[2]).to(rows.dtype), nothing, nothing.long())
@@ -87,18 +99,18 @@ def read_pool(rows: Rows, marks: Tensor | None, is_packed: bool = False) -> Pool
             else marks[:, start : start + size]
         )
         totals = totals + weights.sum(1)
-        if rate < 1:
+        if not is_whole:
             rates = torch.where((block_marks != UNKNOWN).any(0), marked_rate, rate)
-            kept = (draws.row_uniforms(key, rows.offset + start, size)[0] < rates).nonzero()[:, 0]
-            x = x[:, kept]
-            weights = (weights / rates)[:, kept]
-            block_marks = block_marks[:, kept]
+            is_kept = draws.row_uniforms(key, rows.offset + start, size) < rates
+            weights = weights * is_kept / rates
+            is_kept = is_kept if counted_sizes is None else weights > 0
+            x, weights, block_marks = padding.squeezed(is_kept, x, weights, block_marks)
         parts.append((x.to(rows.dtype), weights, block_marks))
         start += size
     joined = [torch.cat(values, 1) for values in zip(*parts, strict=True)]
     if rows.sharded:
         joined = [ranks.gather_rows(values, 1) for values in joined]
-    return Pool(joined[0], joined[1] * rate, joined[2], rows.total(totals), rate == 1)
+    return Pool(joined[0], joined[1] * rate, joined[2], rows.total(totals), is_whole)
 
 
 def take_sample(pool: Pool, member: int) -> Sample:

@@ -125,7 +125,7 @@ def scatter_within(
     )
     residuals = means.index_select(0, labels).sub_(points)
     squares = torch.linalg.vector_norm(residuals, dim=1).double().square()
-    is_off_centre = squares > 0
+    is_off_centre = (squares > 0) & (weights > 0)
     if is_off_centre.any():
         limit = nearest.FAR * squares[is_off_centre].median()
         masses = weights * (limit / squares).clamp(max=1)
