@@ -128,3 +128,13 @@ def test_the_shortlist_gives_the_scores_of_the_whole_table():
     table = parts.log_prob(x[None])[0] + log_weights[:, None]
     close(choice.scores, table.gather(0, choice.labels[None])[0])
     assert (choice.labels == table.argmax(0)).double().mean() > 0.9 and 3 not in choice.labels
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("distinct", [1, 2, 3])
+def test_very_many_copies_of_a_few_rows_have_their_scatter(distinct, dtype):
+    rows = torch.randn(distinct, 40, generator=torch.Generator().manual_seed(0))
+    z = rows.to(dtype).repeat(30_000 // distinct, 1)
+    sketch = Sketch.of(z[None], torch.ones(1, len(z)).double(), 32)[0]
+    close(sketch.factor.mT @ sketch.factor / len(z), z.double().mT.cov(correction=0), 1e-4)
+    close(sketch.rest / len(z), 0, 1e-3)

@@ -59,7 +59,7 @@ class _Groups(NamedTuple):
     def orthonormal(self, columns: Tensor) -> Tensor:
         """Float64 ``columns`` (N, R), made orthonormal over the rows of each component."""
         origins = columns.new_zeros(len(self.edges) - 1, columns.shape[1])
-        root = sketch.gram_root(self.combine(columns, origins, columns))
+        root = sketch.gram_root(self.combine(columns, origins, columns), len(columns))
         return self.project(columns, origins, linalg.invert_lower(root))
 
 

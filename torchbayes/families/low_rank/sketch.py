@@ -136,16 +136,20 @@ def with_rest(factor: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
     return factor * _root(shares).to(factor.dtype)[..., None], left_over + given_up
 
 
-def gram_root(gram: Tensor) -> Tensor:
-    """The Cholesky factor of the Gram matrix (..., rank, rank) of vectors that may be dependent."""
-    ridge = torch.diag_embed(JITTER * linalg.diagonal(gram) + TINY)
+def gram_root(gram: Tensor, length: int) -> Tensor:
+    """The Cholesky factor of the Gram matrix (..., rank, rank) of vectors that may be dependent.
+
+    Its rounding grows with their ``length``, and among copies of a row it does not cancel.
+    """
+    jitter = max(JITTER, gram.shape[-1] * length * torch.finfo(gram.dtype).eps / 2)
+    ridge = torch.diag_embed(jitter * linalg.diagonal(gram) + TINY)
     return torch.linalg.cholesky_ex(gram + ridge).L
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
     """Orthonormal rows with the span of these (..., rank, N). A dependent one comes out near 0."""
     exact = vectors.double()
-    root = gram_root(exact @ exact.mT)
+    root = gram_root(exact @ exact.mT, exact.shape[-1])
     return torch.linalg.solve_triangular(root, exact, upper=False).to(vectors.dtype)
 
 
