@@ -251,3 +251,46 @@ def test_the_command_and_tensorboard(tmp_path):
     assert run("fit", tmp_path / "x.npy", "--out", tmp_path / "out", *options) == 0
     assert ari(truth, pd.read_csv(tmp_path / "out/labels.csv").cluster) == 1
     assert list((tmp_path / "out/tensorboard").glob("events.*"))
+
+
+@pytest.mark.parametrize("classes", [5, 20])
+@pytest.mark.parametrize("seed", range(2))
+def test_classes_are_found_across_a_few_directions_of_strong_noise(classes, seed):
+    """K-means on the rows as they come slices along those directions."""
+    rng = np.random.default_rng(seed)
+    truth = np.arange(1500) % classes
+    mixing = rng.normal(size=(128, 128)) / np.arange(1, 129)[:, None] ** 0.5
+    x = rng.normal(size=(1500, 128)) @ mixing + 1.5 * rng.normal(size=(classes, 128))[truth]
+    assert ari(truth, tb.SVDPMixture(seed=0).fit(x).predict(x)) > 0.95
+
+
+@pytest.mark.parametrize("copies", [2000, 20_000])
+@pytest.mark.parametrize("as_weight", [False, True])
+def test_a_row_that_is_repeated_very_often_is_one_more_component(copies, as_weight):
+    x, truth = features(1600)
+    x, truth, new = x[:1200], truth[:1200], x[1200:]
+    counts = torch.ones(1201, dtype=torch.int64).index_fill(0, torch.tensor(1200), copies)
+    rows = torch.cat([x, 0 * x[:1]])
+    given = (rows, counts) if as_weight else (rows.repeat_interleave(counts, 0), None)
+    model = tb.SVDPMixture(covariance="low_rank", seed=0).fit(given[0], sample_weight=given[1])
+    assert model.n_clusters == 6 and ari(truth, model.predict(x)) == 1
+    close(model.counts[0], copies)
+    plain = tb.SVDPMixture(seed=0).fit(x).log_prob(new).mean()
+    assert abs(model.log_prob(new).mean() - np.log(1200 / (1200 + copies)) - plain) < 0.5
+
+
+@pytest.mark.parametrize("first_copy", [0, 1200])
+def test_a_repeated_row_keeps_one_place_in_a_stream(first_copy):
+    x, truth = features(3200)
+    stream = x.clone()
+    stream[first_copy::4] = 0
+    layer = DPMixtureLayer(64, max_clusters=12, window=512, decay=1.0, seed=0)
+    places = []
+    for batch in stream.split(64):
+        layer(batch)
+        places.append(int(layer.predict_log_proba(0 * x[0]).argmax()))
+    labels = layer.predict_log_proba(x).argmax(-1)
+    assert ari(truth, labels) == 1 and places[-1] not in labels
+    assert set(places[-20:]) == {places[-1]}
+    assert abs(layer.counts[places[-1]] / len(stream[first_copy::4]) - 1) < 0.05
+    close(layer.counts.sum(), len(x))

@@ -22,7 +22,8 @@ from torchbayes.inference.priors import PriorChoice
 from torchbayes.inference.variational import algorithms, svdp
 from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.wide import pool, search
+from torchbayes.inference.wide import masses, pool, search
+from torchbayes.inference.wide.masses import PointMasses
 from torchbayes.inference.wide.search import WideSearch
 
 #: The sample has room for so many rows of each component that may be asked for.
@@ -51,10 +52,15 @@ class WideSearching(Algorithm[WideState]):
         return self.rows.sample(max(svdp.POOL_ROWS, ROWS_EACH * self.settings.max_clusters))
 
     @functools.cached_property
+    def masses(self) -> list[PointMasses]:
+        return [masses.find(*rows, self.settings) for rows in zip(*self.sample.load(), strict=True)]
+
+    @functools.cached_property
     def pools(self) -> list[pool.Pool]:
         first = self.choice.first
         assert isinstance(first, NormalLowRank)
         x, weights = self.sample.load()
+        weights = weights * ~torch.stack([one.is_copy for one in self.masses])
         generator = draws.new_generator(0, 0, x.device)
         return [
             pool.pool_of(
@@ -71,7 +77,10 @@ class WideSearching(Algorithm[WideState]):
 
     def start(self, generator: Generator) -> WideState:
         self.choice.require_room(self.settings.max_clusters)
-        searches = [search.begin(rows, self.settings, _twin(generator)) for rows in self.pools]
+        searches = [
+            search.begin(rows, own_masses.leaving_room(self.settings), _twin(generator))
+            for rows, own_masses in zip(self.pools, self.masses, strict=True)
+        ]
         return {"searches": searches, "round": 0}
 
     def step(self, state: WideState, generator: Generator) -> tuple[WideState, Monitored]:
@@ -84,7 +93,7 @@ class WideSearching(Algorithm[WideState]):
         before = torch.stack([one.labels.max() + 1 for one in state["searches"]])
         values = {
             "bound": torch.stack([search.log_joint(*pair, self.settings) for pair in pairs]),
-            "n_clusters": n_clusters,
+            "n_clusters": n_clusters + n_clusters.new_tensor([len(one.x) for one in self.masses]),
             "births": torch.zeros_like(n_clusters).double(),
             "merges": (before - n_clusters).double(),
         }
@@ -99,7 +108,10 @@ class WideSearching(Algorithm[WideState]):
 
     def finish(self, state: WideState, generator: Generator) -> VariationalFit:
         searches = state["searches"]
-        each = [search.statistics_of(*pair) for pair in zip(searches, self.pools, strict=True)]
+        each = [
+            own_masses.before(search.statistics_of(one, rows), one.prior)
+            for one, rows, own_masses in zip(searches, self.pools, self.masses, strict=True)
+        ]
         width = max(one.count.shape[1] for one in each)
         prior = concatenate([one.prior for one in searches])
         statistics = concatenate([one.widened(width) for one in each])
@@ -119,7 +131,10 @@ class WideSearching(Algorithm[WideState]):
         return fit
 
     def _on_all_rows(self, prior: NormalLowRank, sampled: Sketch) -> tuple[NormalLowRank, Sketch]:
-        """One pass gives every row its component, and sums the scatter within those."""
+        """One pass gives every row its component, and sums the scatter within those.
+
+        The first components are any point masses, which have no part in that scatter.
+        """
         members, width = sampled.count.shape
         mixture = posterior_predictive(prior, sampled, None)
         assert isinstance(mixture.components, LowRankStudents)
@@ -131,7 +146,8 @@ class WideSearching(Algorithm[WideState]):
             if self.settings.learn:
                 trusted = nearest.trust(batch.choice.distances, batch.x.shape[1])
                 points = batch.x - prior.origin[member].to(batch.x.dtype)
-                within = pool.scatter_within(points, batch.weights, trusted, batch.choice.labels)
+                weights = batch.weights * (batch.choice.labels >= len(self.masses[member].x))
+                within = pool.scatter_within(points, weights, trusted, batch.choice.labels)
                 scatter[member] += within[0]
                 n_rows[member] += within[1]
         statistics = self.rows.reduce(concatenate([total[None] for total in totals]))

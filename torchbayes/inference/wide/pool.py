@@ -127,7 +127,8 @@ def scatter_within(
     squares = torch.linalg.vector_norm(residuals, dim=1).double().square()
     is_off_centre = (squares > 0) & (weights > 0)
     if is_off_centre.any():
-        limit = nearest.FAR * squares[is_off_centre].median()
+        # Copies of one row count once here, or they could be the median.
+        limit = nearest.FAR * squares[is_off_centre].unique().median()
         masses = weights * (limit / squares).clamp(max=1)
     residuals.mul_(masses.sqrt().to(points.dtype)[:, None])
     n_rows = weights.sum()

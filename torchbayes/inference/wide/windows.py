@@ -17,7 +17,7 @@ from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.wide import pool, search
+from torchbayes.inference.wide import masses, pool, search
 
 #: So many rows of a batch must prefer a new component for one to be born.
 FOUNDERS = 4
@@ -52,11 +52,14 @@ def fit_afresh(
     assert isinstance(prior, NormalLowRank)
     priors, statistics = [], []
     for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
+        own_masses = masses.find(x, weights, settings)
+        weights = weights * ~own_masses.is_copy
         fading = _fading(weights)
         own = pool.pool_of(x, weights / fading, prior[member, None], settings.learn, generator)
-        found = search.run(own, settings, generator, ROUNDS)
+        found = search.run(own, own_masses.leaving_room(settings), generator, ROUNDS)
         priors.append(found.prior)
-        statistics.append(search.statistics_of(found, own).scaled(fading))
+        others = search.statistics_of(found, own).scaled(fading)
+        statistics.append(own_masses.before(others, found.prior))
     return concatenate(priors), _side_by_side(statistics)
 
 
@@ -79,12 +82,13 @@ def revisit(
     for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
         one = slice(member, member + 1)
         x = nearest.completed(x, mixture.components[one], mixture.log_weights[one], generator)
-        own = pool.pool_of(x, weights, prior[one], settings.learn, generator)
+        own_masses = masses.find(x, weights, settings)
+        own = pool.pool_of(x, weights * ~own_masses.is_copy, prior[one], settings.learn, generator)
         own_prior, total = _revisit_one(
             own, prior[one], statistics[one], frozen[one], settings, generator
         )
         priors.append(own_prior)
-        totals.append(total)
+        totals.append(own_masses.among(total, own_prior, mixture[member], settings))
     return concatenate(priors), _side_by_side(totals)
 
 

@@ -1,0 +1,85 @@
+"""Rows that are repeated very often, as the embedding of an empty text is.
+
+They have no spread, so among the others they would shrink the shared covariance and decide how far
+it is trusted. The search leaves them out, and each gets a component of its own afterwards.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbayes.backend.ops import nearest
+from torchbayes.core.records import concatenate
+from torchbayes.data.copies import multiplicities
+from torchbayes.families import NormalLowRank
+from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.low_rank.sketch import Sketch
+from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.variational.elbo import Settings
+
+#: A point mass weighs over so many typical rows, which is about the least that a component has,
+LEAST_COPIES = 20
+#: and over this share of all the rows, since a lighter one hardly moves the shared covariance.
+LEAST_SHARE = 0.01
+#: At most one place in so many goes to a point mass, so that most are left for the clusters.
+PLACES_EACH = 4
+#: A component is a mass's own if that lies within this share of a usual squared distance.
+OWN_DISTANCE = 0.05
+
+
+class PointMasses(NamedTuple):
+    """The rows ``x`` (M, D), the ``weights`` (M,) of all their copies, and which rows those are."""
+
+    x: Tensor
+    weights: Tensor
+    is_copy: Tensor
+
+    def leaving_room(self, settings: Settings) -> Settings:
+        """The settings for a search of the other rows."""
+        return settings.replace(max_clusters=settings.max_clusters - len(self.x))
+
+    def before(self, others: Sketch, prior: NormalLowRank) -> Sketch:
+        """One component for each, and then the ``others`` (1, K), under a ``prior`` (1, 1)."""
+        if not len(self.x):
+            return others
+        slots = torch.arange(len(self.x), device=self.x.device)
+        return concatenate([self._statistics(prior, slots, len(slots)), others], 1)
+
+    def among(
+        self, others: Sketch, prior: NormalLowRank, earlier: Mixture, settings: Settings
+    ) -> Sketch:
+        """The ``others`` (1, K) and the masses, which keep any place that they had ``earlier``.
+
+        A new one takes a free place, or joins its best component if none is left.
+        """
+        if not len(self.x):
+            return others
+        components = earlier.components
+        assert isinstance(components, LowRankStudents)
+        choice = nearest.choose(components.whitened(self.x), components, earlier.log_weights)
+        is_free = torch.ones(settings.max_clusters, dtype=torch.bool, device=self.x.device)
+        is_free[earlier.log_weights.isfinite().nonzero()[:, 0]] = False
+        is_free[others.count[0].nonzero()[:, 0]] = False
+        free = is_free.nonzero()[:, 0]
+        new = (choice.distances > OWN_DISTANCE * self.x.shape[1]).nonzero()[: len(free), 0]
+        slots = choice.labels.index_put((new,), free[: len(new)])
+        width = max(int(slots.max()) + 1, others.count.shape[1])
+        return others.widened(width).plus(self._statistics(prior, slots, width))
+
+    def _statistics(self, prior: NormalLowRank, slots: Tensor, width: int) -> Sketch:
+        z = prior.whitened(self.x[None])[0]
+        return nearest.sketch_by_label(z, slots, self.weights, width, prior.rank)[None]
+
+
+def find(x: Tensor, weights: Tensor, settings: Settings) -> PointMasses:
+    """The heaviest among one data set's rows (N, D). A given prior takes copies at face value."""
+    most = settings.max_clusters // PLACES_EACH if settings.learn else 0
+    first, gathered = (values[0] for values in multiplicities(x[None], weights[None]))
+    typical = gathered[gathered > 0].median()
+    least = torch.maximum(LEAST_COPIES * typical, LEAST_SHARE * weights.sum())
+    heaviest = gathered.topk(min(most, len(x))).indices
+    heaviest = heaviest[(gathered[heaviest] > least) & ~x[heaviest].isnan().any(-1)]
+    return PointMasses(x[heaviest], gathered[heaviest], torch.isin(first, heaviest))
