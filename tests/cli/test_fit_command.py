@@ -158,4 +158,6 @@ def test_after_compile_no_fit_compiles_a_kernel(capsys):
         for rows in x, x.double():
             tb.SVDPMixture(seed=0).fit(rows)
             tb.Clustering(resamples=0).fit(rows[:3000, :2])
+            fit = tb.nn.fit_mixture(rows.clone().requires_grad_(), 8, steps=2)
+            fit.log_prob(rows).sum().backward()
     assert not compilations.buffer

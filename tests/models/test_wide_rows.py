@@ -294,3 +294,12 @@ def test_a_repeated_row_keeps_one_place_in_a_stream(first_copy):
     assert set(places[-20:]) == {places[-1]}
     assert abs(layer.counts[places[-1]] / len(stream[first_copy::4]) - 1) < 0.05
     close(layer.counts.sum(), len(x))
+
+
+def test_a_repeated_row_at_a_clusters_centre_stays_apart_from_it():
+    x = torch.randn(2560, 64, generator=torch.Generator().manual_seed(0))
+    x[1200::4] = 0
+    layer = DPMixtureLayer(64, max_clusters=6, window=512, decay=1.0, seed=0)
+    for batch in x.split(64):
+        layer(batch)
+    close(layer.counts[layer.counts > 0], [2220, 340])

@@ -9,6 +9,7 @@ import warnings
 import torch
 
 from torchbayes import backend, models
+from torchbayes.backend.ops.rescoring import KEPT_CELLS
 from torchbayes.cli import parsers
 from torchbayes.clustering.model import Clustering
 from torchbayes.core.aliases import Options
@@ -32,7 +33,8 @@ def run(arguments: list[str]) -> None:
             models.GibbsMixture(2, **short).fit(rows.to(dtype))
             models.StudentTMixture(2, seed=0).fit(rows.to(dtype))
         for dtype in torch.float32, torch.float64:
-            fit_mixture(x.to(dtype, copy=True).requires_grad_(), 2, steps=1).elbo.backward()
+            fit = fit_mixture(x.to(dtype, copy=True).requires_grad_(), 2, steps=1)
+            fit.log_prob(x.repeat(KEPT_CELLS // x.numel(), 1)).sum().backward()
         models.SVDPMixture(refine=False).fit(x[:200])
         for method in "collapsed", "polya", "blocked":
             models.GibbsDPMixture(method=method, **short).fit(x[:200])

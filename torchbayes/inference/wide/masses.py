@@ -15,9 +15,7 @@ from torchbayes.backend.ops import nearest
 from torchbayes.core.records import concatenate
 from torchbayes.data.copies import multiplicities
 from torchbayes.families import NormalLowRank
-from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
-from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.variational.elbo import Settings
 
 #: A point mass weighs over so many typical rows, which is about the least that a component has,
@@ -26,8 +24,8 @@ LEAST_COPIES = 20
 LEAST_SHARE = 0.01
 #: At most one place in so many goes to a point mass, so that most are left for the clusters.
 PLACES_EACH = 4
-#: A component is a mass's own if that lies within this share of a usual squared distance.
-OWN_DISTANCE = 0.05
+#: A component is a mass's own if its rows' mean square about the mass is this share of the usual.
+OWN_SPREAD = 0.05
 
 
 class PointMasses(NamedTuple):
@@ -49,25 +47,28 @@ class PointMasses(NamedTuple):
         return concatenate([self._statistics(prior, slots, len(slots)), others], 1)
 
     def among(
-        self, others: Sketch, prior: NormalLowRank, earlier: Mixture, settings: Settings
+        self, others: Sketch, earlier: Sketch, prior: NormalLowRank, settings: Settings
     ) -> Sketch:
         """The ``others`` (1, K) and the masses, which keep any place that they had ``earlier``.
 
-        A new one takes a free place, or joins its best component if none is left.
+        A new one takes a free place, or joins the nearest component if none is left.
         """
-        if not len(self.x):
-            return others
-        components = earlier.components
-        assert isinstance(components, LowRankStudents)
-        choice = nearest.choose(components.whitened(self.x), components, earlier.log_weights)
-        is_free = torch.ones(settings.max_clusters, dtype=torch.bool, device=self.x.device)
-        is_free[earlier.log_weights.isfinite().nonzero()[:, 0]] = False
-        is_free[others.count[0].nonzero()[:, 0]] = False
-        free = is_free.nonzero()[:, 0]
-        new = (choice.distances > OWN_DISTANCE * self.x.shape[1]).nonzero()[: len(free), 0]
-        slots = choice.labels.index_put((new,), free[: len(new)])
-        width = max(int(slots.max()) + 1, others.count.shape[1])
-        return others.widened(width).plus(self._statistics(prior, slots, width))
+        width = max(others.count.shape[1], earlier.count.shape[1]) + len(self.x)
+        others, earlier = others.widened(width), earlier.widened(width)
+        is_empty = others.count == 0
+        distances, slots = self._mean_squares(earlier.where(is_empty, others)[0], prior).min(1)
+        free = (is_empty & (earlier.count == 0))[0, : settings.max_clusters].nonzero()[:, 0]
+        new = (distances > OWN_SPREAD).nonzero()[: len(free), 0]
+        slots = slots.index_put((new,), free[: len(new)])
+        total = others.plus(self._statistics(prior, slots, width))
+        return total[:, : max(width - len(self.x), int(slots.max()) + 1)]
+
+    def _mean_squares(self, components: Sketch, prior: NormalLowRank) -> Tensor:
+        """How far (M, K) each component's rows lie from each mass, in shared variances."""
+        z = prior.whitened(self.x[None])[0].double()
+        scatter = components.factor.square().sum((1, 2)) + components.rest
+        squares = torch.cdist(z, components.mean).square() + scatter / components.count
+        return squares.masked_fill(components.count == 0, torch.inf) / z.shape[1]
 
     def _statistics(self, prior: NormalLowRank, slots: Tensor, width: int) -> Sketch:
         z = prior.whitened(self.x[None])[0]

@@ -88,7 +88,10 @@ def revisit(
             own, prior[one], statistics[one], frozen[one], settings, generator
         )
         priors.append(own_prior)
-        totals.append(own_masses.among(total, own_prior, mixture[member], settings))
+        if len(own_masses.x):
+            earlier = shared.carried_over(statistics[one], prior[one], own_prior)
+            total = own_masses.among(total, earlier, own_prior, settings)
+        totals.append(total)
     return concatenate(priors), _side_by_side(totals)
 
 
