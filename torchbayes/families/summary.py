@@ -44,6 +44,10 @@ class Summary(Record):
         """At most so many components, from the largest."""
         return self.take(self.order()[:, :width])
 
+    def resized(self, width: int) -> Self:
+        """With exactly so many slots. Any that are dropped must be empty."""
+        return self[:, :width].widened(width)
+
     def compact(self) -> Self:
         """Largest component first, without the slots that every member leaves empty."""
         return self.largest(max(int((self.count > 0).sum(-1).max()), 1))

@@ -48,6 +48,7 @@ class _Task(NamedTuple):
     covariance: str
     rank: int | None
     partition: PartitionPrior
+    may_be_padded: bool
 
     @property
     def is_wide(self) -> bool:
@@ -141,7 +142,8 @@ def fit_mixture(
             if alpha is None
             else DirichletProcess(checks.positive("alpha", alpha))
         )
-        task = _Task(rows, weights, known, start, given, form, rank, partition)
+        may_be_padded = sample_weight is not None
+        task = _Task(rows, weights, known, start, given, form, rank, partition, may_be_padded)
 
         # The default prior is wide enough to outweigh float32's errors. Converging needs float64.
         is_rough = x.dtype != torch.float64 and prior is None and steps is not None
@@ -156,7 +158,10 @@ def fit_mixture(
 
 def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
     # A copy is kept for the backward pass, so that the caller may go on to change the rows.
-    x, units = _scaled(task) if precision == torch.float32 else (task.x.double().clone(), None)
+    if precision == torch.float32:
+        x, units = _scaled(task)
+    else:
+        x, units = task.x.to(precision, copy=True), None
     start = task.start if units is None else task.start._replace(centres=task.start.centres / units)
     diagonal = (
         task.covariance not in ("full", "tied") if task.prior is None else task.prior.diagonal
@@ -219,6 +224,8 @@ def _scaled(task: _Task) -> tuple[Tensor, Tensor]:
         variances = variances.mean(-1, keepdim=True).expand_as(variances)
     units = (variances.log2() / 2).round().exp2()[:, None]
     x = task.x.float() / units.float()
+    if not task.may_be_padded:
+        return x, units
 
     centre = means[:, None] / units
     near = x.detach().clamp((centre - PADDING_REACH).float(), (centre + PADDING_REACH).float())

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel
+from torchbayes.backend.cpu.scores import least_log_share
 from torchbayes.backend.cpu.simd import accumulate, fill, if_less, narrow, store, wide
 from torchbayes.backend.cpu.sums import drain_queue
 
@@ -160,7 +161,7 @@ def whiten_tile(loc: Array, whiten: Array, diagonal: bool, z: Array, space: Spac
 def share_out(given: Given, s: int, space: Space) -> None:
     """Each component's whitened deviations ``z``, its ``shares`` and their ``logs``."""
     width = len(space.z)
-    cutoff = -17.0 if space.tile.itemsize == 4 else -37.0
+    cutoff = least_log_share(space.tile.itemsize)
     top = fill(wide(space.tile, (0, 0)), -np.inf)
     for k in range(width):
         square = whiten_tile(given.loc[s, k], given.whiten[s, k], given.diagonal, space.z[k], space)

@@ -14,6 +14,7 @@ import numpy as np
 from torchbayes.backend.cpu import simd
 from torchbayes.backend.cpu.assign import Block
 from torchbayes.backend.cpu.runtime import aligned, helper, kernel, uniform
+from torchbayes.backend.cpu.scores import least_log_share
 from torchbayes.backend.cpu.simd import accumulate, fill, if_less, narrow, store
 from torchbayes.backend.cpu.sums import recentre
 from torchbayes.core.special import LOG_2PI
@@ -177,7 +178,7 @@ def assign(
     members, parts, width, _, _ = out.shape
     _, groups, span = offset.shape
     hard = len(keys) > 0
-    cutoff = -17.0 if x.itemsize == 4 else -37.0
+    cutoff = least_log_share(x.itemsize)
     part_rows = -(-size // parts)
     for task in range(first, members * parts, stride):
         s = task // parts

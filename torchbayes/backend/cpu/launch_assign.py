@@ -138,6 +138,7 @@ class Pass:
     ) -> None:
         from torchbayes.backend.cpu import assign as kernel
         from torchbayes.backend.cpu.simd import WIDE_BYTES
+        from torchbayes.backend.cpu.sums import padded_features
 
         self.rows = rows
         self.diagonal = diagonal
@@ -145,7 +146,7 @@ class Pass:
         members, width, dim = shape
         self.dtype = np.dtype(f"f{rows.dtype.itemsize}")
         self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
-        self.padded = dim if kernel.dense(dim, student) else -(-dim // 16) * 16
+        self.padded = dim if kernel.dense(dim, student) else padded_features(dim)
         self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
         self._scratch: dict[int, Sequence[object]] = {}
         # A closure over self would keep each streamed block alive until the garbage is collected.
@@ -176,7 +177,7 @@ class Pass:
     ) -> tuple[list[Array], Array]:
         """The fields of the statistics, and the totals (S, 1 + tail sums)."""
         from torchbayes.backend.cpu import assign as kernel
-        from torchbayes.backend.cpu import runtime, scores
+        from torchbayes.backend.cpu import runtime, scores, sums
 
         array = runtime.array
         rows = self.rows
@@ -198,7 +199,7 @@ class Pass:
             work = size * members * width * (whiten[0, 0].size + 24) / 2 * (1 + 2 * self.student)
             threads = runtime.thread_count(work)
             parts = runtime.part_count(members, threads, work, size / width)
-            out = np.zeros((members, parts, width, 3 if diagonal else 2 + padded, padded))
+            out = sums.blank((members, parts, width), padded, diagonal)
             # Spare rows keep the threads' sums off each other's cache lines.
             lanes = np.zeros((members, parts, totals.shape[1] + 4 * (threads > 1), self.span))
             drawn = nothing.astype(np.int32) if labels is None else array(labels[:, part])

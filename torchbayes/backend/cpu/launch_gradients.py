@@ -16,7 +16,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     if not linalg.is_first_derivative(*upstream):
         return NOT_FIRST_DERIVATIVE
     from torchbayes.backend.cpu import gradients as kernel
-    from torchbayes.backend.cpu import runtime, simd
+    from torchbayes.backend.cpu import runtime, simd, sums
 
     def array(value: Tensor) -> np.ndarray:
         return runtime.array(value, x.dtype)
@@ -24,7 +24,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     members, width, dim = inputs.loc.shape
     size = x.shape[1]
     is_diagonal = inputs.whiten.ndim == 3
-    padded = padded_features(dim)
+    padded = sums.padded_features(dim)
     spare_rows = -size % (simd.WIDE_BYTES // x.dtype.itemsize)
     by_shares = x.new_zeros(0, 0, size) if upstream.shares is None else upstream.shares
     labels = x.new_zeros(0, size) if inputs.labels is None else inputs.labels
@@ -49,7 +49,7 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
     threads = runtime.thread_count(work)
     parts = runtime.part_count(members, threads, work)
     by_x, by_weights = np.empty_like(given.x), np.empty_like(given.weights)
-    out = blank_sums((members, parts, width), dim, is_diagonal)
+    out = sums.blank((members, parts, width), padded, is_diagonal)
     runtime.run(
         kernel.gradients, members * parts, threads, given, by_x, by_weights, out,
         scratch=lambda: kernel.scratch(width, dim, padded, by_x.dtype),
@@ -57,17 +57,6 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
 
     by_row_weights = torch.from_numpy(by_weights[:, :size]).double()
     return Gradients(torch.from_numpy(by_x), by_row_weights, *from_sums(out, inputs.whiten))
-
-
-def padded_features(dim: int) -> int:
-    """Whole vectors, on any processor and in either precision."""
-    return -(-dim // 16) * 16
-
-
-def blank_sums(shape: tuple[int, int, int], dim: int, is_diagonal: bool) -> np.ndarray:
-    """Room for the sums of components (S, parts, K)."""
-    padded = padded_features(dim)
-    return np.zeros((*shape, 3 if is_diagonal else 2 + padded, padded))
 
 
 def from_sums(out: np.ndarray, whiten: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -60,6 +60,7 @@ def fused(
     """This rank's pass on the kernel; with ``best`` (S, N), that alone is filled."""
     from torchbayes.backend.cpu import incomplete as kernel
     from torchbayes.backend.cpu import runtime, simd
+    from torchbayes.backend.cpu.sums import blank
 
     array = runtime.array
     members, width, dim = components.loc.shape
@@ -86,7 +87,7 @@ def fused(
         work = x.shape[1] * members * width * (dim * dim + 50)
         threads = runtime.thread_count(work)
         parts = runtime.part_count(members, threads, work)
-        out = np.zeros((members, parts, width, 2 + padded, padded))
+        out = blank((members, parts, width), padded, False)
         sums = np.zeros((members, parts))
         shape = (1, 1) if keys is None else (members, x.shape[1])
         drawn = np.full(shape, -1, np.int32)

@@ -49,12 +49,12 @@ def _run(
     are_learned: bool,
 ) -> tuple[Tensor, Tensor, np.ndarray]:
     """The gradient of the rows, those (S, K, 2) of each peak and df, and the packed sums."""
-    from torchbayes.backend.cpu import gradients, runtime, simd
+    from torchbayes.backend.cpu import gradients, runtime, simd, sums
     from torchbayes.backend.cpu import score_gradients as kernel
 
     members, size, dim = x.shape
     width = log_weights.shape[1]
-    padded = launch_gradients.padded_features(dim)
+    padded = sums.padded_features(dim)
 
     def array(value: Tensor) -> np.ndarray:
         return runtime.array(value, torch.float64)
@@ -82,12 +82,12 @@ def _run(
     threads = runtime.thread_count(work)
     parts = runtime.part_count(members, threads, work)
     by_x, by_scalars = np.empty_like(given.x), np.zeros((members, parts, width, 2))
-    sums = launch_gradients.blank_sums((members * are_learned, parts, width), dim, given.diagonal)
+    out = sums.blank((members * are_learned, parts, width), padded, given.diagonal)
     runtime.run(
-        kernel.gradients, members * parts, threads, given, by_x, by_scalars, sums,
+        kernel.gradients, members * parts, threads, given, by_x, by_scalars, out,
         scratch=lambda: gradients.scratch(1, dim, padded, by_x.dtype),
     )  # fmt: skip
-    return torch.from_numpy(by_x).to(x.dtype), torch.from_numpy(by_scalars.sum(1)), sums
+    return torch.from_numpy(by_x).to(x.dtype), torch.from_numpy(by_scalars.sum(1)), out
 
 
 def _constant_slope(df: Tensor, dim: int) -> Tensor:

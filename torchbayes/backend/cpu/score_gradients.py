@@ -16,11 +16,10 @@ from torchbayes.backend.cpu.gradients import (
     whiten_tile,
 )
 from torchbayes.backend.cpu.runtime import helper, kernel
+from torchbayes.backend.cpu.scores import least_log_share
 from torchbayes.backend.cpu.simd import accumulate, if_less, store, wide
 
 Array = np.ndarray
-#: Log responsibilities under this are below the rounding error, and are dropped.
-LEAST_LOG_SHARE = -37.0
 
 
 class Given(NamedTuple):
@@ -57,10 +56,11 @@ def _by_distance(
 
     by_score = wide(given.upstream, (s, 0 if given.are_summed else k, start))
     if given.are_summed:
+        cutoff = least_log_share(given.x.itemsize)
         log_share = given.peaks[s, k] - fall * 0.5 - wide(given.densities, (s, start))
         log_share = if_less(log_share, 0, log_share, 0)
-        share = simd.exp(simd.maximum(log_share, 2 * LEAST_LOG_SHARE))
-        by_score = if_less(log_share, LEAST_LOG_SHARE, 0, by_score * share)
+        share = simd.exp(simd.maximum(log_share, 2 * cutoff))
+        by_score = if_less(log_share, cutoff, 0, by_score * share)
 
     if given.are_learned:
         by_scalars[0] += simd.total(by_score)

@@ -16,6 +16,12 @@ TAIL_SUMS = 4
 
 
 @helper
+def least_log_share(itemsize: int) -> float:
+    """Log responsibilities under this are below the rounding error, and are dropped."""
+    return -17.0 if itemsize == 4 else -37.0
+
+
+@helper
 def score_full(tile: Array, whiten: Array, bias: Array, dim: int) -> Array:
     square = fill(wide(tile, (0, 0)), 0)
     blocked = dim - dim % 4
@@ -77,7 +83,7 @@ def responsibilities_of(
     sums: Array,
 ) -> None:
     """Scores to weighted responsibilities. ``sums`` gains the entropy, or a t's log-likelihood."""
-    cutoff = -17.0 if scores.itemsize == 4 else -37.0
+    cutoff = least_log_share(scores.itemsize)
     weight = wide(lanes, (WEIGHT, 0))
     top = wide(scores, (0, 0))
     for n in range(1, used):

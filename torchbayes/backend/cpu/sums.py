@@ -12,6 +12,16 @@ from torchbayes.families.gaussian.statistics import SLACK
 Array = np.ndarray
 
 
+def padded_features(dim: int) -> int:
+    """Whole vectors, on any processor and in either precision."""
+    return -(-dim // 16) * 16
+
+
+def blank(shape: tuple[int, int, int], padded: int, is_diagonal: bool) -> Array:
+    """Room for the count, the first and the second moments of components (S, parts, K)."""
+    return np.zeros((*shape, 3 if is_diagonal else 2 + padded, padded))
+
+
 @helper
 def add_dense(
     tile: Array, share: Array, n: int, centre: Array, origin: Array, deviations: Array, sums: Array

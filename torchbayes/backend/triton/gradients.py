@@ -51,10 +51,7 @@ def row_gradients(
 ) -> None:  # fmt: skip
     """A program takes a tile. ``averages`` gets each row's mean gradient of a responsibility."""
     work: tl.constexpr = whiten.dtype.element_ty
-    program = tl.program_id(0).to(tl.int64)
-    member = program // tl.cdiv(size, rows)
-    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
-    is_row = numbers < size
+    member, numbers, is_row = tiles.own_tile(size, rows)
     places = member * size + numbers
     starts = x + places * dim
     weight = tl.load(weights + places, is_row, 0.0).to(work)
@@ -187,10 +184,7 @@ def score_gradients(
 
     If they were summed, it is that of the log ``densities`` (S, N).
     """
-    program = tl.program_id(0).to(tl.int64)
-    member = program // tl.cdiv(size, rows)
-    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
-    is_row = numbers < size
+    member, numbers, is_row = tiles.own_tile(size, rows)
     places = member * size + numbers
     starts = x + places * dim
     for component in range(width):

@@ -40,10 +40,7 @@ def score_rows(
     weighted log density.
     """
     work: tl.constexpr = matrices.dtype.element_ty
-    program = tl.program_id(0).to(tl.int64)
-    member = program // tl.cdiv(size, rows)
-    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
-    is_row = numbers < size
+    member, numbers, is_row = tiles.own_tile(size, rows)
     owner = tl.load(owners + member)
     starts = x + (owner * size + numbers) * dim
     places = member * size + numbers
@@ -93,6 +90,7 @@ def score_rows(
     tl.store(log_masses + places, log_mass, is_row)
     tl.store(labels + places, label, is_row)
     counts = weight != 0
+    program = tl.program_id(0).to(tl.int64)
     tl.store(totals + 2 * program, tl.sum(tl.where(counts, weight * entropy, 0.0)))
     tl.store(totals + 2 * program + 1, tl.sum(tl.where(counts, weight * (top + log_mass), 0.0)))
 
@@ -105,10 +103,7 @@ def store_scores(
     form: tl.constexpr, rows: tl.constexpr,
 ) -> None:  # fmt: skip
     """For callers that need every score: write those of the used slots into ``out`` (S, K, N)."""
-    program = tl.program_id(0).to(tl.int64)
-    member = program // tl.cdiv(size, rows)
-    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
-    is_row = numbers < size
+    member, numbers, is_row = tiles.own_tile(size, rows)
     starts = x + (tl.load(owners + member) * size + numbers) * dim
     for component in range(width):
         slot = member * width + component

@@ -20,6 +20,14 @@ LOWEST = tl.constexpr(-1e30)
 
 
 @triton.jit
+def own_tile(size: int, rows: tl.constexpr) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Where each program takes one tile: its member, its rows' numbers, and ``is_row``."""
+    program = tl.program_id(0).to(tl.int64)
+    numbers = program % tl.cdiv(size, rows) * rows + tl.arange(0, rows)
+    return program // tl.cdiv(size, rows), numbers, numbers < size
+
+
+@triton.jit
 def vector_block(vector: tl.tensor, first: int, dim: int) -> tl.tensor:
     features = first + tl.arange(0, BLOCK)
     return tl.load(vector + features, features < dim, 0.0)

@@ -105,8 +105,7 @@ def blocked(sweep: Sweep, generator: Generator | None) -> None:
     rows = sweep.rows
     prior = sweep.prior
     log_weights = sweep.partition.draw_log_weights(statistics.count, generator)
-    width = log_weights.shape[1]
-    components = prior.posterior(statistics[:, :width].widened(width)).draw(generator)
+    components = prior.posterior(statistics.resized(log_weights.shape[1])).draw(generator)
     keys = draws.new_keys(len(log_weights), generator, rows.device)
     result = assign(rows, components, log_weights, prior, keys=keys, generator=generator)
     assert result.labels is not None

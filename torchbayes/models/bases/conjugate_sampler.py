@@ -46,8 +46,7 @@ class ConjugateSampler(PartitionSampler, registered=False):
         count = flat.statistics.count
         generator = draws.new_generator(self._fitted["seed"], 0, count.device)
         log_weights = flat.partition.draw_log_weights(count, generator)
-        width = log_weights.shape[1]
-        posterior = flat.prior.posterior(flat.statistics[:, :width].widened(width))
+        posterior = flat.prior.posterior(flat.statistics.resized(log_weights.shape[1]))
         mixtures = Mixture(posterior.draw(generator), log_weights)
         return mixtures.map(lambda value: value.unflatten(0, drawn.statistics.count.shape[:2]))
 
