@@ -26,7 +26,7 @@ def test_the_penguins(tmp_path, capsys):
     assert run("fit", "--out", tmp_path, "--validation", PENGUINS) == 0
     printed = capsys.readouterr().out
     assert "3 clusters" in printed and "Skipping year" in printed
-    names = "labels.csv summary.json model.pt config.yaml fit.png tensorboard"
+    names = "labels.csv summary.json model.pt config.yaml fit.png tensorboard .torchbayes.sha256"
     assert {path.name for path in tmp_path.iterdir()} == set(names.split())
     labels, frame = pd.read_csv(tmp_path / "labels.csv"), pd.read_csv(PENGUINS)
     known = frame.body_mass_g.notna()

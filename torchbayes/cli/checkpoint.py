@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import signal
 import threading
 import time
@@ -10,9 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TypedDict
 
+from torchbayes.cli.folder import new_run_name
+from torchbayes.core.aliases import Saved
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.io import saving
+from torchbayes.io import atomic, saving
 from torchbayes.models import Model
 
 NAME = "checkpoint.pt"
@@ -21,11 +24,23 @@ INTERVAL = 1.0
 
 
 class Identity(TypedDict):
-    """A run's options as YAML, the digest of its data, and the logs of the run that it replaces."""
+    """A run's options as YAML, the digest of its data, and the name of its own subfolders."""
 
     config: str
     digest: str
-    stale: list[str]
+    name: str
+
+
+def read(folder: Path) -> dict[str, Saved] | None:
+    """The checkpoint of an unfinished run. A user's file of that name is none."""
+    try:
+        contents = saving.read(folder / NAME)
+    except (OSError, ValueError):
+        return None
+    if not isinstance(contents, dict) or not contents.keys() >= {"config", "digest", "run"}:
+        return None
+    is_named = re.fullmatch(r"torchbayes-\w+", str(contents.get("name")))
+    return contents if is_named else {**contents, "name": new_run_name()}
 
 
 class Checkpoint(Callback):
@@ -46,6 +61,9 @@ class Checkpoint(Callback):
             contents[saving.KEY] = saving.describe(self.model)
         saving.write(contents, self.path)
         self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - start))
+
+    def remove(self) -> None:
+        atomic.remove_with_leftovers(self.path)
 
     def after_step(self, run: Run, monitored: Monitored) -> None:
         if self.interrupted or time.monotonic() > self.due:

@@ -117,7 +117,7 @@ class Cluster(session.Command[Clustering]):
             edited = edited.merge(*map(overview.Overview(edited).number_of, names))
         return model if edited is model else overview.recount(edited, data, model)
 
-    def further_files(self, model: Clustering) -> list[str]:
+    def further_files(self, model: Clustering, options: Namespace) -> list[str]:
         return ["clusters.csv", "report.html", "rules.sql"]
 
     def more(
@@ -127,26 +127,24 @@ class Cluster(session.Command[Clustering]):
         options: Namespace,
         results: RowResults | None,
         folder: Path,
-    ) -> tuple[list[str], str]:
+    ) -> str:
         assert results is not None
         view = overview.Overview(model)
         described = model.describe().rename(index=view.label).reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))
-        written = ["clusters.csv", "report.html"]
         if (rules := view.rules()) is not None:
             with atomic.replacing(folder / "rules.sql", text=True) as file:
                 file.write(
                     sql.case_expression(rules, options.dialect, sources_of(table), view.label)
                 )
                 file.write("\n")
-            written.append("rules.sql")
         name = self._compared(options)
         comparison = "" if name is None else _comparison(view, results, _column(table, name))
         title = Path(str(options.get("data") or tables.PENGUINS)).name
         page = folder / "report.html"
         report.write(page, title, view, table, results, comparison, with_rows=not options.no_rows)
         lines = [comparison, f"The page to read is {Path(options.out) / page.name}"]
-        return written, "".join(f"\n{line}" for line in lines if line)
+        return "".join(f"\n{line}" for line in lines if line)
 
     def _compared(self, options: Namespace) -> str | None:
         if options.compare is not None:

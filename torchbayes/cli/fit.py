@@ -33,8 +33,9 @@ class Fit(session.Command[models.Model]):
         columns = parsers.split_names(options.columns)
         return job.training_table(model, path, columns, options.target, parsers.form(options))
 
-    def further_files(self, model: models.Model) -> list[str]:
-        return ["imputed_[0-9]*.csv"] if isinstance(model, models.IncompleteNormal) else []
+    def further_files(self, model: models.Model, options: Namespace) -> list[str]:
+        imputes = isinstance(model, models.IncompleteNormal)
+        return outputs.imputation_files(options.imputations) if imputes else []
 
     def more(
         self,
@@ -43,10 +44,10 @@ class Fit(session.Command[models.Model]):
         options: Namespace,
         results: outputs.RowResults | None,
         folder: Path,
-    ) -> tuple[list[str], str]:
-        if not isinstance(model, models.IncompleteNormal):
-            return [], ""
-        return outputs.write_imputations(model, table, options.imputations, folder), ""
+    ) -> str:
+        if isinstance(model, models.IncompleteNormal):
+            outputs.write_imputations(model, table, options.imputations, folder)
+        return ""
 
 
 def run(arguments: list[str]) -> None:

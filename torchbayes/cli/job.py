@@ -28,14 +28,6 @@ def device(name: str) -> torch.device:
         raise ValueError(f"The device {name!r} is not available here; use --device cpu.") from None
 
 
-def output_folder(name: str | None) -> Path:
-    if not name:
-        raise ValueError("Name a folder for the results with --out DIR.")
-    if Path(name).exists() and not Path(name).is_dir():
-        raise ValueError(f"{name} is a file; give --out a folder.")
-    return Path(name)
-
-
 def training_table(
     model: Model, path: Path, columns: Sequence[str] | None, target: str | None, form: Form
 ) -> Table:

@@ -24,26 +24,6 @@ from torchbayes.io.writing import write_csv
 from torchbayes.models import Handle
 from torchbayes.models.bases.sampler import Sampler
 
-#: Everything that a run may write, apart from its logs and its checkpoint.
-PATTERNS = (
-    "summary.json",
-    "model.pt",
-    "config.yaml",
-    "labels.csv",
-    "clusters.csv",
-    "report.html",
-    "rules.sql",
-    "tree.png",
-    "scores.csv",
-    "predictions.csv",
-    "draws.csv",
-    "imputed_[0-9]*.csv",
-    "fit.png",
-    "trace.png",
-    "density.png",
-    "n_clusters.png",
-    "co_clustering.png",
-)
 LATER_COLUMNS = ("confidence", "outlier_p_value")
 #: Rows that are turned into text at a time.
 WRITTEN_ROWS = 2**16
@@ -58,10 +38,6 @@ PARAMETERS = (
     "scale",
     "log_likelihood",
 )
-
-
-def earlier(folder: Path) -> list[Path]:
-    return [path for pattern in PATTERNS for path in folder.glob(pattern)]
 
 
 class RowResults(NamedTuple):
@@ -123,16 +99,19 @@ def write_rows(model: models.Model, table: Table, results: RowResults | None, pa
     write_csv(path, ["row", *names, *id_names, *later], lines())
 
 
+def imputation_files(count: int) -> list[str]:
+    return [f"imputed_{number + 1}.csv" for number in range(count)]
+
+
 def write_imputations(
     model: models.IncompleteNormal, table: Table, count: int, folder: Path
-) -> list[str]:
+) -> None:
     """Copies of the whole table, with the missing measurements drawn."""
-    names = [f"imputed_{number + 1}.csv" for number in range(count)]
+    names = imputation_files(count)
     for name, filled in zip(names, model.impute(np.array(table.values), count), strict=True):
         columns = {column.name: column.cells for column in table.everything}
         columns.update(zip(table.names, filled.mT.tolist(), strict=True))
         write_csv(folder / name, list(columns), zip(*columns.values(), strict=True))
-    return names
 
 
 def _cluster_summary(model: Clustering) -> dict[str, object]:

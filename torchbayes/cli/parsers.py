@@ -68,7 +68,7 @@ def cluster() -> ArgumentParser:
         "--dialect", default="ansi", help="for rules.sql: ansi, mysql, postgres, duckdb or sqlite"
     )
     parser.add_argument(
-        "--no-rows", action="store_true", help="show no single row in report.html, only summaries"
+        "--no-rows", action="store_true", help="keep single rows out of report.html and the logs"
     )
     parser.add_argument(
         "--compare", type=str | None, help="a column to leave out, and compare with the clusters"

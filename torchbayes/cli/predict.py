@@ -6,8 +6,8 @@ import pkgutil
 import sys
 from pathlib import Path
 
-from torchbayes.cli import job, outputs, parsers
-from torchbayes.cli.guard import InputFiles
+from torchbayes.cli import checkpoint, job, outputs, parsers
+from torchbayes.cli.folder import ResultsFolder, new_run_name
 from torchbayes.cli.uses import use_of
 from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
@@ -18,7 +18,7 @@ from torchbayes.models import Handle, NonConjugateDPMixture
 
 def run(arguments: list[str]) -> None:
     options = parsers.predict().parse_args(arguments)
-    folder = job.output_folder(options.out)
+    folder = ResultsFolder(options.out, [Path(options.model), Path(options.data)])
     device = job.device(options.device)
     if not Path(options.model).is_file():
         raise ValueError(f"There is no file {options.model}; give the model.pt of an earlier run.")
@@ -33,17 +33,16 @@ def run(arguments: list[str]) -> None:
         )
     if isinstance(model, NonConjugateDPMixture):
         model.likelihood = _function(options.likelihood)
-    target = folder / use_of(model).results_file
-    InputFiles([Path(options.model), Path(options.data)]).refuse_to_replace([target])
-    if target.exists() and not options.overwrite:
-        raise ValueError(
-            f"{target} exists. Choose another --out, or add --overwrite to replace it."
-        )
+    target = folder.path / use_of(model).results_file
+    folder.require_writable([target], options.overwrite)
+    if checkpoint.read(folder.path) is not None:
+        raise ValueError(f"{folder.path} holds an unfinished run. Choose another --out.")
     table = job.model_table(model, Path(options.data), parsers.form(options))
     job.announce(table)
     results = outputs.row_results(model, table)
-    folder.mkdir(parents=True, exist_ok=True)
-    outputs.write_rows(model, table, results, target)
+    with folder.staging(new_run_name()) as staging:
+        outputs.write_rows(model, table, results, staging / target.name)
+        folder.add(staging, options.overwrite)
     if isinstance(model, Clustering) and results is not None:
         usable = {name: values[results.is_usable] for name, values in results.columns.items()}
         lines, warning = Overview(model).drift(outputs.blocks(model, table), usable)

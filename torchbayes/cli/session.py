@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import re
 import sys
 from pathlib import Path
@@ -15,7 +14,7 @@ from jsonargparse.typing import Path_fr
 
 from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
-from torchbayes.cli.guard import InputFiles
+from torchbayes.cli.folder import ResultsFolder, digest_of, new_run_name
 from torchbayes.cli.logger import Logger
 from torchbayes.cli.uses import use_of
 from torchbayes.core.aliases import Saved
@@ -28,7 +27,6 @@ from torchbayes.models import Handle
 from torchbayes.report import reporting
 from torchbayes.report.callbacks import LogToLogger, progress_bar
 
-LOGS = "tensorboard"
 #: The arguments of ``log_prob`` for the rows of ``--validation``.
 HeldOut = tuple[np.ndarray, ...]
 
@@ -49,8 +47,8 @@ class Command(Generic[M]):
     def table(self, model: M, path: Path, options: Namespace) -> Table:
         raise NotImplementedError
 
-    def further_files(self, model: M) -> list[str]:
-        """Patterns for the names of the files that :meth:`more` writes."""
+    def further_files(self, model: M, options: Namespace) -> list[str]:
+        """The names of the files that :meth:`more` writes."""
         raise NotImplementedError
 
     def sources(self, options: Namespace) -> list[Path]:
@@ -72,112 +70,116 @@ class Command(Generic[M]):
         options: Namespace,
         results: outputs.RowResults | None,
         folder: Path,
-    ) -> tuple[list[str], str]:
-        """Write any further files in the ``folder``; give their names, and what to print."""
+    ) -> str:
+        """Write any further files in the ``folder``, and give what to print."""
         raise NotImplementedError
 
 
 def run(command: Command, arguments: list[str]) -> None:
     parser = command.parser
     options = parser.parse_args([*command.first, *arguments])
-    folder = job.output_folder(options.out)
-    saved = _run_to_resume(folder, options)
+    folder = ResultsFolder(options.out)
+    unfinished = checkpoint.read(folder.path)
+    saved = _run_to_resume(folder, unfinished, options)
     if saved is not None:  # options that are not repeated are the interrupted run's
         options = parser.parse_args(["--config", saved["config"], *arguments])
+    folder = ResultsFolder(options.out, _input_files(command, options))
     model = command.model(options)
     device = job.device(options.device)
     path = _path(options.get("data"))
     table = command.table(model, path, options)
-    config = _config(parser, options)
-    with open(path, "rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    config, digest = _config(parser, options), digest_of(path)
     if saved is not None:
         # Reading the saved options again gives them the defaults of any that were added since.
         saved_config = _config(parser, parser.parse_args(["--config", saved["config"]]))
         if saved_config != config or saved.get("digest", digest) != digest:
             raise ValueError(
-                f"The run in {folder} had other options or data; repeat those, or use --overwrite."
+                f"The run in {folder.path} had other options or data; repeat those, or use "
+                "--overwrite."
             )
-    if saved is not None and "run" not in saved:
-        print(f"The run in {folder} has already finished.")
-        return
-    sources = _input_files(command, options)
-    replaced = _files_replaced(command, model, folder, config)
-    sources.refuse_to_replace(replaced)
+        if "run" not in saved:
+            print(f"The run in {folder.path} has already finished.")
+            return
+    # An interrupted run already had leave to replace what is here.
+    overwrite = options.overwrite or saved is not None
+    names = _files_written(command, model, options, folder, config)
+    names += [checkpoint.NAME] if unfinished is None else []
+    folder.require_writable([folder.path / name for name in names], overwrite)
     job.announce(table)
     data = job.prepare(model, table, device)
     validation = _validation(model, table, options)
-
     data = command.guided(model, data, table, options)
-    folder.mkdir(parents=True, exist_ok=True)
-    earlier = {str(log) for log in folder.glob(f"{LOGS}/**/events.*")}
-    stale = saved["stale"] if saved else sorted(Path(log).name for log in earlier)
+
+    run_name = saved["name"] if saved else new_run_name()
     keeper = checkpoint.Checkpoint(
-        model, folder, {"config": config, "digest": digest, "stale": stale}
+        model, folder.path, {"config": config, "digest": digest, "name": run_name}
     )
     try:
         if saved is None:
+            folder.path.mkdir(parents=True, exist_ok=True)
             keeper.write(None)
+            if unfinished is not None:
+                folder.discard(unfinished["name"])
         fitting = Run(Handle(model), data, saved["run"] if saved else None)
-        _complete(fitting, model, keeper, validation, folder)
+        logs = folder.logs_of(run_name)
+        _complete(fitting, model, keeper, validation, logs, not options.get("no_rows"))
         model = command.edited(model, data, options)
-    except (ValueError, MemoryError):  # a run that cannot succeed leaves nothing behind
-        for leftover in [
-            keeper.path,
-            *(log for log in folder.glob(f"{LOGS}/**/events.*") if str(log) not in earlier),
-        ]:
-            leftover.unlink(missing_ok=True)
+    except (ValueError, MemoryError):
+        if saved is None:  # a new run that cannot succeed leaves nothing behind
+            keeper.remove()
+            folder.discard(run_name)
         raise
     results = outputs.row_results(model, table)
     try:
-        with atomic.replacing_together(folder) as staging:
-            written, said = command.more(model, table, options, results, staging)
+        with folder.staging(run_name) as staging:
+            said = command.more(model, table, options, results, staging)
             outputs.write_rows(model, table, results, staging / use_of(model).results_file)
-            written += _write(fitting, model, table, staging)
-            if folder / "config.yaml" not in sources:
+            _write(fitting, model, table, staging)
+            if "config.yaml" in names:
                 (staging / "config.yaml").write_bytes(config.encode())
+            logs = folder.replace_run(staging, run_name, overwrite)
     except OSError as error:
         raise OSError(
             f"The results cannot be written ({error.strerror or error}). Any earlier ones in "
-            f"{folder} are as they were. Mend that, and add --resume."
+            f"{folder.path} are as they were. Mend that, and add --resume."
         ) from None
-    _tidy(folder, [*written, "config.yaml"], keeper, sources)
+    keeper.remove()
     print(model.summary() + said)
-    print(f"Results are in {folder}. To see the logs: tensorboard --logdir {folder / LOGS}")
+    print(f"Results are in {folder.path}. To see the logs: tensorboard --logdir {logs}")
 
 
-def _run_to_resume(folder: Path, options: Namespace) -> dict[str, Saved] | None:
+def _run_to_resume(
+    folder: ResultsFolder, unfinished: dict[str, Saved] | None, options: Namespace
+) -> dict[str, Saved] | None:
     """What is known of the run to resume, or None to start afresh."""
-    unfinished = (folder / checkpoint.NAME).exists()
     if options.resume and unfinished:
-        return saving.read(folder / checkpoint.NAME)
-    if options.overwrite or not (unfinished or outputs.earlier(folder)):
+        return unfinished
+    if options.overwrite or not (unfinished or folder.results()):
         return None
-    if options.resume and (folder / "config.yaml").exists():
-        return {"config": (folder / "config.yaml").read_text(encoding="utf-8")}
+    if options.resume and (folder.path / "config.yaml").exists():
+        return {"config": (folder.path / "config.yaml").read_text(encoding="utf-8")}
     more = "--resume to go on with it, or " if unfinished else ""
     raise ValueError(
-        f"{folder} holds an earlier run. Choose another --out, or add {more}--overwrite to "
+        f"{folder.path} holds an earlier run. Choose another --out, or add {more}--overwrite to "
         "replace it."
     )
 
 
-def _input_files(command: Command, options: Namespace) -> InputFiles:
+def _input_files(command: Command, options: Namespace) -> list[Path]:
     named = [options.get("data"), options.get("validation"), *(options.get("config") or ())]
-    return InputFiles(
-        [*(_path(name) for name in named if name is not None), *command.sources(options)]
-    )
+    return [*(_path(name) for name in named if name is not None), *command.sources(options)]
 
 
-def _files_replaced(command: Command, model: models.Model, folder: Path, config: str) -> list[Path]:
-    """The files in the folder that this run would change."""
-    patterns = ["model.pt", "summary.json", checkpoint.NAME, use_of(model).results_file]
-    patterns += [name for name in outputs.PATTERNS if name.endswith(".png")]
-    patterns += command.further_files(model)
-    earlier_config = folder / "config.yaml"
-    if earlier_config.exists() and earlier_config.read_bytes() != config.encode():
-        patterns.append("config.yaml")
-    return [path for pattern in patterns for path in folder.glob(pattern)]
+def _files_written(
+    command: Command, model: models.Model, options: Namespace, folder: ResultsFolder, config: str
+) -> list[str]:
+    """The names of a run's results. A config.yaml that it read, and would write alike, stays."""
+    use = use_of(model)
+    names = ["model.pt", "summary.json", use.results_file, *use.figures()]
+    config_file = folder.path / "config.yaml"
+    if not (folder.is_input(config_file) and config_file.read_bytes() == config.encode()):
+        names.append(config_file.name)
+    return names + command.further_files(model, options)
 
 
 def _path(argument: Path_fr | None) -> Path:
@@ -233,10 +235,14 @@ def _complete(
     model: models.Model,
     keeper: checkpoint.Checkpoint,
     validation: HeldOut | None,
-    folder: Path,
+    logs: Path,
+    with_rows: bool,
 ) -> None:
-    logger = Logger(folder / LOGS, len(run.history) + 1)
-    logging = [LogToLogger(Handle(model), logger), _LogValidation(model, validation, logger)]
+    logger = Logger(logs, len(run.history) + 1)
+    logging = [
+        LogToLogger(Handle(model), logger, with_rows),
+        _LogValidation(model, validation, logger),
+    ]
     try:
         with keeper.catching_interrupts(), progress_bar(run, sys.stderr.isatty()) as bar:
             run.complete([*logging, bar, keeper])
@@ -244,26 +250,11 @@ def _complete(
         logger.experiment.close()
 
 
-def _write(run: Run, model: models.Model, table: Table, folder: Path) -> list[str]:
-    """Write the model, its figures and its summary, and name all that every run writes."""
-    figures = use_of(model).figures(reporting.figure_rows(run.data))
-    pictures = {f"{name}.png": figure for name, figure in figures.items()}
+def _write(run: Run, model: models.Model, table: Table, folder: Path) -> None:
+    """Write the model, its figures and its summary."""
     saving.save(model, folder / "model.pt")
-    for name, figure in pictures.items():
+    rows = reporting.figure_rows(run.data)
+    for name, draw in use_of(model).figures().items():
         with atomic.replacing(folder / name) as file:
-            figure.savefig(file, format="png")
+            draw(rows).savefig(file, format="png")
     outputs.write_summary(model, table, folder / "summary.json")
-    return ["model.pt", "summary.json", use_of(model).results_file, *pictures]
-
-
-def _tidy(
-    folder: Path, written: list[str], keeper: checkpoint.Checkpoint, sources: InputFiles
-) -> None:
-    """Remove what is left of an earlier run, and the checkpoint."""
-    stale = [path for path in outputs.earlier(folder) if path.name not in written]
-    stale += [
-        log for log in folder.glob(f"{LOGS}/**/events.*") if log.name in keeper.identity["stale"]
-    ]
-    for path in [*stale, *folder.glob(f".*{atomic.SUFFIX}"), keeper.path]:
-        if path not in sources:
-            path.unlink(missing_ok=True)

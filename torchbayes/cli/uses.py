@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound=Model)
 #: Named results (N,) for rows, and which of the rows have any.
 Results = tuple[dict[str, Tensor], Tensor]
+#: For each picture's file, what draws it from a sample of the rows.
+Figures = dict[str, Callable[[Tensor], "Figure"]]
 #: Rows whose probabilities for every cluster are held at a time.
 SCORED_ROWS = 2**15
 
@@ -54,9 +57,8 @@ class Use(Generic[M]):
     def results(self, x: Tensor) -> Results:
         raise NotImplementedError
 
-    def figures(self, rows: Tensor) -> dict[str, Figure]:
-        """Figures by name, over a sample of the rows."""
-        return {"fit": Handle(self.model).figure(rows)}
+    def figures(self) -> Figures:
+        return {"fit.png": Handle(self.model).figure}
 
 
 class Counts(Use[models.GeneticLinkage]):
@@ -106,16 +108,16 @@ class Mixture(Use[MixtureModel]):
         }
         return results, ~x.isnan().all(-1)
 
-    def figures(self, rows: Tensor) -> dict[str, Figure]:
+    def figures(self) -> Figures:
         model = self.model
-        figures = super().figures(rows)
+        figures = super().figures()
         if isinstance(model, PartitionSampler | models.GibbsMixture):
-            figures["trace"] = plots.traces(model)
+            figures["trace.png"] = lambda _: plots.traces(model)
         if isinstance(model, PartitionSampler):
-            figures["n_clusters"] = plots.n_clusters(model)
-            figures["co_clustering"] = plots.co_clustering(model)
+            figures["n_clusters.png"] = lambda _: plots.n_clusters(model)
+            figures["co_clustering.png"] = lambda _: plots.co_clustering(model)
         if isinstance(model, models.GibbsMixture | ConjugateSampler):
-            figures["density"] = plots.density_band(model, rows)
+            figures["density.png"] = lambda rows: plots.density_band(model, rows)
         return figures
 
 
@@ -126,8 +128,8 @@ class Clusters(Use[Clustering]):
     def results(self, x: Tensor) -> Results:
         return Overview(self.model).results(x), ~x.isnan().all(-1)
 
-    def figures(self, rows: Tensor) -> dict[str, Figure]:
-        return {**super().figures(rows), "tree": Overview(self.model).tree_figure()}
+    def figures(self) -> Figures:
+        return {**super().figures(), "tree.png": lambda _: Overview(self.model).tree_figure()}
 
 
 #: The first class that a model belongs to decides.

@@ -1,10 +1,9 @@
-"""Replacing a file, or several, in one step."""
+"""Replacing a file in one step."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,20 +33,8 @@ def replacing(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO]:
         temporary.unlink(missing_ok=True)
 
 
-@contextlib.contextmanager
-def replacing_together(folder: Path) -> Iterator[Path]:
-    """A place for new files, which move into the ``folder`` only once all of them are whole."""
-    staging = folder / f".new{SUFFIX}"
-    shutil.rmtree(staging, ignore_errors=True)  # left by a run that was killed
-    staging.mkdir()
-    try:
-        yield staging
-        moves = [(new, (folder / new.name).resolve()) for new in sorted(staging.iterdir())]
-        for _, target in moves:
-            if target.is_dir():
-                raise IsADirectoryError(f"{target} is a folder; move it, or write elsewhere.")
-        for new, target in moves:
-            is_local = target.parent == folder.resolve()  # a link may lead to another disk
-            (os.replace if is_local else shutil.move)(new, target)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+def remove_with_leftovers(path: Path) -> None:
+    """Remove a file, and any halves that killed calls of :func:`replacing` left beside it."""
+    for leftover in path.parent.glob(f".{path.name}.{'[0-9a-f]' * 8}{SUFFIX}"):
+        leftover.unlink()
+    path.unlink(missing_ok=True)

@@ -55,10 +55,14 @@ class Loggable(Protocol):
 
 
 class LogToLogger(Callback):
-    """Logs each step's values, and now and then whether the chains agree and the fit so far."""
+    """Logs each step's values, and now and then whether the chains agree and the fit so far.
 
-    def __init__(self, model: Loggable, logger: Logger) -> None:
+    Unless ``with_rows``, TensorBoard's projector gets no rows.
+    """
+
+    def __init__(self, model: Loggable, logger: Logger, with_rows: bool = True) -> None:
         self.model = model
+        self.with_rows = with_rows
         self.logger = reporting.checked_logger(logger)
 
     def after_step(self, run: Run, monitored: Monitored) -> None:
@@ -98,7 +102,7 @@ class LogToLogger(Callback):
             if run.data.rows.shape[1]:
                 rows = reporting.figure_rows(run.data)
                 writer.add_figure("fit", model.figure(rows), step, close=False)
-                if (labels := model.projector_labels(rows)) is not None:
+                if self.with_rows and (labels := model.projector_labels(rows)) is not None:
                     dashboard.project(writer, rows, labels, step)
             if (weights := model.weights) is not None:
                 writer.add_histogram("weights", weights[weights > 0], step)
