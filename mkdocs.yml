@@ -13,6 +13,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+hooks: [docs/source_pages.py]
+not_in_nav: source/**
 plugins:
   - search
   - mkdocstrings:
@@ -22,7 +24,12 @@ plugins:
             allow_inspection: false
             docstring_options: { warnings: false }
             extensions: [docs/readable_signatures.py]
-            filters: ["!^_", "!^(first_rows|[gs]et_extra_state|extra_repr)$"]
+            filters:
+              - "!^_"
+              - "!^(first_rows|[gs]et_extra_state|extra_repr|traced|density_draws|sorted_co_clustering)$"
+              - "!^(prepare|prepare_pair|fit_prepared|algorithm|adopt|takes_few_steps|unfitted_copy)$"
+              - "!^(scalars|final_scalars|figure|projector_labels)$"
+              - "!^(fitted|is_fitted|options|as_values|draw_count)$"
             heading_level: 3
             inherited_members: true
             show_bases: false

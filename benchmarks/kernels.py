@@ -11,14 +11,13 @@ import torch
 import torchbayes as tb
 from benchmarks.harness import table
 from benchmarks.samples import blobs
-from torchbayes.backend.ops import sequential
-from torchbayes.inference.variational import merges, search
+from torchbayes.inference.variational import merges, search, single_pass
 
 #: Each step that has a kernel: the module through which it is called, and its name there.
 STEPS = {
     "passes": (search, "passes"),
     "merges": (merges, "weigh_merges"),
-    "single pass": (sequential, "absorb"),
+    "single pass": (single_pass, "absorb"),
 }
 CASES = (5_000, 4, 5), (5_000, 16, 20)
 
@@ -28,7 +27,7 @@ def on_both_paths(function: Callable[..., Any], seconds: list[float]) -> Callabl
 
     def timed_twice(*arguments: Any, **options: Any) -> Any:
         start = time.perf_counter()
-        with tb.tensor_path():
+        with tb.use_backend("tensor"):
             function(*arguments, **options)
         middle = time.perf_counter()
         result = function(*arguments, **options)

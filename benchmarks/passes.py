@@ -51,7 +51,7 @@ def run(device: torch.device) -> None:
         x = x.to(device)
         model = tb.SVDPMixture(covariance=covariance, seed=0).fit(x)
         (gibbs, sampler), passed = sweep(x, count, covariance), variational(model, x)
-        with tb.tensor_path():
+        with tb.use_backend("tensor"):
             plain = sweep(x, count, covariance)[0], variational(model, x)
         quality = [f"{ari(scored, fitted.predict(x[:SCORED])):.3f}" for fitted in (sampler, model)]
         ratios = [f"{1e3 * own:.1f} ({min(times) / own:.1f}x)" for own in (gibbs, passed, *plain)]

@@ -45,5 +45,5 @@ def device(request):
     """Runs a test on the fused CPU kernels, on the tensor path, and on a GPU if there is one."""
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
-    with tb.tensor_path() if request.param == "tensors" else contextlib.nullcontext():
+    with tb.use_backend("tensor") if request.param == "tensors" else contextlib.nullcontext():
         yield torch.device("cuda" if request.param == "cuda" else "cpu")

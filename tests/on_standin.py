@@ -20,7 +20,6 @@ from torchbayes.cli import main
 from torchbayes.core import linalg
 from torchbayes.engine.run import Run
 from torchbayes.lightning import ClusterMonitor
-from torchbayes.models import Handle
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
 DEVICE = standin.DEVICE
@@ -31,13 +30,13 @@ for module in pkgutil.walk_packages(tb.__path__, "torchbayes."):  # so that all 
 
 @contextlib.contextmanager
 def device(float64=True):
-    with tb.tensor_path(), standin.standin(float64):
+    with tb.use_backend("tensor"), standin.standin(float64):
         yield
 
 
 @pytest.fixture(autouse=True)
 def on_tensor_path():
-    with tb.tensor_path():
+    with tb.use_backend("tensor"):
         yield
 
 
@@ -107,8 +106,8 @@ def test_a_frame_goes_to_the_models_device():
 
 def test_a_step_on_a_mixed_table_uploads_nothing():
     with device():
-        handle = Handle(tb.GibbsMixture(2, chains=2, warmup=2, draws=4, seed=0))
-        run = Run(handle, handle.prepare(mixed_frame(), None, DEVICE))
+        model = tb.GibbsMixture(2, chains=2, warmup=2, draws=4, seed=0)
+        run = Run(model, model.prepare(mixed_frame(), None, DEVICE))
         run.step()
         standin.log.uploads.clear()
         run.step()

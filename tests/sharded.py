@@ -34,7 +34,7 @@ def fitted(name, x, wrap=lambda x: x):
         return MODELS[name]().fit(wrap(x[:, :1]), x[:, 1])
     if name != "gibbs_dp":
         return MODELS[name]().fit(wrap(x))
-    with tb.tensor_path():  # on few rows the kernels make other split-merge proposals
+    with tb.use_backend("tensor"):  # on few rows the kernels make other split-merge proposals
         return MODELS[name](method="blocked", warmup=0).fit(wrap(x))
 
 

@@ -155,6 +155,6 @@ def scipy_marginal(family, rows):
 
 def on_both_paths(function):
     """The result with the kernels, and without."""
-    with tb.tensor_path():
+    with tb.use_backend("tensor"):
         plain = function()
     return function(), plain

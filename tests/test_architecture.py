@@ -36,14 +36,22 @@ def sources():
     }
 
 
-def test_no_algorithm_names_a_family():
+def test_the_general_algorithms_name_no_family():
     families = {
         name
         for name, kind in Record.registry.items()
         if issubclass(kind, Family) and kind is not Family
     }
     for name, tree in sources().items():
-        if name.startswith(("inference/variational/", "inference/mcmc/", "backend/ops/")):
+        if name.startswith(
+            (
+                "inference/variational/",
+                "inference/mcmc/",
+                "inference/sva",
+                "inference/neal",
+                "backend/ops/",
+            )
+        ):
             named = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
             assert not named & {*families, "LatentPrecisions"}, name
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -15,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbayes import models
 from torchbayes.clustering.model import RESAMPLES, Clustering
+from torchbayes.compat import pickles
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import frames
 from torchbayes.families import Family
@@ -41,9 +41,8 @@ class _Clusters(BaseEstimator):
     _takes_tables = False
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Options that the pickle's release did not have take their defaults."""
-        options = inspect.signature(type(self)).parameters
-        super().__setstate__({name: option.default for name, option in options.items()} | state)
+        pickles.add_new_options(type(self), state)
+        super().__setstate__(state)
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to the rows ``X`` (N, D), with NaN for missing cells. ``y`` is ignored."""

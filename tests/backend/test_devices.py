@@ -6,13 +6,12 @@ from support import MODELS, PRIORS, arguments, close, outcome, three
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbayes as tb
-from torchbayes.backend.ops import sequential
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
-from torchbayes.inference.variational import elbo
-from torchbayes.models.bases.likelihood import single
+from torchbayes.inference.student.first_estimates import single
+from torchbayes.inference.variational import elbo, single_pass
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
@@ -38,7 +37,7 @@ def test_mixture_steps_read_nothing_back(family):
     results = [
         log_joint,
         elbo.passes(elbo.unscored(prior, statistics), rows, SETTINGS, 1).elbo,
-        sequential.step(prior, statistics, x, weights, SETTINGS)[1],
+        single_pass.minibatch_update(prior, statistics, x, weights, SETTINGS)[1],
         DirichletProcess(on_meta(2)).resample(statistics.count, None).alpha,
     ]
     assert all(result.is_meta and result.shape == (2,) for result in results)
@@ -47,7 +46,7 @@ def test_mixture_steps_read_nothing_back(family):
 @pytest.mark.parametrize("regression", [False, True])
 def test_a_student_step_reads_nothing_back(regression):
     dim, rows = 1 if regression else 3, Rows.of(on_meta(2, 50, 3))
-    problem = expectation.Problem(1e-9, "learned", regression)
+    problem = expectation.Problem("learned", regression)
     start = single(on_meta(2, 3), on_meta(2, dim, dim), 4.0)
     state = em.advance(em.init(start, on_meta(2, 1, dim), rows, problem), rows, problem)
     assert state.done.is_meta and state.estimate.loc.shape == (2, 1, 3)
@@ -64,7 +63,7 @@ def test_every_tensor_is_made_on_the_inputs_device(name, gaps):
     given, model = arguments(name), MODELS[name]()
     if gaps and name not in ("regression", "linkage", "augmentation"):
         given[0][::9, 0] = torch.nan
-    with tb.tensor_path():
+    with tb.use_backend("tensor"):
         expected = outcome(name, MODELS[name]().fit(*given))
         with torch.device("meta"):
             model.fit(*given)
@@ -90,7 +89,7 @@ def test_a_fit_needs_no_operation_that_deterministic_mode_refuses(name):
     given = arguments(name)
     if name not in ("regression", "linkage", "augmentation"):
         given[0][::9, 0] = torch.nan
-    with tb.tensor_path():
+    with tb.use_backend("tensor"):
         expected = outcome(name, MODELS[name]().fit(*given))
         torch.use_deterministic_algorithms(True)
         try:

@@ -1,8 +1,7 @@
 """The choice of back end, as the operations themselves record it."""
 
 import pytest
-import torch
-from support import close
+from support import PRIORS, close
 
 import torchbayes as tb
 from benchmarks.samples import blobs
@@ -11,26 +10,25 @@ from torchbayes.backend.ops import chunked, conjugate
 from torchbayes.core import linalg
 from torchbayes.data.rows import CHUNK_CELLS, chunk_cells
 from torchbayes.families.gaussian import tally
-from torchbayes.partitions import DirichletProcess
 
 LARGE = blobs(9000, 2, 3)[0]
 
 
 def backend_in_use():
     with dispatch.recording() as calls:
-        conjugate.elbo_term(DirichletProcess(1.0), torch.ones(1, 2).double())
+        prior = PRIORS["wishart"][None, None]
+        conjugate.log_marginal(prior, prior.empty((1, 2)))
     return calls[0].backend
 
 
 def test_the_switches(monkeypatch):
     assert backend_in_use() == "cpu"
-    for variable, value in ("TORCHBAYES_BACKEND", "tensor"), ("TORCHBAYES_TENSOR_PATH", "1"):
-        with monkeypatch.context() as patch:
-            patch.setenv(variable, value)
-            assert backend_in_use() == "tensor"
-            with tb.use_backend("cpu"):
-                assert backend_in_use() == "cpu"
-    with tb.tensor_path():
+    with monkeypatch.context() as patch:
+        patch.setenv("TORCHBAYES_BACKEND", "tensor")
+        assert backend_in_use() == "tensor"
+        with tb.use_backend("cpu"):
+            assert backend_in_use() == "cpu"
+    with tb.use_backend("tensor"):
         assert backend_in_use() == "tensor"
     assert backend_in_use() == "cpu"
 
@@ -52,7 +50,7 @@ def test_a_back_end_says_why_it_refuses():
         tb.SVDPMixture(covariance="diag", seed=0).fit(LARGE)
     ran = {call.operation: call for call in calls}
     assert ran["local_assign"].backend == "cpu"
-    assert ran["passes"].reasons == ["cpu: the family is not the normal-Wishart"]
+    assert ran["expected"].reasons == ["cpu: the family is not the normal-Wishart"]
 
 
 def test_the_tensor_back_end_takes_none_of_the_cpus_shortcuts(monkeypatch):

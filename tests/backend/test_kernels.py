@@ -16,10 +16,12 @@ import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend.cpu import launch_wishart, runtime, team
 from torchbayes.backend.ops.assign import assign, best_scores
-from torchbayes.backend.ops.labels import begin_sweep
+from torchbayes.backend.ops.assignment import Summed
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
+from torchbayes.inference import neal
 from torchbayes.inference.mcmc import infinite
+from torchbayes.inference.mcmc.split_merge import split_or_merge
 from torchbayes.inference.student import expectation
 from torchbayes.partitions import process
 
@@ -112,9 +114,7 @@ def test_row_by_row_sweeps_draw_the_same_labels(family, method, discount):
     statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([60.0])
     chain = infinite.init(prior, None, process(alpha.double(), discount), statistics, labels)
     fused, plain = on_both_paths(
-        lambda: infinite.step(
-            chain, Rows.of(x[None]), infinite.UPDATES[method], False, False, torch.Generator()
-        )[0]
+        lambda: infinite.step(chain, Rows.of(x[None]), method, False, False, torch.Generator())[0]
     )
     assert torch.equal(fused.labels, plain.labels)
     assert fused.labels.max() > 8
@@ -123,15 +123,26 @@ def test_row_by_row_sweeps_draw_the_same_labels(family, method, discount):
         close(value, vars(plain.statistics)[name])
 
 
+@pytest.mark.parametrize("atoms", [60, 9])
+def test_algorithm_8_draws_the_same_labels_or_runs_out_alike(atoms):
+    generator = torch.Generator().manual_seed(atoms)
+    table = 2 * torch.randn(3, atoms, 25, generator=generator).double()
+    labels = torch.randint(-1, 4, (3, 25), generator=generator).int()
+    count = (labels[..., None] == torch.arange(4)).sum(1).double()
+    alpha, keys = torch.tensor([0.5, 3.0, 20.0]).double(), torch.tensor([11, 222, 3333])
+    fused, plain = on_both_paths(lambda: neal.algorithm_8(table, count, alpha, labels, keys, 3))
+    assert fused is plain is None if atoms == 9 else torch.equal(fused, plain) and fused.max() > 8
+
+
 @pytest.mark.parametrize("dim", [2, 7])
 @pytest.mark.parametrize("covariance", ["full", "diag"])
 @pytest.mark.parametrize("df", [0.7, 1e9])
 def test_the_student_pass(dim, covariance, df):
     x = three(1001, dim)[0]
-    start = MIXTURES["student_mixture"](covariance=covariance, df=4).fit(x[:150])._estimate
+    start = MIXTURES["student_mixture"](covariance=covariance, df=4).fit(x[:150]).fitted["estimate"]
     rows, estimate = Rows.of(x[None], x[None, :, 0].abs()), start.replace(df=start.df * df)
     fused, plain = on_both_paths(
-        lambda: expectation.expect(estimate, rows, expectation.Problem(0, "learned"))
+        lambda: expectation.expect(estimate, rows, expectation.Problem("learned", tolerance=0))
     )
     fused.map(lambda first, second: close(first, second) or first, plain)
 
@@ -280,11 +291,13 @@ def test_merges_that_are_ruled_out_early_would_have_failed(family, discount):
     partition = process(torch.full((chains,), 3.0).double(), discount)
     results = []
     for given in statistics, unknown:
-        sweep = begin_sweep(Rows.of(x).repeated(chains), prior, partition, given, labels)
-        events = sweep.split_or_merge(torch.Generator().manual_seed(1), thorough=True)
-        results.append(sweep.labels)
+        rows, generator = Rows.of(x).repeated(chains), torch.Generator().manual_seed(1)
+        _, moved, events = split_or_merge(
+            rows, prior, partition, Summed(given, labels), True, generator
+        )
+        results.append(moved)
     assert torch.equal(*results)
-    assert 0.1 < events["merges"].sum() / events["merges_tried"].sum() < 0.9
+    assert 0.1 < events[:, 3].sum() / events[:, 2].sum() < 0.9
 
 
 def test_a_small_cluster_among_many_rows_is_soon_merged():
@@ -298,9 +311,11 @@ def test_a_small_cluster_among_many_rows_is_soon_merged():
     shares = (labels[:, None] == torch.arange(4)[:, None]).double()
     statistics = Statistics.of(x[None], shares, False)
     partition = process(torch.full((chains,), 0.01).double(), 0.0)
-    sweep = begin_sweep(Rows.of(x[None]).repeated(chains), prior, partition, statistics, labels)
+    chain = infinite.init(prior, None, partition, statistics, labels)
     generator = torch.Generator().manual_seed(0)
     for _ in range(10):
-        sweep.split_or_merge(generator, thorough=True)
-    n_clusters = (sweep.summed().statistics.count > 0).sum(1)
+        chain, _ = infinite.step(
+            chain, Rows.of(x[None]).repeated(chains), None, True, False, generator
+        )
+    n_clusters = (chain.statistics.count > 0).sum(1)
     assert (n_clusters == 3).double().mean() > 0.8

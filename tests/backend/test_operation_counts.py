@@ -13,13 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbayes as tb
 from benchmarks.harness import ari
 from benchmarks.samples import blobs
-from torchbayes.backend.ops import sequential
 from torchbayes.core import linalg
 from torchbayes.data.rows import Rows
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.student import em, expectation
-from torchbayes.inference.variational import elbo
-from torchbayes.models.bases.likelihood import single
+from torchbayes.inference.student.first_estimates import single
+from torchbayes.inference.variational import elbo, single_pass
 from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
@@ -82,7 +81,7 @@ def test_operations_and_waits(name, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "tolist", listed)
     counts = []
     for steps in few, few, many:  # the first run makes the constants
-        with unwarned(), tb.tensor_path(), Counter() as counter:
+        with unwarned(), tb.use_backend("tensor"), Counter() as counter:
             work(steps)
         counts.append(torch.tensor([counter.operations, counter.waits]))
     each = (counts[2] - counts[1]) / (many - few)
@@ -98,19 +97,21 @@ def test_an_inner_step_compiles_to_one_graph(name):
     chain = finite.init(prior, prior, statistics, partition, torch.Generator())
     settings, problem = (
         elbo.Settings(DirichletProcess(1.0), True, 10),
-        expectation.Problem(1e-9, "learned"),
+        expectation.Problem("learned", tolerance=1e-9),
     )
     start = single(x.mean(0)[None], torch.eye(2).double()[None], 4.0)
     ascent = em.init(start, torch.full((1, 1, 2), 1e-9).double(), rows, problem)
     step = {
         "sweep": lambda: finite.step(chain, rows, partition, None)[0].mixture.components.loc,
         "pass": lambda: elbo.passes(elbo.unscored(prior, statistics), rows, settings, 1).elbo,
-        "mini-batch": lambda: sequential.step(prior, statistics, *rows.load(), settings)[0].mean,
+        "mini-batch": lambda: (
+            single_pass.minibatch_update(prior, statistics, *rows.load(), settings)[0].mean
+        ),
         "student": lambda: em.advance(ascent, rows, problem, no_wait=True).estimate.df,
     }[name]
     results = []
     for function in step, torch.compile(step, fullgraph=True, backend="aot_eager"):
-        with torch.random.fork_rng([]), tb.tensor_path():
+        with torch.random.fork_rng([]), tb.use_backend("tensor"):
             torch.manual_seed(0)
             results.append(function())
     close(*results, 1e-9)
@@ -127,8 +128,8 @@ def test_em_that_seldom_looks_ends_where_em_that_always_does(case, monkeypatch):
         expected = tb.StudentTMixture(3, seed=0).fit(x)
         monkeypatch.setattr(linalg, "can_sync", lambda value: False)
         found = tb.StudentTMixture(3, seed=0).fit(x)
-    assert bool(expected._estimate.pinned.any()) == (case == "pinned")
-    assert torch.equal(found._estimate.pinned, expected._estimate.pinned)
+    assert bool(expected.fitted["estimate"].pinned.any()) == (case == "pinned")
+    assert torch.equal(found.fitted["estimate"].pinned, expected.fitted["estimate"].pinned)
     close(found.log_likelihood, expected.log_likelihood, 1e-6 if case == "pinned" else 1e-12)
 
 
@@ -171,7 +172,7 @@ class RoundedProducts(TorchDispatchMode):
 @pytest.mark.parametrize("name", ["svdp", "gibbs", "student_mixture"])
 def test_accuracy_under_autocast_and_tf32(name):
     x = blobs(17_000, 4, 3, spread=100.0)[0].float()
-    with unwarned(), tb.tensor_path():
+    with unwarned(), tb.use_backend("tensor"):
         expected = MODELS[name]().fit(x.double()).log_prob(x[:50])
         torch.set_float32_matmul_precision("high")
         try:

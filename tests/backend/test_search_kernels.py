@@ -9,7 +9,7 @@ from support import close, on_both_paths
 
 import torchbayes as tb
 from benchmarks.samples import blobs
-from torchbayes.backend.cpu import launch_shortlists, launch_sticks
+from torchbayes.backend.cpu import launch_shortlists
 from torchbayes.backend.ops.assign import assign, label_statistics
 from torchbayes.clustering.partition import density
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
@@ -36,17 +36,6 @@ def same(first, second, tolerance):
     first.prior.map(lambda a, b: close(a, b, tolerance) or a, second.prior)
 
 
-@pytest.mark.parametrize("discount", [0.0, 0.4])
-def test_sticks(discount):
-    count = torch.tensor([[5.0, 0.0, 0.3, 70.0, 1e-9], [0.0, 2.0, 2.0, 0.0, 9.0]]).double()
-    partition = process(1.7, discount)
-    found = launch_sticks.expected_log_weights(partition, count)
-    close(found.exp(), partition.expected_log_weights(count).exp(), 1e-11)
-    close(launch_sticks.elbo_term(partition, count), partition.elbo_term(count), 1e-11)
-    pair = count, count.flip(1)
-    close(launch_sticks.merge_gain(partition, *pair), partition.merge_gain(*pair), 1e-11)
-
-
 @pytest.mark.parametrize("dim", [1, 3, 9])
 @pytest.mark.parametrize("learn", [False, True])
 def test_passes(dim, learn):
@@ -63,9 +52,9 @@ def test_shortlists_follow_splits_merges_and_deletions(dim, monkeypatch):
     joined[2, 7] = True
     statistics = merges.merge(state.statistics.scaled(kept), partner, joined, kept)
     statistics = statistics.put((torch.tensor(2), torch.tensor(20)), state.statistics[0, 11])
-    state, made, prepared = state.replace(statistics=statistics), [], launch_shortlists.prepare
+    state, made, prepared = state.replace(statistics=statistics), [], launch_shortlists._prepare
     monkeypatch.setattr(
-        launch_shortlists, "prepare", lambda *given: made.append(prepared(*given)) or made[-1]
+        launch_shortlists, "_prepare", lambda *given: made.append(prepared(*given)) or made[-1]
     )
     same(*on_both_paths(lambda: elbo.passes(state, rows, settings, 2, 2)), 1e-6)
     assert 0 < made[0].listed.mean() < 0.3

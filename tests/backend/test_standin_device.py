@@ -45,7 +45,7 @@ def test_tf32_leaves_the_clusters_alone(dim):
     moons = make_moons(300, noise=0.05, random_state=0)[0]
     rows = moons @ rng.normal(size=(2, dim)) + 0.05 * rng.normal(size=(300, dim))
     x = torch.tensor(np.concatenate([rows + 100 * rng.normal(size=dim) for _ in range(5)]))
-    with tb.tensor_path():
+    with tb.use_backend("tensor"):
         expected = tb.Clustering(resamples=0).fit_predict(x)
         torch.set_float32_matmul_precision("high")
         try:

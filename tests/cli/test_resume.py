@@ -12,7 +12,7 @@ from support import ROOT, same_state, three
 import torchbayes as tb
 from torchbayes.cli import checkpoint, main
 from torchbayes.inference.mcmc import infinite
-from torchbayes.io import atomic
+from torchbayes.io import writing
 
 # train.py with a pause after each step, so that the signals arrive in time on any machine.
 SLOWED = f"""
@@ -60,7 +60,7 @@ def test_a_death_before_any_one_write(tmp_path, monkeypatch):
     class Death(BaseException):
         pass
 
-    replace, left = atomic.os.replace, [0]
+    replace, left = writing.os.replace, [0]
 
     def dying(*paths):
         left[0] -= 1
@@ -68,7 +68,7 @@ def test_a_death_before_any_one_write(tmp_path, monkeypatch):
             raise Death
         replace(*paths)
 
-    monkeypatch.setattr(atomic.os, "replace", dying)
+    monkeypatch.setattr(writing.os, "replace", dying)
     monkeypatch.setattr(checkpoint.Checkpoint, "after_step", checkpoint.Checkpoint.write)
     assert main(["fit", f"--out={tmp_path / 'whole'}"]) == 0
     writes = -left[0]
@@ -82,7 +82,7 @@ def test_a_death_before_any_one_write(tmp_path, monkeypatch):
 
 def test_a_dp_sampler_goes_on_with_the_method_that_it_chose(monkeypatch):
     x = three()[0]
-    with tb.tensor_path():  # where the choice is "blocked"
+    with tb.use_backend("tensor"):  # where the choice is "blocked"
         model = tb.GibbsDPMixture(chains=2, warmup=2, draws=4, seed=0).fit(x)
-    monkeypatch.delitem(infinite.UPDATES, "collapsed")
+    monkeypatch.delattr(infinite.neal, "algorithm_3")
     assert model.extend(x, draws=4).trace["alpha"].shape == (2, 8)

@@ -109,13 +109,8 @@ def test_the_row_by_row_samplers_as_they_run_on_many_rows(family, method, propos
     test_every_method(family, method, True, 0.0, "cpu")
 
 
-@pytest.mark.parametrize("family", ["wishart", "gamma"])
-def test_split_merge_as_the_chains_of_earlier_formats_make_it(family):
-    test_split_merge_alone(family, 0.5, torch.device("cpu"), learns_all=False)
-
-
 @pytest.mark.parametrize(("family", "discount"), [("wishart", 0.0), ("gamma", 0.5), ("known", 0.0)])
-def test_split_merge_alone(family, discount, device, learns_all=True):
+def test_split_merge_alone(family, discount, device):
     chains, prior = 2000, PRIORS[family].to(device)
     x, generator = torch.tensor(X, device=device)[None], torch.Generator(device).manual_seed(0)
     ones, rows = x.new_ones(chains, 1, 8), Rows.of(x).repeated(chains)
@@ -125,11 +120,10 @@ def test_split_merge_alone(family, discount, device, learns_all=True):
         process(ALPHA * ones[:, 0, 0], discount),
         Statistics.of(x, ones, prior.diagonal),
         0 * ones[:, 0].int(),
-        learns_all=learns_all,
     )
     kept, proposals = [], 0
     while proposals < 150:
-        chain, events = infinite.step(chain, rows, lambda *_: None, True, False, generator)
+        chain, events = infinite.step(chain, rows, None, True, False, generator)
         proposals += int(events["splits_tried"][0] + events["merges_tried"][0])
         kept += [chain.labels] * (proposals > 50)
     labels = torch.cat(kept)

@@ -3,8 +3,6 @@
 The members are independent and start from the prior, so plain tests of fit are exact.
 """
 
-import functools
-
 import numpy as np
 import pytest
 import torch
@@ -27,18 +25,19 @@ def follows(values, law):
 
 
 def first_priors(family, device):
-    """The prior with an exponential scale, and its base, which is None if there is no scale."""
+    """The prior with an exponential rate, and its base, which is None if the prior is held.
+
+    test_every_hyperparameter learns a normal-Wishart prior.
+    """
     base = PRIORS[family].map(lambda value: value.expand(MEMBERS, 1, *value.shape)).to(device)
     factors = torch.tensor(np.random.default_rng(0).exponential(size=(MEMBERS, 1, 2))).to(device)
-    if family == "wishart":
-        return base.replace(scale=torch.diag_embed(base.scale.diagonal(0, -2, -1) * factors)), base
     return (base.replace(rate=base.rate * factors), base) if family == "gamma" else (base, None)
 
 
-def scales(family, prior):
-    """The second feature's scale, after checking its law."""
-    values = prior.scale[:, 0, 1, 1] if family == "wishart" else prior.rate[:, 0, 1]
-    follows(values, stats.expon(scale=SCALE[1, 1] if family == "wishart" else RATE[1]))
+def rates(prior):
+    """The second feature's rate, after checking its law."""
+    values = prior.rate[:, 0, 1]
+    follows(values, stats.expon(scale=RATE[1]))
     return values
 
 
@@ -47,7 +46,6 @@ def test_the_finite_sampler(family, device):
     generator, (prior, base) = torch.Generator(device).manual_seed(0), first_priors(family, device)
     empty = Statistics.zeros((MEMBERS, 3), 2, prior.diagonal, prior.mean)
     chain = finite.init(prior, base, empty, FiniteDirichlet(0.7), generator)
-    chain = chain.replace(learns_all=family != "wishart")  # see test_every_hyperparameter
     for _ in range(SWEEPS):
         chain, _ = finite.step(
             chain,
@@ -60,9 +58,10 @@ def test_the_finite_sampler(family, device):
     variance = covariance[:, 1, 1]
     spread = SCALE[1, 1] if family == "known" else variance / KAPPA
     follows((mean[:, 1] - MEAN[1]) / spread**0.5, stats.norm)
-    if base is not None:
-        law = stats.chi2(DF - 1) if family == "wishart" else stats.gamma(SHAPE)
-        follows(scales(family, chain.prior) / variance, law)
+    if family == "wishart":
+        follows(SCALE[1, 1] / variance, stats.chi2(DF - 1))
+    if family == "gamma":
+        follows(rates(chain.prior) / variance, stats.gamma(SHAPE))
 
 
 def seated(alpha, discount, rng):
@@ -100,11 +99,11 @@ def test_learned_alpha_and_scale(family, method, discount, device):
         chain = infinite.init(
             prior, base, process(alpha, discount), Statistics.of(x, shares, prior.diagonal), labels
         )
-        chain = chain.replace(learns_all=family != "wishart")
-        chain, _ = infinite.step(chain, Rows.of(x), infinite.UPDATES[method], True, True, generator)
+        chain, _ = infinite.step(chain, Rows.of(x), method, True, True, generator)
         prior, alpha, labels = chain.prior, chain.partition.alpha, chain.labels
     follows(alpha, stats.expon)
-    scales(family, prior)
+    if family == "gamma":
+        rates(prior)
     expected = (
         np.bincount(seated(rng.exponential(size=10**6), discount, rng).max(1)) * MEMBERS / 10**6
     )
@@ -116,9 +115,7 @@ def fresh_rows_and_sweep(prior, base, partition, labels, generator, method="coll
     x = prior.posterior(empty).draw(generator).take(labels.long()).sample(generator)
     shares = (labels[:, None] == torch.arange(ROWS)[:, None]).double()
     chain = infinite.init(prior, base, partition, Statistics.of(x, shares, False), labels)
-    twice = functools.partial(infinite.collapsed, scans=2)
-    update = twice if method == "collapsed" else infinite.UPDATES[method]
-    return infinite.step(chain, Rows.of(x), update, True, True, generator)[0]
+    return infinite.step(chain, Rows.of(x), method, True, True, generator, scans=2)[0]
 
 
 def run_chains(sampler, prior, base, rng):

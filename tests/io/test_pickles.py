@@ -7,12 +7,11 @@ import sys
 
 import pytest
 import torch
-from support import MODELS, ROOT, arguments, close, outcome, three
+from support import ROOT, close, three
 
 import torchbayes as tb
-from torchbayes.core import moved
-from torchbayes.engine.migrations import FORMAT_VERSION
-from torchbayes.engine.stateful import PICKLED_FORMAT
+from torchbayes.compat import moved
+from torchbayes.compat.formats import FORMAT_VERSION
 
 # scikit-learn warns of any estimator that another of its own versions pickled.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -35,6 +34,9 @@ def unpickled(version, name):
         (3, "svdp"),
         (3, "student_dp"),
         (3, "estimator"),
+        (4, "gibbs_dp"),
+        (4, "stream"),
+        (4, "clustering"),
     ],
 )
 def test_a_pickled_model_answers_as_it_did_and_fits_again(version, name):
@@ -43,8 +45,15 @@ def test_a_pickled_model_answers_as_it_did_and_fits_again(version, name):
     assert model.fit(rows.numpy()).predict_proba(rows.numpy()).shape == expected.shape
 
 
-def test_a_pickled_sampler_goes_on():
+def test_an_old_chain_keeps_its_draws_and_is_not_continued():
     model, rows, _ = unpickled(1, "gibbs_dp")
+    with pytest.raises(ValueError, match="fit the model again"):
+        model.extend(rows, draws=3)
+    assert model.trace["log_joint"].shape == (2, 4)
+
+
+def test_a_pickled_chain_of_format_4_goes_on():
+    model, rows, _ = unpickled(4, "gibbs_dp")
     before = model.trace["log_joint"]
     after = model.extend(rows, draws=3).trace["log_joint"]
     assert after.shape == (2, 7) and torch.equal(after[:, :4], before)
@@ -55,8 +64,9 @@ def test_a_class_that_left_a_module_which_is_still_there():
     close(model.log_prob(rows), expected, 1e-7)
 
 
-def test_a_pickled_layer_answers_as_it_did_and_trains_on():
-    layer, rows, expected = unpickled(1, "layer")
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_pickled_layer_answers_as_it_did_and_trains_on(version):
+    layer, rows, expected = unpickled(version, "layer")
     close(torch.column_stack(layer(rows)), expected, 1e-7)
     assert (layer.alpha, layer.covariance) == (0.5, "full")
     built = tb.nn.DPMixtureLayer(2, max_clusters=4, window=32, alpha=0.5, decay=0.99)
@@ -64,9 +74,9 @@ def test_a_pickled_layer_answers_as_it_did_and_trains_on():
     close(layer.train()(rows)[0], built(rows)[0])
 
 
-@pytest.mark.parametrize("name", ["frozen", "frozen_merged"])
-def test_a_pickled_frozen_module_answers_as_it_did(name):
-    module, rows, expected = unpickled(3, name)
+@pytest.mark.parametrize(("version", "name"), [(3, "frozen"), (3, "frozen_merged"), (4, "frozen")])
+def test_a_pickled_frozen_module_answers_as_it_did(version, name):
+    module, rows, expected = unpickled(version, name)
     close(torch.column_stack(module(rows)), expected, 1e-7)
     assert module.float()(rows.float())[1].dtype == torch.float32
     with pytest.raises(ValueError, match="2 features"):
@@ -82,7 +92,7 @@ def test_a_frozen_module_keeps_the_names_in_its_state_dict():
 def test_a_pickled_differentiable_fit_answers_as_it_did():
     fit, rows, expected = unpickled(3, "mixture_fit")
     close(fit.predict_proba(rows), expected, 1e-7)
-    assert fit.covariances is vars(fit)["covariances"]
+    assert fit.covariances.shape == (*fit.means.shape, fit.means.shape[-1])
 
 
 def test_a_moved_class_is_found_before_the_package_is_imported():
@@ -93,22 +103,9 @@ def test_a_moved_class_is_found_before_the_package_is_imported():
 
 
 def test_the_homes_of_moved_classes_exist():
-    for former, home in moved.GONE.items():
+    for former, home in moved.HOMES.items():
         assert importlib.import_module(f"torchbayes.{home}").__file__
-        assert not hasattr(importlib.import_module(f"torchbayes.{former}"), "__file__")
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_a_pickle_that_states_no_format_loses_nothing_to_the_migrations(name):
-    model = MODELS[name]().fit(*arguments(name))
-    attributes = model.__getstate__()
-    del attributes[PICKLED_FORMAT]
-    attributes["_buffers"] = dict(attributes["_buffers"])
-    twin = type(model).__new__(type(model))
-    twin.__setstate__(attributes)
-    assert twin._outline == model._outline
-    assert set(vars(twin)) == set(attributes)
-    close(outcome(name, twin), outcome(name, model))
+        assert "__getattr__" in vars(importlib.import_module(f"torchbayes.{former}"))
 
 
 def test_a_pickle_of_a_later_format_is_refused(monkeypatch):

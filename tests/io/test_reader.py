@@ -27,7 +27,7 @@ def read(tmp_path, text, wanted=None, **form):
 
 
 FORMS = {
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     "decimal commas": EUROPEAN,
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "thousands": FRAME.to_csv(index=False, float_format="{:,}".format),
@@ -122,7 +122,7 @@ def test_an_ambiguous_form_names_its_flag(text, flag, value, first, tmp_path):
     st.integers(0, 1000),
     st.tuples(st.integers(4, 12), st.integers(2, 4)),
     st.sampled_from([",.", ",,", ";.", ";,", "\t.", "\t,", " .", "|."]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     st.sampled_from(["none", "header", "title"]),

@@ -23,7 +23,7 @@ from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state,
 
 import torchbayes as tb
 from torchbayes.cli import main
-from torchbayes.engine.migrations import FORMAT_VERSION
+from torchbayes.compat.formats import FORMAT_VERSION
 from torchbayes.lightning import FitData, FitModule
 from torchbayes.nn import DPMixtureLayer
 
@@ -151,7 +151,7 @@ def test_unexpected_keys_are_reported_and_a_halved_state_loads_as_float64():
 RUNS = FIXTURES / "format_1" / "interrupted"
 
 
-@pytest.mark.parametrize("name", ["svdp", "gibbs", "gibbs_dp", "student", "incomplete"])
+@pytest.mark.parametrize("name", ["svdp", "student", "incomplete"])
 def test_a_run_interrupted_under_format_1_ends_as_it_would_have(name, tmp_path):
     expected = torch.load(RUNS / "expected.pt")
     assert (
@@ -163,14 +163,23 @@ def test_a_run_interrupted_under_format_1_ends_as_it_would_have(name, tmp_path):
     close(found, expected[name], 0.01 if name == "svdp" else 1e-7)
 
 
+@pytest.mark.parametrize("name", ["gibbs", "gibbs_dp"])
+def test_a_chain_interrupted_under_format_1_opens_and_is_not_continued(name, tmp_path, capsys):
+    checkpoint = shutil.copy(RUNS / f"{name}.pt", tmp_path / "checkpoint.pt")
+    assert main(["fit", "--out", str(tmp_path), "--resume"]) == 2
+    assert "fit the model again" in capsys.readouterr().err
+    assert "stopped" in tb.load(checkpoint).summary()
+
+
 def test_a_state_dict_and_a_lightning_checkpoint_of_format_1():
     expected, x, model = torch.load(RUNS / "expected.pt"), three()[0], tb.SVDPMixture()
     model.load_state_dict(torch.load(RUNS / "state_dict.pt"))
     close(model.log_prob(x[:5]), expected["state_dict"])
     module = FitModule(MODELS["gibbs_dp"]())
     trainer = pl.Trainer(max_epochs=-1, accelerator="cpu", logger=False, enable_checkpointing=False)
-    trainer.fit(module, FitData(x), ckpt_path=RUNS / "lightning.ckpt")
-    close(module.model.log_prob(x[:5]), expected["lightning"], 1e-7)
+    with pytest.raises(ValueError, match="fit the model again"):
+        trainer.fit(module, FitData(x), ckpt_path=RUNS / "lightning.ckpt")
+    assert module.model.log_prob(x[:5]).isfinite().all()
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -6,7 +6,7 @@ from support import MIXTURES, MODELS, PRIORS, SHORT, arguments, ari, close, thre
 import torchbayes as tb
 from benchmarks.samples import blobs, gaussians
 from torchbayes import plots
-from torchbayes.diagnostics.alignment import alignment
+from torchbayes.diagnostics.partitions import alignment
 
 SAMPLERS = ["gibbs", "gibbs_dp", "incomplete", "linkage", "augmentation"]
 
@@ -102,7 +102,7 @@ def test_stored_labels_are_bounded(monkeypatch):
     monkeypatch.setattr("torchbayes.inference.mcmc.infinite_chains.LABEL_BYTES", 5000)
     x = three()[0]
     model = MIXTURES["gibbs_dp"]().fit(x).extend(x, draws=20)
-    assert model.state_dict()["sampling_buffers_labels_frames_labels"].nbytes <= 5000
+    assert model.state_dict()["sampling_buffers_labels_draws_labels"].nbytes <= 5000
     assert model.trace["alpha"].shape == (2, 30)
 
 

@@ -7,7 +7,9 @@ from scipy import optimize, stats
 from support import ari, close, three, unwarned
 
 import torchbayes as tb
-from torchbayes.families import tails
+from torchbayes.core.special import student_constant
+from torchbayes.families.tails import Sums
+from torchbayes.inference import student_em
 
 
 def heavy(size, df=3.0, seed=0):
@@ -57,10 +59,29 @@ def test_many_dimensions_match_a_direct_maximisation(missing, device):
     close(model.df, np.exp(best.x[5]), 1e-3)
 
 
+@pytest.mark.parametrize("df", [0.5, 4.0, 300.0])
+def test_the_a_step_is_newtons_on_the_likelihood_of_the_rows_themselves(df):
+    x = torch.tensor(stats.multivariate_t([0, 0], np.eye(2), 1.3 * df, seed=1).rvs(50_000))
+    distances, start = x.square().sum(-1), torch.full((1, 1), df).double()
+
+    def likelihood(step):
+        moved = df * step[0].exp()
+        tails = (moved + 2) / 2 * torch.log1p(distances * (-step[1]).exp() / moved)
+        return (student_constant(moved, 2) - step[1] - tails).sum()
+
+    zero = torch.zeros(2).double()
+    gradient, hessian = torch.func.grad(likelihood)(zero), torch.func.hessian(likelihood)(zero)
+    newton = -torch.linalg.solve(hessian, gradient)[0]
+    latents = student_em.e_step(distances[None, None], 2, zero[:1], start[..., None], None)
+    sums = Sums.of_complete(latents.series.sum(-1), 2)
+    moved, _ = student_em.a_step(start, sums, start < 0, torch.ones_like(start))
+    close((moved / df).log()[0, 0], newton, 1e-3)
+
+
 def test_light_tails_reach_the_cap_quickly():
     x = np.random.default_rng(0).uniform(size=2000)
     model = tb.StudentT().fit(x)
-    assert model.df == tails.MOST_DF
+    assert model.df == student_em.MOST_DF
     assert len(model.history["df"]) < 20
     assert "cap" in model.summary()
     close(model.log_likelihood, tb.Gaussian().fit(x).log_likelihood, 1e-5)

@@ -7,11 +7,10 @@ from support import PRIORS, ari, close, scipy_predictive, three
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbayes as tb
-from benchmarks.row_loop import single_pass
+from benchmarks import row_loop
 from benchmarks.samples import blobs, gaussians, penguins, real
-from torchbayes.backend.ops import sequential
 from torchbayes.families import Statistics
-from torchbayes.inference.variational import merges
+from torchbayes.inference.variational import merges, single_pass
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.partitions import DirichletProcess, process
 
@@ -46,7 +45,7 @@ def test_real_data_in_raw_units_with_a_bound_that_never_falls():
 def test_the_single_pass_is_the_row_loop(device):
     x = three(300)[0]
     values = dict(mean=np.zeros(2), kappa=0.01, df=6.0, scale=6 * np.eye(2))
-    counts, means, scales = single_pass(x.numpy(), **values)
+    counts, means, scales = row_loop.single_pass(x.numpy(), **values)
     order = np.argsort(-counts)
     model = tb.SVDPMixture(prior=tb.NormalWishart(**values), refine=False).fit(x.to(device))
     close(model.counts, counts[order])
@@ -69,7 +68,7 @@ def test_each_row_is_shared_as_scipy_says(family, decay, discount, device):
     prior, rows = PRIORS[family][None, None].to(device), torch.tensor(x, device=device)[None]
     empty = Statistics.zeros((1, 1), 2, prior.diagonal, rows)
     settings = Settings(process(0.7, discount), False, 100, 0.3, decay)
-    found, births = sequential.absorb(prior, empty, rows, rows[..., 0] * 0 + 1, settings, True)
+    found, births = single_pass.absorb(prior, empty, rows, rows[..., 0] * 0 + 1, settings, True)
     assert births == len(shares) > 2
     for name, value in vars(PRIORS[family].statistics(x, shares)).items():
         close(vars(found)[name][0, : len(shares)], value, 1e-8)

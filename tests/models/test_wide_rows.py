@@ -31,7 +31,7 @@ def features(size=600, dim=64, classes=5, seed=0):
 
 
 def is_low_rank(model):
-    return isinstance(model._fitted["prior"], NormalLowRank)
+    return isinstance(model.fitted["prior"], NormalLowRank)
 
 
 @pytest.mark.parametrize("kind", [tb.SVDPMixture, tb.StudentTDPMixture])
@@ -104,7 +104,7 @@ def test_weights_and_batches():
 
 
 def test_beyond_the_sample_loaders_and_memory_maps_give_the_tensors_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr(svdp, "POOL_ROWS", 500)
+    monkeypatch.setattr(svdp, "SUBSAMPLE_ROWS", 500)
     monkeypatch.setattr("torchbayes.backend.ops.nearest.BATCH_CELLS", 64 * 700)
     monkeypatch.setattr("torchbayes.data.sources.BLOCK_CELLS", 64 * 300)
     x, truth = features(3000)
@@ -218,7 +218,7 @@ def test_a_given_prior_is_used_as_given():
     prior = NormalLowRank(torch.zeros(64), 0.3, 100, 30.0, rank=12)
     model = tb.SVDPMixture(prior=prior, seed=0).fit(x)
     assert ari(truth, model.predict(x)) == 1
-    close(model._fitted["prior"].whiten[0, 0], prior.whiten)
+    close(model.fitted["prior"].whiten[0, 0], prior.whiten)
 
 
 def test_clustering_groups_low_rank_components():

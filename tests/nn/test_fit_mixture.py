@@ -1,7 +1,6 @@
 """The differentiable fits, against finite differences and under PyTorch's transforms."""
 
 import copy
-import dataclasses
 
 import pytest
 import torch
@@ -187,21 +186,6 @@ def test_the_student_fit_ignores_padding():
     padded = torch.cat([x, torch.full((2, 5, 2), torch.nan)], 1)
     found = fit_student_t(padded, sample_weight=torch.arange(17) < 12, df=4)
     torch.testing.assert_close(found.loc, fit_student_t(x, df=4).loc)
-
-
-def test_a_fit_can_be_built_from_its_parts():
-    x = overlapping(3)
-    fit = fit_mixture(x, 2, steps=3)
-    parts = fit.weights, fit.means, fit.covariances, fit.responsibilities, fit.elbo, fit.posterior
-    assert torch.equal(tb.nn.MixtureFit(*parts).predict_proba(x), fit.predict_proba(x))
-
-
-def test_covariances_are_a_field_that_can_be_replaced():
-    fit = fit_mixture(overlapping(), 2, steps=3)
-    wider = dataclasses.replace(fit, covariances=2 * fit.covariances)
-    assert torch.equal(wider.covariances, 2 * fit.covariances)
-    assert torch.equal(dataclasses.replace(wider, elbo=fit.elbo).covariances, wider.covariances)
-    assert torch.equal(dataclasses.asdict(fit)["covariances"], fit.covariances)
 
 
 def test_covariances_are_not_built_to_print_or_copy_a_fit(monkeypatch):

@@ -15,7 +15,7 @@ from torchbayes.cli.folder import new_run_name
 from torchbayes.core.aliases import Saved
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.io import atomic, saving
+from torchbayes.io import saving, writing
 from torchbayes.models import Model
 
 NAME = "checkpoint.pt"
@@ -63,7 +63,7 @@ class Checkpoint(Callback):
         self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - start))
 
     def remove(self) -> None:
-        atomic.remove_with_leftovers(self.path)
+        writing.remove_with_leftovers(self.path)
 
     def after_step(self, run: Run, monitored: Monitored) -> None:
         if self.interrupted or time.monotonic() > self.due:

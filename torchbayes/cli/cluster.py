@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from jsonargparse import Namespace
 
-from torchbayes import models
 from torchbayes.cli import job, parsers, report, session
 from torchbayes.cli.outputs import RowResults
 from torchbayes.cli.sources import sources_of
@@ -16,8 +15,8 @@ from torchbayes.clustering.explain import overview, sql
 from torchbayes.clustering.model import Clustering
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data
-from torchbayes.diagnostics.agreement import adjusted_rand_index
-from torchbayes.io import atomic, kinds, saving, tables
+from torchbayes.diagnostics.partitions import adjusted_rand_index
+from torchbayes.io import kinds, saving, tables, writing
 from torchbayes.io.columns import Column
 from torchbayes.io.tables import Table
 from torchbayes.io.writing import write_csv
@@ -67,9 +66,7 @@ class Cluster(session.Command[Clustering]):
         if (
             previous := _previous(options.previous)
         ) is not None:  # the columns as they were read then
-            earlier_kinds = models.Handle(previous).state.get("kinds") or ["number"] * len(
-                previous.columns or ()
-            )
+            earlier_kinds = previous.fitted["kinds"] or ["number"] * len(previous.columns or ())
             pairs = zip(previous.columns or (), earlier_kinds, strict=False)
             told = {
                 **{name: "category" if isinstance(kind, list) else kind for name, kind in pairs},
@@ -133,7 +130,7 @@ class Cluster(session.Command[Clustering]):
         described = model.describe().rename(index=view.label).reset_index()
         write_csv(folder / "clusters.csv", list(described), described.itertuples(index=False))
         if (rules := view.rules()) is not None:
-            with atomic.replacing(folder / "rules.sql", text=True) as file:
+            with writing.replacing(folder / "rules.sql", text=True) as file:
                 file.write(
                     sql.case_expression(rules, options.dialect, sources_of(table), view.label)
                 )

@@ -25,10 +25,10 @@ def run(arguments: list[str]) -> None:
     # Enough rows to be worked on by kernels, in either precision.
     size = max(FLOAT32_CELLS, backend.SMALL_CELLS)
     x = torch.randn(size, 2, generator=generator) + 8 * (torch.arange(size) % 2)[:, None]
-    gaps = x.masked_fill(torch.rand(x.shape, generator=generator) < 0.1, torch.nan)
+    missing = x.masked_fill(torch.rand(x.shape, generator=generator) < 0.1, torch.nan)
     short: Options = {"chains": 1, "warmup": 1, "draws": 1, "seed": 0}
     with warnings.catch_warnings(action="ignore"):
-        for rows, dtype in itertools.product((x, gaps), (torch.float32, torch.float64)):
+        for rows, dtype in itertools.product((x, missing), (torch.float32, torch.float64)):
             models.SVDPMixture(seed=0).fit(rows.to(dtype))
             models.GibbsMixture(2, **short).fit(rows.to(dtype))
             models.StudentTMixture(2, seed=0).fit(rows.to(dtype))

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from torchbayes.compat import folders
-from torchbayes.io import atomic
+from torchbayes.io import writing
 
 #: In the format of ``sha256sum``.
 MANIFEST = ".torchbayes.sha256"
@@ -87,7 +87,7 @@ class ResultsFolder:
         return self.path / LOGS / run_name
 
     def staging_of(self, run_name: str) -> Path:
-        return self.path / f".{run_name}{atomic.SUFFIX}"
+        return self.path / f".{run_name}{writing.SUFFIX}"
 
     @contextlib.contextmanager
     def staging(self, run_name: str) -> Iterator[Path]:
@@ -148,7 +148,7 @@ class ResultsFolder:
         return digest_of(contents), place.relative_to(self.path).as_posix()
 
     def _list(self, entries: Iterable[Entry]) -> None:
-        with atomic.replacing(self.path / MANIFEST, text=True) as file:
+        with writing.replacing(self.path / MANIFEST, text=True) as file:
             file.writelines(f"{digest}  {name}\n" for digest, name in entries)
 
     def _remove_empty_parents(self, path: Path) -> None:

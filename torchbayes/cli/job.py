@@ -15,7 +15,7 @@ from torchbayes.data.prepared import Data
 from torchbayes.io.columns import positions
 from torchbayes.io.kinds import NOT_ASKED_FOR, coded_table
 from torchbayes.io.tables import Form, Table, read_sheet, read_table, reading
-from torchbayes.models import Handle, Model
+from torchbayes.models import Model
 
 #: Columns that the account of a file names.
 LISTED_COLUMNS = 40
@@ -75,8 +75,8 @@ def _by_position(table: Table, count: int) -> Table:
 
 def model_table(model: Model, path: Path, form: Form) -> Table:
     """A file's rows as a fitted model takes them."""
-    fit = Handle(model).state
-    if (coded := fit.get("kinds")) is None:
+    fit = model.fitted
+    if (coded := fit["kinds"]) is None:
         return matching_table(path, fit["columns"], fit["n_features"], form)
     with reading(path):
         sheet = read_sheet(path, form)
@@ -108,8 +108,8 @@ def announce(table: Table) -> None:
 
 
 def prepare(model: Model, table: Table, device: torch.device) -> Data:
-    if use_of(model).has_response and (gaps := int(np.isnan(table.values).any(1).sum())):
-        print(f"Leaving out {gaps:,} row(s) with a missing value.")
+    if use_of(model).has_response and (n_incomplete := int(np.isnan(table.values).any(1).sum())):
+        print(f"Leaving out {n_incomplete:,} row(s) with a missing value.")
     for name, column in zip(table.names, table.values.T if table.everything else (), strict=False):
         if np.isnan(column).all():
             raise ValueError(f"Column {name!r} has no value; leave it out with --columns.")

@@ -17,11 +17,9 @@ from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.data import sources
 from torchbayes.data.rows import spans
-from torchbayes.io.atomic import replacing
 from torchbayes.io.kinds import id_columns
 from torchbayes.io.tables import Table
-from torchbayes.io.writing import write_csv
-from torchbayes.models import Handle
+from torchbayes.io.writing import replacing, write_csv
 from torchbayes.models.bases.sampler import Sampler
 
 LATER_COLUMNS = ("confidence", "outlier_p_value")
@@ -134,8 +132,8 @@ def write_summary(model: models.Model, table: Table, path: Path) -> None:
             name: getattr(model, name).tolist() for name in PARAMETERS if hasattr(type(model), name)
         },
         **(_cluster_summary(model) if isinstance(model, Clustering) else {}),
-        **Handle(model).final_scalars(),
-        "warnings": Handle(model).state["notes"],
+        **model.final_scalars(),
+        "warnings": model.fitted["notes"],
     }
     with replacing(path, text=True) as file:
         json.dump(summary, file, indent=2, ensure_ascii=False)

@@ -13,7 +13,7 @@ from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.io.saving import load
-from torchbayes.models import Handle, NonConjugateDPMixture
+from torchbayes.models import NonConjugateDPMixture
 
 
 def run(arguments: list[str]) -> None:
@@ -23,11 +23,7 @@ def run(arguments: list[str]) -> None:
     if not Path(options.model).is_file():
         raise ValueError(f"There is no file {options.model}; give the model.pt of an earlier run.")
     model = load(options.model, device=device)
-    if (
-        not Handle(model).is_fitted
-        or not hasattr(model, "log_prob")
-        or Handle(model).state["batch"]
-    ):
+    if not model.is_fitted or not hasattr(model, "log_prob") or model.fitted["batch"]:
         raise ValueError(
             "predict needs a mixture, distribution or regression fitted to one data set."
         )

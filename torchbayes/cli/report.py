@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchbayes.cli import job, typical_rows
+from torchbayes.cli import job
 from torchbayes.cli.outputs import RowResults
 from torchbayes.clustering.explain import text
+from torchbayes.clustering.explain.description import NAMED, Description
 from torchbayes.clustering.explain.overview import Level, Overview
 from torchbayes.io import kinds
-from torchbayes.io.atomic import replacing
 from torchbayes.io.columns import Column
 from torchbayes.io.tables import Table
+from torchbayes.io.writing import replacing
 from torchbayes.plots.canvas import hex_colour, view
 from torchbayes.report import page
 
@@ -39,6 +40,9 @@ METHOD = [
     "and the clusters are found again. It is 1 if the cluster always comes back whole.",
     "An outlier lies much further from its nearest rows than the others of its cluster do.",
 ]
+#: Rows on a card, and the densest rows that they are chosen among.
+TYPICAL_ROWS = 3
+TYPICAL_CANDIDATES = 40
 
 
 def write(
@@ -127,14 +131,14 @@ def _example(place: int, columns: list[Column]) -> str:
 
 def _level(level: Level, x: torch.Tensor, places: Array, columns: list[Column]) -> page.Level:
     described = level.description
-    exemplars = level.model.exemplars(x, typical_rows.CANDIDATES).tolist()
+    exemplars = level.model.exemplars(x, TYPICAL_CANDIDATES).tolist()
 
     def examples(index: int, number: int) -> list[str]:
-        rows = [row for row in exemplars[number][: typical_rows.SHOWN] if row >= 0]
+        rows = [row for row in exemplars[number][:TYPICAL_ROWS] if row >= 0]
         shown = columns
         if level.has_columns and index < page.MOST_CARDS:
-            rows = typical_rows.choose(x.cpu().numpy(), exemplars[number], described, index)
-            named = [described.names[i] for i in typical_rows.named_columns(described, index)]
+            rows = _typical_rows(x.cpu().numpy(), exemplars[number], described, index)
+            named = [described.names[i] for i in _named_columns(described, index)]
             shown = sorted(columns, key=lambda one: not (one.names_rows or one.name in named))
         return [_example(places[row], shown[:TYPICAL_CELLS]) for row in rows]
 
@@ -227,3 +231,26 @@ def _outliers(
             ]
         )
     return page.Listing(header, rows)
+
+
+def _named_columns(described: Description, cluster: int) -> np.ndarray:
+    """The columns that most set the cluster apart, from the strongest."""
+    return np.argsort(-np.abs(described.effects[cluster]), kind="stable")[:NAMED]
+
+
+def _typical_rows(
+    x: np.ndarray, candidates: list[int], described: Description, cluster: int
+) -> list[int]:
+    """The ``candidates`` among rows ``x`` that lie nearest the cluster in its named columns."""
+    rows = np.array([row for row in candidates if row >= 0], int)
+    gaps = np.zeros(len(rows))
+    for column in _named_columns(described, cluster) if len(rows) else ():
+        cells = x[rows, column]
+        if described.levels[cluster][column] is None:
+            spread = np.nanstd(x[:, column]) if np.isfinite(cells).any() else 0.0
+            gap = np.abs(cells - described.own[cluster, column]) / (spread or 1.0)
+        else:
+            codes, counts = np.unique(cells, return_counts=True)
+            gap = cells != codes[counts.argmax()]
+        gaps += np.nan_to_num(gap, nan=1.0)  # a missing cell bears out nothing
+    return [int(row) for row in rows[gaps.argsort(kind="stable")[:TYPICAL_ROWS]]]

@@ -15,17 +15,16 @@ from jsonargparse.typing import Path_fr
 from torchbayes import models
 from torchbayes.cli import checkpoint, job, outputs, parsers
 from torchbayes.cli.folder import ResultsFolder, digest_of, new_run_name
-from torchbayes.cli.logger import Logger
 from torchbayes.cli.uses import use_of
 from torchbayes.core.aliases import Saved
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.io import atomic, saving
+from torchbayes.io import saving, writing
 from torchbayes.io.tables import PENGUINS, Table
-from torchbayes.models import Handle
 from torchbayes.report import reporting
 from torchbayes.report.callbacks import LogToLogger, progress_bar
+from torchbayes.report.dashboard import EventLogger
 
 #: The arguments of ``log_prob`` for the rows of ``--validation``.
 HeldOut = tuple[np.ndarray, ...]
@@ -120,7 +119,7 @@ def run(command: Command, arguments: list[str]) -> None:
             keeper.write(None)
             if unfinished is not None:
                 folder.discard(unfinished["name"])
-        fitting = Run(Handle(model), data, saved["run"] if saved else None)
+        fitting = Run(model, data, saved["run"] if saved else None)
         logs = folder.logs_of(run_name)
         _complete(fitting, model, keeper, validation, logs, not options.get("no_rows"))
         model = command.edited(model, data, options)
@@ -218,7 +217,7 @@ def _validation(model: models.Model, table: Table, options: Namespace) -> HeldOu
 class _LogValidation(Callback):
     """Logs the mean log density of held-out ``rows`` after each epoch."""
 
-    def __init__(self, model: models.Model, rows: HeldOut | None, logger: Logger) -> None:
+    def __init__(self, model: models.Model, rows: HeldOut | None, logger: EventLogger) -> None:
         self.model = model
         self.rows = rows
         self.logger = logger
@@ -238,9 +237,9 @@ def _complete(
     logs: Path,
     with_rows: bool,
 ) -> None:
-    logger = Logger(logs, len(run.history) + 1)
+    logger = EventLogger(logs, len(run.history) + 1)
     logging = [
-        LogToLogger(Handle(model), logger, with_rows),
+        LogToLogger(model, logger, with_rows),
         _LogValidation(model, validation, logger),
     ]
     try:
@@ -255,6 +254,6 @@ def _write(run: Run, model: models.Model, table: Table, folder: Path) -> None:
     saving.save(model, folder / "model.pt")
     rows = reporting.figure_rows(run.data)
     for name, draw in use_of(model).figures().items():
-        with atomic.replacing(folder / name) as file:
+        with writing.replacing(folder / name) as file:
             draw(rows).savefig(file, format="png")
     outputs.write_summary(model, table, folder / "summary.json")

@@ -14,11 +14,10 @@ from torchbayes import models, plots
 from torchbayes.clustering.explain.overview import Overview
 from torchbayes.clustering.model import Clustering
 from torchbayes.data.prepared import Data
-from torchbayes.models import Handle, Model
-from torchbayes.models.bases.conjugate_sampler import ConjugateSampler
+from torchbayes.models import Model
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.models.bases.partitioned import PartitionSampler
+from torchbayes.models.bases.mixture_sampler import MixtureSampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +47,7 @@ class Use(Generic[M]):
         self.model = model
 
     def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        return dataclasses.replace(Handle(self.model).prepare(values, None, device), columns=names)
+        return dataclasses.replace(self.model.prepare(values, None, device), columns=names)
 
     def held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """The arguments of ``log_prob`` for the usable rows of a table."""
@@ -58,14 +57,14 @@ class Use(Generic[M]):
         raise NotImplementedError
 
     def figures(self) -> Figures:
-        return {"fit.png": Handle(self.model).figure}
+        return {"fit.png": self.model.figure}
 
 
 class Counts(Use[models.GeneticLinkage]):
     takes_counts = True
 
     def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
-        return Handle(self.model).prepare(np.array(values).squeeze(), None, device)
+        return self.model.prepare(np.array(values).squeeze(), None, device)
 
 
 class Regression(Use[models.StudentTRegression]):
@@ -74,7 +73,7 @@ class Regression(Use[models.StudentTRegression]):
 
     def prepare(self, values: np.ndarray, names: list[str], device: torch.device) -> Data:
         x, y = self.held_out(np.asarray(values))
-        data = Handle(self.model).prepare_pair(x, y, None, device)
+        data = self.model.prepare_pair(x, y, None, device)
         return dataclasses.replace(data, columns=names[:-1])
 
     def held_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,12 +110,13 @@ class Mixture(Use[MixtureModel]):
     def figures(self) -> Figures:
         model = self.model
         figures = super().figures()
-        if isinstance(model, PartitionSampler | models.GibbsMixture):
-            figures["trace.png"] = lambda _: plots.traces(model)
-        if isinstance(model, PartitionSampler):
+        if not isinstance(model, MixtureSampler):
+            return figures
+        figures["trace.png"] = lambda _: plots.traces(model)
+        if not isinstance(model, models.GibbsMixture):
             figures["n_clusters.png"] = lambda _: plots.n_clusters(model)
             figures["co_clustering.png"] = lambda _: plots.co_clustering(model)
-        if isinstance(model, models.GibbsMixture | ConjugateSampler):
+        if not isinstance(model, models.NonConjugateDPMixture):
             figures["density.png"] = lambda rows: plots.density_band(model, rows)
         return figures
 

@@ -26,9 +26,7 @@ from torchbayes.data.projection import Projection
 from torchbayes.data.rows import spans
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.variational.algorithms import VariationalFit
-from torchbayes.models import Handle
-from torchbayes.models.bases.fitted_mixture import FittedMixture
-from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models.bases.mixture import FittedMixture, MixtureModel
 
 #: Data sets that are clustered together, which bounds the memory that their graphs take.
 TOGETHER = 64
@@ -67,23 +65,25 @@ class FindClusters(Algorithm[ClusteringState]):
         super().__init__(data)
         self.settings = settings
         self.guidance = guidance
-        pool = sample.read_pool(data.rows, guidance.marks, bool(data.words))
+        subsample = sample.read_subsample(data.rows, guidance.marks, bool(data.words))
         if not (data.kinds or data.words):
-            pool = rare_groups.with_rare_groups(pool, data.rows)
-        self.samples = [sample.take_sample(pool, member) for member in range(len(pool.x))]
+            subsample = rare_groups.with_rare_groups(subsample, data.rows)
+        self.samples = [sample.take_sample(subsample, member) for member in range(len(subsample.x))]
         self.recipe = self._choose_recipe()
         if self.recipe.metric == "cosine" or self.recipe.kind == "words":
             self.samples = [_with_direction(one) for one in self.samples]
-        self.wishes = [
-            options.wishes_for(settings.n_clusters, settings.min_cluster_size, one, data, member)
+        self.constraints = [
+            options.constraints_for(
+                settings.n_clusters, settings.min_cluster_size, one, data, member
+            )
             for member, one in enumerate(self.samples)
         ]
         self.mixture = settings.mixture
         self.projection: Projection | None = None
         self.inner: Algorithm | None = None
-        if self.mixture is not None and not Handle(self.mixture).is_fitted:
+        if self.mixture is not None and not self.mixture.is_fitted:
             self.mixture = copy.deepcopy(self.mixture)
-            self.inner = Handle(self.mixture).algorithm(self._data_for_mixture())
+            self.inner = self.mixture.algorithm(self._data_for_mixture())
         self.length = 1 if self.inner is None else self.inner.length
         self.resumable = self.inner is None or self.inner.resumable
 
@@ -91,7 +91,6 @@ class FindClusters(Algorithm[ClusteringState]):
         return [] if self.inner is None else self.inner.advice()
 
     def can_continue(self, state: object) -> bool:
-        """A run of format 2 was fitting a mixture that the method no longer uses."""
         return isinstance(state, dict) and "result" in state
 
     def start(self, generator: Generator) -> ClusteringState:
@@ -111,7 +110,7 @@ class FindClusters(Algorithm[ClusteringState]):
         result = self._cluster(mixture_state, generator)
         counts = self.data.shaped((result["chosen"].weights > 0).sum(-1))
         if self.mixture is None:
-            monitored = self._describe_mixture(result, counts)
+            monitored = {"bound": self.data.shaped(_hard_bound(result["mixture"]["fit"]))}
         if self.inner is None or "n_clusters" in monitored:
             monitored["n_clusters"] = counts.expand_as(monitored.get("n_clusters", counts))
         return {"mixture_state": None, "result": result}, monitored
@@ -127,8 +126,8 @@ class FindClusters(Algorithm[ClusteringState]):
         metric = self.settings.metric
         if user_mixture is None:
             return choose_recipe(self.data, self.samples, metric)
-        if Handle(user_mixture).is_fitted:
-            projection = Handle(user_mixture).state.get("projection")
+        if user_mixture.is_fitted:
+            projection = user_mixture.fitted["projection"]
             is_cosine = projection is not None and projection.cosine
             if metric == "cosine" and not is_cosine:
                 raise ValueError(
@@ -155,13 +154,13 @@ class FindClusters(Algorithm[ClusteringState]):
             fit = self.inner.finish(mixture_state, generator)
             notes = fit.get("notes", [])
             whole: Fit = {"history": {}, **fit, "notes": notes, "seed": generator.initial_seed()}
-            Handle(self.mixture).adopt({**whole, "projection": self.projection}, self.data)
+            self.mixture.adopt({**whole, "projection": self.projection}, self.data)
         user_mixture = None if self.mixture is None else FittedMixture(self.mixture)
         predecessors = self.guidance.predecessors
         requests = [
             Request(
                 member=member,
-                wishes=self.wishes[member],
+                constraints=self.constraints[member],
                 resamples=self.settings.resamples,
                 seed=generator.initial_seed(),
                 given=user_mixture,
@@ -179,7 +178,7 @@ class FindClusters(Algorithm[ClusteringState]):
             changes.append(changed)
             taken = request.predecessor.first_free if request.predecessor else 0
             first_free.append(max(len(clusters.cut.weights), taken))
-            notes = notes + _unmet_wishes(clusters, request)
+            notes = notes + _unmet_constraints(clusters, request)
         return {
             **state.store_clusters(members, self.mixture or self._joined_mixture(members)),
             "metric": self.recipe.metric,
@@ -212,13 +211,11 @@ class FindClusters(Algorithm[ClusteringState]):
 
     def _joined_mixture(self, members: list[Clusters]) -> MixtureModel:
         """One mixture with every data set's components."""
-        fits = [cast(VariationalFit, Handle(one.mixture.model).state) for one in members]
+        fits = [cast(VariationalFit, one.mixture.model.fitted) for one in members]
         priors = [fit["prior"] for fit in fits]
         statistics = [fit["statistics"] for fit in fits]
         width = max(len(clusters.cut.groups) for clusters in members)
-        projections = [
-            projection for fit in fits if (projection := fit.get("projection")) is not None
-        ]
+        projections = [projection for fit in fits if (projection := fit["projection"]) is not None]
         return assembly.as_mixture(
             concatenate(priors),
             concatenate([one.widened(width) for one in statistics]),
@@ -227,20 +224,13 @@ class FindClusters(Algorithm[ClusteringState]):
             self.data,
         )
 
-    def _describe_mixture(self, result: ClusteringFit, counts: Tensor) -> Monitored:
-        """Its evidence bound under hard assignments, and the steps from components to clusters."""
-        fit = result["mixture"]["fit"]
-        statistics = fit["statistics"]
-        bound = fit["prior"].log_marginal(statistics).sum(-1) + fit["process"].elbo_term(
-            statistics.count
-        )
-        births = self.data.shaped((statistics.count > 0).sum(-1).double())
-        return {
-            "bound": self.data.shaped(bound),
-            "n_clusters": counts,
-            "births": births,
-            "merges": births - counts,
-        }
+
+def _hard_bound(fit: VariationalFit) -> Tensor:
+    """A mixture's evidence bound (B,), when each row is wholly in one component."""
+    statistics = fit["statistics"]
+    return fit["prior"].log_marginal(statistics).sum(-1) + fit["process"].elbo_term(
+        statistics.count
+    )
 
 
 def _with_direction(rows: Sample) -> Sample:
@@ -261,8 +251,8 @@ def _outlier_share(clusters: Clusters) -> Tensor:
     return reference.is_outlier.double() @ reference.sample.weights / reference.sample.weights.sum()
 
 
-def _unmet_wishes(clusters: Clusters, request: Request) -> list[str]:
-    if request.wishes.fewest <= clusters.count <= request.wishes.most:
+def _unmet_constraints(clusters: Clusters, request: Request) -> list[str]:
+    if request.constraints.fewest <= clusters.count <= request.constraints.most:
         return []
     return [
         f"There are {clusters.count} clusters, outside the n_clusters asked for, since "

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchbayes.clustering.doubt import stability
-from torchbayes.clustering.doubt.legacy_outliers import Typical
 from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.doubt.stability import Doubt
 from torchbayes.clustering.explain.profiles import Profile
@@ -19,8 +18,7 @@ from torchbayes.clustering.prepare.encoding import TableEncoding
 from torchbayes.core.records import Record
 from torchbayes.data import sparse
 from torchbayes.data.copies import multiplicities, row_hashes
-from torchbayes.models import Handle
-from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.mixture import FittedMixture
 
 
 @dataclass(eq=False)
@@ -36,6 +34,11 @@ class KnownRows(Record):
         hashes = row_hashes(x.detach())
         places = torch.searchsorted(known.hashes, hashes).clamp(max=len(known.hashes) - 1)
         return torch.where(known.hashes[places] == hashes, known.labels[places], -1)
+
+
+class OutlierScore(Protocol):
+    def probability(self, scores: Tensor, is_aside: Tensor) -> Tensor:
+        """(N,), from the ``scores`` (K, N) of components of which some (K,) were set aside."""
 
 
 class Stage(NamedTuple):
@@ -54,7 +57,7 @@ class Stage(NamedTuple):
 class Clusters:
     """Groups of the components that data set ``member`` has in the ``mixture``.
 
-    A model saved in format 2 has no ``reference``, and scores outliers by ``typical``.
+    Without the rows of a ``reference``, outliers are judged by an ``outlier_score``.
     """
 
     mixture: FittedMixture
@@ -64,7 +67,7 @@ class Clusters:
     cosine: bool
     profile: Profile | None = None
     reference: Reference | None = None
-    typical: Typical | None = None
+    outlier_score: OutlierScore | None = None
     known: KnownRows | None = None
     stages: tuple[Stage, ...] = ()
 
@@ -131,11 +134,9 @@ class Clusters:
 
     def outlier_probability(self, x: Tensor) -> Tensor:
         if self.reference is None:
-            assert self.typical is not None
-            scores = self.scores(x)[None]
-            typical = self.typical[None].to(x.device)
-            cut = self.cut[None].to(x.device)
-            return self._directed(x, typical.outlier_probability(scores, cut)[0], 1.0)
+            assert self.outlier_score is not None
+            probability = self.outlier_score.probability(self.scores(x), self.cut.aside)
+            return self._directed(x, probability, 1.0)
         return self._directed(x, self.reference.outlier_probability(self.reference.nearest(x)), 1.0)
 
     def outlier_p_value(self, x: Tensor) -> Tensor:
@@ -175,7 +176,7 @@ class Clusters:
         scores = self.scores(x)
         labels = self.labels(x, scores)
         pooled = _pooled(self.cut, scores)
-        # Rows with gaps have fewer cells to be unlikely in, and so would seem the most typical.
+        # Incomplete rows have fewer cells to be unlikely in, and so would seem the most typical.
         merit = pooled.double().clamp(min=-1e5) - 1e6 * x.isnan().sum(-1)
         is_own = labels == torch.arange(len(pooled), device=x.device)[:, None]
         first = multiplicities(x[None], torch.ones_like(merit[:1]))[0][0]
@@ -221,7 +222,7 @@ class Clusters:
 
     def _given_classes(self, known: KnownRows, x: Tensor) -> Tensor:
         if self.mixture.takes_sparse and self.reference is not None:
-            words = Handle(self.mixture.model).state["n_features"]
+            words = self.mixture.model.fitted["n_features"]
             x = sparse.in_width(x, self.reference.sample.x.shape[-1], words)  # as they were hashed
         return known.look_up(x)
 

@@ -18,14 +18,14 @@ from torchbayes.clustering.mixture import assembly
 from torchbayes.clustering.mixture.assembly import Space
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.finding import Finding, Task, find_partitions
-from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.prepare.recipe import Recipe
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.clustering.steer import numbering
 from torchbayes.clustering.steer.continuity import Predecessor
 from torchbayes.clustering.steer.numbering import Change
 from torchbayes.data.prepared import Data
-from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models.bases.mixture import FittedMixture
 
 
 class Request(NamedTuple):
@@ -33,14 +33,14 @@ class Request(NamedTuple):
 
     Attributes:
         member: the data set's place in the batch.
-        wishes: the number and least size of the clusters.
+        constraints: the number and least size of the clusters.
         given: the user's own mixture, fitted already.
         known: the rows whose class was given.
         predecessor: the earlier clusters whose numbers carry over.
     """
 
     member: int
-    wishes: Wishes
+    constraints: Constraints
     resamples: int
     seed: int
     given: FittedMixture | None
@@ -75,10 +75,12 @@ def _describe(
 
     # 4. Cover the clusters with a mixture's components, and join those into a tree.
     if request.given is None:
-        clusters, scores = assembly.build(space, reference, finding, recipe, data, request.wishes)
+        clusters, scores = assembly.build(
+            space, reference, finding, recipe, data, request.constraints
+        )
     else:
         clusters = assembly.group(
-            request.given, request.member, space, reference, finding, request.wishes
+            request.given, request.member, space, reference, finding, request.constraints
         )
         scores = request.given.scores(sample.x, request.member)
 
@@ -95,7 +97,7 @@ def _task(space: Space, sample: Sample, request: Request) -> Task:
     classes = sample.classes.cpu().numpy()
     classes = np.where(classes >= 0, np.searchsorted(np.unique(classes[classes >= 0]), classes), -1)
     points = space.points
-    return Task(points, classes[points.rows], request.wishes, request.resamples, request.seed)
+    return Task(points, classes[points.rows], request.constraints, request.resamples, request.seed)
 
 
 def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:

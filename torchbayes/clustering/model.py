@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-from typing import TYPE_CHECKING, Self
+import math
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchbayes.clustering import options, state
-from torchbayes.clustering.base import ClusteringBase
+from torchbayes.clustering.algorithm import ClusteringOptions, FindClusters, Guidance
 from torchbayes.clustering.clusters import Clusters
-from torchbayes.clustering.explain import figures, rules, sql
+from torchbayes.clustering.explain import description, figures, rules, sql, text
+from torchbayes.clustering.explain.description import Description
 from torchbayes.clustering.mixture.frozen import FrozenClustering
 from torchbayes.clustering.prepare import reservoir
 from torchbayes.clustering.prepare.recipe import METRICS
+from torchbayes.clustering.state import ClusteringFit
 from torchbayes.clustering.steer import editing
+from torchbayes.clustering.steer.continuity import Predecessor
+from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import checks
-from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
+from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged, sources
-from torchbayes.data.prepared import prepare_any
+from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.data.projection import WIDE
+from torchbayes.data.rows import Rows
 from torchbayes.engine.stateful import plain_arithmetic
-from torchbayes.models import Handle
-from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.report.loggers import Logger
+from torchbayes.inference.algorithm import Fit
+from torchbayes.inference.predictive import Mixture
+from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.mixture import FittedMixture, MixtureModel
+from torchbayes.report.reporting import Logger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,9 +44,12 @@ if TYPE_CHECKING:
 
 #: Enough resamples to give a cluster's stability to about 0.05.
 RESAMPLES = 8
+#: Rows that are labelled at a time.
+BLOCK_ROWS = 2**15
+T = TypeVar("T")
 
 
-class Clustering(ClusteringBase):
+class Clustering(DensityModel):
     """The clusters that a person would draw: rings, skewed classes, categories and embeddings.
 
     Several methods propose partitions of the rows, and a rule chooses one. That choice is repeated
@@ -60,6 +75,11 @@ class Clustering(ClusteringBase):
         >>> model.verdict, model.describe()["size"].tolist()
         ('clear', [150, 100])
     """
+
+    fitted: ClusteringFit
+    #: The buffers and function that the clusters were last read with, and those clusters.
+    _cache: tuple[list[object], list[Clusters]] | None = None
+    fixed_mixture: UserObject
 
     def __init__(
         self,
@@ -114,9 +134,9 @@ class Clustering(ClusteringBase):
         if previous is not None and not sources.is_streamed(x):
             x = inputs.match_columns(x, previous.columns)
         self._warn_of_gradients(x)
-        data = self._prepare(x, sample_weight)
+        data = self.prepare(x, sample_weight)
         marks = None if labels is None else options.checked_labels(labels, data, x)
-        Handle(self).fit(self._guided(data, marks, previous), logger, progress)
+        self.fit_prepared(self._guided(data, marks, previous), logger, progress)
         return self
 
     def fit_predict(self, x: UserRows, **arguments: UserObject) -> Tensor:
@@ -137,7 +157,7 @@ class Clustering(ClusteringBase):
         Returns:
             The model itself.
         """
-        fit: state.ClusteringFit = {} if self._outline is None else self._fitted
+        fit: state.ClusteringFit = self.fitted if self.is_fitted else {}
         if fit and "reservoir" not in fit:
             raise ValueError(
                 "fit keeps no stream to go on with; use partial_fit from the first rows on."
@@ -159,11 +179,11 @@ class Clustering(ClusteringBase):
             data = dataclasses.replace(
                 data, rows=rows, columns=fit.get("columns", data.columns), cache={}
             )
-            model = self._twin()
-            Handle(model).fit(self._guided(data, marks, self if fit else None), None, False)
-            fit = model._fitted
+            model = self.unfitted_copy()
+            model.fit_prepared(self._guided(data, marks, self if fit else None), None, False)
+            fit = model.fitted
             kept = {**kept, "fresh": 0, "surprises": 0}
-        elif "changes" in fit:
+        else:
             fit = {**fit, "changes": [[] for _ in fit["changes"]]}
         pairs = zip(fit["profiles"], reservoir.totals(kept), strict=True)
         profiles = [profile and profile.replace(total=total) for profile, total in pairs]
@@ -239,7 +259,7 @@ class Clustering(ClusteringBase):
     @property
     def weights(self) -> Tensor:
         """Each cluster's share (*batch, K) of the rows. A number that is not in use has 0."""
-        return self._shaped(self._fitted["chosen"].weights)
+        return self._shaped(self.fitted["chosen"].weights)
 
     @property
     def verdict(self) -> str | list[str]:
@@ -282,7 +302,7 @@ class Clustering(ClusteringBase):
         and its stability. For a batch, the first level of the index is the data set.
         """
         tables = [self._description(clusters).frame() for clusters in self._members]
-        if not self._fitted["batch"]:
+        if not self.fitted["batch"]:
             return tables[0]
         import pandas as pd
 
@@ -327,7 +347,7 @@ class Clustering(ClusteringBase):
         count = checks.whole("k", k)
         members = [editing.recut(clusters, count, self._layout()) for clusters in self._members]
         model = self._with_clusters(self._judged_again(members), n_clusters=count)
-        model._write({**model._fitted, "class_names": []})
+        model._write({**model.fitted, "class_names": []})
         return model
 
     def merge(self, a: int, b: int, *more: int) -> Clustering:
@@ -350,7 +370,7 @@ class Clustering(ClusteringBase):
             A new ``Clustering``.
         """
         clusters = self._single("split")
-        fit = self._fitted
+        fit = self.fitted
         clusters.require_reference("split")
         number = checks.whole("cluster", cluster, 0)
         count = None if k is None else checks.whole("k", k, 2)
@@ -359,7 +379,7 @@ class Clustering(ClusteringBase):
                 clusters,
                 number,
                 count,
-                self._first_free(0),
+                self.fitted["first_free"][0],
                 fit["recipe"],
                 self._layout(),
                 fit["seed"],
@@ -371,7 +391,7 @@ class Clustering(ClusteringBase):
     @property
     def mixture(self) -> MixtureModel:
         """The fitted mixture whose components are grouped. It takes the same rows as this model."""
-        fit = self._fitted
+        fit = self.fitted
         return state.restore_mixture(
             fit["mixture"], fit, getattr(self.fixed_mixture, "likelihood", None)
         )
@@ -381,7 +401,7 @@ class Clustering(ClusteringBase):
         """The cluster (*batch, components) of each of the mixture's components; -1 for an
         unused one.
         """
-        return self._shaped(self._fitted["chosen"].groups)
+        return self._shaped(self.fitted["chosen"].groups)
 
     @property
     def linkage(self) -> np.ndarray | list[np.ndarray]:
@@ -391,6 +411,255 @@ class Clustering(ClusteringBase):
     def plot_tree(self) -> Figure:
         """A matplotlib figure of the tree and its cut; for a batch, of the first data set."""
         return figures.tree(self._members[0].tree, self._members[0].cut)
+
+    # What the library asks of a model: its fit.
+
+    def prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
+        user_mixture = self._given_mixture()
+        device = self._device_for(x, device)
+        if user_mixture is None:
+            return prepare_any(x, sample_weight, device)
+        if not user_mixture.is_fitted:
+            return user_mixture.prepare(x, sample_weight, device)
+        fit = user_mixture.fitted
+        x = x if sources.is_streamed(x) else inputs.match_columns(x, fit["columns"])
+        data = prepare_any(x, sample_weight, device, True, fit["kinds"])
+        if data.n_features != fit["n_features"] or list(data.batch) != fit["batch"]:
+            raise ValueError(
+                f"The mixture was fitted on {fit['n_features']} features with batch shape "
+                f"{tuple(fit['batch'])}, but x has {data.n_features} and {data.batch}; "
+                "pass such rows."
+            )
+        return data
+
+    def algorithm(self, data: Data) -> FindClusters:
+        user_mixture = self._given_mixture()
+        if user_mixture is not None and any(
+            buffer.device != data.rows.device for buffer in user_mixture.buffers()
+        ):
+            user_mixture = copy.deepcopy(user_mixture).to(data.rows.device)
+        settings = ClusteringOptions(
+            self.fixed_n_clusters, self.min_cluster_size, self.resamples, user_mixture, self.metric
+        )
+        guidance = cast(Guidance, data.cache.get("guidance", Guidance()))
+        return FindClusters(data, settings, guidance)
+
+    def adopt(self, fit: Fit, data: Data) -> None:
+        named = cast(ClusteringFit, {**fit, "class_names": data.cache.get("class_names", [])})
+        super().adopt(named, data)
+
+    def _guided(self, data: Data, marks: Tensor | None, previous: Clustering | None) -> Data:
+        """The ``data`` with the rows' marks, and the model whose numbers carry over."""
+        predecessors = None if previous is None else previous._as_predecessors(data)
+        guidance = Guidance(marks, predecessors)
+        names = [] if previous is None else previous.fitted["class_names"]
+        return dataclasses.replace(
+            data, cache={"class_names": names, **data.cache, "guidance": guidance}
+        )
+
+    def _as_predecessors(self, data: Data) -> list[Predecessor]:
+        fit = self.fitted
+        are_categories = [
+            [isinstance(kind, list) for kind in kinds or ["number"] * data.n_features]
+            for kinds in (fit["kinds"], data.kinds)
+        ]
+        if (fit["batch"], fit["n_features"]) != (
+            list(data.batch),
+            data.n_features,
+        ) or are_categories[0] != are_categories[1]:
+            raise ValueError(
+                f"previous was fitted on {fit['n_features']} features with batch shape "
+                f"{tuple(fit['batch'])}; pass rows like those, with categories in the same columns."
+            )
+        return [
+            Predecessor(
+                clusters, self.fitted["first_free"][clusters.member], (fit["kinds"], data.kinds)
+            )
+            for clusters in self._members
+        ]
+
+    def _given_mixture(self) -> MixtureModel | None:
+        user_mixture = self.fixed_mixture
+        return user_mixture.to_mixture() if hasattr(user_mixture, "to_mixture") else user_mixture
+
+    def takes_few_steps(self) -> bool:
+        user_mixture = self._given_mixture()
+        return user_mixture is not None and user_mixture.takes_few_steps()
+
+    # State.
+
+    def options(self) -> Options:
+        return {**super().options(), "mixture": self._given_mixture()}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_cache": None}
+
+    @property
+    def _members(self) -> list[Clusters]:
+        """Each data set's clusters, which are read again only when the state has changed."""
+        likelihood = getattr(self.fixed_mixture, "likelihood", None)
+        stamp = [self._outline, likelihood, *self._buffers.values()]
+        cache = self._cache
+        if (
+            cache is None
+            or len(cache[0]) != len(stamp)
+            or not all(map(operator.is_, cache[0], stamp))
+        ):
+            with torch.inference_mode(False):
+                cache = self._cache = stamp, state.read_clusters(self.fitted, likelihood)
+        return cache[1]
+
+    @property
+    def _mixture(self) -> FittedMixture:
+        return self._members[0].mixture
+
+    def _single(self, what: str) -> Clusters:
+        if self.fitted["batch"]:
+            raise ValueError(f"{what} is for one data set; call it on model[i].")
+        return self._members[0]
+
+    def _layout(self) -> Data:
+        """Data with no rows, but with the fitted ones' columns."""
+        fit = self.fitted
+        none = self._mixture.weights.new_zeros(1, 0, fit["n_features"])
+        words = fit["n_features"] if self._mixture.takes_sparse else None
+        rows = Rows.of(none).replace(shape=(1, fit["n_rows"], fit["n_features"]))
+        return Data(
+            rows,
+            (),
+            fit["columns"],
+            getattr(torch, fit["dtype"]),
+            kinds=fit["kinds"],
+            words=words,
+        )
+
+    def _judged_again(self, edited: list[Clusters]) -> list[Clusters]:
+        """This model's clusters after an edit, with whether they lie apart worked out anew."""
+        if self._members[0].reference is None:  # there are no rows to judge by
+            return edited
+        recipe, layout = self.fitted["recipe"], self._layout()
+        with plain_arithmetic(layout.rows.device):
+            pairs = zip(self._members, edited, strict=True)
+            return [editing.judged_again(before, after, recipe, layout) for before, after in pairs]
+
+    def _with_clusters(self, members: list[Clusters], **changes: object) -> Self:
+        """A new model with these clusters, and with any options changed."""
+        model = type(self)(**{**self.options(), **changes})
+        fit = self.fitted
+        stored = state.store_clusters(members, members[0].mixture.model)
+        first_free = [
+            max(self.fitted["first_free"][one.member], len(one.cut.weights)) for one in members
+        ]
+        model._write({**fit, **stored, "first_free": first_free, "changes": [[] for _ in members]})
+        return model
+
+    def _member_state(self, member: int) -> ClusteringFit:
+        return state.of_member(self.fitted, self._members[member])
+
+    def _member_options(self, member: int) -> Options:
+        count = self.fixed_n_clusters
+        count = int(count.flatten()[member]) if isinstance(count, Tensor) else count
+        user_mixture = self._given_mixture()
+        user_mixture = (
+            user_mixture[member]
+            if user_mixture is not None and user_mixture.is_fitted
+            else user_mixture
+        )
+        return {**self.options(), "n_clusters": count, "mixture": user_mixture}
+
+    def _each(self, values: list[T]) -> T | list[T]:
+        return values if self.fitted["batch"] else values[0]
+
+    # Answers for rows.
+
+    def _answer(self, x: UserRows, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
+        """The ``answer`` (N, ...) of each data set's clusters for its rows, as (*batch, N, ...)."""
+        if (parts := sources.parts_of(x)) is not None:
+            answers = [self._answer(part, answer) for part in parts]
+            return torch.cat(answers, len(self.fitted["batch"]))
+        if ragged.is_ragged(x):
+            each = ragged.answer_each(
+                x, self._mixture.rows, lambda rows: self._answer(rows, answer)
+            )
+            return cast(Tensor, each)  # a list in, a list out
+
+        def in_blocks(clusters: Clusters, rows: Tensor) -> Tensor:
+            return torch.cat([answer(clusters, block) for block in rows.split(BLOCK_ROWS)])
+
+        x = self._checked_rows(x)
+        if len(self._members) == 1:
+            flat = in_blocks(self._members[0], x.reshape(-1, x.shape[-1]))
+            result = flat.reshape(self._broadcast(x) + x.shape[-2:-1] + flat.shape[1:])
+        else:
+            result = self._by_member(x, in_blocks)
+        return (
+            result.to(torch.promote_types(x.dtype, torch.float32))
+            if result.is_floating_point()
+            else result
+        )
+
+    def _by_member(self, x: Tensor, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
+        batch = self._broadcast(x)
+        members = self._members
+        owners = torch.arange(len(members), device="cpu").view(self.fitted["batch"]).expand(batch)
+        rows = x.expand(batch + x.shape[-2:]).reshape(math.prod(batch), *x.shape[-2:])
+        pairs = zip(owners.flatten().tolist(), rows, strict=True)
+        stacked = torch.stack([answer(members[owner], member_rows) for owner, member_rows in pairs])
+        return stacked.reshape(batch + stacked.shape[1:])
+
+    def _checked_rows(self, x: UserRows) -> Tensor:
+        x = self._mixture.rows(x)
+        self._inspect(x)
+        return x
+
+    def _density(self) -> Mixture:
+        return self._mixture.density
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        return self._mixture.draw(index, count, generator)
+
+    def _seeing_rows(self, mixture: Mixture) -> Mixture:
+        return mixture.replace(projection=self._mixture.projection)
+
+    def _inspect(self, x: Tensor) -> bool:
+        return self._mixture.inspect(x)
+
+    def _takes_sparse(self) -> bool:
+        return self._mixture.takes_sparse
+
+    # Presentation.
+
+    @property
+    def _has_vectors(self) -> bool:
+        """Whether the rows are vectors, whose single columns may mean nothing."""
+        return self._mixture.projection is not None and self.fitted["n_features"] >= WIDE
+
+    @property
+    def _has_rules(self) -> bool:
+        """Whether single columns mean enough for rules to be written on them."""
+        return not (
+            self._takes_sparse() or (self._has_vectors and description.are_nameless(self._names))
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        return self.columns or [f"x{index}" for index in range(self.fitted["n_features"])]
+
+    def _description(self, clusters: Clusters) -> Description:
+        return description.describe(clusters, self._names, self.fitted["kinds"])
+
+    def _shown_description(self, clusters: Clusters) -> Description:
+        """Without reasons that would name the nameless features of an embedding."""
+        described = self._description(clusters)
+        if self._has_vectors and description.are_nameless(self._names):
+            return described._replace(reasons=[[] for _ in described.numbers], idle=[])
+        return described
+
+    def _changes(self, member: int) -> list[Change]:
+        fit = self.fitted
+        return [Change(*change) for change in fit["changes"][member]]
 
     def _rules(self, depth: int) -> rules.Rules:
         clusters = self._single("to_sql")
@@ -404,4 +673,36 @@ class Clustering(ClusteringBase):
             v.cpu().numpy()
             for v in (reference.sample.x.double(), reference.labels, reference.sample.weights)
         )
-        return rules.learn_rules(x, labels, weights, self._names, self._fitted.get("kinds"), depth)
+        return rules.learn_rules(x, labels, weights, self._names, self.fitted["kinds"], depth)
+
+    def final_scalars(self) -> dict[str, float]:
+        count = sum(clusters.count for clusters in self._members) / len(self._members)
+        return {
+            "clusters/number": count,
+            "clusters/outliers": float(self.fitted["outliers"].mean()),
+        }
+
+    def projector_labels(self, rows: Tensor) -> Tensor | None:
+        is_dense = rows.shape[-1] == self.fitted["n_features"]
+        is_shown = self._has_vectors and is_dense and not self.fitted["batch"]
+        return self._members[0].labels(rows) if is_shown else None
+
+    def figure(self, x: Tensor) -> Figure:
+        x = x[~x.isnan().all(-1)]
+        clusters = self._members[0]
+        is_plain = x.shape[-1] <= 2 and not self.fitted["kinds"] and not self._takes_sparse()
+        points = x if is_plain else clusters.coordinates(x)
+        is_outlier = clusters.outlier_probability(x) > 0.5
+        return figures.rows(
+            points, clusters.labels(x), is_outlier, self.columns if is_plain else None, is_plain
+        )
+
+    def _headline(self) -> str:
+        return f"{self._size()}; {text.model_line(self._mixture, self.fitted)}"
+
+    def _table(self, member: int) -> str:
+        clusters = self._members[member]
+        described = self._shown_description(clusters)
+        listing = text.listing(described, self.fitted["class_names"], not self._has_vectors)
+        outliers = float(self.fitted["outliers"][member])
+        return text.summary(clusters, outliers, listing, self._changes(member))

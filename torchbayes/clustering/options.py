@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
@@ -53,9 +53,9 @@ def checked_size(size: UserObject) -> float | None:
     return float(size) if size < 1 else int(size)
 
 
-def wishes_for(
+def constraints_for(
     n_clusters: Count, min_size: float | None, sample: Sample, data: Data, member: int
-) -> Wishes:
+) -> Constraints:
     """What is asked of one data set, with sizes in points of its sample."""
     if isinstance(n_clusters, Tensor):
         if tuple(n_clusters.shape) != data.batch:
@@ -75,7 +75,7 @@ def wishes_for(
             "for fewer."
         )
     if min_size is None:
-        return Wishes(fewest, most, min(LEAST_ROWS, n_points // (2 * fewest)))
+        return Constraints(fewest, most, min(LEAST_ROWS, n_points // (2 * fewest)))
     share = min_size if min_size < 1 else min_size / total
     if share * fewest > 1 and fewest > 1:
         raise ValueError(
@@ -83,7 +83,7 @@ def wishes_for(
             "rows "
             "that there are; lower one of the two."
         )
-    return Wishes(fewest, most, share * n_points - 1e-9)
+    return Constraints(fewest, most, share * n_points - 1e-9)
 
 
 def checked_labels(labels: UserNumbers, data: Data, x: UserRows = None) -> Tensor:

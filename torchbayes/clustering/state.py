@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TypedDict, cast
 
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.clusters import Clusters, KnownRows, Stage
-from torchbayes.clustering.doubt.legacy_outliers import Typical
+from torchbayes.clustering.clusters import Clusters, KnownRows, OutlierScore, Stage
 from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.explain.profiles import Profile
 from torchbayes.clustering.mixture.tree import Cut, Tree
@@ -17,9 +17,8 @@ from torchbayes.clustering.prepare.reservoir import Reservoir
 from torchbayes.core.aliases import Saved
 from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.inference.algorithm import Fit
-from torchbayes.models import Handle, NonConjugateDPMixture
-from torchbayes.models.bases.fitted_mixture import FittedMixture
-from torchbayes.models.bases.mixture import MixtureModel
+from torchbayes.models import NonConjugateDPMixture
+from torchbayes.models.bases.mixture import FittedMixture, MixtureModel
 from torchbayes.models.bases.model import ModelValues, from_values
 
 
@@ -41,9 +40,7 @@ class ClusteringFit(Fit, total=False):
     outliers: Tensor
     #: For a stream.
     reservoir: Reservoir
-    #: In format 2 only.
-    typical: Typical
-    # From format 3 on.
+    outlier_scores: list[OutlierScore | None]
     recipe: Recipe
     references: list[Reference | None]
     known: list[KnownRows | None]
@@ -73,9 +70,8 @@ def read_clusters(fit: ClusteringFit, likelihood: Likelihood | None) -> list[Clu
             stage["cut"],
             stage["successors"],
         )
-        for stage in fit.get("stages", ())
+        for stage in fit["stages"]
     )
-    nothing = [None] * len(fit["trees"])
     return [
         Clusters(
             mixture=mixture,
@@ -84,9 +80,9 @@ def read_clusters(fit: ClusteringFit, likelihood: Likelihood | None) -> list[Clu
             tree=tree,
             cosine=fit["metric"] == "cosine",
             profile=fit["profiles"][member],
-            reference=fit.get("references", nothing)[member],
-            typical=fit["typical"][member] if "typical" in fit else None,
-            known=fit.get("known", nothing)[member],
+            reference=fit["references"][member],
+            outlier_score=fit["outlier_scores"][member],
+            known=fit["known"][member],
             stages=stages,
         )
         for member, tree in enumerate(fit["trees"])
@@ -98,7 +94,7 @@ def store_clusters(members: list[Clusters], mixture: MixtureModel) -> Clustering
     chosen = Cut.stacked([clusters.cut for clusters in members])
     width = chosen.groups.shape[1]
     return {
-        "mixture": Handle(mixture).as_values(),
+        "mixture": mixture.as_values(),
         "trees": [
             clusters.tree.replace(weights=_padded(clusters.tree.weights, width))
             for clusters in members
@@ -108,16 +104,39 @@ def store_clusters(members: list[Clusters], mixture: MixtureModel) -> Clustering
         ],
         "chosen": chosen,
         "references": [clusters.reference for clusters in members],
+        "outlier_scores": [clusters.outlier_score for clusters in members],
         "known": [clusters.known for clusters in members],
         "stages": [
             {
-                "mixture": Handle(stage.mixture.model).as_values(),
+                "mixture": stage.mixture.model.as_values(),
                 "cut": stage.cut,
                 "successors": stage.successors,
             }
             for stage in members[0].stages
         ],
     }
+
+
+def of_member(fit: ClusteringFit, clusters: Clusters) -> ClusteringFit:
+    """The state of the one data set that has these ``clusters``."""
+    member, cut = clusters.member, clusters.cut
+    mixture = clusters.mixture.model[member]
+    n_components = mixture.weights.shape[-1]
+    cut = cut.replace(
+        groups=cut.groups[:n_components],
+        aside=cut.aside[:n_components],
+        weights=cut.weights[: max(clusters.numbers) + 1],
+    )
+    result: ClusteringFit = {
+        **fit,
+        **store_clusters([dataclasses.replace(clusters, cut=cut)], mixture),
+        "outliers": fit["outliers"][member, None],
+        "converged": fit["converged"][member, None],
+        "first_free": [fit["first_free"][member]],
+        "changes": [fit["changes"][member]],
+    }
+    result.pop("reservoir", None)
+    return result
 
 
 def _padded(values: Tensor, width: int, dim: int = -1) -> Tensor:
@@ -129,5 +148,5 @@ def _widened(profile: Profile, width: int) -> Profile:
     return profile.replace(
         sums=_padded(profile.sums, width, 1),
         overlap=_padded(_padded(profile.overlap, width), width, 0),
-        counts=None if profile.counts is None else _padded(profile.counts, width),
+        counts=_padded(profile.counts, width),
     )

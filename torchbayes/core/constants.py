@@ -34,11 +34,16 @@ def number(value: float, like: Tensor) -> Tensor:
 
 def indices(places: tuple[int, ...], like: Tensor) -> Tensor:
     """The ``places`` on the device of ``like``, uploaded once. Do not write to it."""
-    return _made(_listed, len(places), like, places)
+    return _made(_listed, len(places), like, places, torch.int64)
 
 
-def _listed(places: tuple[int, ...], device: torch.device) -> Tensor:
-    return torch.tensor(places, dtype=torch.int64, device=device)
+def listed(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """The same for ``values`` with the type of ``like``."""
+    return _made(_listed, len(values), like, values, like.dtype)
+
+
+def _listed(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def _eye(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:

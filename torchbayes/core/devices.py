@@ -46,7 +46,7 @@ def requested_backend() -> str | None:
         return name
     if name := os.environ.get("TORCHBAYES_BACKEND"):
         return checks.choice("TORCHBAYES_BACKEND", name, BACKENDS)
-    return "tensor" if is_switched_on("TORCHBAYES_TENSOR_PATH") else None
+    return None
 
 
 def is_switched_on(variable: str) -> bool:

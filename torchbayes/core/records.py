@@ -20,22 +20,17 @@ Index = Place | tuple[Place, ...]
 class Record:
     """Named tensors (or nested records) that share their leading dimensions.
 
-    Saved files name a record by ``stored_as``, its class name unless given, and its fields by
-    ``stored_fields``. So Python names can change while the file format stays.
+    Saved files hold the names of its class and fields, so a new name needs a step in ``compat``.
     """
 
     registry: ClassVar[dict[str, type[Record]]] = {}
     stored_name: ClassVar[str]
-    #: The stored name of each field whose Python name differs from it.
-    stored_fields: ClassVar[dict[str, str]] = {}
 
-    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+    def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # Classes defined elsewhere cannot shadow the library's own.
         is_ours = cls.__module__.startswith("torchbayes.")
-        cls.stored_name = stored_as or (
-            cls.__name__ if is_ours else f"{cls.__module__}.{cls.__name__}"
-        )
+        cls.stored_name = cls.__name__ if is_ours else f"{cls.__module__}.{cls.__name__}"
         Record.registry[cls.stored_name] = cls
 
     @classmethod
@@ -110,8 +105,7 @@ def pack(value: object, tensors: dict[str, Tensor], path: str = "") -> Saved:
         tensors[path] = value.detach() if value.requires_grad else value
         return {"tensor": path}
     if isinstance(value, Record):
-        fields = ((value.stored_fields.get(name, name), item) for name, item in vars(value).items())
-        return {"record": value.stored_name, "fields": children(fields)}
+        return {"record": value.stored_name, "fields": children(vars(value).items())}
     if isinstance(value, dict):
         return {"fields": children(value.items())}
     if isinstance(value, list | tuple):
@@ -147,6 +141,4 @@ def unpack(outline: Saved, tensors: Mapping[str, Tensor | None]) -> Saved:
         return fields
     if outline["record"] not in Record.registry:
         raise ValueError(f"The saved model uses {outline['record']}; import that class first.")
-    kind = Record.registry[outline["record"]]
-    names = {stored: name for name, stored in kind.stored_fields.items()}
-    return kind.unchecked(**{names.get(name, name): item for name, item in fields.items()})
+    return Record.registry[outline["record"]].unchecked(**fields)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from torchbayes.core import checks, wording
 from torchbayes.core.aliases import UserRows
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
-    from torch import Tensor
 
 Level = str | int | float
 #: What a column is: "number", "count", or the list of a category's levels.
@@ -28,16 +28,21 @@ def is_frame(x: UserRows) -> bool:
 
 
 def is_arrow_like(x: UserRows) -> bool:
-    """Whether it is an Arrow table, or a polars frame, lazy or not."""
-    kind = type(x)  # asking a lazy frame itself for its schema is costly
-    return hasattr(kind, "schema") and (hasattr(kind, "to_pandas") or hasattr(kind, "collect"))
+    """Whether it is a table of another library than pandas: Arrow, polars or any other."""
+    if isinstance(x, Tensor | np.ndarray | Sequence) or hasattr(x, "iloc"):
+        return False
+    import narwhals as nw
+
+    return isinstance(nw.from_native(x, pass_through=True), nw.DataFrame | nw.LazyFrame)
 
 
 def _from_arrow_like(x: UserRows) -> DataFrame:
-    x = x if hasattr(type(x), "to_pandas") else x.collect()
-    if isinstance(x.schema, Mapping):  # Arrow has no integers of 128 bits
-        x = x.cast({name: float for name, kind in x.schema.items() if "Int128" in str(kind)})
-    return x.to_pandas()
+    import narwhals as nw
+
+    table = nw.from_native(x)
+    table = table.collect() if isinstance(table, nw.LazyFrame) else table
+    too_wide = nw.selectors.by_dtype(nw.Int128, nw.UInt128)  # for Arrow
+    return table.with_columns(too_wide.cast(nw.Float64)).to_pandas()
 
 
 def as_pandas(x: UserRows) -> UserRows:

@@ -203,11 +203,11 @@ def _scan_stream(
     missing = False
     largest = 0.0
     observed = None
-    for block, gaps, top in checked():
+    for block, has_missing, top in checked():
         size = size + block[0].shape[1]
-        missing = missing or gaps
+        missing = missing or has_missing
         largest = max(largest, top)
-        observed = _count_observed(block, gaps) + (0 if observed is None else observed)
+        observed = _count_observed(block, has_missing) + (0 if observed is None else observed)
     if observed is None:
         raise ValueError("The DataLoader is empty; give it at least one row.")
     if weights is not None and len(weights) != size:

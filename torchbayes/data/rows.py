@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import devices, draws, ranks
-from torchbayes.data import padding
 
 Block = tuple[Tensor, Tensor | None]
 #: Cells converted at a time when the rows are stored in another precision than they are used in.
@@ -175,11 +174,11 @@ class Rows:
         if self.size <= most:
             return self._gathered(*self.whole())
         sample = self._thinned(most / self.size)
-        if not padding.fills(sample.whole()[1]):
+        if not is_mostly_padding(sample.whole()[1]):
             return sample
         x, weights = self._thinned(most / self.counted_sizes()).whole()
         assert weights is not None
-        x, weights = padding.squeezed(weights > 0, x, weights)
+        x, weights = squeezed(weights > 0, x, weights)
         return sample.holding(x, weights) if weights.numel() else sample
 
     def counted_sizes(self) -> Tensor:
@@ -197,7 +196,7 @@ class Rows:
             is_kept = draws.row_uniforms(key, self.offset + part.start, x.shape[1]) < rate
             if isinstance(rate, Tensor):
                 weights = is_kept.double() if weights is None else weights * is_kept
-                x, weights = padding.squeezed(weights > 0, x, weights)
+                x, weights = squeezed(weights > 0, x, weights)
                 kept.append((x, weights))
             else:
                 index = is_kept[0].nonzero()[:, 0]
@@ -256,3 +255,21 @@ def chunk_length(cells: int, device: torch.device) -> int:
 def spans(size: int, length: int) -> Iterator[slice]:
     length = max(length, 1)
     return (slice(start, min(start + length, size)) for start in range(0, size, length))
+
+
+def is_mostly_padding(weights: Tensor | None) -> bool:
+    """Whether it is most of some data set, so that another pass for a fuller sample pays."""
+    if weights is None:
+        return False
+    return bool((2 * (weights == 0).sum(1) > weights.shape[1]).any())
+
+
+def squeezed(is_kept: Tensor, *tables: Tensor) -> list[Tensor]:
+    """The kept rows (B or 1, N) of ``tables`` (B, N, ...), in their order.
+
+    A data set that keeps fewer than another is filled up with rows that it does not keep.
+    """
+    length = int(is_kept.sum(1).max())
+    numbers = (~is_kept).to(torch.uint8).argsort(dim=1, stable=True)[:, :length]
+    sets = torch.arange(len(tables[0]), device=numbers.device)[:, None]
+    return [table[sets, numbers] for table in tables]

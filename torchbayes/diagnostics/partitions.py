@@ -23,6 +23,7 @@ CANDIDATES = 8
 ROUNDS = 100
 #: Cells of a temporary table.
 CELLS = 2**23
+ROUNDS = 20
 
 
 def co_clustering(labels: Tensor) -> Tensor:
@@ -139,3 +140,46 @@ class _Loss:
 
     def _pooling(self, first: Array, second: Array) -> Array:
         return self.entropy[first + second] - self.entropy[first] - self.entropy[second]
+
+
+def adjusted_rand_index(table: np.ndarray) -> float:
+    """From their cross-table: 1 for a match and 0 for chance (Hubert and Arabie, 1985)."""
+    both, first, second, total = (
+        float(np.sum(count * (count - 1.0)))
+        for count in (table, table.sum(0), table.sum(1), table.sum())
+    )
+    chance = first * second / max(total, 1)
+    most = (first + second) / 2
+    return 1.0 if most == chance else (both - chance) / (most - chance)
+
+
+def alignment(probabilities: Tensor, pivot: int) -> Tensor:
+    """For each of T draws, the components (T, K) that play the parts 0, 1, ... K - 1.
+
+    ``probabilities`` (T, K, n) classify the same n points under each draw. Each draw is permuted
+    to lie closest, in Kullback-Leibler divergence, to the mean of the permuted draws. The search
+    starts from the draw ``pivot``.
+    """
+    reference, order = probabilities[pivot], None
+    for _ in range(ROUNDS):
+        previous = order
+        order = _matched((reference + 1e-12).log() @ probabilities.mT)
+        if previous is not None and torch.equal(previous, order):
+            break
+        reference = probabilities.take_along_dim(order[..., None], 1).mean(0)
+    assert order is not None
+    return order
+
+
+def _matched(gain: Tensor) -> Tensor:
+    """The best one-to-one choice of a column for each row of ``gain`` (T, K, K)."""
+    from scipy.optimize import linear_sum_assignment
+
+    wishes = gain.argmax(1).sort(-1)
+    order = wishes.indices
+    clashing = (wishes.values.diff(dim=-1) == 0).any(-1)
+    if clashing.any():
+        tables = gain[clashing].cpu().numpy()
+        solved = [linear_sum_assignment(table, maximize=True)[1].tolist() for table in tables]
+        order[clashing] = order.new_tensor(solved)
+    return order

@@ -17,7 +17,7 @@ from torch.distributions import (
 )
 
 from torchbayes.core import linalg
-from torchbayes.distributions import transport
+from torchbayes.core.special import LOG_2PI
 from torchbayes.distributions.student import MultivariateStudentT, draw_spread, standardised
 
 HALVES = (torch.float16, torch.bfloat16)
@@ -100,7 +100,7 @@ class EllipticalMixture(MixtureSameFamily):
         x = own_loc + (own_root @ torch.randn_like(own_loc)[..., None])[..., 0]
         if logits.requires_grad and torch.is_grad_enabled():
             fixed = (value.detach().double() for value in (x, logits, loc, scale_tril))
-            velocities = transport.weight_velocities(*fixed).to(x.dtype)
+            velocities = weight_velocities(*fixed).to(x.dtype)
             finite = logits.masked_fill(logits.isinf(), 0)
             x = x + (velocities * (finite - finite.detach()).unsqueeze(-2)).sum(-1)
         return x if self.event_shape else x[..., 0]
@@ -171,3 +171,24 @@ def mixture_of(
         return parts.mixture()
     components = StudentT(parts.df, parts.loc[..., 0], parts.scale_tril[..., 0, 0])
     return EllipticalMixture(Categorical(logits=parts.logits), components)
+
+
+def weight_velocities(x: Tensor, logits: Tensor, loc: Tensor, scale_tril: Tensor) -> Tensor:
+    """The derivatives (..., D, K) of draws ``x`` (..., D) in the ``logits`` (..., K)."""
+    whiten = linalg.invert_lower(scale_tril)
+    z = (whiten @ (x.unsqueeze(-2) - loc)[..., None])[..., 0]
+    log_bells = -(z.square() + LOG_2PI) / 2
+    log_densities = log_bells + linalg.diagonal(whiten).log()
+
+    # Each component's share (..., K, D) at coordinate d, given the coordinates before it.
+    before = torch.nn.functional.pad(log_densities.cumsum(-1)[..., :-1], (1, 0))
+    shares = (logits[..., None] + before).softmax(-2)
+    below = torch.special.ndtr(z)
+    by_logit = shares * (below - (shares * below).sum(-2, keepdim=True))
+
+    # Coordinate d moves its own function directly, and the later ones through the shares.
+    directly = (shares * log_bells.exp())[..., None] * whiten
+    scores = -z[..., None] * whiten
+    through_shares = by_logit[..., None] * (scores.cumsum(-2) - scores)
+    by_coordinate = (directly + through_shares).sum(-3)
+    return -torch.linalg.solve_triangular(by_coordinate, by_logit.mT, upper=False)

@@ -1,1 +1,1 @@
-"""The fit loop, its callbacks, and saved state with its migrations."""
+"""The fit loop, its callbacks, and state that is kept in buffers."""

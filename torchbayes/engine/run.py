@@ -11,11 +11,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes import backend
+from torchbayes.compat.formats import FORMAT_VERSION, format_of, restore
 from torchbayes.core import draws, ranks
 from torchbayes.core.checks import warn
-from torchbayes.core.records import pack, unpack
+from torchbayes.core.records import pack
 from torchbayes.data.prepared import Data
-from torchbayes.engine.migrations import FORMAT_VERSION, migrate
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 
@@ -26,13 +26,8 @@ EPOCHS = 20
 class Fittable(Protocol):
     """What a run asks of a model."""
 
-    @property
-    def name(self) -> str: ...
+    seed: int | None
 
-    @property
-    def seed(self) -> int | None: ...
-
-    @property
     def takes_few_steps(self) -> bool: ...
 
     def algorithm(self, data: Data) -> Algorithm: ...
@@ -81,7 +76,7 @@ class Run:
         self.history: list[Monitored] = []
         sets, _, dim = data.rows.shape
         cells = sets * data.rows.size * dim * max(dim / backend.NARROW_FEATURES, 1)
-        self._cells = cells if model.takes_few_steps else math.inf
+        self._cells = cells if model.takes_few_steps() else math.inf
         with self._working():
             self.algorithm = model.algorithm(data)
             if snapshot is None:
@@ -151,10 +146,11 @@ class Run:
 
     def _restore(self, snapshot: Snapshot) -> None:
         if not self.algorithm.resumable:
-            raise ValueError(f"A sharded {self.model.name} cannot be continued; fit afresh.")
+            raise ValueError(
+                f"A sharded {type(self.model).__name__} cannot be continued; fit afresh."
+            )
         tensors = {name: value.to(self.device) for name, value in snapshot["tensors"].items()}
-        saved = unpack(snapshot["outline"], tensors)
-        self.seed, self.state, history = migrate(saved, snapshot.get("format", 1))
+        self.seed, self.state, history = restore(snapshot["outline"], tensors, format_of(snapshot))
         if not self.algorithm.can_continue(self.state):
             self.state = self.algorithm.start(self._generator(0))
             return

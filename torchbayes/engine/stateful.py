@@ -10,9 +10,10 @@ from typing import Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchbayes.compat import pickles
+from torchbayes.compat.formats import FORMAT_VERSION, require_known_format, restore
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import pack, tensor_names, unpack
-from torchbayes.engine.migrations import FORMAT_VERSION, migrate, require_known_format
 
 EXTRA = "_extra_state"
 #: The key of the format version in a pickle.
@@ -41,12 +42,9 @@ class Stateful(nn.Module):
         super().__setstate__(attributes)
         version = vars(self).pop(PICKLED_FORMAT, 1)
         if version != FORMAT_VERSION:
-            require_known_format(version)
-            self._upgrade(migrate(self._read(), version))
-
-    def _upgrade(self, state: Saved) -> None:
-        """Bring an object that an earlier release pickled up to date, given its migrated state."""
-        self._write(state)
+            state = restore(self._outline, self._buffers, version)
+            pickles.upgrade_stateful(library_class(self), vars(self), state)
+            self._replace_state(state)
 
     def _read(self) -> Saved:
         return unpack(self._outline, self._buffers)
@@ -133,14 +131,18 @@ class Stateful(nn.Module):
         expected = {EXTRA, *tensor_names(header["outline"])}
         unexpected_keys += [prefix + name for name in saved if name not in expected]
         try:
-            state = migrate(unpack(header["outline"], saved), header["format"])
+            state = restore(header["outline"], saved, header["format"])
         except KeyError as error:
             missing_keys.append(prefix + error.args[0])
             return
         self._load(state)
 
     def _load(self, state: Saved) -> None:
-        """Take saved state, on the device of the present buffers if they have any."""
+        """Take the state from a ``state_dict``."""
+        self._replace_state(state)
+
+    def _replace_state(self, state: Saved) -> None:
+        """Write ``state``, on the device of the present buffers if they have any."""
         device = next((buffer.device for buffer in self.buffers() if not buffer.is_meta), None)
         self._write(state)
         self.to(device or self._home)

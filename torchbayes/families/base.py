@@ -16,7 +16,7 @@ from torchbayes.families.gaussian.densities import Elliptical
 from torchbayes.families.gaussian.statistics import Statistics
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.summary import Summary
-from torchbayes.families.tails import Expectation
+from torchbayes.families.tails import Expectation, Sums
 
 #: The default prior's kappa starts here, and falls when clusters lie further apart than it expects.
 LARGEST_KAPPA = 0.05
@@ -27,13 +27,16 @@ S = TypeVar("S", bound=Summary)
 
 
 class RowPasses(Protocol):
-    """The passes over a fit's rows that an E-step is made of. The back end supplies them."""
+    """The passes over a fit's rows that an E-step is made of."""
 
-    def share(self, components: Components, log_weights: Tensor) -> tuple[Summary, Tensor]:
+    def assign(self, components: Components, log_weights: Tensor) -> tuple[Summary, Tensor]:
         """The statistics (S, K) under the responsibilities, and the entropy (S,) of those."""
 
     def precisions(self, components: Elliptical, log_weights: Tensor, df: Tensor) -> Expectation:
         """The same for Student-t components, with each row weighted by its expected precision."""
+
+    def likelier_df(self, df: Tensor, sums: Sums) -> Tensor:
+        """The degrees of freedom (S, K) after a step up the likelihood, from that pass's sums."""
 
     def nearest(self, components: LowRankStudents, log_weights: Tensor, rank: int) -> Summary:
         """The statistics (S, K) when each row joins the best of its few nearest components."""
@@ -86,7 +89,7 @@ class Family(Record, Generic[S]):
         marginal nor the partition's prior holds. Where labels are all that is latent, that is
         their entropy.
         """
-        return rows.share(expected, log_weights)
+        return rows.assign(expected, log_weights)
 
     def estimated(self, statistics: S) -> Self:
         """A prior (S, 1) with any parameters that have no posterior fitted to clusters (S, K)."""
@@ -104,15 +107,6 @@ class Family(Record, Generic[S]):
         """An empirical Bayes update of a prior (S, 1) from its clusters' statistics (S, K)."""
         return self
 
-    def rescaled(
-        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
-    ) -> Self:
-        """A Gibbs draw of the scale of a prior (S, 1), given the ``used`` parameters (S, K).
-
-        Each feature's scale is exponential beforehand, with its mean taken from ``base``.
-        """
-        return self
-
     def redrawn(
         self,
         drawn: Components,
@@ -121,12 +115,13 @@ class Family(Record, Generic[S]):
         base: Self,
         generator: Generator | None,
     ) -> Self:
-        """A Gibbs draw of all that the samplers learn of a prior (S, 1). By default, its scale.
+        """A Gibbs draw of all that the samplers learn of a prior (S, 1). By default, nothing.
 
+        ``used`` (S, K) marks the clusters, and ``base`` is the prior before any learning.
         A family may integrate the ``drawn`` parameters out, and go by the clusters' ``statistics``
         (S, K) alone. So the caller must draw the parameters again before it uses them.
         """
-        return self.rescaled(drawn, used, base, generator)
+        return self
 
     def kernel_form(self) -> tuple[str, Tensor, Tensor] | None:
         """Hyperparameters for the fused row-by-row kernels, or None to use tensor operations."""

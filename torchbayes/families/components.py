@@ -2,19 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import moved
 from torchbayes.core.records import Record
 from torchbayes.families.summary import Summary
-
-if not TYPE_CHECKING:  # for pickles of format 1
-    __getattr__ = moved.lookup(
-        __name__, "families.gaussian.densities", "Normals", "Students", "IndependentStudents"
-    )
 
 
 class Observation:

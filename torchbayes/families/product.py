@@ -219,14 +219,6 @@ class Product(Blocks[Family], Family[ProductSummary]):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.joined_moments([block.moments() for block in self.blocks])
 
-    def rescaled(
-        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
-    ) -> Self:
-        assert isinstance(drawn, ProductComponents)
-        parts = zip(self.blocks, drawn.blocks, base.blocks, strict=True)
-        blocks = [block.rescaled(part, used, first, generator) for block, part, first in parts]
-        return self.of(blocks, columns=self.columns)
-
     def redrawn(
         self,
         drawn: Components,

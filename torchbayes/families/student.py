@@ -11,7 +11,6 @@ from torch import Generator, Tensor
 
 from torchbayes.core.records import trailing
 from torchbayes.core.special import LOG_2PI
-from torchbayes.families import tails
 from torchbayes.families.base import Family, RowPasses
 from torchbayes.families.components import Components, Observation
 from torchbayes.families.gaussian.densities import Elliptical, EllipticalObservation, Students
@@ -151,8 +150,7 @@ class HeavyTailed(Family):
         each = log_weights + expected.log_det - dim * (LOG_2PI + 1) / 2 - scaling
         rest = passed.log_likelihood - torch.where(used, count * each, 0.0).sum(-1)
         if self.learned:
-            df = tails.newton(df, passed.sums, torch.ones_like(used), torch.ones_like(df))[0]
-            df = df.clamp(LEAST_DF, MOST_DF)
+            df = rows.likelier_df(df, passed.sums).clamp(LEAST_DF, MOST_DF)
         return TailedStatistics.of(weighted.scaled(factor), df), rest
 
     def draw(self, generator: Generator | None = None) -> Students:

@@ -110,8 +110,8 @@ def posterior_predictive(
     if partition is None:
         log_weights = statistics.count.log()
     else:
-        joining, founding = partition.log_predictive(statistics.count)
-        log_weights = torch.cat([joining, founding[:, None]], 1)
+        joining, log_new = partition.log_predictive(statistics.count)
+        log_weights = torch.cat([joining, log_new[:, None]], 1)
     statistics = statistics.widened(log_weights.shape[1])
     if not (prior.is_wide and len(log_weights) == 1 and linalg.can_sync(log_weights)):
         return Mixture(prior.posterior(statistics).predictive(), log_weights.log_softmax(-1))

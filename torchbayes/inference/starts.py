@@ -9,7 +9,7 @@ from torchbayes.core.special import lower_median
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational import search, tiling
+from torchbayes.inference.variational import search, seeding
 from torchbayes.inference.variational.elbo import Settings, unscored
 from torchbayes.partitions import DirichletProcess
 
@@ -26,7 +26,7 @@ def sample_size(width: int, dim: int) -> int:
 
 
 def candidates(
-    pool: Rows,
+    subsample: Rows,
     columns: ColumnStatistics,
     prior: Family,
     learn: bool,
@@ -38,13 +38,13 @@ def candidates(
     They come from greedy k-means++ seeding. One has also been
     through the variational search, whose splits and merges mend what distances alone get wrong.
     """
-    x, weights = pool.load()
-    x = tiling.fill_gaps(x) if pool.missing else x
+    x, weights = subsample.load()
+    x = seeding.with_medians_for_missing(x) if subsample.missing else x
     z = prior.features(x.double(), columns.variance[:, None])[0]
     z = z - lower_median(z, 1)
     rows = Rows.of(x, weights)
-    seeded = tiling.seed_cells(prior, rows, z, width, SEEDINGS, generator)
-    return concatenate([_search_from(pool, prior, learn, seeded[: len(x)], generator), seeded])
+    seeded = seeding.seeded_clusters(prior, rows, z, width, SEEDINGS, generator)
+    return concatenate([_search_from(subsample, prior, learn, seeded[: len(x)], generator), seeded])
 
 
 def settings(learn: bool, width: int) -> Settings:
@@ -53,7 +53,7 @@ def settings(learn: bool, width: int) -> Settings:
 
 
 def _search_from(
-    pool: Rows, prior: Family, learn: bool, kept: Summary, generator: Generator | None
+    subsample: Rows, prior: Family, learn: bool, kept: Summary, generator: Generator | None
 ) -> Summary:
     """The heaviest clusters of a search from ``kept``, as many as that has."""
     width = kept.count.shape[1]
@@ -66,5 +66,7 @@ def _search_from(
         return after.done | ((still | (after.failures > 0)) & (new >= 1).all(-1))
 
     start = unscored(prior, kept)
-    posterior = search.run(start, pool, settings(learn, width), generator, START_ROUNDS, steady)
+    posterior = search.run(
+        start, subsample, settings(learn, width), generator, START_ROUNDS, steady
+    )
     return posterior.statistics.widened(width)[:, :width]

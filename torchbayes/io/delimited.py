@@ -1,8 +1,7 @@
-"""Text files as lines of cells: the encoding and the separator are worked out."""
+"""Text files as lines of cells: the separator is worked out."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import itertools
@@ -10,63 +9,32 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from torchbayes.io.numbers import is_number, undressed
+from torchbayes.io.numbers import is_number, number_and_unit
 
 #: A line's number in the file, and its cells.
 Line = tuple[int, list[str]]
 SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "none": "\0"}
 SAMPLE_LINES = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\ufeff"))
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    if encoding is None and not (encoding := _encoding(raw)).startswith("utf"):
-        notes.append(f"Reading the text as {encoding}; if names look garbled, give --encoding.")
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"The text cannot be decoded ({error}); name its encoding with --encoding."
-        ) from None
+    """Without an ``encoding`` it is that of a byte-order mark, or else UTF-8, or Windows-1252."""
+    from bs4 import UnicodeDammit
+
+    named = [] if encoding is None else [encoding]
+    reading = UnicodeDammit(raw, named, user_encodings=["utf-8", "cp1252"])
+    text, used = reading.unicode_markup or "", reading.original_encoding or "utf-8"
+    if encoding is not None and raw and used != encoding.lower():
+        raise ValueError(f"The text cannot be decoded as {encoding}; give another --encoding.")
+    if encoding is None and not used.startswith("utf"):
+        notes.append(f"Reading the text as {used}; if names look garbled, give --encoding.")
     if "\0" in text:
-        raise ValueError("This is not a text table. Use CSV, TSV, .xlsx, .parquet, .npy or .pt.")
+        raise ValueError(
+            "This is not a text table. Use CSV, TSV, .xlsx, .parquet, .npy or .pt, or name the "
+            "text's encoding with --encoding."
+        )
     return re.sub("\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")).translate(_INVISIBLE)
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if raw.startswith(mark):
-            return name
-    head = raw[:4096]
-    for name, zeros in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if zeros.count(0) > len(zeros) / 2:
-            return name
-    try:
-        raw.decode()
-    except UnicodeDecodeError:
-        import charset_normalizer
-
-        # A few accents among Latin letters cannot tell code pages apart; take the commonest.
-        best = (
-            charset_normalizer.from_bytes(raw).best()
-            if re.search(rb"[\x80-\xff]{3}", raw)
-            else None
-        )
-        return (
-            best.encoding
-            if best
-            else "latin-1"
-            if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw)
-            else "cp1252"
-        )
-    return "utf-8"
 
 
 def lines(text: str, separator: str | None) -> tuple[list[Line], str]:
@@ -115,7 +83,9 @@ def _separator(text: str) -> str:
             continue
         body = sample[len(sample) // 4 :]
         width, even = Counter(map(len, body)).most_common(1)[0] if body else (0, 0)
-        numbers = sum(is_number(cell) or bool(undressed(cell)) for cells in body for cell in cells)
+        numbers = sum(
+            is_number(cell) or bool(number_and_unit(cell)) for cells in body for cell in cells
+        )
         words = candidate in "\t;,|" and even == len(body)  # a table of categories alone
         if (numbers or words) and (width > 1 or candidate == "\0"):
             scores[candidate] = even / len(body) * (1 + numbers / sum(map(len, body)))

@@ -84,8 +84,8 @@ def words(column: Column) -> list[str | None]:
     if column.declared not in (None, "number"):
         return [str(cell) if cell else None for cell in column.cells]
     texts = [" ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in column.cells]
-    gaps = _spellings_of_missing(set(texts))
-    return [None if text in gaps else text for text in texts]
+    missing = _spellings_of_missing(set(texts))
+    return [None if text in missing else text for text in texts]
 
 
 def spelled_alike(column: Column, known: Sequence[str]) -> list[str | None]:
@@ -98,14 +98,14 @@ def spelled_alike(column: Column, known: Sequence[str]) -> list[str | None]:
 
 def _spellings_of_missing(texts: set[str]) -> set[str]:
     """Those of a column's different cells that mean "missing", and are not one of its levels."""
-    gaps = {text for text in texts if is_missing(text) and text.lower() not in ANSWERS}
-    others = texts - gaps
+    missing = {text for text in texts if is_missing(text) and text.lower() not in ANSWERS}
+    others = texts - missing
     if "+" in others:
-        gaps.discard("-")
+        missing.discard("-")
     are_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
     if are_codes and not others <= {"YES", "NO", "TRUE", "FALSE", "MALE"} and len(others) > 0:
-        gaps.discard("NA")  # North America, or Namibia
-    return gaps
+        missing.discard("NA")  # North America, or Namibia
+    return missing
 
 
 def _kind(column: Column, sheet: Sheet, asked: bool) -> str:
@@ -180,7 +180,7 @@ def _coded(column: Column, kind: Kind) -> Column:
         return column
     codes = {_folded(level_key(level), column): float(code) for code, level in enumerate(kind)}
     cells = words(column)
-    if column.declared == "text":  # a model of format 3 knows the text "01" as the level 1
+    if column.declared == "text":  # a model fitted on a CSV file knows "01" as the level 1
         pairs = zip(cells, column.values.tolist(), strict=True)
         cells = [
             level_key(value)

@@ -81,7 +81,7 @@ _DRESSED = re.compile(
 )
 
 
-def undressed(cell: str) -> tuple[str, str] | None:
+def number_and_unit(cell: str) -> tuple[str, str] | None:
     """The number in a cell such as "$1,200", "(3.5)" or "12 kg", and its unit; else None."""
     if zero := _ACCOUNTING_ZERO.fullmatch(cell):
         return "0", zero[1] or zero[2]

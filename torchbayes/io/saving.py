@@ -10,12 +10,11 @@ import torch
 
 from torchbayes import models
 from torchbayes.clustering.model import Clustering
+from torchbayes.compat.formats import FORMAT_VERSION, require_known_format, restore
 from torchbayes.core.aliases import Saved, UserObject
-from torchbayes.core.records import pack, unpack
-from torchbayes.engine.migrations import FORMAT_VERSION, require_known_format
+from torchbayes.core.records import pack
 from torchbayes.engine.stateful import library_class
-from torchbayes.io.atomic import replacing
-from torchbayes.models import Handle
+from torchbayes.io.writing import replacing
 from torchbayes.models.bases.model import CLASSES, from_values
 
 #: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
@@ -48,7 +47,7 @@ def load(
     model = rebuild(contents[KEY]).to(device)
     owner = (model.fixed_mixture if isinstance(model, Clustering) else None) or model
     for name, function in code.items():
-        if name not in Handle(owner).options():
+        if name not in owner.options():
             raise TypeError(f"A {type(owner).__name__} takes no {name}; leave that out.")
         setattr(owner, name, function)
     return model
@@ -56,21 +55,21 @@ def load(
 
 def describe(model: models.Model) -> dict[str, Saved]:
     tensors: dict[str, torch.Tensor] = {}
-    options = {name: _saved_option(value) for name, value in Handle(model).options().items()}
+    options = {name: _saved_option(value) for name, value in model.options().items()}
     return {
         "format": FORMAT_VERSION,
         "class": library_class(model).__name__,
         "options": pack(options, tensors),
         "option_tensors": tensors,
         "state": dict(model.state_dict()),
-        "calls": Handle(model).draw_count,
+        "calls": model.draw_count,
     }
 
 
 def _saved_option(value: object) -> object:
     """A model becomes plain values. A function is left out, as files hold no code."""
     if isinstance(value, models.Model):
-        return {MODEL_OPTION: Handle(value).as_values()}
+        return {MODEL_OPTION: value.as_values()}
     return None if callable(value) else value
 
 
@@ -86,12 +85,14 @@ def rebuild(description: dict[str, Saved]) -> models.Model:
             f"The file holds an unknown model, {description.get('class')!r}; upgrade torchbayes."
         )
     try:
-        options = unpack(description["options"], description["option_tensors"])
+        options = restore(
+            description["options"], description["option_tensors"], description["format"]
+        )
         model = CLASSES[description["class"]](
             **{name: _loaded_option(value) for name, value in options.items()}
         )
         model.load_state_dict(description["state"])
-        Handle(model).draw_count = description["calls"]
+        model.draw_count = description["calls"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"The saved model is incomplete ({error}); save it again.") from None
     return model

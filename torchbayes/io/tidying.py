@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbayes.io.columns import Column
 from torchbayes.io.delimited import SAMPLE_LINES, Line
-from torchbayes.io.numbers import is_missing, is_number, undressed
+from torchbayes.io.numbers import is_missing, is_number, number_and_unit
 
 _FENCED = re.compile(r"(?ms)^ *(```|~~~)[^\n]*\n(.*?)^ *\1")
 _RULER = re.compile(r"(?m)^ *\|? *:?-{2,}:? *(\| *:?-+:? *)+\|? *$")
@@ -38,9 +38,7 @@ def without_units(lines: list[Line]) -> tuple[list[Line], dict[int, str]]:
             c[place] for _, c in lines[:SAMPLE_LINES] if place < len(c) and not is_missing(c[place])
         ]
         plain = sum(map(is_number, head))
-        dressed = [
-            number_and_unit for c in head if not is_number(c) and (number_and_unit := undressed(c))
-        ]
+        dressed = [parts for c in head if not is_number(c) and (parts := number_and_unit(c))]
         if not dressed or 2 * (plain + len(dressed)) <= len(head):
             continue
         tally = Counter(unit for _, unit in dressed if unit).most_common()
@@ -52,12 +50,8 @@ def without_units(lines: list[Line]) -> tuple[list[Line], dict[int, str]]:
         return lines, units
 
     def bare(place: int, cell: str) -> str:
-        number_and_unit = undressed(cell) if place in units and not is_number(cell) else None
-        return (
-            number_and_unit[0]
-            if number_and_unit and number_and_unit[1] in ("", units[place])
-            else cell
-        )
+        parts = number_and_unit(cell) if place in units and not is_number(cell) else None
+        return parts[0] if parts and parts[1] in ("", units[place]) else cell
 
     return [(number, [bare(*pair) for pair in enumerate(cells)]) for number, cells in lines], units
 

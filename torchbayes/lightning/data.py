@@ -9,7 +9,7 @@ from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs, sources
 from torchbayes.data.prepared import Data
 from torchbayes.lightning.bases import LightningDataModule
-from torchbayes.models import Handle, Model, Shard, StudentTRegression
+from torchbayes.models import Model, Shard, StudentTRegression
 
 
 class FitData(LightningDataModule):
@@ -64,8 +64,8 @@ class FitData(LightningDataModule):
             self._own_share() if ranks.active() else (self.x, self.y, self.sample_weight)
         )
         if isinstance(model, StudentTRegression):
-            return Handle(model).prepare_pair(x, y, weights, device)
-        return Handle(model).prepare(x, weights, device)
+            return model.prepare_pair(x, y, weights, device)
+        return model.prepare(x, weights, device)
 
     def _own_share(self) -> tuple[UserRows, UserNumbers, UserNumbers]:
         x = self.x

@@ -13,7 +13,7 @@ from torchbayes.engine.run import Run, Snapshot
 from torchbayes.io import saving
 from torchbayes.lightning.bases import LightningModule
 from torchbayes.lightning.data import FitData
-from torchbayes.models import Handle, Model
+from torchbayes.models import Model
 from torchbayes.report import reporting
 from torchbayes.report.callbacks import LogToLogger
 
@@ -60,7 +60,7 @@ class FitModule(LightningModule):
 
     def on_train_start(self) -> None:
         snapshot = self._snapshot if self.trainer.ckpt_path else None
-        self._run = Run(Handle(self.model), self._data._prepared(self.model, self.device), snapshot)
+        self._run = Run(self.model, self._data._prepared(self.model, self.device), snapshot)
 
     def training_step(self, batch: UserObject, index: int) -> Tensor:
         run = self._run
@@ -71,7 +71,7 @@ class FitModule(LightningModule):
                 if run.done:
                     break
             run.publish()
-            for name, value in Handle(self.model).scalars(monitored).items():
+            for name, value in self.model.scalars(monitored).items():
                 self.log(
                     name, value, logger=False, prog_bar=name in list(monitored)[:2], batch_size=1
                 )
@@ -122,7 +122,7 @@ class FitModule(LightningModule):
         return data
 
     def _logging(self) -> list[LogToLogger]:
-        return [LogToLogger(Handle(self.model), logger) for logger in self.loggers]
+        return [LogToLogger(self.model, logger) for logger in self.loggers]
 
     def _held_out(self, name: str) -> None:
         rows = self._data.validation

@@ -15,7 +15,6 @@ from torchbayes.clustering.model import Clustering
 from torchbayes.clustering.partition import labelings
 from torchbayes.core import checks, ranks
 from torchbayes.core.aliases import Saved, UserObject
-from torchbayes.models import Handle
 from torchbayes.report import dashboard
 
 #: The verdict as a number, since a curve needs one.
@@ -171,7 +170,7 @@ class ClusterMonitor(pl.Callback):
             )
             return {}
         is_comparable = self.clustering is not None and (
-            Handle(self.clustering).state["n_features"] == rows.shape[1]
+            self.clustering.fitted["n_features"] == rows.shape[1]
         )
         previous = self.clustering if is_comparable else None
         with warnings.catch_warnings():

@@ -2,7 +2,7 @@
 
 from torchbayes.data.sources import Shard
 from torchbayes.models.augmentation import DataAugmentation
-from torchbayes.models.bases.model import Handle, Model
+from torchbayes.models.bases.model import Model
 from torchbayes.models.finite_mixtures import MixtureOfFiniteMixtures
 from torchbayes.models.gaussian import Gaussian
 from torchbayes.models.gibbs import GibbsMixture
@@ -22,7 +22,6 @@ __all__ = [
     "GeneticLinkage",
     "GibbsDPMixture",
     "GibbsMixture",
-    "Handle",
     "IncompleteNormal",
     "MixtureOfFiniteMixtures",
     "Model",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -14,14 +13,17 @@ from torch import Generator, Tensor
 from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
+from torchbayes.inference import tanner_wong
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.models.bases.augmentation import Augmentation
+from torchbayes.inference.mcmc import augmented
+from torchbayes.inference.mcmc.augmented import AugmentedChains
+from torchbayes.models.bases.sampler import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class DataAugmentation(Augmentation[UserObject, UserObject]):
+class DataAugmentation(Sampler):
     """The general algorithm, from your own two conditional draws.
 
     ``theta`` and ``z`` are tensors, or dicts of tensors, whose first dimension is the chain. A
@@ -86,18 +88,18 @@ class DataAugmentation(Augmentation[UserObject, UserObject]):
         """log of (1/m) sum_j p(theta | z_j, y), (n,), at n values of theta."""
         if self.log_conditional is None:
             raise ValueError("The posterior density needs log_conditional; pass it to the model.")
-        each = self.log_conditional(
-            _each(theta, inputs.as_tensor), self._imputations(), _observations(y)
-        )
-        return each.logsumexp(0) - math.log(len(each))
+        z = augmented.kept_imputations(self.fitted)
+        each = self.log_conditional(_each(theta, inputs.as_tensor), z, _observations(y))
+        return tanner_wong.log_posterior(each)
 
     def plot(self, x: UserRows = None) -> Figure:
         """A matplotlib figure of the chains and the posterior."""
-        return self._figure(x)
+        return self.figure(x)
 
-    def _observed(
-        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+    def prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
     ) -> Data:
+        augmented.require_one_process(x)
         if sample_weight is not None:
             raise ValueError(
                 "Only your functions can honour sample_weight; pass the weights within y."
@@ -114,23 +116,34 @@ class DataAugmentation(Augmentation[UserObject, UserObject]):
         data.cache.update(y=y, digest=_digest(y))
         return data
 
-    def _first(self, data: Data, generator: Generator) -> UserObject:
+    def _chains(self, data: Data) -> UsersChains:
+        return UsersChains(data, self)
+
+    def _size(self) -> str:
+        return "your model"
+
+
+class UsersChains(AugmentedChains[UserObject, UserObject]):
+    """Calls the ``model``'s two functions, and checks what they return."""
+
+    def __init__(self, data: Data, model: DataAugmentation) -> None:
+        super().__init__(data, model.chains)
+        self.model = model
+
+    def first_theta(self, generator: Generator) -> UserObject:
+        device = self.data.rows.device
         return _each(
-            self.initial,
-            lambda value: value.to(data.rows.device).expand(self.chains, *value.shape).clone(),
+            self.model.initial,
+            lambda value: value.to(device).expand(self.chains, *value.shape).clone(),
         )
 
-    def _impute(self, theta: UserObject, data: Data, generator: Generator) -> UserObject:
-        return self._called("impute", theta, data, generator)
+    def i_step(self, theta: UserObject, generator: Generator) -> UserObject:
+        return self._called("impute", theta, generator)
 
-    def _posterior(
-        self, z: UserObject, data: Data, generator: Generator
-    ) -> tuple[UserObject, Monitored]:
-        return self._called("posterior", z, data, generator), {}
+    def p_step(self, z: UserObject, generator: Generator) -> tuple[UserObject, Monitored]:
+        return self._called("posterior", z, generator), {}
 
-    def _called(
-        self, name: str, argument: UserObject, data: Data, generator: Generator
-    ) -> UserObject:
+    def _called(self, name: str, argument: UserObject, generator: Generator) -> UserObject:
         def checked(value: UserObject) -> Tensor:
             if not isinstance(value, Tensor) or value.shape[:1] != (self.chains,):
                 description = (
@@ -149,12 +162,9 @@ class DataAugmentation(Augmentation[UserObject, UserObject]):
                 )
             return value
 
-        return _each(
-            getattr(self, name)(_each(argument, torch.clone), data.cache["y"], generator), checked
-        )
-
-    def _size(self) -> str:
-        return "your model"
+        function = getattr(self.model, name)
+        result = function(_each(argument, torch.clone), self.data.cache["y"], generator)
+        return _each(result, checked)
 
 
 def _each(value: UserObject, function: Callable[[UserObject], Tensor]) -> UserObject:

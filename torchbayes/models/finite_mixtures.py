@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Poisson
 from torchbayes.core import checks, laws
 from torchbayes.core.aliases import Options, UserObject
 from torchbayes.families import Family
-from torchbayes.models.bases.conjugate_sampler import ConjugateSampler
+from torchbayes.models.bases.mixture_sampler import MixtureSampler, chances_line
 from torchbayes.partitions import PartitionPrior, UnknownNumber
 from torchbayes.partitions.unknown_number import MOST_COMPONENTS
 
@@ -20,7 +20,7 @@ EXTRA_RATE = 1.0
 CUT_OFF = 0.01
 
 
-class MixtureOfFiniteMixtures(ConjugateSampler):
+class MixtureOfFiniteMixtures(MixtureSampler):
     """A mixture of K components with a prior on K, after Miller and Harrison (2018).
 
     Use it to estimate the number of components, which a Dirichlet process does not do.
@@ -81,7 +81,7 @@ class MixtureOfFiniteMixtures(ConjugateSampler):
         """
         occupied = self.n_clusters_posterior()
         occupied = occupied.reshape(-1, occupied.shape[-1])
-        chain = self._fitted["sampling"]["chain"][: len(occupied)]
+        chain = self.fitted["sampling"]["chain"][: len(occupied)]
         clusters = torch.arange(occupied.shape[1], device=occupied.device).double()
         terms = chain.partition.log_components(chain.statistics.count.sum(-1), clusters[None])
         chances = (occupied[:, None] @ terms.softmax(-1))[:, 0]
@@ -111,13 +111,13 @@ class MixtureOfFiniteMixtures(ConjugateSampler):
             )
         return log_prior.log_softmax(0).cpu()
 
-    def _options(self) -> Options:
+    def options(self) -> Options:
         described = None
         if self.extra_components is not None:
             table = {"distribution": "Categorical", "probs": self._log_prior().exp()}
             described = laws.as_values(self.extra_components) or table
-        return {**super()._options(), "extra_components": described}
+        return {**super().options(), "extra_components": described}
 
     def _number_table(self, member: int) -> str:
-        line = self._chances_line("components", self.n_components_posterior(), member)
+        line = chances_line("components", self.n_components_posterior(), member)
         return f"{line}\n{super()._number_table(member)}"

@@ -50,7 +50,8 @@ class GibbsMixture(MixtureSampler):
         torch.Size([2, 50, 2, 2])
     """
 
-    _fitted: FiniteFit
+    fitted: FiniteFit  # type: ignore[assignment]
+    _mixture_buffer = "trace"
 
     def __init__(
         self,
@@ -72,6 +73,19 @@ class GibbsMixture(MixtureSampler):
         self.covariance = checked_covariance(covariance)
         self._set_schedule(chains, warmup, draws, thin)
 
+    @property
+    def labels(self) -> Tensor:
+        """Each fitted row's commonest cluster (*batch, N); -1 for rows that did not count."""
+        return self._shaped(self._labels().mode(1).values)
+
+    def n_clusters_posterior(self) -> Tensor:
+        """(*batch, K + 1): entry k is the posterior probability that k components hold rows."""
+        labels = self._labels()
+        is_used = labels.new_zeros(*labels.shape[:2], self.n_components + 1)
+        n_used = is_used.scatter_(-1, labels + 1, 1)[..., 1:].sum(-1)
+        chances = torch.nn.functional.one_hot(n_used, self.n_components + 1).double().mean(1)
+        return self._shaped(chances)
+
     def _chains(self, data: Data) -> FiniteChains:
         choice = PriorChoice(self.prior, self.covariance, data)
         setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
@@ -85,16 +99,16 @@ class GibbsMixture(MixtureSampler):
         return drawn[sets[:, None, None], draws[:, None], order]
 
     def _mixture_draws(self) -> Mixture:
-        return self._aligned(self._fitted)
+        return self._aligned(self.fitted)
 
     def _n_chains(self) -> int:
-        return self._fitted["chains"]
+        return self.fitted["chains"]
 
     def _labels(self) -> Tensor:
         """Numbered as the aligned components are."""
         labels = super()._labels().long()
-        stride = self._fitted["sampling"]["buffers"]["labels"].stride
-        order = self._fitted["order"].unflatten(1, (-1, self._n_chains()))[:, ::stride]
+        stride = self.fitted["sampling"]["buffers"]["labels"].stride
+        order = self.fitted["order"].unflatten(1, (-1, self._n_chains()))[:, ::stride]
         places = order.flatten(1, 2).argsort(-1)
         return places.gather(-1, labels.clamp(min=0)).masked_fill(labels < 0, -1)
 
@@ -121,7 +135,7 @@ class GibbsMixture(MixtureSampler):
         return self._trace(state, covariances=False)
 
     def _thinned(self) -> Mixture:
-        state = self._fitted
+        state = self.fitted
         # A stride that shares no factor with the number of chains visits them all.
         stride = state["stride"]
         return self._aligned(state)[:, :: stride + (1 - stride) % state["chains"]]
@@ -131,28 +145,28 @@ class GibbsMixture(MixtureSampler):
         return drawn.replace(log_weights=drawn.log_weights.log_softmax(-1))
 
     def _pooled(self, scores: Tensor) -> Tensor:
-        return scores.unflatten(1, (-1, self._fitted["order"].shape[-1])).logsumexp(1)
+        return scores.unflatten(1, (-1, self.fitted["order"].shape[-1])).logsumexp(1)
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        drawn = self._aligned(self._fitted)
+        drawn = self._aligned(self.fitted)
         return drawn[:, spaced_index(index, count, drawn.log_weights.shape[1])]
 
     def _weights(self) -> Tensor:
-        return self._aligned(self._fitted).log_weights.exp().mean(1)
+        return self._aligned(self.fitted).log_weights.exp().mean(1)
 
     def _family(self) -> Family:
-        fit = self._fitted
+        fit = self.fitted
         return fit["sampling"]["chain"].prior[: len(fit["order"])]
 
     def _clusters(self) -> Mixture:
         return self._density()
 
     def _means(self) -> Tensor:
-        drawn = self._aligned(self._fitted)
+        drawn = self._aligned(self.fitted)
         return _mean_in_use(drawn.components.marginal_moments()[0], drawn.log_weights)
 
     def _covariances(self) -> Tensor:
-        drawn = self._aligned(self._fitted)
+        drawn = self._aligned(self.fitted)
         parts = drawn.components
         if getattr(parts, "diagonal", False):
             return torch.diag_embed(_mean_in_use(parts.marginal_moments()[1], drawn.log_weights))

@@ -7,12 +7,12 @@ from torch.distributions import Gamma
 from torchbayes.core import checks
 from torchbayes.core.aliases import Options, UserObject
 from torchbayes.families import Family
-from torchbayes.models.bases.conjugate_sampler import ConjugateSampler
+from torchbayes.models.bases.mixture_sampler import MixtureSampler
 from torchbayes.partitions import PartitionPrior
 from torchbayes.partitions.concentration import alpha_as_values, checked_alpha, process_for
 
 
-class GibbsDPMixture(ConjugateSampler):
+class GibbsDPMixture(MixtureSampler):
     """A Dirichlet-process mixture, sampled by the algorithms of Neal (2000) or in blocks.
 
     ``trace`` holds ``n_clusters``, ``alpha`` and ``log_joint``. ``labels``, ``predict``,
@@ -68,5 +68,5 @@ class GibbsDPMixture(ConjugateSampler):
     def _partition_prior(self) -> tuple[PartitionPrior, bool]:
         return process_for(self.alpha, self.discount)
 
-    def _options(self) -> Options:
-        return {**super()._options(), "alpha": alpha_as_values(self.alpha)}
+    def options(self) -> Options:
+        return {**super().options(), "alpha": alpha_as_values(self.alpha)}

@@ -9,19 +9,21 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core import draws
-from torchbayes.core.aliases import UserNumbers
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import conditioning
 from torchbayes.data.prepared import Data
-from torchbayes.families import NormalWishart, Statistics
+from torchbayes.families import Family, NormalWishart, Statistics
 from torchbayes.families.base import checked
 from torchbayes.families.gaussian.densities import Normals, elliptical
-from torchbayes.inference.algorithm import Fit, Monitored
-from torchbayes.inference.augmentation import incomplete
+from torchbayes.inference import tanner_wong
+from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.mcmc import augmented
+from torchbayes.inference.mcmc.augmented import Augmented, AugmentedChains
 from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_prior, prior_for, require_room
-from torchbayes.models.bases.augmentation import Augmentation, Augmented
 from torchbayes.models.bases.density import DensityModel
+from torchbayes.models.bases.sampler import Sampler
 
 #: The predictive density averages about this many draws from each chain.
 DENSITY_DRAWS = 128
@@ -32,7 +34,7 @@ class IncompleteFit(SampledFit, total=False):
     effective_rows: Tensor
 
 
-class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
+class IncompleteNormal(DensityModel, Sampler):
     """The posterior of a normal's mean and covariance from rows with any pattern of NaN.
 
     ``trace`` holds ``mean`` and ``covariance``. ``impute(x, n)`` gives proper multiple
@@ -58,7 +60,7 @@ class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
         torch.Size([3, 50, 2])
     """
 
-    _fitted: IncompleteFit
+    fitted: IncompleteFit
 
     def __init__(
         self,
@@ -78,63 +80,21 @@ class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
         self.prior = checked_prior(prior)
         self._set_schedule(chains, warmup, draws, thin)
 
-    def _known_mean(self, data: Data) -> Tensor | None:
-        if self.mean is None:
-            return None
-        shape = *data.batch, data.rows.shape[-1]
-        try:
-            return self.mean.to(data.rows.device).expand(shape).reshape(-1, 1, shape[-1])
-        except RuntimeError:
-            raise ValueError(
-                f"mean has shape {tuple(self.mean.shape)}, but the data need {shape}."
-            ) from None
+    def prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
+    ) -> Data:
+        augmented.require_one_process(x)
+        return super().prepare(x, sample_weight, device)
 
-    def _first(self, data: Data, generator: Generator) -> Normals:
-        require_room(data, self.chains, False)
-        columns = data.column_statistics(True)
-        spread = columns.variance.sqrt()[:, None].expand(-1, self.chains, -1)
-        loc = columns.centre[:, None] + spread * draws.normal(spread, generator) / 2
-        return Normals(*elliptical(loc, torch.diag_embed(1 / spread)))
-
-    def _impute(self, theta: Normals, data: Data, generator: Generator) -> Statistics:
-        rows = data.once(
-            "rows", lambda: conditioning.repeat_by_weight(data.rows, "IncompleteNormal")[0]
-        )
-        return incomplete.impute(rows, theta, generator)
-
-    def _posterior(
-        self, z: Statistics, data: Data, generator: Generator
-    ) -> tuple[Normals, Monitored]:
-        prior = data.once("prior", lambda: self.prior and prior_for(self.prior, data))
-        assert isinstance(prior, NormalWishart | None)
-        variance = data.column_statistics(True).variance[:, None]
-        ridge = _support(data)[0]
-        return incomplete.posterior(
-            z, prior, self._known_mean(data), variance, ridge, generator
-        ), {}
-
-    def _adopt(self, fit: Fit, data: Data) -> None:
-        super()._adopt(cast(IncompleteFit, {**fit, "effective_rows": _support(data)[1]}), data)
-
-    def _named(self, theta: Normals, data: Data) -> dict[str, Tensor]:
-        values = zip(("mean", "covariance"), theta.moments(), strict=True)
-        return {
-            name: value.transpose(0, 1).reshape(self.chains, *data.batch, *value.shape[2:])
-            for name, value in values
-        }
+    def _chains(self, data: Data) -> IncompleteChains:
+        return IncompleteChains(data, self.chains, self.mean, self.prior)
 
     def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         trace = self._trace(state)
         return trace if self.mean is None else {"covariance": trace["covariance"]}
 
-    def _limits(self) -> dict[str, Limits]:
-        return {"normals": (DENSITY_DRAWS, 2**26)}
-
-    def _for_density(self, chain: Augmented) -> Mapping[str, object]:
-        return {"normals": chain["theta"]}
-
     def _density(self) -> Mixture:
-        normals = kept_draws(self._fitted, "normals").normals
+        normals = kept_draws(self.fitted, "normals").normals
         normals = normals.map(lambda value: value.movedim(0, 2).flatten(1, 2))
         return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
 
@@ -142,14 +102,62 @@ class IncompleteNormal(Augmentation[Normals, Statistics], DensityModel):
         density = self._density()
         one = density[:, spaced_index(index, count, density.log_weights.shape[1]), None]
         if self.prior is None:
-            fit = self._fitted
+            fit = self.fitted
             parts = cast(Normals, one.components)
-            rows = fit.get("effective_rows", torch.full_like(parts.offset[:, 0], fit["n_rows"]))
-            factor = incomplete.widening(rows, fit["n_features"])
+            factor = tanner_wong.widening(fit["effective_rows"], fit["n_features"])
             whiten = parts.whiten * factor.rsqrt()[:, None, None, None]
             one = one.replace(components=Normals(*elliptical(parts.loc, whiten)))
         return one.replace(log_weights=torch.zeros_like(one.log_weights))
 
 
-def _support(data: Data) -> tuple[Tensor, Tensor]:
-    return data.once("support", lambda: incomplete.support(data.rows))
+class IncompleteChains(AugmentedChains[Normals, Statistics]):
+    """The rows' statistics stand for z. ``mean`` and ``prior`` are the model's options."""
+
+    def __init__(self, data: Data, chains: int, mean: Tensor | None, prior: Family | None) -> None:
+        super().__init__(data, chains)
+        require_room(data, chains, False)
+        self.rows = conditioning.repeat_by_weight(data.rows, "IncompleteNormal")[0]
+        self.columns = data.column_statistics(True)
+        self.prior = None if prior is None else cast(NormalWishart, prior_for(prior, data))
+        self.mean = None if mean is None else _for_each_set(mean, data)
+        self.ridge, self.effective_rows = tanner_wong.support(data.rows)
+
+    def first_theta(self, generator: Generator) -> Normals:
+        spread = self.columns.variance.sqrt()[:, None].expand(-1, self.chains, -1)
+        loc = self.columns.centre[:, None] + spread * draws.normal(spread, generator) / 2
+        return Normals(*elliptical(loc, torch.diag_embed(1 / spread)))
+
+    def i_step(self, theta: Normals, generator: Generator) -> Statistics:
+        return tanner_wong.normal_i_step(self.rows, theta, generator)
+
+    def p_step(self, z: Statistics, generator: Generator) -> tuple[Normals, Monitored]:
+        variance = self.columns.variance[:, None]
+        theta = tanner_wong.normal_p_step(z, self.prior, self.mean, variance, self.ridge, generator)
+        return theta, {}
+
+    def named(self, theta: Normals) -> dict[str, Tensor]:
+        values = zip(("mean", "covariance"), theta.moments(), strict=True)
+        return {
+            name: value.transpose(0, 1).reshape(self.chains, *self.data.batch, *value.shape[2:])
+            for name, value in values
+        }
+
+    def limits(self) -> dict[str, Limits]:
+        return {"trace": None, "normals": (DENSITY_DRAWS, augmented.DENSITY_BYTES)}
+
+    def for_density(self, chain: Augmented) -> Mapping[str, object]:
+        return {"normals": chain["theta"]}
+
+    def summarised(self, fit: SampledFit, generator: Generator) -> IncompleteFit:
+        return {**fit, "effective_rows": self.effective_rows}
+
+
+def _for_each_set(mean: Tensor, data: Data) -> Tensor:
+    """The known mean as (B, 1, D)."""
+    shape = *data.batch, data.rows.shape[-1]
+    try:
+        return mean.to(data.rows.device).expand(shape).reshape(-1, 1, shape[-1])
+    except RuntimeError:
+        raise ValueError(
+            f"mean has shape {tuple(mean.shape)}, but the data need {shape}."
+        ) from None

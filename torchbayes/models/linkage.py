@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,15 +11,17 @@ from torchbayes.core import checks, draws
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data, prepare
+from torchbayes.inference import tanner_wong
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.inference.augmentation.curve import draw_near_curve
-from torchbayes.models.bases.augmentation import Augmentation
+from torchbayes.inference.mcmc import augmented
+from torchbayes.inference.mcmc.augmented import AugmentedChains
+from torchbayes.models.bases.sampler import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class GeneticLinkage(Augmentation[Tensor, Tensor]):
+class GeneticLinkage(Sampler):
     """Counts (*batch, 4) with probabilities (1/2 + t/4, (1-t)/4, (1-t)/4, t/4), and t uniform.
 
     The latent z ~ Binomial(y1, t / (t + 2)) is the part of the first count that belongs to t/4.
@@ -65,28 +66,24 @@ class GeneticLinkage(Augmentation[Tensor, Tensor]):
 
     def log_posterior(self, theta: UserNumbers) -> Tensor:
         """log of (1/m) sum_j Beta(theta | z_j + y4 + 1, y2 + y3 + 1): (n,) to (*batch, n)."""
-        z = self._imputations()[..., None]
-        first = z[..., 0, :] + z[..., 3, :] + 1
-        second = z[..., 1, :] + z[..., 2, :] + 1
+        beta = tanner_wong.linkage_beta(augmented.kept_imputations(self.fitted))
+        first, second = beta.unsqueeze(-2).unbind(-1)
         constant = (first + second).lgamma() - first.lgamma() - second.lgamma()
-        parts = [
-            (constant + torch.xlogy(first - 1, t) + torch.xlogy(second - 1, 1 - t))
-            .logsumexp(0)
-            .masked_fill((t < 0) | (t > 1), -torch.inf)
-            for t in inputs.as_tensor(theta, "theta")
-            .to(z)
-            .reshape(-1)
-            .split(max(2**22 // first.numel(), 1))
-        ]
-        return torch.cat(parts, -1) - math.log(len(z))
+        values = inputs.as_tensor(theta, "theta").to(beta).reshape(-1)
+        parts = []
+        for t in values.split(max(2**22 // first.numel(), 1)):
+            each = constant + torch.xlogy(first - 1, t) + torch.xlogy(second - 1, 1 - t)
+            parts.append(tanner_wong.log_posterior(each).masked_fill((t < 0) | (t > 1), -torch.inf))
+        return torch.cat(parts, -1)
 
     def plot(self, x: UserRows = None) -> Figure:
         """A matplotlib figure of the chains and the posterior."""
-        return self._figure(x)
+        return self.figure(x)
 
-    def _observed(
-        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None
+    def prepare(
+        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
     ) -> Data:
+        augmented.require_one_process(x)
         if sample_weight is not None:
             raise ValueError("GeneticLinkage takes no sample_weight; multiply the counts instead.")
         counts = inputs.as_tensor(x, "counts").double()
@@ -99,42 +96,38 @@ class GeneticLinkage(Augmentation[Tensor, Tensor]):
             )
         return prepare(counts.unsqueeze(-2), None, device)
 
-    def _counts(self, data: Data) -> Tensor:
-        return data.shaped(data.rows.whole()[0][:, 0]).expand(self.chains, *data.batch, 4)
+    def _chains(self, data: Data) -> LinkageChains:
+        return LinkageChains(
+            data, self.chains, self.epsilon if self.method == "dirichlet" else None
+        )
 
-    def _first(self, data: Data, generator: Generator) -> Tensor:
-        return draws.uniform(self._counts(data)[..., 0], generator)
+    def _size(self) -> str:
+        return f"acceptance rate {float(self.acceptance_rate.mean()):.3g}"
 
-    def _impute(self, theta: Tensor, data: Data, generator: Generator) -> Tensor:
-        """The complete counts (z, y2, y3, y4)."""
-        counts = self._counts(data)
-        z = torch.binomial(counts[..., 0].contiguous(), theta / (theta + 2), generator=generator)
-        return torch.cat([z[..., None], counts[..., 1:]], -1)
 
-    def _posterior(self, z: Tensor, data: Data, generator: Generator) -> tuple[Tensor, Monitored]:
-        if self.method == "beta":
-            pair = torch.stack([z[..., 0] + z[..., 3], z[..., 1] + z[..., 2]], -1)
-            theta = draws.log_dirichlet(pair + 1, generator)[..., 0].exp()
+class LinkageChains(AugmentedChains[Tensor, Tensor]):
+    """With an ``epsilon``, the P-step is the Dirichlet sampling process."""
+
+    def __init__(self, data: Data, chains: int, epsilon: float | None) -> None:
+        super().__init__(data, chains)
+        self.epsilon = epsilon
+        self.counts = data.shaped(data.rows.whole()[0][:, 0]).expand(chains, *data.batch, 4)
+
+    def first_theta(self, generator: Generator) -> Tensor:
+        return draws.uniform(self.counts[..., 0], generator)
+
+    def i_step(self, theta: Tensor, generator: Generator) -> Tensor:
+        return tanner_wong.linkage_i_step(theta, self.counts, generator)
+
+    def p_step(self, z: Tensor, generator: Generator) -> tuple[Tensor, Monitored]:
+        if self.epsilon is None:
+            theta = tanner_wong.linkage_p_step(z, generator)
             return theta, {"acceptance": torch.ones_like(theta[0])}
         try:
-            # The four cells hold half of the probability, so distances here are twice as long.
-            theta, proposals = draw_near_curve(
-                z + 1, _estimate, _curve, epsilon=2 * self.epsilon, generator=generator
-            )
+            theta, proposals = tanner_wong.linkage_p_step_near_curve(z, self.epsilon, generator)
         except ValueError:
             raise ValueError(
                 f"Hardly any Dirichlet draw lies within epsilon={self.epsilon:g} of the curve, so "
                 'the acceptance rate is hopeless. Raise epsilon, or use method="beta".'
             ) from None
         return theta, {"acceptance": 1 / proposals.mean(0)}
-
-    def _size(self) -> str:
-        return f"acceptance rate {float(self.acceptance_rate.mean()):.3g}"
-
-
-def _estimate(p: Tensor) -> Tensor:
-    return p[:, 0] + p[:, 3]
-
-
-def _curve(theta: Tensor) -> Tensor:
-    return torch.stack([theta, 1 - theta, 1 - theta, theta], -1) / 2

@@ -6,17 +6,17 @@ from collections.abc import Callable, Mapping
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.distributions import Distribution, Gamma
 
 from torchbayes.core import draws, laws
-from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
-from torchbayes.data.prepared import Data, prepare
+from torchbayes.core.aliases import Options, UserObject
+from torchbayes.data.prepared import Data
 from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.user_likelihood import Parameters, Program, UserLikelihood
 from torchbayes.inference.mcmc.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.bases.partitioned import DENSITY_DRAWS, PartitionSampler
+from torchbayes.models.bases.mixture_sampler import DENSITY_DRAWS, MixtureSampler
 from torchbayes.partitions.concentration import alpha_as_values, checked_alpha, process_for
 
 NO_CODE = (
@@ -24,7 +24,7 @@ NO_CODE = (
 )
 
 
-class NonConjugateDPMixture(PartitionSampler):
+class NonConjugateDPMixture(MixtureSampler):
     """Algorithm 8 of Neal (2000), with Hamiltonian steps for the clusters' parameters.
 
     ``trace`` holds ``n_clusters``, ``alpha`` and ``log_joint``. ``labels``, ``predict`` and
@@ -53,7 +53,8 @@ class NonConjugateDPMixture(PartitionSampler):
         2
     """
 
-    _fitted: AuxiliaryFit
+    fitted: AuxiliaryFit
+    _takes_tables = False
 
     def __init__(
         self,
@@ -80,7 +81,7 @@ class NonConjugateDPMixture(PartitionSampler):
     @property
     def cluster_parameters(self) -> dict[str, Tensor]:
         """The likelihood's parameters by name, each (*batch, K, ...), near their posterior mean."""
-        return vars(self._fitted["parameters"].map(self._shaped))
+        return vars(self.fitted["parameters"].map(self._shaped))
 
     def to_distribution(  # type: ignore[override]
         self, dtype: torch.dtype | None = None
@@ -98,18 +99,13 @@ class NonConjugateDPMixture(PartitionSampler):
             raise ValueError(f"This model has no {name}. {NO_CODE.format(name)}")
         return getattr(self, name)
 
-    def _options(self) -> Options:
+    def options(self) -> Options:
         described = {name: laws.as_values(law) for name, law in (self.prior or {}).items()}
         return {
-            **super()._options(),
+            **super().options(),
             "alpha": alpha_as_values(self.alpha),
             "prior": described if described and all(described.values()) else None,
         }
-
-    def _prepare(
-        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
-    ) -> Data:
-        return prepare(x, sample_weight, self._device_for(x, device))
 
     def _chains(self, data: Data) -> AuxiliaryChains:
         program = Program(self._code("prior"), self._code("likelihood"))
@@ -118,7 +114,7 @@ class NonConjugateDPMixture(PartitionSampler):
     def _mixture(self, parameters: Parameters, count: Tensor) -> Mixture:
         """Unused places take the first parameters, so that the likelihood sees valid ones only."""
         parameters = parameters.where(count > 0, parameters[:, :1])
-        fields = {"likelihood": self._code("likelihood"), "dim": self._fitted["n_features"]}
+        fields = {"likelihood": self._code("likelihood"), "dim": self.fitted["n_features"]}
         return Mixture(
             UserLikelihood.unchecked(parameters=parameters, **fields), count.log().log_softmax(-1)
         )
@@ -132,17 +128,20 @@ class NonConjugateDPMixture(PartitionSampler):
         """One draw of the prior takes the whole weight of the clusters that no row is in."""
         drawn = self._density_buffer()
         flat = drawn.map(lambda value: value.flatten(0, 1))
-        generator = draws.new_generator(self._fitted["seed"], 0, flat.count.device)
+        generator = draws.new_generator(self.fitted["seed"], 0, flat.count.device)
         mixtures = self._mixture(flat.parameters, flat.count)
         mixtures = mixtures.replace(log_weights=draws.log_dirichlet(flat.count, generator))
         return mixtures.map(lambda value: value.unflatten(0, drawn.count.shape[:2]))
 
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        return self._density()
+
     def _clusters(self) -> Mixture:
-        return self._mixture(self._fitted["parameters"], self._fitted["statistics"].count)
+        return self._mixture(self.fitted["parameters"], self.fitted["statistics"].count)
 
     def _posterior(self) -> tuple[Family, Statistics]:
         """The family is asked only how to compare rows."""
-        statistics = cast(Statistics, self._fitted["statistics"])
+        statistics = cast(Statistics, self.fitted["statistics"])
         return NormalGamma.unchecked(mean=statistics.mean[:, :1]), statistics
 
     def _means(self) -> Tensor:
@@ -154,6 +153,6 @@ class NonConjugateDPMixture(PartitionSampler):
 
     def _table(self, member: int) -> str:
         parameters = vars(
-            self._fitted["parameters"][member].map(lambda v: v.flatten(1) if v.ndim > 1 else v)
+            self.fitted["parameters"][member].map(lambda v: v.flatten(1) if v.ndim > 1 else v)
         )
         return f"{self._cluster_table(member, **parameters)}\n{self._number_table(member)}"

@@ -8,35 +8,30 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Generator, Tensor, distributions
 
-from torchbayes.backend.ops.precisions import residuals
 from torchbayes.core import checks, linalg
 from torchbayes.core.aliases import UserNumbers, UserRows
-from torchbayes.core.records import concatenate
 from torchbayes.core.special import student_constant, student_quantile
 from torchbayes.data import inputs
-from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
-from torchbayes.data.rows import Rows
 from torchbayes.data.sources import Shard
-from torchbayes.families import tails
-from torchbayes.inference.priors import require_room
-from torchbayes.inference.student import em, expectation
-from torchbayes.inference.student.expectation import Estimate, Problem
-from torchbayes.inference.student.maximising import LikelihoodFit
-from torchbayes.models.bases.likelihood import LikelihoodModel, robust_variance, single
-from torchbayes.models.bases.model import Handle
+from torchbayes.inference.student import em, expectation, first_estimates
+from torchbayes.inference.student.expectation import Problem
+from torchbayes.inference.student.maximising import (
+    AscentState,
+    LikelihoodFit,
+    Maximising,
+    fit_line,
+    tails_for,
+)
+from torchbayes.models.bases.model import Model
 from torchbayes.report import reporting
-from torchbayes.report.loggers import Logger
+from torchbayes.report.reporting import Logger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The noise variance stays above this share of the response's.
-FLOOR = 1e-20
-START_ROWS = 4096
 
-
-class StudentTRegression(LikelihoodModel):
+class StudentTRegression(Model):
     """y = x . coef + intercept + scale * t(df), after Lange, Little and Taylor (1989).
 
     Args:
@@ -52,9 +47,11 @@ class StudentTRegression(LikelihoodModel):
         [3.0]
     """
 
+    fitted: LikelihoodFit
+
     def __init__(self, *, df: float | None = None) -> None:
         super().__init__()
-        self._set_df(df)
+        self.fixed_df = None if df is None else checks.positive("df", df)
 
     def fit(  # type: ignore[override]
         self,
@@ -66,33 +63,38 @@ class StudentTRegression(LikelihoodModel):
         progress: bool = False,
     ) -> Self:
         """Fit predictors (*batch, N, D) to responses (*batch, N). Neither may hold NaN."""
-        Handle(self).fit(self._prepare_pair(x, y, sample_weight), logger, progress)
+        self.fit_prepared(self.prepare_pair(x, y, sample_weight), logger, progress)
         return self
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The weighted log-likelihood (*batch,) of the fitted rows."""
+        return self._shaped(self.fitted["log_likelihood"])
 
     @property
     def coef(self) -> Tensor:
         """The slope (*batch, D) for each predictor."""
-        return self._shaped(self._estimate.loc[:, 0, :-1])
+        return self._shaped(self.fitted["estimate"].loc[:, 0, :-1])
 
     @property
     def intercept(self) -> Tensor:
         """The response (*batch,) that is expected where every predictor is 0."""
-        return self._shaped(self._estimate.loc[:, 0, -1])
+        return self._shaped(self.fitted["estimate"].loc[:, 0, -1])
 
     @property
     def scale(self) -> Tensor:
         """The scale (*batch,) of the residuals, in the response's unit."""
-        return self._shaped(self._estimate.scale[:, 0, 0, 0].sqrt())
+        return self._shaped(self.fitted["estimate"].scale[:, 0, 0, 0].sqrt())
 
     @property
     def df(self) -> Tensor:
         """The residuals' degrees of freedom (*batch,). The fewer, the heavier the tails."""
-        return self._shaped(self._estimate.df[:, 0])
+        return self._shaped(self.fitted["estimate"].df[:, 0])
 
     @property
     def coef_stderr(self) -> Tensor:
         """Standard errors (*batch, D), from the expected information, widened for few rows."""
-        return self._shaped(linalg.diagonal(self._fitted["slope_covariance"]).sqrt())
+        return self._shaped(linalg.diagonal(self.fitted["slope_covariance"]).sqrt())
 
     @property
     def intercept_stderr(self) -> Tensor:
@@ -140,7 +142,7 @@ class StudentTRegression(LikelihoodModel):
         """A matplotlib figure of the fit over these rows; for a batch, of the first data set."""
         x = self._predictors(x).detach().double()
         rows = torch.cat([x, _responses(y, x)[..., None]], -1)
-        return self._figure(rows.reshape(-1, *rows.shape[-2:])[0])
+        return self.figure(rows.reshape(-1, *rows.shape[-2:])[0])
 
     def _predictors(self, x: UserRows) -> Tensor:
         x = self._rows(x)
@@ -149,12 +151,12 @@ class StudentTRegression(LikelihoodModel):
         return x
 
     def _line_variance(self, x: Tensor) -> Tensor:
-        state = self._fitted
+        state = self.fitted
         gap = x - self._shaped(state["centre"]).unsqueeze(-2)
         slopes = ((gap @ self._shaped(state["slope_covariance"])) * gap).sum(-1)
         return slopes + self._shaped(state["centre_variance"])[..., None]
 
-    def _prepare_pair(
+    def prepare_pair(
         self,
         x: UserRows,
         y: UserNumbers,
@@ -167,7 +169,7 @@ class StudentTRegression(LikelihoodModel):
         rows = torch.cat(
             [rows, _responses(y.x if isinstance(y, Shard) else y, rows)[..., None]], -1
         )
-        data = self._prepare(Shard(rows) if isinstance(x, Shard) else rows, sample_weight, device)
+        data = self.prepare(Shard(rows) if isinstance(x, Shard) else rows, sample_weight, device)
         if data.rows.missing:
             raise ValueError(
                 "Regression needs complete rows; drop those with NaN, or impute them with "
@@ -175,33 +177,42 @@ class StudentTRegression(LikelihoodModel):
             )
         return dataclasses.replace(data, columns=inputs.column_names(local_rows))
 
-    def _problem(self) -> Problem:
-        return Problem(1e-11, self._tails(), regression=True)
-
-    def _starts(self, data: Data, generator: Generator) -> tuple[Estimate, Tensor, Rows]:
-        """Least squares with light tails, and with heavy ones; and a flat line with heavy ones."""
-        require_room(data, 3, False)
-        columns = data.column_statistics(True)
-        pool = data.rows.sample(max(START_ROWS, 20 * data.rows.shape[-1]))
-        variance = robust_variance(columns)[:, -1:, None]
-        level = torch.nn.functional.pad(columns.quartiles[:, -1:, 1], (data.rows.shape[-1] - 1, 0))
-        flat = single(level, variance, 1.0)
-        floor = FLOOR * variance
-        normal = Problem(1e-11, "normal", True)
-        squares = em.advance(em.init(flat, floor, pool, normal), pool, normal).estimate
-        x, weights = pool.load()
-        errors = column_statistics(
-            Rows.of(residuals(squares.loc[:, 0], x.double())[..., None], weights), False
+    def algorithm(self, data: Data) -> Regressing:
+        problem = Problem(tails_for(self.fixed_df), regression=True)
+        return Regressing(
+            data, problem, lambda _: first_estimates.for_regression(data), self.fixed_df
         )
-        heavy = single(squares.loc[:, 0], robust_variance(errors)[..., None], 4.0)
-        light = squares.replace(df=torch.full_like(squares.df, tails.MOST_DF))
-        return concatenate([heavy, flat, light]), floor, pool
 
-    def _completed(self, fit: LikelihoodFit, data: Data) -> LikelihoodFit:
+    def _table(self, member: int) -> str:
+        one = self.fitted["estimate"][member, 0]
+        dim = self.fitted["n_features"]
+        names = [*(self.columns or [f"x{index}" for index in range(dim)]), "intercept"]
+        errors = torch.cat([self.coef_stderr, self.intercept_stderr[..., None]], -1).reshape(
+            -1, dim + 1
+        )[member]
+        table = reporting.table(
+            ["term", "estimate", "stderr"], list(zip(names, one.loc, errors, strict=True))
+        )
+        return (
+            f"{fit_line(self.fitted, member, True)}, scale {float(one.scale.sqrt()):.5g}\n{table}"
+        )
+
+    def figure(self, x: Tensor) -> Figure:
+        from torchbayes.plots import regression
+
+        ends = [end.reshape(-1, len(x))[0] for end in self.predict_interval(x[:, :-1])]
+        return regression.figure(x[:, :-1], x[:, -1], ends[0], ends[1], self.columns)
+
+
+class Regressing(Maximising):
+    """EM, and then the covariance of the coefficients."""
+
+    def finish(self, state: AscentState, generator: Generator) -> LikelihoodFit:
+        fit, data = super().finish(state, generator), self.data
         estimate = fit["estimate"]
-        design = expectation.expect(estimate, data.rows, Problem(0, "normal", True)).statistics[
-            :, 0
-        ]
+        design = expectation.expect(
+            estimate, data.rows, Problem("normal", regression=True)
+        ).statistics[:, 0]
         df = estimate.df[:, 0]
         inverse = em.slope_inverse(design)
         rank = (inverse * design.scatter[:, :-1, :-1]).sum((1, 2))
@@ -225,24 +236,6 @@ class StudentTRegression(LikelihoodModel):
             "centre_variance": variance / design.count,
             "slope_covariance": variance[:, None, None] * inverse,
         }
-
-    def _table(self, member: int) -> str:
-        one = self._estimate[member, 0]
-        dim = self._fitted["n_features"]
-        names = [*(self.columns or [f"x{index}" for index in range(dim)]), "intercept"]
-        errors = torch.cat([self.coef_stderr, self.intercept_stderr[..., None]], -1).reshape(
-            -1, dim + 1
-        )[member]
-        table = reporting.table(
-            ["term", "estimate", "stderr"], list(zip(names, one.loc, errors, strict=True))
-        )
-        return f"{self._fit_line(member)}, scale {float(one.scale.sqrt()):.5g}\n{table}"
-
-    def _figure(self, x: Tensor) -> Figure:
-        from torchbayes.plots import regression
-
-        ends = [end.reshape(-1, len(x))[0] for end in self.predict_interval(x[:, :-1])]
-        return regression.figure(x[:, :-1], x[:, -1], ends[0], ends[1], self.columns)
 
 
 def _small_sample_factor(n_rows: Tensor, n_coefficients: Tensor, df: Tensor) -> Tensor:

@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor, distributions
 
-from torchbayes.core import linalg, moved
+from torchbayes.core import checks, linalg
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs
+from torchbayes.data.prepared import Data
 from torchbayes.distributions import MultivariateStudentT
 from torchbayes.families.gaussian.densities import Students
-from torchbayes.models.bases.single import SingleDistribution
+from torchbayes.inference.predictive import Mixture
+from torchbayes.inference.student import first_estimates
+from torchbayes.inference.student.expectation import Problem
+from torchbayes.inference.student.maximising import LikelihoodFit, Maximising, fit_line, tails_for
+from torchbayes.models.bases.density import DensityModel
 
-if not TYPE_CHECKING:  # for pickles of format 1
-    __getattr__ = moved.lookup(__name__, "models.gaussian", "Gaussian")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class StudentT(SingleDistribution):
+class StudentT(DensityModel):
     """A Student-t in any dimension, by EM with an autograd step for the degrees of freedom.
 
     Each row has a latent precision tau ~ Gamma(a, b), and df = 2a.
@@ -33,19 +38,31 @@ class StudentT(SingleDistribution):
         [5.0]
     """
 
+    fitted: LikelihoodFit
+
     def __init__(self, *, df: float | None = None) -> None:
         super().__init__()
-        self._set_df(df)
+        self.fixed_df = None if df is None else checks.positive("df", df)
+
+    @property
+    def loc(self) -> Tensor:
+        """The centre (*batch, D) of the distribution."""
+        return self._shaped(self.fitted["estimate"].loc[:, 0])
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The weighted log-likelihood (*batch,) of the fitted rows."""
+        return self._shaped(self.fitted["log_likelihood"])
 
     @property
     def scale_matrix(self) -> Tensor:
         """The scale matrix (*batch, D, D). The covariance is df / (df - 2) times it."""
-        return self._shaped(self._estimate.scale[:, 0])
+        return self._shaped(self.fitted["estimate"].scale[:, 0])
 
     @property
     def df(self) -> Tensor:
         """The degrees of freedom (*batch,). The fewer they are, the heavier the tails."""
-        return self._shaped(self._estimate.df[:, 0])
+        return self._shaped(self.fitted["estimate"].df[:, 0])
 
     @property
     def a(self) -> Tensor:
@@ -82,3 +99,23 @@ class StudentT(SingleDistribution):
         if loc.shape[-1] == 1:
             return distributions.StudentT(df, loc[..., 0], root[..., 0, 0])
         return MultivariateStudentT(df, loc, root)
+
+    def algorithm(self, data: Data) -> Maximising:
+        problem = Problem(tails_for(self.fixed_df))
+        return Maximising(
+            data, problem, lambda _: first_estimates.for_distribution(data, False), self.fixed_df
+        )
+
+    def figure(self, x: Tensor) -> Figure:
+        from torchbayes.plots import clusters
+
+        one = self.fitted["estimate"][0]
+        return clusters.figure(x, None, one.loc, one.scale, self._first_density, self.columns)
+
+    def _density(self) -> Mixture:
+        return self.fitted["estimate"].mixture(normal=False)
+
+    def _table(self, member: int) -> str:
+        one = self.fitted["estimate"][member, 0]
+        table = self._feature_table(location=one.loc, scale=linalg.diagonal(one.scale).sqrt())
+        return f"{fit_line(self.fitted, member, True)}\n{table}"

@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import checks
-from torchbayes.core.aliases import UserNumbers, UserRows
-from torchbayes.data.prepared import Data, prepare
+from torchbayes.data.prepared import Data
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import NormalLowRank
 from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.priors import PriorChoice, checked_rank, checked_variational_covariance
-from torchbayes.inference.variational.algorithms import Searching
+from torchbayes.inference.variational.algorithms import Searching, VariationalFit
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.wide.algorithm import WideSearching
-from torchbayes.models.bases.variational_mixture import VariationalMixture
+from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.partitions import DirichletProcess
 
 MOST_CLUSTERS = 200
@@ -23,7 +22,7 @@ MOST_CLUSTERS = 200
 SINGLETON_ODDS = 1e8
 
 
-class StudentTDPMixture(VariationalMixture):
+class StudentTDPMixture(MixtureModel):
     """Heavy-tailed clusters, and their number: the tails need no components of their own.
 
     It is fitted by the search of ``SVDPMixture``, under the same learned prior.
@@ -45,6 +44,9 @@ class StudentTDPMixture(VariationalMixture):
         2
     """
 
+    fitted: VariationalFit
+    _takes_tables = False
+
     def __init__(
         self,
         *,
@@ -61,6 +63,11 @@ class StudentTDPMixture(VariationalMixture):
         self.alpha = checks.positive("alpha", alpha)
 
     @property
+    def counts(self) -> Tensor:
+        """The rows (*batch, K) that each component holds."""
+        return self._shaped(self.fitted["statistics"].count)
+
+    @property
     def df(self) -> Tensor:
         """Each cluster's degrees of freedom (*batch, K). The fewer, the heavier its tails."""
         return self._shaped(self._df())
@@ -74,12 +81,7 @@ class StudentTDPMixture(VariationalMixture):
         """The fit with batch shape (*batch,). With one feature, its values are scalars."""
         return mixture_of(self.weights, self.means, self.scale_matrices, self.df, dtype)
 
-    def _prepare(
-        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
-    ) -> Data:
-        return prepare(x, sample_weight, self._device_for(x, device))
-
-    def _algorithm(self, data: Data) -> Searching | WideSearching:
+    def algorithm(self, data: Data) -> Searching | WideSearching:
         choice = PriorChoice(None, self.covariance, data, self.rank)
         choice.require_room(16)
         is_learned = self.fixed_df is None
@@ -108,5 +110,5 @@ class StudentTDPMixture(VariationalMixture):
         return (posterior.normal if isinstance(posterior, HeavyTailed) else posterior).moments()[1]
 
     def _table(self, member: int) -> str:
-        rows = self._fitted["statistics"].count[member]
+        rows = self.fitted["statistics"].count[member]
         return self._cluster_table(member, rows=rows, df=self._df()[member])

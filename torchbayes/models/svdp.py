@@ -22,19 +22,19 @@ from torchbayes.inference.priors import (
 from torchbayes.inference.variational import algorithms, elbo, merges, stream
 from torchbayes.inference.variational.algorithms import Searching, Streaming, VariationalFit
 from torchbayes.inference.wide.algorithm import WideSearching
-from torchbayes.models.bases.variational_mixture import VariationalMixture
+from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.partitions import process
 from torchbayes.report import reporting
-from torchbayes.report.loggers import Logger
+from torchbayes.report.reporting import Logger
 
 #: Calls of ``partial_fit`` that ``history`` remembers.
 STREAM_HISTORY = 128
 
 
-class SVDPMixture(VariationalMixture):
+class SVDPMixture(MixtureModel):
     """A streaming variational Dirichlet-process (SVDP) mixture, which finds its own K.
 
-    Small tiles of the rows are joined into a start. Variational passes with split and merge moves,
+    Small k-means clusters are joined into a start. Variational passes with split and merge moves,
     kept only if they raise the bound, then refine it. A stream takes in its rows by a sequential
     variational pass (Lin, 2013).
 
@@ -59,6 +59,8 @@ class SVDPMixture(VariationalMixture):
         >>> tb.SVDPMixture(seed=0).fit(x).counts.round().tolist()
         [120.0, 80.0]
     """
+
+    fitted: VariationalFit
 
     def __init__(
         self,
@@ -96,8 +98,8 @@ class SVDPMixture(VariationalMixture):
         leaves the model as it was. A ``logger`` gets the curves, by the number of rows so far.
         """
         logger = None if logger is None else reporting.checked_logger(logger)
-        fit: VariationalFit = {} if self._outline is None else self._fitted
-        data = self._more(x, sample_weight) if fit else self._prepare(x, sample_weight)
+        fit: VariationalFit = self.fitted if self.is_fitted else {}
+        data = self._more(x, sample_weight) if fit else self.prepare(x, sample_weight)
         if data.rows.size == 0:
             return self
         with plain_arithmetic(data.rows.device):
@@ -115,11 +117,11 @@ class SVDPMixture(VariationalMixture):
         for note in set(now["notes"]) - set(fit.get("notes", ())):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
-        fit.pop("converged", None)
+        fit.pop("converged", None)  # a stream has no such test
         fit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
-        self._adopt(fit, data)
+        self.adopt(fit, data)
         if logger is not None:
-            reporting.log_step(logger, self._scalars(values), current.seen)
+            reporting.log_step(logger, self.scalars(values), current.seen)
         return self
 
     def refit(self, x: UserRows, *, passes: int = 1, sample_weight: UserNumbers = None) -> Self:
@@ -127,7 +129,7 @@ class SVDPMixture(VariationalMixture):
 
         No cluster is born or merged, so this is the cheap way to follow data that changed little.
         """
-        before = self._fitted
+        before = self.fitted
         data = self._more(x, sample_weight, whole=True)
         choice = self._choice_as_fitted(data)
         settings = self._settings(data)
@@ -138,24 +140,29 @@ class SVDPMixture(VariationalMixture):
             values = algorithms.monitored_values(choice, end.elbo, fit["statistics"], {})
         history = {name: value[None] for name, value in values.items()}
         fit = {**fit, "history": history, "seed": before["seed"], "columns": before["columns"]}
-        self._adopt(fit, data)
+        self.adopt(fit, data)
         return self
+
+    @property
+    def counts(self) -> Tensor:
+        """The rows (*batch, K) that each component holds."""
+        return self._shaped(self.fitted["statistics"].count)
 
     @property
     def history(self) -> dict[str, Tensor]:
         """Each monitored quantity by round, or by call for the last 128 of ``partial_fit``."""
-        state = self._fitted
+        state = self.fitted
         if "recent" not in state:
             return state["history"]
         return {name: value[-state["calls"] :] for name, value in state["recent"].items()}
 
     def _more(self, x: UserRows, sample_weight: UserNumbers, whole: bool = False) -> Data:
-        state = self._fitted
-        if state.get("projection") is not None:
+        state = self.fitted
+        if state["projection"] is not None:
             raise ValueError("This mixture belongs to a Clustering; call that one's partial_fit.")
         x = x if sources.is_streamed(x) else inputs.match_columns(x, state["columns"])
         data = prepare_any(
-            x, sample_weight, state["statistics"].count.device, whole, state.get("kinds")
+            x, sample_weight, state["statistics"].count.device, whole, state["kinds"]
         )
         shape = (*data.batch, data.n_features)
         wanted = (*state["batch"], state["n_features"])
@@ -191,13 +198,13 @@ class SVDPMixture(VariationalMixture):
         """For more rows, whose number must not change what "auto" stood for."""
         if self.covariance != "auto":
             return self._choice(data)
-        is_wide = self._fitted["prior"].is_wide
+        is_wide = self.fitted["prior"].is_wide
         return PriorChoice(self.prior, "low_rank" if is_wide else "full", data, self.rank)
 
-    def _takes_few_steps(self) -> bool:
+    def takes_few_steps(self) -> bool:
         return self.refine
 
-    def _algorithm(self, data: Data) -> Searching | WideSearching | Streaming:
+    def algorithm(self, data: Data) -> Searching | WideSearching | Streaming:
         settings = self._settings(data)
         if not self.refine or self.decay < 1:
             return Streaming(self._choice(data, is_stream=True), settings, self.refine)

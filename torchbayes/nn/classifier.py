@@ -20,7 +20,7 @@ from torchbayes.inference import classes as by_class
 from torchbayes.inference import priors
 from torchbayes.inference.classes import ClassStatistics
 from torchbayes.inference.predictive import Mixture
-from torchbayes.models.bases.frozen import FrozenScores
+from torchbayes.models.frozen import FrozenScores
 
 #: Rows are scored before they are learned, and their losses set the temperature. The densities for
 #: that are built anew whenever the rows have grown by this share, without one in so many of that

@@ -36,11 +36,9 @@ def make_room(stream: Stream, rows: Tensor, settings: Settings) -> tuple[Stream,
     if not is_faded.any():
         return stream, True
     is_kept = counts != counts[is_faded].min()
-    frozen = stream.frozen.widened(len(counts))[:, : len(counts)]
+    past = stream.past.widened(len(counts))[:, : len(counts)]
     statistics = stream.statistics.scaled(is_kept[None].double())
-    return stream.replace(
-        statistics=statistics, frozen=frozen.scaled(is_kept[None].double())
-    ), False
+    return stream.replace(statistics=statistics, past=past.scaled(is_kept[None].double())), False
 
 
 def needs_more_places(stream: Stream, settings: Settings) -> bool:

@@ -14,8 +14,8 @@ from torchbayes.data import inputs
 from torchbayes.data.prepared import prepare
 from torchbayes.distributions import EllipticalMixture
 from torchbayes.engine.stateful import Stateful, plain_arithmetic
-from torchbayes.families import Family, NormalWishart, Summary
-from torchbayes.families.gaussian.normal_spherical import NormalSpherical
+from torchbayes.families import Family, Summary
+from torchbayes.families.defaults import COVARIANCES
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.inference.priors import (
     PriorChoice,
@@ -27,13 +27,11 @@ from torchbayes.inference.priors import (
 )
 from torchbayes.inference.variational import algorithms, merges, stream
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.models import Handle, SVDPMixture
-from torchbayes.models.bases.frozen import FrozenMixture
+from torchbayes.models import SVDPMixture
+from torchbayes.models.frozen import FrozenMixture
 from torchbayes.nn import crowding
 from torchbayes.partitions import DirichletProcess
 
-#: The families that "auto" has stood for, which a saved layer goes on with.
-FORMER_DEFAULTS: dict[type, str] = {NormalWishart: "full", NormalSpherical: "spherical"}
 #: What a batch with NaN leaves in the window, with no weight. Padding leaves 0.
 PASSED_OVER = 1.0
 
@@ -82,9 +80,6 @@ class DPMixtureLayer(Stateful):
     #: The host's copy of the ``progress`` buffer, with a stamp of that buffer as it then was.
     _known: tuple[tuple[int, int], list[int]] | None = None
     _has_warned = False
-    _is_auto = False
-    #: For an object that was pickled before this option existed.
-    rank: int | None = None
 
     def __init__(
         self,
@@ -130,7 +125,6 @@ class DPMixtureLayer(Stateful):
             self._write(self._state(start, nearly_empty, torch.tensor(seed)))
         if torch.get_default_device().type != "meta":
             self.to(torch.get_default_device())
-        self._note_kind()
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Log density (...) and responsibilities (..., max_clusters) of rows ``x`` (..., D).
@@ -160,8 +154,9 @@ class DPMixtureLayer(Stateful):
         if x.shape[-1] != self.features:
             raise ValueError(f"The layer takes {self.features} features, but x has {x.shape[-1]}.")
 
-    def _note_kind(self) -> None:
-        """What the forward pass rebuilds the components from, without reading the whole state."""
+    def _write(self, state: object) -> None:
+        super()._write(state)
+        # The forward pass rebuilds the components from these, without reading the whole state.
         components = self._read()["mixture"].components
         self._kind = type(components)
         self._fields = tuple(vars(components))
@@ -215,7 +210,7 @@ class DPMixtureLayer(Stateful):
         fit = algorithms.as_fit(current.prior, statistics, settings)
         fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
         fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
-        Handle(mixture).adopt(fit, prepare(current.prior.mean[0].float(), None))
+        mixture.adopt(fit, prepare(current.prior.mean[0].float(), None))
         return mixture
 
     def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
@@ -256,7 +251,7 @@ class DPMixtureLayer(Stateful):
                 current, reported = self._advanced(current, rows, int(seed))
             else:
                 padded = state["stream"]
-                current = current.replace(statistics=padded.statistics, frozen=padded.frozen)
+                current = current.replace(statistics=padded.statistics, past=padded.past)
                 current, reported = self._advanced_without_waiting(current, rows, is_row)
             self._overwrite(self._state(current, reported, seed))
             self._known = self._stamp(), self._counters(current)
@@ -311,7 +306,7 @@ class DPMixtureLayer(Stateful):
         return progress.data_ptr(), progress._version
 
     def _counters(self, current: stream.Stream) -> list[int]:
-        widths = (statistics.count.shape[1] for statistics in (current.statistics, current.frozen))
+        widths = (statistics.count.shape[1] for statistics in (current.statistics, current.past))
         limited = (min(width, self.max_clusters) for width in widths)
         return [current.filled, current.seen, int(current.young), *limited]
 
@@ -326,7 +321,7 @@ class DPMixtureLayer(Stateful):
         return {
             "stream": current.replace(
                 statistics=padded(current.statistics),
-                frozen=padded(current.frozen),
+                past=padded(current.past),
                 filled=0,
                 seen=0,
                 young=True,
@@ -342,13 +337,13 @@ class DPMixtureLayer(Stateful):
         present = self._read()
         other = state["mixture"].components
         saved_prior = state["stream"].prior
-        # "auto" stood for full covariances up to format 2, and for spherical ones in format 3.
-        is_older_default = self._is_auto and type(saved_prior) in FORMER_DEFAULTS
+        forms = {family: name for name, family in COVARIANCES.items()}
+        takes_saved_form = self._is_auto and type(saved_prior) in forms  # "auto" leaves it open
         is_same_family = self._kind is type(other) and getattr(
             saved_prior, "rank", None
         ) == getattr(present["stream"].prior, "rank", None)
         if (
-            not (is_same_family or is_older_default)
+            not (is_same_family or takes_saved_form)
             or present["count"].shape != state["count"].shape
             or state["stream"].window.shape[-1] != self.features
         ):
@@ -356,9 +351,8 @@ class DPMixtureLayer(Stateful):
                 "The saved layer differs in features, max_clusters, covariance or rank; "
                 "build one to match."
             )
-        if is_older_default:
-            self.covariance, self.rank = FORMER_DEFAULTS[type(saved_prior)], None
-        state = self._with_fixed_shapes(state)
+        if takes_saved_form:
+            self.covariance, self.rank = forms[type(saved_prior)], None
         same = type(present["stream"].prior) is type(state["stream"].prior)
         if (
             same
@@ -368,30 +362,6 @@ class DPMixtureLayer(Stateful):
             self._overwrite(state)
         else:
             super()._load(state)
-        self._note_kind()
-
-    def _upgrade(self, state: Saved) -> None:
-        pickled = vars(self._settings)
-        if "alpha" in pickled:  # format 1 kept its options there, or not at all
-            self.alpha = pickled["alpha"]
-            self.covariance = "diag" if state["stream"].prior.diagonal else "full"
-            partition = DirichletProcess(self.alpha)
-            self._settings = Settings(
-                partition, pickled["learn"], self.max_clusters, decay=pickled["decay"]
-            )
-        self._write(self._with_fixed_shapes(state))
-        self._note_kind()
-
-    def _with_fixed_shapes(self, state: Saved) -> Saved:
-        """Format 1 let the shapes vary."""
-        if "progress" in state:
-            return state
-        saved = state["stream"]
-        reported = saved.statistics
-        if saved.seen:
-            reported = stream.clusters_to_report(saved, self._settings, True)
-        padded = self._state(saved, reported, state["seed"])
-        return {**padded, "mixture": state["mixture"], "count": state["count"]}
 
 
 def _has_passed_over(current: stream.Stream) -> bool:
@@ -401,11 +371,11 @@ def _has_passed_over(current: stream.Stream) -> bool:
 
 def _unpad(state: LayerState, progress: list[int]) -> stream.Stream:
     """The stream as its algorithm holds it."""
-    filled, seen, young, width, frozen = progress
+    filled, seen, young, width, past = progress
     padded = state["stream"]
     return padded.replace(
         statistics=padded.statistics[:, :width],
-        frozen=padded.frozen[:, :frozen],
+        past=padded.past[:, :past],
         filled=filled,
         seen=seen,
         young=bool(young),

@@ -171,17 +171,16 @@ def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
         return unrolled.hard_statistics(x, weights, start, diagonal)
 
     first = summed(task.weights)
-    prior = task.prior or episodes.default_prior(first, task.covariance, units)
-    temperature = _temperature(task, prior, _residuals(x, first, start)) if task.is_wide else None
+    prior, temperature = _prior_and_temperature(task, x, first, units)
     pinned = None if task.known is None else (task.known, summed(task.weights * (task.known >= 0)))
     statistics = summed(task.first_weights) if task.is_wide and pinned else first
-    statistics, shares, entropy = unrolled.run(
+    statistics, responsibilities, entropy = unrolled.run(
         x, task.weights, prior, task.partition, statistics, pinned, temperature, steps
     )
     if units is not None:
         first, statistics = _in_units(first, units), _in_units(statistics, units)
         prior = episodes.default_prior(first, task.covariance)
-    return _Solution(prior, statistics, shares, entropy, temperature)
+    return _Solution(prior, statistics, responsibilities, entropy, temperature)
 
 
 def _by_tensors(task: _Task, steps: int | None, precision: torch.dtype) -> _Solution:
@@ -189,14 +188,7 @@ def _by_tensors(task: _Task, steps: int | None, precision: torch.dtype) -> _Solu
     slots = torch.arange(task.start.centres.shape[1], device=x.device)[:, None]
     responsibilities = (task.start.labels[:, None] == slots).to(x.dtype)
     first = Statistics.of(x, responsibilities * weights[:, None], diagonal=True)
-    residuals = _residuals(x, first, task.start) if task.is_wide else x
-    if task.prior is not None:
-        prior = task.prior
-    elif task.covariance == "low_rank":
-        prior = episodes.low_rank_prior(first, residuals, weights, task.rank)
-    else:
-        prior = episodes.default_prior(first, task.covariance)
-    temperature = _temperature(task, prior, residuals) if task.is_wide else None
+    prior, temperature = _prior_and_temperature(task, x, first)
     known = None if task.known is None else task.known[:, None]
     is_allowed = None if known is None else (known < 0) | (known == slots)
     problem = differentiable.pose(
@@ -238,15 +230,20 @@ def _in_units(statistics: Statistics, units: Tensor) -> Statistics:
     return Statistics(statistics.count, statistics.mean * units, statistics.scatter * squares)
 
 
-def _residuals(x: Tensor, first: Statistics, start: Start) -> Tensor:
-    places = start.labels[..., None].expand_as(x)
-    return x - first.mean.to(x.dtype).gather(1, places)
-
-
-def _temperature(task: _Task, prior: Family, residuals: Tensor) -> Tensor:
+def _prior_and_temperature(
+    task: _Task, x: Tensor, first: Statistics, units: Tensor | None = None
+) -> tuple[Family, Tensor | None]:
+    """From the ``first`` statistics of the rows ``x``, which may be in ``units``."""
+    if not task.is_wide:
+        return task.prior or episodes.default_prior(first, task.covariance, units), None
+    residuals = x - first.mean.to(x.dtype).gather(1, task.start.labels[..., None].expand_as(x))
+    if task.prior is None and task.covariance == "low_rank":
+        prior = episodes.low_rank_prior(first, residuals, task.weights, task.rank)
+    else:
+        prior = task.prior or episodes.default_prior(first, task.covariance, units)
     if isinstance(prior, NormalLowRank):
         residuals = residuals @ prior.whiten[:, 0].mT
-    return episodes.temperature(residuals, task.weights, task.start.centres.shape[1])
+    return prior, episodes.temperature(residuals, task.weights, task.start.centres.shape[1])
 
 
 def _form(covariance: str, rank: int | None, rows: Tensor) -> str:
@@ -316,12 +313,13 @@ def _result(
     return MixtureFit(
         weights=shaped(counts / counts.sum(-1, keepdim=True)),
         means=shaped(posterior.mean),
-        covariances=None,
         responsibilities=shaped(solution.responsibilities.mT),
         elbo=shaped(evidence + solution.entropy),
         posterior=posterior,
-        temperature=None if temperature is None else shaped(temperature[:, 0]),
-        converged=None if converged is None else converged.reshape(x.shape[:-2]),
+        temperature=shaped(torch.ones_like(evidence) if temperature is None else temperature[:, 0]),
+        converged=(torch.zeros_like(evidence).bool() if converged is None else converged).reshape(
+            x.shape[:-2]
+        ),
     )
 
 

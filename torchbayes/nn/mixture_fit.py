@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from torchbayes.backend.ops import rescoring
+from torchbayes.compat import pickles
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserObject
 from torchbayes.data import inputs
@@ -18,7 +18,7 @@ from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class MixtureFit:
     """What :func:`fit_mixture` returns. Every tensor is differentiable.
 
@@ -27,7 +27,6 @@ class MixtureFit:
     Attributes:
         weights: (*batch, K), summing to 1.
         means: (*batch, K, D).
-        covariances: (*batch, K, D, D). Unless given, they are built only when asked for.
         responsibilities: (*batch, N, K), each row's probability of each component.
         elbo: (*batch,), the lower bound on the log evidence.
         posterior: the posterior of each component's parameters, with the batch flattened.
@@ -39,49 +38,19 @@ class MixtureFit:
 
     weights: Tensor
     means: Tensor
-    covariances: Tensor = dataclasses.field(repr=False)
     responsibilities: Tensor
     elbo: Tensor
     posterior: Family
     temperature: Tensor
     converged: Tensor
 
-    def __init__(
-        self,
-        weights: Tensor,
-        means: Tensor,
-        covariances: Tensor | None,
-        responsibilities: Tensor,
-        elbo: Tensor,
-        posterior: Family,
-        *,
-        temperature: Tensor | None = None,
-        converged: Tensor | None = None,
-    ) -> None:
-        keep = object.__setattr__  # a frozen class refuses plain assignment
-        keep(self, "weights", weights)
-        keep(self, "means", means)
-        keep(self, "responsibilities", responsibilities)
-        keep(self, "elbo", elbo)
-        keep(self, "posterior", posterior)
-        if temperature is None:
-            temperature = torch.ones_like(elbo)
-        keep(self, "temperature", temperature)
-        if converged is None:
-            converged = torch.zeros_like(elbo, dtype=torch.bool)
-        keep(self, "converged", converged)
-        if covariances is not None:
-            keep(self, "covariances", covariances)
+    def __setstate__(self, attributes: dict[str, UserObject]) -> None:
+        pickles.upgrade_mixture_fit(attributes)
+        vars(self).update(attributes)
 
-    def __setstate__(self, state: dict[str, UserObject]) -> None:
-        """Fill in the fields that a fit pickled by an earlier release lacks."""
-        fields: dict[str, UserObject] = {"covariances": None, **state}
-        MixtureFit.__init__(self, **fields)
-
-    def __getattr__(self, name: str) -> Tensor:
-        """Build the covariances, which for wide rows are far larger than the rest of the fit."""
-        if name != "covariances":
-            raise AttributeError(f"'MixtureFit' object has no attribute {name!r}")
+    @property
+    def covariances(self) -> Tensor:
+        """(*batch, K, D, D). For wide rows they are far larger than the rest of the fit."""
         shape = *self.means.shape, self.means.shape[-1]
         if not torch.compiler.is_compiling():
             size = 8 * self.means.numel() * shape[-1]
@@ -157,11 +126,7 @@ def _unflatten(leaves: Iterable[UserObject], outline: _Outline) -> MixtureFit:
     if isinstance(fields["elbo"], Tensor):  # vmap also sends its numbers of dimensions through
         added = fields["elbo"].ndim - batch_ndim
         tensors = {name: value.flatten(0, added) for name, value in tensors.items()}
-    fields["posterior"] = kind.unchecked(**tensors, **dict(plain))
-    fit = object.__new__(MixtureFit)  # the constructor needs tensors, and a leaf can be anything
-    for name, value in fields.items():
-        object.__setattr__(fit, name, value)
-    return fit
+    return MixtureFit(**fields, posterior=kind.unchecked(**tensors, **dict(plain)))
 
 
 _pytree.register_pytree_node(MixtureFit, _flatten, _unflatten)

@@ -11,9 +11,9 @@ from torch.autograd.function import FunctionCtx
 from torchbayes.core import checks, linalg
 from torchbayes.core.special import student_constant
 from torchbayes.data import inputs
-from torchbayes.families import tails
+from torchbayes.inference import student_em
 from torchbayes.inference.student.maximising import LikelihoodFit
-from torchbayes.models import Handle, StudentT
+from torchbayes.models import StudentT
 
 if TYPE_CHECKING:
     from torch._functorch.autograd_function import VmapInfo
@@ -103,10 +103,12 @@ class _Optimum(torch.autograd.Function):
         z = _standardise(rows, model.loc, root)
         theta = z.new_zeros(*z.shape[:-2], n_parameters)
         # A collapsed fit is no optimum: only its location, a weighted mean, has a gradient.
-        estimate = cast(LikelihoodFit, Handle(model).state)["estimate"]
+        estimate = cast(LikelihoodFit, model.fitted)["estimate"]
         is_collapsed = estimate.pinned[:, 0].reshape(model.df.shape)
         free = (torch.arange(n_parameters, device=z.device) < dim) | ~is_collapsed[..., None]
-        free[..., -1] &= (model.df > tails.LEAST_DF) & (model.df < tails.MOST_DF) & (df is None)
+        free[..., -1] &= (
+            (model.df > student_em.LEAST_DF) & (model.df < student_em.MOST_DF) & (df is None)
+        )
         with torch.enable_grad():
             inverse = _inverse_hessian(theta, z, weights, model.df, free)
             for _ in range(POLISHING_STEPS):

@@ -61,7 +61,7 @@ class PartitionPrior(Record):
         """
         raise NotImplementedError
 
-    def log_founding(self, count: Tensor, most: int) -> Tensor:
+    def log_new_weights(self, count: Tensor, most: int) -> Tensor:
         """The log weight (S, most + 1) with which one of the rows founds a cluster.
 
         Entry t holds where the other rows form t clusters.

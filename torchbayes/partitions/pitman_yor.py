@@ -36,8 +36,8 @@ class PitmanYor(DirichletProcess):
         alpha = self.concentration(count)
         used = count > 0
         d = self.discount
-        founding = (alpha[:, None] + d * (used.cumsum(-1) - 1).double()).log()
-        each = (founding + (count - d).lgamma() - math.lgamma(1 - d)).masked_fill(~used, 0)
+        new_weight = (alpha[:, None] + d * (used.cumsum(-1) - 1).double()).log()
+        each = (new_weight + (count - d).lgamma() - math.lgamma(1 - d)).masked_fill(~used, 0)
         return each.sum(-1) + alpha.lgamma() - (alpha + count.sum(-1)).lgamma()
 
     def log_predictive(self, count: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,11 +51,11 @@ class PitmanYor(DirichletProcess):
         nothing is left. The equal atoms stand for its dust, in which two rows never meet.
         """
         count = count[:, : int(slots_in_use(count))]
-        joining, founding = (value.exp() for value in self.log_predictive(count))
-        log_weights = draws.log_dirichlet(torch.cat([joining, founding[:, None]], 1), generator)
+        joining, new_weight = (value.exp() for value in self.log_predictive(count))
+        log_weights = draws.log_dirichlet(torch.cat([joining, new_weight[:, None]], 1), generator)
         more = STICKS + count.shape[1]
         left = (
-            founding[:, None]
+            new_weight[:, None]
             + self.discount * torch.arange(1, more + 1, device=count.device).double()
         )
         pairs = torch.stack([torch.full_like(left, 1 - self.discount), left], -1)
@@ -93,8 +93,8 @@ class PitmanYor(DirichletProcess):
     def split_odds(self, first: Tensor, second: Tensor, others: Tensor, n_rows: Tensor) -> Tensor:
         d = self.discount
         sizes = (first - d).lgamma() + (second - d).lgamma() - (first + second - d).lgamma()
-        founding = self.concentration(first) + d * (others + 1).double()
-        return founding.log() + sizes - math.lgamma(1 - d)
+        new_weight = self.concentration(first) + d * (others + 1).double()
+        return new_weight.log() + sizes - math.lgamma(1 - d)
 
     def kernel_form(self) -> tuple[Tensor | float, float]:
         return self.alpha, self.discount

@@ -47,7 +47,7 @@ class UnknownNumber(PartitionPrior):
         joining = (count + self.gamma).log().masked_fill(count == 0, -torch.inf)
         return joining, self._log_founding(count.sum(-1) + 1, _occupied(count))[:, 0]
 
-    def log_founding(self, count: Tensor, most: int) -> Tensor:
+    def log_new_weights(self, count: Tensor, most: int) -> Tensor:
         possible = min(most + 1, self.log_prior.shape[-1])
         clusters = torch.arange(possible + 1, device=count.device).double()
         steps = self._log_v(count.sum(-1), clusters[None]).diff(dim=-1)

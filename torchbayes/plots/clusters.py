@@ -36,14 +36,14 @@ def figure(
     groups = np.zeros(len(rows), int) if labels is None else plain(labels).astype(int)
     axes.set_title("Fitted distribution" if labels is None else wording.count_of(count, "cluster"))
     # A missing cell is drawn at its cluster's mean.
-    gaps = np.isnan(rows)
-    rows = np.where(gaps, plain(means)[groups], rows)
+    missing = np.isnan(rows)
+    rows = np.where(missing, plain(means)[groups], rows)
     if dim == 1:
-        values = rows[~gaps]
+        values = rows[~missing]
         grid = histogram(axes, values)
         axes.plot(grid, plain(log_density(x.new_tensor(grid)[:, None]).exp()), color="black")
         axes.scatter(
-            values, np.zeros(len(values)), c=[colour(k) for k in groups[~gaps[:, 0]]], marker="|"
+            values, np.zeros(len(values)), c=[colour(k) for k in groups[~missing[:, 0]]], marker="|"
         )
         axes.set_xlim(grid[0], grid[-1])
         name_axes(axes, names(columns, 1)[0], "density")
@@ -53,8 +53,8 @@ def figure(
     circle = np.linspace(0, 2 * np.pi, 100)
     for k, mean in enumerate((plain(means) - centre) @ basis):
         for chosen, marker in (
-            ((groups == k) & ~gaps.any(1), "o"),
-            ((groups == k) & gaps.any(1), "x"),
+            ((groups == k) & ~missing.any(1), "o"),
+            ((groups == k) & missing.any(1), "x"),
         ):
             label = f"cluster {k}" if marker == "o" and k < LEGEND_ENTRIES else None
             axes.scatter(

@@ -13,7 +13,7 @@ from torchbayes.data.prepared import Data
 from torchbayes.engine.run import Callback, Run
 from torchbayes.inference.algorithm import Fit, Monitored
 from torchbayes.report import dashboard, reporting
-from torchbayes.report.loggers import Logger
+from torchbayes.report.reporting import Logger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,13 +28,7 @@ class Loggable(Protocol):
     """What a logger asks of a model."""
 
     @property
-    def name(self) -> str: ...
-
-    @property
     def history(self) -> Monitored: ...
-
-    @property
-    def weights(self) -> Tensor | None: ...
 
     @property
     def converged(self) -> Tensor: ...
@@ -47,9 +41,11 @@ class Loggable(Protocol):
 
     def final_scalars(self) -> dict[str, float]: ...
 
-    def figure(self, rows: Tensor) -> Figure: ...
+    def figure(self, x: Tensor) -> Figure: ...
 
-    def figure_so_far(self, rows: Tensor, fit: Fit, data: Data) -> Figure: ...
+    def unfitted_copy(self) -> Loggable: ...
+
+    def adopt(self, fit: Fit, data: Data) -> None: ...
 
     def projector_labels(self, rows: Tensor) -> Tensor | None: ...
 
@@ -85,9 +81,9 @@ class LogToLogger(Callback):
         if step in PICTURED_STEPS and not (run.done or run.data.rows.sharded):
             # An early state may not give the result that was asked for.
             with contextlib.suppress(ValueError):
-                rows = reporting.figure_rows(run.data)
-                fit = run.result(warning=False)
-                figure = self.model.figure_so_far(rows, fit, run.data)
+                so_far = self.model.unfitted_copy()
+                so_far.adopt(run.result(warning=False), run.data)
+                figure = so_far.figure(reporting.figure_rows(run.data))
                 writer.add_figure("fit", figure, step, close=False)
 
     def after_fit(self, run: Run) -> None:
@@ -104,10 +100,10 @@ class LogToLogger(Callback):
                 writer.add_figure("fit", model.figure(rows), step, close=False)
                 if self.with_rows and (labels := model.projector_labels(rows)) is not None:
                     dashboard.project(writer, rows, labels, step)
-            if (weights := model.weights) is not None:
+            if (weights := getattr(model, "weights", None)) is not None:
                 writer.add_histogram("weights", weights[weights > 0], step)
             last = model.scalars({name: values[-1] for name, values in model.history.items()})
-            options = {"model": model.name, **model.options()}
+            options = {"model": type(model).__name__, **model.options()}
             dashboard.describe(writer, model.summary(), options, {**last, **scalars}, step)
             writer.flush()
         self.logger.save()
@@ -133,5 +129,5 @@ def progress_bar(run: Run, shown: bool) -> Iterator[Callback]:
 
     length = run.algorithm.length
     start = len(run.history)
-    with tqdm(desc=run.model.name, total=length, initial=start, unit="step") as bar:
+    with tqdm(desc=type(run.model).__name__, total=length, initial=start, unit="step") as bar:
         yield _AdvanceBar(bar)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchbayes import diagnostics
 from torchbayes.core.aliases import Options
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.report.loggers import Logger
+from torchbayes.report.reporting import Logger
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -95,3 +96,19 @@ def project(writer: SummaryWriter, rows: Tensor, labels: Tensor, step: int) -> N
     writer.add_embedding(
         rows, [f"cluster {k}" for k in labels.tolist()], global_step=step, tag="rows"
     )
+
+
+class EventLogger:
+    """Writes TensorBoard events, and hides any that an interrupted run wrote from ``step`` on."""
+
+    def __init__(self, folder: Path, step: int) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self.experiment = SummaryWriter(str(folder), purge_step=step, flush_secs=5)
+
+    def log_metrics(self, metrics: dict[str, float], step: int) -> None:
+        for name, value in metrics.items():
+            self.experiment.add_scalar(name, value, step)
+
+    def save(self) -> None:
+        self.experiment.flush()

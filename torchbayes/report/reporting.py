@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Protocol, cast
 
 from torch import Tensor, nn
 
 from torchbayes.core.aliases import UserRows
 from torchbayes.data.prepared import Data
-from torchbayes.report.loggers import Logger
 
 #: Rows that a logged figure shows.
 FIGURE_ROWS = 5000
+
+
+class Logger(Protocol):
+    def log_metrics(self, metrics: dict[str, float], step: int) -> None: ...
+
+    def save(self) -> None: ...
 
 
 def checked_logger(logger: Logger) -> Logger:

@@ -31,21 +31,9 @@ class Summed(NamedTuple):
     scales: Array
 
 
-class Proposals(NamedTuple):
-    """How many proposals each chain makes, and how their anchors are picked.
-
-    They are picked ``by_cluster``, as ``anchors`` describes. Chains saved in formats 1 to 3 take
-    any two rows instead, so that they end as they would have.
-    """
-
-    number: int
-    by_cluster: bool
-
-
 class Space(NamedTuple):
-    """One thread's arrays: three lists of rows, each slot's size, and the statistics of a pair."""
+    """One thread's arrays: two lists of rows, each slot's size, and the statistics of a pair."""
 
-    counted: Array
     order: Array
     sides: Array
     sizes: Array
@@ -55,9 +43,9 @@ class Space(NamedTuple):
 
 
 def scratch(size: int, dim: int, slots: int) -> Space:
-    counted, order, sides = np.empty((3, size + 1), np.int64)
+    order, sides = np.empty((2, size + 1), np.int64)
     scatter, factor = np.zeros((2, dim, dim))
-    return Space(counted, order, sides, np.zeros(slots, np.int64), np.zeros(dim), scatter, factor)
+    return Space(order, sides, np.zeros(slots, np.int64), np.zeros(dim), scatter, factor)
 
 
 @helper
@@ -113,13 +101,12 @@ def _members(chain_labels: Array, first: int, second: int, key: int, order: Arra
 
 @helper
 def _count_rows(chain_labels: Array, space: Space) -> tuple[int, int]:
-    """Fill in ``counted`` and ``sizes``, and return the numbers of rows and of clusters."""
+    """Fill in ``sizes``, and return the numbers of rows and of clusters."""
     space.sizes[:] = 0
     total, clusters = 0, 0
     for row in range(len(chain_labels)):
         slot = chain_labels[row]
         if slot >= 0:
-            space.counted[total] = row
             total += 1
             clusters += space.sizes[slot] == 0
             space.sizes[slot] += 1
@@ -145,7 +132,7 @@ def allocate(
     summed: Summed,
     keys: Array,
     labels: Array,
-    proposals: Proposals,
+    proposals: int,
     events: Array,
     table: Array,
     work: Array,
@@ -159,10 +146,9 @@ def allocate(
     That is the odds of the two clusters over the chance of proposing them. The chance only falls
     as rows are added, so most merges are seen to fail before the first row, and the rest soon.
     """
-    by_cluster = proposals.by_cluster
-    x, owners, kind, vectors, blanks, log_founding, discount = urn
+    x, owners, kind, vectors, blanks, log_new_weights, discount = urn
     size = x.shape[1]
-    counted, order, sides, sizes = space.counted, space.order, space.sides, space.sizes
+    order, sides, sizes = space.order, space.sides, space.sizes
     for s in range(first, len(labels), stride):
         rows = x[owners[s]]
         chain_labels = labels[s]
@@ -170,22 +156,16 @@ def allocate(
         total, clusters = _count_rows(chain_labels, space)
         spare = summed.counts.shape[1]
 
-        for proposal in range(proposals.number if total > 1 else 0):
+        for proposal in range(proposals if total > 1 else 0):
             key = keys[s] + proposal * (2 * size + 3)
             picking_key = keys[s] - (proposal + 1) * anchors.DRAWS
-            if by_cluster:
-                kept, other = anchors.pick_clusters(sizes, clusters, total, picking_key)
-                one = another = anchors.NONE  # looked up below, for the proposals that get that far
-            else:
-                one_rank, another_rank = anchors.two_ranks(total, key)
-                one, another = counted[one_rank], counted[another_rank]
-                kept, other = np.int64(chain_labels[one]), np.int64(chain_labels[another])
+            kept, other = anchors.pick_clusters(sizes, clusters, total, picking_key)
             if kept == anchors.NONE:
                 continue
             splitting = kept == other
             threshold = math.log(uniform(key + 2))
-            ratio = log_founding[s, clusters - 1 + splitting]
-            if by_cluster and not splitting:
+            ratio = log_new_weights[s, clusters - 1 + splitting]
+            if not splitting:
                 ratio += anchors.log_picking_odds(sizes[kept], sizes[other], clusters, total)
             column = 0 if splitting else 2
             events[s, column] += 1
@@ -196,8 +176,7 @@ def allocate(
             if leeway < 0:
                 continue
 
-            if by_cluster:
-                one, another = anchors.pick_rows(chain_labels, sizes, kept, other, picking_key)
+            one, another = anchors.pick_rows(chain_labels, sizes, kept, other, picking_key)
             for slot in range(LANES):
                 clear(table, slot, blanks[s])
             length = _members(chain_labels, one, another, key + 3, order)
@@ -226,7 +205,7 @@ def allocate(
                 sign = marked(table, 0, side) + marked(table, 0, BOTH)
                 shift(values, sign, table, 0, kind, prior, work)
 
-            if by_cluster and splitting:
+            if splitting:
                 ratio += anchors.log_picking_odds(length - leaving, leaving, clusters + 1, total)
             if leeway >= 0 and threshold < (ratio if splitting else -ratio):
                 events[s, column + 1] += 1

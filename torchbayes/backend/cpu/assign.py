@@ -67,7 +67,7 @@ class Results(NamedTuple):
     """The arrays that a pass writes."""
 
     best: Array
-    shares: Array
+    table: Array
     listed: Array
     out: Array
     totals: Array
@@ -81,7 +81,7 @@ class Modes(NamedTuple):
         draws_labels: whether each row draws one label, in place of being shared.
         is_student: whether the components are Student-t.
         writes_best: whether each row's highest score is wanted.
-        writes_shares: whether the responsibilities are wanted, in place of any statistics.
+        writes_table: whether the responsibilities are wanted, in place of any statistics.
         has_shortlists: whether a tile is scored only against the components listed for it.
     """
 
@@ -89,7 +89,7 @@ class Modes(NamedTuple):
     draws_labels: bool
     is_student: bool
     writes_best: bool
-    writes_shares: bool
+    writes_table: bool
     has_shortlists: bool
 
 
@@ -231,13 +231,13 @@ def assign(
     to centre rows on. With ``keep``, rows whose entry in ``labels`` (S, N) is not negative keep it
     instead of drawing one. ``totals`` (S, parts, 1 + tail sums, lanes) is added to, lane by lane.
 
-    As the ``modes`` ask, ``best`` (S, N) receives each row's highest score, and ``shares`` (S, K, N
+    As the ``modes`` ask, ``best`` (S, N) receives each row's highest score, and ``table`` (S, K, N
     padded) the responsibilities. ``listed`` (S, tiles, K) says which components a tile is scored
     against, and loses those that take no share of it.
     """
     _, whiten, offset, df, _, diagonal = densities
     labels = draws.labels
-    best, shares, listed, out, totals = results
+    best, table, listed, out, totals = results
     tile, deviations, lanes, scores, responsibilities, sums, kept = tile_space
     plain, weighted, centre, bias, queue_weights, queue_rows, book = queue_space
     x = source.x
@@ -311,17 +311,17 @@ def assign(
             if busy or drained:
                 for n in range(used):
                     k = live[n]
-                    share = wide(responsibilities, (n, 0))
-                    bits = simd.positive_bits(share) if busy else 0
+                    responsibility = wide(responsibilities, (n, 0))
+                    bits = simd.positive_bits(responsibility) if busy else 0
                     if modes.has_shortlists:
                         listed[s, number, k] = bits != 0
-                    if modes.writes_shares:
+                    if modes.writes_table:
                         if bits:
-                            store(shares, (s, k, start), share)
+                            store(table, (s, k, start), responsibility)
                         continue
                     if in_lanes:
                         if bits:
-                            add_dense(tile, share, k, centre[k], origin, deviations, sums)
+                            add_dense(tile, responsibility, k, centre[k], origin, deviations, sums)
                         if drained:
                             drain_dense(sums, k, dim, diagonal, result[k])
                         continue

@@ -27,7 +27,7 @@ Array = np.ndarray
 class Urn(NamedTuple):
     """The rows (B, N, D), and the priors of each member on clusters and on partitions.
 
-    ``log_founding`` (S, T) is the log weight of a new cluster beside each number of others.
+    ``log_new_weights`` (S, T) is the log weight of a new cluster beside each number of others.
     """
 
     x: Array
@@ -35,7 +35,7 @@ class Urn(NamedTuple):
     kind: int
     vectors: Array
     blanks: Array
-    log_founding: Array
+    log_new_weights: Array
     discount: float
 
 
@@ -70,7 +70,7 @@ def _drawn(
     old: int,
     empty: int,
     used: int,
-    founding: float,
+    log_new: float,
     chance: float,
     table: Array,
     kind: int,
@@ -78,14 +78,14 @@ def _drawn(
     work: Array,
     scores: Array,
 ) -> int:
-    """A slot for a row still in ``old``: one in use, or ``empty``, of log weight ``founding``."""
+    """A slot for a row still in ``old``: one in use, or ``empty``, of log weight ``log_new``."""
     best = simd.fill(narrow(scores, (0,)), -1e300)
     for k in range(0, used, LANES):
         inside = marked(table, k, old)
         score = if_less(inside, 0.5, narrow(table, (OUTSIDE, k)), narrow(table, (INSIDE, k)))
         score = score + tails(x, 1 - 2 * inside, table, k, kind, prior, work)
         new_slot = marked(table, k, empty)
-        score = score + new_slot * founding
+        score = score + new_slot * log_new
         score = if_less(narrow(table, (COUNT, k)) + new_slot, 0.5, -1e300, score)
         best = simd.maximum(best, score)
         store(scores, (k,), score)
@@ -120,7 +120,7 @@ def collapsed(
     Rows are visited in turn, over and over. A new cluster takes the first gap.
     A member stops early if it fills the table, so that the caller can offer a wider one.
     """
-    x, owners, kind, vectors, blanks, log_founding, discount = urn
+    x, owners, kind, vectors, blanks, log_new_weights, discount = urn
     size, slots = x.shape[1], table.shape[1]
     for s in range(first, len(labels), stride):
         rows = x[owners[s]]
@@ -132,7 +132,7 @@ def collapsed(
         moved = True
         empty = 0
         used = 0
-        founding = 0.0
+        log_new = 0.0
         while visit < visits:
             row = visit % size
             old = int(chain_labels[row])
@@ -157,10 +157,10 @@ def collapsed(
                         empty = empty if table[COUNT, k] > 0 else k
                 if empty == slots:
                     break
-                founding = log_founding[s, clusters]
+                log_new = log_new_weights[s, clusters]
             chance = uniform(keys[s] + visit)
             new = _drawn(
-                values, old, empty, used, founding, chance, table, kind, prior, work, scores
+                values, old, empty, used, log_new, chance, table, kind, prior, work, scores
             )
             chain_labels[row] = new
             lost = 0

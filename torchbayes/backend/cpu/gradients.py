@@ -21,7 +21,7 @@ Array = np.ndarray
 class Given(NamedTuple):
     """The pass's inputs and the loss's terms. Matrices are (S, K, D, D) or (S, K, 1, D).
 
-    ``weights`` and ``labels`` (S, N), and ``by_shares`` (S, K, N), are padded to whole tiles.
+    ``weights``, ``labels`` (S, N) and ``by_responsibilities`` (S, K, N) are padded to whole tiles.
     """
 
     x: Array
@@ -34,8 +34,8 @@ class Given(NamedTuple):
     linear: Array
     quadratic: Array
     entropy: Array
-    by_shares: Array
-    has_by_shares: bool
+    by_responsibilities: Array
+    has_by_responsibilities: bool
     labels: Array
     has_labels: bool
     diagonal: bool
@@ -50,7 +50,7 @@ class Space(NamedTuple):
     product: Array
     z: Array
     logs: Array
-    shares: Array
+    responsibilities: Array
     worth: Array
     slopes: Array
     queue_rows: Array
@@ -68,7 +68,7 @@ def scratch(width: int, dim: int, padded: int, dtype: np.dtype) -> tuple[Space]:
         product=aligned(dim, span, dtype),
         z=aligned(width * dim, span, dtype).reshape(width, dim, span),
         logs=aligned(width, span, dtype),
-        shares=aligned(width, span, dtype),
+        responsibilities=aligned(width, span, dtype),
         worth=aligned(width, span, dtype),
         slopes=aligned(width * dim, span, dtype).reshape(width, dim, span),
         queue_rows=np.zeros(span, np.int64),
@@ -159,7 +159,7 @@ def whiten_tile(loc: Array, whiten: Array, diagonal: bool, z: Array, space: Spac
 
 @helper
 def share_out(given: Given, s: int, space: Space) -> None:
-    """Each component's whitened deviations ``z``, its ``shares`` and their ``logs``."""
+    """Each component's whitened deviations ``z``, its ``responsibilities`` and their ``logs``."""
     width = len(space.z)
     cutoff = least_log_share(space.tile.itemsize)
     top = fill(wide(space.tile, (0, 0)), -np.inf)
@@ -171,21 +171,21 @@ def share_out(given: Given, s: int, space: Space) -> None:
     mass = fill(top, 0)
     for k in range(width):
         log = simd.maximum(wide(space.logs, (k, 0)) - top, 2 * cutoff)
-        share = if_less(log, cutoff, 0, simd.exp(log))
+        responsibility = if_less(log, cutoff, 0, simd.exp(log))
         store(space.logs, (k, 0), log)
-        store(space.shares, (k, 0), share)
-        mass = mass + share
+        store(space.responsibilities, (k, 0), responsibility)
+        mass = mass + responsibility
     for k in range(width):
         store(space.logs, (k, 0), wide(space.logs, (k, 0)) - simd.log(mass))
-        store(space.shares, (k, 0), wide(space.shares, (k, 0)) / mass)
+        store(space.responsibilities, (k, 0), wide(space.responsibilities, (k, 0)) / mass)
 
 
 @helper
 def give_out(given: Given, s: int, start: int, space: Space) -> None:
     """The same where each row goes to its label, and has no scores."""
     labels = wide(given.labels, (s, start))
-    for k in range(len(space.shares)):
-        store(space.shares, (k, 0), if_less((labels - k) * (labels - k), 0.5, 1, 0))
+    for k in range(len(space.responsibilities)):
+        store(space.responsibilities, (k, 0), if_less((labels - k) * (labels - k), 0.5, 1, 0))
         store(space.logs, (k, 0), fill(labels, 0))
 
 
@@ -227,27 +227,29 @@ def gradients(
             weight = wide(given.weights, (s, start))
             mean_worth = mean_gradient = fill(weight, 0)
             for k in range(width):
-                share = wide(space.shares, (k, 0))
-                if simd.positive_bits(share):
+                responsibility = wide(space.responsibilities, (k, 0))
+                if simd.positive_bits(responsibility):
                     value_rows(given, s, k, space)
-                    worth = if_less(fill(share, 0), share, wide(space.worth, (k, 0)), 0)
+                    worth = if_less(
+                        fill(responsibility, 0), responsibility, wide(space.worth, (k, 0)), 0
+                    )
                     gradient = weight * worth
-                    if given.has_by_shares:
-                        gradient = gradient + wide(given.by_shares, (s, k, start))
+                    if given.has_by_responsibilities:
+                        gradient = gradient + wide(given.by_responsibilities, (s, k, start))
                     store(space.worth, (k, 0), gradient)
-                    mean_worth = mean_worth + share * worth
-                    mean_gradient = mean_gradient + share * gradient
+                    mean_worth = mean_worth + responsibility * worth
+                    mean_gradient = mean_gradient + responsibility * gradient
             store(by_weights, (s, start), mean_worth)
 
             # 2. Each score's gradient, and what it passes to the rows and to the component.
             for k in range(width):
-                share = wide(space.shares, (k, 0))
-                if not simd.positive_bits(share):
+                responsibility = wide(space.responsibilities, (k, 0))
+                if not simd.positive_bits(responsibility):
                     continue
-                by_score = share * (wide(space.worth, (k, 0)) - mean_gradient)
+                by_score = responsibility * (wide(space.worth, (k, 0)) - mean_gradient)
                 multiply(given.whiten[s, k], space.z[k], space.product, given.diagonal, True, True)
                 for j in range(dim):
-                    directly = share * weight * wide(space.slopes, (k, j, 0))
+                    directly = responsibility * weight * wide(space.slopes, (k, j, 0))
                     pull = by_score * wide(space.product, (j, 0))
                     accumulate(space.by_tile, (j, 0), directly - pull)
                 store(space.worth, (k, 0), by_score)

@@ -25,7 +25,7 @@ UNUSED = -1e30
 #: The counters of two rows' missing cells lie this far apart.
 ROW_STRIDE = 1_000_003
 # Rows of a group's ``state``, after which come its deviations, y and h.
-SCORE, SHARE, LOG_DET, DEVIATIONS = range(4)
+SCORE, RESPONSIBILITY, LOG_DET, DEVIATIONS = range(4)
 
 
 class Densities(NamedTuple):
@@ -209,10 +209,10 @@ def assign(
             masses = scores = fill(top, 0)
             for g in range(used):
                 score = simd.maximum(narrow(state, (g, SCORE, 0)) - highest, 2 * cutoff)
-                share = if_less(score, cutoff, 0, simd.exp(score))
-                store(state, (g, SHARE, 0), share)
-                masses = masses + share
-                scores = scores + share * (score + narrow(state, (g, LOG_DET, 0)) * 0.5)
+                responsibility = if_less(score, cutoff, 0, simd.exp(score))
+                store(state, (g, RESPONSIBILITY, 0), responsibility)
+                masses = masses + responsibility
+                scores = scores + responsibility * (score + narrow(state, (g, LOG_DET, 0)) * 0.5)
             mass = np.float64(simd.total(masses))
             surprise = count * (1 + LOG_2PI) / 2 - simd.total(scores) / mass
             left = uniform(keys[s] + n) * mass if hard else 0.0
@@ -220,12 +220,12 @@ def assign(
             drawn_lane = 0
             if hard:
                 for g in range(used):
-                    bits = simd.positive_bits(narrow(state, (g, SHARE, 0)))
+                    bits = simd.positive_bits(narrow(state, (g, RESPONSIBILITY, 0)))
                     while bits and left > 0:
                         drawn_group = g
                         drawn_lane = simd.lowest_bit(bits)
                         bits = bits & (bits - 1)
-                        left -= state[g, SHARE, drawn_lane]
+                        left -= state[g, RESPONSIBILITY, drawn_lane]
             noise = completed[s, n] if hard else completed[0, 0, :0]
             if hard:
                 surprise = np.float64(highest - state[drawn_group, SCORE, drawn_lane])
@@ -233,11 +233,15 @@ def assign(
                     noise[gaps[a]] = _normal((keys[s] + n) * ROW_STRIDE + 2 * gaps[a])
             total += weight * (surprise if mass == 1 else np.log(mass) + surprise)
             for g in range(drawn_group, drawn_group + 1 if hard else used):
-                bits = 1 << drawn_lane if hard else simd.positive_bits(narrow(state, (g, SHARE, 0)))
+                bits = (
+                    1 << drawn_lane
+                    if hard
+                    else simd.positive_bits(narrow(state, (g, RESPONSIBILITY, 0)))
+                )
                 while bits:
                     lane = simd.lowest_bit(bits)
                     bits = bits & (bits - 1)
-                    row_share = weight * (1.0 if hard else state[g, SHARE, lane] / mass)
+                    row_share = weight * (1.0 if hard else state[g, RESPONSIBILITY, lane] / mass)
                     _add(
                         state[g], factor[g], lane, gaps, count, noise, row_share,
                         deviations, covariance, out[s, part, g * span + lane],

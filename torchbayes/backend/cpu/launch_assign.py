@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,33 @@ FUSED_ROWS = 20_000
 NOT_COMPLETE_NORMALS = Refusal("the kernel is for complete rows under normal components")
 
 
+class Densities(NamedTuple):
+    """The fields of elliptical components (S, K) as arrays, with ``df`` if they are Student-t."""
+
+    loc: Array
+    whiten: Array
+    offset: Array
+    log_weights: Array
+    df: Array = np.empty((0, 0))
+
+    @classmethod
+    def of(cls, components: Elliptical, log_weights: Tensor) -> Densities:
+        from torchbayes.backend.cpu.runtime import array
+
+        return cls(*map(array, (components.loc, components.whiten, components.offset, log_weights)))
+
+
+class Labelling(NamedTuple):
+    """The pass writes each row's label (S, N), drawn by ``keys`` (S,).
+
+    If they ``are_preset``, labels of 0 or more stay as they are.
+    """
+
+    keys: Tensor
+    labels: Tensor
+    are_preset: bool
+
+
 def assign(
     rows: Rows,
     components: Components,
@@ -34,24 +62,36 @@ def assign(
 ) -> Assignment | Refusal:
     if rows.missing or not isinstance(components, Normals):
         return NOT_COMPLETE_NORMALS
-    if drawing is None:
-        return fused(rows, components, log_weights, mask=mask)
-    keys, preset = drawing.keys, drawing.preset
-    labels = blank_labels(rows, keys) if preset is None else preset.int().clone()
-    return fused(rows, components, log_weights, keys, mask, labels, keep=preset is not None)
+    labelling = None
+    if drawing is not None:
+        keys, preset = drawing.keys, drawing.preset
+        labels = blank_labels(rows, keys) if preset is None else preset.int().clone()
+        labelling = Labelling(keys, labels, are_preset=preset is not None)
+    kernel_pass = Pass(rows, components.loc.shape, components.diagonal)
+    return kernel_pass.run(Densities.of(components, log_weights), labelling, mask)
 
 
 def label_statistics(
     rows: Rows, labels: Tensor, width: int, family: Family, near: Tensor
 ) -> Summary | Refusal:
-    """A pass in which every row keeps its label, so that the components only give the centres."""
+    """A pass in which every label is preset. Its scores decide nothing, so all densities are flat.
+
+    Their locations still matter, since the kernel takes its sums about them.
+    """
     if rows.missing or type(family.empty((0, 0))) is not Statistics:
         return NOT_COMPLETE_NORMALS
-    members = len(labels)
-    blank = Statistics.zeros((members, width), near.shape[-1], family.diagonal, near)
-    components = Normals(near.double().expand_as(blank.mean), blank.scatter, blank.count)
-    keys = labels.new_zeros(members, dtype=torch.int64)
-    return fused(rows, components, blank.count, keys, None, labels.int().clone(), True).statistics
+    from torchbayes.backend.cpu.runtime import array
+
+    shape = len(labels), width, near.shape[-1]
+    flat = Densities(
+        loc=array(near.double().expand(shape)),
+        whiten=np.zeros(shape if family.diagonal else (*shape, shape[-1])),
+        offset=np.zeros(shape[:2]),
+        log_weights=np.zeros(shape[:2]),
+    )
+    unused_keys = labels.new_zeros(len(labels), dtype=torch.int64)
+    labelling = Labelling(unused_keys, labels.int().clone(), are_preset=True)
+    return Pass(rows, shape, family.diagonal).run(flat, labelling).statistics
 
 
 def best_scores(
@@ -60,7 +100,8 @@ def best_scores(
     if missing or not isinstance(components, Normals):
         return NOT_COMPLETE_NORMALS
     best = log_weights.new_empty(x.shape[:2])
-    fused(Rows.of(x), components, log_weights, best=best)
+    kernel_pass = Pass(Rows.of(x), components.loc.shape, components.diagonal)
+    kernel_pass.run(Densities.of(components, log_weights), best=best)
     return best
 
 
@@ -76,36 +117,14 @@ def precisions(
         return Refusal("the kernel is for complete rows under Student-t components")
     if width == 1 and rows.size * members <= FUSED_ROWS:
         return Refusal("one distribution of few rows does not repay loading the kernel")
-    passed = fused(rows, components, log_weights + student_constant(df, dim), df=df)
+    from torchbayes.backend.cpu.runtime import array
+
+    densities = Densities.of(components, log_weights + student_constant(df, dim))
+    kernel_pass = Pass(rows, components.loc.shape, components.diagonal, student=True)
+    passed = kernel_pass.run(densities._replace(df=array(df)))
     assert passed.tail_sums is not None and isinstance(passed.statistics, Statistics)
     sums = tails.Sums.of_complete(passed.tail_sums, dim)
     return Expectation(passed.entropy, passed.statistics, sums)
-
-
-def blank_labels(rows: Rows, keys: Tensor) -> Tensor:
-    return keys.new_empty((len(keys), rows.shape[1]), dtype=torch.int32)
-
-
-def fused(
-    rows: Rows,
-    components: Elliptical,
-    log_weights: Tensor,
-    keys: Tensor | None = None,
-    mask: Tensor | None = None,
-    labels: Tensor | None = None,
-    keep: bool = False,
-    best: Tensor | None = None,
-    df: Tensor | None = None,
-) -> Assignment:
-    """This rank's pass on the kernel. With ``df``, the log-likelihood takes the entropy's place."""
-    from torchbayes.backend.cpu.runtime import array
-
-    sharing = Pass(rows, components.loc.shape, components.diagonal, df is not None)
-    loc, whiten, offset, weights = map(array, (*_fields(components), log_weights))
-    summed, totals = sharing.run(loc, whiten, offset, weights, keys, mask, labels, keep, best, df)
-    sums = None if df is None else torch.from_numpy(totals[:, 1:]).unflatten(1, (df.shape[1], -1))
-    statistics = Statistics(*map(torch.from_numpy, summed))
-    return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, sums)
 
 
 def responsibilities(
@@ -113,16 +132,13 @@ def responsibilities(
 ) -> Tensor | Refusal:
     if missing or not isinstance(components, Normals):
         return NOT_COMPLETE_NORMALS
-    from torchbayes.backend.cpu.runtime import array
-
-    rows = Rows.of(x.contiguous())
-    sharing = Pass(rows, components.loc.shape, components.diagonal)
-    shares = sharing.shares(*map(array, (*_fields(components), log_weights)))
-    return torch.from_numpy(shares[..., : rows.shape[1]])
+    kernel_pass = Pass(Rows.of(x.contiguous()), components.loc.shape, components.diagonal)
+    padded = kernel_pass.responsibilities(Densities.of(components, log_weights))
+    return torch.from_numpy(padded[..., : x.shape[1]])
 
 
-def _fields(components: Elliptical) -> tuple[Tensor, Tensor, Tensor]:
-    return components.loc, components.whiten, components.offset
+def blank_labels(rows: Rows, keys: Tensor) -> Tensor:
+    return keys.new_empty((len(keys), rows.shape[1]), dtype=torch.int32)
 
 
 class Pass:
@@ -147,35 +163,32 @@ class Pass:
         self.dtype = np.dtype(f"f{rows.dtype.itemsize}")
         self.owners, self.span = rows.owner_array(members), WIDE_BYTES // self.dtype.itemsize
         self.padded = dim if kernel.dense(dim, student) else padded_features(dim)
-        self.listed, self._shares = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
+        self.listed, self._table = np.empty((0, 0, 0), np.bool_), np.empty((0, 0, 0), self.dtype)
         self._scratch: dict[int, Sequence[object]] = {}
         # A closure over self would keep each streamed block alive until the garbage is collected.
         self._new_scratch = functools.partial(
             kernel.scratch, width, dim, self.padded, self.dtype, student
         )
 
-    def shares(self, loc: Array, whiten: Array, offset: Array, log_weights: Array) -> Array:
+    def responsibilities(self, densities: Densities) -> Array:
         """Weighted responsibilities (S, K, N), padded with zeros to whole tiles."""
-        shape = *offset.shape, -(-self.rows.shape[1] // self.span) * self.span
-        self._shares = shares = np.zeros(shape, self.dtype)
-        self.run(loc, whiten, offset, log_weights)
-        self._shares = shares[:0]
-        return shares
+        shape = *densities.offset.shape, -(-self.rows.shape[1] // self.span) * self.span
+        self._table = table = np.zeros(shape, self.dtype)
+        self.run(densities)
+        self._table = table[:0]
+        return table
 
     def run(
         self,
-        loc: Array,
-        whiten: Array,
-        offset: Array,
-        log_weights: Array,
-        keys: Tensor | None = None,
+        given: Densities,
+        labelling: Labelling | None = None,
         mask: Tensor | None = None,
-        labels: Tensor | None = None,
-        keep: bool = False,
         best: Tensor | None = None,
-        df: Tensor | None = None,
-    ) -> tuple[list[Array], Array]:
-        """The fields of the statistics, and the totals (S, 1 + tail sums)."""
+    ) -> Assignment:
+        """This rank's pass. For Student-t components, the log-likelihood takes the entropy's place.
+
+        ``mask`` (S, N) replaces the rows' weights, and ``best`` (S, N) gets their highest scores.
+        """
         from torchbayes.backend.cpu import assign as kernel
         from torchbayes.backend.cpu import runtime, scores, sums
 
@@ -183,12 +196,13 @@ class Pass:
         rows = self.rows
         diagonal = self.diagonal
         padded = self.padded
+        loc, whiten, offset, log_weights, df = given
+        keys, labels, are_preset = labelling or (None, None, False)
         members, width, dim = loc.shape
         nothing = np.empty((0, 0))
         whiten = whiten.astype(self.dtype, copy=False).reshape(members, width, -1, dim)
-        degrees = nothing if df is None else array(df)
         densities = kernel.Densities(
-            loc, whiten, offset + log_weights, degrees, log_weights.argmax(-1), diagonal
+            loc, whiten, offset + log_weights, df, log_weights.argmax(-1), diagonal
         )
         summed = None
         totals = np.zeros((members, 1 + scores.TAIL_SUMS * width * self.student))
@@ -212,16 +226,16 @@ class Pass:
                 weight_owners=self.owners if mask is None else np.arange(members),
             )
             draws = kernel.Draws(
-                self.owners[:0] if keys is None else array(keys) + start, drawn, keep
+                self.owners[:0] if keys is None else array(keys) + start, drawn, are_preset
             )
             highest = nothing if best is None else best.numpy()
-            results = kernel.Results(highest, self._shares, self.listed, out, lanes)
+            results = kernel.Results(highest, self._table, self.listed, out, lanes)
             modes = kernel.Modes(
                 is_weighted=weights is not None,
                 draws_labels=keys is not None,
-                is_student=df is not None,
+                is_student=self.student,
                 writes_best=best is not None,
-                writes_shares=len(self._shares) > 0,
+                writes_table=len(self._table) > 0,
                 has_shortlists=len(self.listed) > 0,
             )
             scratch = functools.partial(self._scratch_for, itertools.count())
@@ -241,7 +255,11 @@ class Pass:
             totals += lanes[:, :, : totals.shape[1]].sum((1, 3))
             summed = gather(summed, out, dim, diagonal)
         shapes = loc.shape[:2], loc.shape, loc.shape + (dim,) * (not diagonal)
-        return summed or [*map(np.zeros, shapes)], totals
+        statistics = Statistics(*map(torch.from_numpy, summed or map(np.zeros, shapes)))
+        tail_sums = (
+            torch.from_numpy(totals[:, 1:]).unflatten(1, (width, -1)) if self.student else None
+        )
+        return Assignment(statistics, torch.from_numpy(totals[:, 0]), labels, None, tail_sums)
 
     def _scratch_for(self, threads: Iterator[int]) -> Sequence[object]:
         """The next thread's working arrays, which a pass leaves ready for another."""

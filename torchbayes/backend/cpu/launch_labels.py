@@ -1,8 +1,10 @@
-"""Calls of the kernels that move single rows between a Dirichlet process's clusters."""
+"""Calls of the kernels that move single rows between a Dirichlet process's clusters.
+
+Each takes labels (S, N), with -1 for rows that do not count, and returns new ones.
+"""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -11,8 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.dispatch import Refusal
-from torchbayes.backend.ops import split_merge
-from torchbayes.backend.ops.labels import FUSED_ROWS, Summed, Sweep
+from torchbayes.backend.ops.assignment import FUSED_ROWS, Summed
 from torchbayes.core import draws
 from torchbayes.core.special import LOG_2PI
 from torchbayes.data.rows import Rows
@@ -29,15 +30,16 @@ COLLAPSED_ROWS = 100_000
 #: Sequential allocation is accepted less often as rows grow. With few features it gives more
 #: effective samples a second than the variational proposal at 40,000 rows, and half at 100,000.
 ALLOCATED_ROWS = 50_000
-#: A thorough sweep makes so many split-merge proposals, over the number of rows in all its chains.
+#: A sweep makes so many split-merge proposals, over the number of rows in all its chains.
 #: On few rows, that takes about as long as the rest of the sweep.
 PROPOSAL_ROWS = 100_000
 MOST_PROPOSALS = 60
-#: Up to ``FUSED_ROWS`` it makes at least these, which is also the most for any other sweep.
+#: Up to ``FUSED_ROWS`` it makes at least these.
 USUAL_PROPOSALS = 10
 #: On more rows these hold one split on average. More add time, and few effective samples.
 FEWEST_PROPOSALS = 5
 NO_FORM = Refusal("the kernels need rows on one rank, and priors that have a form for them")
+TOO_MANY_ROWS = Refusal("passes over the rows are quicker for so many")
 
 
 def quickest_update(prior: Family, rows: Rows) -> str | Refusal:
@@ -46,194 +48,100 @@ def quickest_update(prior: Family, rows: Rows) -> str | Refusal:
     return "collapsed" if rows.size <= COLLAPSED_ROWS else "blocked"
 
 
-def begin_sweep(
-    rows: Rows, prior: Family, partition: PartitionPrior, statistics: Summary, labels: Tensor
-) -> Sweep | Refusal:
-    form = None if rows.sharded else prior.kernel_form()
-    if form is None:
+def algorithm_3(
+    rows: Rows, prior: Family, partition: PartitionPrior, labels: Tensor, keys: Tensor, scans: int
+) -> Tensor | Refusal:
+    if (form := prior.kernel_form()) is None:
         return NO_FORM
-    sweep = FusedSweep(rows, prior, partition, statistics, labels)
-    sweep.form = form
-    return sweep
+    from torchbayes.backend.cpu.collapsed import LANES, collapsed
+
+    new_labels = labels.numpy().copy()
+    progress = np.zeros(len(labels), np.int64)
+    visits = scans * new_labels.shape[1]
+    n_rows = (labels >= 0).sum(1, keepdim=True).double()
+    room = 2
+    while progress.min() < visits:
+        slots = (int(new_labels.max()) + room) // LANES * LANES + LANES
+        urn = _urn(rows, form, partition, n_rows, slots)
+        _run(collapsed, urn, scans, slots, keys.numpy(), new_labels, visits, progress)
+        room = slots
+    return torch.from_numpy(new_labels)
 
 
-class FusedSweep(Sweep):
-    """A sweep on kernels. Above ``FUSED_ROWS`` its sums come from a pass over the rows.
+def split_or_merge(
+    rows: Rows,
+    prior: Family,
+    partition: PartitionPrior,
+    summed: Summed,
+    is_collapsed: bool,
+    generator: Generator | None,
+) -> tuple[Summary | None, Tensor, Tensor] | Refusal:
+    if rows.size > (ALLOCATED_ROWS if is_collapsed else FUSED_ROWS):
+        return TOO_MANY_ROWS
+    if rows.sharded or (form := prior.kernel_form()) is None:
+        return NO_FORM
+    from torchbayes.backend.cpu import allocate, runtime
 
-    So do its split-merge proposals. A thorough collapsed sweep goes on making them by sequential
-    allocation up to ``ALLOCATED_ROWS``.
-    """
-
-    form: tuple[str, Tensor, Tensor]
-    is_collapsed = False
-
-    @functools.cached_property
-    def kernels(self) -> LabelKernels:
-        """Made on first use, by when any missing cells have been drawn."""
-        return LabelKernels(self.rows, self.form, self.partition, self._summed.statistics.count)
-
-    def collapsed(self, generator: Generator | None, scans: int) -> None:
-        keys = draws.new_keys(len(self.labels), generator, self.rows.device)
-        self.labels = self.kernels.collapsed(self.labels, keys, scans)
-        self.is_collapsed = True
-
-    def split_or_merge(self, generator: Generator | None, thorough: bool) -> dict[str, Tensor]:
-        most_rows = ALLOCATED_ROWS if thorough and self.is_collapsed else FUSED_ROWS
-        if self.rows.size > most_rows:
-            return super().split_or_merge(generator, thorough)
-        if thorough:
-            affordable = PROPOSAL_ROWS // self.labels.numel()
-            fewest = FEWEST_PROPOSALS if self.rows.size > FUSED_ROWS else USUAL_PROPOSALS
-            proposals = min(max(affordable, fewest), MOST_PROPOSALS)
-        else:
-            proposals = min(FUSED_ROWS // self.rows.size, USUAL_PROPOSALS)
-        statistics, labels, _ = self.summed()
-        assert isinstance(statistics, Statistics)
-        self.labels, made = self.kernels.split_merge(
-            statistics, labels, proposals, generator, by_cluster=thorough
-        )
-        return dict(zip(split_merge.EVENTS, made.unbind(1), strict=True))
-
-    def _sum(self) -> Summed:
-        if self.rows.size > FUSED_ROWS:
-            return self._sum_over(self.rows)
-        return Summed(*self.kernels.tally(self.labels))
+    statistics, labels, _ = summed
+    assert isinstance(statistics, Statistics)
+    fewest = FEWEST_PROPOSALS if rows.size > FUSED_ROWS else USUAL_PROPOSALS
+    proposals = min(max(PROPOSAL_ROWS // labels.numel(), fewest), MOST_PROPOSALS)
+    new_labels = labels.numpy().copy()
+    events = np.zeros((len(labels), 4), np.int64)
+    keys = draws.new_keys(len(labels), generator, labels.device).numpy()
+    members, width, dim = statistics.mean.shape
+    clusters = allocate.Summed(
+        counts=statistics.count.numpy().copy(),
+        means=runtime.array(statistics.mean),
+        scatters=runtime.array(statistics.scatter).reshape(members, width, -1, dim),
+        scales=runtime.array(form[2])[:, 0],
+    )
+    slots = width + proposals
+    urn = _urn(rows, form, partition, statistics.count, slots)
+    _run(
+        allocate.allocate, urn, 2 * proposals, allocate.LANES,
+        clusters, keys, new_labels, proposals, events,
+        more_scratch=lambda: [allocate.scratch(labels.shape[1], dim, slots)],
+    )  # fmt: skip
+    return None, torch.from_numpy(new_labels), torch.from_numpy(events)
 
 
-class LabelKernels:
-    """Each method takes labels (S, N), with -1 for rows that do not count, and returns new ones."""
+def sum_clusters(rows: Rows, prior: Family, labels: Tensor, earlier: Summary) -> Summed | Refusal:
+    if rows.size > FUSED_ROWS:
+        return TOO_MANY_ROWS
+    if rows.sharded or (form := prior.kernel_form()) is None:
+        return NO_FORM
+    from torchbayes.backend.cpu import runtime
+    from torchbayes.backend.cpu.tally import Clusters, tally
 
-    def __init__(
-        self, rows: Rows, form: tuple[str, Tensor, Tensor], partition: PartitionPrior, count: Tensor
-    ) -> None:
-        from torchbayes.backend.cpu import posteriors, runtime
-
-        self.kind = runtime.KINDS[form[0]]
-        self.partition = partition
-        self.count = count
-        self.vectors, self.matrices = (runtime.array(value)[:, 0] for value in form[1:])
-        self.x = runtime.array(rows.whole()[0], torch.float64)
-        self.owners = rows.owner_array(len(count))
-        x, owners = self.x, self.owners
-        fields = [self.vectors[:, runtime.MEAN], 1 / self.vectors[:, runtime.SCALE]]
-        if self.kind == runtime.KNOWN:
-            x = (x[owners] - fields[0][:, None]) @ self.matrices.swapaxes(1, 2)
-            owners = np.arange(len(x))
-            fields[0] = 0 * fields[0]
-        if self.kind == runtime.FULL:
-            root = np.linalg.cholesky(self.matrices)
-            pivots = root.diagonal(0, 1, 2)
-            fields[1:] = pivots**-2, (root / pivots[:, None]).reshape(len(root), -1)
-        self.blanks = np.concatenate([np.zeros((len(count), posteriors.MEANS)), *fields], 1)
-        self.urn_rows = x, owners
-
-    def collapsed(self, labels: Tensor, keys: Tensor, scans: int) -> Tensor:
-        from torchbayes.backend.cpu.collapsed import LANES, collapsed
-
-        new_labels = labels.numpy().copy()
-        progress = np.zeros(len(labels), np.int64)
-        visits = scans * new_labels.shape[1]
-        room = 2
-        while progress.min() < visits:
-            slots = (int(new_labels.max()) + room) // LANES * LANES + LANES
-            arguments = self._urn(slots), keys.numpy(), new_labels, visits, progress
-            self._run(collapsed, scans, slots, *arguments)
-            room = slots
-        return torch.from_numpy(new_labels)
-
-    def split_merge(
-        self,
-        statistics: Statistics,
-        labels: Tensor,
-        proposals: int,
-        generator: Generator | None,
-        by_cluster: bool,
-    ) -> tuple[Tensor, Tensor]:
-        """Also returns the splits tried and made, and the merges tried and made (S, 4)."""
-        from torchbayes.backend.cpu import allocate, runtime
-
-        new_labels = labels.numpy().copy()
-        events = np.zeros((len(labels), 4), np.int64)
-        keys = draws.new_keys(len(labels), generator, labels.device).numpy()
-        members, width, dim = statistics.mean.shape
-        summed = allocate.Summed(
-            counts=statistics.count.numpy().copy(),
-            means=runtime.array(statistics.mean),
-            scatters=runtime.array(statistics.scatter).reshape(members, width, -1, dim),
-            scales=self.matrices,
-        )
-        slots = width + proposals
-        wanted = allocate.Proposals(proposals, by_cluster)
-        arguments = self._urn(slots), summed, keys, new_labels, wanted, events
-        self._run(
-            allocate.allocate, 2 * proposals, allocate.LANES, *arguments,
-            more_scratch=lambda: [allocate.scratch(labels.shape[1], dim, slots)],
-        )  # fmt: skip
-        return torch.from_numpy(new_labels), torch.from_numpy(events)
-
-    def tally(self, labels: Tensor) -> tuple[Statistics, Tensor, Tensor | None]:
-        """Statistics and labels from the largest cluster on, and any log likelihood (S,)."""
-        from torchbayes.backend.cpu import runtime
-        from torchbayes.backend.cpu.tally import Clusters, tally
-
-        new_labels = labels.numpy().copy()
-        dim = self.x.shape[-1]
-        diagonal = self.kind == runtime.DIAG
-        shape = (len(new_labels), int(new_labels.max()) + 2)
-        height = 1 if diagonal else dim
-        count, mean, scatter = (np.zeros(shape + tail) for tail in ((), (dim,), (height, dim)))
-        evidence = np.zeros(len(new_labels))
-        runtime.run(
-            tally, len(new_labels), runtime.thread_count(30 * new_labels.size * height * dim),
-            self.x,
-            self.owners, self.kind if diagonal else runtime.FULL, self.vectors, self.matrices,
-            new_labels, Clusters(count, mean, scatter, evidence),
-            scratch=lambda: (np.empty((2, shape[1]), np.int64), np.empty((height, dim))),
-        )  # fmt: skip
-        width = new_labels.max() + 1
-        fields = (count, mean, scatter[:, :, 0] if diagonal else scatter)
-        statistics = Statistics(*(torch.from_numpy(field[:, :width]) for field in fields))
-        has_evidence = self.kind != runtime.KNOWN and np.isfinite(evidence).all()
-        return (
-            statistics,
-            torch.from_numpy(new_labels),
-            torch.from_numpy(evidence) if has_evidence else None,
-        )
-
-    def _urn(self, most_clusters: int) -> Urn:
-        from torchbayes.backend.cpu.collapsed import Urn
-
-        founding = _log_founding(self.partition, self.count, most_clusters)
-        x, owners = self.urn_rows
-        discount = self.partition.discount
-        return Urn(x, owners, self.kind, self.vectors, self.blanks, founding, discount)
-
-    def _run(
-        self,
-        kernel: Callable[..., None],
-        sweeps: int,
-        slots: int,
-        *rest: object,
-        more_scratch: Callable[[], list[object]] = list,
-    ) -> None:
-        from torchbayes.backend.cpu import posteriors, runtime
-
-        members = len(self.count)
-        _, size, dim = self.x.shape
-
-        def scratch() -> list[object]:
-            table = runtime.aligned(1 + self.blanks.shape[1], slots, np.float64)
-            work = runtime.aligned(2 * dim, posteriors.LANES, np.float64)
-            return [table[1:], work, table[0], *more_scratch()]
-
-        threads = runtime.thread_count(sweeps * members * size * slots * (50 + dim * dim))
-        runtime.run(kernel, members, threads, *rest, scratch=scratch)
+    kind = runtime.KINDS[form[0]]
+    vectors, matrices = (runtime.array(value)[:, 0] for value in form[1:])
+    x = runtime.array(rows.whole()[0], torch.float64)
+    new_labels = labels.numpy().copy()
+    dim = x.shape[-1]
+    diagonal = kind == runtime.DIAG
+    shape = (len(new_labels), int(new_labels.max()) + 2)
+    height = 1 if diagonal else dim
+    count, mean, scatter = (np.zeros(shape + tail) for tail in ((), (dim,), (height, dim)))
+    evidence = np.zeros(len(new_labels))
+    runtime.run(
+        tally, len(new_labels), runtime.thread_count(30 * new_labels.size * height * dim),
+        x, rows.owner_array(len(labels)), kind if diagonal else runtime.FULL, vectors, matrices,
+        new_labels, Clusters(count, mean, scatter, evidence),
+        scratch=lambda: (np.empty((2, shape[1]), np.int64), np.empty((height, dim))),
+    )  # fmt: skip
+    width = new_labels.max() + 1
+    fields = (count, mean, scatter[:, :, 0] if diagonal else scatter)
+    statistics = Statistics(*(torch.from_numpy(field[:, :width]) for field in fields))
+    has_evidence = kind != runtime.KNOWN and np.isfinite(evidence).all()
+    known_evidence = torch.from_numpy(evidence) if has_evidence else None
+    return Summed(statistics, torch.from_numpy(new_labels), known_evidence)
 
 
 def polya_labels(
     x: Tensor,
     atoms: Components,
-    fresh: Tensor,
+    log_p0: Tensor,
     count: Tensor,
     labels: Tensor,
     keys: Tensor,
@@ -253,13 +161,79 @@ def polya_labels(
     )
     runtime.run(
         polya.polya, members, runtime.thread_count(1000 * labels.numel()), array(x), parameters,
-        array(fresh), array(keys), _log_founding(partition, count, width),
+        array(log_p0), array(keys), _log_new_weights(partition, count, width),
         np.log(np.arange(width).clip(1) - partition.discount), labels.numpy(),
         scratch=lambda: (np.empty((2, width), np.int64), np.empty(width)),
     )  # fmt: skip
     return labels
 
 
-def _log_founding(partition: PartitionPrior, count: Tensor, most: int) -> np.ndarray:
+def algorithm_8(
+    log_likelihoods: Tensor, count: Tensor, alpha: Tensor, labels: Tensor, keys: Tensor, m: int
+) -> Tensor | None:
+    from torchbayes.backend.cpu.polya import auxiliary
+    from torchbayes.backend.cpu.runtime import array
+
+    (members, atoms, _), width = log_likelihoods.shape, count.shape[1]
+    new_labels = labels.numpy().copy()
+    counts = np.pad(count.numpy(), ((0, 0), (0, atoms - width)))
+    offers = np.tile(width + np.arange(m), (members, 1))
+    given = array(log_likelihoods.mT), array(alpha), array(keys)
+    is_whole = auxiliary(*given, counts, offers, new_labels, np.empty(atoms))
+    return torch.from_numpy(new_labels) if is_whole else None
+
+
+def _urn(
+    rows: Rows,
+    form: tuple[str, Tensor, Tensor],
+    partition: PartitionPrior,
+    count: Tensor,
+    most_clusters: int,
+) -> Urn:
+    """Under a known covariance the rows are whitened. ``count`` (S, K) adds up to their number."""
+    from torchbayes.backend.cpu import posteriors, runtime
+    from torchbayes.backend.cpu.collapsed import Urn
+
+    kind = runtime.KINDS[form[0]]
+    vectors, matrices = (runtime.array(value)[:, 0] for value in form[1:])
+    x, owners = runtime.array(rows.whole()[0], torch.float64), rows.owner_array(len(count))
+    fields = [vectors[:, runtime.MEAN], 1 / vectors[:, runtime.SCALE]]
+    if kind == runtime.KNOWN:
+        x = (x[owners] - fields[0][:, None]) @ matrices.swapaxes(1, 2)
+        owners = np.arange(len(x))
+        fields[0] = 0 * fields[0]
+    if kind == runtime.FULL:
+        root = np.linalg.cholesky(matrices)
+        pivots = root.diagonal(0, 1, 2)
+        fields[1:] = pivots**-2, (root / pivots[:, None]).reshape(len(root), -1)
+    blanks = np.concatenate([np.zeros((len(count), posteriors.MEANS)), *fields], 1)
+    log_new = _log_new_weights(partition, count, most_clusters)
+    return Urn(x, owners, kind, vectors, blanks, log_new, partition.discount)
+
+
+def _run(
+    kernel: Callable[..., None],
+    urn: Urn,
+    scans: int,
+    slots: int,
+    *arguments: object,
+    more_scratch: Callable[[], list[object]] = list,
+) -> None:
+    """Run a kernel whose work is like so many ``scans`` of the rows against so many ``slots``."""
+    from torchbayes.backend.cpu import posteriors, runtime
+
+    members = len(urn.owners)
+    _, size, dim = urn.x.shape
+
+    def scratch() -> list[object]:
+        table = runtime.aligned(1 + urn.blanks.shape[1], slots, np.float64)
+        work = runtime.aligned(2 * dim, posteriors.LANES, np.float64)
+        return [table[1:], work, table[0], *more_scratch()]
+
+    threads = runtime.thread_count(scans * members * size * slots * (50 + dim * dim))
+    runtime.run(kernel, members, threads, urn, *arguments, scratch=scratch)
+
+
+def _log_new_weights(partition: PartitionPrior, count: Tensor, most: int) -> np.ndarray:
     """The weights of new clusters. They are kept finite, since a kernel multiplies them by 0."""
-    return np.maximum(partition.log_founding(count, most).numpy(), -1e200)
+    return np.maximum(partition.log_new_weights(count, most).numpy(), -1e200)

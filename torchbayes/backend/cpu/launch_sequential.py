@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.dispatch import Refusal
-from torchbayes.backend.ops import sequential as definition
+from torchbayes.backend.ops.assignment import REPEATS, SinglePassRules
 from torchbayes.families import Family, Statistics, Summary
 
 #: Past these dimensions, full and diagonal, it is too slow for rows that a search will revisit.
@@ -22,7 +22,7 @@ def absorb(
     statistics: Summary,
     x: Tensor,
     weights: Tensor,
-    settings: definition.Rules,
+    settings: SinglePassRules,
     exact: bool,
 ) -> tuple[Statistics, Tensor] | Refusal:
     is_affordable = exact or x.shape[-1] <= EXACT_FEATURES[prior.diagonal]
@@ -67,7 +67,7 @@ def absorb(
             members,
             threads,
             *fixed,
-            Rules(float(urn[0]), urn[1], *rules, definition.REPEATS),
+            Rules(float(urn[0]), urn[1], *rules, REPEATS),
             tables,
             progress,
             scratch=scratch,

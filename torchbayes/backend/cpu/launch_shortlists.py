@@ -13,9 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.backend.cpu.launch_assign import Pass
-from torchbayes.backend.cpu.launch_wishart import Moments
+from torchbayes.backend.cpu.launch_assign import Densities, Pass
+from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.assignment import Assignment
 from torchbayes.data.rows import Rows, spans
+from torchbayes.families import Components, Family, NormalWishart, Statistics, Summary
+from torchbayes.families.gaussian.densities import Normals
 
 #: Shortlists repay the extra pass from this many components on,
 LEAST_COMPONENTS = 12
@@ -34,13 +37,42 @@ WIDENED = 0.25
 NARROWED = 1.0
 
 
-def prepare(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], count: int) -> Pass:
+def repeated_assign(
+    rows: Rows, family: Family, start: Summary, count: int
+) -> RepeatedPass | Refusal:
+    if type(family) is not NormalWishart or rows.missing or rows.sharded:
+        return Refusal("shortlists are for complete rows on one rank, under the normal-Wishart")
+    assert isinstance(start, Statistics)
+    return RepeatedPass(rows, start, count)
+
+
+class RepeatedPass:
+    """A pass that keeps its working arrays, and any shortlists, from one call to the next."""
+
+    def __init__(self, rows: Rows, start: Statistics, count: int) -> None:
+        self.rows = rows
+        self.start = start
+        self.count = count
+        self.kernel_pass: Pass | None = None
+
+    def __call__(self, components: Components, log_weights: Tensor) -> Assignment:
+        assert isinstance(components, Normals)
+        densities = Densities.of(components, log_weights)
+        if self.kernel_pass is None:
+            self.kernel_pass = _prepare(self.rows, self.start, densities, self.count)
+        else:
+            _reopen(self.kernel_pass, densities.offset - self.last_offset)
+        self.last_offset: np.ndarray = densities.offset
+        return self.kernel_pass.run(densities)
+
+
+def _prepare(rows: Rows, start: Statistics, densities: Densities, count: int) -> Pass:
     """A pass to be run ``count`` times, first with these ``densities`` (S, K)."""
-    members, width, dim = moments.mean.shape
+    members, width, dim = start.mean.shape
     sets, size, _ = rows.shape
-    is_few = np.count_nonzero(moments.size[0]) < LEAST_COMPONENTS or members * count < LEAST_PASSES
+    is_few = start.count[0].count_nonzero() < LEAST_COMPONENTS or members * count < LEAST_PASSES
     if is_few or sets > 1 or size * dim > MOST_COPIED_CELLS:
-        return Pass(rows, moments.mean.shape, False)
+        return Pass(rows, start.mean.shape, False)
 
     x, weights = rows.whole()
     sorted_x = torch.empty_like(x, dtype=rows.dtype, memory_format=torch.contiguous_format)
@@ -48,45 +80,45 @@ def prepare(rows: Rows, moments: Moments, densities: tuple[np.ndarray, ...], cou
     lists = []
     for part in spans(size, max(SURVEYED_CELLS // width // LONGEST_TILE, 1) * LONGEST_TILE):
         run = x[:, part].to(rows.dtype).contiguous()
-        order, listed = _survey(run, moments, densities)
+        order, listed = _survey(run, start, densities)
         sorted_x[0, part] = run[0].index_select(0, order)
         if weights is not None and sorted_weights is not None:
             sorted_weights[0, part] = weights[0, part][order]
         lists.append(listed)
-    sharing = Pass(Rows.of(sorted_x, sorted_weights), moments.mean.shape, False)
-    sharing.listed = np.concatenate(lists, 1)
-    return sharing
+    kernel_pass = Pass(Rows.of(sorted_x, sorted_weights), start.mean.shape, False)
+    kernel_pass.listed = np.concatenate(lists, 1)
+    return kernel_pass
 
 
-def _survey(
-    x: Tensor, moments: Moments, densities: tuple[np.ndarray, ...]
-) -> tuple[Tensor, np.ndarray]:
+def _survey(x: Tensor, start: Statistics, densities: Densities) -> tuple[Tensor, np.ndarray]:
     """The order of rows (1, n, D) by cluster, and their tiles' lists (S, tiles, K)."""
-    _, width, dim = moments.mean.shape
+    _, width, dim = start.mean.shape
     size = x.shape[1]
     survey = Pass(Rows.of(x), (1, width, dim), False)
-    shares = survey.shares(*(field[:1] for field in densities))[0]
+    responsibilities = survey.responsibilities(Densities(*(field[:1] for field in densities)))[0]
     # A row's mean slot sorts it by its cluster, and within that by its second best.
-    order = (np.arange(width, dtype=shares.dtype) @ shares)[:size].argsort(kind="stable")
-    padded = np.concatenate([order, np.arange(size, shares.shape[1])])
-    reach = _in_tiles((shares > FAINT).take(padded, 1), survey.span)
+    order = (np.arange(width, dtype=responsibilities.dtype) @ responsibilities)[:size].argsort(
+        kind="stable"
+    )
+    padded = np.concatenate([order, np.arange(size, responsibilities.shape[1])])
+    reach = _in_tiles((responsibilities > FAINT).take(padded, 1), survey.span)
 
     # A slot that differs from the first member's may reach anywhere, and its rows go anywhere.
-    is_changed = (moments.size != moments.size[0]) | (moments.mean != moments.mean[0]).any(-1)
-    is_loose = (is_changed.astype(shares.dtype) @ shares > 0.5).take(padded, 1)
+    is_changed = ((start.count != start.count[0]) | (start.mean != start.mean[0]).any(-1)).numpy()
+    is_loose = (is_changed.astype(responsibilities.dtype) @ responsibilities > 0.5).take(padded, 1)
     loose_tiles = _in_tiles(is_loose, survey.span)
     listed = np.ascontiguousarray(reach.T) | is_changed[:, None] | loose_tiles[..., None]
     return torch.from_numpy(order), listed
 
 
-def reopen(sharing: Pass, change: np.ndarray) -> None:
+def _reopen(kernel_pass: Pass, change: np.ndarray) -> None:
     """Lengthen the lists after a ``change`` (S, K) in the components' peak log densities.
 
     One that has widened may reach any tile. One that has narrowed may drop rows on any other.
     """
-    if len(sharing.listed):
+    if len(kernel_pass.listed):
         for member in np.flatnonzero(np.abs(change).max(-1) > WIDENED):
-            listed = sharing.listed[member]
+            listed = kernel_pass.listed[member]
             listed[listed[:, change[member] > NARROWED].any(-1)] = True
             listed[:, np.abs(change[member]) > WIDENED] = True
 

@@ -53,7 +53,10 @@ def adapted(prior: Family, statistics: Summary) -> Family | Refusal:
     if isinstance(packed := arrays(prior, statistics), Refusal):
         return packed
     posterior = posteriors(*packed, densities=True)
-    return step_prior(*packed, posterior).family() if posterior.finite else NEEDS_JITTER
+    if not posterior.finite:
+        return NEEDS_JITTER
+    assert isinstance(prior, NormalWishart) and isinstance(statistics, Statistics)
+    return prior.adapted_to(statistics, *map(torch.from_numpy, (posterior.loc, posterior.whiten)))
 
 
 def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | Refusal:
@@ -65,7 +68,7 @@ def arrays(prior: Family, statistics: Summary) -> tuple[Prior, Moments] | Refusa
     from torchbayes.backend.cpu.runtime import array
 
     return (
-        _as_arrays(prior),
+        Prior(*map(array, (prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding))),
         Moments(*map(array, (statistics.count, statistics.mean, statistics.scatter))),
     )
 
@@ -93,14 +96,36 @@ def posteriors(
     return posterior
 
 
-def step_prior(prior: Prior, moments: Moments, posterior: Posteriors) -> Prior:
-    """The prior after an empirical Bayes step from the ``posterior``'s expected densities."""
-    statistics = Statistics(*map(torch.from_numpy, moments))
-    densities = torch.from_numpy(posterior.loc), torch.from_numpy(posterior.whiten)
-    return _as_arrays(prior.family().adapted_to(statistics, *densities))
-
-
-def _as_arrays(prior: NormalWishart) -> Prior:
+def weigh_merges(
+    prior: Family,
+    statistics: Summary,
+    tried: int,
+    responsibilities: Tensor | None,
+    weights: Tensor | None,
+) -> tuple[Tensor, Tensor] | Refusal:
+    if isinstance(packed := arrays(prior, statistics), Refusal):
+        return packed
+    alone = posteriors(*packed, evidence=True, densities=True)
+    if not alone.finite:
+        return NEEDS_JITTER
+    from torchbayes.backend.cpu.pairs import pairs
     from torchbayes.backend.cpu.runtime import array
 
-    return Prior(*map(array, (prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding)))
+    fields, moments = packed
+    members, width, dim = moments.mean.shape
+    z = (moments.mean[:, None] - alone.loc[:, :, None]) @ alone.whiten.swapaxes(-1, -2)
+    nearness = alone.offset[..., None] - np.einsum("skjd,skjd->skj", z, z) / 2
+    sample = np.empty((members, width, 0)), np.empty((members, 0))
+    if responsibilities is not None and weights is not None:
+        sample = array(responsibilities, torch.float64), array(weights)
+    shape = (members, width * tried)
+    near = np.empty((members, width, tried), np.int64)
+    joined = Moments(*map(np.zeros, (shape, (*shape, dim), (*shape, dim, dim))))
+    lost = np.zeros(shape)
+    pairs(*moments, np.maximum(nearness, nearness.swapaxes(1, 2)), *sample, near, *joined, lost)
+    together = posteriors(fields, joined, evidence=True)
+    if not together.finite:
+        return NEEDS_JITTER
+    apart = alone.evidence[..., None] + alone.evidence[np.arange(members)[:, None, None], near]
+    gain = np.where(joined.size > 0, together.evidence - lost, -np.inf).reshape(near.shape) - apart
+    return torch.from_numpy(near), torch.from_numpy(gain)

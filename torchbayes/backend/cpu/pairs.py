@@ -17,7 +17,7 @@ def pairs(
     centre: Array,
     scatter: Array,
     nearness: Array,
-    shares: Array,
+    responsibilities: Array,
     weights: Array,
     near: Array,
     joined_count: Array,
@@ -28,7 +28,7 @@ def pairs(
     """List each slot's ``near`` (S, K, J) others by ``nearness`` (S, K, K), which is used up.
 
     The statistics of each pair's union go into zeros (S, K J), and the entropy that it has
-    ``lost`` too, from any responsibilities ``shares`` (S, K, N) of rows with ``weights`` (S, N).
+    ``lost`` too, from any ``responsibilities`` (S, K, N) of rows with ``weights`` (S, N).
     Where there is no other, a slot lists itself.
     """
     members, width, dim = centre.shape
@@ -57,8 +57,8 @@ def pairs(
                 of_second = scatter[s, b, i]
                 for j in range(np.uint64(dim)):
                     target[j] = of_first[j] + of_second[j] + pull * (second[j] - first[j])
-            of_first = shares[s, a]
-            of_second = shares[s, b]
+            of_first = responsibilities[s, a]
+            of_second = responsibilities[s, b]
             total = 0.0
             for n in range(np.uint64(len(of_first))):
                 p, q = of_first[n], of_second[n]

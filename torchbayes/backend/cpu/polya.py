@@ -1,4 +1,4 @@
-"""The Polya urn sweep of a Dirichlet-process mixture: algorithm 1 of Neal (2000)."""
+"""The sweeps that are given the clusters' parameters: algorithms 1 and 8 of Neal (2000)."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def polya(
     parameters: Atoms,
     fresh: Array,
     keys: Array,
-    log_founding: Array,
+    log_new_weights: Array,
     logs: Array,
     labels: Array,
     book: Array,
@@ -61,7 +61,7 @@ def polya(
     """Atoms (S, K + N) are the K clusters' parameters, then one offer for each row.
 
     ``fresh`` (S, N) is the row's log prior predictive, and ``logs[n]`` is log(n - discount).
-    ``log_founding`` (S, K + N + 1) is the log weight of a new cluster beside so many others.
+    ``log_new_weights`` (S, K + N + 1) is the log weight of a new cluster beside so many others.
     """
     loc, whiten, offset, diagonal = parameters
     _, size, dim = x.shape
@@ -94,10 +94,49 @@ def polya(
                             )
                         square += z * z
                 scores[k] = logs[counts[k]] + offset[s, a] - square / 2 if counts[k] else -np.inf
-            scores[empty] = fresh[s, row] + log_founding[s, clusters]
+            scores[empty] = fresh[s, row] + log_new_weights[s, clusters]
             new = pick(scores, max(used, empty + 1), uniform(keys[s] + row))
             if new == empty:
                 atom[new] = atoms - size + row
             chain_labels[row] = new
             used = max(used, new + 1)
             counts[new] += 1
+
+
+@kernel
+def auxiliary(
+    table: Array,
+    alpha: Array,
+    keys: Array,
+    counts: Array,
+    offers: Array,
+    labels: Array,
+    scores: Array,
+) -> bool:
+    """Algorithm 8: change ``labels`` (S, N), which index the atoms of ``table`` (S, N, atoms).
+
+    ``offers`` (S, m) are the auxiliary atoms. It returns whether the spare ones lasted.
+    """
+    _, size, atoms = table.shape
+    many = offers.shape[1]
+    for s in range(len(labels)):
+        chain_labels, count, offer = labels[s], counts[s], offers[s]
+        unused = offer[-1] + 1
+        for row in range(size):
+            if unused >= atoms:
+                return False
+            if chain_labels[row] < 0:
+                continue
+            count[chain_labels[row]] -= 1
+            if count[chain_labels[row]] == 0:
+                offer[np.int64(uniform(keys[s] + 2 * row) * many)] = chain_labels[row]
+            for k in range(unused):
+                scores[k] = table[s, row, k] + math.log(count[k]) if count[k] else -np.inf
+            for j in range(many):
+                scores[offer[j]] = table[s, row, offer[j]] + math.log(alpha[s] / many)
+            chain_labels[row] = new = pick(scores, unused, uniform(keys[s] + 2 * row + 1))
+            count[new] += 1
+            for j in range(many):
+                if offer[j] == new:
+                    offer[j], unused = unused, unused + 1
+    return True

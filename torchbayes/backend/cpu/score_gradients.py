@@ -57,10 +57,10 @@ def _by_distance(
     by_score = wide(given.upstream, (s, 0 if given.are_summed else k, start))
     if given.are_summed:
         cutoff = least_log_share(given.x.itemsize)
-        log_share = given.peaks[s, k] - fall * 0.5 - wide(given.densities, (s, start))
-        log_share = if_less(log_share, 0, log_share, 0)
-        share = simd.exp(simd.maximum(log_share, 2 * cutoff))
-        by_score = if_less(log_share, cutoff, 0, by_score * share)
+        log_responsibility = given.peaks[s, k] - fall * 0.5 - wide(given.densities, (s, start))
+        log_responsibility = if_less(log_responsibility, 0, log_responsibility, 0)
+        responsibility = simd.exp(simd.maximum(log_responsibility, 2 * cutoff))
+        by_score = if_less(log_responsibility, cutoff, 0, by_score * responsibility)
 
     if given.are_learned:
         by_scalars[0] += simd.total(by_score)

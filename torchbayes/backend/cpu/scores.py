@@ -98,10 +98,10 @@ def responsibilities_of(
     mass = mean_score = fill(top, 0)
     for n in range(used):
         score = simd.maximum(wide(scores, (n, 0)) - top, 2 * cutoff)
-        share = if_less(score, cutoff, 0, simd.exp(score))
-        mass = mass + share
-        mean_score = mean_score + share * score
-        store(responsibilities, (n, 0), share)
+        responsibility = if_less(score, cutoff, 0, simd.exp(score))
+        mass = mass + responsibility
+        mean_score = mean_score + responsibility * score
+        store(responsibilities, (n, 0), responsibility)
     if hard:
         target = wide(lanes, (UNIFORM, 0)) * mass
         below = fill(top, 0)
@@ -144,12 +144,12 @@ def reweigh(
     responsibilities: Array, n: int, df: float, dim: int, kept: Array, sums: Array, k: int
 ) -> None:
     """Add to component k's tail sums, and scale its responsibilities by expected precisions."""
-    share = wide(responsibilities, (n, 0))
+    responsibility = wide(responsibilities, (n, 0))
     ratio = wide(kept, (2 * n, 0))
     rest, row = 1 / (1 + ratio), 1 + TAIL_SUMS * k
-    slope = share * ratio * rest
-    accumulate(sums, (row, 0), share)
-    accumulate(sums, (row + 1, 0), share * wide(kept, (2 * n + 1, 0)))
+    slope = responsibility * ratio * rest
+    accumulate(sums, (row, 0), responsibility)
+    accumulate(sums, (row + 1, 0), responsibility * wide(kept, (2 * n + 1, 0)))
     accumulate(sums, (row + 2, 0), slope)
     accumulate(sums, (row + 3, 0), slope * rest)
-    store(responsibilities, (n, 0), share * rest * (1 + dim / df))
+    store(responsibilities, (n, 0), responsibility * rest * (1 + dim / df))

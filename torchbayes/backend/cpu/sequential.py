@@ -199,17 +199,17 @@ def sequential(
                 count = narrow(table, (0, k))
                 best = simd.maximum(best, if_less(fill(count, 0), count, score, -1e300))
             top, mass = simd.largest(best), 0.0
-            fresh, founding = scores[empty] - top, alpha
+            fresh, log_new = scores[empty] - top, alpha
             for k in range(0, used, LANES):
                 score = narrow(scores, (k,)) - top
                 count = narrow(table, (0, k))
                 given_up = if_less(count, 1, count, 1) * discount
-                founding += simd.total(given_up)
+                log_new += simd.total(given_up)
                 share = simd.exp(if_less(score, 0, score, 0)) * (count - given_up)
                 share = if_less(score, -70, 0, share)
                 store(scores, (k,), share)
                 mass += simd.total(share)
-            odds = founding * np.exp(fresh if fresh < 600 else 600.0)
+            odds = log_new * np.exp(fresh if fresh < 600 else 600.0)
             born = empty < most and (mass == 0 or odds > threshold * (odds + mass))
             if born:
                 scores[empty] = odds
@@ -220,7 +220,7 @@ def sequential(
             step = weight / steps
             fade = 1.0 if decay == 1 else decay**step
             for k in range(0, used, LANES):
-                shares = narrow(scores, (k,)) * (step / mass)
-                _add(values, table, k, shares, fade, kind != DIAG, work)
+                responsibilities = narrow(scores, (k,)) * (step / mass)
+                _add(values, table, k, responsibilities, fade, kind != DIAG, work)
             repeat, used = repeat + 1, 0 if born else used
         progress[s, 0], progress[s, 1] = row, repeat

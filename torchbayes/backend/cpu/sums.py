@@ -24,14 +24,20 @@ def blank(shape: tuple[int, int, int], padded: int, is_diagonal: bool) -> Array:
 
 @helper
 def add_dense(
-    tile: Array, share: Array, n: int, centre: Array, origin: Array, deviations: Array, sums: Array
+    tile: Array,
+    responsibility: Array,
+    n: int,
+    centre: Array,
+    origin: Array,
+    deviations: Array,
+    sums: Array,
 ) -> None:
     dim = len(tile)
     term = n * (dim + 1) * (dim + 2) // 2
-    accumulate(sums, (term, 0), share)
+    accumulate(sums, (term, 0), responsibility)
     for i in range(dim):
         deviation = wide(tile, (i, 0)) - (centre[i] - origin[i])
-        weighted = share * deviation
+        weighted = responsibility * deviation
         store(deviations, (i, 0), deviation)
         accumulate(sums, (term + 1, 0), weighted)
         for j in range(i):

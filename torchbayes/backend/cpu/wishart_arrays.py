@@ -5,9 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
-
-from torchbayes.families import NormalWishart
 
 Array = np.ndarray
 
@@ -20,11 +17,6 @@ class Prior(NamedTuple):
     df: Array
     scale: Array
     rounding: Array
-
-    def family(self) -> NormalWishart:
-        return NormalWishart.unchecked(
-            **dict(zip(self._fields, map(torch.from_numpy, self), strict=True))
-        )
 
 
 class Moments(NamedTuple):

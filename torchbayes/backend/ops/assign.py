@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from torch import Generator, Tensor
 
 from torchbayes.backend.dispatch import operation
@@ -46,6 +48,17 @@ def assign(
     return result._replace(
         statistics=rows.reduce(result.statistics), entropy=rows.total(result.entropy)
     )
+
+
+@operation
+def repeated_assign(
+    rows: Rows, family: Family, start: Summary, count: int
+) -> Callable[[Components, Tensor], Assignment]:
+    """:func:`assign` for ``count`` passes in a row, the first under the statistics ``start``.
+
+    A back end may keep what one pass has shown it, to shorten the next.
+    """
+    return lambda components, log_weights: assign(rows, components, log_weights, family)
 
 
 def label_statistics(

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Generator, Tensor
 
 from torchbayes.families import Summary
+from torchbayes.partitions import PartitionPrior
+
+#: In the single pass, a row of weight w is met ceil(w) times, up to this many, with an equal part
+#: of w each time.
+REPEATS = 64
+#: Up to this many rows a kernel makes several split-merge proposals in the time of one otherwise.
+FUSED_ROWS = 4000
 
 
 class Drawing(NamedTuple):
@@ -35,3 +42,30 @@ class Assignment(NamedTuple):
     labels: Tensor | None = None
     completed: Tensor | None = None
     tail_sums: Tensor | None = None
+
+
+class Summed(NamedTuple):
+    """The statistics of ``labels``; with their log ``evidence`` (S,) they are in order of size."""
+
+    statistics: Summary
+    labels: Tensor
+    evidence: Tensor | None = None
+
+
+class SinglePassRules(Protocol):
+    """What Lin's single pass needs of a fit's settings."""
+
+    @property
+    def partition(self) -> PartitionPrior: ...
+
+    @property
+    def birth_threshold(self) -> float: ...
+
+    @property
+    def decay(self) -> float: ...
+
+    @property
+    def max_clusters(self) -> int: ...
+
+    @property
+    def minibatch(self) -> int | None: ...

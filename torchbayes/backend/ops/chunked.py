@@ -51,10 +51,10 @@ def local_assign(
             scores = scores.add_(log_weights.to(scores.dtype))
 
         if drawing is None:
-            shares, entropy = _share(scores, weights)
+            responsibilities, entropy = _responsibilities(scores, weights)
             entropies.append(entropy)
             if observation is not None:
-                entropies.append((shares * observation.entropy()).sum((1, 2)))
+                entropies.append((responsibilities * observation.entropy()).sum((1, 2)))
         else:
             drawn = _draw(scores, part, drawing)
             if drawing.scored:
@@ -64,13 +64,15 @@ def local_assign(
                 completed.append(x)
                 observation = None
             labels.append(drawn if weights is None else drawn.masked_fill(weights == 0, -1))
-            shares = one_hot(drawn, width, weights, x.dtype)
+            responsibilities = one_hot(drawn, width, weights, x.dtype)
 
         if tally is not None:
-            tally.add(shares)
+            tally.add(responsibilities)
             continue
         added = (
-            family.summarise(x, shares) if observation is None else observation.summarise(shares)
+            family.summarise(x, responsibilities)
+            if observation is None
+            else observation.summarise(responsibilities)
         )
         statistics = added if statistics is None else statistics.merge(added)
 
@@ -93,17 +95,19 @@ def one_hot(labels: Tensor, width: int, weights: Tensor | None, dtype: torch.dty
     return chosen if weights is None else chosen * weights.to(dtype).unsqueeze(1)
 
 
-def _share(scores: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+def _responsibilities(scores: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """Weighted responsibilities (S, K, N) from ``scores``, and their entropy (S,)."""
     cutoff = LEAST_LOG_SHARES[scores.dtype]
     logs = scores.log_softmax(1).clamp_(min=cutoff - 1)
-    shares = torch.threshold_(logs.exp(), math.exp(cutoff), 0.0)
+    responsibilities = torch.threshold_(logs.exp(), math.exp(cutoff), 0.0)
     if weights is not None:
-        shares.mul_(weights.to(shares.dtype).unsqueeze(1))
-    terms = logs.mul_(shares)
-    if shares.dtype != torch.float64:  # converting one sum for each row is cheaper than every term
+        responsibilities.mul_(weights.to(responsibilities.dtype).unsqueeze(1))
+    terms = logs.mul_(responsibilities)
+    if (
+        responsibilities.dtype != torch.float64
+    ):  # converting one sum for each row is cheaper than every term
         terms = terms.sum(1, keepdim=True)
-    return shares, -terms.sum((1, 2), dtype=torch.float64)
+    return responsibilities, -terms.sum((1, 2), dtype=torch.float64)
 
 
 def _draw(scores: Tensor, part: slice, drawing: Drawing) -> Tensor:

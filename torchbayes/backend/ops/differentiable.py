@@ -49,7 +49,7 @@ class Upstream(NamedTuple):
         linear: (S, K, D).
         quadratic: (S, K, D, D) and symmetric, or its diagonal.
         entropy: (S,), the gradient of the entropy.
-        shares: (S, K, N), that of the responsibilities, if they were kept.
+        responsibilities: (S, K, N), that of the responsibilities, if they were kept.
     """
 
     mean: Tensor
@@ -57,7 +57,7 @@ class Upstream(NamedTuple):
     linear: Tensor
     quadratic: Tensor
     entropy: Tensor
-    shares: Tensor | None
+    responsibilities: Tensor | None
 
 
 class Gradients(NamedTuple):
@@ -70,7 +70,7 @@ class Gradients(NamedTuple):
     logits: Tensor
 
 
-def share(
+def differentiable_pass(
     x: Tensor,
     weights: Tensor,
     components: Normals,
@@ -81,14 +81,14 @@ def share(
 ) -> tuple[Statistics, Tensor, Tensor]:
     """The statistics (S, K), the entropy (S,) and, to ``keep`` them, the responsibilities."""
     logits = components.offset + log_weights
-    *fields, entropy, shares = share_rows(
+    *fields, entropy, responsibilities = assign_rows(
         x, weights, components.loc, components.whiten, logits, labels, keep
     )
-    return Statistics(*fields), entropy, shares
+    return Statistics(*fields), entropy, responsibilities
 
 
 @torch.library.custom_op("torchbayes::share_rows", mutates_args=())
-def share_rows(
+def assign_rows(
     x: Tensor,
     weights: Tensor,
     loc: Tensor,
@@ -105,7 +105,7 @@ def share_rows(
     rows = Rows.of(x, weights)
     family = stand_in_for(components)
     no_weights = torch.zeros_like(logits)
-    shares = x.new_zeros(*logits.shape, 0)
+    responsibilities = x.new_zeros(*logits.shape, 0)
     with dispatch.path_for(x.numel()):
         if labels is not None:
             statistics = passes.label_statistics(rows, labels, logits.shape[1], family, loc)
@@ -113,16 +113,18 @@ def share_rows(
         else:
             statistics, entropy = passes.assign(rows, components, no_weights, family)[:2]
             if keep:
-                shares = passes.responsibilities(x, components, no_weights, False).to(x.dtype)
+                responsibilities = passes.responsibilities(x, components, no_weights, False).to(
+                    x.dtype
+                )
     assert isinstance(statistics, Statistics)
-    results = statistics.count, statistics.mean, statistics.scatter, entropy, shares
-    count, mean, scatter, entropy, shares = (
+    results = statistics.count, statistics.mean, statistics.scatter, entropy, responsibilities
+    count, mean, scatter, entropy, responsibilities = (
         value.clone(memory_format=torch.contiguous_format) for value in results
     )
-    return count, mean, scatter, entropy, shares
+    return count, mean, scatter, entropy, responsibilities
 
 
-@share_rows.register_fake
+@assign_rows.register_fake
 def _shapes(
     x: Tensor,
     weights: Tensor,
@@ -142,7 +144,12 @@ def _keep_for_backward(ctx: UserObject, inputs: tuple, output: tuple) -> None:
 
 
 def _backward(
-    ctx: UserObject, count: Tensor, mean: Tensor, scatter: Tensor, entropy: Tensor, shares: Tensor
+    ctx: UserObject,
+    count: Tensor,
+    mean: Tensor,
+    scatter: Tensor,
+    entropy: Tensor,
+    responsibilities: Tensor,
 ) -> tuple[Tensor | None, ...]:
     """The arguments are the gradients of the results with these names."""
     *saved, new_count, new_mean = ctx.saved_tensors
@@ -154,7 +161,7 @@ def _backward(
         linear=mean / new_count.masked_fill(new_count == 0, 1)[..., None],
         quadratic=scatter if is_diagonal else torch.lerp(scatter, scatter.mT, 0.5),
         entropy=entropy,
-        shares=shares if shares.shape[-1] else None,
+        responsibilities=responsibilities if responsibilities.shape[-1] else None,
     )
     with torch.autocast(count.device.type, enabled=False), dispatch.path_for(inputs.x.numel()):
         found = row_gradients(inputs.x, inputs, upstream)
@@ -163,7 +170,7 @@ def _backward(
     return *found, None, None
 
 
-share_rows.register_autograd(_backward, setup_context=_keep_for_backward)
+assign_rows.register_autograd(_backward, setup_context=_keep_for_backward)
 
 
 @operation
@@ -192,29 +199,39 @@ def _chunk_gradients(inputs: Inputs, upstream: Upstream, part: slice) -> Gradien
     slopes = upstream.linear[..., None] + curved
     worth = upstream.constant[..., None] + (slopes * about_mean).sum(2)
     if inputs.labels is not None:
-        shares = one_hot(inputs.labels[:, part], inputs.logits.shape[1], None, torch.float64)
-        by_x = ((shares * weights).unsqueeze(2) * (slopes + curved)).sum(1)
+        responsibilities = one_hot(
+            inputs.labels[:, part], inputs.logits.shape[1], None, torch.float64
+        )
+        by_x = ((responsibilities * weights).unsqueeze(2) * (slopes + curved)).sum(1)
         nothing = inputs.logits.new_zeros(())
-        return Gradients(by_x.mT.to(inputs.x.dtype), (shares * worth).sum(1), *[nothing] * 3)
+        return Gradients(
+            by_x.mT.to(inputs.x.dtype), (responsibilities * worth).sum(1), *[nothing] * 3
+        )
 
     deviations = columns - inputs.loc[..., None]
     z = times(inputs.whiten, deviations)
     logs = (inputs.logits[..., None] - z.square().sum(2) / 2).log_softmax(1).clamp(min=-700)
-    shares = logs.exp()
+    responsibilities = logs.exp()
     worth = worth - upstream.entropy[:, None, None] * logs
-    by_share = weights * worth
-    if upstream.shares is not None:
-        by_share = by_share + upstream.shares.narrow(-1, part.start, shares.shape[-1])
-    by_score = shares * (by_share - (shares * by_share).sum(1, keepdim=True))
+    by_responsibility = weights * worth
+    if upstream.responsibilities is not None:
+        by_responsibility = by_responsibility + upstream.responsibilities.narrow(
+            -1, part.start, responsibilities.shape[-1]
+        )
+    by_score = responsibilities * (
+        by_responsibility - (responsibilities * by_responsibility).sum(1, keepdim=True)
+    )
 
     is_diagonal = inputs.whiten.ndim == 3
     pulls = times(inputs.whiten if is_diagonal else inputs.whiten.mT, z)
-    by_x = (shares * weights).unsqueeze(2) * (slopes + curved) - by_score.unsqueeze(2) * pulls
+    by_x = (responsibilities * weights).unsqueeze(2) * (slopes + curved) - by_score.unsqueeze(
+        2
+    ) * pulls
     weighted = by_score.unsqueeze(2) * deviations
     second = (weighted * deviations).sum(-1) if is_diagonal else weighted @ deviations.mT
     return Gradients(
         by_x.sum(1).mT.to(inputs.x.dtype),
-        (shares * worth).sum(1),
+        (responsibilities * worth).sum(1),
         *component_gradients(inputs.whiten, weighted.sum(-1), second),
         by_score.sum(-1),
     )

@@ -1,4 +1,4 @@
-"""Lloyd's k-means, for a batch of weighted sets of points."""
+"""k-means++ and Lloyd's k-means, for a batch of weighted sets of points."""
 
 from __future__ import annotations
 
@@ -6,6 +6,54 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import repeatable
+from torchbayes.core.special import running_sum
+
+
+def plus_plus(
+    points: Tensor,
+    weights: Tensor,
+    uniforms: Tensor,
+    costs: Tensor,
+    is_wanted: Tensor | None = None,
+    is_unsquared: Tensor | None = None,
+) -> Tensor:
+    """The rows (S, K) that greedy k-means++ picks (Arthur and Vassilvitskii, 2007).
+
+    For each centre, several points are drawn in proportion to their cost, which is their squared
+    distance from the centres so far. The one that leaves the least cost is kept.
+
+    Args:
+        points: (S, N, F).
+        weights: (S, N).
+        uniforms: (S or 1, K, tries), which make those draws.
+        costs: (S, N), before the first centre.
+        is_wanted: (S, K). A centre that is not wanted lowers no cost.
+        is_unsquared: (S, 1, 1), where the cost is the plain distance.
+    """
+    costs, weights = costs[:, None], weights[:, None]
+    norms, picks = points.square().sum(-1), []
+    for slot, draws in enumerate(uniforms.unbind(1)):
+        below = running_sum(costs * weights)
+        tried = (below < draws[..., None] * below[..., -1:]).sum(-1, keepdim=True)
+        centres = points.gather(1, tried.expand(-1, -1, points.shape[-1]))
+        distances = squared_distances(centres, points, norms)
+        if is_unsquared is not None:
+            distances = distances.sqrt().where(is_unsquared, distances)
+        left = torch.minimum(distances, costs)
+        best = (left @ weights.mT).argmin(1, keepdim=True)
+        picks.append(tried.gather(1, best)[:, 0])
+        lowered = left.gather(1, best.expand_as(costs))
+        costs = (
+            lowered if is_wanted is None else lowered.where(is_wanted[:, slot, None, None], costs)
+        )
+    return torch.cat(picks, 1)
+
+
+def squared_distances(centres: Tensor, points: Tensor, norms: Tensor | None = None) -> Tensor:
+    """(S, K, N). The points' squared ``norms`` (S, N) may be at hand."""
+    norms = points.square().sum(-1) if norms is None else norms
+    squares = centres.square().sum(-1, keepdim=True) + norms[:, None]
+    return torch.baddbmm(squares, centres, points.mT, alpha=-2).clamp(min=0)
 
 
 def lloyd(

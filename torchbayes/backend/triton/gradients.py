@@ -12,7 +12,7 @@ from torchbayes.backend.triton.tiles import BLOCK, INDEPENDENT, LOW_RANK, LOWEST
 
 
 @triton.jit
-def shares_and_worth(
+def responsibilities_and_worth(
     starts: tl.tensor, is_row: tl.tensor, numbers: tl.tensor, member: tl.tensor, component: int,
     loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
     tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
@@ -28,7 +28,7 @@ def shares_and_worth(
     )
     top, log_mass = tl.load(tops + places, is_row, 0.0), tl.load(log_masses + places, is_row, 0.0)
     logs = tiles.log_shares(score, top, log_mass, tl.load(labels + places, is_row, -1) == component)
-    shares = tl.where(is_row, tl.exp(logs), 0.0)
+    responsibilities = tl.where(is_row, tl.exp(logs), 0.0)
 
     worth = tl.load(constant + slot) - tl.load(entropy + member) * logs
     centre = mean + slot * dim
@@ -37,7 +37,7 @@ def shares_and_worth(
         slopes = tiles.product_block(starts, is_row, centre, curvature, first, dim, dim, dim, form)
         slopes += tiles.vector_block(linear + slot * dim, first, dim)[None, :]
         worth += tl.sum(slopes * tiles.deviations(starts, is_row, centre, first, dim, work), 1)
-    return shares, tl.where(shares == 0, 0.0, worth)
+    return responsibilities, tl.where(responsibilities == 0, 0.0, worth)
 
 
 @triton.jit(do_not_specialize=["size", "width", "dim", "has_by_shares"])
@@ -45,9 +45,10 @@ def row_gradients(
     x: tl.tensor, weights: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
     tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
     mean: tl.tensor, constant: tl.tensor, linear: tl.tensor, quadratic: tl.tensor,
-    entropy: tl.tensor, by_shares: tl.tensor, averages: tl.tensor,
+    entropy: tl.tensor, by_responsibilities: tl.tensor, averages: tl.tensor,
     precision: tl.tensor, by_x: tl.tensor, by_weights: tl.tensor,
-    size: int, width: int, dim: int, has_by_shares: int, form: tl.constexpr, rows: tl.constexpr,
+    size: int, width: int, dim: int, has_by_responsibilities: int, form: tl.constexpr,
+    rows: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes a tile. ``averages`` gets each row's mean gradient of a responsibility."""
     work: tl.constexpr = whiten.dtype.element_ty
@@ -63,17 +64,21 @@ def row_gradients(
         component = visit % width
         slot = member * width + component
         if tl.load(peaks + slot) > LOWEST:
-            shares, worth = shares_and_worth(
+            responsibilities, worth = responsibilities_and_worth(
                 starts, is_row, numbers, member, component, loc, whiten, peaks, tops, log_masses,
                 labels, mean, constant, linear, quadratic, entropy, size, width, dim, form,
             )  # fmt: skip
-            direct = tl.load(by_shares + slot * size + numbers, is_row & (has_by_shares != 0), 0.0)
-            by_share = weight * worth + direct
+            direct = tl.load(
+                by_responsibilities + slot * size + numbers,
+                is_row & (has_by_responsibilities != 0),
+                0.0,
+            )
+            by_responsibility = weight * worth + direct
             if visit < width:
-                by_weight += shares * worth
-                average += shares * by_share
+                by_weight += responsibilities * worth
+                average += responsibilities * by_responsibility
             else:
-                by_score = shares * (by_share - average)
+                by_score = responsibilities * (by_responsibility - average)
                 curvature = tiles.own_matrix(quadratic, slot, dim, dim, form)
                 pull = tiles.own_matrix(precision, slot, dim, dim, form)
                 for first in range(0, dim, BLOCK):
@@ -81,7 +86,7 @@ def row_gradients(
                         starts, is_row, mean + slot * dim, curvature, first, dim, dim, dim, form
                     )
                     slopes += tiles.vector_block(linear + slot * dim, first, dim)[None, :]
-                    slopes *= (shares * weight)[:, None]
+                    slopes *= (responsibilities * weight)[:, None]
                     pulls = tiles.product_block(
                         starts, is_row, loc + slot * dim, pull, first, dim, dim, dim, form
                     )
@@ -97,8 +102,8 @@ def component_gradients(
     x: tl.tensor, weights: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor,
     tops: tl.tensor, log_masses: tl.tensor, labels: tl.tensor,
     mean: tl.tensor, constant: tl.tensor, linear: tl.tensor, quadratic: tl.tensor,
-    entropy: tl.tensor, by_shares: tl.tensor, averages: tl.tensor, out: tl.tensor,
-    size: int, width: int, dim: int, has_by_shares: int, parts: int, cells: int,
+    entropy: tl.tensor, by_responsibilities: tl.tensor, averages: tl.tensor, out: tl.tensor,
+    size: int, width: int, dim: int, has_by_responsibilities: int, parts: int, cells: int,
     form: tl.constexpr, rows: tl.constexpr,
 ) -> None:  # fmt: skip
     """As ``sums.sum_rows``, with the gradient of a row's score in the place of its weight."""
@@ -114,13 +119,17 @@ def component_gradients(
         is_row = numbers < size
         places = member * size + numbers
         starts = x + places * dim
-        shares, worth = shares_and_worth(
+        responsibilities, worth = responsibilities_and_worth(
             starts, is_row, numbers, member, component, loc, whiten, peaks, tops, log_masses,
             labels, mean, constant, linear, quadratic, entropy, size, width, dim, form,
         )  # fmt: skip
-        by_share = tl.load(weights + places, is_row, 0.0).to(worth.dtype) * worth
-        by_share += tl.load(by_shares + slot * size + numbers, is_row & (has_by_shares != 0), 0.0)
-        by_score = shares * (by_share - tl.load(averages + places, is_row, 0.0))
+        by_responsibility = tl.load(weights + places, is_row, 0.0).to(worth.dtype) * worth
+        by_responsibility += tl.load(
+            by_responsibilities + slot * size + numbers,
+            is_row & (has_by_responsibilities != 0),
+            0.0,
+        )
+        by_score = responsibilities * (by_responsibility - tl.load(averages + places, is_row, 0.0))
         add_scalar(sums, by_score)
         tiles.add_moments(sums + 1, starts, is_row, loc + slot * dim, by_score, dim, form)
 

@@ -178,14 +178,20 @@ def backward(bank: Bank, inputs: Inputs, upstream: Upstream) -> Gradients:
     def packed(value: Tensor) -> Tensor:
         return value.to(x.dtype).contiguous()
 
-    by_shares = x if upstream.shares is None else upstream.shares
-    terms = upstream.constant, upstream.linear, upstream.quadratic, upstream.entropy, by_shares
+    by_responsibilities = x if upstream.responsibilities is None else upstream.responsibilities
+    terms = (
+        upstream.constant,
+        upstream.linear,
+        upstream.quadratic,
+        upstream.entropy,
+        by_responsibilities,
+    )
     given = (
         x, inputs.weights.double().contiguous(), bank.loc, bank.matrix, bank.peaks,
         *score(block, bank)[:3], upstream.mean.contiguous(), *map(packed, terms),
         x.new_empty(members, size),
     )  # fmt: skip
-    sizes = size, width, dim, int(upstream.shares is not None)
+    sizes = size, width, dim, int(upstream.responsibilities is not None)
     by_x, by_weights = torch.zeros_like(x), bank.peaks.new_empty(members, size)
     start(
         gradients.row_gradients, members * -(-size // TILE_ROWS),

@@ -12,7 +12,7 @@ from torchbayes.backend.triton.tiles import LOWEST
 #: A component's sums begin with its count and the four sums for a Student-t's df.
 SCALARS = tl.constexpr(5)
 #: Responsibilities under this are dropped, so that most tiles add nothing to most components.
-LEAST_LOG_SHARE = tl.constexpr(-37.0)
+LEAST_LOG_RESPONSIBILITY = tl.constexpr(-37.0)
 
 
 @triton.jit
@@ -51,7 +51,7 @@ def sum_rows(
         starts = x + (owner * size + numbers) * dim
         places = member * size + numbers
         is_own = tl.load(labels + places, is_row, -1) == component
-        shares = is_own.to(work)
+        responsibilities = is_own.to(work)
         ratio = tl.zeros((rows,), work)
         if is_labelled == 0:
             score, ratio = tiles.scores(
@@ -59,20 +59,22 @@ def sum_rows(
             )
             top = tl.load(tops + places, is_row, 0.0)
             logs = tiles.log_shares(score, top, tl.load(log_masses + places, is_row, 0.0), is_own)
-            shares = tl.where(logs < LEAST_LOG_SHARE, 0.0, tl.exp(logs))
+            responsibilities = tl.where(logs < LEAST_LOG_RESPONSIBILITY, 0.0, tl.exp(logs))
         weight = tiles.row_weights(weights, weight_start, numbers, is_row, has_weights)
-        shares = tl.where(weight == 0, 0.0, shares * weight.to(work))
+        responsibilities = tl.where(weight == 0, 0.0, responsibilities * weight.to(work))
 
-        counts = shares != 0
+        counts = responsibilities != 0
         if tl.max(counts.to(tl.int32)) != 0:
-            if is_student != 0:  # as in ``families.tails.terms``
+            if is_student != 0:  # as in ``inference.student_em.e_step``
                 ratio = tl.where(counts, ratio, 0.0)
-                damped = shares / (1 + ratio)
-                add_scalar(sums + 1, shares)
-                add_scalar(sums + 2, shares * tiles.log1p(ratio))
+                damped = responsibilities / (1 + ratio)
+                add_scalar(sums + 1, responsibilities)
+                add_scalar(sums + 2, responsibilities * tiles.log1p(ratio))
                 add_scalar(sums + 3, damped * ratio)
                 add_scalar(sums + 4, damped * ratio / (1 + ratio))
                 df = tl.load(tails + slot).to(work)
-                shares = damped * ((df + dim) / df)
-            add_scalar(sums, shares)
-            tiles.add_moments(sums + SCALARS, starts, counts, loc + slot * dim, shares, dim, form)
+                responsibilities = damped * ((df + dim) / df)
+            add_scalar(sums, responsibilities)
+            tiles.add_moments(
+                sums + SCALARS, starts, counts, loc + slot * dim, responsibilities, dim, form
+            )

@@ -162,23 +162,26 @@ def add_to(sums: tl.tensor, values: tl.tensor, is_cell: tl.tensor) -> None:
 
 @triton.jit
 def add_moments(
-    sums: tl.tensor, starts: tl.tensor, is_row: tl.tensor, centre: tl.tensor, shares: tl.tensor,
-    dim: int, form: tl.constexpr,
+    sums: tl.tensor, starts: tl.tensor, is_row: tl.tensor, centre: tl.tensor,
+    responsibilities: tl.tensor, dim: int, form: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add the weighted deviations to ``sums``, and after them their squares or products."""
     for first in range(0, dim, BLOCK):
         features = first + tl.arange(0, BLOCK)
-        block = deviations(starts, is_row, centre, first, dim, shares.dtype)
-        weighted = block * shares[:, None]
+        block = deviations(starts, is_row, centre, first, dim, responsibilities.dtype)
+        weighted = block * responsibilities[:, None]
         add_to(sums + features, tl.sum(weighted, 0), features < dim)
         if form == DIAGONAL:
             add_to(sums + dim + features, tl.sum(weighted * block, 0), features < dim)
         else:
             for column in range(0, dim, BLOCK):
                 others = column + tl.arange(0, BLOCK)
-                other = deviations(starts, is_row, centre, column, dim, shares.dtype)
+                other = deviations(starts, is_row, centre, column, dim, responsibilities.dtype)
                 products = tl.dot(
-                    tl.trans(weighted), other, input_precision="ieee", out_dtype=shares.dtype
+                    tl.trans(weighted),
+                    other,
+                    input_precision="ieee",
+                    out_dtype=responsibilities.dtype,
                 )
                 is_entry = (features < dim)[:, None] & (others < dim)[None, :]
                 add_to(sums + dim + features[:, None] * dim + others[None, :], products, is_entry)

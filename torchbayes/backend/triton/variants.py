@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.dispatch import TENSOR_FORMS, Refusal
 from torchbayes.backend.ops.assignment import Drawing
 from torchbayes.backend.ops.differentiable import Inputs, Upstream
 from torchbayes.backend.ops.scoring import Scorer
@@ -47,7 +46,6 @@ class Shape(NamedTuple):
 
 
 class _Offer(NamedTuple):
-    module: str
     forms: tuple[Form, ...]
     dtypes: tuple[torch.dtype, ...]
 
@@ -56,19 +54,19 @@ _DENSE = Form.FULL, Form.DIAGONAL
 _WORKED = torch.float32, torch.float64
 _STORED = torch.float16, torch.bfloat16, *_WORKED
 _OFFERS = {
-    "local_assign": _Offer("chunked", _DENSE, _STORED),
-    "local_label_statistics": _Offer("assign", _DENSE, _STORED),
-    "local_precisions": _Offer("precisions", _DENSE, (torch.float64,)),
-    "best_scores": _Offer("assign", _DENSE, _WORKED),
-    "log_densities": _Offer("scoring", tuple(Form), (torch.float64,)),
-    "best_components": _Offer("scoring", tuple(Form), (torch.float64,)),
-    "listed_distances": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
-    "row_gradients": _Offer("differentiable", _DENSE, _WORKED),
-    "all_scores": _Offer("scoring", tuple(Form), (torch.float64,)),
-    "score_gradients": _Offer("scoring", tuple(Form), (torch.float64,)),
-    "expected": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
-    "log_marginal": _Offer("conjugate", (Form.FULL,), (torch.float64,)),
-    "sketch_by_label": _Offer("nearest", (Form.LOW_RANK,), _WORKED),
+    "local_assign": _Offer(_DENSE, _STORED),
+    "local_label_statistics": _Offer(_DENSE, _STORED),
+    "local_precisions": _Offer(_DENSE, (torch.float64,)),
+    "best_scores": _Offer(_DENSE, _WORKED),
+    "log_densities": _Offer(tuple(Form), (torch.float64,)),
+    "best_components": _Offer(tuple(Form), (torch.float64,)),
+    "listed_distances": _Offer((Form.LOW_RANK,), _WORKED),
+    "row_gradients": _Offer(_DENSE, _WORKED),
+    "all_scores": _Offer(tuple(Form), (torch.float64,)),
+    "score_gradients": _Offer(tuple(Form), (torch.float64,)),
+    "expected": _Offer((Form.FULL,), (torch.float64,)),
+    "log_marginal": _Offer((Form.FULL,), (torch.float64,)),
+    "sketch_by_label": _Offer((Form.LOW_RANK,), _WORKED),
 }
 VARIANTS = tuple(
     Variant(operation, form, dtype)
@@ -83,11 +81,6 @@ SMALL = Shape(members=2, size=70, width=3, dim=18)
 def tolerance(variant: Variant) -> float:
     """The relative error that rounding may leave. TF32 products would exceed it."""
     return 1e-9 if variant.dtype == torch.float64 else 1e-4
-
-
-def tensor_form(variant: Variant) -> Callable[..., object]:
-    module = importlib.import_module(f"torchbayes.backend.ops.{_OFFERS[variant.operation].module}")
-    return getattr(module, variant.operation).__wrapped__
 
 
 def largest_error(
@@ -106,7 +99,7 @@ def largest_error(
             if isinstance(found, Refusal):
                 raise RuntimeError(found.reason)
             with devices.use_backend("tensor"):
-                wanted = tensor_form(variant)(*exact_arguments)
+                wanted = TENSOR_FORMS[variant.operation](*exact_arguments)
             leaves = zip(_leaves(found), _leaves(wanted), strict=True)
             errors += [_difference(*pair) for pair in leaves]
     return max(errors)
@@ -166,11 +159,11 @@ def calls(
             linear=sample.normal(members, width, dim),
             quadratic=curvature if normals.diagonal else curvature + curvature.mT,
             entropy=sample.normal(members),
-            shares=None,
+            responsibilities=None,
         )
         inputs = Inputs(x, weights, normals.loc, normals.whiten, log_weights, None)
         yield x, inputs, upstream
-        yield x, inputs, upstream._replace(shares=sample.normal(members, width, size))
+        yield x, inputs, upstream._replace(responsibilities=sample.normal(members, width, size))
     elif variant.operation == "score_gradients":
         scorer = Scorer(sample.students(), log_weights, False)
         scores = scorer.components.scores(x, log_weights, False)
@@ -179,8 +172,8 @@ def calls(
         yield x, scorer, None, sample.normal(members, width, size) * scores.isfinite()
     elif variant.operation in ("expected", "log_marginal"):
         narrow = x[..., :NARROW]
-        shares = sample.uniform(members, width, size) * log_weights.isfinite()[..., None]
-        yield sample.prior(narrow.shape[-1]), Statistics.of(narrow, shares, False)
+        responsibilities = sample.uniform(members, width, size) * log_weights.isfinite()[..., None]
+        yield sample.prior(narrow.shape[-1]), Statistics.of(narrow, responsibilities, False)
     else:
         yield x, sample.students(), log_weights, False
 

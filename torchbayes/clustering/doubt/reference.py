@@ -50,7 +50,7 @@ class Nearest(NamedTuple):
 
 
 @dataclass(eq=False)
-class Reference(Record, stored_as="ClusteringReference"):
+class Reference(Record):
     """One data set's sample, with what the fit learned about each of its n rows.
 
     Attributes:
@@ -107,19 +107,21 @@ def find_nearest(queries: Tensor, rows: Tensor) -> Nearest:
     A query's missing coordinates are left out. The isolation is differentiable in the queries.
     """
     is_present = ~queries.isnan()
-    has_gaps = not bool(is_present.all())
+    has_missing = not bool(is_present.all())
     origin = lower_median(rows[:64].nan_to_num(0.0), 0)[0]
-    are_the_rows = queries is rows and not has_gaps
+    are_the_rows = queries is rows and not has_missing
     rows = (rows if are_the_rows else rows.nan_to_num(0.0)) - origin
     queries = rows if are_the_rows else (queries - origin).nan_to_num(0.0)
     count = min(NEIGHBOURS + 1, len(rows))
     with torch.autocast(rows.device.type, enabled=False):
-        indices = _nearest_indices(queries.detach(), rows, is_present if has_gaps else None, count)
+        indices = _nearest_indices(
+            queries.detach(), rows, is_present if has_missing else None, count
+        )
         # The search's own distances are too rough for near rows, and pass no gradient.
         parts = []
         for part in spans(len(queries), DIFFERENCE_CELLS // (count * rows.shape[1])):
             differences = rows[indices[part]] - queries[part, None]
-            differences = differences * is_present[part, None] if has_gaps else differences
+            differences = differences * is_present[part, None] if has_missing else differences
             parts.append(torch.linalg.vecdot(differences, differences))
     squared = torch.cat([rows.new_zeros(0, count), *parts])
     if count > 1:

@@ -110,10 +110,7 @@ def describe(clusters: Clusters, names: Sequence[str], kinds: Kinds | None) -> D
     members = (cut.groups.cpu().numpy() == np.array(numbers)[:, None]).astype(float)
     inliers = members * ~cut.aside.cpu().numpy()
     overlap = profile.overlap.cpu().numpy()
-    if profile.counts is None:
-        members, counts = inliers, overlap.sum(1)
-    else:
-        counts = profile.counts.cpu().numpy()
+    counts = profile.counts.cpu().numpy()
     by_component = profile.sums.cpu().numpy()
     sums = members @ by_component
 

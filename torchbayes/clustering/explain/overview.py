@@ -56,11 +56,11 @@ class Overview:
     def __init__(self, model: Clustering) -> None:
         self.model = model
         self.clusters: Clusters = model._single("An overview")
-        self.class_names = model._class_names
+        self.class_names = model.fitted["class_names"]
         self.headline = model._headline()
         self.has_vectors = model._has_vectors
-        self.kinds = model._fitted.get("kinds")
-        self.notes = model._fitted["notes"]
+        self.kinds = model.fitted["kinds"]
+        self.notes = model.fitted["notes"]
 
     @property
     def verdict(self) -> str | None:
@@ -71,7 +71,10 @@ class Overview:
         levels = []
         for model in [self.model, *map(self.model.cut, self.clusters.alternatives)]:
             clusters = model._members[0]
-            names = [text.cluster_name(number, model._class_names) for number in clusters.numbers]
+            names = [
+                text.cluster_name(number, model.fitted["class_names"])
+                for number in clusters.numbers
+            ]
             levels.append(
                 Level(
                     model,
@@ -95,7 +98,7 @@ class Overview:
         """A name for every number that has been used, after which new classes can be numbered."""
         return [
             text.cluster_name(number, self.class_names)
-            for number in range(self.model._first_free(0))
+            for number in range(self.model.fitted["first_free"][0])
         ]
 
     def isolation(self, x: Tensor) -> Array:
@@ -179,7 +182,7 @@ class Overview:
             ]
         ]
         outliers = results["outlier"].mean()
-        before = float(self.model._fitted["outliers"][0])
+        before = float(self.model.fitted["outliers"][0])
         lines.append(f"outliers: {outliers:.1%} of the rows, against {before:.1%} in the fit")
         if not (self.has_vectors and description.are_nameless(fitted.names)):
             lines += self._moved_columns(blocks, fitted.names)
@@ -246,5 +249,5 @@ def recount(model: Clustering, data: Data, fitted: Clustering) -> Clustering:
     with plain_arithmetic(data.rows.device):
         profile = profiles.measure(clusters, sample, clusters.scores(sample.x), data, 0)
     counted = model._with_clusters([dataclasses.replace(clusters, profile=profile)])
-    counted._write({**counted._fitted, "changes": fitted._fitted["changes"]})
+    counted._write({**counted.fitted, "changes": fitted.fitted["changes"]})
     return counted

@@ -38,15 +38,14 @@ class Profile(Record):
         sums: (3, K, V): the weight of the observed cells, their sum, and their squares.
         overlap: (K, K), the rows of the sample that components share.
         total: the weight of all the rows.
-        counts: (K,), the weight of the rows in each component. Format 2 had none, and summed over
-            a sample only.
+        counts: (K,), the weight of the rows in each component.
     """
 
     origin: Tensor
     sums: Tensor
     overlap: Tensor
     total: Tensor
-    counts: Tensor | None = None
+    counts: Tensor
 
 
 def measure(clusters: Labeller, sample: Sample, scores: Tensor, data: Data, member: int) -> Profile:
@@ -60,7 +59,6 @@ def measure(clusters: Labeller, sample: Sample, scores: Tensor, data: Data, memb
     profile = _sum_up(clusters, sample, scores, blocks, data.n_features, data.kinds)
     if sample.is_whole:
         return profile
-    assert profile.counts is not None
     return profile.replace(
         sums=data.rows.total(profile.sums), counts=data.rows.total(profile.counts)
     )

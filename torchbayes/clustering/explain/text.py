@@ -6,7 +6,10 @@ import math
 
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.explain.description import Description
+from torchbayes.clustering.state import ClusteringFit
+from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import wording
+from torchbayes.models.bases.mixture import FittedMixture
 
 #: Clusters that a summary lists, and idle columns that it names.
 LISTED_CLUSTERS = 30
@@ -85,3 +88,29 @@ def listing(description: Description, class_names: list[str], with_idle: bool) -
             f"Columns that separate nothing: {names}" + (f" and {more} more" if more > 0 else "")
         )
     return lines
+
+
+def model_line(mixture: FittedMixture, fit: ClusteringFit) -> str:
+    """The metric, and the mixture whose components are grouped."""
+    model = mixture.model
+    components = wording.count_of(int((mixture.weights > 0).sum(-1).max()), "component")
+    line = f"{fit['metric']} metric; {type(model).__name__} with {components}"
+    has_numbers = "number" in (fit["kinds"] or ["number"]) and not mixture.takes_sparse
+    if has_numbers and hasattr(model, "covariance") and getattr(model, "prior", None) is None:
+        return f"{line}, {model.covariance} covariances"
+    return line
+
+
+def summary(clusters: Clusters, outliers: float, listed: list[str], changes: list[Change]) -> str:
+    """One data set's part of ``summary()``, where ``outliers`` is their share of the rows."""
+    count = wording.count_of(clusters.count, "cluster")
+    lines = [
+        f"{count}; {outliers:.1%} of the rows are outliers",
+        verdict_sentence(clusters),
+        *listed,
+    ]
+    if others := clusters.alternatives:
+        lines.append(f"Other numbers of clusters worth a look: {', '.join(map(str, others))}")
+    if changes:
+        lines.append(f"Since the previous fit: {'; '.join(map(str, changes))}")
+    return "\n".join(lines)

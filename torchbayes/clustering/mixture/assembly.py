@@ -12,11 +12,11 @@ from torch import Tensor
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.mixture import components, hierarchy
-from torchbayes.clustering.mixture.components import Material
+from torchbayes.clustering.mixture.components import WeightedRows
 from torchbayes.clustering.mixture.tree import Cut
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.finding import Finding
-from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare import points
 from torchbayes.clustering.prepare.encoding import Encoding, TableEncoding, VectorEncoding
@@ -30,8 +30,8 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import DirichletCategorical, Family, Product, Summary
 from torchbayes.inference.priors import PriorChoice
 from torchbayes.inference.variational.algorithms import VariationalFit
-from torchbayes.models import Handle, SVDPMixture
-from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models import SVDPMixture
+from torchbayes.models.bases.mixture import FittedMixture
 from torchbayes.partitions import DirichletProcess
 
 #: Principal components of vectors that the mixture describes.
@@ -71,35 +71,40 @@ class Space(NamedTuple):
         """One point (n, F) for each row of the sample."""
         return self.points.by_row(self.points.values.T).T
 
-    def material(self, sample: Sample) -> Material:
+    def weighted_rows(self, sample: Sample) -> WeightedRows:
         x = sample.x if self.projection is None else self.projection(sample.x[None].double())[0]
         weights = sample.weights * (sample.repeats.sum() / sample.weights.sum())
         weights = weights.clamp(min=0.5)  # a rare row that was kept on purpose must be seen
         is_informative = (
             self.points.is_informative if self.projection is None else np.ones(x.shape[1], bool)
         )
-        return Material(x, weights, self.values, is_informative)
+        return WeightedRows(x, weights, self.values, is_informative)
 
 
 def build(
-    space: Space, reference: Reference, finding: Finding, recipe: Recipe, data: Data, wishes: Wishes
+    space: Space,
+    reference: Reference,
+    finding: Finding,
+    recipe: Recipe,
+    data: Data,
+    constraints: Constraints,
 ) -> tuple[Clusters, Tensor]:
     """Clusters on a mixture of our own, numbered as in the ``finding``, and the sample's scores."""
     sample = reference.sample
     labels = finding.labels
-    material = space.material(sample)
-    choice = _prior_choice(material, recipe, data)
+    weighted_rows = space.weighted_rows(sample)
+    choice = _prior_choice(weighted_rows, recipe, data)
     n_known = len(sample.classes[sample.classes >= 0].unique())
     is_noise = (reference.is_outlier & (sample.classes < 0)).cpu().numpy() & (
         recipe.kind == "table"
     )
     for retries_left in reversed(range(RETRIES + 1)):
-        labels, cells = _first_cells(material.values, labels, finding, n_known)
+        labels, assignments = _first_assignments(weighted_rows.values, labels, finding, n_known)
         fitted = components.fit_components(
-            material, choice.first, labels, cells, is_noise, choice.learned
+            weighted_rows, choice.first, labels, assignments, is_noise, choice.learned
         )
         if space.points.is_low_dimensional:
-            fitted, is_noise = components.with_far_tails(material, fitted, labels, is_noise)
+            fitted, is_noise = components.with_far_tails(weighted_rows, fitted, labels, is_noise)
         mixture = as_mixture(
             fitted.prior,
             fitted.statistics,
@@ -108,21 +113,22 @@ def build(
             dataclasses.replace(data, batch=()),
         )
         levels = [
-            labelings.majority(fitted.cells, level) for level in (labels, *finding.alternatives)
+            labelings.majority(fitted.assignments, level)
+            for level in (labels, *finding.alternatives)
         ]
-        is_aside = np.bincount(fitted.cells, is_noise) > 0
+        is_aside = np.bincount(fitted.assignments, is_noise) > 0
         clusters = _join(
             FittedMixture(mixture),
             0,
-            labelings.centres(material.values, fitted.cells),
+            labelings.centres(weighted_rows.values, fitted.assignments),
             is_aside,
             levels,
             recipe.metric,
         )
         predicted = clusters.labels(sample.x, fitted.scores).cpu().numpy()
-        sizes = np.bincount(predicted, material.weights.cpu().numpy(), clusters.count)
-        is_small = (sizes < wishes.least_size) & (np.arange(len(sizes)) >= n_known)
-        is_small[np.argsort(-sizes)[: wishes.fewest]] = False
+        sizes = np.bincount(predicted, weighted_rows.weights.cpu().numpy(), clusters.count)
+        is_small = (sizes < constraints.least_size) & (np.arange(len(sizes)) >= n_known)
+        is_small[np.argsort(-sizes)[: constraints.fewest]] = False
         if not is_small.any() or not retries_left:
             break
         scores = clusters.probabilities(sample.x).cpu().numpy()
@@ -138,13 +144,13 @@ def group(
     space: Space,
     reference: Reference,
     finding: Finding,
-    wishes: Wishes,
+    constraints: Constraints,
 ) -> Clusters:
     """Clusters on the user's mixture: each of its components goes where most of its rows are."""
     weights = user_mixture.weights[member if len(user_mixture.weights) > 1 else 0]
     n_used = int((weights > 0).sum())
-    if wishes.fewest > n_used:
-        raise ValueError(too_many(wishes.fewest, n_used))
+    if constraints.fewest > n_used:
+        raise ValueError(too_many(constraints.fewest, n_used))
     scores = user_mixture.scores(reference.sample.x, member)[
         (weights > 0).to(reference.labels.device)
     ]
@@ -160,10 +166,10 @@ def group(
         else "euclidean"
     )
     clusters = _join(user_mixture, member, centres, np.zeros(n_used, bool), levels, metric)
-    count = min(max(clusters.count, wishes.fewest), wishes.most)
-    least_share = wishes.least_size / len(space.points.rows)
+    count = min(max(clusters.count, constraints.fewest), constraints.most)
+    least_share = constraints.least_size / len(space.points.rows)
     cut = clusters.tree.cut(count)
-    while count > wishes.fewest and cut.weights.min() < least_share:
+    while count > constraints.fewest and cut.weights.min() < least_share:
         count -= 1
         cut = clusters.tree.cut(count)
     return dataclasses.replace(clusters, cut=cut)
@@ -193,14 +199,14 @@ def as_mixture(
         "notes": [],
         "seed": 0,
     }
-    Handle(mixture).adopt(fit, data)
+    mixture.adopt(fit, data)
     return mixture
 
 
-def _first_cells(
+def _first_assignments(
     values: Array, labels: Array, finding: Finding, n_known: int
 ) -> tuple[Array, Array]:
-    """The labels, and cells inside their clusters of which the finer alternatives are
+    """The labels, and components inside their clusters of which the finer alternatives are
     groups too.
     """
     if finding.components is not None:
@@ -210,11 +216,11 @@ def _first_cells(
         if has_all and is_close and not n_known:
             return snapped, finding.components
         return labels, labelings.intersect(labels, finding.components)
-    cells = labels
+    assignments = labels
     for level in sorted(finding.alternatives, key=labelings.count):
-        if labelings.count(level) > labelings.count(cells):
-            cells = components.nest(values, cells, level)
-    return labels, cells
+        if labelings.count(level) > labelings.count(assignments):
+            assignments = components.nest(values, assignments, level)
+    return labels, assignments
 
 
 def _join(
@@ -237,9 +243,9 @@ def _join(
     )
 
 
-def _prior_choice(material: Material, recipe: Recipe, data: Data) -> PriorChoice:
-    x = material.x[None].double()
-    rows = Rows.of(x, material.weights[None], bool(x.isnan().any()))
+def _prior_choice(weighted_rows: WeightedRows, recipe: Recipe, data: Data) -> PriorChoice:
+    x = weighted_rows.x[None].double()
+    rows = Rows.of(x, weighted_rows.weights[None], bool(x.isnan().any()))
     if recipe.kind == "vectors":
         return PriorChoice(None, recipe.covariance, Data(rows, (), None, x.dtype))
     # A spike or a long tail would win components of its own, and outweigh any category.

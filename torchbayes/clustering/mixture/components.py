@@ -19,7 +19,7 @@ from torchbayes.families.discrete.base import Totals
 from torchbayes.families.gaussian.normal_spherical import NormalSpherical
 from torchbayes.families.product import ProductSummary
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import tiling
+from torchbayes.inference.variational import seeding
 from torchbayes.partitions import DirichletProcess
 
 #: Rounds in which components are halved.
@@ -43,7 +43,7 @@ TIED_ROWS = 100
 FILLING_STEPS = 2
 
 
-class Material(NamedTuple):
+class WeightedRows(NamedTuple):
     """The n rows that components are made from.
 
     Attributes:
@@ -60,51 +60,56 @@ class Material(NamedTuple):
 
 
 @dataclass
-class Cover:
+class ComponentFit:
     """The ``prior`` (1, 1) and ``statistics`` (1, K) of rows ``x``, and each row's component."""
 
     prior: Family
     statistics: Summary
     x: Tensor
-    cells: Array
+    assignments: Array
 
     @functools.cached_property
     def scores(self) -> Tensor:
         """The rows' log weight plus log density (K, n)."""
         mixture = posterior_predictive(self.prior, self.statistics, None)
-        has_gaps = bool(self.x.isnan().any())
-        return mixture.by_row(self.x[None], has_gaps, lambda scores: scores.mT)[0].mT
+        has_missing = bool(self.x.isnan().any())
+        return mixture.by_row(self.x[None], has_missing, lambda scores: scores.mT)[0].mT
 
 
 def fit_components(
-    material: Material, prior: Family, labels: Array, cells: Array, is_noise: Array, learn: bool
-) -> Cover:
-    """Start from ``cells``, each inside one cluster, and halve them where that is needed or pays.
+    weighted_rows: WeightedRows,
+    prior: Family,
+    labels: Array,
+    assignments: Array,
+    is_noise: Array,
+    learn: bool,
+) -> ComponentFit:
+    """Start from ``assignments``, each inside one cluster, and halve where needed or worthwhile.
 
     The rows that are noise share one last component. The ``prior`` is adapted if it is to
     ``learn``.
     """
-    best = _summarise(material, prior, _with_noise(cells, is_noise), learn)
+    best = _summarise(weighted_rows, prior, _with_noise(assignments, is_noise), learn)
     errors = _errors(best, labels, is_noise)
     is_settled = np.zeros(len(labels), bool)
     for _ in range(ROUNDS):
-        sizes = np.bincount(best.cells)
-        is_wrong = np.bincount(best.cells, errors) > TOLERATED_ERRORS * sizes
+        sizes = np.bincount(best.assignments)
+        is_wrong = np.bincount(best.assignments, errors) > TOLERATED_ERRORS * sizes
         is_wrong &= errors.mean() > TOLERATED_ERRORS
-        is_open = np.bincount(best.cells, ~is_settled) > 0
+        is_open = np.bincount(best.assignments, ~is_settled) > 0
         is_open &= not prior.isotropic  # round ones would always gain by halving
         is_tried = (is_wrong | is_open) & (sizes >= FEWEST_ROWS)
-        is_tried[best.cells[is_noise]] = False
+        is_tried[best.assignments[is_noise]] = False
         if not is_tried.any() or len(sizes) > MOST_HALVED:
             break
-        sides = _sides(material.values, best.cells, is_tried)
-        pays = is_tried & is_open & (_gains(material, best, sides) > 0)
+        sides = _sides(weighted_rows.values, best.assignments, is_tried)
+        pays = is_tried & is_open & (_gains(weighted_rows, best, sides) > 0)
         is_halved = pays | (is_tried & is_wrong)
         if not is_halved.any():
             break
-        is_settled = ~pays[best.cells]
-        cells = labelings.intersect(best.cells, sides * is_halved[best.cells])
-        finer = _summarise(material, best.prior, cells, learn)
+        is_settled = ~pays[best.assignments]
+        assignments = labelings.intersect(best.assignments, sides * is_halved[best.assignments])
+        finer = _summarise(weighted_rows, best.prior, assignments, learn)
         left = _errors(finer, labels, is_noise)
         if (
             not pays.any()
@@ -117,22 +122,24 @@ def fit_components(
 
 
 def with_far_tails(
-    material: Material, cover: Cover, labels: Array, is_noise: Array
-) -> tuple[Cover, Array]:
+    weighted_rows: WeightedRows, cover: ComponentFit, labels: Array, is_noise: Array
+) -> tuple[ComponentFit, Array]:
     """Give each cluster's stranded rows a component. Also returns the rows that are still noise.
 
     Far enough out, a broad component outscores a narrow one even on the narrow one's far side. A
     row is stranded if its own cluster lies between it and the component that would take it.
     """
-    own = labelings.centres(material.values, labels)[labels]
+    own = labelings.centres(weighted_rows.values, labels)[labels]
     winners = _winners(cover, is_noise)
-    is_lost = labelings.majority(cover.cells, labels)[winners] != labels
-    winning = labelings.centres(material.values, cover.cells)[winners]
-    is_stranded = is_lost & (((material.values - own) * (winning - own)).sum(1) < 0)
+    is_lost = labelings.majority(cover.assignments, labels)[winners] != labels
+    winning = labelings.centres(weighted_rows.values, cover.assignments)[winners]
+    is_stranded = is_lost & (((weighted_rows.values - own) * (winning - own)).sum(1) < 0)
     if not is_stranded.any():
         return cover, is_noise
-    cells = np.where(is_stranded, labelings.count(cover.cells) + labels, cover.cells)
-    cover = _summarise(material, cover.prior, labelings.compact(cells), False)
+    assignments = np.where(
+        is_stranded, labelings.count(cover.assignments) + labels, cover.assignments
+    )
+    cover = _summarise(weighted_rows, cover.prior, labelings.compact(assignments), False)
     return cover, is_noise & ~is_stranded
 
 
@@ -156,39 +163,39 @@ def nest(values: Array, outer: Array, inner: Array) -> Array:
     return labelings.compact(nested)
 
 
-def _with_noise(cells: Array, is_noise: Array) -> Array:
-    return labelings.compact(np.where(is_noise, labelings.count(cells), cells))
+def _with_noise(assignments: Array, is_noise: Array) -> Array:
+    return labelings.compact(np.where(is_noise, labelings.count(assignments), assignments))
 
 
-def _errors(components: Cover, labels: Array, is_noise: Array) -> Array:
+def _errors(components: ComponentFit, labels: Array, is_noise: Array) -> Array:
     """Which rows (n,) the components put in another cluster."""
     if not labels.any():
         return np.zeros(len(labels), bool)
-    groups = labelings.majority(components.cells, labels)
+    groups = labelings.majority(components.assignments, labels)
     return (groups[_winners(components, is_noise)] != labels) & ~is_noise
 
 
-def _winners(components: Cover, is_noise: Array) -> Array:
+def _winners(components: ComponentFit, is_noise: Array) -> Array:
     """Each row's likeliest component (n,), leaving out that of the noise."""
     scores = components.scores.cpu().numpy().copy()
-    scores[components.cells[is_noise]] = -np.inf
+    scores[components.assignments[is_noise]] = -np.inf
     return scores.argmax(0)
 
 
-def _sides(values: Array, cells: Array, is_tried: Array) -> Array:
-    sides = np.zeros_like(cells)
-    is_inside = is_tried[cells]
-    sides[is_inside] = kmeans.halves(values[is_inside], labelings.compact(cells[is_inside]))
+def _sides(values: Array, assignments: Array, is_tried: Array) -> Array:
+    sides = np.zeros_like(assignments)
+    is_inside = is_tried[assignments]
+    sides[is_inside] = kmeans.halves(values[is_inside], labelings.compact(assignments[is_inside]))
     return sides
 
 
-def _gains(material: Material, components: Cover, sides: Array) -> Array:
+def _gains(weighted_rows: WeightedRows, components: ComponentFit, sides: Array) -> Array:
     """What halving each component (K,) adds to the log evidence."""
     prior = components.prior
-    count = labelings.count(components.cells)
+    count = labelings.count(components.assignments)
     if prior.isotropic:
         return np.zeros(count)
-    halves = _statistics(material, prior, 2 * components.cells + sides, 2 * count)
+    halves = _statistics(weighted_rows, prior, 2 * components.assignments + sides, 2 * count)
     apart = prior.log_marginal(halves).view(count, 2).sum(1)
     first, second = halves.count.view(count, 2).clamp(min=1e-9).mT
     gains = apart - prior.log_marginal(components.statistics)[0]
@@ -196,13 +203,15 @@ def _gains(material: Material, components: Cover, sides: Array) -> Array:
     return gains.masked_fill(torch.minimum(first, second) < 1, -torch.inf).cpu().numpy()
 
 
-def _summarise(material: Material, prior: Family, cells: Array, learn: bool) -> Cover:
-    statistics = _statistics(material, prior, cells, labelings.count(cells))
+def _summarise(
+    weighted_rows: WeightedRows, prior: Family, assignments: Array, learn: bool
+) -> ComponentFit:
+    statistics = _statistics(weighted_rows, prior, assignments, labelings.count(assignments))
     if learn and isinstance(prior, NormalSpherical):
         prior = _tie_variances(prior, statistics)
     elif learn:
         prior = _adapt(prior, statistics)
-    return Cover(prior, statistics, material.x, cells)
+    return ComponentFit(prior, statistics, weighted_rows.x, assignments)
 
 
 def _adapt(prior: Family, statistics: Summary) -> Family:
@@ -217,41 +226,47 @@ def _adapt(prior: Family, statistics: Summary) -> Family:
     return prior
 
 
-def _statistics(material: Material, prior: Family, cells: Array, width: int) -> Summary:
-    """Statistics (1, width) of the rows in each cell, with missing cells integrated out."""
-    x = material.x[None].double()
+def _statistics(
+    weighted_rows: WeightedRows, prior: Family, assignments: Array, width: int
+) -> Summary:
+    """Statistics (1, width) of the rows in each component, with missing cells integrated out."""
+    x = weighted_rows.x[None].double()
     slots = torch.arange(width, device=x.device)[:, None]
-    shares = ((torch.from_numpy(cells).to(x.device) == slots) * material.weights)[None]
-    has_gaps = bool(x.isnan().any())
-    if type(prior.empty((0, 0))) is Statistics and not has_gaps:
+    responsibilities = (
+        (torch.from_numpy(assignments).to(x.device) == slots) * weighted_rows.weights
+    )[None]
+    has_missing = bool(x.isnan().any())
+    if type(prior.empty((0, 0))) is Statistics and not has_missing:
         statistics: Summary = _normal_statistics(
-            x[0], material.weights, cells, width, prior.diagonal
+            x[0], weighted_rows.weights, assignments, width, prior.diagonal
         )
     else:
-        statistics = prior.summarise(tiling.fill_gaps(x) if has_gaps else x, shares)
-    if has_gaps:
+        statistics = prior.summarise(
+            seeding.with_medians_for_missing(x) if has_missing else x, responsibilities
+        )
+    if has_missing:
         for _ in range(FILLING_STEPS):
             densities = prior.posterior(statistics).expected()
             length = chunk_length(
-                densities.work_cells(shares.shape[:2], x.shape[-1], True), x.device
+                densities.work_cells(responsibilities.shape[:2], x.shape[-1], True), x.device
             )
             statistics = prior.empty((1, width))
             for part in spans(x.shape[1], length):
                 statistics = statistics.merge(
-                    densities.observe(x[:, part]).summarise(shares[..., part])
+                    densities.observe(x[:, part]).summarise(responsibilities[..., part])
                 )
-    if material.is_informative.all():
+    if weighted_rows.is_informative.all():
         return statistics
     return _share_columns(
-        statistics, prior, torch.from_numpy(~material.is_informative).to(x.device)
+        statistics, prior, torch.from_numpy(~weighted_rows.is_informative).to(x.device)
     )
 
 
 def _normal_statistics(
-    x: Tensor, weights: Tensor, cells: Array, width: int, diagonal: bool
+    x: Tensor, weights: Tensor, assignments: Array, width: int, diagonal: bool
 ) -> Statistics:
-    """Each row is in one cell only, so the work does not grow with their number."""
-    index = torch.from_numpy(cells).to(x.device)
+    """Each row is in one component only, so the work does not grow with their number."""
+    index = torch.from_numpy(assignments).to(x.device)
     count = repeatable.index_add(weights.new_zeros(width), 0, index, weights)
     sums = repeatable.index_add(x.new_zeros(width, x.shape[1]), 0, index, x * weights[:, None])
     mean = sums / count.clamp(min=1e-300)[:, None]
@@ -260,7 +275,7 @@ def _normal_statistics(
         scatter = repeatable.index_add(torch.zeros_like(mean), 0, index, scaled.square())
     else:
         parts = scaled[index.argsort(stable=True)].split(
-            np.bincount(cells, minlength=width).tolist()
+            np.bincount(assignments, minlength=width).tolist()
         )
         scatter = torch.stack([part.mT @ part for part in parts])
     return Statistics(count[None], mean[None], scatter[None])
@@ -273,21 +288,21 @@ def _share_columns(statistics: Summary, prior: Family, is_shared: Tensor) -> Sum
         return ProductSummary.of_parts(
             [_share_columns(s, p, is_shared[columns]) for s, p, columns in blocks]
         )
-    shares = statistics.count / statistics.count.sum()
+    responsibilities = statistics.count / statistics.count.sum()
     if isinstance(statistics, Totals):
         extra = (1,) * (statistics.total.ndim - 3)
-        even = statistics.total.sum(1, keepdim=True) * shares.view(1, -1, 1, *extra)
+        even = statistics.total.sum(1, keepdim=True) * responsibilities.view(1, -1, 1, *extra)
         return statistics.replace(
             total=torch.where(is_shared.view(-1, *extra), even, statistics.total)
         )
     assert isinstance(statistics, Statistics)
-    centre = shares[:, None] @ statistics.mean
+    centre = responsibilities[:, None] @ statistics.mean
     within = statistics.scatter if statistics.diagonal else statistics.scatter.diagonal(0, -2, -1)
     whole = (
         within.sum(1, keepdim=True)
         + statistics.count[:, None] @ (statistics.mean - centre).square()
     )
-    even = shares[..., None] * whole * is_shared
+    even = responsibilities[..., None] * whole * is_shared
     if statistics.diagonal:
         scatter = statistics.scatter * ~is_shared + even
     else:

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.mixture.tree import Cut
-from torchbayes.models.bases.fitted_mixture import FittedMixture
-from torchbayes.models.bases.frozen import IMPOSSIBLE, FrozenMixture, FrozenScores, pool_groups
+from torchbayes.models.bases.mixture import FittedMixture
+from torchbayes.models.frozen import IMPOSSIBLE, FrozenMixture, FrozenScores, pool_groups
 
 
 class FrozenClustering(FrozenMixture):

@@ -17,29 +17,35 @@ from torchbayes.clustering.partition import (
     rule,
     tuning,
 )
-from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.graph import Graph
 from torchbayes.clustering.partition.labelings import Array
 
 
-def choose(geometry: Geometry, wishes: Wishes, is_clustered: bool) -> tuple[Array, Array]:
+def choose(geometry: Geometry, constraints: Constraints, is_clustered: bool) -> tuple[Array, Array]:
     """The answer (n,), and all the candidates (C, n) from the best.
 
     Points that are one population get the fewest compact segments that are asked for.
     """
-    if not is_clustered and geometry.exceptions is not None and _fits(geometry.exceptions, wishes):
+    if (
+        not is_clustered
+        and geometry.exceptions is not None
+        and _fits(geometry.exceptions, constraints)
+    ):
         return geometry.exceptions, geometry.exceptions[None]
     if not is_clustered:
         labels = np.zeros(len(geometry.values), np.int64)
-        if wishes.fewest > 1:
-            labels = kmeans.without_small(geometry.values, wishes.fewest, wishes.least_size)
+        if constraints.fewest > 1:
+            labels = kmeans.without_small(
+                geometry.values, constraints.fewest, constraints.least_size
+            )
         return labels, labels[None]
-    if wishes.fewest == wishes.most and not geometry.has_known_classes:
+    if constraints.fewest == constraints.most and not geometry.has_known_classes:
         # Asking for the number that would be found anyway must not change the clusters.
-        unasked, _ = _best(geometry, wishes._replace(fewest=1, most=len(geometry.values) + 1))
-        if _fits(unasked, wishes):
+        unasked, _ = _best(geometry, constraints._replace(fewest=1, most=len(geometry.values) + 1))
+        if _fits(unasked, constraints):
             return unasked, unasked[None]
-    return _best(geometry, wishes)
+    return _best(geometry, constraints)
 
 
 def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
@@ -66,39 +72,43 @@ def other_levels(labels: Array, ranked: Array, graph: Graph) -> list[Array]:
     return list(ranked[sorted(chosen)])
 
 
-def _best(geometry: Geometry, wishes: Wishes) -> tuple[Array, Array]:
-    ranked = rule.rank(geometry, proposals.propose(geometry, wishes), wishes)
+def _best(geometry: Geometry, constraints: Constraints) -> tuple[Array, Array]:
+    ranked = rule.rank(geometry, proposals.propose(geometry, constraints), constraints)
     if geometry.has_known_classes:
-        return _with_classes(geometry, ranked[0], wishes), ranked
+        return _with_classes(geometry, ranked[0], constraints), ranked
     if geometry.is_spherical:
         ranked = _past_near_duplicates(geometry, ranked)
     if geometry.table is not None:
         return ranked[0], ranked
     components = geometry.components if geometry.mixture is None else geometry.mixture.blobs()
-    if components is not None and _are_better(geometry, components, ranked[0], wishes):
+    if components is not None and _are_better(geometry, components, ranked[0], constraints):
         return components, labelings.distinct(np.vstack([components, ranked]))
     if geometry.mixture is not None:
         return ranked[0], ranked
-    labels = _settle(geometry, ranked[0], wishes)
+    labels = _settle(geometry, ranked[0], constraints)
     if geometry.is_spherical:
         joined = merging.join_stretches(geometry.graph, geometry.values, labels)
-        labels = joined if _fits(joined, wishes) else labels
+        labels = joined if _fits(joined, constraints) else labels
     return labels, ranked
 
 
-def _fits(labels: Array, wishes: Wishes) -> bool:
+def _fits(labels: Array, constraints: Constraints) -> bool:
     sizes = np.bincount(labels)
-    return wishes.fewest <= len(sizes) <= wishes.most and bool(sizes.min() >= wishes.least_size)
+    return constraints.fewest <= len(sizes) <= constraints.most and bool(
+        sizes.min() >= constraints.least_size
+    )
 
 
-def _are_better(geometry: Geometry, components: Array, best: Array, wishes: Wishes) -> bool:
+def _are_better(
+    geometry: Geometry, components: Array, best: Array, constraints: Constraints
+) -> bool:
     """Whether a mixture's components beat the best candidate, as they do if they are about as few.
 
     The clusters are then ellipses, and their evidence places the borders better than any vote.
     Components that lie apart may also be many more.
     """
     count, best_count = labelings.count(components), labelings.count(best)
-    if count == 1 or not _fits(components, wishes):
+    if count == 1 or not _fits(components, constraints):
         return False
     if geometry.is_spherical:  # these are few, and their graph cannot see the smaller classes
         return count >= best_count
@@ -140,21 +150,21 @@ def _past_near_duplicates(geometry: Geometry, ranked: Array) -> Array:
     return np.vstack([ranked[best], np.delete(ranked, best, 0)])
 
 
-def _settle(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
+def _settle(geometry: Geometry, labels: Array, constraints: Constraints) -> Array:
     """A partition of cells, once single points have crossed its borders and islands are free."""
     moved = geometry.communities.settle(labels)
-    if _keeps_every_cluster(labels, moved, wishes):
+    if _keeps_every_cluster(labels, moved, constraints):
         labels = moved
     coarsest = geometry.communities.groups[-1][geometry.communities.cells]
-    freed = merging.free_islands(geometry.graph, labels, coarsest, wishes.least_size)
-    return freed if labelings.count(freed) <= wishes.most else labels
+    freed = merging.free_islands(geometry.graph, labels, coarsest, constraints.least_size)
+    return freed if labelings.count(freed) <= constraints.most else labels
 
 
-def _with_classes(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
+def _with_classes(geometry: Geometry, labels: Array, constraints: Constraints) -> Array:
     """The partition with the known classes imposed, and its borders redrawn by a model."""
     labels = guidance.impose(geometry.values, labels, geometry.classes)
     labels = guidance.with_count(
-        geometry.values, labels, geometry.classes, wishes.fewest, wishes.most
+        geometry.values, labels, geometry.classes, constraints.fewest, constraints.most
     )
     if geometry.mixture is not None or not labels.any():
         return labels
@@ -167,12 +177,13 @@ def _with_classes(geometry: Geometry, labels: Array, wishes: Wishes) -> Array:
         refined = refinement.refine(table.x, table.prior, labels, geometry.classes, False)
     most_cut = tuning.REFINED_CUT_FACTOR * geometry.graph.cut(labels) + tuning.REFINED_CUT_MARGIN
     is_sound = (
-        _keeps_every_cluster(labels, refined, wishes) and geometry.graph.cut(refined) <= most_cut
+        _keeps_every_cluster(labels, refined, constraints)
+        and geometry.graph.cut(refined) <= most_cut
     )
     return refined if is_sound else labels
 
 
-def _keeps_every_cluster(before: Array, after: Array, wishes: Wishes) -> bool:
+def _keeps_every_cluster(before: Array, after: Array, constraints: Constraints) -> bool:
     sizes = np.bincount(before)
-    least_size = min(max(wishes.least_size, 1), sizes.min())
+    least_size = min(max(constraints.least_size, 1), sizes.min())
     return bool(np.bincount(after, minlength=len(sizes)).min() >= least_size)

@@ -23,7 +23,7 @@ from torchbayes.clustering.partition import (
     resampling,
     second_opinion,
 )
-from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare.points import Points
@@ -70,7 +70,7 @@ class Task(NamedTuple):
 
     points: Points
     classes: Array
-    wishes: Wishes
+    constraints: Constraints
     resamples: int
     seed: int
 
@@ -120,24 +120,24 @@ def _decide(
     task: Task, geometry: Geometry, comparison: Comparison, device: torch.device
 ) -> Finding:
     """Choose among the geometry's candidates, and again on resamples."""
-    points, _, wishes, resamples, seed = task
+    points, _, constraints, resamples, seed = task
     has_classes = geometry.has_known_classes
     if geometry.mixture is not None:
         comparison = comparison.with_peaks(labelings.count(geometry.mixture.peaks))
-    dissent = None
+    by_mixture = None
     if comparison.evidence <= 1 and not has_classes:
-        dissent = second_opinion.ask(points, comparison.is_close_call)
-    if dissent is not None and (dissent.are_islands or points.is_low_dimensional):
-        geometry = geometry._replace(exceptions=dissent.labels)
-    elif dissent is not None:
+        by_mixture = second_opinion.ask(points, comparison.is_close_call)
+    if by_mixture is not None and (by_mixture.are_islands or points.is_low_dimensional):
+        geometry = geometry._replace(exceptions=by_mixture.labels)
+    elif by_mixture is not None:
         comparison = comparison.with_doubt()
 
-    labels, ranked = choice.choose(geometry, wishes, has_classes or comparison.evidence > 1)
+    labels, ranked = choice.choose(geometry, constraints, has_classes or comparison.evidence > 1)
     if comparison.evidence > 1 and not has_classes:
-        components = second_opinion.propose(points, labels, comparison, dissent)
+        components = second_opinion.propose(points, labels, comparison, by_mixture)
         if components is not None:
             geometry = geometry._replace(components=components)
-            labels, ranked = choice.choose(geometry, wishes, True)
+            labels, ranked = choice.choose(geometry, constraints, True)
     alternatives = choice.other_levels(labels, ranked, geometry.graph)
 
     def is_clustered(is_kept: Array) -> bool:
@@ -150,13 +150,13 @@ def _decide(
         components_of = partial(quick_mixtures.of_resamples, points) if is_mixture else None
         rng = np.random.default_rng(seed)
         refits[:, : 1 + len(alternatives)] = resampling.refit(
-            geometry, wishes, is_clustered, components_of, alternatives, resamples, rng
+            geometry, constraints, is_clustered, components_of, alternatives, resamples, rng
         )
     structure = comparison.structure(ranked[0] if has_classes else labels)
     if structure == "apart" and has_classes:  # the classes may cut across what lies apart
         structure = comparison.structure(labels)
-    if dissent is not None and np.array_equal(labels, dissent.labels):
-        structure = "apart" if dissent.are_islands else "touching"
+    if by_mixture is not None and np.array_equal(labels, by_mixture.labels):
+        structure = "apart" if by_mixture.are_islands else "touching"
     may_be_islands = structure == "touching" and points.are_continuous and not has_classes
     if may_be_islands and islands.are_all_apart(geometry.values, labels):
         structure = "apart"
@@ -171,13 +171,13 @@ def _decide(
 
 def _without_neighbourhoods(task: Task) -> Finding | None:
     """The answer for a handful of points, or of repeated rows; None for any others."""
-    points, classes, wishes, resamples, _ = task
+    points, classes, constraints, resamples, _ = task
     size = len(points.rows)
     n_rows = labelings.count(points.rows)
     are_masses = n_rows <= MOST_POINT_MASSES and size >= 3 * n_rows
     if size >= FEWEST_POINTS and n_rows > MOST_POINT_MASSES:
         return None
-    count = min(max(n_rows if are_masses else 1, wishes.fewest), wishes.most)
+    count = min(max(n_rows if are_masses else 1, constraints.fewest), constraints.most)
     centres = labelings.centres(points.values, points.rows)
     labels = points.rows if count >= n_rows else kmeans.best_partition(centres[points.rows], count)
     if (classes >= 0).any():

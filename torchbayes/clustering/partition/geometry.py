@@ -19,7 +19,7 @@ from torchbayes.clustering.partition.silhouette import Silhouettes
 from torchbayes.clustering.prepare.points import Points
 
 
-class Wishes(NamedTuple):
+class Constraints(NamedTuple):
     """What the user asks for: ``fewest`` to ``most`` clusters, of at ``least_size`` points."""
 
     fewest: int

@@ -13,7 +13,7 @@ from torchbayes.clustering.partition.quick_mixtures import POINTS_A_FEATURE
 from torchbayes.clustering.prepare.relevance import ISLAND_GAP, ISLAND_POINTS
 
 
-def beside_mainland(values: Array, labels: Array) -> Array:
+def apart_from_largest(values: Array, labels: Array) -> Array:
     """Labels (n,) that are 0 but for the components which a wide gap parts from the largest."""
     sizes = np.bincount(labels)
     centres = labelings.centres(values, labels)

@@ -16,29 +16,29 @@ from torchbayes.clustering.partition import (
     rule,
     tuning,
 )
-from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.latent_classes import Table
 from torchbayes.clustering.partition.peaks import PointMixture
 from torchbayes.clustering.partition.rule import CandidateSet
 
 
-def propose(geometry: Geometry, wishes: Wishes) -> CandidateSet:
+def propose(geometry: Geometry, constraints: Constraints) -> CandidateSet:
     if geometry.table is not None:
-        return _for_categories(geometry, geometry.table, wishes)
+        return _for_categories(geometry, geometry.table, constraints)
     if geometry.mixture is not None:
-        return _for_low_dimensions(geometry, geometry.mixture, wishes)
-    return _for_numbers(geometry, wishes)
+        return _for_low_dimensions(geometry, geometry.mixture, constraints)
+    return _for_numbers(geometry, constraints)
 
 
-def _for_numbers(geometry: Geometry, wishes: Wishes) -> CandidateSet:
+def _for_numbers(geometry: Geometry, constraints: Constraints) -> CandidateSet:
     """The graph's communities, on which its resolutions vote."""
     levels = geometry.communities.levels
     candidates = geometry.communities.candidates() or kmeans.candidates(geometry.values)
     candidates += geometry.finer_levels
     candidates += communities.coarser_levels(geometry.values, levels[-1])
-    candidates += _with_wished_counts(geometry, wishes)
-    if wishes.fewest == wishes.most:
+    candidates += _with_wished_counts(geometry, constraints)
+    if constraints.fewest == constraints.most:
         return CandidateSet(candidates, [], np.empty(0), lambda *_: np.zeros(1), tuning.MODULARITY)
     return CandidateSet(
         candidates=candidates,
@@ -49,7 +49,7 @@ def _for_numbers(geometry: Geometry, wishes: Wishes) -> CandidateSet:
     )
 
 
-def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> CandidateSet:
+def _for_categories(geometry: Geometry, table: Table, constraints: Constraints) -> CandidateSet:
     """Rows of few levels share neighbours by chance, so a latent class model judges too."""
     baseline = table.evidence(np.zeros(len(geometry.values), np.int64))
 
@@ -61,7 +61,7 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
         return explained + compactness - tuning.VETO * is_trifling
 
     candidates = geometry.communities.candidates() + kmeans.candidates(geometry.values)
-    candidates += _with_wished_counts(geometry, wishes)
+    candidates += _with_wished_counts(geometry, constraints)
     classes = geometry.components
     if classes is not None and classes.any():
         # Dependent columns make too many latent classes, so they are offered joined as well.
@@ -70,7 +70,7 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
     voters = [] if classes is None else [classes]
     votes = np.full(len(voters), tuning.LATENT_CLASS_VOTE)
     candidate_set = CandidateSet(candidates, voters, votes, merit, tuning.CATEGORY_PRICES)
-    ranked = list(rule.rank(geometry, candidate_set, wishes))
+    ranked = list(rule.rank(geometry, candidate_set, constraints))
     refined = [
         labelings.compact(refinement.refine(table.x, table.prior, one, None, False))
         for one in ranked[: tuning.REFINED_CANDIDATES]
@@ -78,7 +78,9 @@ def _for_categories(geometry: Geometry, table: Table, wishes: Wishes) -> Candida
     return candidate_set._replace(candidates=ranked + refined)
 
 
-def _for_low_dimensions(geometry: Geometry, mixture: PointMixture, wishes: Wishes) -> CandidateSet:
+def _for_low_dimensions(
+    geometry: Geometry, mixture: PointMixture, constraints: Constraints
+) -> CandidateSet:
     """Regions of high density. HDBSCAN at several settings votes, and so do a mixture's peaks."""
     peaks = mixture.peaks
     blobs = mixture.blobs()
@@ -100,7 +102,7 @@ def _for_low_dimensions(geometry: Geometry, mixture: PointMixture, wishes: Wishe
 
     candidates = [blobs, peaks, *regions, *geometry.communities.candidates()]
     return CandidateSet(
-        candidates=candidates + _with_wished_counts(geometry, wishes, [blobs, peaks]),
+        candidates=candidates + _with_wished_counts(geometry, constraints, [blobs, peaks]),
         voters=[peaks, *regions],
         votes=np.r_[tuning.PEAK_VOTE, np.full(len(regions), 1 / len(regions))],
         merit=merit,
@@ -109,17 +111,17 @@ def _for_low_dimensions(geometry: Geometry, mixture: PointMixture, wishes: Wishe
 
 
 def _with_wished_counts(
-    geometry: Geometry, wishes: Wishes, others: Sequence[Array] = ()
+    geometry: Geometry, constraints: Constraints, others: Sequence[Array] = ()
 ) -> list[Array]:
     """Candidates with exactly the fewest and the most clusters that are asked for."""
     candidates = []
-    for count in sorted({wishes.fewest, wishes.most}):
+    for count in sorted({constraints.fewest, constraints.most}):
         if 1 < count <= len(geometry.values):
             candidates += geometry.communities.with_count(count)
             finer = [labels for labels in others if labelings.count(labels) > count]
             candidates += [merging.down_to(geometry.graph, labels, count) for labels in finer]
-            candidates.append(kmeans.without_small(geometry.values, count, wishes.least_size))
-    if wishes.most == 1:
+            candidates.append(kmeans.without_small(geometry.values, count, constraints.least_size))
+    if constraints.most == 1:
         candidates.append(np.zeros(len(geometry.values), np.int64))
     return candidates
 

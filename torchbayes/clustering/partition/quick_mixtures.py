@@ -111,7 +111,7 @@ def _numbers(points: Points, weights: Tensor | None = None) -> tuple[Tensor, Row
 
 
 def _start(rows: Rows, prior: Family) -> Posterior:
-    return start.from_tiles(rows, prior, _JUDGING, draws.new_generator(0, 0, rows.device))
+    return start.from_kmeans(rows, prior, _JUDGING, draws.new_generator(0, 0, rows.device))
 
 
 def _search(first: Posterior, rows: Rows) -> Posterior:

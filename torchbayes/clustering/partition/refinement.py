@@ -44,8 +44,8 @@ def refine(x: Tensor, prior: Family, labels: Array, pinned: Array | None, learn:
     posterior = elbo.adapted_start(prior, statistics, settings)
     if pinned is not None:
         known = torch.from_numpy(pinned)[None]
-        frozen = label_statistics(all_rows, known, width, prior, prior.mean)
-        posterior = posterior.replace(frozen=frozen)
+        past = label_statistics(all_rows, known, width, prior, prior.mean)
+        posterior = posterior.replace(past=past)
     posterior = elbo.passes(posterior, free_rows, settings.replace(learn=False), PASSES)
     best = scoring.best_components(x, *elbo.expectations(posterior, settings), False)
     return np.where(is_free, best[0].numpy(), labels if pinned is None else pinned)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchbayes.clustering.partition import choice, labelings
-from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
 
 #: The share of the points in a resample.
@@ -18,7 +18,7 @@ TOGETHER = 8
 
 def refit(
     geometry: Geometry,
-    wishes: Wishes,
+    constraints: Constraints,
     is_clustered: Callable[[Array], bool],
     components_of: Callable[[Array], list[Array]] | None,
     alternatives: Sequence[Array],
@@ -32,7 +32,7 @@ def refit(
     ``components_of`` fits the geometry's mixture again, for each of several masks.
     """
     size = len(geometry.values)
-    wishes = wishes._replace(least_size=RESAMPLE_SHARE * wishes.least_size)
+    constraints = constraints._replace(least_size=RESAMPLE_SHARE * constraints.least_size)
     wanted_counts = np.array([labelings.count(labels) for labels in alternatives])
     refits = np.empty((resamples, 1 + len(alternatives), size), np.int16)
     for start in range(0, resamples, TOGETHER):
@@ -43,7 +43,7 @@ def refit(
             refitted = zip(geometries, components_of(np.array(masks)), strict=True)
             geometries = [one._replace(components=components) for one, components in refitted]
         for levels, is_kept, resample in zip(together, masks, geometries, strict=True):
-            answer, ranked = choice.choose(resample, wishes, is_clustered(is_kept))
+            answer, ranked = choice.choose(resample, constraints, is_clustered(is_kept))
             misses = np.abs(np.log((ranked.max(1) + 1) / wanted_counts[:, None]))
             levels[:, is_kept] = np.vstack([answer, ranked[misses.argmin(1)]])
             levels[:, ~is_kept] = levels[:, _representatives(geometry, is_kept, answer)]

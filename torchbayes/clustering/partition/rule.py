@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbayes.clustering.partition import labelings, merging, tuning
-from torchbayes.clustering.partition.geometry import Geometry, Wishes
+from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.graph import Graph
 from torchbayes.clustering.partition.labelings import Array
 
@@ -36,7 +36,7 @@ class CandidateSet(NamedTuple):
     prices: tuning.Prices
 
 
-def rank(geometry: Geometry, candidate_set: CandidateSet, wishes: Wishes) -> Array:
+def rank(geometry: Geometry, candidate_set: CandidateSet, constraints: Constraints) -> Array:
     """The different candidates (C, n) that come nearest to the wishes, from the best."""
     # Points that no partition parts are one atom, and there are far fewer atoms than points.
     everything = np.array([*candidate_set.candidates, *candidate_set.voters])
@@ -44,7 +44,7 @@ def rank(geometry: Geometry, candidate_set: CandidateSet, wishes: Wishes) -> Arr
     graph = geometry.graph.contract(atoms)
     sizes = np.bincount(atoms)
     stack, voters = np.split(everything.take(examples, 1), [len(candidate_set.candidates)])
-    stack = labelings.distinct(_without_small(graph, stack, sizes, wishes.least_size))
+    stack = labelings.distinct(_without_small(graph, stack, sizes, constraints.least_size))
     candidates = stack.take(atoms, 1)
 
     scores = candidate_set.merit(candidates, geometry.silhouettes.measure(atoms, stack))
@@ -56,7 +56,7 @@ def rank(geometry: Geometry, candidate_set: CandidateSet, wishes: Wishes) -> Arr
         scores += tuning.CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
 
     counts = stack.max(1) + 1
-    shortfall = np.maximum(wishes.fewest - counts, counts - wishes.most).clip(0)
+    shortfall = np.maximum(constraints.fewest - counts, counts - constraints.most).clip(0)
     order = np.argsort(-scores, kind="stable")
     return candidates[order[shortfall[order] == shortfall.min()]]
 

@@ -23,14 +23,14 @@ LEAD_SHARE = 0.2
 FEW_CLUSTERS = 4
 
 
-class Dissent(NamedTuple):
+class MixtureClusters(NamedTuple):
     """The mixture's ``labels`` (n,), and whether empty gaps part their clusters."""
 
     labels: Array
     are_islands: bool
 
 
-def ask(points: Points, is_close_call: bool) -> Dissent | None:
+def ask(points: Points, is_close_call: bool) -> MixtureClusters | None:
     """What a mixture finds in points that passed for one population, or None if it agrees."""
     if points.is_categorical:  # Gaussians would gain on the levels alone
         return None
@@ -38,29 +38,29 @@ def ask(points: Points, is_close_call: bool) -> Dissent | None:
     if not labels.any():
         return None
     if points.are_continuous and islands.are_all_apart(points.values, labels):
-        return Dissent(labels, True)
-    outlying = islands.beside_mainland(points.values, labels)
+        return MixtureClusters(labels, True)
+    outlying = islands.apart_from_largest(points.values, labels)
     if outlying.any():
-        return Dissent(outlying, True)
+        return MixtureClusters(outlying, True)
     if quick_mixtures.are_few_vectors(points):  # too few for the evidence to be large
-        return Dissent(labels, False) if is_close_call else None
+        return MixtureClusters(labels, False) if is_close_call else None
     if gain < LEAST_LEAD:
         return None
     drawn = points._replace(values=next(population.draws_like(points, np.random.default_rng(0))))
     chance_gain = max(quick_mixtures.of_numbers(drawn).gain, 0)
     is_shown = gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD
-    return Dissent(labels, False) if is_shown else None
+    return MixtureClusters(labels, False) if is_shown else None
 
 
 def propose(
-    points: Points, labels: Array, comparison: Comparison, dissent: Dissent | None
+    points: Points, labels: Array, comparison: Comparison, by_mixture: MixtureClusters | None
 ) -> Array | None:
     """A mixture's labels (n,) for clustered points, where they may beat the graph's ``labels``."""
     if (points.categories >= 0).all():
         return quick_mixtures.of_categories(points)
     if quick_mixtures.are_few_vectors(points):
-        if dissent is not None:  # it is the same mixture's
-            return dissent.labels
+        if by_mixture is not None:  # it is the same mixture's
+            return by_mixture.labels
         is_plain = comparison.evidence >= population.STRONG_EVIDENCE
         return None if is_plain else quick_mixtures.of_numbers(points).labels
     is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)

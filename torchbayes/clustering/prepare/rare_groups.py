@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.prepare.sample import KEPT, Pool
+from torchbayes.clustering.prepare.sample import KEPT, Subsample
 from torchbayes.core import draws
 from torchbayes.data.copies import row_hashes
 from torchbayes.data.rows import Rows
-from torchbayes.inference.variational import tiling
+from torchbayes.inference.variational import seeding
 
 #: The rows that the pool is covered with. Any other row is measured by its distance to these.
 LANDMARKS = 64
@@ -29,11 +29,11 @@ REACH = 3.0
 CLEARANCE = 2 / 3
 
 
-def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
+def with_rare_groups(subsample: Subsample, rows: Rows) -> Subsample:
     """The pool, with rows of any tight group far from all of it. Those are marked to be kept."""
-    if pool.is_whole or rows.missing or rows.sharded or len(pool.x) > 1:
-        return pool
-    x, weights = pool.x[0].double(), pool.weights[0]
+    if subsample.is_whole or rows.missing or rows.sharded or len(subsample.x) > 1:
+        return subsample
+    x, weights = subsample.x[0].double(), subsample.weights[0]
     centre, spread = x.mean(0), x.std(0).clamp(min=1e-30)
 
     def standard(values: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
 
     landmarks = _landmarks(standard(x), weights)
     edge = _distances(standard(x), landmarks)[weights > 0].quantile(EDGE_QUANTILE)
-    far, far_weights = pool.x[0, :0], weights[:0]
+    far, far_weights = subsample.x[0, :0], weights[:0]
     for _, block, block_weights in rows.chunks(LANDMARKS + x.shape[1]):
         own = torch.ones_like(block[0, :, 0]) if block_weights is None else block_weights[0]
         is_far = (_distances(standard(block[0]), landmarks) > edge) & (own > 0)
@@ -53,16 +53,18 @@ def with_rare_groups(pool: Pool, rows: Rows) -> Pool:
 
     grouped = _in_groups(standard(far), landmarks, edge).nonzero()[:, 0]
     if len(grouped) < GROUP_ROWS:
-        return pool
+        return subsample
     added = grouped[:: -(-len(grouped) // MOST_ADDED)]
     # The added rows stand for their whole groups, and so for those that the pool had by chance.
-    is_replaced = torch.isin(row_hashes(pool.x[0]), row_hashes(far[grouped]))
-    is_replaced &= pool.marks[0] < 0
-    share = far_weights[grouped].sum() / pool.totals[0] * weights.sum() / far_weights[added].sum()
-    return pool._replace(
-        x=torch.cat([pool.x[0], far[added]])[None],
+    is_replaced = torch.isin(row_hashes(subsample.x[0]), row_hashes(far[grouped]))
+    is_replaced &= subsample.marks[0] < 0
+    share = (
+        far_weights[grouped].sum() / subsample.totals[0] * weights.sum() / far_weights[added].sum()
+    )
+    return subsample._replace(
+        x=torch.cat([subsample.x[0], far[added]])[None],
         weights=torch.cat([weights * ~is_replaced, share * far_weights[added]])[None],
-        marks=torch.cat([pool.marks[0], torch.full_like(added, KEPT)])[None],
+        marks=torch.cat([subsample.marks[0], torch.full_like(added, KEPT)])[None],
     )
 
 
@@ -100,11 +102,11 @@ def _crowd(z: Tensor, first: Tensor) -> Tensor:
 
 
 def _landmarks(z: Tensor, weights: Tensor) -> Tensor:
-    """The centres of tiles, without those so small that they may be a rare group's own."""
+    """The k-means centres, without those so small that they may be a rare group's own."""
     z, weights = z[None], (weights[None] > 0).double()
     counts = torch.full((1,), LANDMARKS, device=z.device)
     generator = draws.new_generator(0, 0, z.device)
-    labels = tiling.cells(z, weights, LANDMARKS, counts, generator, False)[0][0]
+    labels = seeding.kmeans_labels(z, weights, LANDMARKS, counts, generator, False)[0][0]
     members = torch.nn.functional.one_hot(labels.long(), LANDMARKS).mT * weights.float()
     sizes = members.sum(1)
     return (members @ z[0] / sizes[:, None])[sizes >= min(GROUP_ROWS, float(sizes.max()))]

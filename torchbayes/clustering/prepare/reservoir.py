@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -38,9 +38,9 @@ class Reservoir(TypedDict):
     #: The rows so far, and those in the sample that the clusters have not seen.
     seen: int
     fresh: int
-    novel_x: NotRequired[Tensor]
-    novel_weights: NotRequired[Tensor]
-    surprises: NotRequired[int]
+    novel_x: Tensor
+    novel_weights: Tensor
+    surprises: int
 
 
 def add_rows(reservoir: Reservoir | None, data: Data) -> Reservoir:
@@ -49,7 +49,16 @@ def add_rows(reservoir: Reservoir | None, data: Data) -> Reservoir:
     if reservoir is None:
         none = torch.zeros(data.rows.shape[0], 0, dtype=torch.float64, device=device)
         x = none.new_zeros(len(none), 0, data.rows.shape[2]).to(data.rows.dtype)
-        reservoir = {"x": x, "weights": none, "priority": none[0], "seen": 0, "fresh": 0}
+        reservoir = {
+            "x": x,
+            "weights": none,
+            "priority": none[0],
+            "seen": 0,
+            "fresh": 0,
+            "novel_x": x,
+            "novel_weights": none,
+            "surprises": 0,
+        }
     key = torch.zeros(1, dtype=torch.int64, device=device)
     for _, x, weights in data.rows.blocks():
         weights = torch.ones_like(x[..., 0]) if weights is None else weights
@@ -80,18 +89,18 @@ def add_novelties(reservoir: Reservoir, data: Data, members: list[Clusters]) -> 
     places = is_novel.any(0)
     if not places.any():
         return reservoir
-    earlier = reservoir.get("novel_weights", weights[:, :0])
+    earlier = reservoir["novel_weights"]
     return {
         **reservoir,
-        "novel_x": _join(reservoir.get("novel_x", x[:, :0]), x[:, places], data)[:, -NOVELTIES:],
+        "novel_x": _join(reservoir["novel_x"], x[:, places], data)[:, -NOVELTIES:],
         "novel_weights": torch.cat([earlier, (weights * is_novel)[:, places]], 1)[:, -NOVELTIES:],
-        "surprises": reservoir.get("surprises", 0) + int(places.sum()),
+        "surprises": reservoir["surprises"] + int(places.sum()),
     }
 
 
 def is_stale(reservoir: Reservoir) -> bool:
     has_changed = reservoir["fresh"] > STALE * len(reservoir["priority"])
-    return has_changed or reservoir.get("surprises", 0) >= SURPRISES
+    return has_changed or reservoir["surprises"] >= SURPRISES
 
 
 def totals(reservoir: Reservoir) -> Tensor:

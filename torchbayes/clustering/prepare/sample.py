@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torchbayes.core import draws, ranks
 from torchbayes.core.records import Record
-from torchbayes.data import padding
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import multiplicities, row_hashes, typical_copies
-from torchbayes.data.rows import Rows
+from torchbayes.data.rows import Rows, is_mostly_padding, squeezed
 
 #: Rows that are read into memory. Up to this many, their order has no effect at all.
-POOL_ROWS = 16384
+SUBSAMPLE_ROWS = 16384
 #: The most cells of so many sparse rows, once packed: 64 MB.
 PACKED_CELLS = 2**24
 #: Points in the neighbour graph, whose cost is their square.
@@ -32,7 +31,7 @@ KEPT = -2
 
 
 @dataclass(eq=False)
-class Sample(Record, stored_as="ClusteringSample"):
+class Sample(Record):
     """Distinct rows of one data set, in a random order that depends on their values alone.
 
     Attributes:
@@ -50,7 +49,7 @@ class Sample(Record, stored_as="ClusteringSample"):
     is_whole: bool
 
 
-class Pool(NamedTuple):
+class Subsample(NamedTuple):
     """Rows (B, n, D) in memory with their weights and marks (B, n), the same on every rank."""
 
     x: Tensor
@@ -61,21 +60,21 @@ class Pool(NamedTuple):
     is_whole: bool
 
 
-def read_pool(rows: Rows, marks: Tensor | None, is_packed: bool = False) -> Pool:
-    """About ``POOL_ROWS`` rows of each data set, among which ``marks`` (B, N) are favoured.
+def read_subsample(rows: Rows, marks: Tensor | None, is_packed: bool = False) -> Subsample:
+    """About ``SUBSAMPLE_ROWS`` rows of each data set, among which ``marks`` (B, N) are favoured.
 
     Packed rows are as wide as the longest, so if that is long only the points' number is kept.
     It takes one pass, unless rows of weight 0 fill the pool.
     """
-    is_bulky = is_packed and POOL_ROWS * rows.shape[2] > PACKED_CELLS
-    most = MOST_POINTS if is_bulky else POOL_ROWS
-    pool = _read(rows, marks, most, None)
-    if pool.is_whole or not padding.fills(pool.weights):
-        return pool
+    is_bulky = is_packed and SUBSAMPLE_ROWS * rows.shape[2] > PACKED_CELLS
+    most = MOST_POINTS if is_bulky else SUBSAMPLE_ROWS
+    subsample = _read(rows, marks, most, None)
+    if subsample.is_whole or not is_mostly_padding(subsample.weights):
+        return subsample
     return _read(rows, marks, most, rows.counted_sizes())
 
 
-def _read(rows: Rows, marks: Tensor | None, most: int, counted_sizes: Tensor | None) -> Pool:
+def _read(rows: Rows, marks: Tensor | None, most: int, counted_sizes: Tensor | None) -> Subsample:
     """With ``counted_sizes`` (B, 1), each data set gives a share of its own, and no padding."""
     key = torch.zeros(1, dtype=torch.int64, device=rows.device)
     totals = torch.zeros(rows.shape[0], dtype=torch.float64, device=rows.device)
@@ -104,19 +103,19 @@ def _read(rows: Rows, marks: Tensor | None, most: int, counted_sizes: Tensor | N
             is_kept = draws.row_uniforms(key, rows.offset + start, size) < rates
             weights = weights * is_kept / rates
             is_kept = is_kept if counted_sizes is None else weights > 0
-            x, weights, block_marks = padding.squeezed(is_kept, x, weights, block_marks)
+            x, weights, block_marks = squeezed(is_kept, x, weights, block_marks)
         parts.append((x.to(rows.dtype), weights, block_marks))
         start += size
     joined = [torch.cat(values, 1) for values in zip(*parts, strict=True)]
     if rows.sharded:
         joined = [ranks.gather_rows(values, 1) for values in joined]
-    return Pool(joined[0], joined[1] * rate, joined[2], rows.total(totals), is_whole)
+    return Subsample(joined[0], joined[1] * rate, joined[2], rows.total(totals), is_whole)
 
 
-def take_sample(pool: Pool, member: int) -> Sample:
+def take_sample(subsample: Subsample, member: int) -> Sample:
     """One data set's distinct rows, thinned to ``MOST_POINTS`` points."""
-    counted = pool.weights[member] > 0
-    x, weights, marks = (values[member] for values in pool[:3])
+    counted = subsample.weights[member] > 0
+    x, weights, marks = (values[member] for values in subsample[:3])
     if not counted.all():  # a copy of long sparse rows would be large
         x, weights, marks = x[counted], weights[counted], marks[counted]
     first, gathered = (values[0] for values in multiplicities(x[None], weights[None]))
@@ -140,9 +139,9 @@ def take_sample(pool: Pool, member: int) -> Sample:
     kept = repeats > 0
     if not kept.all():
         weights = weights / expected.clamp(max=1)
-    weights = weights[kept] * (pool.totals[member] / weights[kept].sum())
+    weights = weights[kept] * (subsample.totals[member] / weights[kept].sum())
     x = x if kept.all() else x[kept]
-    return Sample(x, weights, repeats[kept], classes[kept], pool.is_whole and bool(kept.all()))
+    return Sample(x, weights, repeats[kept], classes[kept], subsample.is_whole and bool(kept.all()))
 
 
 def _unit_weight(x: Tensor, weights: Tensor) -> float:

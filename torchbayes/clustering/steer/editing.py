@@ -19,14 +19,14 @@ from torchbayes.clustering.mixture.assembly import Space
 from torchbayes.clustering.mixture.tree import Cut, Tree
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.finding import Finding, Task, find_partitions
-from torchbayes.clustering.partition.geometry import Wishes
+from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.recipe import Recipe
 from torchbayes.core.records import concatenate
 from torchbayes.data.prepared import Data
 from torchbayes.inference.variational.algorithms import VariationalFit
-from torchbayes.models import Handle
-from torchbayes.models.bases.fitted_mixture import FittedMixture
+from torchbayes.models import SVDPMixture
+from torchbayes.models.bases.mixture import FittedMixture
 
 #: Unless told how many, a split makes up to this many parts.
 MOST_PARTS = 8
@@ -107,9 +107,11 @@ def split(
             f"Cluster {number} has {len(sample.x)} distinct row(s), and k must be from 2 to that."
         )
     points = Space.of(sample, recipe, layout).points
-    wishes = Wishes(fewest, most, min(options.LEAST_ROWS, len(points.rows) // (2 * fewest)))
+    constraints = Constraints(
+        fewest, most, min(options.LEAST_ROWS, len(points.rows) // (2 * fewest))
+    )
     unknown = np.full(len(points.rows), -1)
-    task = Task(points, unknown, wishes, len(reference.refits), seed)
+    task = Task(points, unknown, constraints, len(reference.refits), seed)
     finding = find_partitions([task], sample.x.device)[0].by_row(points)
 
     whole = Space.of(reference.sample, recipe, layout)._replace(
@@ -173,30 +175,30 @@ def _cover_parts(
     layout: Data,
 ) -> tuple[FittedMixture, Array, Tensor]:
     """A mixture with new components for the parts, the part of each, and which old ones stay."""
-    fit = cast(VariationalFit, Handle(clusters.mixture.model).state)
-    if Handle(clusters.mixture.model).name != "SVDPMixture":
+    fit = cast(VariationalFit, clusters.mixture.model.fitted)
+    if not isinstance(clusters.mixture.model, SVDPMixture):
         raise ValueError(
             "split makes new components, which only an SVDPMixture can take; use cut(k) instead."
         )
     reference = clusters.require_reference("split")
     inside = is_inside.cpu().numpy()
-    material = whole.material(reference.sample)
-    material = components.Material(
-        material.x[is_inside],
-        material.weights[is_inside],
-        material.values[inside],
-        np.ones_like(material.is_informative),
+    weighted_rows = whole.weighted_rows(reference.sample)
+    weighted_rows = components.WeightedRows(
+        weighted_rows.x[is_inside],
+        weighted_rows.weights[is_inside],
+        weighted_rows.values[inside],
+        np.ones_like(weighted_rows.is_informative),
     )
     no_noise = np.zeros(len(finding.labels), bool)
     fitted = components.fit_components(
-        material, fit["prior"], finding.labels, finding.labels, no_noise, False
+        weighted_rows, fit["prior"], finding.labels, finding.labels, no_noise, False
     )
     cut = clusters.cut
     is_kept = (cut.groups >= 0) & ((cut.groups != number) | cut.aside)
     replaced = fit["statistics"].count[0, ~is_kept].sum() / fitted.statistics.count.sum()
     statistics = concatenate([fit["statistics"][:, is_kept], fitted.statistics.scaled(replaced)], 1)
     mixture = assembly.as_mixture(fit["prior"], statistics, recipe, whole.projection, layout)
-    return FittedMixture(mixture), labelings.majority(fitted.cells, finding.labels), is_kept
+    return FittedMixture(mixture), labelings.majority(fitted.assignments, finding.labels), is_kept
 
 
 def _tree(clusters: Clusters, space: Space) -> Tree:
@@ -211,11 +213,10 @@ def _tree(clusters: Clusters, space: Space) -> Tree:
 def _profile(after: Clusters, before: Clusters, is_kept: Tensor, layout: Data) -> Profile:
     """The other clusters keep their exact sums, and the parts share those of the one split."""
     old = before.profile
-    assert old is not None and old.counts is not None
+    assert old is not None
     new = profiles.of_sample(
         after, after.require_reference("split").sample, layout.n_features, layout.kinds
     )
-    assert new.counts is not None
     n_kept = int(is_kept.sum())
     factor = old.counts[~is_kept].sum() / new.counts[n_kept:].sum().clamp(min=1e-300)
     return new.replace(

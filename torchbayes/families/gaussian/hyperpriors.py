@@ -24,7 +24,7 @@ from torchbayes.families.gaussian.densities import Normals
 
 #: nu runs from this share of the default's D + 3, where clusters differ freely in shape,
 FREEST = 0.125
-#: to this multiple, where they are much alike. Beyond it, equal tiles would pass for clusters.
+#: to this multiple, where they are much alike. Beyond it, equal slices would pass for clusters.
 STIFFEST = 3.0
 #: At this kappa, clusters lie a million of their widths apart.
 SMALLEST_KAPPA = 1e-12

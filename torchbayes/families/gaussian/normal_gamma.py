@@ -107,9 +107,15 @@ class NormalGamma(Family[Statistics]):
         rate = self.shape * used.sum(1, keepdim=True) * pooled
         return self.replace(mean=mean, kappa=kappa[..., None].expand_as(mean), rate=rate)
 
-    def rescaled(
-        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: Statistics,
+        base: Self,
+        generator: Generator | None,
     ) -> Self:
+        """The rate, which beforehand is exponential with the mean ``base.rate``."""
         assert isinstance(drawn, Normals)
         precisions = (used[..., None] * drawn.whiten.square()).sum(1, keepdim=True)
         shape = 1 + self.shape * used.sum(1, keepdim=True)[..., None]

@@ -76,9 +76,15 @@ class NormalSpherical(Family[Statistics]):
         kappa = adapted_kappa(self.kappa, distances, statistics.count)
         return self.replace(mean=mean, kappa=kappa, rate=self.shape * used.sum(1, True) * pooled)
 
-    def rescaled(
-        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
+    def redrawn(
+        self,
+        drawn: Components,
+        used: Tensor,
+        statistics: Statistics,
+        base: Self,
+        generator: Generator | None,
     ) -> Self:
+        """The rate, which beforehand is exponential with the mean ``base.rate``."""
         assert isinstance(drawn, Normals)
         precisions = (used * drawn.whiten[..., 0].square()).sum(1, keepdim=True)
         shape = 1 + self.shape * used.sum(1, keepdim=True)

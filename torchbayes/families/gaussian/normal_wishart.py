@@ -174,17 +174,6 @@ class NormalWishart(Family[Statistics]):
         excess = (self.df - (dim - 1)) * ratio
         return dim - 1 + excess.clamp(dim + 3, STIFFEST * (dim + 3))
 
-    def rescaled(
-        self, drawn: Components, used: Tensor, base: Self, generator: Generator | None
-    ) -> Self:
-        assert isinstance(drawn, Normals)
-        one = constants.number(1, used)
-        precisions = linalg.product(used[:, None], drawn.whiten.square().sum(-2))
-        shape = torch.addcmul(one, self.df, used.sum(1, keepdim=True), value=0.5)
-        rate = torch.add(linalg.diagonal(base.scale).reciprocal(), precisions, alpha=0.5)
-        scale = draws.gamma(shape[..., None].expand_as(precisions), generator) / rate
-        return self.replace(scale=torch.diag_embed(scale))
-
     def redrawn(
         self,
         drawn: Components,

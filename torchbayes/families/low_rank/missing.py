@@ -36,18 +36,18 @@ class Densities(Protocol):
     def profile(self, distances: Tensor, dim: Tensor | int) -> Tensor: ...
 
 
-class Gaps(NamedTuple):
+class MissingCells(NamedTuple):
     """The missing cells of n rows, padded to M each.
 
     Attributes:
         columns: (n, M).
-        is_gap: (n, M), False for padding.
+        is_missing: (n, M), False for padding.
         unmix: (n, M, M), which makes those columns of the whitening matrix orthonormal.
         log_det: (n,), the log determinant of ``unmix``.
     """
 
     columns: Tensor
-    is_gap: Tensor
+    is_missing: Tensor
     unmix: Tensor
     log_det: Tensor
 
@@ -93,55 +93,57 @@ class _Member:
     def log_prob(self, x: Tensor) -> Tensor:
         """Log densities (K, n) of the observed cells."""
         components = self.components
-        gaps, z = self._gaps(x)
+        missing, z = self._missing_cells(x)
         squares, along = components.parts(z)
-        # Coordinates (n, K, ...) in the gaps' subspace: of the deviation, and of each direction.
-        pulls = (z @ self.whiten).gather(1, gaps.columns)[..., None]
-        inside = (gaps.unmix @ (pulls - self.centre_pulls[gaps.columns])).mT
-        tilt = gaps.unmix @ self.direction_pulls[gaps.columns].flatten(2)
+        # Coordinates (n, K, ...) in those cells' subspace: of the deviation, and of each direction.
+        pulls = (z @ self.whiten).gather(1, missing.columns)[..., None]
+        inside = (missing.unmix @ (pulls - self.centre_pulls[missing.columns])).mT
+        tilt = missing.unmix @ self.direction_pulls[missing.columns].flatten(2)
         tilt = tilt.unflatten(2, along.shape[:2]).permute(0, 2, 3, 1)
         distances, log_det, _ = _least_distances(squares.mT, along.permute(2, 0, 1), inside, tilt)
 
-        n_gaps = gaps.is_gap.double().sum(-1)
+        n_missing = missing.is_missing.double().sum(-1)
         variance = components.variance[:, None]
-        densities = components.profile(distances.mT / variance, x.shape[-1] - n_gaps)
-        return densities + gaps.log_det - log_det.mT + n_gaps / 2 * variance.log()
+        densities = components.profile(distances.mT / variance, x.shape[-1] - n_missing)
+        return densities + missing.log_det - log_det.mT + n_missing / 2 * variance.log()
 
     def impute(self, x: Tensor, slots: Tensor, generator: Generator | None) -> Tensor:
-        """The rows (n, D), with their gaps drawn from the components in ``slots`` (n,)."""
+        """The rows (n, D), with missing cells drawn from the components in ``slots`` (n,)."""
         components = self.components
-        gaps, z = self._gaps(x)
+        missing, z = self._missing_cells(x)
         deviations = z - components.centre[slots]
         along = linalg.apply(components.directions[slots], deviations)
-        inside = linalg.apply(gaps.unmix, (deviations @ self.whiten).gather(1, gaps.columns))
-        tilt = (gaps.unmix @ self.direction_pulls[gaps.columns, slots[:, None]]).mT
+        inside = linalg.apply(missing.unmix, (deviations @ self.whiten).gather(1, missing.columns))
+        tilt = (missing.unmix @ self.direction_pulls[missing.columns, slots[:, None]]).mT
         distances, _, outside = _least_distances(deviations.square().sum(-1), along, inside, tilt)
 
         # Given the observed cells, those coordinates follow a Student-t of this scale.
         root = linalg.whitener(constants.eye(tilt.shape[-1], tilt) - tilt.mT @ tilt)
         df = components.df[slots]
-        observed = x.shape[-1] - gaps.is_gap.sum(-1)
+        observed = x.shape[-1] - missing.is_missing.sum(-1)
         chi_square = 2 * draws.gamma((df + observed) / 2, generator)
         spread = ((components.variance[slots] * df + distances) / chi_square).sqrt()
         standard = linalg.apply(root @ tilt.mT, outside)
         standard = standard + spread[:, None] * draws.normal(inside, generator)
-        shifts = linalg.apply(gaps.unmix.mT, linalg.apply(root.mT, standard) - inside)
-        return repeatable.scatter_add(self._at_origin(x), 1, gaps.columns, shifts * gaps.is_gap)
+        shifts = linalg.apply(missing.unmix.mT, linalg.apply(root.mT, standard) - inside)
+        return repeatable.scatter_add(
+            self._at_origin(x), 1, missing.columns, shifts * missing.is_missing
+        )
 
     def _at_origin(self, x: Tensor) -> Tensor:
         return torch.where(x.isnan(), self.components.origin, x)
 
-    def _gaps(self, x: Tensor) -> tuple[Gaps, Tensor]:
-        """The rows' gaps, and the rows whitened with their gaps at the origin."""
+    def _missing_cells(self, x: Tensor) -> tuple[MissingCells, Tensor]:
+        """The rows' missing cells, and the rows whitened with those at the origin."""
         is_missing = x.isnan()
         most = max(int(is_missing.sum(-1).max()), 1)
-        is_gap, columns = is_missing.sort(dim=-1, descending=True, stable=True)
-        is_gap, columns = is_gap[:, :most], columns[:, :most]
-        is_pair = linalg.outer(is_gap)
+        is_missing, columns = is_missing.sort(dim=-1, descending=True, stable=True)
+        is_missing, columns = is_missing[:, :most], columns[:, :most]
+        is_pair = linalg.outer(is_missing)
         block = self.precision[columns[:, :, None], columns[:, None]]
         unmix = linalg.whitener(torch.where(is_pair, block, constants.eye(most, block)))
-        gaps = Gaps(columns, is_gap, unmix * is_pair, linalg.half_log_det(unmix))
-        return gaps, self.components.whitened(self._at_origin(x))
+        missing = MissingCells(columns, is_missing, unmix * is_pair, linalg.half_log_det(unmix))
+        return missing, self.components.whitened(self._at_origin(x))
 
 
 def _least_distances(

@@ -1,4 +1,4 @@
-"""Algorithm 8 of Neal (2000): labels by auxiliary parameters, and parameters by Hamiltonian steps.
+"""A sweep for any likelihood: labels by ``neal.algorithm_8``, and parameters by Hamiltonian steps.
 
 The likelihood is evaluated for all rows and atoms at once. Only the pass over that table goes row
 by row, in a kernel on the host.
@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.ops.auxiliary import AuxiliarySweep
+from torchbayes.backend import use_backend
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.families.user_likelihood import Program
+from torchbayes.inference import neal
 from torchbayes.partitions import PartitionPrior
 
 #: Auxiliary parameters that a row is offered.
@@ -55,12 +56,12 @@ def init(
     program: Program, partition: PartitionPrior, x: Tensor, counted: Tensor, generator: Generator
 ) -> AuxiliaryChain:
     """Too many clusters, as they die more readily than they are born. ``counted`` is (S, N)."""
-    pool = program.draw((len(counted), FIRST_DRAWS), generator)
-    low, high = pool.quantile(pool.new_tensor([0.16, 0.84]), dim=1, keepdim=True)
+    offers = program.draw((len(counted), FIRST_DRAWS), generator)
+    low, high = offers.quantile(offers.new_tensor([0.16, 0.84]), dim=1, keepdim=True)
     precision = 4 / (high - low).square()
-    rows = draws.pick(counted.double(), draws.uniform(pool[:, :FIRST_CLUSTERS, 0], generator))
-    seeds = x.expand(len(pool), -1, -1).take_along_dim(rows[..., None], 1)
-    theta = pool.take_along_dim(_table(program, pool, seeds).argmax(1)[..., None], 1)
+    rows = draws.pick(counted.double(), draws.uniform(offers[:, :FIRST_CLUSTERS, 0], generator))
+    seeds = x.expand(len(offers), -1, -1).take_along_dim(rows[..., None], 1)
+    theta = offers.take_along_dim(_table(program, offers, seeds).argmax(1)[..., None], 1)
     labels = _table(program, theta, x).argmax(1).masked_fill(~counted, -1).int()
     labels, count, theta = _compact(labels, theta)
     step = torch.full_like(precision[..., :1], 0.3)
@@ -138,13 +139,15 @@ def _relabel(
     theta = chain.theta
     keys = draws.new_keys(members, generator, x.device)
     alpha = chain.partition.concentration(chain.count)
-    sweep = AuxiliarySweep(chain.labels, chain.count, alpha, keys, OFFERS)
-    more = OFFERS + SPARES
-    while not sweep.is_done:
+    count, alpha, old, keys = (v.cpu() for v in (chain.count, alpha, chain.labels, keys))
+    labels, more = None, OFFERS + SPARES
+    while labels is None:  # with more draws the scan repeats its choices, and gets further
         theta = torch.cat([theta, program.draw((members, more), generator)], 1)
-        sweep.advance(_table(program, theta, x))
+        table = _table(program, theta, x).cpu()
+        with use_backend("cpu"):
+            labels = neal.algorithm_8(table, count, alpha, old, keys, OFFERS)
         more *= 2
-    new_labels, count, theta = _compact(sweep.labels.to(x.device), theta)
+    new_labels, count, theta = _compact(labels.to(x.device), theta)
     return chain.replace(labels=new_labels, count=count, theta=theta)
 
 

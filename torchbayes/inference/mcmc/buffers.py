@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -31,10 +30,8 @@ class Draw(Record):
 
 
 @dataclass(eq=False)
-class TraceBuffer(Record, stored_as="Reel"):
+class TraceBuffer(Record):
     """Every ``stride``-th draw, along the first dimension of ``draws``."""
-
-    stored_fields: ClassVar = {"draws": "frames"}
 
     draws: Draw
     stride: int

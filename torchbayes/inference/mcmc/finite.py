@@ -20,8 +20,6 @@ class FiniteChain(Record):
     """The ``mixture`` (S, K) as last drawn, and the ``statistics`` that it was drawn from.
 
     ``base`` is the prior whose scale is the mean of a learned scale, or None if that is fixed.
-    Chains that were saved in formats 1 to 3 lack ``learns_all``, and go on drawing the diagonal of
-    that scale alone, so that all their draws are from one posterior.
     The ``labels`` (S, N) behind the statistics are None before the first sweep.
     """
 
@@ -30,7 +28,6 @@ class FiniteChain(Record):
     statistics: Summary
     mixture: Mixture
     labels: Tensor | None = None
-    learns_all: bool = False
 
 
 def init(
@@ -42,7 +39,7 @@ def init(
 ) -> FiniteChain:
     """Draw each component's parameters, from the prior if it is empty, and then the weights."""
     mixture, _ = _draw_parameters(prior, statistics, partition, generator)
-    return FiniteChain(prior, base, statistics, mixture, learns_all=True)
+    return FiniteChain(prior, base, statistics, mixture)
 
 
 def step(
@@ -66,11 +63,9 @@ def step(
     statistics = result.statistics
     prior = chain.prior
     every = constants.number(1, statistics.count).expand_as(statistics.count)
-    if chain.base is not None and chain.learns_all:
+    if chain.base is not None:
         prior = prior.redrawn(mixture.components, every, statistics, chain.base, generator)
     mixture, evidence = _draw_parameters(prior, statistics, partition, generator)
-    if chain.base is not None and not chain.learns_all:
-        prior = prior.rescaled(mixture.components, every, chain.base, generator)
     chain = chain.replace(prior=prior, statistics=statistics, mixture=mixture, labels=result.labels)
     return chain, evidence.sum(-1) + partition.log_prob(statistics.count)
 

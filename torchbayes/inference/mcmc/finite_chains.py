@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.diagnostics.alignment import alignment
+from torchbayes.diagnostics.partitions import alignment
 from torchbayes.inference import starts
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import finite
@@ -52,12 +52,12 @@ class FiniteChains(Chains[FiniteChain]):
         sets, _, dim = self.data.rows.shape
         choice, base = setup.choice, setup.base
         choice.require_room(width * max(setup.chains, 1 + starts.SEEDINGS))
-        pool = setup.rows.sample(starts.sample_size(width, dim))
-        rough = starts.candidates(pool, choice.columns, base, choice.learned, width, generator)
-        pool = pool.repeated(len(rough.count) // sets)
-        state = elbo.unscored(base[pool.owners], rough)
+        subsample = setup.rows.sample(starts.sample_size(width, dim))
+        rough = starts.candidates(subsample, choice.columns, base, choice.learned, width, generator)
+        subsample = subsample.repeated(len(rough.count) // sets)
+        state = elbo.unscored(base[subsample.owners], rough)
         for _ in range(5):
-            state = elbo.passes(state, pool, starts.settings(choice.learned, width), 3)
+            state = elbo.passes(state, subsample, starts.settings(choice.learned, width), 3)
         scores = state.elbo.view(-1, sets)
         # In whole nats, so that rounding errors cannot reorder starts that found the same thing.
         gap, order = (scores.amax(0) - scores).round().sort(dim=0, stable=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchbayes import backend
 from torchbayes.backend.ops.assign import assign
-from torchbayes.backend.ops.labels import FUSED_ROWS, quickest_update
+from torchbayes.backend.ops.assignment import FUSED_ROWS
 from torchbayes.core import checks, draws, ranks
 from torchbayes.core.records import concatenate
 from torchbayes.diagnostics import partitions
@@ -24,7 +23,7 @@ from torchbayes.inference.mcmc.infinite import Chain
 from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
 from torchbayes.inference.predictive import posterior_draw
 from torchbayes.inference.priors import WORKING_COPIES
-from torchbayes.inference.variational import search, svdp
+from torchbayes.inference.variational import svdp
 from torchbayes.inference.variational.elbo import Posterior, Settings
 from torchbayes.partitions import DirichletProcess, PartitionPrior, UnknownNumber
 
@@ -88,7 +87,7 @@ class InfiniteChains(Chains[Chain]):
             raise ValueError(
                 f'method="{self.method}" takes rows in order and cannot be sharded; use "blocked".'
             )
-        quickest = quickest_update(setup.base, rows)
+        quickest = infinite.quickest_update(setup.base, rows)
         self.is_on_kernels = quickest == "collapsed"
         if self.method == "auto":
             self.method = quickest
@@ -105,18 +104,21 @@ class InfiniteChains(Chains[Chain]):
             what = "A parameter for each row"
             way_out = 'Use method="blocked".'
             checks.require_memory(8 * WORKING_COPIES * cells, what, way_out)
-        with self._lightly():
+        with self._without_compiling():
             chain = self._started(generator)
-        return self._freed(chain, generator)
+        return self._with_trapped_chains_restarted(chain, generator)
 
     def sweep(self, chain: Chain, warming: bool, generator: Generator) -> tuple[Chain, Monitored]:
-        update = infinite.UPDATES[self.method]
         moves = self.options.split_merge
         rows, learns_alpha = self.setup.member_rows, self.options.learns_alpha
-        if chain.learns_all and self.method == "collapsed" and self.is_on_kernels:
-            scans = min(max(SCANNED_ROWS // chain.labels.numel(), 1), MOST_SCANS)
-            update = functools.partial(infinite.collapsed, scans=scans)
-        chain, events = infinite.step(chain, rows, update, moves, learns_alpha, generator)
+        scans = (
+            min(max(SCANNED_ROWS // chain.labels.numel(), 1), MOST_SCANS)
+            if self.is_on_kernels
+            else 1
+        )
+        chain, events = infinite.step(
+            chain, rows, self.method, moves, learns_alpha, generator, scans
+        )
         return chain, self.setup.by_chain({**_traced(chain), **events})
 
     def limits(self) -> dict[str, Limits]:
@@ -148,7 +150,7 @@ class InfiniteChains(Chains[Chain]):
         partition = torch.stack([partitions.point_partition(set_draws) for set_draws in drawn])
         priors = by_data_set(kept_draws(fit, "density").prior, rows.shape[0])
         prior = priors.map(lambda value: value.mean(1))
-        with self._lightly():
+        with self._without_compiling():
             statistics = self._statistics_of(prior, partition, generator)
         return {
             **fit,
@@ -159,7 +161,7 @@ class InfiniteChains(Chains[Chain]):
             "notes": setup.notes,
         }
 
-    def _lightly(self) -> AbstractContextManager[None]:
+    def _without_compiling(self) -> AbstractContextManager[None]:
         """For work beside the sweeps: on few rows, it is not worth compiling a kernel for."""
         few = self.setup.rows.size <= FUSED_ROWS
         return backend.without_compiling() if few and self.method != "blocked" else nullcontext()
@@ -196,7 +198,7 @@ class InfiniteChains(Chains[Chain]):
         base = setup.for_chains(setup.base) if setup.choice.learned else None
         return infinite.init(prior, base, partition, result.statistics, result.labels)
 
-    def _freed(self, start: Chain, generator: Generator) -> Chain:
+    def _with_trapped_chains_restarted(self, start: Chain, generator: Generator) -> Chain:
         """The chains after a trial, in which any that is trapped has taken the first one's state.
 
         A start may join groups that lie far apart. The prior that is learned from it then expects
@@ -230,10 +232,7 @@ class InfiniteChains(Chains[Chain]):
             most = min(most, int(partition.log_prior[0].isfinite().nonzero().max()) + 1)
             partition = DirichletProcess(1.0)
         settings = Settings(partition, learn, most)
-        pool = rows.sample(svdp.POOL_ROWS)
-        fit = svdp.init(rows, pool, prior, settings, generator).posterior
-        if pool.size == rows.size:
-            fit = search.run(fit, pool, settings, generator)
+        fit = svdp.fit(rows, prior, settings, generator)
         statistics = fit.statistics.compact()[:, :most]
         return fit.replace(statistics=statistics.scaled(ones[:, None] / row_weight))
 

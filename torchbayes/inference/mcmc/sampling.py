@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Generic, NotRequired, TypedDict, TypeVar, cast
+from typing import Generic, TypedDict, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes import diagnostics
 from torchbayes.core import checks
+from torchbayes.core.aliases import Saved
 from torchbayes.data.prepared import Data
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.mcmc.buffers import Draw, TraceBuffer, byte_size
@@ -35,8 +36,10 @@ class SamplingState(Schedule, Generic[C]):
     buffers: dict[str, TraceBuffer]
     sweeps: int
     kept: int
-    #: The kind of sweep, where the chains chose one. Format 2 did not store it.
-    method: NotRequired[str | None]
+    #: The kind of sweep, where the chains chose one.
+    method: str | None
+    #: Why the chains cannot be continued, if that is so.
+    refusal: str | None
 
 
 class SampledFit(Fit, total=False):
@@ -100,6 +103,11 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
     def advice(self) -> list[str]:
         return self.chains.advice()
 
+    def can_continue(self, state: Saved) -> bool:
+        if state["refusal"] is not None:
+            raise ValueError(state["refusal"])
+        return True
+
     def start(self, generator: Generator) -> SamplingState:
         chain = self.chains.initial(generator)
         draws = self.schedule["draws"]
@@ -113,21 +121,22 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
             "sweeps": 0,
             "kept": 0,
             "method": self.chains.method,
+            "refusal": None,
             **self.schedule,
         }
 
     def lengthened(self, state: SamplingState, more: int) -> SamplingState:
         """A finished run with room for ``more`` draws."""
+        self.can_continue(state)
         total = state["kept"] + more
         buffers = {
             name: state["buffers"][name].lengthened(total, most)
             for name, (_, most) in self._planned(state["chain"], total).items()
-            if name in state["buffers"]
         }
         return {**state, "buffers": buffers, "draws": total}
 
     def step(self, state: SamplingState, generator: Generator) -> tuple[SamplingState, Monitored]:
-        self.chains.method = state.get("method") or self.chains.method
+        self.chains.method = state["method"] or self.chains.method
         warming = state["sweeps"] < state["warmup"]
         chain, monitored = self.chains.sweep(state["chain"], warming, generator)
         state = {**state, "chain": chain, "sweeps": state["sweeps"] + 1}

@@ -1,8 +1,7 @@
-"""Maximum likelihood for Student-t mixtures, single distributions and regression.
+"""The iterations of ``student_em.py``, kept monotone and away from singular scales.
 
-Each iteration is one pass over the rows. It proposes the parameter-expanded EM step for location
-and scale (Liu, Rubin and Wu, 1998) together with a Newton step for the degrees of freedom. A
-proposal that lowers the likelihood is dropped and the Newton part shortened, down to plain EM.
+Each iteration is one pass over the rows. It proposes the M-step and the a-step together. A proposal
+that lowers the likelihood is dropped and the a-step shortened, down to plain EM.
 """
 
 from __future__ import annotations
@@ -15,9 +14,9 @@ from torch import Tensor
 
 from torchbayes.core import constants, linalg
 from torchbayes.core.records import Record, trailing
-from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
-from torchbayes.families import Statistics, tails
+from torchbayes.families import Statistics
+from torchbayes.inference import student_em
 from torchbayes.inference.student.expectation import Estimate, Expectation, Problem, expect
 
 ITERATIONS = 1000
@@ -35,7 +34,7 @@ class Ascent(Record):
     floor: Tensor
     trust: Tensor
     done: Tensor
-    #: (S, 1), how low a learned df may go, if that is not ``tails.LEAST_DF``.
+    #: (S, 1), how low a learned df may go, if that is not ``student_em.LEAST_DF``.
     least_df: Tensor | None = None
 
     @property
@@ -79,13 +78,14 @@ def advance(state: Ascent, rows: Rows, problem: Problem, no_wait: bool = False) 
     With ``no_wait`` it never waits for the host. It leaves alone the members that have stopped, and
     those that need a scale raised to its floor, which it only marks as pinned.
     """
-    proposed = _proposal(state, problem, no_wait)
+    is_plain_em = state.trust == 0
+    proposed = _proposal(state, problem, is_plain_em, no_wait)
     expectation = expect(proposed, rows, problem)
     gain = expectation.log_likelihood - state.expectation.log_likelihood
     better = gain >= 0
     steady = ((proposed.df / state.estimate.df).log().abs() <= 0.5).all(-1)
     flat = gain.abs() < problem.tolerance * expectation.sums.mass.sum((1, 2))
-    done = (flat & steady) | (~better & (state.trust == 0))
+    done = (flat & steady) | is_plain_em.masked_fill(better, False)
     trust = torch.where(
         better, (4 * state.trust).clamp(1 / 16, 1), torch.threshold(state.trust / 4, 0.025, 0.0)
     )
@@ -96,14 +96,10 @@ def advance(state: Ascent, rows: Rows, problem: Problem, no_wait: bool = False) 
         done = torch.where(idle, state.done, done)
         trust = torch.where(idle, state.trust, trust)
         old = old.replace(pinned=old.pinned | proposed.pinned)
-    return Ascent(
-        proposed.where(better, old),
-        expectation.where(better, state.expectation),
-        state.floor,
-        trust,
-        done,
-        state.least_df,
-    )
+    if no_wait or not (linalg.can_sync(better) and better.all()):
+        proposed = proposed.where(better, old)
+        expectation = expectation.where(better, state.expectation)
+    return Ascent(proposed, expectation, state.floor, trust, done, state.least_df)
 
 
 def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[Ascent, Tensor]:
@@ -125,7 +121,7 @@ def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[
         behind = (merit + left * (merit - before)).view(-1, sets) < best
         is_dropped = behind.flatten() & (merit > before)
         if state.least_df is not None:  # with few rows, the leader may yet collapse
-            is_dropped &= state.least_df[:, 0] <= tails.LEAST_DF
+            is_dropped &= state.least_df[:, 0] <= student_em.LEAST_DF
         state = state.replace(done=state.done | is_dropped)
         if state.done.all():
             break
@@ -149,40 +145,50 @@ def _least_df(n_coefficients: int, n_rows: Tensor) -> Tensor:
     as the scale shrinks, once df is below p / (n - p) (Fernandez and Steel, 1999).
     """
     spare_rows = n_rows - n_coefficients
-    least = (UNBOUNDED_MARGIN * n_coefficients / spare_rows).clamp(tails.LEAST_DF, tails.MOST_DF)
-    return torch.where(spare_rows > 0, least, tails.LEAST_DF)
+    least = (UNBOUNDED_MARGIN * n_coefficients / spare_rows).clamp(
+        student_em.LEAST_DF, student_em.MOST_DF
+    )
+    return torch.where(spare_rows > 0, least, student_em.LEAST_DF)
 
 
-def _proposal(state: Ascent, problem: Problem, no_wait: bool) -> Estimate:
+def _proposal(state: Ascent, problem: Problem, is_plain_em: Tensor, no_wait: bool) -> Estimate:
     old = state.estimate
     statistics = state.expectation.statistics
     sums = state.expectation.sums
     mass = sums.mass.sum(-1)
-    loc = statistics.mean
-    scatter = statistics.scatter
     if problem.regression:
-        slopes = linalg.apply(slope_inverse(statistics), scatter[..., :-1, -1])
-        intercept = loc[..., -1:] - (slopes * loc[..., :-1]).sum(-1, keepdim=True)
-        loc = old.loc + torch.cat([slopes, intercept], -1)
-        scatter = scatter[..., -1:, -1:] - (slopes * scatter[..., :-1, -1]).sum(-1)[..., None, None]
-    # Parameter expansion divides by the sum of precisions, but is not monotone at the floor.
-    plain = old.pinned | (state.trust[:, None] == 0)
-    size = torch.where(plain, mass, statistics.count).clamp(min=TINY)
+        statistics = _regressed(statistics, old.loc)
+    # Parameter expansion is not monotone at the floor.
+    is_plain = old.pinned | is_plain_em[:, None]
+    weights, loc, scale = student_em.m_step(statistics, mass, is_plain)
     df = old.df
     if problem.tails == "learned":
         is_held = torch.ones_like(old.pinned) if problem.covariance == "tied" else old.pinned
-        least = tails.LEAST_DF if state.least_df is None else state.least_df
-        df, growth = tails.newton(df, sums, is_held, state.trust[:, None], least)
-        size = size / growth
-    scale = scatter / trailing(size, scatter.ndim)
+        least = student_em.LEAST_DF if state.least_df is None else state.least_df
+        df, growth = student_em.a_step(df, sums, is_held, state.trust[:, None], least)
+        scale = scale * trailing(growth, scale.ndim)
     if problem.covariance == "tied":
-        scale = (scatter.sum(1, True) / trailing(mass.sum(1, True), 4)).expand_as(scatter)
+        scale = (statistics.scatter.sum(1, True) / trailing(mass.sum(1, True), 4)).expand_as(scale)
     elif problem.covariance == "spherical":
         scale = scale.mean(-1, keepdim=True).expand_as(scale)
     scale, pinned = _floored(scale, state.floor, no_wait)
-    share = mass / mass.sum(-1, keepdim=True)
-    fresh = Estimate.unchecked(loc=loc, scale=scale, df=df, pinned=pinned).where(share > 1e-9, old)
-    return Estimate(share.log(), **vars(fresh))
+    fresh = Estimate.unchecked(loc=loc, scale=scale, df=df, pinned=pinned)
+    if weights.shape[1] > 1:  # a component that has lost its rows stays as it was
+        fresh = fresh.where(weights > 1e-9, old)
+    return Estimate(weights.log(), **vars(fresh))
+
+
+def _regressed(statistics: Statistics, line: Tensor) -> Statistics:
+    """Weighted least squares on rows that end in their residuals about the present ``line``.
+
+    The result has the new slopes and intercept for its mean, and the new residuals' scatter.
+    """
+    mean, scatter = statistics.mean, statistics.scatter
+    slopes = linalg.apply(slope_inverse(statistics), scatter[..., :-1, -1])
+    intercept = mean[..., -1:] - (slopes * mean[..., :-1]).sum(-1, keepdim=True)
+    explained = (slopes * scatter[..., :-1, -1]).sum(-1)[..., None, None]
+    moved = line + torch.cat([slopes, intercept], -1)
+    return statistics.replace(mean=moved, scatter=scatter[..., -1:, -1:] - explained)
 
 
 def _floored(scale: Tensor, floor: Tensor, no_wait: bool = False) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NotRequired, TypedDict
+from collections.abc import Callable, Sequence
+from typing import TypedDict
 
 import torch
 from torch import Generator, Tensor
@@ -11,10 +11,12 @@ from torch import Generator, Tensor
 from torchbayes.core import linalg
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
+from torchbayes.inference import student_em
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.student import em
 from torchbayes.inference.student.em import Ascent
 from torchbayes.inference.student.expectation import Estimate, Problem
+from torchbayes.inference.student.first_estimates import Starts
 
 #: The most iterations that each start of a mixture gets before the best is chosen.
 MIXTURE_TRIAL = 12
@@ -29,7 +31,7 @@ class AscentState(TypedDict):
     ascent: Ascent
     iterations: int
     #: How many more iterations are to run before the host looks at the result.
-    unseen: NotRequired[int]
+    unseen: int
 
 
 class LikelihoodFit(Fit, total=False):
@@ -37,8 +39,6 @@ class LikelihoodFit(Fit, total=False):
     log_likelihood: Tensor
     mass: Tensor
     iterations: int
-    #: Whether a single distribution is Gaussian.
-    normal: bool
     #: For regression: the predictors' mean, the line's variance there, and the slopes' covariance.
     centre: Tensor
     centre_variance: Tensor
@@ -46,39 +46,40 @@ class LikelihoodFit(Fit, total=False):
 
 
 class Maximising(Algorithm[AscentState]):
-    """EM on ``rows`` from the best of the ``starts``, with the df held if it is ``fixed_df``."""
+    """EM from the best of the ``starts``, with the df held if it is ``fixed_df``.
+
+    ``rows`` stand in for the data's own if some were set aside, as the ``notes`` then say.
+    """
 
     def __init__(
         self,
         data: Data,
         problem: Problem,
-        fixed_df: float | None,
-        starts: Callable[[Data, Generator], tuple[Estimate, Tensor, Rows]],
-        rows: Rows,
-        notes: list[str],
-        completed: Callable[[LikelihoodFit, Data], LikelihoodFit],
+        starts: Callable[[Generator], Starts],
+        fixed_df: float | None = None,
+        rows: Rows | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         super().__init__(data)
         self.problem = problem
-        self.fixed_df = fixed_df
         self.starts = starts
-        self.rows = rows
+        self.fixed_df = fixed_df
+        self.rows = data.rows if rows is None else rows
         self.notes = notes
-        self.completed = completed
         self.random = problem.mixture
 
     def start(self, generator: Generator) -> AscentState:
-        estimate, floor, pool = self.starts(self.data, generator)
+        estimate, floor, subsample = self.starts(generator)
         if self.fixed_df is not None:
             estimate = estimate.replace(df=torch.full_like(estimate.df, self.fixed_df))
         has_no_maximum = torch.zeros_like(floor[:, :1, 0]).bool()
         if len(estimate.df) > len(floor):
-            pool = pool.repeated(len(estimate.df) // len(floor))
-            tried = em.init(estimate, floor[pool.owners], pool, self.problem)
+            subsample = subsample.repeated(len(estimate.df) // len(floor))
+            tried = em.init(estimate, floor[subsample.owners], subsample, self.problem)
             most = MIXTURE_TRIAL if self.problem.mixture else em.ITERATIONS
-            reached, winners = em.race(tried, pool, self.problem, most)
+            reached, winners = em.race(tried, subsample, self.problem, most)
             # On all the rows the winner runs again from its start, so that history is its own.
-            estimate = (estimate if pool.size == self.rows.size else reached.estimate)[winners]
+            estimate = (estimate if subsample.size == self.rows.size else reached.estimate)[winners]
             has_no_maximum = reached.is_at_least_df[winners]
         ascent = em.init(estimate, floor, self.rows, self.problem)
         if ascent.least_df is not None:
@@ -87,7 +88,7 @@ class Maximising(Algorithm[AscentState]):
         return {"ascent": ascent, "iterations": 0, "unseen": _unseen(ascent)}
 
     def step(self, state: AscentState, generator: Generator) -> tuple[AscentState, Monitored]:
-        if unseen := state.get("unseen", 0):
+        if unseen := state["unseen"]:
             ascent = em.advance(state["ascent"], self.rows, self.problem, no_wait=True)
         else:
             ascent = em.step(state["ascent"], self.rows, self.problem)
@@ -104,7 +105,7 @@ class Maximising(Algorithm[AscentState]):
     def done(self, state: AscentState) -> bool:
         if state["iterations"] >= em.ITERATIONS:
             return True
-        return not state.get("unseen") and bool(state["ascent"].done.all())
+        return not state["unseen"] and bool(state["ascent"].done.all())
 
     def converged(self, state: AscentState) -> torch.Tensor:
         return state["ascent"].done
@@ -132,7 +133,7 @@ class Maximising(Algorithm[AscentState]):
         if not ascent.done.all():
             where = self.data.naming(~ascent.done)
             notes.append(f"EM had not converged after {em.ITERATIONS:,} iterations{where}.")
-        fit: LikelihoodFit = {
+        return {
             "estimate": estimate.take(
                 estimate.log_weights.argsort(dim=-1, descending=True, stable=True)
             ),
@@ -142,7 +143,18 @@ class Maximising(Algorithm[AscentState]):
             "notes": notes,
             "converged": ascent.done,
         }
-        return self.completed(fit, self.data)
+
+
+def tails_for(fixed_df: float | None) -> str:
+    return "learned" if fixed_df is None else "fixed"
+
+
+def fit_line(fit: LikelihoodFit, member: int, with_df: bool) -> str:
+    """One data set's likelihood for a summary, and perhaps its single df."""
+    likelihood, df = float(fit["log_likelihood"][member]), float(fit["estimate"].df[member, 0])
+    line = f"log-likelihood {likelihood:.6g} after {fit['iterations']} iterations"
+    remark = " (the cap: the tails are light)" if df == student_em.MOST_DF else ""
+    return f"{line}, df {df:.5g}{remark}" if with_df else line
 
 
 def _unseen(ascent: Ascent) -> int:

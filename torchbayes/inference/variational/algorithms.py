@@ -91,20 +91,20 @@ class Searching(Algorithm[SearchState]):
         return self.choice.rows.discounted(self.choice.copies)
 
     @functools.cached_property
-    def pool(self) -> Rows:
-        return self.rows.sample(svdp.POOL_ROWS)
+    def subsample(self) -> Rows:
+        return self.rows.sample(svdp.SUBSAMPLE_ROWS)
 
     def advice(self) -> list[str]:
         return self.choice.advice()
 
     def start(self, generator: Generator) -> SearchState:
         self.choice.require_room(ROOM)
-        searched = svdp.init(self.rows, self.pool, self.choice.first, self.settings, generator)
+        searched = svdp.init(self.rows, self.subsample, self.choice.first, self.settings, generator)
         return {"search": searched, "round": 0}
 
     def step(self, state: SearchState, generator: Generator) -> tuple[SearchState, Monitored]:
         searched, events = search.step(
-            state["search"], self.rows, self.pool, self.settings, generator
+            state["search"], self.rows, self.subsample, self.settings, generator
         )
         statistics = merges.prune(searched.posterior.statistics)
         values = monitored_values(self.choice, searched.posterior.elbo, statistics, events)

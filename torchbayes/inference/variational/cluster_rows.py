@@ -12,7 +12,7 @@ from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
-from torchbayes.inference.variational import cuts, tiling
+from torchbayes.inference.variational import cuts, seeding
 from torchbayes.inference.variational.cuts import Cuts
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations
 
@@ -42,15 +42,15 @@ class ClusterRows(Record):
 
 
 def draw(
-    state: Posterior, pool: Rows, settings: Settings, generator: Generator | None
+    state: Posterior, subsample: Rows, settings: Settings, generator: Generator | None
 ) -> ClusterRows:
-    """Each row of the ``pool`` draws one of its member's components."""
+    """Each row of the ``subsample`` draws one of its member's components."""
     members, width = state.statistics.count.shape
-    keys = draws.new_keys(1, generator, pool.device).expand(members)
+    keys = draws.new_keys(1, generator, subsample.device).expand(members)
     components, log_weights = expectations(state, settings)
-    drawn = assign(pool, components, log_weights, state.prior, keys=keys, generator=generator)
+    drawn = assign(subsample, components, log_weights, state.prior, keys=keys, generator=generator)
     assert drawn.labels is not None
-    x, weights = pool.load()
+    x, weights = subsample.load()
     x = x if drawn.completed is None else drawn.completed
     labels = drawn.labels.long().masked_fill(drawn.labels < 0, width)
     sizes = labels.new_zeros(members, width + 1).scatter_add(1, labels, torch.ones_like(labels))
@@ -67,11 +67,11 @@ def draw(
         labels.argsort(dim=1, stable=True)[member[:, None], first + strided],
     )
     weights = weights[member_rows] * (places < size)
-    if state.frozen is None:
+    if state.past is None:
         # A sample of light rows, such as copies, would be too little evidence for any split.
         evidence = torch.minimum(state.statistics.count[member, slot, None], size.clamp(max=length))
         weights = weights * (evidence / weights.sum(-1, keepdim=True).clamp(min=TINY)).clamp(min=1)
     x, weights = x[member_rows], weights.to(x.dtype)
-    z, rounding = tiling.centred_features(state.prior[member], x, weights)
+    z, rounding = seeding.centred_features(state.prior[member], x, weights)
     proposed = cuts.propose(z, weights, rounding, generator)
     return ClusterRows(x, weights, z, rounding, proposed, member, slot)

@@ -10,16 +10,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops import passes as variational_step
-from torchbayes.backend.ops.conjugate import adapted, expected, expected_log_weights
+from torchbayes.backend.ops.assign import repeated_assign
+from torchbayes.backend.ops.conjugate import adapted, expected, log_marginal
+from torchbayes.backend.ops.nearest import assign_nearest
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Summary
+from torchbayes.families.gaussian.densities import Elliptical
+from torchbayes.families.low_rank.densities import LowRankStudents
+from torchbayes.families.tails import Expectation, Sums
+from torchbayes.inference import student_em
+from torchbayes.inference.student.expectation import precisions
 from torchbayes.partitions import PartitionPrior
 
 #: Under a learned prior a cluster of one row must raise the evidence by this factor, which Kass
@@ -57,61 +62,84 @@ class Settings:
 
 
 @dataclass(eq=False)
-class Posterior(Record, stored_as="Clustering"):
+class Posterior(Record):
     """A variational posterior for each of S members.
 
     Attributes:
         prior: (S, 1).
         statistics: (S, K), of all rows seen; a slot with count 0 is free.
         elbo: (S,).
-        frozen: (S, K), the part of ``statistics`` from rows that can no longer be revisited.
+        past: (S, K), the part of ``statistics`` from rows that can no longer be revisited.
     """
-
-    stored_fields: ClassVar = {"elbo": "bound"}
 
     prior: Family
     statistics: Summary
     elbo: Tensor
-    frozen: Summary | None = None
+    past: Summary | None = None
 
     def widened(self, width: int) -> Posterior:
-        frozen = None if self.frozen is None else self.frozen.widened(width)
-        return self.replace(statistics=self.statistics.widened(width), frozen=frozen)
+        past = None if self.past is None else self.past.widened(width)
+        return self.replace(statistics=self.statistics.widened(width), past=past)
 
     def trimmed(self) -> Posterior:
-        """Without free slots at the end; components move only if none is frozen."""
-        if self.frozen is None:
+        """Without free slots at the end; components move only if there is no ``past``."""
+        if self.past is None:
             return self.replace(statistics=self.statistics.compact())
         width = int((self.statistics.count > 0).any(0).nonzero().max()) + 1
-        return self.replace(statistics=self.statistics[:, :width], frozen=self.frozen[:, :width])
+        return self.replace(statistics=self.statistics[:, :width], past=self.past[:, :width])
 
 
-def unscored(prior: Family, statistics: Summary, frozen: Summary | None = None) -> Posterior:
+def unscored(prior: Family, statistics: Summary, past: Summary | None = None) -> Posterior:
     """A starting point, whose bound any pass improves on."""
-    return Posterior(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), frozen)
+    return Posterior(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), past)
 
 
 def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tensor]:
     """The expected log densities and log weights that responsibilities come from."""
     components = expected(state.prior, state.statistics)
-    return components, expected_log_weights(settings.partition, state.statistics.count)
+    return components, settings.partition.expected_log_weights(state.statistics.count)
 
 
 def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Posterior:
     """For each of ``counts``, make so many passes and adapt the prior if that helps. Then score."""
-    passed = variational_step.passes(
-        state.prior,
-        state.statistics,
-        state.frozen,
-        rows,
-        settings.partition,
-        counts,
-        settings.learn,
-    )
-    state = Posterior(*passed, state.frozen)
-    if not settings.learn:
-        return state
-    return state.replace(elbo=state.elbo - settings.penalty(state.statistics.count).sum(-1))
+    prior, statistics, past = state.prior, state.statistics, state.past
+    row_passes = _RowPasses(rows, state, sum(counts))
+    for count in counts:
+        for _ in range(count):
+            log_weights = settings.partition.expected_log_weights(statistics.count)
+            fresh, entropy = prior.e_step(row_passes, expected(prior, statistics), log_weights)
+            statistics = fresh if past is None else past.merge(fresh)
+        evidence = log_marginal(prior, statistics).sum(-1)
+        if settings.learn:
+            moved = adapted(prior, statistics)
+            proposed = log_marginal(moved, statistics).sum(-1)
+            prior = moved.where(proposed > evidence, prior)
+            evidence = torch.fmax(proposed, evidence)
+    elbo = evidence + settings.partition.elbo_term(statistics.count) + entropy
+    if settings.learn:
+        elbo = elbo - settings.penalty(statistics.count).sum(-1)
+    return Posterior(prior, statistics, elbo, past)
+
+
+class _RowPasses:
+    """The operations over these rows, as a family's E-step calls them in ``count`` passes."""
+
+    def __init__(self, rows: Rows, start: Posterior, count: int) -> None:
+        self.rows = rows
+        self.next_pass = repeated_assign(rows, start.prior, start.statistics, count)
+
+    def assign(self, components: Components, log_weights: Tensor) -> tuple[Summary, Tensor]:
+        result = self.next_pass(components, log_weights)
+        return result.statistics, result.entropy
+
+    def precisions(self, components: Elliptical, log_weights: Tensor, df: Tensor) -> Expectation:
+        return precisions(self.rows, components, log_weights, df)
+
+    def likelier_df(self, df: Tensor, sums: Sums) -> Tensor:
+        return student_em.a_step(df, sums, df > 0, torch.ones_like(df))[0]
+
+    def nearest(self, components: LowRankStudents, log_weights: Tensor, rank: int) -> Summary:
+        return assign_nearest(self.rows, components, log_weights, rank)
 
 
 def adapted_start(prior: Family, statistics: Summary, settings: Settings) -> Posterior:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.ops import kmeans
+from torchbayes.core import constants
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.families import Family, Statistics, defaults
 from torchbayes.families.base import LARGEST_KAPPA
@@ -149,21 +150,9 @@ def _seeds(z: Tensor, weights: Tensor, pinned: Tensor, uniforms: list[list[float
     sizes = pinned.sum(-1, keepdim=True)
     class_means = pinned @ z / sizes.clamp(min=LEAST_WEIGHT)
     far = 4 * z.square().sum(-1).amax(-1)[:, None, None] + 1
-    costs = torch.where(sizes > 0, _squared_distances(class_means, z), far).amin(1, keepdim=True)
-    centres = []
-    for slot, own_uniforms in enumerate(uniforms):
-        below = (costs * weights[:, None]).cumsum(-1)
-        places = [(below < uniform * below[..., -1:]).sum(-1) for uniform in own_uniforms]
-        offers = z.gather(1, torch.stack(places, 1).expand(-1, -1, z.shape[-1]))
-        left = torch.minimum(_squared_distances(offers, z), costs)
-        best = (left * weights[:, None]).sum(-1, keepdim=True).argmin(1, keepdim=True)
-        is_labelled = sizes[:, slot, None] > 0
-        chosen = offers.gather(1, best.expand(-1, -1, z.shape[-1]))
-        centres.append(torch.where(is_labelled, class_means[:, slot, None], chosen))
-        costs = torch.where(is_labelled, costs, left.gather(1, best.expand(-1, -1, z.shape[1])))
-    return torch.cat(centres, 1)
-
-
-def _squared_distances(centres: Tensor, z: Tensor) -> Tensor:
-    norms = centres.square().sum(-1, keepdim=True) + z.square().sum(-1)[:, None]
-    return (norms - 2 * centres @ z.mT).clamp(min=0)
+    costs = torch.where(sizes > 0, kmeans.squared_distances(class_means, z), far).amin(1)
+    draws = constants.listed(tuple(u for row in uniforms for u in row), z).view(
+        1, len(uniforms), -1
+    )
+    picks = kmeans.plus_plus(z, weights, draws, costs, is_wanted=sizes[..., 0] == 0)
+    return torch.where(sizes > 0, class_means, z.gather(1, picks[..., None].expand_as(class_means)))

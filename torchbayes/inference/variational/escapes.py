@@ -9,11 +9,11 @@ from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
-from torchbayes.inference.variational import cuts, elbo, gaps, tiling
+from torchbayes.inference.variational import cuts, elbo, gaps, seeding
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.cluster_rows import ClusterRows
 from torchbayes.inference.variational.elbo import Posterior, Settings, unscored
-from torchbayes.inference.variational.progress import count_clusters
+from torchbayes.inference.variational.merges import count_clusters
 
 #: Up to this many components are cut at all their gaps. Where there are more, the prior is narrow
 #: enough for single splits to pay.
@@ -129,7 +129,7 @@ def _cut_repeatedly(
 
 
 def add_background(
-    state: Posterior, pool: Rows, members: Tensor, settings: Settings
+    state: Posterior, subsample: Rows, members: Tensor, settings: Settings
 ) -> list[Candidates]:
     """For these ``members``, one faint component over all the rows in place of the smallest ones.
 
@@ -138,11 +138,12 @@ def add_background(
     if type(state.statistics) is not Statistics:
         return []
     state = state[members]
-    x, weights = pool.select(members).sample(BACKGROUND_ROWS).load()
+    x, weights = subsample.select(members).sample(BACKGROUND_ROWS).load()
     count = state.statistics.count
     total = count.sum(-1)
     whole = state.prior.summarise(
-        tiling.fill_gaps(x) if pool.missing else x, weights[:, None].to(x.dtype)
+        seeding.with_medians_for_missing(x) if subsample.missing else x,
+        weights[:, None].to(x.dtype),
     )
     kept = state.statistics.scaled(count > SPECK * total[:, None])
     statistics = concatenate([kept, elbo.rescale(whole, NOISE * total)], 1)

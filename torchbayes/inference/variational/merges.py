@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops.conjugate import merge_gain
-from torchbayes.backend.ops.pairs import weigh_merges
+from torchbayes.backend.ops.conjugate import weigh_merges
 from torchbayes.core import constants
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
 from torchbayes.families import Family, Summary
+from torchbayes.inference.variational.elbo import Posterior
 from torchbayes.partitions import PartitionPrior
 
 #: The nearest components that each is tried with.
@@ -35,7 +35,7 @@ def best_partners(
     tried = max(min(NEIGHBOURS, count.shape[1] - 1), 1)
     near, gain = weigh_merges(prior, statistics, tried, responsibilities, weights)
     sizes = count[..., None].expand_as(near), count.gather(1, near.flatten(1)).view_as(near)
-    gain, best = (gain + merge_gain(partition, *sizes)).max(-1)
+    gain, best = (gain + partition.merge_gain(*sizes)).max(-1)
     return near.gather(-1, best[..., None])[..., 0], gain
 
 
@@ -99,3 +99,8 @@ def merge_and_prune(
             statistics = merge(statistics, partner, chosen, size)
             merges = merges + chosen.sum(-1)
     return prune(statistics), merges
+
+
+def count_clusters(posterior: Posterior) -> Tensor:
+    """The number (S,) of components that pruning would keep."""
+    return is_kept(posterior.statistics.count).sum(-1)

@@ -34,7 +34,7 @@ COSTLY_PENALTY = 5.0
 ENTROPY_ROWS = 2048
 
 
-class Prospects(NamedTuple):
+class MoveEstimates(NamedTuple):
     """For each component (S, K), its best split and merge, and their estimated ELBO gains."""
 
     halves: Summary
@@ -55,7 +55,7 @@ class Selection(NamedTuple):
 
 def propose(
     state: Posterior,
-    pool: Rows,
+    subsample: Rows,
     clear_gain: Tensor,
     settings: Settings,
     generator: Generator | None,
@@ -66,20 +66,20 @@ def propose(
     a member's only candidate. Otherwise its round is thorough: it also tries the best split, merge
     and deletion alone, and the escapes.
     """
-    clusters = cluster_rows.draw(state, pool, settings, generator)
-    prospects = _prospects(state, pool, clusters, settings)
-    together = _all_promising(state, prospects, settings)
-    split_gain = torch.where(together.split, prospects.split_gain, 0)
-    merge_gain = torch.where(together.merge, prospects.merge_gain, 0)
+    clusters = cluster_rows.draw(state, subsample, settings, generator)
+    estimates = _prospects(state, subsample, clusters, settings)
+    together = _all_promising(state, estimates, settings)
+    split_gain = torch.where(together.split, estimates.split_gain, 0)
+    merge_gain = torch.where(together.merge, estimates.merge_gain, 0)
     is_thorough = ~((split_gain + merge_gain).sum(-1) > clear_gain)
     thorough = is_thorough.nonzero()[:, 0]
     if not len(thorough):
-        return [_apply(state, prospects, [together])], is_thorough
-    singles = _single_moves(state, prospects, together, is_thorough, settings)
-    offers = [_apply(state, prospects, [together, *singles])]
-    if state.frozen is None:
+        return [_apply(state, estimates, [together])], is_thorough
+    singles = _single_moves(state, estimates, together, is_thorough, settings)
+    offers = [_apply(state, estimates, [together, *singles])]
+    if state.past is None:
         offers += escapes.shatter(state, clusters, is_thorough, settings, generator)
-        offers += escapes.add_background(state, pool, thorough, settings)
+        offers += escapes.add_background(state, subsample, thorough, settings)
     return offers, is_thorough
 
 
@@ -89,47 +89,47 @@ def ranks(gain: Tensor) -> Tensor:
 
 
 def sample_responsibilities(
-    state: Posterior, pool: Rows, settings: Settings
+    state: Posterior, subsample: Rows, settings: Settings
 ) -> tuple[Tensor, Tensor]:
     """Responsibilities (S, K, n) of a small sample, with weights (S, n) that sum to all rows."""
-    x, weights = pool.sample(ENTROPY_ROWS).load()
+    x, weights = subsample.sample(ENTROPY_ROWS).load()
     total = weights.sum(-1, keepdim=True).clamp(min=TINY)
     share = state.statistics.count.sum(-1, keepdim=True) / total
-    return responsibilities(x, *expectations(state, settings), pool.missing), weights * share
+    return responsibilities(x, *expectations(state, settings), subsample.missing), weights * share
 
 
 def _prospects(
-    state: Posterior, pool: Rows, clusters: ClusterRows, settings: Settings
-) -> Prospects:
+    state: Posterior, subsample: Rows, clusters: ClusterRows, settings: Settings
+) -> MoveEstimates:
     count = state.statistics.count
     halves, split_gain = splits.trial_splits(state, clusters, settings)
-    sample = sample_responsibilities(state, pool, settings)
+    sample = sample_responsibilities(state, subsample, settings)
     # A light component is pruned in the end, so no move is spent on it.
     kept = state.statistics.scaled(merges.is_kept(count))
     partner, merge_gain = merges.best_partners(state.prior, kept, settings.partition, *sample)
     split_gain = split_gain - settings.penalty(halves.count.amin(-1))
     merge_gain = merge_gain + settings.penalty(torch.minimum(count, count.gather(1, partner)))
-    return Prospects(halves, split_gain, partner, merge_gain, _deletion_loss(*sample))
+    return MoveEstimates(halves, split_gain, partner, merge_gain, _deletion_loss(*sample))
 
 
-def _deletion_loss(shares: Tensor, weights: Tensor) -> Tensor:
+def _deletion_loss(responsibilities: Tensor, weights: Tensor) -> Tensor:
     """The nats (S, K) that rows lose if the other components take over a component's weight."""
-    each = -(1 - shares).clamp(min=LEAST_REMAINDER).log() - shares
+    each = -(1 - responsibilities).clamp(min=LEAST_REMAINDER).log() - responsibilities
     return (each @ weights[..., None].to(each.dtype))[..., 0]
 
 
-def _all_promising(state: Posterior, prospects: Prospects, settings: Settings) -> Selection:
+def _all_promising(state: Posterior, estimates: MoveEstimates, settings: Settings) -> Selection:
     """The merges and splits that look like gains, as far as they do not touch and there is room."""
-    merge = merges.disjoint(prospects.partner, prospects.merge_gain)
-    is_merging = merges.is_merging(prospects.partner, merge)
-    has_room = ranks(prospects.split_gain) < _room(state, settings)
-    split = (prospects.split_gain > 0) & ~is_merging & has_room
+    merge = merges.disjoint(estimates.partner, estimates.merge_gain)
+    is_merging = merges.is_merging(estimates.partner, merge)
+    has_room = ranks(estimates.split_gain) < _room(state, settings)
+    split = (estimates.split_gain > 0) & ~is_merging & has_room
     return Selection(split, merge, torch.zeros_like(split))
 
 
 def _single_moves(
     state: Posterior,
-    prospects: Prospects,
+    estimates: MoveEstimates,
     together: Selection,
     is_wanted: Tensor,
     settings: Settings,
@@ -139,13 +139,13 @@ def _single_moves(
     One that is the same as the moves ``together`` is left out.
     """
     count = state.statistics.count
-    partner, split_gain, merge_gain = prospects.partner, prospects.split_gain, prospects.merge_gain
+    partner, split_gain, merge_gain = estimates.partner, estimates.split_gain, estimates.merge_gain
     is_wanted = is_wanted[:, None]
     lighter = torch.minimum(count, count.gather(1, partner))
     split = _best(split_gain) & (split_gain > -_slack(count) - SPLIT_SLACK)
     split &= is_wanted & (_room(state, settings) > 0)
     merge = _best(merge_gain) & (merge_gain > -_slack(lighter) - MERGE_SLACK) & is_wanted
-    delete = _deletion(state, prospects.deletion_loss, settings) & is_wanted
+    delete = _deletion(state, estimates.deletion_loss, settings) & is_wanted
 
     is_one_move = (together.split | together.merge).sum(-1, keepdim=True) == 1
     split &= ~(is_one_move & together.split)
@@ -177,15 +177,15 @@ def _deletion(state: Posterior, loss: Tensor, settings: Settings) -> Tensor:
     count = state.statistics.count
     not_largest = count < count.amax(-1, keepdim=True)
     eligible = merges.is_kept(count) & not_largest
-    if state.frozen is not None:
-        eligible &= state.frozen.count == 0
+    if state.past is not None:
+        eligible &= state.past.count == 0
     least_missed = eligible & _best(-loss.masked_fill(~eligible, torch.inf))
     # Under heavy tails a far row looks badly missed, though deleting its component would pay.
     costly = (settings.penalty(count) > COSTLY_PENALTY) & not_largest
     return torch.where(costly.any(-1, keepdim=True), costly, least_missed)
 
 
-def _apply(state: Posterior, prospects: Prospects, selections: list[Selection]) -> Candidates:
+def _apply(state: Posterior, estimates: MoveEstimates, selections: list[Selection]) -> Candidates:
     """A posterior for each selection that moves anything."""
     split, merge, delete = (torch.cat(masks) for masks in zip(*selections, strict=True))
     moving = (split | merge | delete).any(-1).nonzero()[:, 0]
@@ -194,10 +194,10 @@ def _apply(state: Posterior, prospects: Prospects, selections: list[Selection]) 
     delete = delete[moving]
     source = moving % len(state.elbo)
     before = state[source]
-    partner = prospects.partner[source]
+    partner = estimates.partner[source]
     count = before.statistics.count
     statistics = merges.merge(before.statistics, partner, merge, count).scaled(~delete)
-    frozen = None if before.frozen is None else merges.merge(before.frozen, partner, merge, count)
-    after = before.replace(statistics=statistics, frozen=frozen)
-    after = splits.with_splits(after, prospects.halves[source], split, count)
+    past = None if before.past is None else merges.merge(before.past, partner, merge, count)
+    after = before.replace(statistics=statistics, past=past)
+    after = splits.with_splits(after, estimates.halves[source], split, count)
     return Candidates(after, source, split.sum(-1).double(), (merge | delete).sum(-1).double())

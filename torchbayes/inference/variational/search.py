@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -15,7 +15,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.inference.variational import moves
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.elbo import Posterior, Settings, passes
-from torchbayes.inference.variational.progress import Thresholds, count_clusters
+from torchbayes.inference.variational.merges import count_clusters
 
 #: The search gives up after this many rounds.
 MOST_ROUNDS = 200
@@ -29,13 +29,57 @@ DOUBTFUL = 1
 SETTLED = 2
 #: Passes that each candidate gets before and after its prior is adapted.
 PASSES = (2, 2)
+#: A member has converged when a round adds less than this to the bound, in nats a row.
+TOLERANCE = 2e-4
+#: For that purpose a long row counts as one row for every so many features.
+ROW_FEATURES = 32
+#: Among many components there is always one more move that gains a little. So for each one beyond
+#: so few, a move must gain this much more to count as progress, in nats a cell, up to a limit.
+FEW_CLUSTERS = 4
+SLIGHT_GAIN = 0.002
+LARGEST_SLIGHT_GAIN = 0.004
+#: Wide rows gain slowly but for long, so a row counts as so many cells at most.
+MOST_ROW_CELLS = 16
+#: Chance alone gives about so many nats for each parameter of a component. A move among many must
+#: gain that too, but a removal need gain no more, since a needless component costs so little.
+CHANCE_GAIN = 0.1
+#: Among few components, each one matters, and so many nats are progress.
+LEAST_GAIN = 1.0
+
+
+class Thresholds(NamedTuple):
+    """Gains (S,) in nats.
+
+    Attributes:
+        clear: moves whose estimates add up to more are tried without rivals.
+        progress: a round that gains more is followed by further moves.
+        removal: the same for a round that removes components.
+        convergence: a round that gains more is followed by further passes.
+    """
+
+    clear: Tensor
+    progress: Tensor
+    removal: Tensor
+    convergence: Tensor
+
+    @classmethod
+    def of(cls, state: Posterior, dim: int) -> Thresholds:
+        n_rows = state.statistics.count.sum(-1)
+        cells = n_rows * min(dim, MOST_ROW_CELLS)
+        beyond_few = count_clusters(state) - FEW_CLUSTERS
+        slight = cells * (SLIGHT_GAIN * beyond_few).clamp(0, LARGEST_SLIGHT_GAIN)
+        by_chance = CHANCE_GAIN * state.prior.n_parameters()
+        return cls(
+            clear=slight.maximum(SLIGHT_GAIN * cells),
+            progress=torch.where(beyond_few > 0, slight.clamp(min=by_chance), LEAST_GAIN),
+            removal=slight.clamp(max=by_chance),
+            convergence=slight.maximum(n_rows * (TOLERANCE * max(dim / ROW_FEATURES, 1))),
+        )
 
 
 @dataclass(eq=False)
 class Search(Record):
     """Candidates, how far each member's (S,) moves have failed, and whether it has ended."""
-
-    stored_fields: ClassVar = {"posterior": "clustering"}
 
     posterior: Posterior
     failures: Tensor
@@ -67,18 +111,18 @@ def run(
 
 
 def step(
-    search: Search, rows: Rows, pool: Rows, settings: Settings, generator: Generator | None
+    search: Search, rows: Rows, subsample: Rows, settings: Settings, generator: Generator | None
 ) -> tuple[Search, dict[str, Tensor]]:
     """One round for every member that has not ended. Its bound cannot fall.
 
-    Moves are proposed from ``pool``, a sample in memory, and judged on all ``rows``.
+    Moves are proposed from ``subsample``, a sample in memory, and judged on all ``rows``.
     """
     active = (~search.done).nonzero()[:, 0]
     state = search.posterior[active]
     failures = search.failures[active]
     thresholds = Thresholds.of(state, rows.shape[-1])
     candidates, is_thorough = _propose(
-        state, pool.select(active), failures, thresholds.clear, settings, generator
+        state, subsample.select(active), failures, thresholds.clear, settings, generator
     )
     state = state.widened(candidates.posterior.statistics.count.shape[1])
     candidate_rows = rows.select(active[candidates.sources])
@@ -114,7 +158,7 @@ def step(
 
 def _propose(
     state: Posterior,
-    pool: Rows,
+    subsample: Rows,
     failures: Tensor,
     clear_gain: Tensor,
     settings: Settings,
@@ -131,7 +175,7 @@ def _propose(
     if len(moving):
         clear_gain = clear_gain.masked_fill(failures == DOUBTFUL, torch.inf)[moving]
         proposed, thorough = moves.propose(
-            state[moving], pool.select(moving), clear_gain, settings, draws.fork(generator)
+            state[moving], subsample.select(moving), clear_gain, settings, draws.fork(generator)
         )
         is_thorough[moving] = thorough
         offers = [offer._replace(sources=moving[offer.sources]) for offer in proposed]

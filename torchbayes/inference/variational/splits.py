@@ -35,22 +35,22 @@ def trial_splits(
 ) -> tuple[Summary, Tensor]:
     """Each component's best two halves (S, K, 2), and their estimated gain in the ELBO (S, K).
 
-    The first half inherits the component's frozen statistics.
+    The first half inherits the component's past statistics.
     """
     member, slot = clusters.member, clusters.slot
     prior = state.prior[member]
     count = state.statistics.count[member, slot]
-    frozen = None if state.frozen is None else state.frozen[member, slot][:, None]
+    past = None if state.past is None else state.past[member, slot][:, None]
     sides = clusters.cuts.sides(clusters.z)
     if prior.n_parameters() > ONE_CUT_PARAMETERS:
         sides = sides[:, cuts.TWO_MEANS, None]
 
     rows = Rows.of(clusters.x, clusters.weights)
-    sample, split = _try_cuts(prior, rows, sides, frozen, settings)
-    whole = sample if frozen is None else frozen.merge(sample)
+    sample, split = _try_cuts(prior, rows, sides, past, settings)
+    whole = sample if past is None else past.merge(sample)
     gain = split.elbo - _hard_elbo(prior, whole, settings)
     halves = split.statistics
-    if frozen is None:
+    if past is None:
         ratio = count / sample.count[:, 0].clamp(min=TINY)
         is_partial = ratio > PARTIAL_RATIO
         if is_partial.any():
@@ -70,7 +70,7 @@ def _try_cuts(
     prior: Family,
     rows: Rows,
     sides: Tensor,
-    frozen: Summary | None,
+    past: Summary | None,
     settings: Settings,
 ) -> tuple[Summary, Posterior]:
     """The statistics (C, 1) of each cluster's rows, and the best split from its cuts (C, J, M)."""
@@ -80,12 +80,12 @@ def _try_cuts(
     near = rows.whole()[0][trials, :1]
     halves = label_statistics(rows.select(trials), sides.flatten(0, 1), 2, prior, near)
     sample = halves[::n_cuts, :1].merge(halves[::n_cuts, 1:])
-    if frozen is not None:
-        frozen = frozen.widened(2)[trials]
-        halves = _with_frozen(prior[trials], halves, frozen)
+    if past is not None:
+        past = past.widened(2)[trials]
+        halves = _with_frozen(prior[trials], halves, past)
 
     fixed_prior = settings.replace(learn=False)
-    start = unscored(prior[trials], halves, frozen)
+    start = unscored(prior[trials], halves, past)
     split = passes(start, rows.select(trials), fixed_prior, TRIAL_PASSES)
     best = split.elbo.view(-1, n_cuts).argmax(-1) + n_cuts * clusters
     return sample, passes(split[best], rows, fixed_prior, WINNER_PASSES)
@@ -109,10 +109,10 @@ def _gain_on_all_rows(
     return gain - optimism
 
 
-def _with_frozen(prior: Family, halves: Summary, frozen: Summary) -> Summary:
-    """Halves (C, 2) with the frozen rows in the first, which is the half that suits them better."""
-    kept = frozen.merge(halves)
-    swapped = frozen.merge(halves.map(lambda value: value.flip(1)))
+def _with_frozen(prior: Family, halves: Summary, past: Summary) -> Summary:
+    """Halves (C, 2) with the past rows in the first, which is the half that suits them better."""
+    kept = past.merge(halves)
+    swapped = past.merge(halves.map(lambda value: value.flip(1)))
     better = log_marginal(prior, kept).sum(-1) >= log_marginal(prior, swapped).sum(-1)
     return kept.where(better, swapped)
 

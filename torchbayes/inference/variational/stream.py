@@ -1,7 +1,7 @@
 """SVDP on an endless stream, in constant memory.
 
 Each row is absorbed at once, and also waits in a window. When the window fills, the search
-revisits its rows, beside the frozen statistics of all earlier ones, and then they freeze too.
+revisits its rows, beside the statistics of all earlier ones, the past. They then join the past.
 Until it first fills, the fit starts afresh now and then, since the first few rows say little
 about the scale of the data. All this happens at fixed row numbers, whatever the chunks are.
 """
@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops import sequential
 from torchbayes.core import draws
 from torchbayes.core.records import Record
 from torchbayes.core.special import running_sum
@@ -25,7 +24,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import refine_rounding, refresh_prior
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import merges, search, single_pass, start
+from torchbayes.inference.variational import merges, search, single_pass, svdp
 from torchbayes.inference.variational.elbo import Settings, passes, rescale, unscored
 from torchbayes.inference.wide import windows
 
@@ -51,7 +50,7 @@ class Stream(Record):
     Attributes:
         prior: (S, 1).
         statistics: (S, K) of all rows. A component keeps its slot for as long as it lives.
-        frozen: (S, K) of the rows that have left the window.
+        past: (S, K) of the rows that have left the window.
         window: (S, W, D), of which the first ``filled`` rows are in use.
         weights: (S, W), faded by the decay.
         seen: the number of rows so far.
@@ -61,7 +60,7 @@ class Stream(Record):
 
     prior: Family
     statistics: Summary
-    frozen: Summary
+    past: Summary
     window: Tensor
     weights: Tensor
     filled: int
@@ -108,7 +107,7 @@ def advance(
                 if settings.decay < 1 and stream.seen // size % SECOND_LOOK_EVERY == 0:
                     stream = _second_look(stream, settings, generator)
         if stream.filled == size:
-            stream = stream.replace(frozen=stream.statistics, filled=0, young=False)
+            stream = stream.replace(past=stream.statistics, filled=0, young=False)
         change = (stream.statistics.count > 0).sum(-1) - before
         made = {
             "births": made["births"] + change.clamp(min=0),
@@ -133,9 +132,9 @@ def advance_without_waiting(
     decay = settings.decay
     statistics = stream.statistics
     seen = stream.seen if decay == 1 else int((1 - decay**stream.seen) / (1 - decay))
-    length = sequential.step_length(seen)
+    length = single_pass.step_length(seen)
     for part, mass in zip(x.split(length, 1), weights.split(length, 1), strict=True):
-        statistics, _ = sequential.step(stream.prior, statistics, part, mass, settings)
+        statistics, _ = single_pass.minibatch_update(stream.prior, statistics, part, mass, settings)
     return _enqueue(stream, x, weights, decay).replace(statistics=statistics)
 
 
@@ -144,7 +143,7 @@ def clusters_to_report(stream: Stream, settings: Settings, refine: bool) -> Summ
     if stream.prior.is_wide:  # such a component is born of several rows, and only if they gain
         return merges.prune(stream.statistics)
     width = stream.statistics.count.shape[1]
-    settled = (stream.frozen.widened(width).count[:, :width] > 0) if refine else None
+    settled = (stream.past.widened(width).count[:, :width] > 0) if refine else None
     distinct = stream.statistics.scaled(1 / stream.copies)
     kept, _ = merges.merge_and_prune(stream.prior, distinct, settings.partition, settled)
     return kept.scaled(stream.copies)
@@ -156,8 +155,7 @@ def fit_afresh(
     """The prior and the components that a search of these rows in memory ends with."""
     if prior.is_wide:
         return windows.fit_afresh(rows, prior, settings, generator)
-    first = start.from_tiles(rows, prior, settings, generator)
-    posterior = search.run(first, rows, settings, generator)
+    posterior = svdp.fit(rows, prior, settings, generator)
     return posterior.prior, merges.prune(posterior.statistics)
 
 
@@ -180,7 +178,7 @@ def _absorbed(
 ) -> Summary:
     if stream.prior.is_wide:
         return windows.absorb(stream.prior, stream.statistics, x, weights, settings)
-    return sequential.absorb(stream.prior, stream.statistics, x, weights, settings, not refine)[0]
+    return single_pass.absorb(stream.prior, stream.statistics, x, weights, settings, not refine)[0]
 
 
 def _enqueue(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream:
@@ -191,10 +189,10 @@ def _enqueue(stream: Stream, x: Tensor, weights: Tensor, decay: float) -> Stream
     window_weights = stream.weights * decay**total
     window[:, place] = x
     window_weights[:, place] = weights * decay ** (total - running_sum(weights))
-    frozen = stream.frozen.scaled(decay**total)
+    past = stream.past.scaled(decay**total)
     seen = stream.seen + x.shape[1]
     return stream.replace(
-        window=window, weights=window_weights, frozen=frozen, filled=place.stop, seen=seen
+        window=window, weights=window_weights, past=past, filled=place.stop, seen=seen
     )
 
 
@@ -218,7 +216,7 @@ def _restart(
         stream = stream.replace(copies=typical_copies(rows, lambda: columns().rounding)[:, None])
     steady = settings.replace(decay=1.0)
     if not refine:
-        empty = stream.frozen[:, :1].map(torch.zeros_like)
+        empty = stream.past[:, :1].map(torch.zeros_like)
         statistics, _ = single_pass.advance(prior, empty, 0, *rows.load(), steady)
         return stream.replace(prior=prior, statistics=statistics)
     prior, statistics = fit_afresh(rows.discounted(stream.copies[:, 0]), prior, steady, generator)
@@ -229,14 +227,14 @@ def _restart(
 def _second_look(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
     """Replace the clusters of a full window by those of a fresh fit, if they are more and better.
 
-    Frozen rows cannot be shared out, so a cluster that slowly grows apart is held together by its
+    Past rows cannot be shared out, so a cluster that slowly grows apart is held together by its
     past. A network that is trained towards the mixture grows apart just so slowly.
     """
     if stream.prior.is_wide:  # every window of such rows is searched afresh anyway
         return stream
     count = stream.statistics.count
-    frozen = stream.frozen.widened(count.shape[1]).count[:, : count.shape[1]]
-    is_resting = frozen > (1 - RESTING_SHARE) * count
+    past = stream.past.widened(count.shape[1]).count[:, : count.shape[1]]
+    is_resting = past > (1 - RESTING_SHARE) * count
     room = settings.max_clusters - int(is_resting.sum(-1).max())
     n_active = ((count > 0) & ~is_resting).sum(-1)
     if (room < SECOND_LOOK_GROWTH * n_active).all() or not n_active.all():
@@ -246,9 +244,7 @@ def _second_look(stream: Stream, settings: Settings, generator: torch.Generator)
     x, weights = faded.load()
     rows = Rows.of(x, (weights > 0) / stream.copies, faded.missing)  # each row is whole evidence
     steady = settings.replace(decay=1.0, max_clusters=room)
-    fresh = search.run(
-        start.from_tiles(rows, stream.prior, steady, generator), rows, steady, generator
-    )
+    fresh = svdp.fit(rows, stream.prior, steady, generator)
     present = passes(unscored(stream.prior, active), rows, steady, 3)
     parted = rescale(merges.prune(fresh.statistics), active.count.sum(-1))
     is_more = (parted.count > 0).sum(-1) >= SECOND_LOOK_GROWTH * n_active
@@ -298,17 +294,15 @@ def _renumber(fresh: Stream, old: Stream, rows: Rows, is_taken: Tensor | None = 
 def _refine(stream: Stream, settings: Settings, generator: torch.Generator) -> Stream:
     rows, prior = _rows(stream), stream.prior
     statistics = clusters_to_report(stream, settings, True).scaled(1 / stream.copies)
-    frozen = stream.frozen.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
+    past = stream.past.widened(statistics.count.shape[1]).scaled(1 / stream.copies)
     distinct = rows.discounted(stream.copies[:, 0])
     if prior.is_wide:
-        prior, statistics = windows.revisit(
-            distinct, prior, statistics, frozen, settings, generator
-        )
+        prior, statistics = windows.revisit(distinct, prior, statistics, past, settings, generator)
         return stream.replace(prior=prior, statistics=statistics.scaled(stream.copies))
     if settings.learn:  # a column that was constant or coarse at first need not stay so
         prior = refine_rounding(prior, column_statistics(rows, not prior.diagonal))
     posterior = search.run(
-        unscored(prior, statistics.widened(frozen.count.shape[1]), frozen),
+        unscored(prior, statistics.widened(past.count.shape[1]), past),
         distinct,
         settings,
         generator,

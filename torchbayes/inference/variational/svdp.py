@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.ops import sequential
 from torchbayes.backend.ops.assign import best_scores
 from torchbayes.core import ranks
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
+from torchbayes.inference import sva
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import merges, search, start
 from torchbayes.inference.variational.elbo import (
@@ -22,7 +22,7 @@ from torchbayes.inference.variational.elbo import (
 )
 
 #: Rows in the sample that moves are proposed from.
-POOL_ROWS = 16384
+SUBSAMPLE_ROWS = 16384
 #: Worst-explained rows that get a chance to found clusters which the sample missed.
 OUTLIER_ROWS = 256
 #: The bound stands still once a round changes it by under so many nats a row, or after so many.
@@ -64,36 +64,50 @@ def settled(state: Posterior, rows: Rows, settings: Settings) -> Posterior:
     return state.replace(statistics=merges.prune(state.statistics))
 
 
+def fit(
+    rows: Rows,
+    prior: Family,
+    settings: Settings,
+    generator: Generator | None,
+) -> Posterior:
+    """The mixture that a search finds from scratch. Of many rows, it searches a sample."""
+    subsample = rows.sample(SUBSAMPLE_ROWS)
+    first = init(rows, subsample, prior, settings, generator).posterior
+    return (
+        first if subsample.size < rows.size else search.run(first, subsample, settings, generator)
+    )
+
+
 def init(
-    rows: Rows, pool: Rows, prior: Family, settings: Settings, generator: Generator | None
+    rows: Rows, subsample: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> search.Search:
     """The state from which :func:`search.step` continues on all the rows."""
-    posterior = start.from_tiles(pool, prior, settings, generator)
-    if pool.size == rows.size:
+    posterior = start.from_kmeans(subsample, prior, settings, generator)
+    if subsample.size == rows.size:
         return search.begin(posterior)
-    posterior = search.run(posterior, pool, settings, generator)
+    posterior = search.run(posterior, subsample, settings, generator)
     x, weights, total = _outliers(rows, posterior, settings)
     statistics = rescale(posterior.statistics, total)
-    statistics = _with_founders(posterior.prior, statistics, x.double(), weights, settings)
+    statistics = _with_births(posterior.prior, statistics, x.double(), weights, settings)
     return search.begin(unscored(posterior.prior, statistics.compact()))
 
 
-def _with_founders(
+def _with_births(
     prior: Family, statistics: Summary, x: Tensor, weights: Tensor, settings: Settings
 ) -> Summary:
     """The components, and the new ones that rows (S, n, D) found, from the least expected row."""
-    has_gaps = bool(x.isnan().any())
+    has_missing = bool(x.isnan().any())
     for _ in range(x.shape[1]):
         mixture = posterior_predictive(prior, statistics, settings.partition)
-        new_shares = mixture.scores(x, has_gaps).softmax(1)[:, -1] * (weights > 0)
-        share, founder = new_shares.max(-1, keepdim=True)
-        row = x.take_along_dim(founder[..., None], 1)
-        weight = weights.gather(1, founder) * (share > settings.birth_threshold)
+        rho_new = mixture.scores(x, has_missing).softmax(1)[:, -1] * (weights > 0)
+        highest, newest = rho_new.max(-1, keepdim=True)
+        row = x.take_along_dim(newest[..., None], 1)
+        weight = weights.gather(1, newest) * (highest > settings.birth_threshold)
         statistics = statistics.widened(statistics.count.shape[1] + 1)
-        statistics, is_born = sequential.step(prior, statistics, row, weight, settings, has_gaps)
+        statistics, is_born = sva.update(prior, statistics, row, weight, settings, has_missing)
         if not is_born.any():
             break
-        weights = weights.scatter(1, founder, 0)
+        weights = weights.scatter(1, newest, 0)
     return statistics
 
 

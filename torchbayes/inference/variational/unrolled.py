@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbayes.backend import dispatch
 from torchbayes.backend.ops import conjugate
-from torchbayes.backend.ops.differentiable import share
+from torchbayes.backend.ops.differentiable import differentiable_pass
 from torchbayes.families import Family, Statistics
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.inference.variational.episodes import Start
@@ -32,7 +32,7 @@ def hard_statistics(x: Tensor, weights: Tensor, start: Start, diagonal: bool) ->
     ones = torch.ones_like(start.centres)
     whiten = ones if diagonal else torch.diag_embed(ones[:1, :1]).expand(*ones.shape, -1)
     components = Normals(start.centres, whiten, ones[..., 0])
-    return share(x, weights, components, ones[..., 0], labels=start.labels)[0]
+    return differentiable_pass(x, weights, components, ones[..., 0], labels=start.labels)[0]
 
 
 def run(
@@ -61,12 +61,14 @@ def run(
             expected = Normals(
                 expected.loc, expected.whiten * cooling, expected.offset / temperature
             )
-        statistics, entropy, shares = share(
+        statistics, entropy, responsibilities = differentiable_pass(
             x, free_weights, expected, log_weights, keep=not steps_left
         )
         statistics = statistics if pinned is None else pinned[1].merge(statistics)
     if pinned is not None:
         known = pinned[0][:, None]
-        slots = torch.arange(shares.shape[1], device=x.device)[:, None]
-        shares = torch.where(known < 0, shares, (known == slots).to(shares.dtype))
-    return Outcome(statistics, shares, entropy)
+        slots = torch.arange(responsibilities.shape[1], device=x.device)[:, None]
+        responsibilities = torch.where(
+            known < 0, responsibilities, (known == slots).to(responsibilities.dtype)
+        )
+    return Outcome(statistics, responsibilities, entropy)

@@ -49,7 +49,7 @@ class WideSearching(Algorithm[WideState]):
 
     @functools.cached_property
     def sample(self) -> Rows:
-        return self.rows.sample(max(svdp.POOL_ROWS, ROWS_EACH * self.settings.max_clusters))
+        return self.rows.sample(max(svdp.SUBSAMPLE_ROWS, ROWS_EACH * self.settings.max_clusters))
 
     @functools.cached_property
     def masses(self) -> list[PointMasses]:
@@ -94,7 +94,6 @@ class WideSearching(Algorithm[WideState]):
         values = {
             "bound": torch.stack([search.log_joint(*pair, self.settings) for pair in pairs]),
             "n_clusters": n_clusters + n_clusters.new_tensor([len(one.x) for one in self.masses]),
-            "births": torch.zeros_like(n_clusters).double(),
             "merges": (before - n_clusters).double(),
         }
         shaped = {name: self.data.shaped(value) for name, value in values.items()}

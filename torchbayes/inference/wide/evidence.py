@@ -39,7 +39,7 @@ class Component(NamedTuple):
     def mean(self) -> Tensor:
         return (self.weights / self.weights.sum()).to(self.rows.dtype) @ self.rows
 
-    def evened(self, df: float) -> tuple[Component, float]:
+    def with_normal_tails(self, df: float) -> tuple[Component, float]:
         """The rows as they would be with normal tails, and what that adds to the log evidence.
 
         Each deviation is scaled by the root of its latent precision under a Student-t. Without
@@ -93,8 +93,8 @@ def with_best_weights(
     The shift of each mean is taken to lie across the component's own directions, as it nearly does
     among many features. One spectrum for each component then serves the whole grid.
     """
-    evened = [_with_normal_tails(prior, component) for component in components]
-    components = [component for component, _ in evened]
+    with_normal_tails = [_with_normal_tails(prior, component) for component in components]
+    components = [component for component, _ in with_normal_tails]
     means = torch.stack([component.mean for component in components])
     dim = means.shape[1]
     spectra = [
@@ -113,10 +113,10 @@ def with_best_weights(
     row, column = divmod(int(evidence.nan_to_num(-math.inf).argmax()), len(KAPPAS))
     kept = kappa[column, None].clamp(max=LARGEST_KEPT_KAPPA)
     best = prior.replace(kappa=kept, ridge=pooling[row], df=grid.df[row])
-    for_tails = sum(term for _, term in evened)
+    for_tails = sum(term for _, term in with_normal_tails)
     return best, float(evidence[row, column] + partition.log_prob(count[None])[0]) + for_tails
 
 
 def _with_normal_tails(prior: NormalLowRank, component: Component) -> tuple[Component, float]:
     df = float(prior.tail)
-    return (component, 0.0) if df >= NO_TAIL else component.evened(min(df, FIRST_TAIL))
+    return (component, 0.0) if df >= NO_TAIL else component.with_normal_tails(min(df, FIRST_TAIL))

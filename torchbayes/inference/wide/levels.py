@@ -141,7 +141,7 @@ def _judged(
     rows: Pool, labels: Tensor, n_cells: int, shrinkage: Shrinkage, settings: Settings
 ) -> Level:
     prior = pool.learned(rows, rows.prior, labels, shrinkage) if settings.learn else rows.prior
-    z = pool.drawn_in(rows, prior)
+    z = pool.clipped_rows(rows, prior)
     components = evidence.components_of(z, rows.weights, labels)
     if settings.learn:
         prior, total = evidence.with_best_weights(prior, components, settings.partition)
@@ -154,7 +154,7 @@ def _judged(
 
 def _joined(rows: Pool, level: Level, settings: Settings) -> Tensor:
     """Each component's group (K,), after merging for as long as that raises the exact evidence."""
-    z = pool.drawn_in(rows, level.prior)
+    z = pool.clipped_rows(rows, level.prior)
     cells = evidence.components_of(z, rows.weights, level.labels)
     parts: dict[tuple[int, ...], evidence.Component] = {
         (slot,): component for slot, component in enumerate(cells)

@@ -15,7 +15,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import NormalLowRank
 from torchbayes.families.low_rank import shared
 from torchbayes.families.low_rank.shared import Shrinkage
-from torchbayes.inference.variational import tiling
+from torchbayes.inference.variational import seeding
 
 #: A unit that was hardly ever active may yet be in new rows. So its variance is taken as at least
 #: this share of a typical column's, which fades with every few rows in which it was active.
@@ -50,10 +50,10 @@ def pool_of(
     """From one data set's rows (N, D). If it may ``learn``, only the prior's rank and tail stay."""
     if not weights.all():
         x, weights = x[weights > 0], weights[weights > 0]
-    has_gaps = bool(x.isnan().any())
-    columns = _columns(x, weights, has_gaps)
+    has_missing = bool(x.isnan().any())
+    columns = _columns(x, weights, has_missing)
     origin = columns.centre[0].to(x.dtype)
-    filled = torch.where(x.isnan(), origin, x) if has_gaps else x
+    filled = torch.where(x.isnan(), origin, x) if has_missing else x
     floor = columns.rounding[0] + _quiet_floor(filled - origin, columns.variance[0])
     spread = (columns.variance[0] + floor).sqrt()
     if learn:
@@ -65,13 +65,13 @@ def pool_of(
 
     pool = around(filled)
     together = torch.zeros_like(weights, dtype=torch.int64)
-    for _ in range(IMPUTATIONS * has_gaps):
+    for _ in range(IMPUTATIONS * has_missing):
         one = learned(pool, prior, together).predictive()
         pool = around(nearest.completed(x, one, weights.new_zeros(1, 1), generator))
     return pool
 
 
-def drawn_in(pool: Pool, prior: NormalLowRank) -> Tensor:
+def clipped_rows(pool: Pool, prior: NormalLowRank) -> Tensor:
     """The whitened rows (N, D), with absurd ones moved nearer, lest they decide the evidence."""
     z = prior.whitened(pool.x[None])[0]
     lengths = torch.linalg.vector_norm(z, dim=1, keepdim=True)
@@ -83,7 +83,7 @@ def cells(pool: Pool, count: int, steps: int, generator: Generator) -> Tensor:
     """Labels (N,), numbered without gaps, of at most ``count`` cells by k-means."""
     points = (pool.points * pool.trusted.sqrt().to(pool.points.dtype)[:, None]).float()
     counts = torch.tensor([count], device=points.device)
-    labels, _ = tiling.cells(
+    labels, _ = seeding.kmeans_labels(
         points[None], pool.weights[None], count, counts, generator, True, steps
     )
     return compact(labels[0])
@@ -139,14 +139,16 @@ def scatter_within(
     return scatter, n_rows - sizes.clamp(max=1).sum()
 
 
-def _columns(x: Tensor, weights: Tensor, has_gaps: bool) -> ColumnStatistics:
+def _columns(x: Tensor, weights: Tensor, has_missing: bool) -> ColumnStatistics:
     """Without absurd rows, which would set the centre of any column that is mostly one value."""
-    columns = column_statistics(Rows.of(x[None], weights[None], has_gaps), False)
+    columns = column_statistics(Rows.of(x[None], weights[None], has_missing), False)
     points = (x - columns.centre.to(x.dtype)) / columns.variance.sqrt().to(x.dtype)
     is_usual = _trust(points.nan_to_num_(0.0)) > FAR**-2
     if is_usual.all():
         return columns
-    return column_statistics(Rows.of(x[None, is_usual], weights[None, is_usual], has_gaps), False)
+    return column_statistics(
+        Rows.of(x[None, is_usual], weights[None, is_usual], has_missing), False
+    )
 
 
 def _trust(points: Tensor) -> Tensor:

@@ -21,9 +21,9 @@ from torchbayes.inference.wide.pool import Pool
 
 #: The cap binds if the finest partition wins, and merges leave over this share of its cells.
 CAPPED_SHARE = 0.75
-#: The rounds end once one gains under this many nats a held-out row for each feature,
+#: The search stops when a round raises the held-out log density by less than this, in nats a cell.
 TOLERANCE = 2e-3
-#: or with a warning after so many.
+#: After so many rounds it stops with a warning.
 MOST_ROUNDS = 12
 #: The degrees of freedom that a learned tail is chosen among.
 TAILS = (3.0, 6.0, 12.0, 24.0, 48.0, 96.0, 1000.0)
@@ -108,14 +108,14 @@ def cross_fit(
     labels: Tensor,
     trusted: Tensor,
     prior: NormalLowRank,
-    frozen: Sketch | None,
+    past: Sketch | None,
     generator: Generator,
 ) -> nearest.Choice:
     """Each whitened row's (N, D) choice, under statistics that leave out its half of the rows.
 
-    Any ``frozen`` statistics (K,), of rows that cannot be revisited, are part of both halves'.
+    Any ``past`` statistics (K,), of rows that cannot be revisited, are part of both halves'.
     """
-    width = int(labels.max()) + 1 if frozen is None else len(frozen.count)
+    width = int(labels.max()) + 1 if past is None else len(past.count)
     result = nearest.Choice(
         labels.clone(), torch.zeros_like(weights), torch.full_like(weights, z.shape[1])
     )
@@ -126,7 +126,7 @@ def cross_fit(
         statistics = nearest.sketch(
             z[other], result.labels[other], weights[other], trusted[other], width, prior.rank
         )
-        statistics = statistics if frozen is None else frozen.plus(statistics)
+        statistics = statistics if past is None else past.plus(statistics)
         mixture = posterior_predictive(prior, statistics[None], None)[0]
         assert isinstance(mixture.components, LowRankStudents)
         choice = nearest.choose(z[own], mixture.components, mixture.log_weights)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.ops import nearest, sequential
+from torchbayes.backend.ops import nearest
 from torchbayes.core import repeatable
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import running_sum
@@ -16,6 +16,7 @@ from torchbayes.families.low_rank import shared
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
+from torchbayes.inference.variational import single_pass
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.wide import masses, pool, search
 
@@ -30,7 +31,7 @@ def absorb(
 ) -> Summary:
     """Add rows (S, N, D) to components (S, K), a mini-batch at a time."""
     assert isinstance(prior, NormalLowRank) and isinstance(statistics, Sketch)
-    for part in spans(x.shape[1], settings.minibatch or sequential.MINIBATCH):
+    for part in spans(x.shape[1], settings.minibatch or single_pass.MINIBATCH):
         total = weights[:, part].sum(-1, keepdim=True)
         faded = weights[:, part] * settings.decay ** (total - running_sum(weights[:, part]))
         statistics = statistics.scaled(settings.decay**total) if settings.decay < 1 else statistics
@@ -67,15 +68,15 @@ def revisit(
     rows: Rows,
     prior: Family,
     statistics: Summary,
-    frozen: Summary,
+    past: Summary,
     settings: Settings,
     generator: Generator,
 ) -> tuple[Family, Summary]:
-    """The prior and the components after a search of a full window, beside the ``frozen`` rows."""
+    """The prior and the components after a search of a full window, beside the ``past`` rows."""
     assert isinstance(prior, NormalLowRank)
-    assert isinstance(statistics, Sketch) and isinstance(frozen, Sketch)
-    width = max(statistics.count.shape[1], frozen.count.shape[1])
-    statistics, frozen = statistics.widened(width), frozen.widened(width)
+    assert isinstance(statistics, Sketch) and isinstance(past, Sketch)
+    width = max(statistics.count.shape[1], past.count.shape[1])
+    statistics, past = statistics.widened(width), past.widened(width)
     mixture = posterior_predictive(prior, statistics, None)
     assert isinstance(mixture.components, LowRankStudents)
     priors, totals = [], []
@@ -85,7 +86,7 @@ def revisit(
         own_masses = masses.find(x, weights, settings)
         own = pool.pool_of(x, weights * ~own_masses.is_copy, prior[one], settings.learn, generator)
         own_prior, total = _revisit_one(
-            own, prior[one], statistics[one], frozen[one], settings, generator
+            own, prior[one], statistics[one], past[one], settings, generator
         )
         priors.append(own_prior)
         if len(own_masses.x):
@@ -125,7 +126,7 @@ def _revisit_one(
     rows: pool.Pool,
     prior: NormalLowRank,
     statistics: Sketch,
-    frozen: Sketch,
+    past: Sketch,
     settings: Settings,
     generator: Generator,
 ) -> tuple[NormalLowRank, Sketch]:
@@ -136,11 +137,11 @@ def _revisit_one(
     unfaded = rows._replace(weights=weights / _fading(weights))
     offers = search.begin(unfaded, settings, generator).labels
     labels = _placed(
-        offers, z, rows, prior, frozen if frozen.count.any() else statistics, settings, generator
+        offers, z, rows, prior, past if past.count.any() else statistics, settings, generator
     )
     trusted = rows.trusted
 
-    known = frozen.widened(int(labels.max()) + 1)[0]
+    known = past.widened(int(labels.max()) + 1)[0]
     choice = search.cross_fit(z, weights, labels, trusted, prior, known, generator)
     trusted = nearest.trust(choice.distances, dim)
     added = nearest.sketch(z, choice.labels, weights, trusted, len(known.count), prior.rank)
@@ -149,7 +150,7 @@ def _revisit_one(
         return prior, total
     scatter, n_rows = pool.scatter_within(rows.points, weights, trusted, choice.labels)
     scatter = scatter * rows.spread.outer(rows.spread)
-    faded = prior.replace(n_rows=prior.n_rows.minimum(frozen.count.sum(-1, keepdim=True)))
+    faded = prior.replace(n_rows=prior.n_rows.minimum(past.count.sum(-1, keepdim=True)))
     learned = shared.with_more_scatter(faded, scatter[None], n_rows[None].clamp(min=0))
     return learned, shared.carried_over(total, prior, learned)
 

@@ -37,7 +37,7 @@ class DensityModel(Model, registered=False):
         self, n: int, *, seed: int | None = None, as_frame: bool = False
     ) -> Tensor | DataFrame:
         """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
-        state = self._fitted
+        state = self.fitted
         density = self._seeing_rows(self._density())
         dim = state["n_features"]
         count = checks.whole("n", n, 0)
@@ -79,7 +79,7 @@ class DensityModel(Model, registered=False):
         return torch.stack(results).to(x.dtype)
 
     def _frame(self, rows: Tensor, index: Index | None = None) -> DataFrame:
-        frame = frames.decode(rows, self.columns, self._fitted.get("kinds"))
+        frame = frames.decode(rows, self.columns, self.fitted["kinds"])
         return frame if index is None else frame.set_axis(index)
 
     def _inspect(self, x: Tensor) -> bool:
@@ -88,7 +88,7 @@ class DensityModel(Model, registered=False):
 
     def _seeing_rows(self, mixture: Mixture) -> Mixture:
         """The mixture with whatever projection the rows need."""
-        return mixture.replace(projection=self._fitted.get("projection"))
+        return mixture.replace(projection=self.fitted["projection"])
 
     def _density(self) -> Mixture:
         raise NotImplementedError
@@ -100,7 +100,7 @@ class DensityModel(Model, registered=False):
     def _paired(self, mixture: R, x: Tensor) -> tuple[R, Tensor, tuple[int, ...]]:
         """The mixture and rows with one leading dimension each, and the result's batch shape."""
         batch = self._broadcast(x)
-        fitted_batch = tuple(self._fitted["batch"])
+        fitted_batch = tuple(self.fitted["batch"])
         mixture = mixture.to(x.device)
         if math.prod(fitted_batch) == 1:
             return mixture, x.reshape(1, -1, x.shape[-1]), batch
@@ -113,7 +113,7 @@ class DensityModel(Model, registered=False):
         """``reduce`` of the rows' scores; for a list of data sets, a list."""
         if (parts := sources.parts_of(x)) is not None:
             answers = [self._by_row(part, mixture, reduce) for part in parts]
-            return torch.cat(answers, len(self._fitted["batch"]))
+            return torch.cat(answers, len(self.fitted["batch"]))
         if ragged.is_ragged(x):
             each = ragged.answer_each(
                 x, self._rows, lambda rows: self._by_row(rows, mixture, reduce)

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, TypedDict, cast
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchbayes.core import checks, wording
-from torchbayes.core.aliases import UserNumbers, UserRows
+from torchbayes.core import checks, draws, wording
+from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs, sparse
-from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.data.projection import Projection
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import DirichletMultinomial, Family, Summary
-from torchbayes.inference.predictive import Mixture, best_component, posterior_predictive
+from torchbayes.inference.predictive import (
+    Mixture,
+    best_component,
+    posterior_draw,
+    posterior_predictive,
+)
 from torchbayes.models.bases.density import DensityModel
-from torchbayes.models.bases.frozen import FrozenMixture
+from torchbayes.models.frozen import FrozenMixture
+from torchbayes.partitions import PartitionPrior
 from torchbayes.report import reporting
 
 if TYPE_CHECKING:
@@ -30,19 +37,23 @@ class ConjugateFit(TypedDict):
 
     prior: Family
     statistics: Summary
+    process: PartitionPrior
 
 
 class MixtureModel(DensityModel, registered=False):
     """A density made of clusters, numbered from the largest. Unused places have weight 0.
 
-    Unless a model says otherwise, they are described by a conjugate prior and their statistics.
+    Unless a model says otherwise, they are described by a conjugate prior, their statistics and a
+    prior on partitions, as a variational fit leaves them.
     """
+
+    _takes_tables = True
 
     def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each row."""
         if type(self)._pooled is MixtureModel._pooled:  # each component is a cluster
             return self._by_row(x, self._clusters(), best_component)
-        return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).argmax(1))
+        return self._by_row(x, self._clusters(), self._best_cluster)
 
     def predict_proba(self, x: UserRows) -> Tensor:
         """The probability (*batch, N, K) of each cluster, differentiable in ``x``."""
@@ -74,7 +85,7 @@ class MixtureModel(DensityModel, registered=False):
         """Each cluster's covariance (*batch, K, D, D), in the order of ``weights``."""
         self._require_room_for_matrices()
         covariances = self._covariances()
-        projection = self._fitted.get("projection")
+        projection = self.fitted["projection"]
         if projection is not None:
             basis = (projection.basis * projection.length)[:, None]
             covariances = basis @ covariances @ basis.mT
@@ -97,7 +108,7 @@ class MixtureModel(DensityModel, registered=False):
             A module that takes complete numeric rows (N, D), and gives their log density (N,) and
             their probabilities (N, K).
         """
-        if self._fitted["batch"]:
+        if self.fitted["batch"]:
             raise ValueError("freeze is for one data set; call it on model[i].")
         components = self._seeing_rows(self._clusters())
         width = self._weights().shape[1]
@@ -107,13 +118,8 @@ class MixtureModel(DensityModel, registered=False):
         )
         return FrozenMixture(self._seeing_rows(self._density()), components, groups, dtype, width)
 
-    def _prepare(
-        self, x: UserRows, sample_weight: UserNumbers, device: torch.device | None = None
-    ) -> Data:
-        return prepare_any(x, sample_weight, self._device_for(x, device))
-
     def _require_room_for_matrices(self) -> None:
-        size = 8 * self._weights().numel() * self._fitted["n_features"] ** 2
+        size = 8 * self._weights().numel() * self.fitted["n_features"] ** 2
         checks.require_memory(size, "The covariance matrices", "Use means and weights alone.")
 
     def _family(self) -> Family:
@@ -121,23 +127,31 @@ class MixtureModel(DensityModel, registered=False):
         return self._posterior()[0]
 
     def _takes_sparse(self) -> bool:
-        return isinstance(self._family(), DirichletMultinomial) or self._fitted.get("sparse", False)
+        return isinstance(self._family(), DirichletMultinomial) or self.fitted["sparse"]
 
     def _inspect(self, x: Tensor) -> bool:
         family = self._family()
         if type(family).check is not Family.check:
-            family.check(x.detach(), inputs.column_labels(self._fitted["n_features"], self.columns))
+            family.check(x.detach(), inputs.column_labels(self.fitted["n_features"], self.columns))
         return super()._inspect(x)
 
     def _row_means(self) -> Tensor:
         """The means (B, K, D) among the user's rows, if the components describe projected ones."""
-        projection = self._fitted.get("projection")
+        projection = self.fitted["projection"]
         return self._means() if projection is None else projection.lifted(self._means())
 
     def _posterior(self) -> tuple[Family, Summary]:
         """The prior (B, 1) and the clusters' statistics (B, K)."""
-        fit = cast(ConjugateFit, self._fitted)
+        fit = cast(ConjugateFit, self.fitted)
         return fit["prior"], fit["statistics"]
+
+    def _density(self) -> Mixture:
+        return posterior_predictive(*self._posterior(), cast(ConjugateFit, self.fitted)["process"])
+
+    def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        prior, statistics = self._posterior()
+        device = generator.device
+        return posterior_draw(prior.to(device), statistics.to(device), generator)
 
     def _clusters(self) -> Mixture:
         """The mixture that rows are assigned by."""
@@ -146,6 +160,9 @@ class MixtureModel(DensityModel, registered=False):
     def _pooled(self, scores: Tensor) -> Tensor:
         """Scores (B, K, N) from those of ``_clusters``."""
         return scores
+
+    def _best_cluster(self, scores: Tensor) -> Tensor:
+        return self._pooled(scores).argmax(1)
 
     def _weights(self) -> Tensor:
         count = self._posterior()[1].count
@@ -164,7 +181,7 @@ class MixtureModel(DensityModel, registered=False):
         return self._covariances()
 
     def _table(self, member: int) -> str:
-        return self._cluster_table(member)
+        return self._cluster_table(member, rows=self._posterior()[1].count[member])
 
     def _cluster_table(self, member: int, /, **more: Tensor) -> str:
         weights = self._weights()[member]
@@ -173,20 +190,77 @@ class MixtureModel(DensityModel, registered=False):
         listing = reporting.table(["cluster", "weight", *more, "mean"], list(rows))
         return f"{wording.count_of(count, 'cluster')}\n{listing}"
 
-    def _figure(self, x: Tensor) -> Figure:
+    def figure(self, x: Tensor) -> Figure:
         from torchbayes.plots import clusters
 
         x = x[~x.isnan().all(-1)]
-        labels = self._member_scores(x).argmax(0)
+        first = self._seeing_rows(self._clusters())[:1].to(x.device)
+        labels = first.by_row(x[None], bool(x.isnan().any()), self._best_cluster)[0]
         count = int((self._weights()[0] > 0).sum())
-        dim = self._fitted["n_features"]
-        plain = count * dim**2 <= ELLIPSE_CELLS and self._fitted.get("projection") is None
+        dim = self.fitted["n_features"]
+        plain = count * dim**2 <= ELLIPSE_CELLS and self.fitted["projection"] is None
         shapes = self._shapes()[0, :count] if plain else None
         means = self._row_means()[0, :count]
         rows = sparse.dense(x, dim) if x.shape[-1] != dim else x
         return clusters.figure(rows, labels, means, shapes, self._first_density, self.columns)
 
-    def _member_scores(self, x: Tensor, member: int = 0) -> Tensor:
-        """Log weight plus log density (K, N) of rows (N, D) under one data set's clusters."""
-        clusters = self._seeing_rows(self._clusters())[member : member + 1].to(x.device)
-        return clusters.by_row(x[None], bool(x.isnan().any()), lambda s: self._pooled(s).mT)[0].mT
+
+class FittedMixture:
+    """The components of ``model``, worked out once."""
+
+    def __init__(self, model: MixtureModel) -> None:
+        self.model = model
+        #: (B, K); an unused place has weight 0.
+        self.weights = model._weights()
+        self.projection: Projection | None = model.fitted["projection"]
+
+    @functools.cached_property
+    def components(self) -> Mixture:
+        """What rows are assigned by. A sampler has several draws of each component."""
+        with torch.inference_mode(False):  # it is kept, and a later call may want gradients
+            return self.model._seeing_rows(self.model._clusters())
+
+    @functools.cached_property
+    def density(self) -> Mixture:
+        """The predictive density, with any projection."""
+        with torch.inference_mode(False):
+            return self.model._seeing_rows(self.model._density())
+
+    @property
+    def family(self) -> Family:
+        return self.model._family()
+
+    @property
+    def takes_sparse(self) -> bool:
+        return self.model._takes_sparse()
+
+    def scores(self, x: Tensor, member: int) -> Tensor:
+        """Log weight plus log density (K, N) of rows (N, D) under one data set's components."""
+        member = member if len(self.weights) > 1 else 0
+        components = self.components[member : member + 1].to(x.device)
+        scores = components.by_row(
+            x[None], bool(x.isnan().any()), lambda s: self.model._pooled(s).mT
+        )
+        return scores[0].mT
+
+    def features(self, x: Tensor, member: int) -> Tensor:
+        """Rows (N, D) as the family's points (N, F), in units of their spread. NaN is drawn."""
+        generator = draws.new_generator(0, 0, x.device)
+        x = self.components[member, None].to(x.device).impute(x[None], generator)
+        return (
+            self.family[member, None]
+            .to(x.device)
+            .features(x, x.var(1, correction=0, keepdim=True))[0][0]
+        )
+
+    def draw(self, index: int, count: int, generator: Generator) -> Mixture:
+        """The parameters behind imputation ``index`` of ``count``."""
+        return self.model._seeing_rows(self.model._draw(index, count, generator))
+
+    def rows(self, x: UserRows) -> Tensor:
+        """A user's rows as a checked tensor (..., N, D)."""
+        return self.model._rows(x)
+
+    def inspect(self, x: Tensor) -> bool:
+        """Raise for an impossible cell, and say whether any is missing."""
+        return self.model._inspect(x)

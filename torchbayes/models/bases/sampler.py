@@ -22,21 +22,22 @@ from torchbayes.inference.mcmc.sampling import (
     checksum,
     kept_draws,
 )
-from torchbayes.models.bases.model import Handle, Model
+from torchbayes.models.bases.model import Model
 from torchbayes.report import reporting
-from torchbayes.report.dashboard import BY_CHAIN
-from torchbayes.report.loggers import Logger
+from torchbayes.report.reporting import Logger
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+    from matplotlib.figure import Figure
 
-LOGGED_CHAINS = 8
+#: Entries of each monitored quantity that are logged.
+LOGGED_ENTRIES = 8
 
 
 class Sampler(Model, registered=False):
     """Runs ``chains`` chains for ``warmup`` sweeps, then keeps ``draws``, one in ``thin``."""
 
-    _fitted: SampledFit
+    fitted: SampledFit
 
     def _set_schedule(self, chains: int, warmup: int, draws: int, thin: int) -> None:
         self.chains = checks.whole("chains", chains)
@@ -47,7 +48,7 @@ class Sampler(Model, registered=False):
     @property
     def trace(self) -> dict[str, Tensor]:
         """The draws by name, each (chains, draws, *batch, ...)."""
-        return self._trace(self._fitted)
+        return self._trace(self.fitted)
 
     def extend(
         self,
@@ -59,16 +60,16 @@ class Sampler(Model, registered=False):
         progress: bool = False,
     ) -> Self:
         """Continue the chains for ``draws`` more. Pass the data that ``fit`` was given."""
-        fitted = self._fitted
-        data = self._prepare(x, sample_weight)
-        algorithm = self._algorithm(data)
+        fitted = self.fitted
+        data = self.prepare(x, sample_weight)
+        algorithm = self.algorithm(data)
         same = math.isclose(fitted["checksum"], checksum(data), rel_tol=1e-9)
-        same &= fitted.get("digest") in (None, data.cache.get("digest"))
+        same &= fitted["digest"] in (None, data.cache.get("digest"))
         if not same or fitted["n_rows"] != data.rows.size:
             raise ValueError("extend needs the data that fit was given; call fit for other data.")
         state = algorithm.lengthened(fitted["sampling"], checks.whole("draws", draws))
         snapshot = make_snapshot(fitted["seed"], state, fitted["history"])
-        Handle(self).fit(data, logger, progress, snapshot)
+        self.fit_prepared(data, logger, progress, snapshot)
         return self
 
     def diagnostics(self) -> dict[str, dict[str, Tensor]]:
@@ -76,15 +77,15 @@ class Sampler(Model, registered=False):
         measures = diagnostics.rhat, diagnostics.ess_bulk, diagnostics.ess_tail
         return {
             name: {measure.__name__: measure(values) for measure in measures}
-            for name, values in self._checked(self._fitted).items()
+            for name, values in self._checked(self.fitted).items()
         }
 
     def traced(self) -> dict[str, Tensor]:
         """For figures: the first data set's diagnosed trace, each (chains, draws, n)."""
-        sets = math.prod(self._fitted["batch"])
+        sets = math.prod(self.fitted["batch"])
         return {
             name: values.reshape(*values.shape[:2], sets, -1)[:, :, 0]
-            for name, values in self._checked(self._fitted).items()
+            for name, values in self._checked(self.fitted).items()
         }
 
     def to_arviz(self) -> InferenceData:
@@ -103,10 +104,10 @@ class Sampler(Model, registered=False):
         is_before_1 = arviz.__version__.startswith("0.")
         return arviz.from_dict(**arrays) if is_before_1 else arviz.from_dict(arrays)
 
-    def _takes_few_steps(self) -> bool:
+    def takes_few_steps(self) -> bool:
         return False
 
-    def _algorithm(self, data: Data) -> Sampling:
+    def algorithm(self, data: Data) -> Sampling:
         schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
         return Sampling(self._chains(data), schedule, self._checked)
 
@@ -122,26 +123,31 @@ class Sampler(Model, registered=False):
         """The part of the trace that diagnostics cover."""
         return self._trace(state)
 
-    def _scalars(self, monitored: Monitored) -> dict[str, float]:
-        """Means over the batch; what is monitored by chain is logged by chain too."""
-        scalars = super()._scalars(monitored)
-        for name in BY_CHAIN:
-            if name in monitored:
-                values = monitored[name].reshape(len(monitored[name]), -1)[:LOGGED_CHAINS]
-                for chain, value in enumerate(values.double().mean(1).tolist()):
-                    scalars[f"{name}/chain_{chain}"] = value
-        return scalars
+    def scalars(self, monitored: Monitored) -> dict[str, float]:
+        return {
+            name if value.numel() == 1 else f"{name}_{index}": float(entry)
+            for name, value in monitored.items()
+            for index, entry in enumerate(value.flatten()[:LOGGED_ENTRIES])
+        }
 
-    def _final_scalars(self) -> dict[str, float]:
-        return {f"rhat/{name}": value for name, value in self._fitted["rhat"].items()}
+    def figure(self, x: Tensor) -> Figure:
+        from torchbayes.plots import traces
+
+        return traces(self)
+
+    def final_scalars(self) -> dict[str, float]:
+        return {f"rhat/{name}": value for name, value in self.fitted["rhat"].items()}
 
     def _headline(self) -> str:
-        chains, draws = next(iter(self._checked(self._fitted).values())).shape[:2]
+        chains, draws = next(iter(self._checked(self.fitted).values())).shape[:2]
         return f"{super()._headline()}; {chains} chains of {draws:,} draws"
+
+    def _table(self, member: int) -> str:
+        return self._interval_table(member)
 
     def _interval_table(self, member: int, most: int = 40) -> str:
         """Posterior means, central 95% credible intervals and diagnostics."""
-        state, rows = self._fitted, []
+        state, rows = self.fitted, []
         for name, values in self._checked(state).items():
             shape = values.shape[2 + len(state["batch"]) :]
             flat = values.reshape(*values.shape[:2], -1, shape.numel())[
