@@ -14,7 +14,6 @@ import torchbayes as tb
 from benchmarks.harness import per_iteration, table, timed
 from benchmarks.peers import PEERS
 from benchmarks.samples import blobs
-from torchbayes.backend import dispatch
 from torchbayes.backend.triton import first_use, launch, variants
 from torchbayes.backend.triton.forms import Form
 from torchbayes.backend.triton.variants import VARIANTS, Shape, Variant
@@ -49,7 +48,7 @@ def both_times(variant: Variant, shape: Shape, device: torch.device, repeats: in
     arguments = next(variants.calls(variant, shape, device, 0))
     fused = timed(getattr(launch, variant.operation), *arguments, repeats=repeats)[0]
     with tb.use_backend("tensor"):
-        plain = timed(dispatch.TENSOR_FORMS[variant.operation], *arguments, repeats=repeats)[0]
+        plain = timed(variants.tensor_form(variant), *arguments, repeats=repeats)[0]
     return [1e3 * fused, 1e3 * plain, plain / fused]
 
 

@@ -216,7 +216,7 @@ def test_operations_and_waits(name, monkeypatch):
         if name == "pass":
             elbo.passes(elbo.unscored(prior, statistics), rows, elbo.Settings(process, False, 9), 1)
         else:
-            infinite.step(chain, rows, infinite.blocked, name != "sweep", True, torch.Generator())
+            infinite.step(chain, rows, "blocked", name != "sweep", True, torch.Generator())
 
     with tb.use_backend("triton"):
         step()  # this makes the constants

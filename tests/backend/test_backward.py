@@ -11,7 +11,7 @@ from benchmarks.samples import blobs
 from torchbayes.backend import dispatch
 from torchbayes.backend.ops import conjugate, rescoring, scoring
 from torchbayes.backend.ops.chunked import one_hot
-from torchbayes.backend.ops.differentiable import assign_rows
+from torchbayes.backend.ops.differentiable import share_rows
 from torchbayes.families import NormalWishart, Statistics
 from torchbayes.families.gaussian.densities import Normals, Students
 
@@ -50,7 +50,7 @@ def gradients(function, given, labels, dtype=torch.float64):
 def compare(given, labels, dtype):
     tolerance = 1e-8 if dtype == torch.float64 else 1e-3
     found, wanted = (
-        gradients(assign_rows, given, labels, dtype),
+        gradients(share_rows, given, labels, dtype),
         gradients(by_autograd, given, labels),
     )
     for ours, plain in zip(found, wanted, strict=True):
@@ -70,10 +70,10 @@ def test_results_and_gradients_are_autograds(dim, diagonal, labelled, dtype, dev
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_opcheck_and_second_derivatives(diagonal):
     given = arguments(9, 2, diagonal)
-    torch.library.opcheck(assign_rows, (*given, None, True))
+    torch.library.opcheck(share_rows, (*given, None, True))
 
     def function(x, weights, loc, whiten, logits):
-        return assign_rows(
+        return share_rows(
             x, weights, loc, whiten if diagonal else whiten.tril(), logits, None, True
         )
 

@@ -50,7 +50,10 @@ def test_a_back_end_says_why_it_refuses():
         tb.SVDPMixture(covariance="diag", seed=0).fit(LARGE)
     ran = {call.operation: call for call in calls}
     assert ran["local_assign"].backend == "cpu"
-    assert ran["expected"].reasons == ["cpu: the family is not the normal-Wishart"]
+    assert ran["expected"].reasons == [
+        "cpu: the family is not the normal-Wishart",
+        "triton: the data are not on a GPU",
+    ]
 
 
 def test_the_tensor_back_end_takes_none_of_the_cpus_shortcuts(monkeypatch):

@@ -49,8 +49,6 @@ class Call(NamedTuple):
     reasons: list[str]
 
 
-#: The tensor form of each operation whose module has been imported, by name.
-TENSOR_FORMS: dict[str, Callable[..., object]] = {}
 _is_small: ContextVar[bool] = ContextVar("small_work", default=False)
 _calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
 
@@ -58,7 +56,6 @@ _calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
 def operation(tensor_form: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a function the tensor form of an operation, which back ends know by its name."""
     name = tensor_form.__name__
-    TENSOR_FORMS[name] = tensor_form
 
     @functools.wraps(tensor_form)
     def dispatched(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:

@@ -23,7 +23,8 @@ CANDIDATES = 8
 ROUNDS = 100
 #: Cells of a temporary table.
 CELLS = 2**23
-ROUNDS = 20
+#: The most rounds in which draws are permuted to match their mean.
+ALIGNMENT_ROUNDS = 20
 
 
 def co_clustering(labels: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ def alignment(probabilities: Tensor, pivot: int) -> Tensor:
     starts from the draw ``pivot``.
     """
     reference, order = probabilities[pivot], None
-    for _ in range(ROUNDS):
+    for _ in range(ALIGNMENT_ROUNDS):
         previous = order
         order = _matched((reference + 1e-12).log() @ probabilities.mT)
         if previous is not None and torch.equal(previous, order):
@@ -175,9 +176,9 @@ def _matched(gain: Tensor) -> Tensor:
     """The best one-to-one choice of a column for each row of ``gain`` (T, K, K)."""
     from scipy.optimize import linear_sum_assignment
 
-    wishes = gain.argmax(1).sort(-1)
-    order = wishes.indices
-    clashing = (wishes.values.diff(dim=-1) == 0).any(-1)
+    choices = gain.argmax(1).sort(-1)
+    order = choices.indices
+    clashing = (choices.values.diff(dim=-1) == 0).any(-1)
     if clashing.any():
         tables = gain[clashing].cpu().numpy()
         solved = [linear_sum_assignment(table, maximize=True)[1].tolist() for table in tables]

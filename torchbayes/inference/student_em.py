@@ -36,9 +36,12 @@ LEAST_DF = 0.05
 MOST_DF = 1e6
 #: In log a.
 LONGEST_STEP = 1.5
-#: Curvatures are differences between gradients this far to each side. A second backward pass would
-#: take twice the operations, and they set only the length of a step.
-OFFSET = 5e-4
+#: Curvatures are five-point differences of the gradient. A second backward pass would take twice
+#: the operations, and they set only the length of a step. Points that lie closer would magnify the
+#: rounding of lgamma at a large df.
+SPACING = 0.2
+POINTS = tuple(SPACING * place for place in (-2, -1, 0, 1, 2))
+STENCIL = tuple(weight / (12 * SPACING) for weight in (-1, 8, 0, -8, 1))  # of minus the slope
 
 
 class Latents(NamedTuple):
@@ -98,22 +101,22 @@ def a_objective(t: Tensor, s: Tensor, a: Tensor, sums: Sums) -> Tensor:
 
         lgamma(a e^t + D / 2) - lgamma(a e^t) - D v / 2 - (a e^t + D / 2) log(1 + d e^-v / 2a).
 
-    The rows enter only through the last logarithm. The E-step has summed its Taylor series in v to
-    the second order, so no graph holds the rows.
+    The rows enter only through the last logarithm. The E-step has summed its Taylor series in e^-v
+    to the second order, so no graph holds the rows. That series is exact in the Gaussian limit.
     """
     half_cells = constants.steps(0, 0.5, sums.mass.shape[-1], a)
-    half_total = sums.mass @ half_cells
     # Each row's -lgamma(a e^t) is the term of a row with no cells, negated.
     no_cells = constants.eye(len(half_cells), a)[0]
     mass = torch.addcmul(sums.mass, sums.mass.sum(-1, keepdim=True), no_cells, value=-1)
-    # The coefficients of 1, v and v^2 in -log(...), and in -D / 2 log(...).
-    factors = constants.listed((-1, 1, -1 / 2, -1 / 2, 1 / 2, -1 / 4), a).view(2, 3)
-    plain, by_cells = (sums.series * factors).unbind(-2)
+    # From the E-step's three sums to the coefficients of 1, e^-v and e^-2v in -log(...).
+    expansion = constants.listed((-1, 0, 0, 1.5, -2, 0.5, -0.5, 1, -0.5), a).view(3, 3)
+    plain, by_cells = (sums.series.reshape(-1, 3) @ expansion).view_as(sums.series).unbind(-2)
 
-    moved, v = a * t.exp(), t + s
-    gammas = (mass * (moved[..., None] + half_cells).lgamma()).sum(-1)
-    constant, linear, square = (moved[..., None] * plain + by_cells).unbind(-1)
-    return gammas + constant + v * (linear - half_total + v * square)
+    moved, v = (a * t.exp())[..., None], (t + s)[..., None]
+    normalisers = mass * torch.addcmul((moved + half_cells).lgamma(), half_cells, v, value=-1)
+    powers = (v * constants.steps(0, -1, 3, a)).exp()
+    logarithms = torch.add(moved * plain, by_cells, alpha=0.5) * powers
+    return torch.cat([normalisers, logarithms], -1).sum(-1)
 
 
 def a_step(
@@ -125,8 +128,8 @@ def a_step(
     The second result is the factor by which the scale then grows.
     """
     gradients = _gradients(df, sums)
-    by_t, by_s = gradients[:, 0]
-    (tt, _), (ts, ss) = (gradients[:, 3:] - gradients[:, 1:3]) / (2 * OFFSET)  # minus the Hessian
+    by_t, by_s = gradients[:, 0, 2]
+    (tt, _), (ts, ss) = (gradients * constants.listed(STENCIL, df)[:, None, None]).sum(2)
     ridge = (ts / ss).nan_to_num(0.0, 0.0, 0.0).masked_fill(is_scale_held, 0)  # -ds / dt
     slope = torch.addcmul(by_t, ridge, by_s, value=-1)
     curvature = torch.addcmul(tt, ridge, ts, value=-1)
@@ -139,9 +142,9 @@ def a_step(
 
 
 def _gradients(df: Tensor, sums: Sums) -> Tensor:
-    """Derivatives (2, 5, S, K) in t and in s: at 0, an ``OFFSET`` up in each, and down in each."""
-    offsets = constants.listed((0, OFFSET, 0, -OFFSET, 0, 0, 0, OFFSET, 0, -OFFSET), df)
-    places = offsets.view(2, 5, 1, 1).expand(-1, -1, *df.shape)
+    """Derivatives (2, 2, 5, S, K) in t and in s, at the ``POINTS`` along t and along s."""
+    offsets = constants.listed(POINTS + (0,) * 10 + POINTS, df)
+    places = offsets.view(2, 2, 5, 1, 1).expand(-1, -1, -1, *df.shape)
     with torch.inference_mode(False), torch.enable_grad():
         a = df / 2
         if torch.compiler.is_compiling():  # it traces torch.func, which is slower when not compiled
@@ -149,6 +152,5 @@ def _gradients(df: Tensor, sums: Sums) -> Tensor:
         places = places.detach().requires_grad_()
         t, s = places
         objective = a_objective(t, s, a, sums)
-        return torch.autograd.grad(objective, places, constants.number(1, a).expand_as(objective))[
-            0
-        ]
+        ones = constants.number(1, a).expand_as(objective)
+        return torch.autograd.grad(objective, places, ones)[0]

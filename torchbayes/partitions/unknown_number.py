@@ -45,7 +45,7 @@ class UnknownNumber(PartitionPrior):
 
     def log_predictive(self, count: Tensor) -> tuple[Tensor, Tensor]:
         joining = (count + self.gamma).log().masked_fill(count == 0, -torch.inf)
-        return joining, self._log_founding(count.sum(-1) + 1, _occupied(count))[:, 0]
+        return joining, self._log_new_weight(count.sum(-1) + 1, _occupied(count))[:, 0]
 
     def log_new_weights(self, count: Tensor, most: int) -> Tensor:
         possible = min(most + 1, self.log_prior.shape[-1])
@@ -58,7 +58,7 @@ class UnknownNumber(PartitionPrior):
         gamma = self.gamma
         sizes = (first + gamma).lgamma() + (second + gamma).lgamma()
         sizes = sizes - (first + second + gamma).lgamma() - math.lgamma(1 + gamma)
-        return self._log_founding(n_rows, (others + 1).double()[:, None])[:, 0] + sizes
+        return self._log_new_weight(n_rows, (others + 1).double()[:, None])[:, 0] + sizes
 
     def draw_log_weights(self, count: Tensor, generator: Generator | None) -> Tensor:
         """K given the clusters, and then the weights of those and of the K - t empty components."""
@@ -88,7 +88,7 @@ class UnknownNumber(PartitionPrior):
     def _log_v(self, n_rows: Tensor, clusters: Tensor) -> Tensor:
         return self.log_components(n_rows, clusters).logsumexp(-1)
 
-    def _log_founding(self, n_rows: Tensor, clusters: Tensor) -> Tensor:
+    def _log_new_weight(self, n_rows: Tensor, clusters: Tensor) -> Tensor:
         step = self._log_v(n_rows, clusters + 1) - self._log_v(n_rows, clusters)
         return step + math.log(self.gamma)
 

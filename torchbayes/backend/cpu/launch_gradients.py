@@ -1,4 +1,4 @@
-"""Packs the arguments of the backward pass, and unpacks its results."""
+"""Packs the arguments of the backward passes, and unpacks their results."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbayes.backend.cpu import launch_gradients
 from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream, component_gradients
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
@@ -102,7 +101,7 @@ def score_gradients(
     if not are_learned:
         return ScoreGradients(by_x, [])
     by_peak, by_df = by_scalars.unbind(-1)
-    by_loc, by_whiten, _ = launch_gradients.from_sums(sums, components.whiten)
+    by_loc, by_whiten, _ = from_sums(sums, components.whiten)
     found = components.replace(loc=by_loc, whiten=by_whiten, offset=by_peak)
     if isinstance(components, Students):
         found = found.replace(df=by_df + by_peak * _constant_slope(components.df, x.shape[-1]))

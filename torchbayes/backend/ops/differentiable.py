@@ -81,14 +81,14 @@ def differentiable_pass(
 ) -> tuple[Statistics, Tensor, Tensor]:
     """The statistics (S, K), the entropy (S,) and, to ``keep`` them, the responsibilities."""
     logits = components.offset + log_weights
-    *fields, entropy, responsibilities = assign_rows(
+    *fields, entropy, responsibilities = share_rows(
         x, weights, components.loc, components.whiten, logits, labels, keep
     )
     return Statistics(*fields), entropy, responsibilities
 
 
 @torch.library.custom_op("torchbayes::share_rows", mutates_args=())
-def assign_rows(
+def share_rows(
     x: Tensor,
     weights: Tensor,
     loc: Tensor,
@@ -124,7 +124,7 @@ def assign_rows(
     return count, mean, scatter, entropy, responsibilities
 
 
-@assign_rows.register_fake
+@share_rows.register_fake
 def _shapes(
     x: Tensor,
     weights: Tensor,
@@ -170,7 +170,7 @@ def _backward(
     return *found, None, None
 
 
-assign_rows.register_autograd(_backward, setup_context=_keep_for_backward)
+share_rows.register_autograd(_backward, setup_context=_keep_for_backward)
 
 
 @operation

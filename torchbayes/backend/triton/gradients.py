@@ -27,7 +27,9 @@ def responsibilities_and_worth(
         starts, is_row, loc, whiten, peaks, peaks, peaks, slot, dim, dim, 0, form
     )
     top, log_mass = tl.load(tops + places, is_row, 0.0), tl.load(log_masses + places, is_row, 0.0)
-    logs = tiles.log_shares(score, top, log_mass, tl.load(labels + places, is_row, -1) == component)
+    logs = tiles.log_responsibilities(
+        score, top, log_mass, tl.load(labels + places, is_row, -1) == component
+    )
     responsibilities = tl.where(is_row, tl.exp(logs), 0.0)
 
     worth = tl.load(constant + slot) - tl.load(entropy + member) * logs

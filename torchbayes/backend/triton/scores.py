@@ -79,7 +79,7 @@ def score_rows(
                     starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim,
                     is_student, form,
                 )  # fmt: skip
-                below_top = tiles.log_shares(score, top, 0.0, label == component)
+                below_top = tiles.log_responsibilities(score, top, 0.0, label == component)
                 needed -= tl.exp(below_top)
                 drawn = tl.where((drawn < 0) & (needed <= 0), component, drawn)
                 entropy = tl.where(drawn == component, log_mass - below_top, entropy)

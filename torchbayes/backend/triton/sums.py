@@ -58,7 +58,9 @@ def sum_rows(
                 starts, is_row, loc, matrices, peaks, tails, tails, slot, dim, dim, is_student, form
             )
             top = tl.load(tops + places, is_row, 0.0)
-            logs = tiles.log_shares(score, top, tl.load(log_masses + places, is_row, 0.0), is_own)
+            logs = tiles.log_responsibilities(
+                score, top, tl.load(log_masses + places, is_row, 0.0), is_own
+            )
             responsibilities = tl.where(logs < LEAST_LOG_RESPONSIBILITY, 0.0, tl.exp(logs))
         weight = tiles.row_weights(weights, weight_start, numbers, is_row, has_weights)
         responsibilities = tl.where(weight == 0, 0.0, responsibilities * weight.to(work))

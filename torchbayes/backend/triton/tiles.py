@@ -138,7 +138,7 @@ def scores(
 
 
 @triton.jit
-def log_shares(
+def log_responsibilities(
     score: tl.tensor, top: tl.tensor, log_mass: tl.tensor, is_best: tl.tensor
 ) -> tl.tensor:
     """Log responsibilities. A far row's score may round otherwise when it is worked out again."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.backend.dispatch import TENSOR_FORMS, Refusal
+from torchbayes.backend.dispatch import Refusal
 from torchbayes.backend.ops.assignment import Drawing
 from torchbayes.backend.ops.differentiable import Inputs, Upstream
 from torchbayes.backend.ops.scoring import Scorer
@@ -46,6 +47,7 @@ class Shape(NamedTuple):
 
 
 class _Offer(NamedTuple):
+    module: str
     forms: tuple[Form, ...]
     dtypes: tuple[torch.dtype, ...]
 
@@ -54,19 +56,19 @@ _DENSE = Form.FULL, Form.DIAGONAL
 _WORKED = torch.float32, torch.float64
 _STORED = torch.float16, torch.bfloat16, *_WORKED
 _OFFERS = {
-    "local_assign": _Offer(_DENSE, _STORED),
-    "local_label_statistics": _Offer(_DENSE, _STORED),
-    "local_precisions": _Offer(_DENSE, (torch.float64,)),
-    "best_scores": _Offer(_DENSE, _WORKED),
-    "log_densities": _Offer(tuple(Form), (torch.float64,)),
-    "best_components": _Offer(tuple(Form), (torch.float64,)),
-    "listed_distances": _Offer((Form.LOW_RANK,), _WORKED),
-    "row_gradients": _Offer(_DENSE, _WORKED),
-    "all_scores": _Offer(tuple(Form), (torch.float64,)),
-    "score_gradients": _Offer(tuple(Form), (torch.float64,)),
-    "expected": _Offer((Form.FULL,), (torch.float64,)),
-    "log_marginal": _Offer((Form.FULL,), (torch.float64,)),
-    "sketch_by_label": _Offer((Form.LOW_RANK,), _WORKED),
+    "local_assign": _Offer("backend.ops.chunked", _DENSE, _STORED),
+    "local_label_statistics": _Offer("backend.ops.assign", _DENSE, _STORED),
+    "local_precisions": _Offer("inference.student.expectation", _DENSE, (torch.float64,)),
+    "best_scores": _Offer("backend.ops.assign", _DENSE, _WORKED),
+    "log_densities": _Offer("backend.ops.scoring", tuple(Form), (torch.float64,)),
+    "best_components": _Offer("backend.ops.scoring", tuple(Form), (torch.float64,)),
+    "listed_distances": _Offer("backend.ops.nearest", (Form.LOW_RANK,), _WORKED),
+    "row_gradients": _Offer("backend.ops.differentiable", _DENSE, _WORKED),
+    "all_scores": _Offer("backend.ops.scoring", tuple(Form), (torch.float64,)),
+    "score_gradients": _Offer("backend.ops.scoring", tuple(Form), (torch.float64,)),
+    "expected": _Offer("backend.ops.conjugate", (Form.FULL,), (torch.float64,)),
+    "log_marginal": _Offer("backend.ops.conjugate", (Form.FULL,), (torch.float64,)),
+    "sketch_by_label": _Offer("backend.ops.nearest", (Form.LOW_RANK,), _WORKED),
 }
 VARIANTS = tuple(
     Variant(operation, form, dtype)
@@ -81,6 +83,11 @@ SMALL = Shape(members=2, size=70, width=3, dim=18)
 def tolerance(variant: Variant) -> float:
     """The relative error that rounding may leave. TF32 products would exceed it."""
     return 1e-9 if variant.dtype == torch.float64 else 1e-4
+
+
+def tensor_form(variant: Variant) -> Callable[..., object]:
+    module = importlib.import_module(f"torchbayes.{_OFFERS[variant.operation].module}")
+    return getattr(module, variant.operation).__wrapped__
 
 
 def largest_error(
@@ -99,7 +106,7 @@ def largest_error(
             if isinstance(found, Refusal):
                 raise RuntimeError(found.reason)
             with devices.use_backend("tensor"):
-                wanted = TENSOR_FORMS[variant.operation](*exact_arguments)
+                wanted = tensor_form(variant)(*exact_arguments)
             leaves = zip(_leaves(found), _leaves(wanted), strict=True)
             errors += [_difference(*pair) for pair in leaves]
     return max(errors)

@@ -141,7 +141,7 @@ class Model(Stateful):
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""
-        return self.summary() if self.is_fitted else f"<pre>{html.escape(repr(self))}</pre>"
+        return f"<pre>{html.escape(self.summary() if self.is_fitted else repr(self))}</pre>"
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options().items())
