@@ -22,10 +22,12 @@ def decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     """Without an ``encoding`` it is that of a byte-order mark, or else UTF-8, or Windows-1252."""
     from bs4 import UnicodeDammit
 
+    if not raw:
+        return ""
     named = [] if encoding is None else [encoding]
     reading = UnicodeDammit(raw, named, user_encodings=["utf-8", "cp1252"])
     text, used = reading.unicode_markup or "", reading.original_encoding or "utf-8"
-    if encoding is not None and raw and used != encoding.lower():
+    if encoding is not None and used != encoding.lower():
         raise ValueError(f"The text cannot be decoded as {encoding}; give another --encoding.")
     if encoding is None and not used.startswith("utf"):
         notes.append(f"Reading the text as {used}; if names look garbled, give --encoding.")
