@@ -28,12 +28,11 @@ benchmark: $(READY)
 	$(BIN)/pip install -q -c constraints.txt --no-deps torchgmm tgmm
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
 
-# For a machine with a GPU: the tests that use it, the kernels, and the passes beside torchgmm on it.
-cuda: $(READY)
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'PyTorch sees no GPU'"
-	$(BIN)/python -m pytest -q -k "cuda or gpu"
-	$(BIN)/python -m benchmarks.gpu
-	$(MAKE) benchmark ARGS="passes --device cuda"
+# For a machine with a GPU. It installs nothing, and runs in the environment of $(PYTHON).
+cuda:
+	$(PYTHON) -c "import torch; assert torch.cuda.is_available(), 'PyTorch sees no GPU'"
+	$(PYTHON) -m pytest -q -k "cuda or gpu"
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PYTHON) -m benchmarks.gpu
 
 # The tests on the lowest versions that pyproject.toml allows, in an environment of their own.
 lowest:

@@ -5,22 +5,42 @@ import warnings
 
 import pytest
 import torch
-from hypothesis import HealthCheck, Phase, settings
 
 import torchbayes as tb
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 torch.set_num_threads(1)
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=8,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+with contextlib.suppress(ModuleNotFoundError):
+    from hypothesis import HealthCheck, Phase, settings
+
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        max_examples=8,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
+
+
+class SkippedWithoutItsPackages(pytest.Module):
+    """For ``make cuda``, in an environment that lacks some of the packages that tests use."""
+
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            cause = error.__cause__
+            if isinstance(cause, ModuleNotFoundError) and "torchbayes" not in cause.name:
+                pytest.skip(f"needs {cause.name}", allow_module_level=True)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    if not parent.config.getoption("--all"):
+        return SkippedWithoutItsPackages.from_parent(parent, path=module_path)
 
 
 def pytest_configure(config):

@@ -245,9 +245,9 @@ class GibbsEstimator(_Mixture):
         prior: a conjugate prior; None learns one from the rows.
         covariance: "full", "diag", "tied" or "spherical".
         alpha: the Dirichlet prior on the weights; larger values make them more even.
-        chains: the number of Markov chains.
+        chains: the number of Markov chains; None chooses it.
         warmup: the sweeps of each chain that are thrown away.
-        draws: the sweeps of each chain that are kept.
+        draws: the sweeps of each chain that are kept; None runs until the chains agree.
         random_state: a seed, a ``RandomState`` or None.
 
     Attributes:
@@ -273,9 +273,9 @@ class GibbsEstimator(_Mixture):
         prior: Family | None = None,
         covariance: str = "full",
         alpha: float = 1.0,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int = 200,
-        draws: int = 500,
+        draws: int | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_components = n_components
@@ -296,9 +296,9 @@ class GibbsDPEstimator(_Mixture):
         covariance: "full", "diag", "tied" or "spherical".
         alpha: the concentration; None learns it.
         method: "polya", "collapsed", "blocked" or "auto".
-        chains: the number of Markov chains.
+        chains: the number of Markov chains; None chooses it.
         warmup: the sweeps of each chain that are thrown away.
-        draws: the sweeps of each chain that are kept.
+        draws: the sweeps of each chain that are kept; None runs until the chains agree.
         random_state: a seed, a ``RandomState`` or None.
 
     Attributes:
@@ -324,9 +324,9 @@ class GibbsDPEstimator(_Mixture):
         covariance: str = "full",
         alpha: float | None = None,
         method: str = "auto",
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int = 200,
-        draws: int = 500,
+        draws: int | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.prior = prior

@@ -57,7 +57,7 @@ def main(capability, stride):
 
     def compile_only(kernel, programs, *arguments, **fixed):
         options = packing.options(arguments[0].dtype)
-        compiled = kernel.warmup(*arguments, grid=(programs,), **fixed, **options)
+        compiled = kernel.warmup(*arguments, grid=(programs,), **options | fixed)
         if compiled.hash not in seen:
             seen.add(compiled.hash)
             print(json.dumps({"variant": str(variant), **needs(compiled, capability)}), flush=True)

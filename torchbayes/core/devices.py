@@ -33,7 +33,14 @@ def use_backend(name: str) -> Iterator[None]:
         >>> model.loc.tolist()
         [2.0]
     """
-    token = _requested.set(checks.choice("The back end", name, BACKENDS))
+    with as_requested(checks.choice("The back end", name, BACKENDS)):
+        yield
+
+
+@contextmanager
+def as_requested(name: str | None) -> Iterator[None]:
+    """Carries a :func:`requested_backend` into a backward pass, which a device's thread runs."""
+    token = _requested.set(name or _requested.get())
     try:
         yield
     finally:

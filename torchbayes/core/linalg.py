@@ -62,14 +62,6 @@ def is_first_derivative(*upstream: Tensor | None) -> bool:
     return all(value is None or torch._C._has_storage(value) for value in upstream)
 
 
-def float32_products_are_exact() -> bool:
-    """False if the program lets float32 matrix products use TF32 or bfloat16."""
-    try:
-        return torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # the backends were given precisions of their own
-        return False
-
-
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factor of (..., D, D); only the members that fail get a relative jitter.
 

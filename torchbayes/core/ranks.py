@@ -17,9 +17,10 @@ def active() -> bool:
 
 def gather(value: Tensor) -> Tensor:
     """Every rank's equally shaped ``value``, stacked in rank order."""
-    parts = [torch.empty_like(value.contiguous()) for _ in range(dist.get_world_size())]
-    dist.all_gather(parts, value.contiguous())
-    return torch.stack(parts)
+    sent = value.to(_sending_device(value)).contiguous()
+    parts = [torch.empty_like(sent) for _ in range(dist.get_world_size())]
+    dist.all_gather(parts, sent)
+    return torch.stack(parts).to(value.device)
 
 
 def gather_rows(value: Tensor, dim: int) -> Tensor:
@@ -33,9 +34,9 @@ def gather_rows(value: Tensor, dim: int) -> Tensor:
 
 
 def total(value: Tensor) -> Tensor:
-    value = value.clone(memory_format=torch.contiguous_format)
-    dist.all_reduce(value)
-    return value
+    sent = value.to(_sending_device(value), copy=True, memory_format=torch.contiguous_format)
+    dist.all_reduce(sent)
+    return sent.to(value.device)
 
 
 def exchange(value: T) -> list[T]:
@@ -43,3 +44,8 @@ def exchange(value: T) -> list[T]:
     values = [value] * dist.get_world_size()
     dist.all_gather_object(values, value)
     return values
+
+
+def _sending_device(value: Tensor) -> torch.device:
+    """NCCL sends only what lies on a GPU."""
+    return torch.device("cuda") if value.is_cpu and dist.get_backend() == "nccl" else value.device

@@ -92,6 +92,17 @@ def stack(records: Sequence[R], dim: int = 0) -> R:
     return records[0].map(lambda *parts: torch.stack(parts, dim), *records[1:])
 
 
+def map_tensors(value: Saved, function: Callable[[Tensor], Tensor]) -> Saved:
+    """Apply ``function`` to each tensor in nested records and dictionaries."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Record):
+        return value.map(function)
+    if isinstance(value, dict):
+        return {name: map_tensors(item, function) for name, item in value.items()}
+    return value
+
+
 def pack(value: object, tensors: dict[str, Tensor], path: str = "") -> Saved:
     """Move the tensors in ``value`` to ``tensors`` and return a JSON-ready outline of the rest."""
 

@@ -27,8 +27,9 @@ def _in_order(
     is_ordered = torch.compiler.is_compiling() or linalg.can_sync(target)
     if is_ordered or torch.are_deterministic_algorithms_enabled():
         return add(target, dim, index, source)
-    torch.use_deterministic_algorithms(True, warn_only=True)
+    # The public function would also overwrite the user's setting for inductor.
+    torch._C._set_deterministic_algorithms(True, warn_only=True)
     try:
         return add(target, dim, index, source)
     finally:
-        torch.use_deterministic_algorithms(False)
+        torch._C._set_deterministic_algorithms(False)

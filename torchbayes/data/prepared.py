@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks, linalg, ranks, wording
+from torchbayes.core import checks, ranks, wording
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import frames, inputs, ragged, sources, sparse
 from torchbayes.data.columns import ColumnStatistics, column_statistics, with_safe_precision
@@ -90,6 +90,13 @@ class Data:
             "fast",
             lambda: with_safe_precision(self.rows, self.column_statistics(diagonal), self.largest),
         )
+
+    def to(self, device: torch.device) -> Data:
+        """A copy of these data in the memory of that device."""
+        x, weights = self.rows.whole()
+        weights = None if weights is None else weights.to(device)
+        rows = self.rows.holding(x.to(device), weights, device=device)
+        return dataclasses.replace(self, rows=rows, cache={})
 
     def naming(self, is_meant: Tensor) -> str:
         """For a warning: " in data sets 3, 17" for those (B,) meant, or "" without a batch."""
@@ -264,7 +271,7 @@ def _count_observed(block: Block, missing: bool) -> Tensor:
 
 def work_dtype(dtype: torch.dtype, cells: int, largest: float) -> torch.dtype:
     narrow = dtype != torch.float64 and cells > FLOAT32_CELLS and largest < FLOAT32_LARGEST
-    return torch.float32 if narrow and linalg.float32_products_are_exact() else torch.float64
+    return torch.float32 if narrow else torch.float64
 
 
 def _scan_on_all_ranks(scan: Callable[[], tuple[Data, Tensor]]) -> tuple[Data, Tensor]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg, repeatable
+from torchbayes.core import products, repeatable
 from torchbayes.core.records import Record
 from torchbayes.data import sparse
 from torchbayes.data.rows import Block, Rows, spans
@@ -112,7 +112,7 @@ def principal_axes(centred: Tensor, count: int) -> Tensor:
     """The first ``count`` axes (B, D, count) of rows (B, n, D), with no D x D matrix and no
     seed.
     """
-    dtype = torch.float32 if linalg.float32_products_are_exact() else torch.float64
+    dtype = torch.float32 if products.are_exact() else torch.float64
     x = (centred / centred.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)).to(dtype)
     basis = _start(x.shape[-1], count, x)[None]
     for _ in range(ITERATIONS):

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchbayes.compat import pickles
 from torchbayes.compat.formats import FORMAT_VERSION, require_known_format, restore
+from torchbayes.core import products
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import pack, tensor_names, unpack
 
@@ -30,13 +31,18 @@ class Stateful(nn.Module):
 
     #: The device that the module was last sent to, which it keeps even while it has no buffers.
     _home: torch.device | None = None
+    #: Each buffer beside a second tensor on its memory, which a cast in place leaves alone.
+    _originals: tuple[tuple[Tensor, Tensor], ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
         self._outline: Saved = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), PICKLED_FORMAT: FORMAT_VERSION}
+        self._undo_casts()
+        attributes = {**super().__getstate__(), PICKLED_FORMAT: FORMAT_VERSION}
+        attributes.pop("_originals", None)
+        return attributes
 
     def __setstate__(self, attributes: dict[str, Saved]) -> None:
         super().__setstate__(attributes)
@@ -45,8 +51,28 @@ class Stateful(nn.Module):
             state = restore(self._outline, self._buffers, version)
             pickles.upgrade_stateful(library_class(self), vars(self), state)
             self._replace_state(state)
+        self._note_originals()
+
+    def _note_originals(self) -> None:
+        buffers = (buffer for buffer in self._buffers.values() if buffer is not None)
+        self._originals = tuple((buffer, buffer.detach()) for buffer in buffers)
+
+    def _undo_casts(self) -> None:
+        """FSDP moves and casts a buffer by setting its ``data``, without asking the module."""
+        if torch.compiler.is_compiling():
+            return
+        for buffer, original in self._originals:
+            if buffer.dtype != original.dtype:
+                buffer.data = original.to(buffer.device)
+            if buffer.data_ptr() != original.data_ptr():
+                original.data = buffer
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        self._undo_casts()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _read(self) -> Saved:
+        self._undo_casts()
         return unpack(self._outline, self._buffers)
 
     def _write(self, state: object) -> None:
@@ -59,6 +85,7 @@ class Stateful(nn.Module):
         self._buffers.clear()
         self._buffers.update(fresh)
         self._outline = outline
+        self._note_originals()
 
     def _overwrite(self, state: object) -> None:
         """Copy ``state``, which has the layout of the present one, into the buffers."""
@@ -87,7 +114,10 @@ class Stateful(nn.Module):
             probe = fn(tensor.new_empty(0))
             return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
 
-        return super()._apply(move, recurse)
+        self._undo_casts()
+        super()._apply(move, recurse)
+        self._note_originals()
+        return self
 
     def get_extra_state(self) -> Tensor:
         header = {
@@ -169,6 +199,7 @@ def _owned(value: Tensor, owned: set[int]) -> Tensor:
 
 @contextlib.contextmanager
 def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """No gradients, autocast or inference mode, whatever the caller has switched on."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+    """No gradients, autocast, TF32 or inference mode, whatever the caller has switched on."""
+    without_autocast = torch.autocast(device.type, enabled=False)
+    with torch.inference_mode(False), torch.no_grad(), without_autocast, products.exact():
         yield

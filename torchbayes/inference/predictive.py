@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import rescoring, scoring
-from torchbayes.core import draws, linalg
+from torchbayes.core import draws, linalg, products
 from torchbayes.core.records import Record
 from torchbayes.data.projection import MISSING, WIDE, Projection
 from torchbayes.data.rows import chunk_length, spans
@@ -66,7 +66,7 @@ class Mixture(Record):
         unit = self.projection is not None and self.projection.cosine and x.shape[-1] >= WIDE
         dtype = (
             torch.promote_types(x.dtype, torch.float32)
-            if unit and linalg.float32_products_are_exact()
+            if unit and products.are_exact()
             else torch.float64
         )
         parts = [

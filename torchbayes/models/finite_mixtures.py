@@ -34,9 +34,9 @@ class MixtureOfFiniteMixtures(MixtureSampler):
         method: "polya", "collapsed", "blocked" or "auto".
         split_merge: whether each sweep ends with a split or merge proposal.
         row_means: whether ``trace["row_means"]`` keeps each row's component mean by draw.
-        chains: the number of chains.
+        chains: the number of chains. None is 8 on up to 4,000 rows, and else 4.
         warmup: sweeps that are thrown away.
-        draws: draws kept from each chain.
+        draws: draws kept from each chain. None runs until the chains agree, within a budget.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
@@ -59,9 +59,9 @@ class MixtureOfFiniteMixtures(MixtureSampler):
         method: str = "auto",
         split_merge: bool = True,
         row_means: bool = False,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int = 200,
-        draws: int = 500,
+        draws: int | None = None,
         thin: int = 1,
         seed: int | None = None,
     ) -> None:
@@ -72,7 +72,7 @@ class MixtureOfFiniteMixtures(MixtureSampler):
         self.gamma = checks.positive("gamma", gamma)
         self._log_prior()  # a law that will not serve is refused at once
         self._set_sweeps(prior, covariance, method, split_merge, row_means)
-        self._set_schedule(chains, warmup, draws, thin)
+        self._set_open_schedule(chains, warmup, draws, thin)
 
     def n_components_posterior(self) -> Tensor:
         """(*batch, 201): entry k is the posterior probability of k components.

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
-from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
+from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set, chains_for
 from torchbayes.inference.mcmc.finite_chains import FiniteChains, FiniteFit
 from torchbayes.inference.mcmc.sampling import SampledFit, kept_draws, spaced_index
 from torchbayes.inference.predictive import Mixture
@@ -35,9 +35,9 @@ class GibbsMixture(MixtureSampler):
         prior: a conjugate prior, used as given. By default its scale is sampled too.
         covariance: "full", "diag", "tied" or "spherical", the family of the default prior.
         alpha: each weight's Dirichlet parameter.
-        chains: the number of chains.
+        chains: the number of chains. None is 8 on up to 4,000 rows, and else 4.
         warmup: sweeps that are thrown away.
-        draws: draws kept from each chain.
+        draws: draws kept from each chain. None runs until the chains agree, within a budget.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
@@ -60,9 +60,9 @@ class GibbsMixture(MixtureSampler):
         prior: Family | None = None,
         covariance: str = "full",
         alpha: float = 1.0,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int = 200,
-        draws: int = 500,
+        draws: int | None = None,
         thin: int = 1,
         seed: int | None = None,
     ) -> None:
@@ -71,7 +71,7 @@ class GibbsMixture(MixtureSampler):
         self.alpha = checks.positive("alpha", alpha)
         self.prior = checked_exact_prior(prior)
         self.covariance = checked_covariance(covariance)
-        self._set_schedule(chains, warmup, draws, thin)
+        self._set_open_schedule(chains, warmup, draws, thin)
 
     @property
     def labels(self) -> Tensor:
@@ -88,7 +88,9 @@ class GibbsMixture(MixtureSampler):
 
     def _chains(self, data: Data) -> FiniteChains:
         choice = PriorChoice(self.prior, self.covariance, data)
-        setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=False)
+        setup = ChainSetup(
+            choice, chains_for(self.chains, data), type(self).__name__, thin_copies=False
+        )
         return FiniteChains(setup, FiniteDirichlet(self.alpha), self.n_components)
 
     def _aligned(self, state: FiniteFit) -> Mixture:

@@ -15,9 +15,9 @@ from torchbayes.partitions.concentration import alpha_as_values, checked_alpha, 
 class GibbsDPMixture(MixtureSampler):
     """A Dirichlet-process mixture, sampled by the algorithms of Neal (2000) or in blocks.
 
-    ``trace`` holds ``n_clusters``, ``alpha`` and ``log_joint``. ``labels``, ``predict``,
-    ``weights``, ``means`` and ``covariances`` describe one point partition; ``log_prob``
-    averages over draws.
+    ``trace`` holds ``n_clusters``, ``alpha``, ``perplexity`` and ``log_joint``. ``labels``,
+    ``predict``, ``weights``, ``means`` and ``covariances`` describe one point partition;
+    ``log_prob`` averages over draws.
 
     Args:
         prior: a conjugate prior, used as given. By default its scale is sampled too.
@@ -28,9 +28,9 @@ class GibbsDPMixture(MixtureSampler):
         method: "polya" (algorithm 1), "collapsed" (algorithm 3), "blocked" or "auto".
         split_merge: whether each sweep ends with a split or merge proposal.
         row_means: whether ``trace["row_means"]`` keeps each row's component mean by draw.
-        chains: the number of chains.
+        chains: the number of chains. None is 8 on up to 4,000 rows, and else 4.
         warmup: sweeps that are thrown away.
-        draws: draws kept from each chain.
+        draws: draws kept from each chain. None runs until the chains agree, within a budget.
         thin: sweeps for each draw.
         seed: for a private generator; None follows ``torch.manual_seed``.
 
@@ -53,9 +53,9 @@ class GibbsDPMixture(MixtureSampler):
         method: str = "auto",
         split_merge: bool = True,
         row_means: bool = False,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int = 200,
-        draws: int = 500,
+        draws: int | None = None,
         thin: int = 1,
         seed: int | None = None,
     ) -> None:
@@ -63,7 +63,7 @@ class GibbsDPMixture(MixtureSampler):
         self.alpha = checked_alpha(alpha)
         self.discount = checks.fraction("discount", discount)
         self._set_sweeps(prior, covariance, method, split_merge, row_means)
-        self._set_schedule(chains, warmup, draws, thin)
+        self._set_open_schedule(chains, warmup, draws, thin)
 
     def _partition_prior(self) -> tuple[PartitionPrior, bool]:
         return process_for(self.alpha, self.discount)

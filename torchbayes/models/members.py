@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 from torch import Tensor
 
 from torchbayes.core.aliases import Options, Saved
-from torchbayes.core.records import Record
+from torchbayes.core.records import Record, map_tensors
 from torchbayes.families import Family
 from torchbayes.inference.algorithm import Fit, Monitored
 
@@ -37,7 +37,7 @@ def select(fit: Fit, member: int) -> Fit:
     sampling = state.pop("sampling", None)
     recent = state.pop("recent", None)
     del state["history"]
-    state = _map_tensors(state, lambda value: _one_set(value, 0, math.prod(batch), member))
+    state = map_tensors(state, lambda value: _one_set(value, 0, math.prod(batch), member))
     if recent is not None:
         state["recent"] = {
             name: _one_place(value, 1, batch, member) for name, value in recent.items()
@@ -85,10 +85,10 @@ def _select_sampling(
     chain = sampling["chain"]
 
     def by_member(value: Saved, dim: int) -> Saved:
-        return _map_tensors(value, lambda tensor: _one_set(tensor, dim, sets, member))
+        return map_tensors(value, lambda tensor: _one_set(tensor, dim, sets, member))
 
     def by_place(value: Saved, dim: int) -> Saved:
-        return _map_tensors(value, lambda tensor: _one_place(tensor, dim, batch, member))
+        return map_tensors(value, lambda tensor: _one_place(tensor, dim, batch, member))
 
     is_mixture = isinstance(chain, Record)
     # An augmentation model's draws are records (B, chains) or tensors (chains, *batch).
@@ -117,13 +117,3 @@ def _one_set(value: Tensor, dim: int, sets: int, member: int) -> Tensor:
 
 def _one_place(value: Tensor, dim: int, batch: list[int], member: int) -> Tensor:
     return value.flatten(dim, dim + len(batch) - 1).select(dim, member)
-
-
-def _map_tensors(value: Saved, function: Callable[[Tensor], Tensor]) -> Saved:
-    if isinstance(value, Tensor):
-        return function(value)
-    if isinstance(value, Record):
-        return value.map(function)
-    if isinstance(value, dict):
-        return {name: _map_tensors(item, function) for name, item in value.items()}
-    return value

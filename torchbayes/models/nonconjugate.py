@@ -15,6 +15,7 @@ from torchbayes.data.prepared import Data
 from torchbayes.families import Family, NormalGamma, Statistics
 from torchbayes.families.user_likelihood import Parameters, Program, UserLikelihood
 from torchbayes.inference.mcmc.auxiliary_chains import AuxiliaryChains, AuxiliaryFit
+from torchbayes.inference.mcmc.chains import chains_for
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.mixture_sampler import DENSITY_DRAWS, MixtureSampler
 from torchbayes.partitions.concentration import alpha_as_values, checked_alpha, process_for
@@ -109,7 +110,8 @@ class NonConjugateDPMixture(MixtureSampler):
 
     def _chains(self, data: Data) -> AuxiliaryChains:
         program = Program(self._code("prior"), self._code("likelihood"))
-        return AuxiliaryChains(data, program, *process_for(self.alpha, 0.0), self.chains)
+        chains = chains_for(self.chains, data)
+        return AuxiliaryChains(data, program, *process_for(self.alpha, 0.0), chains)
 
     def _mixture(self, parameters: Parameters, count: Tensor) -> Mixture:
         """Unused places take the first parameters, so that the likelihood sees valid ones only."""

@@ -170,6 +170,7 @@ class DPMixtureLayer(Stateful):
 
     def _scores(self, x: Tensor) -> Tensor:
         """Log weight plus log density (..., max_clusters + 1); the last is for a new cluster."""
+        self._undo_casts()
         # Copies, because DDP writes into buffers before every forward pass.
         fields = {
             name: getattr(self, f"mixture_components_{name}").clone() for name in self._fields

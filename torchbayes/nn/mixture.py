@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.core import checks, linalg
+from torchbayes.core import checks, linalg, products
 from torchbayes.data import inputs, ragged
 from torchbayes.data.projection import WIDE
 from torchbayes.families import Family, NormalLowRank, Statistics, Summary, defaults
@@ -147,12 +147,12 @@ def fit_mixture(
 
         # The default prior is wide enough to outweigh float32's errors. Converging needs float64.
         is_rough = x.dtype != torch.float64 and prior is None and steps is not None
-        precision = torch.float32 if is_rough and _has_float32_products(x) else torch.float64
         is_normal = form != "low_rank" if given is None else type(given) in NORMAL_FAMILIES
         if steps and is_normal and linalg.is_plain_autograd():
-            solution = _by_passes(task, steps, precision)
-        else:
-            solution = _by_tensors(task, steps, precision)
+            solution = _by_passes(task, steps, torch.float32 if is_rough else torch.float64)
+        else:  # autograd's products would follow the program's setting for TF32
+            is_rough = is_rough and _has_float32_products(x)
+            solution = _by_tensors(task, steps, torch.float32 if is_rough else torch.float64)
         return _result(solution, partition, count if alpha is None else alpha, x)
 
 
@@ -275,7 +275,7 @@ def _has_float32_products(x: Tensor) -> bool:
     """The setting cannot be read while compiling, but it hardly ever affects a CPU."""
     if torch.compiler.is_compiling():
         return x.device.type == "cpu"
-    return linalg.float32_products_are_exact()
+    return products.are_exact()
 
 
 def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:

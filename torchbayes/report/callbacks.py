@@ -116,6 +116,8 @@ class _AdvanceBar(Callback):
     def after_step(self, run: Run, monitored: Monitored) -> None:
         shown = {name: float(monitored[name].double().mean()) for name in list(monitored)[:2]}
         self.bar.set_postfix(shown, refresh=False)
+        if self.bar.total == self.bar.n:  # the run goes on beyond its plan
+            self.bar.total = None
         self.bar.update()
 
 

@@ -27,9 +27,9 @@ LAUNCHERS = {
     "absorb": ("launch_sequential:absorb",),
     "algorithm_3": ("launch_labels:algorithm_3",),
     "algorithm_8": ("launch_labels:algorithm_8",),
-    "split_or_merge": ("launch_labels:split_or_merge",),
+    "sequential_allocation": ("launch_labels:sequential_allocation",),
     "sum_clusters": ("launch_labels:sum_clusters",),
-    "quickest_update": ("launch_labels:quickest_update",),
+    "has_row_kernels": ("launch_labels:has_row_kernels",),
     "polya_labels": ("launch_labels:polya_labels",),
 }
 

@@ -1,9 +1,4 @@
-"""Choosing what a split-merge proposal works on: one cluster or two, and two anchor rows there.
-
-Two rows picked at random seldom fall in a small cluster, so it is seldom offered a merge, and by
-detailed balance is seldom made by a split. Here every pair of clusters is as likely to be offered
-one, whatever their sizes. The cluster to be split is picked in proportion to its size.
-"""
+"""Choosing what a split-merge proposal works on: one cluster or two, and two anchor rows there."""
 
 from __future__ import annotations
 
@@ -12,12 +7,9 @@ import math
 import numpy as np
 
 from torchbayes.backend.cpu.runtime import helper, uniform
+from torchbayes.backend.ops.allocation import ANCHORS, CLUSTERS, KIND, MERGE_SHARE
 
 Array = np.ndarray
-#: The share of proposals that are merges. Most of them are ruled out in a fifth of a split's time.
-MERGE_SHARE = 0.8
-#: The random numbers that ``pick_clusters`` and then ``pick_rows`` take, from one key on.
-DRAWS = 5
 #: Stands for no cluster, as where a proposal cannot be made, or for no row.
 NONE = -1
 
@@ -63,12 +55,12 @@ def pick_clusters(sizes: Array, clusters: int, total: int, key: int) -> tuple[in
 
     ``sizes`` counts each slot's rows, which come to ``total`` in so many ``clusters``.
     """
-    if uniform(key) < MERGE_SHARE:
+    if uniform(key + KIND) < MERGE_SHARE:
         if clusters < 2:
             return NONE, NONE
-        one, another = two_ranks(clusters, key + 1)
+        one, another = two_ranks(clusters, key + CLUSTERS)
         return _occupied_slot(sizes, one), _occupied_slot(sizes, another)
-    slot = _slot_by_size(sizes, int(uniform(key + 1) * total))
+    slot = _slot_by_size(sizes, int(uniform(key + CLUSTERS) * total))
     if sizes[slot] < 2:
         return NONE, NONE
     return slot, slot
@@ -80,10 +72,10 @@ def pick_rows(
 ) -> tuple[int, int]:
     """A row of the ``first`` cluster, and a different row of the ``second``."""
     if first == second:
-        one, another = two_ranks(sizes[first], key + 3)
+        one, another = two_ranks(sizes[first], key + ANCHORS)
     else:
-        one = int(uniform(key + 3) * sizes[first])
-        another = int(uniform(key + 4) * sizes[second])
+        one = int(uniform(key + ANCHORS) * sizes[first])
+        another = int(uniform(key + ANCHORS + 1) * sizes[second])
     return _row_in(chain_labels, first, one), _row_in(chain_labels, second, another)
 
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchbayes.backend.dispatch import Refusal
+from torchbayes.backend.ops.allocation import cycle_length
 from torchbayes.backend.ops.assignment import FUSED_ROWS, Summed
-from torchbayes.core import draws
 from torchbayes.core.special import LOG_2PI
 from torchbayes.data.rows import Rows
 from torchbayes.families import Components, Family, Statistics, Summary
@@ -24,28 +24,12 @@ from torchbayes.partitions import PartitionPrior
 if TYPE_CHECKING:
     from torchbayes.backend.cpu.collapsed import Urn
 
-#: The collapsed sampler gives more effective samples a second on few rows. Around this many the
-#: two samplers are about level, and only the blocked one shares a chain's rows among threads.
-COLLAPSED_ROWS = 100_000
-#: Sequential allocation is accepted less often as rows grow. With few features it gives more
-#: effective samples a second than the variational proposal at 40,000 rows, and half at 100,000.
-ALLOCATED_ROWS = 50_000
-#: A sweep makes so many split-merge proposals, over the number of rows in all its chains.
-#: On few rows, that takes about as long as the rest of the sweep.
-PROPOSAL_ROWS = 100_000
-MOST_PROPOSALS = 60
-#: Up to ``FUSED_ROWS`` it makes at least these.
-USUAL_PROPOSALS = 10
-#: On more rows these hold one split on average. More add time, and few effective samples.
-FEWEST_PROPOSALS = 5
 NO_FORM = Refusal("the kernels need rows on one rank, and priors that have a form for them")
 TOO_MANY_ROWS = Refusal("passes over the rows are quicker for so many")
 
 
-def quickest_update(prior: Family, rows: Rows) -> str | Refusal:
-    if rows.sharded or prior.kernel_form() is None:
-        return NO_FORM
-    return "collapsed" if rows.size <= COLLAPSED_ROWS else "blocked"
+def has_row_kernels(prior: Family, rows: Rows) -> bool | Refusal:
+    return NO_FORM if rows.sharded or prior.kernel_form() is None else True
 
 
 def algorithm_3(
@@ -68,29 +52,24 @@ def algorithm_3(
     return torch.from_numpy(new_labels)
 
 
-def split_or_merge(
+def sequential_allocation(
     rows: Rows,
     prior: Family,
     partition: PartitionPrior,
     summed: Summed,
-    is_collapsed: bool,
-    generator: Generator | None,
-) -> tuple[Summary | None, Tensor, Tensor] | Refusal:
-    if rows.size > (ALLOCATED_ROWS if is_collapsed else FUSED_ROWS):
-        return TOO_MANY_ROWS
-    if rows.sharded or (form := prior.kernel_form()) is None:
+    keys: Tensor,
+    proposals: int,
+) -> tuple[Tensor, Tensor] | Refusal:
+    if (form := prior.kernel_form()) is None:
         return NO_FORM
-    from torchbayes.backend.cpu import allocate, runtime
+    from torchbayes.backend.cpu import allocation, runtime
 
     statistics, labels, _ = summed
     assert isinstance(statistics, Statistics)
-    fewest = FEWEST_PROPOSALS if rows.size > FUSED_ROWS else USUAL_PROPOSALS
-    proposals = min(max(PROPOSAL_ROWS // labels.numel(), fewest), MOST_PROPOSALS)
     new_labels = labels.numpy().copy()
     events = np.zeros((len(labels), 4), np.int64)
-    keys = draws.new_keys(len(labels), generator, labels.device).numpy()
     members, width, dim = statistics.mean.shape
-    clusters = allocate.Summed(
+    clusters = allocation.Summed(
         counts=statistics.count.numpy().copy(),
         means=runtime.array(statistics.mean),
         scatters=runtime.array(statistics.scatter).reshape(members, width, -1, dim),
@@ -99,11 +78,11 @@ def split_or_merge(
     slots = width + proposals
     urn = _urn(rows, form, partition, statistics.count, slots)
     _run(
-        allocate.allocate, urn, 2 * proposals, allocate.LANES,
-        clusters, keys, new_labels, proposals, events,
-        more_scratch=lambda: [allocate.scratch(labels.shape[1], dim, slots)],
+        allocation.allocate, urn, 2 * proposals, allocation.LANES,
+        clusters, keys.numpy(), new_labels, proposals, cycle_length(labels.shape[1]), events,
+        more_scratch=lambda: [allocation.scratch(labels.shape[1], dim, slots)],
     )  # fmt: skip
-    return None, torch.from_numpy(new_labels), torch.from_numpy(events)
+    return torch.from_numpy(new_labels), torch.from_numpy(events)
 
 
 def sum_clusters(rows: Rows, prior: Family, labels: Tensor, earlier: Summary) -> Summed | Refusal:

@@ -146,5 +146,5 @@ def _sources_digest() -> str:
     """Of all the kernels' sources, since a kernel inlines its helpers and their constants."""
     folder = Path(__file__).parent
     paths = [path for path in sorted(folder.glob("[a-z]*.py")) if "launch_" not in path.name]
-    paths.append(folder.parents[1] / "core" / "special.py")
+    paths += [folder.parent / "ops" / "allocation.py", folder.parents[1] / "core" / "special.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

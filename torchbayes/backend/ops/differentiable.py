@@ -15,7 +15,7 @@ from torchbayes.backend import dispatch
 from torchbayes.backend.dispatch import operation
 from torchbayes.backend.ops import assign as passes
 from torchbayes.backend.ops.chunked import one_hot
-from torchbayes.core import linalg
+from torchbayes.core import devices, linalg, products
 from torchbayes.core.aliases import UserObject
 from torchbayes.data.rows import Rows, chunk_length, spans
 from torchbayes.families import Statistics
@@ -87,7 +87,10 @@ def differentiable_pass(
     return Statistics(*fields), entropy, responsibilities
 
 
-@torch.library.custom_op("torchbayes::share_rows", mutates_args=())
+# It keeps constants between calls, which must not lie in a CUDA graph's memory.
+@torch.library.custom_op(
+    "torchbayes::share_rows", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe]
+)
 def share_rows(
     x: Tensor,
     weights: Tensor,
@@ -106,7 +109,7 @@ def share_rows(
     family = stand_in_for(components)
     no_weights = torch.zeros_like(logits)
     responsibilities = x.new_zeros(*logits.shape, 0)
-    with dispatch.path_for(x.numel()):
+    with dispatch.path_for(x.numel()), products.exact():
         if labels is not None:
             statistics = passes.label_statistics(rows, labels, logits.shape[1], family, loc)
             entropy = torch.zeros_like(logits[:, 0])
@@ -141,6 +144,7 @@ def _shapes(
 
 def _keep_for_backward(ctx: UserObject, inputs: tuple, output: tuple) -> None:
     ctx.save_for_backward(*inputs[:-1], output[0], output[1])
+    ctx.backend = devices.requested_backend()
 
 
 def _backward(
@@ -163,7 +167,11 @@ def _backward(
         entropy=entropy,
         responsibilities=responsibilities if responsibilities.shape[-1] else None,
     )
-    with torch.autocast(count.device.type, enabled=False), dispatch.path_for(inputs.x.numel()):
+    with (
+        torch.autocast(count.device.type, enabled=False),
+        devices.as_requested(ctx.backend),
+        dispatch.path_for(inputs.x.numel()),
+    ):
         found = row_gradients(inputs.x, inputs, upstream)
     if inputs.labels is not None:
         return found.x, found.weights, None, None, None, None, None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbayes.backend.ops import scoring
 from torchbayes.backend.ops.scoring import Scorer
-from torchbayes.core import linalg
+from torchbayes.core import devices, linalg
 from torchbayes.core.aliases import UserObject
 from torchbayes.families import Components
 from torchbayes.families.gaussian.densities import Elliptical
@@ -53,12 +53,13 @@ class _Rescored(torch.autograd.Function):
         results = score(x, *scorer)
         ctx.save_for_backward(x, results.clone() if results.ndim == 2 else None, *tensors)
         ctx.scorer = scorer.holding(value.new_empty(0) for value in tensors)
+        ctx.backend = devices.requested_backend()
         return results
 
     @staticmethod
     def backward(ctx: UserObject, upstream: Tensor) -> tuple[Tensor | None, ...]:
         x, densities, *tensors = ctx.saved_tensors
-        with torch.autocast(x.device.type, enabled=False):
+        with torch.autocast(x.device.type, enabled=False), devices.as_requested(ctx.backend):
             found = scoring.score_gradients(x, ctx.scorer.holding(tensors), densities, upstream)
         learned = iter(found.tensors)
         by_tensors = [next(learned) if value.requires_grad else None for value in tensors]

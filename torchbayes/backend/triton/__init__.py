@@ -5,6 +5,7 @@ goes over the rows for each component, and works its scores out again. ``gradien
 the backward pass, and ``posteriors`` turns statistics into components. ``packing`` starts them,
 ``launch`` gives them the operations' signatures, and ``first_use`` tries each variant on its device
 before it is trusted. ``sketching`` makes low-rank statistics with the kernels in ``ragged``.
+``collapsed`` and ``allocation`` are the Gibbs sweeps, which ``packing_labels`` starts.
 """
 
 from __future__ import annotations
@@ -34,6 +35,9 @@ LAUNCHERS = {
         "score_gradients",
         "expected",
         "log_marginal",
+        "algorithm_3",
+        "sequential_allocation",
+        "has_row_kernels",
     )
 }
 

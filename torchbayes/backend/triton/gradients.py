@@ -8,7 +8,7 @@ import triton.language as tl
 
 from torchbayes.backend.triton import tiles
 from torchbayes.backend.triton.sums import add_scalar
-from torchbayes.backend.triton.tiles import BLOCK, INDEPENDENT, LOW_RANK, LOWEST
+from torchbayes.backend.triton.tiles import BLOCK, FREE, INDEPENDENT, LOW_RANK
 
 
 @triton.jit
@@ -65,7 +65,7 @@ def row_gradients(
     for visit in range(2 * width):
         component = visit % width
         slot = member * width + component
-        if tl.load(peaks + slot) > LOWEST:
+        if tl.load(peaks + slot) > FREE:
             responsibilities, worth = responsibilities_and_worth(
                 starts, is_row, numbers, member, component, loc, whiten, peaks, tops, log_masses,
                 labels, mean, constant, linear, quadratic, entropy, size, width, dim, form,
@@ -114,7 +114,7 @@ def component_gradients(
     member = program // width // parts
     slot = member * width + component
     sums = out + program * cells
-    is_used = tl.load(peaks + slot) > LOWEST
+    is_used = tl.load(peaks + slot) > FREE
 
     for tile in range(program // width % parts, tl.where(is_used, tl.cdiv(size, rows), 0), parts):
         numbers = tile * rows + tl.arange(0, rows).to(tl.int64)
@@ -184,23 +184,26 @@ def add_low_rank_pulls(
         tl.debug_barrier()
 
 
-@triton.jit(do_not_specialize=["size", "width", "height", "dim", "is_student", "is_summed"])
+@triton.jit(
+    do_not_specialize=["size", "width", "parts", "height", "dim", "is_student", "is_summed"]
+)
 def score_gradients(
     x: tl.tensor, loc: tl.tensor, whiten: tl.tensor, peaks: tl.tensor, tails: tl.tensor,
     variances: tl.tensor, precision: tl.tensor, densities: tl.tensor, upstream: tl.tensor,
-    by_x: tl.tensor, size: int, width: int, height: int, dim: int, is_student: int, is_summed: int,
-    form: tl.constexpr, rows: tl.constexpr,
+    by_x: tl.tensor, size: int, width: int, parts: int, height: int, dim: int, is_student: int,
+    is_summed: int, form: tl.constexpr, rows: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Add to ``by_x`` from the gradient ``upstream`` of the scores (S, K, N).
+    """Add to ``by_x`` (S, parts, N, D) from the gradient ``upstream`` of the scores (S, K, N).
 
-    If they were summed, it is that of the log ``densities`` (S, N).
+    If they were summed, it is that of the log ``densities`` (S, N). The parts share the components.
     """
-    member, numbers, is_row = tiles.own_tile(size, rows)
+    part, numbers, is_row = tiles.own_tile(size, rows)
+    member = part // parts
     places = member * size + numbers
     starts = x + places * dim
-    for component in range(width):
+    for component in range((part % parts).to(tl.int32), width, parts):
         slot = member * width + component
-        if tl.load(peaks + slot) > LOWEST:
+        if tl.load(peaks + slot) > FREE:
             score, ratio = tiles.scores(
                 starts, is_row, loc, whiten, peaks, tails, variances, slot, height, dim,
                 is_student, form,
@@ -215,7 +218,7 @@ def score_gradients(
                 by_score *= (df + dim) / (df + df * ratio)
             centre = loc + slot * dim
             matrix = tiles.own_matrix(precision, slot, height, dim, form)
-            outs = by_x + places * dim
+            outs = by_x + (part * size + numbers) * dim
             if form == LOW_RANK:
                 by_score /= tl.load(variances + slot)
                 add_low_rank_pulls(outs, starts, is_row, centre, matrix, by_score, height, dim)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
-from torchbayes.backend.ops.assignment import Assignment, Drawing
+from torchbayes.backend.ops.assignment import Assignment, Drawing, Summed
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
-from torchbayes.backend.triton import first_use, packing, sketching
+from torchbayes.backend.triton import first_use, packing, packing_labels, sketching
 from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums
 from torchbayes.backend.triton.variants import VARIANTS, Variant
@@ -24,10 +24,13 @@ from torchbayes.families.gaussian.densities import Elliptical, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.families.tails import Expectation
+from torchbayes.partitions import PartitionPrior
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+#: So many cells are copied to float64 at once.
+COPIED_CELLS = 2**20
 INCOMPLETE = Refusal("the kernels are for complete rows, and at least one")
 NOT_NORMAL = Refusal("the kernel is for normal components")
 DIFFERENTIATED = Refusal("a gradient is wanted, which this kernel does not record")
@@ -90,8 +93,9 @@ def local_assign(
     entropy = functools.reduce(torch.add, entropies)
     if drawing is None:
         return Assignment(sums.result()[0], entropy)
-    joined = labels[0] if len(labels) == 1 else torch.cat(labels, 1)
-    return Assignment(sums.result()[0], entropy if drawing.scored else entropy.zero_(), joined)
+    return Assignment(
+        sums.result()[0], entropy if drawing.scored else entropy.zero_(), _joined(labels)
+    )
 
 
 @_refusing
@@ -145,15 +149,21 @@ def best_scores(x: Tensor, components: Components, log_weights: Tensor, missing:
 
 @_refusing
 def log_densities(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
-    scored = _scored("log_densities", x.double(), components, log_weights, missing)
-    return scored.top + scored.log_mass
+    found = (
+        _scored("log_densities", part, components, log_weights, missing) for part in _in_float64(x)
+    )
+    return _joined([scored.top + scored.log_mass for scored in found])
 
 
 @_refusing
 def best_components(
     x: Tensor, components: Components, log_weights: Tensor, missing: bool
 ) -> Tensor:
-    return _scored("best_components", x.double(), components, log_weights, missing).labels.long()
+    found = (
+        _scored("best_components", part, components, log_weights, missing)
+        for part in _in_float64(x)
+    )
+    return _joined([scored.labels.long() for scored in found])
 
 
 @_refusing
@@ -182,9 +192,10 @@ def row_gradients(x: Tensor, inputs: Inputs, upstream: Upstream) -> Gradients | 
 
 @_refusing
 def all_scores(x: Tensor, components: Components, log_weights: Tensor, missing: bool) -> Tensor:
-    return packing.all_scores(
-        *_laid_out("all_scores", x.double(), components, log_weights, missing)
+    found = (
+        _laid_out("all_scores", part, components, log_weights, missing) for part in _in_float64(x)
     )
+    return _joined([packing.all_scores(block, bank) for block, bank in found])
 
 
 @_refusing
@@ -212,6 +223,41 @@ def log_marginal(prior: Family, statistics: Summary) -> Tensor:
     return _posterior("log_marginal", prior, statistics)[0]
 
 
+@_refusing
+def algorithm_3(
+    rows: Rows, prior: Family, partition: PartitionPrior, labels: Tensor, keys: Tensor, scans: int
+) -> Tensor:
+    _require_urn("algorithm_3", prior, rows)
+    return packing_labels.scan(rows, prior, partition, labels, keys, scans)
+
+
+@_refusing
+def sequential_allocation(
+    rows: Rows,
+    prior: Family,
+    partition: PartitionPrior,
+    summed: Summed,
+    keys: Tensor,
+    proposals: int,
+) -> tuple[Tensor, Tensor]:
+    _require_urn("sequential_allocation", prior, rows)
+    return packing_labels.allocate(rows, prior, partition, summed, keys, proposals)
+
+
+@_refusing
+def has_row_kernels(prior: Family, rows: Rows) -> bool:
+    for operation in "algorithm_3", "sequential_allocation":
+        _require_urn(operation, prior, rows)
+    return True
+
+
+def _require_urn(operation: str, prior: Family, rows: Rows) -> None:
+    form = prior.kernel_form()
+    if rows.sharded or form is None or form[0] == "known" or rows.shape[2] > NARROW:
+        raise _RefusedError(Refusal("the kernel is for full or diagonal normals of narrow rows"))
+    _require(operation, packing_labels.form_of(prior), prior.mean)
+
+
 def _posterior(operation: str, prior: Family, statistics: Summary) -> tuple[Tensor, Normals]:
     if type(prior) is not NormalWishart or prior.mean.shape[-1] > NARROW:
         raise _RefusedError(Refusal("the kernel is for a normal-Wishart prior on narrow rows"))
@@ -220,6 +266,16 @@ def _posterior(operation: str, prior: Family, statistics: Summary) -> tuple[Tens
     assert isinstance(statistics, Statistics)
     _require(operation, Form.FULL, *vars(statistics).values(), *vars(prior).values())
     return packing.posterior(prior, statistics)
+
+
+def _in_float64(x: Tensor) -> Iterator[Tensor]:
+    """Rows (S, N, D) in parts, of which none takes more room than all did, or than a few MB."""
+    n_parts = 1 if x.numel() <= COPIED_CELLS else 8 // x.itemsize
+    return (part.double() for part in x.chunk(n_parts, 1))
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
 def _scored(

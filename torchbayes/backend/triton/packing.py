@@ -23,6 +23,8 @@ from torchbayes.families.gaussian.statistics import SLACK
 TILE_ROWS = 64
 #: Rows are summed in as many parts as make so many programs: some for each of a GPU's processors.
 PROGRAMS = 2048
+#: A gradient of few rows is cut into parts, each as large as the rows, to make about so many.
+FEWEST_PROGRAMS = 256
 
 
 class Block(NamedTuple):
@@ -39,7 +41,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor, members: int) -> Block:
-        return cls(x.contiguous(), _owners(len(x), members, x))
+        return cls(x.contiguous(), owners_of(Rows.of(x), members))
 
     @property
     def span(self) -> slice:
@@ -66,25 +68,22 @@ def start(kernel: UserObject, programs: int, *arguments: Tensor | int, **fixed: 
     first = arguments[0]
     assert isinstance(first, Tensor)
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        kernel[(programs,)](*arguments, **fixed, **options(first.dtype))
+        kernel[(programs,)](*arguments, **options(first.dtype) | fixed)
 
 
 def blocks(rows: Rows, members: int, mask: Tensor | None = None) -> Iterator[Block]:
     """The rows as they are stored, where the kernels can read that in the rows' precision."""
-    is_chosen = rows.owners is not None and rows.shape[0] > 1
     first_row = 0
     for stored, stored_weights in rows.read():
         is_readable = stored.is_floating_point() and work_dtype(stored.dtype) == rows.dtype
         source = Rows.of(stored, stored_weights)
         for _, x, weights in (source if is_readable else source.replace(dtype=rows.dtype)).blocks():
-            owners = rows.owners if is_chosen else _owners(len(x), members, x)
-            assert owners is not None
             if mask is not None:
                 weights = mask[:, first_row : first_row + x.shape[1]]
             if weights is not None:
                 weights = weights.double().expand(len(x) if mask is None else members, -1)
                 weights = weights.contiguous()
-            yield Block(x, owners.long().contiguous(), weights, mask is not None, first_row)
+            yield Block(x, owners_of(rows, members), weights, mask is not None, first_row)
             first_row += x.shape[1]
 
 
@@ -95,7 +94,8 @@ def score(
     members, width, dim = bank.loc.shape
     size = block.x.shape[1]
     n_tiles = -(-size // TILE_ROWS)
-    top, log_mass = bank.matrix.new_empty(2, members, size)
+    # Apart, since Triton compiles anew for a pointer that is no multiple of 16.
+    top, log_mass = (bank.matrix.new_empty(members, size) for _ in range(2))
     if preset is None:
         labels = top.new_empty(members, size, dtype=torch.int32)
     else:
@@ -116,9 +116,9 @@ def score(
 def all_scores(block: Block, bank: Bank) -> Tensor:
     members, width, dim = bank.loc.shape
     size = block.x.shape[1]
-    out = bank.peaks.new_full((members, width, size), -torch.inf)
+    out = bank.peaks.new_empty(members, width, size)
     start(
-        scores.store_scores, members * -(-size // TILE_ROWS),
+        scores.store_scores, members * width * -(-size // TILE_ROWS),
         block.x, block.owners, bank.loc, bank.matrix, bank.peaks, _given(bank.tails, bank),
         _given(bank.variance, bank), out,
         size, width, bank.matrix.shape[2], dim, int(bank.tails is not None), form=int(bank.form),
@@ -211,17 +211,19 @@ def score_gradients(x: Tensor, bank: Bank, densities: Tensor | None, upstream: T
     """The gradient of float64 rows (S, N, D), from that of their scores or log densities."""
     members, width, dim = bank.loc.shape
     size = x.shape[1]
-    by_x = x.new_zeros(x.shape)
+    n_tiles = members * -(-size // TILE_ROWS)
+    parts = max(min(FEWEST_PROGRAMS // n_tiles, width), 1)
+    by_x = x.new_zeros(members, parts, size, dim)
     # A low-rank precision is never built: the kernel works from its directions.
     precision = bank.matrix if bank.form == Form.LOW_RANK else _precision(bank.matrix, bank.form)
     start(
-        gradients.score_gradients, members * -(-size // TILE_ROWS),
+        gradients.score_gradients, parts * n_tiles,
         x.contiguous(), bank.loc, bank.matrix, bank.peaks, _given(bank.tails, bank),
         _given(bank.variance, bank), precision, _given(densities, bank), upstream.contiguous(),
-        by_x, size, width, bank.matrix.shape[2], dim, int(bank.tails is not None),
+        by_x, size, width, parts, bank.matrix.shape[2], dim, int(bank.tails is not None),
         int(densities is not None), form=int(bank.form),
     )  # fmt: skip
-    return by_x
+    return by_x[:, 0] if parts == 1 else by_x.sum(1)
 
 
 def posterior(prior: NormalWishart, statistics: Statistics) -> tuple[Tensor, Normals]:
@@ -229,7 +231,7 @@ def posterior(prior: NormalWishart, statistics: Statistics) -> tuple[Tensor, Nor
     members, width, dim = statistics.mean.shape
     moments = statistics.count, statistics.mean, statistics.scatter
     given = prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding, *moments
-    evidence, offset = statistics.count.new_empty(2, members, width)
+    evidence, offset = (statistics.count.new_empty(members, width) for _ in range(2))
     loc, whiten = (value.new_empty(value.shape) for value in moments[1:])
     start(
         posteriors.posteriors, members * width,
@@ -259,10 +261,13 @@ def _unpacked(parts: Tensor, bank: Bank) -> tuple[Tensor, Tensor, Tensor]:
     return scalars, first, second.unflatten(-1, (dim, dim)) if bank.form == Form.FULL else second
 
 
-def _owners(sets: int, members: int, like: Tensor) -> Tensor:
-    """Each member's data set (S,), if all share one or each has its own."""
-    slots = constants.slots(members, like)
-    return slots if sets == members else torch.zeros_like(slots)
+def owners_of(rows: Rows, members: int) -> Tensor:
+    """Each member's data set (S,)."""
+    if rows.shape[0] == 1 and members > 1:
+        return torch.zeros(members, dtype=torch.int64, device=rows.device)
+    if rows.owners is None:
+        return constants.slots(members, torch.empty(0, device=rows.device))
+    return rows.owners.long().contiguous()
 
 
 def _given(value: Tensor | None, bank: Bank) -> Tensor:

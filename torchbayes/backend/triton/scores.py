@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from torchbayes.backend.triton import tiles
-from torchbayes.backend.triton.tiles import LOW_RANK, LOWEST
+from torchbayes.backend.triton.tiles import FREE, LOW_RANK, LOWEST
 from torchbayes.core import draws
 
 GOLDEN = tl.constexpr(draws.GOLDEN)
@@ -52,7 +52,7 @@ def score_rows(
     label = tl.zeros((rows,), tl.int32)
     for component in range(width):
         slot = member * width + component
-        if tl.load(peaks + slot) > LOWEST:
+        if tl.load(peaks + slot) > FREE:
             score, _ = tiles.scores(
                 starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim,
                 is_student, form,
@@ -74,7 +74,7 @@ def score_rows(
         entropy = log_mass
         for component in range(width):
             slot = member * width + component
-            if tl.load(peaks + slot) > LOWEST:
+            if tl.load(peaks + slot) > FREE:
                 score, _ = tiles.scores(
                     starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim,
                     is_student, form,
@@ -102,17 +102,17 @@ def store_scores(
     out: tl.tensor, size: int, width: int, height: int, dim: int, is_student: int,
     form: tl.constexpr, rows: tl.constexpr,
 ) -> None:  # fmt: skip
-    """For callers that need every score: write those of the used slots into ``out`` (S, K, N)."""
-    member, numbers, is_row = tiles.own_tile(size, rows)
-    starts = x + (tl.load(owners + member) * size + numbers) * dim
-    for component in range(width):
-        slot = member * width + component
-        if tl.load(peaks + slot) > LOWEST:
-            score, _ = tiles.scores(
-                starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim,
-                is_student, form,
-            )  # fmt: skip
-            tl.store(out + slot * size + numbers, score, is_row)
+    """Every score, into ``out`` (S, K, N). A program takes one tile through one component."""
+    slot, numbers, is_row = tiles.own_tile(size, rows)
+    starts = x + (tl.load(owners + slot // width) * size + numbers) * dim
+    peak = tl.load(peaks + slot)
+    score = peak + tl.zeros((rows,), tl.float64)
+    if peak > FREE:
+        score, _ = tiles.scores(
+            starts, is_row, loc, matrices, peaks, tails, variances, slot, height, dim, is_student,
+            form,
+        )  # fmt: skip
+    tl.store(out + slot * size + numbers, score, is_row)
 
 
 @triton.jit(do_not_specialize=["size", "listed", "height", "dim"])

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from torchbayes.backend.triton import tiles
-from torchbayes.backend.triton.tiles import LOWEST
+from torchbayes.backend.triton.tiles import FREE
 
 #: A component's sums begin with its count and the four sums for a Student-t's df.
 SCALARS = tl.constexpr(5)
@@ -43,7 +43,7 @@ def sum_rows(
     owner = tl.load(owners + member)
     weight_start = tl.where(weights_by_member != 0, member, owner) * size
     sums = out + program * cells
-    is_used = (is_labelled != 0) | (tl.load(peaks + slot) > LOWEST)
+    is_used = (is_labelled != 0) | (tl.load(peaks + slot) > FREE)
 
     for tile in range(program // width % parts, tl.where(is_used, tl.cdiv(size, rows), 0), parts):
         numbers = tile * rows + tl.arange(0, rows).to(tl.int64)

@@ -15,8 +15,10 @@ FULL = tl.constexpr(int(Form.FULL))
 DIAGONAL = tl.constexpr(int(Form.DIAGONAL))
 LOW_RANK = tl.constexpr(int(Form.LOW_RANK))
 INDEPENDENT = tl.constexpr(int(Form.INDEPENDENT))
-#: Scores are at least this, so that their differences are finite. Under it, a slot is free.
+#: Scores are at least this, so that their differences are finite.
 LOWEST = tl.constexpr(-1e30)
+#: A slot whose peak is under this is free. The layer gives those a finite log weight, of -1e30.
+FREE = tl.constexpr(-1e29)
 
 
 @triton.jit

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.dispatch import Refusal
-from torchbayes.backend.ops.assignment import Drawing
+from torchbayes.backend.ops.assignment import Drawing, Summed
 from torchbayes.backend.ops.differentiable import Inputs, Upstream
 from torchbayes.backend.ops.scoring import Scorer
 from torchbayes.backend.triton.forms import NARROW, Form, work_dtype
 from torchbayes.core import devices
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
-from torchbayes.families import Components, NormalWishart, Statistics
+from torchbayes.families import Components, NormalGamma, NormalWishart, Statistics
 from torchbayes.families.defaults import stand_in_for
 from torchbayes.families.gaussian.densities import IndependentStudents, Normals, Students
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
+from torchbayes.partitions import process
 
 
 class Variant(NamedTuple):
@@ -68,6 +69,8 @@ _OFFERS = {
     "score_gradients": _Offer("backend.ops.scoring", tuple(Form), (torch.float64,)),
     "expected": _Offer("backend.ops.conjugate", (Form.FULL,), (torch.float64,)),
     "log_marginal": _Offer("backend.ops.conjugate", (Form.FULL,), (torch.float64,)),
+    "algorithm_3": _Offer("inference.neal", _DENSE, (torch.float64,)),
+    "sequential_allocation": _Offer("backend.ops.allocation", _DENSE, (torch.float64,)),
     "sketch_by_label": _Offer("backend.ops.nearest", (Form.LOW_RANK,), _WORKED),
 }
 VARIANTS = tuple(
@@ -76,6 +79,8 @@ VARIANTS = tuple(
     for form in offer.forms
     for dtype in offer.dtypes
 )
+#: The operations whose tensor forms take one row at a time.
+ROW_BY_ROW = "algorithm_3", "sequential_allocation"
 #: More than one tile of rows and one block of features, and neither a whole number of them.
 SMALL = Shape(members=2, size=70, width=3, dim=18)
 
@@ -181,8 +186,28 @@ def calls(
         narrow = x[..., :NARROW]
         responsibilities = sample.uniform(members, width, size) * log_weights.isfinite()[..., None]
         yield sample.prior(narrow.shape[-1]), Statistics.of(narrow, responsibilities, False)
+    elif variant.operation in ROW_BY_ROW:
+        yield from _sweeps(variant.operation, sample, x[..., :NARROW])
     else:
         yield x, sample.students(), log_weights, False
+
+
+def _sweeps(operation: str, sample: _Sample, x: Tensor) -> Iterator[tuple]:
+    """Chains that start with rows of two groups at random, among which some do not count."""
+    members, size, width, _, _ = sample.shape
+    x = x + 4 * (sample.uniform(members, size, 1) < 0.5)
+    labels = (sample.uniform(members, size) * width).int()
+    labels = labels.masked_fill(sample.uniform(members, size) < 0.1, -1)
+    prior = sample.prior(x.shape[-1])
+    prior = prior.replace(rounding=0 * prior.rounding)
+    partition = process(5 * sample.uniform(members), 0.25)
+    keys = (sample.uniform(members) * 2**62).long()
+    if operation == "algorithm_3":
+        yield Rows.of(x), prior, partition, labels, keys, 1
+    else:
+        is_in = labels[:, None] == torch.arange(width, device=x.device)[:, None]
+        summed = Summed(prior.summarise(x, is_in.double()), labels)
+        yield Rows.of(x), prior, partition, summed, keys, 8
 
 
 class _Sample:
@@ -205,8 +230,12 @@ class _Sample:
     def df(self) -> Tensor:
         return 3 + 20 * self.uniform(self.shape.members, self.shape.width)
 
-    def prior(self, dim: int) -> NormalWishart:
+    def prior(self, dim: int) -> NormalWishart | NormalGamma:
         members = self.shape.members
+        if self.form == Form.DIAGONAL:
+            kappa, shape, rate = 0.1 + self.uniform(3, members, 1, dim)
+            mean = self.shape.origin + self.normal(members, 1, dim)
+            return NormalGamma(mean, kappa, 3 * shape, 3 * rate)
         root = self.normal(members, 1, dim, 2 * dim)
         return NormalWishart.unchecked(
             mean=self.shape.origin + self.normal(members, 1, dim),

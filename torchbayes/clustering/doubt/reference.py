@@ -16,7 +16,7 @@ from torch import Tensor
 from torchbayes.clustering.partition.neighbours import TREE_FEATURES
 from torchbayes.clustering.prepare.encoding import Encoding, VectorEncoding
 from torchbayes.clustering.prepare.sample import Sample
-from torchbayes.core import linalg
+from torchbayes.core import linalg, products
 from torchbayes.core.records import Record
 from torchbayes.core.selection import least_places
 from torchbayes.core.special import lower_median
@@ -143,7 +143,7 @@ def _nearest_indices(
             KDTree(rows.numpy()).query(_bounded(queries).numpy(), ranks)[1]
         ).long()
 
-    if linalg.float32_products_are_exact() and not is_narrow:
+    if products.are_exact() and not is_narrow:
         least, most = rows.aminmax()
         rows = rows.float() if max(-float(least), float(most)) < 1e3 else rows
     squares = rows.square()

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchbayes.clustering.partition.labelings import Array
-from torchbayes.core import linalg
+from torchbayes.core import products
 from torchbayes.core.selection import least_places
 from torchbayes.data.rows import spans
 
@@ -56,7 +56,7 @@ def nearest_neighbours(
         distances, indices = KDTree(points).query(points[:n_queries], count + 1)
         return Neighbours(distances[:, 1:], indices[:, 1:].astype(np.int64))
 
-    dtype = torch.float32 if linalg.float32_products_are_exact() else torch.float64
+    dtype = torch.float32 if products.are_exact() else torch.float64
     z = torch.from_numpy(points - points.mean(0)).to(device, dtype)
     squares = z.square().sum(1)
     squared_distances, places = [], []

@@ -49,8 +49,8 @@ class TraceBuffer(Record):
         """Store a draw, in place unless it is larger than the draws. Zeros fill any gap."""
 
         def write(draws: Tensor, value: Tensor) -> Tensor:
-            draws = _grown(draws, (1, *value.shape))
-            draws[index // self.stride] = _grown(value, draws.shape[1:])
+            draws = grown(draws, (1, *value.shape))
+            draws[index // self.stride] = grown(value, draws.shape[1:])
             return draws
 
         return TraceBuffer(self.draws.map(write, draw), self.stride)
@@ -63,7 +63,7 @@ class TraceBuffer(Record):
         thinning = math.ceil(count / (self.stride * most))
         length = math.ceil(count / (self.stride * thinning))
         draws = self.draws.map(
-            lambda value: _grown(value[::thinning].clone(), (length, *value.shape[1:]))
+            lambda value: grown(value[::thinning].clone(), (length, *value.shape[1:]))
         )
         return TraceBuffer(draws, self.stride * thinning)
 
@@ -79,7 +79,8 @@ def byte_size(draw: Draw) -> int:
     return sum(sizes)
 
 
-def _grown(value: Tensor, shape: tuple[int, ...]) -> Tensor:
+def grown(value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``value`` with zeros added, so that it is no smaller than ``shape``."""
     extra = [max(wanted - size, 0) for size, wanted in zip(value.shape, shape, strict=True)]
     if not any(extra):
         return value

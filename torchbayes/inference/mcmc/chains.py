@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
-import torch
-from torch import Tensor
+import copy
+from typing import Self
 
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.backend.ops.assignment import FUSED_ROWS
 from torchbayes.core.records import R
 from torchbayes.data import conditioning
+from torchbayes.data.prepared import Data
 from torchbayes.families import defaults
+from torchbayes.inference.mcmc.sampling import C, Chains, SampledFit
 from torchbayes.inference.priors import PriorChoice
+
+
+def chains_for(given: int | None, data: Data) -> int:
+    """On few rows a chain costs little, and four could all keep to one of two modes."""
+    return given or (8 if data.rows.size <= FUSED_ROWS else 4)
 
 
 class ChainSetup:
@@ -25,6 +36,7 @@ class ChainSetup:
         choice.require_room(chains)
         self.choice = choice
         self.chains = chains
+        self.batch = choice.data.batch
         self.base = choice.first
         rows, self.notes = conditioning.without_outliers(choice.rows, choice.columns)
         stand_ins = None
@@ -47,8 +59,35 @@ class ChainSetup:
 
     def by_chain(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """Values (S, ...) as (chains, *batch, ...)."""
-        batch = self.choice.data.batch
-        return {name: v.reshape(self.chains, *batch, *v.shape[1:]) for name, v in values.items()}
+        shape = self.chains, *self.batch
+        return {name: value.reshape(shape + value.shape[1:]) for name, value in values.items()}
+
+
+class MixtureChains(Chains[C]):
+    """Chains whose state is a record of their members."""
+
+    #: The buffers whose draws are (T, chains, *batch, ...), and not (T, chains * B, ...).
+    shaped_buffers: tuple[str, ...] = ()
+
+    def __init__(self, setup: ChainSetup) -> None:
+        super().__init__(setup.choice.data)
+        self.setup = setup
+
+    def advice(self) -> list[str]:
+        return self.setup.choice.advice()
+
+    def aligned(self, fit: SampledFit, generator: Generator) -> SampledFit:
+        """``fit`` with what its traces need in order to be compared between chains."""
+        return fit
+
+    def of_sets(self, sets: Tensor) -> Self:
+        """Chains that sweep and draw for these data sets (n,) alone."""
+        chains, setup = copy.copy(self), copy.copy(self.setup)
+        chains.setup = setup
+        setup.batch = (len(sets),)
+        setup.member_rows = setup.rows.select(sets.repeat(setup.chains))
+        setup.places = None if setup.places is None else setup.places[sets]
+        return chains
 
 
 def by_data_set(draws: R, sets: int) -> R:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -10,9 +12,9 @@ from torchbayes.inference import starts
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import finite
 from torchbayes.inference.mcmc.buffers import Draw
-from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set
+from torchbayes.inference.mcmc.chains import ChainSetup, MixtureChains, by_data_set
 from torchbayes.inference.mcmc.finite import FiniteChain
-from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
+from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept_draws
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.variational import elbo
 from torchbayes.partitions import PartitionPrior
@@ -36,15 +38,11 @@ class FiniteFit(SampledFit, total=False):
     places: Tensor | None
 
 
-class FiniteChains(Chains[FiniteChain]):
+class FiniteChains(MixtureChains[FiniteChain]):
     def __init__(self, setup: ChainSetup, partition: PartitionPrior, width: int) -> None:
-        super().__init__(setup.choice.data)
-        self.setup = setup
+        super().__init__(setup)
         self.partition = partition
         self.width = width
-
-    def advice(self) -> list[str]:
-        return self.setup.choice.advice()
 
     def initial(self, generator: Generator) -> FiniteChain:
         setup = self.setup
@@ -95,7 +93,10 @@ class FiniteChains(Chains[FiniteChain]):
         return Draw.unchecked(labels=labels.to(torch.int8 if self.width < 128 else torch.int32))
 
     def summarised(self, fit: SampledFit, generator: Generator) -> FiniteFit:
-        sets = self.data.rows.shape[0]
+        return self.aligned(fit, generator)
+
+    def aligned(self, fit: SampledFit, generator: Generator) -> FiniteFit:
+        sets = math.prod(fit["batch"])
         drawn = by_data_set(kept_draws(fit, "trace").mixture, sets)
         order = torch.stack([_order(drawn[member], generator) for member in range(sets)])
         stride = max(order.shape[1] // max(DENSITY_BUDGET // self.setup.rows.size, 64), 1)

@@ -7,14 +7,16 @@ split-merge proposals.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.dispatch import operation
 from torchbayes.backend.ops import conjugate
+from torchbayes.backend.ops.allocation import sequential_allocation
 from torchbayes.backend.ops.assign import assign, label_statistics
-from torchbayes.backend.ops.assignment import Summed
+from torchbayes.backend.ops.assignment import FUSED_ROWS, Summed
 from torchbayes.core import draws, linalg
 from torchbayes.core.records import Record
 from torchbayes.data.rows import Rows
@@ -41,6 +43,48 @@ class Chain(Record):
 
 
 METHODS = ("polya", "collapsed", "blocked")
+#: The collapsed sampler gives more effective samples a second on few rows. Around this many the
+#: two samplers are about level, and only the blocked one shares a chain's rows among threads.
+COLLAPSED_ROWS = 100_000
+#: Sequential allocation is accepted less often as rows grow. With few features it gives more
+#: effective samples a second than the variational proposal at 40,000 rows, and half at 100,000.
+ALLOCATED_ROWS = 50_000
+#: On few rows, the rest of a sweep takes longer than the kernels take over the labels. So a sweep
+#: then makes several scans of those, over about so many rows of all its chains,
+SCANNED_ROWS = 8000
+MOST_SCANS = 8
+#: and so many split-merge proposals over the number of those rows.
+PROPOSAL_ROWS = 50_000
+MOST_PROPOSALS = 60
+#: Up to ``FUSED_ROWS`` it makes at least these.
+USUAL_PROPOSALS = 10
+#: On more rows these hold one split on average. More add time, and few effective samples.
+FEWEST_PROPOSALS = 5
+
+
+class Sweep(NamedTuple):
+    """What a sweep does.
+
+    Attributes:
+        method: one of the ``METHODS``.
+        moves: whether it ends with split-merge proposals.
+        scans: of the labels, if the method is "collapsed".
+        allocations: the proposals by sequential allocation. With 0 there is one variational one.
+    """
+
+    method: str
+    moves: bool
+    learns_alpha: bool
+    scans: int = 1
+    allocations: int = 0
+
+    def on_kernels(self, members: int, size: int) -> Sweep:
+        """The sweep that suits kernels which move one row at a time, for ``size`` rows."""
+        scans = min(max(SCANNED_ROWS // (members * size), 1), MOST_SCANS)
+        fewest = FEWEST_PROPOSALS if size > FUSED_ROWS else USUAL_PROPOSALS
+        proposals = min(max(PROPOSAL_ROWS // (members * size), fewest), MOST_PROPOSALS)
+        is_allocated = size <= (ALLOCATED_ROWS if self.method == "collapsed" else FUSED_ROWS)
+        return self._replace(scans=scans, allocations=proposals if is_allocated else 0)
 
 
 def init(
@@ -66,46 +110,48 @@ def init(
 
 
 def step(
-    chain: Chain,
-    rows: Rows,
-    method: str,
-    moves: bool,
-    learn_alpha: bool,
-    generator: Generator | None,
-    scans: int = 1,
+    chain: Chain, rows: Rows, sweep: Sweep, generator: Generator | None
 ) -> tuple[Chain, dict[str, Tensor]]:
-    """One sweep, and the splits and merges (S,) in it. A collapsed one makes so many ``scans``."""
-    prior, partition, count = chain.prior, chain.partition, chain.statistics.count
-    if chain.base is not None:
-        drawn = prior.posterior(chain.statistics).draw(generator)
-        prior = prior.redrawn(drawn, (count > 0).double(), chain.statistics, chain.base, generator)
-    if learn_alpha:
+    """One sweep, and the splits and merges (S,) in it."""
+    prior = redrawn_prior(chain, generator)
+    partition, count = chain.partition, chain.statistics.count
+    if sweep.learns_alpha:
         partition = partition.resample(count, generator)
 
     summed = Summed(chain.statistics, chain.labels)
-    if method == "blocked" or rows.missing:  # only a blocked update draws the missing cells
+    if sweep.method == "blocked" or rows.missing:  # only a blocked update draws the missing cells
         rows, summed = blocked(rows, prior, partition, summed.statistics, generator)
-    if method == "polya":
+    if sweep.method == "polya":
         labels = neal.algorithm_1(rows, prior, partition, *summed[:2], generator)
         summed = sum_clusters(rows, prior, labels, summed.statistics)
-    if method == "collapsed":
+    if sweep.method == "collapsed":
         keys = draws.new_keys(len(count), generator, rows.device)
-        labels = neal.algorithm_3(rows, prior, partition, summed.labels, keys, scans)
+        labels = neal.algorithm_3(rows, prior, partition, summed.labels, keys, sweep.scans)
         summed = sum_clusters(rows, prior, labels, summed.statistics)
 
     events = {}
-    if moves:
-        statistics, labels, counted = split_merge.split_or_merge(
-            rows, prior, partition, summed, method == "collapsed", generator
-        )
-        events = dict(zip(split_merge.EVENTS, counted.unbind(1), strict=True))
-        if statistics is None:
+    if sweep.moves:
+        if sweep.allocations:
+            keys = draws.new_keys(len(count), generator, rows.device)
+            labels, counted = sequential_allocation(
+                rows, prior, partition, summed, keys, sweep.allocations
+            )
             summed = sum_clusters(rows, prior, labels, summed.statistics)
         else:
-            summed = Summed(statistics, labels)
+            summed, counted = split_merge.split_or_merge(rows, prior, partition, summed, generator)
+        events = dict(zip(split_merge.EVENTS, counted.unbind(1), strict=True))
     # The next blocked update drops the free slots, in a wait that it has to make anyway.
-    trims = method != "blocked" or linalg.can_sync(count)
+    trims = sweep.method != "blocked" or linalg.can_sync(count)
     return init(prior, chain.base, partition, *summed, trims), events
+
+
+def redrawn_prior(chain: Chain, generator: Generator | None) -> Family:
+    """A draw of the hyperparameters, given a draw of the clusters' parameters."""
+    prior, statistics = chain.prior, chain.statistics
+    if chain.base is None:
+        return prior
+    drawn = prior.posterior(statistics).draw(generator)
+    return prior.redrawn(drawn, (statistics.count > 0).double(), statistics, chain.base, generator)
 
 
 def blocked(
@@ -136,9 +182,9 @@ def sum_clusters(rows: Rows, prior: Family, labels: Tensor, earlier: Summary) ->
 
 
 @operation
-def quickest_update(prior: Family, rows: Rows) -> str:
-    """The method that gives the most effective samples a second."""
-    return "blocked"
+def has_row_kernels(prior: Family, rows: Rows) -> bool:
+    """Whether kernels take the collapsed scan and sequential allocation. Tensors are too slow."""
+    return False
 
 
 def _by_size(statistics: Summary, labels: Tensor) -> tuple[Summary, Tensor]:

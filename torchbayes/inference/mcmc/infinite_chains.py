@@ -18,9 +18,9 @@ from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.mcmc.buffers import Draw
-from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set, for_input_rows
+from torchbayes.inference.mcmc.chains import ChainSetup, MixtureChains, by_data_set, for_input_rows
 from torchbayes.inference.mcmc.infinite import Chain
-from torchbayes.inference.mcmc.sampling import Chains, Limits, SampledFit, kept_draws
+from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept_draws
 from torchbayes.inference.predictive import posterior_draw
 from torchbayes.inference.priors import WORKING_COPIES
 from torchbayes.inference.variational import svdp
@@ -33,12 +33,10 @@ LABEL_BYTES = 2**27
 DENSITY_BYTES = 2**26
 #: The chains start, in turn, from a variational fit, and from others in which each row counts so
 #: many times. Those have too few clusters and too many, wherever their number is in doubt.
-#: There are enough for the default four chains, since two that share a start tend to share a mode.
 ROW_WEIGHTS = (0.25, 4.0, 2.0)
-#: On few rows, the rest of a sweep takes longer than the kernels take over the labels. So a sweep
-#: then makes several scans of those, over about so many rows of all its chains.
-SCANNED_ROWS = 8000
-MOST_SCANS = 8
+#: The learned prior is drawn so many times given a start's labels. Under the first fit's prior, the
+#: extra clusters of a start would be merged before any prior that suits them was tried.
+SETTLING_DRAWS = 20
 #: A start with too few clusters is trapped if it makes no split in so many sweeps,
 TRIAL_SWEEPS = 10
 #: and its log joint lies so far below the first chain's. A true rival with fewer clusters lies
@@ -73,12 +71,12 @@ class Options(NamedTuple):
     row_means: bool
 
 
-class InfiniteChains(Chains[Chain]):
+class InfiniteChains(MixtureChains[Chain]):
     method: str
+    shaped_buffers = ("trace",)
 
     def __init__(self, setup: ChainSetup, options: Options) -> None:
-        super().__init__(setup.choice.data)
-        self.setup = setup
+        super().__init__(setup)
         self.options = options
         self.method = options.method
         rows = setup.rows
@@ -87,13 +85,10 @@ class InfiniteChains(Chains[Chain]):
             raise ValueError(
                 f'method="{self.method}" takes rows in order and cannot be sharded; use "blocked".'
             )
-        quickest = infinite.quickest_update(setup.base, rows)
-        self.is_on_kernels = quickest == "collapsed"
+        self.is_on_kernels = infinite.has_row_kernels(setup.base, rows)
         if self.method == "auto":
-            self.method = quickest
-
-    def advice(self) -> list[str]:
-        return self.setup.choice.advice()
+            is_collapsed = self.is_on_kernels and rows.size <= infinite.COLLAPSED_ROWS
+            self.method = "collapsed" if is_collapsed else "blocked"
 
     def initial(self, generator: Generator) -> Chain:
         setup = self.setup
@@ -109,16 +104,10 @@ class InfiniteChains(Chains[Chain]):
         return self._with_trapped_chains_restarted(chain, generator)
 
     def sweep(self, chain: Chain, warming: bool, generator: Generator) -> tuple[Chain, Monitored]:
-        moves = self.options.split_merge
-        rows, learns_alpha = self.setup.member_rows, self.options.learns_alpha
-        scans = (
-            min(max(SCANNED_ROWS // chain.labels.numel(), 1), MOST_SCANS)
-            if self.is_on_kernels
-            else 1
-        )
-        chain, events = infinite.step(
-            chain, rows, self.method, moves, learns_alpha, generator, scans
-        )
+        sweep = infinite.Sweep(self.method, self.options.split_merge, self.options.learns_alpha)
+        if self.is_on_kernels:
+            sweep = sweep.on_kernels(*chain.labels.shape)
+        chain, events = infinite.step(chain, self.setup.member_rows, sweep, generator)
         return chain, self.setup.by_chain({**_traced(chain), **events})
 
     def limits(self) -> dict[str, Limits]:
@@ -132,6 +121,8 @@ class InfiniteChains(Chains[Chain]):
                 prior=chain.prior, statistics=chain.statistics, partition=chain.partition
             )
         values = _traced(chain)
+        shares = chain.statistics.count / chain.statistics.count.sum(-1, keepdim=True)
+        values["perplexity"] = torch.special.entr(shares).sum(-1).exp()
         values["log_joint"] = values.pop("log_joint")  # a summary lists it last
         if self.options.row_means:
             values["row_means"] = self._row_means(chain, generator)
@@ -196,7 +187,10 @@ class InfiniteChains(Chains[Chain]):
         assert result.labels is not None
         partition = self.options.partition.for_members(statistics.count)
         base = setup.for_chains(setup.base) if setup.choice.learned else None
-        return infinite.init(prior, base, partition, result.statistics, result.labels)
+        chain = infinite.init(prior, base, partition, result.statistics, result.labels)
+        for _ in range(SETTLING_DRAWS):
+            chain = chain.replace(prior=infinite.redrawn_prior(chain, generator))
+        return chain
 
     def _with_trapped_chains_restarted(self, start: Chain, generator: Generator) -> Chain:
         """The chains after a trial, in which any that is trapped has taken the first one's state.

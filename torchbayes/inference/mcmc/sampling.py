@@ -149,35 +149,42 @@ class Sampling(Algorithm[SamplingState], Generic[C]):
         return state["kept"] >= state["draws"]
 
     def finish(self, state: SamplingState, generator: Generator) -> SampledFit:
+        return self.judged(self.summary(state, generator))
+
+    def summary(self, state: SamplingState, generator: Generator) -> SampledFit:
+        """The draws, what is worked out from them, and the worst R-hat of each quantity."""
         if state["kept"] == 0:  # during the warm-up, the present state stands in for the draws
             state = {**state, "buffers": self._recorded(state, generator)}
-        mark = checksum(self.data)
-        batch = list(self.data.batch)
         fit = self.chains.summarised(
             {
                 "sampling": state,
-                "checksum": mark,
+                "checksum": checksum(self.data),
                 "digest": cast("str | None", self.data.cache.get("digest")),
-                "batch": batch,
+                "batch": list(self.data.batch),
             },
             generator,
         )
-        sets = math.prod(batch)
-        rhats = {name: diagnostics.rhat(values) for name, values in self.checked(fit).items()}
+        sets = math.prod(self.data.batch)
         disagrees = torch.zeros(sets, dtype=torch.bool, device=self.data.rows.device)
-        for values in rhats.values():
-            disagrees |= (values > RHAT_LIMIT).reshape(sets, -1).any(-1)
-        worst = {name: float(values.max()) for name, values in rhats.items()}
-        worst = {name: value for name, value in worst.items() if not math.isnan(value)}
-        notes = list(fit.get("notes", ()))
-        if worst and max(worst.values()) > RHAT_LIMIT:
+        worst = {}
+        for name, values in self.checked(fit).items():
+            rhat = diagnostics.rhat(values)
+            disagrees |= (rhat > RHAT_LIMIT).reshape(sets, -1).any(-1)
+            if not rhat.isnan().any():
+                worst[name] = float(rhat.max())
+        return {**fit, "rhat": worst, "converged": ~disagrees}
+
+    def judged(self, fit: SampledFit) -> SampledFit:
+        """``fit`` with a warning if its chains disagree."""
+        notes, worst = list(fit.get("notes", ())), fit["rhat"]
+        if not fit["converged"].all():
             name = max(worst, key=worst.__getitem__)
             notes.append(
-                f"The chains disagree{self.data.naming(disagrees)}: R-hat is {worst[name]:.2f} for "
-                f"{name}, and should be near 1. Raise warmup and draws, or call extend, before you "
-                "trust the result."
+                f"The chains disagree{self.data.naming(~fit['converged'])}: R-hat is "
+                f"{worst[name]:.2f} for {name}, and should be near 1. Raise warmup and draws, or "
+                "call extend, before you trust the result."
             )
-        return {**fit, "rhat": worst, "notes": notes, "converged": ~disagrees}
+        return {**fit, "notes": notes}
 
     def _planned(self, chain: C, draws: int) -> dict[str, tuple[Draw, int]]:
         """An example of each buffer's contents, and the most draws that it keeps."""

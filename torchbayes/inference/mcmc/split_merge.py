@@ -3,6 +3,7 @@
 Two rows are picked. A few variational passes over the rows that share their clusters give two
 components, which depend on those rows alone and not on how they are now divided. A split draws
 every row's side from these at once; a merge asks how likely the present sides would have been.
+It serves where rows are too many for sequential allocation, or no kernel knows the family.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.dispatch import operation
 from torchbayes.backend.ops import conjugate
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.ops.assignment import Assignment, Summed
@@ -45,20 +45,14 @@ class Proposal(NamedTuple):
     is_leaving: Tensor
 
 
-@operation
 def split_or_merge(
     rows: Rows,
     prior: Family,
     partition: PartitionPrior,
     summed: Summed,
-    is_collapsed: bool,
     generator: Generator | None,
-) -> tuple[Summary | None, Tensor, Tensor]:
-    """One proposal for each member: new statistics and labels, and the ``EVENTS`` (S, 4).
-
-    A kernel makes many proposals of its own kind, and may leave the statistics to be summed. It
-    does so on more rows if the sweep ``is_collapsed``.
-    """
+) -> tuple[Summed, Tensor]:
+    """One proposal for each member: new statistics and labels, and the ``EVENTS`` (S, 4)."""
     statistics, labels, _ = summed
     total = statistics.count.sum(-1)
     x, slots, anchored = _anchors(rows, labels, total, generator)
@@ -95,7 +89,7 @@ def split_or_merge(
         proposal = Proposal(chosen, split, first, second, halves, is_leaving)
         statistics, labels = _carry_out(proposal, taken[chosen], statistics, labels)
     events = splitting, taken & splitting, merging, taken & merging
-    return statistics, labels, torch.stack(events, 1).long()
+    return Summed(statistics, labels), torch.stack(events, 1).long()
 
 
 def _carry_out(

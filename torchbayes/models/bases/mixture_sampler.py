@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import checks, draws
+from torchbayes.core import checks, devices, draws
 from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.core.checks import FitWarning
 from torchbayes.data.prepared import Data
@@ -17,13 +17,24 @@ from torchbayes.diagnostics import leave_one_out, partitions
 from torchbayes.diagnostics.leave_one_out import LeaveOneOut
 from torchbayes.families import Family
 from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.mcmc import hosted
 from torchbayes.inference.mcmc.buffers import Draw
-from torchbayes.inference.mcmc.chains import ChainSetup, by_data_set, for_input_rows
+from torchbayes.inference.mcmc.chains import (
+    ChainSetup,
+    MixtureChains,
+    by_data_set,
+    chains_for,
+    for_input_rows,
+)
+from torchbayes.inference.mcmc.converging import Converging
+from torchbayes.inference.mcmc.hosted import Hosted
 from torchbayes.inference.mcmc.infinite import METHODS
 from torchbayes.inference.mcmc.infinite_chains import InfiniteChains, InfiniteFit, Options
 from torchbayes.inference.mcmc.sampling import (
     Chains,
     SampledFit,
+    Sampling,
+    Schedule,
     checksum,
     kept_draws,
     spaced_index,
@@ -51,6 +62,8 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
 
     fitted: InfiniteFit
     prior: UserObject
+    chains: int | None  # type: ignore[assignment]
+    draws: int | None  # type: ignore[assignment]
     #: The buffer that the mixtures come from.
     _mixture_buffer = "density"
 
@@ -167,6 +180,34 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
                 )
         return scalars
 
+    def algorithm(self, data: Data) -> Sampling | Hosted:
+        if not self._is_better_on_host(data):
+            return self._sampling(data)
+        with devices.use_backend("cpu"):
+            return Hosted(data, self._sampling(data.to(hosted.HOST)))
+
+    def _is_better_on_host(self, data: Data) -> bool:
+        if getattr(self, "method", None) != "auto":
+            return False
+        choice = PriorChoice(self.prior, self.covariance, data)
+        return hosted.is_better_on_host(choice, chains_for(self.chains, data))
+
+    def _sampling(self, data: Data) -> Sampling:
+        chains = self._chains(data)
+        if self.draws is None:
+            return Converging(cast(MixtureChains, chains), self.warmup, self.thin, self._checked)
+        schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
+        return Sampling(chains, schedule, self._checked)
+
+    def _set_open_schedule(
+        self, chains: int | None, warmup: int, draws: int | None, thin: int
+    ) -> None:
+        """None leaves the number of chains to the data, and that of the sweeps to their R-hat."""
+        self._set_schedule(
+            1 if chains is None else chains, warmup, 1 if draws is None else draws, thin
+        )
+        self.chains, self.draws = chains and self.chains, draws and self.draws
+
     def _set_sweeps(
         self, prior: Family | None, covariance: str, method: str, split_merge: bool, row_means: bool
     ) -> None:
@@ -183,7 +224,9 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
     def _chains(self, data: Data) -> Chains:
         choice = PriorChoice(self.prior, self.covariance, data)
         options = Options(*self._partition_prior(), self.method, self.split_merge, self.row_means)
-        setup = ChainSetup(choice, self.chains, type(self).__name__, thin_copies=True)
+        setup = ChainSetup(
+            choice, chains_for(self.chains, data), type(self).__name__, thin_copies=True
+        )
         return InfiniteChains(setup, options)
 
     def _n_chains(self) -> int:

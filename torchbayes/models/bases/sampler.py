@@ -14,6 +14,7 @@ from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data.prepared import Data
 from torchbayes.engine.run import make_snapshot
 from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.mcmc.hosted import Hosted
 from torchbayes.inference.mcmc.sampling import (
     Chains,
     SampledFit,
@@ -107,7 +108,7 @@ class Sampler(Model, registered=False):
     def takes_few_steps(self) -> bool:
         return False
 
-    def algorithm(self, data: Data) -> Sampling:
+    def algorithm(self, data: Data) -> Sampling | Hosted:
         schedule = Schedule(warmup=self.warmup, thin=self.thin, draws=self.draws)
         return Sampling(self._chains(data), schedule, self._checked)
 

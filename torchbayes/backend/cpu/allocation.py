@@ -1,4 +1,4 @@
-"""Split-merge proposals by sequential allocation (Dahl and Newcomb, 2022), many to a call."""
+"""The split-merge proposals of ``ops/allocation.py``, many to a call."""
 
 from __future__ import annotations
 
@@ -13,10 +13,9 @@ from torchbayes.backend.cpu.posteriors import COUNT, LANES, clear, constant, mar
 from torchbayes.backend.cpu.runtime import FULL, KNOWN, helper, kernel, uniform
 from torchbayes.backend.cpu.simd import fill, narrow, store
 from torchbayes.backend.cpu.tally import evidence_of
+from torchbayes.backend.ops.allocation import ORDER, SIDES, THRESHOLD, UNION
 
 Array = np.ndarray
-#: The table's first two slots are the sides, and this one is their union.
-BOTH = 2
 
 
 class Summed(NamedTuple):
@@ -80,22 +79,15 @@ def _odds_of_pair(urn: Urn, summed: Summed, s: int, one: int, other: int, space:
 
 
 @helper
-def _members(chain_labels: Array, first: int, second: int, key: int, order: Array) -> int:
+def _members(labels: Array, first: int, second: int, key: int, cycle: int, order: Array) -> int:
     """Put the two anchors, and then the other rows of their clusters shuffled, into ``order``."""
     order[0], order[1], count = first, second, 2
-    for row in range(len(chain_labels)):
-        if (
-            row != first
-            and row != second
-            and (
-                chain_labels[row] == chain_labels[first]
-                or chain_labels[row] == chain_labels[second]
-            )
-        ):
-            place = 2 + np.int64(uniform(key + row) * (count - 1))
-            order[count] = order[place]
-            order[place] = row
-            count += 1
+    row, step = int(uniform(key + ORDER) * cycle), int(uniform(key + ORDER + 1) * cycle) | 1
+    for _ in range(cycle):
+        if row < len(labels) and row != first and row != second:
+            order[count] = row
+            count += (labels[row] == labels[first]) | (labels[row] == labels[second])
+        row = (row + step) & (cycle - 1)
     return count
 
 
@@ -133,6 +125,7 @@ def allocate(
     keys: Array,
     labels: Array,
     proposals: int,
+    cycle: int,
     events: Array,
     table: Array,
     work: Array,
@@ -141,10 +134,8 @@ def allocate(
 ) -> None:
     """Change ``labels`` (S, N), and count splits tried and made, then merges, in ``events`` (S, 4).
 
-    Rows join one anchor or the other in turn. The Metropolis ratio of a split is the product,
-    over rows, of the weighted predictives under the two sides against that under their union.
-    That is the odds of the two clusters over the chance of proposing them. The chance only falls
-    as rows are added, so most merges are seen to fail before the first row, and the rest soon.
+    R is the odds of the two clusters over the chance of proposing them. That chance only falls as
+    rows are added, so most merges are seen to fail before the first row, and the rest soon.
     """
     x, owners, kind, vectors, blanks, log_new_weights, discount = urn
     size = x.shape[1]
@@ -157,13 +148,12 @@ def allocate(
         spare = summed.counts.shape[1]
 
         for proposal in range(proposals if total > 1 else 0):
-            key = keys[s] + proposal * (2 * size + 3)
-            picking_key = keys[s] - (proposal + 1) * anchors.DRAWS
-            kept, other = anchors.pick_clusters(sizes, clusters, total, picking_key)
+            key = keys[s] + proposal * (SIDES + size)
+            kept, other = anchors.pick_clusters(sizes, clusters, total, key)
             if kept == anchors.NONE:
                 continue
             splitting = kept == other
-            threshold = math.log(uniform(key + 2))
+            threshold = math.log(np.float64(uniform(key + THRESHOLD)))
             ratio = log_new_weights[s, clusters - 1 + splitting]
             if not splitting:
                 ratio += anchors.log_picking_odds(sizes[kept], sizes[other], clusters, total)
@@ -176,10 +166,10 @@ def allocate(
             if leeway < 0:
                 continue
 
-            one, another = anchors.pick_rows(chain_labels, sizes, kept, other, picking_key)
+            one, another = anchors.pick_rows(chain_labels, sizes, kept, other, key)
             for slot in range(LANES):
                 clear(table, slot, blanks[s])
-            length = _members(chain_labels, one, another, key + 3, order)
+            length = _members(chain_labels, one, another, key, cycle, order)
             leaving = 0
             for place in range(length):
                 values = rows[order[place]]
@@ -193,16 +183,16 @@ def allocate(
                     likelier = 1 if scores[1] > scores[0] else 0
                     odds = math.exp(scores[1 - likelier] - scores[likelier])
                     apart = scores[likelier] + math.log(1 + odds)
-                    stays = uniform(key + 3 + size + place) * (1 + odds) < 1
-                    side = likelier if stays else 1 - likelier
+                    first_odds = odds if likelier else 1.0
+                    side = int(uniform(key + SIDES + order[place]) * (1 + odds) > first_odds)
                     side = side if splitting else int(chain_labels[order[place]] == other)
-                ratio = ratio + apart - scores[BOTH]
+                ratio = ratio + apart - scores[UNION]
                 leeway = leeway + scores[side] - apart
                 if leeway < 0:
                     break
                 sides[place] = side
                 leaving += side
-                sign = marked(table, 0, side) + marked(table, 0, BOTH)
+                sign = marked(table, 0, side) + marked(table, 0, UNION)
                 shift(values, sign, table, 0, kind, prior, work)
 
             if splitting:
