@@ -6,6 +6,7 @@ With ``TRITON_INTERPRET=1`` it runs on the CPU at tiny sizes, where its times me
 import functools
 import importlib.util
 import sys
+import time
 import warnings
 
 import torch
@@ -16,11 +17,19 @@ from benchmarks.peers import PEERS
 from benchmarks.samples import blobs
 from torchbayes.backend.triton import first_use, launch, variants
 from torchbayes.backend.triton.forms import Form
-from torchbayes.backend.triton.variants import VARIANTS, Shape, Variant
+from torchbayes.backend.triton.variants import ROW_BY_ROW, VARIANTS, Shape, Variant
 from torchbayes.core.devices import is_switched_on
 
 PASS = Variant("local_assign", Form.FULL, torch.float32)
 USUAL = Shape(1, 200_000, 32, 16)
+#: A layer's batch, and the operations that its step takes.
+TRAINING_BATCH = Shape(1, 256, 33, 768)
+TRAINING = [
+    Variant(operation, Form.LOW_RANK, torch.float64)
+    for operation in ("all_scores", "score_gradients")
+]
+#: For the sweeps, whose tensor forms take a step for each row.
+MANY_CHAINS = Shape(1000, 100, 4, 8)
 PASSES = {
     "one large set": (PASS, Shape(1, 2_000_000, 32, 16)),
     "4,000 small sets": (PASS, Shape(4000, 200, 5, 8)),
@@ -28,6 +37,7 @@ PASSES = {
     "64 features": (PASS, Shape(1, 100_000, 32, 64)),
     "4,096 features, diagonal": (PASS._replace(form=Form.DIAGONAL), Shape(1, 20_000, 32, 4096)),
 }
+AGREES = "agrees"
 TINY = Shape(1, 40, 2, 3)
 
 
@@ -52,18 +62,47 @@ def both_times(variant: Variant, shape: Shape, device: torch.device, repeats: in
     return [1e3 * fused, 1e3 * plain, plain / fused]
 
 
-def check_variants(device: torch.device, shape: Shape, repeats: int) -> bool:
+def verdict(variant: Variant, shape: Shape, device: torch.device) -> str:
+    """Of the call that is timed, at the size at which it is timed."""
+    launcher = getattr(launch, variant.operation)
+    if fault := first_use.fault(variant, device, launcher):
+        return fault
+    error = variants.largest_error(variant, launcher, shape, device, 0, n_calls=1)
+    if not error <= variants.tolerance(variant):
+        return f"differs by {error:.1e}"
+    arguments = next(variants.calls(variant, shape, device, 0))
+    return AGREES if variants.repeats_exactly(launcher, arguments) else "two runs differ"
+
+
+def check_variants(
+    device: torch.device, shape: Shape, repeats: int, chosen: list[Variant] | None = None
+) -> bool:
+    """The ``chosen`` variants, or else all that pass over the rows."""
     rows = []
-    for variant in VARIANTS:
-        fault = first_use.fault(variant, device, getattr(launch, variant.operation))
-        times = ["", "", ""] if fault else both_times(variant, shape, device, repeats)
-        rows.append([variant, fault or "agrees", *times])
-    title = f"Every variant, at N = {shape.size:,}, K = {shape.width} and D = {shape.dim}"
+    for variant in chosen or [one for one in VARIANTS if one.operation not in ROW_BY_ROW]:
+        found = verdict(variant, shape, device)
+        times = both_times(variant, shape, device, repeats) if found == AGREES else ["", "", ""]
+        rows.append([variant, found, *times])
+    title = f"At S = {shape.members:,}, N = {shape.size:,}, K = {shape.width} and D = {shape.dim}"
     table(title, ["variant", "check", "kernel, ms", "tensors, ms", "speed"], rows)
-    return all(row[1] == "agrees" for row in rows)
+    return all(row[1] == AGREES for row in rows)
 
 
-def time_passes(device: torch.device, is_tiny: bool, repeats: int) -> None:
+def time_gibbs(device: torch.device, sets: int) -> None:
+    """Whole fits of many small data sets, after one that compiles the kernels."""
+    x = torch.stack([blobs(200, 4, 3, seed)[0] for seed in range(sets)])
+    seconds = []
+    for place, backend in (device, "triton"), (torch.device("cpu"), "cpu"):
+        with tb.use_backend(backend):
+            tb.GibbsDPMixture(chains=4, warmup=1, draws=4, seed=0).fit(x.to(place))
+            start = time.perf_counter()
+            tb.GibbsDPMixture(chains=4, warmup=20, draws=50, seed=0).fit(x.to(place))
+            seconds.append(time.perf_counter() - start)
+    rows = [[*seconds, seconds[1] / seconds[0]]]
+    table(f"Gibbs on {sets:,} sets of 200 x 4", ["GPU, s", "CPU, s", "speed"], rows)
+
+
+def check_passes(device: torch.device, is_tiny: bool, repeats: int) -> bool:
     bandwidth, products = rates(device, is_tiny)
     rows = []
     for name, (variant, shape) in PASSES.items():
@@ -73,11 +112,13 @@ def time_passes(device: torch.device, is_tiny: bool, repeats: int) -> None:
         # One product to score and one to sum, for each row and component.
         work = 4 * cells * shape.width * (shape.dim if variant.form == Form.FULL else 1)
         least = cells * variant.dtype.itemsize / bandwidth, work / products[variant.dtype]
-        rows.append([name, *times, *(f"{1e3 * seconds / times[0]:.1%}" for seconds in least)])
+        shares = [f"{1e3 * seconds / times[0]:.1%}" for seconds in least]
+        rows.append([name, verdict(variant, shape, device), *times, *shares])
     title = f"A pass; the device copies {bandwidth / 1e9:,.0f} GB and multiplies "
     title += f"{products[torch.float32] / 1e12:.2g} TFLOP a second"
-    header = ["", "kernel, ms", "tensors, ms", "speed", "of the bandwidth", "of the matrix rate"]
+    header = ["", "check", "kernel, ms", "tensors, ms", "speed", "of bandwidth", "of matrix rate"]
     table(title, header, rows)
+    return all(row[1] == AGREES for row in rows)
 
 
 def time_peers(device: torch.device, shape: Shape) -> None:
@@ -107,10 +148,17 @@ def main() -> None:
     shape, repeats = (TINY, 1) if is_tiny else (USUAL, 5)
     warnings.simplefilter("ignore")  # the table has each fault
     with torch.no_grad(), tb.use_backend("triton"):
-        if not check_variants(device, shape, repeats):
+        sweeps = [variant for variant in VARIANTS if variant.operation in ROW_BY_ROW]
+        verdicts = [
+            check_variants(device, shape, repeats),
+            check_variants(device, TINY if is_tiny else TRAINING_BATCH, repeats, TRAINING),
+            check_variants(device, TINY._replace(size=4) if is_tiny else MANY_CHAINS, 1, sweeps),
+        ]
+        if not all(verdicts) or not check_passes(device, is_tiny, repeats):
             sys.exit("Some kernels are faulty on this device.")
-        time_passes(device, is_tiny, repeats)
         time_peers(device, shape)
+        if not is_tiny:
+            time_gibbs(device, 1000)
     print("\nThe kernels all agree with their tensor forms.")
 
 

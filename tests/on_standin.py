@@ -6,6 +6,7 @@ It takes over a process, so test_standin.py starts one for them.
 import contextlib
 import importlib
 import pkgutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from support import DENSITIES, MODELS, arguments, three
 from torch import distributions
 
 import torchbayes as tb
+from torchbayes.backend import dispatch
 from torchbayes.cli import main
 from torchbayes.core import linalg
 from torchbayes.engine.run import Run
@@ -77,6 +79,22 @@ def test_clustering_answers_on_the_device(dim):
         assert torch.equal(model.freeze()(rows)[1].argmax(1).cpu(), expected.predict(x))
         assert int(model.split(0, 2).merge(1, 2).n_clusters) == 3
         assert int(model.fit(rows, previous=expected).n_clusters) == 3
+
+
+@pytest.mark.parametrize("name", ["log_prob", "fit_mixture"])
+def test_the_chosen_back_end_reaches_a_backward_pass_in_another_thread(name):
+    x = three(30)[0].requires_grad_()
+    model = tb.Gaussian().fit(x.detach())
+    loss = model.log_prob(x).sum() if name == "log_prob" else tb.nn.fit_mixture(x, 3, steps=1).elbo
+
+    def backward():
+        with dispatch.recording() as calls:
+            loss.backward()
+        return calls
+
+    with ThreadPoolExecutor(1) as pool:
+        calls = pool.submit(backward).result()
+    assert calls and all(call[1:] == ("tensor", []) for call in calls)
 
 
 def test_a_likelihood_of_ones_own_with_a_prior_on_the_host():

@@ -4,10 +4,13 @@ import math
 import random
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import triton
 import triton.language as tl
+from enumeration import ALPHA, PROCESSES, X, chains_at, partitions, posterior, scattered_chains
+from scipy import stats
 from support import PRIORS, close, three, unwarned
 from test_operation_counts import Counter, listed
 from torch.utils._python_dispatch import _disable_current_modes
@@ -15,15 +18,17 @@ from torch.utils._python_dispatch import _disable_current_modes
 import torchbayes as tb
 from torchbayes.backend import dispatch
 from torchbayes.backend.ops import conjugate, nearest
+from torchbayes.backend.ops.allocation import sequential_allocation
 from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.triton import first_use, launch, packing, tiles, variants
 from torchbayes.backend.triton.forms import Form
 from torchbayes.backend.triton.variants import SMALL, VARIANTS, Shape, Variant
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalWishart, Statistics
+from torchbayes.inference import neal
 from torchbayes.inference.mcmc import infinite
 from torchbayes.inference.variational import elbo
-from torchbayes.partitions import DirichletProcess
+from torchbayes.partitions import DirichletProcess, process
 
 CPU = torch.device("cpu")
 PASS = Variant("local_assign", Form.FULL, torch.float32)
@@ -58,7 +63,8 @@ def test_each_variant_on_a_random_shape_far_from_the_origin(variant):
     seed = VARIANTS.index(variant)
     pick = random.Random(seed).randint
     origin = {2: 30.0, 4: 1e4, 8: 1e5}[variant.dtype.itemsize]
-    shape = Shape(pick(1, 2), pick(1, 150), pick(1, 4), pick(1, 21), origin)
+    most_rows = 20 if variant.operation in variants.ROW_BY_ROW else 150
+    shape = Shape(pick(1, 2), pick(1, most_rows), pick(1, 4), pick(1, 21), origin)
     assert error(variant, shape, seed) <= variants.tolerance(variant)
 
 
@@ -131,6 +137,97 @@ def test_a_sketch_never_waits(monkeypatch):
     with counting_launches(monkeypatch) as counter:
         launch.sketch_by_label(*arguments)
     assert counter.operations > 0 and counter.waits == 0
+
+
+def scanned(rows, prior, partition, summed, keys):
+    return neal.algorithm_3(rows, prior, partition, summed.labels, keys, 1)
+
+
+def allocated(rows, prior, partition, summed, keys):
+    return sequential_allocation(rows, prior, partition, summed, keys, 4)[0]
+
+
+def on_triton(move, *arguments):
+    with tb.use_backend("triton"), dispatch.recording() as calls:
+        labels = move(*arguments)
+    assert calls[-1].backend == "triton"
+    return labels
+
+
+@pytest.mark.parametrize("move", [scanned, allocated])
+@pytest.mark.parametrize(
+    ("family", "process_name"), list(zip(["wishart", "gamma", "wishart"], PROCESSES, strict=True))
+)
+def test_sweeps_draw_the_tensor_forms_labels(move, family, process_name):
+    given = scattered_chains(family, process_name, 4, 8)
+    with tb.use_backend("tensor"):
+        wanted = move(*given)
+    assert torch.equal(on_triton(move, *given), wanted)
+    assert not torch.equal(wanted, given[3].labels)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize(
+    ("move", "family", "discount"), [(scanned, "wishart", 0.0), (allocated, "gamma", 0.5)]
+)
+def test_sweeps_keep_the_enumerated_posterior(move, family, discount):
+    chances, every = posterior(family, discount, 3), partitions(3)
+    starts = every.repeat(np.round(120 * chances).astype(int), 0)
+    rows, prior, summed, keys = chains_at(family, torch.tensor(X[:3]), torch.tensor(starts))
+    partition = process(torch.full((len(starts),), ALPHA).double(), discount)
+    ends = on_triton(move, rows, prior, partition, summed, keys).numpy()
+
+    def together(labels):
+        return (labels[:, :, None] == labels[:, None]).reshape(len(labels), -1)
+
+    counts = (together(ends)[:, None] == together(every)).all(-1).sum(0)
+    assert stats.chisquare(counts, len(ends) * chances).pvalue > 0.01
+    assert (together(ends) != together(starts)).any(-1).mean() > 0.3
+
+
+def test_a_scan_that_runs_out_of_slots_goes_on_with_more():
+    rows, prior, _, summed, keys = scattered_chains("gamma", "dirichlet", 1, 20)
+    given = rows, prior, process(torch.tensor([1e6]).double(), 0.0), summed, keys
+    with tb.use_backend("tensor"):
+        wanted = scanned(*given)
+    assert torch.equal(on_triton(scanned, *given), wanted) and wanted.max() > 16
+
+
+def test_a_collapsed_sweep_takes_no_more_operations_for_more_rows_or_chains(monkeypatch):
+    sweep = infinite.Sweep("collapsed", moves=True, learns_alpha=True, allocations=1)
+    counts = []
+    for chains, size in (2, 4), (2, 4), (3, 12):  # the first makes the constants
+        rows, prior, partition, summed, _ = scattered_chains("wishart", "dirichlet", chains, size)
+        chain = infinite.init(prior, prior, partition, *summed[:2])
+        with tb.use_backend("triton"), monkeypatch.context() as patch:
+            infinite.step(chain, rows, sweep, torch.Generator())
+            with counting_launches(patch) as counter:
+                infinite.step(chain, rows, sweep, torch.Generator())
+        counts.append((counter.operations, counter.waits))
+    assert counts[2][0] <= 1.05 * counts[1][0] and counts[2][1] == counts[1][1], counts
+
+
+def test_the_layers_free_places_are_not_scored(monkeypatch):
+    layer = tb.nn.DPMixtureLayer(2, seed=0)
+    layer(three(60)[0])
+    x = three(5)[0]
+    wanted = layer.eval().predict_log_proba(x)
+    scored, scores = [], tiles.scores
+    monkeypatch.setattr(tiles, "scores", lambda *given: scored.append(1) or scores(*given))
+    with tb.use_backend("triton"):
+        close(layer.predict_log_proba(x), wanted)
+    assert len(scored) == layer.n_clusters + 1
+
+
+def test_rows_that_are_scored_in_parts_get_the_same_scores(monkeypatch):
+    x = three(70)[0].float()
+    model = tb.SVDPMixture(seed=0).fit(x)
+    wanted = model.log_prob(x), model.predict(x), model.predict_proba(x)
+    monkeypatch.setattr(launch, "COPIED_CELLS", 0)
+    with tb.use_backend("triton"):
+        found = model.log_prob(x), model.predict(x), model.predict_proba(x)
+    for pair in zip(found, wanted, strict=True):
+        close(*pair, 1e-6)
 
 
 SHORT = dict(chains=1, warmup=2, draws=4, seed=0)
@@ -216,7 +313,8 @@ def test_operations_and_waits(name, monkeypatch):
         if name == "pass":
             elbo.passes(elbo.unscored(prior, statistics), rows, elbo.Settings(process, False, 9), 1)
         else:
-            infinite.step(chain, rows, "blocked", name != "sweep", True, torch.Generator())
+            sweep = infinite.Sweep("blocked", moves=name != "sweep", learns_alpha=True)
+            infinite.step(chain, rows, sweep, torch.Generator())
 
     with tb.use_backend("triton"):
         step()  # this makes the constants

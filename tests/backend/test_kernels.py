@@ -9,19 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from enumeration import PROCESSES, scattered_chains
 from support import MIXTURES, PRIORS, ROOT, close, on_both_paths, three
 from torch.utils.data import DataLoader
 
 import torchbayes as tb
 from benchmarks.samples import blobs
 from torchbayes.backend.cpu import launch_wishart, runtime, team
+from torchbayes.backend.ops.allocation import sequential_allocation
 from torchbayes.backend.ops.assign import assign, best_scores
 from torchbayes.backend.ops.assignment import Summed
 from torchbayes.data.rows import Rows
 from torchbayes.families import Statistics
 from torchbayes.inference import neal
 from torchbayes.inference.mcmc import infinite
-from torchbayes.inference.mcmc.split_merge import split_or_merge
 from torchbayes.inference.student import expectation
 from torchbayes.partitions import process
 
@@ -113,14 +114,26 @@ def test_row_by_row_sweeps_draw_the_same_labels(family, method, discount):
     shares = (labels == torch.arange(3)[:, None]).double()[None]
     statistics, alpha = Statistics.of(x[None], shares, prior.diagonal), torch.tensor([60.0])
     chain = infinite.init(prior, None, process(alpha.double(), discount), statistics, labels)
+    sweep = infinite.Sweep(method, moves=False, learns_alpha=False)
     fused, plain = on_both_paths(
-        lambda: infinite.step(chain, Rows.of(x[None]), method, False, False, torch.Generator())[0]
+        lambda: infinite.step(chain, Rows.of(x[None]), sweep, torch.Generator())[0]
     )
     assert torch.equal(fused.labels, plain.labels)
     assert fused.labels.max() > 8
     close(fused.log_joint, plain.log_joint)
     for name, value in vars(fused.statistics).items():
         close(value, vars(plain.statistics)[name])
+
+
+@pytest.mark.parametrize("family", PRIORS)
+@pytest.mark.parametrize("process_name", PROCESSES)
+def test_sequential_allocation_draws_the_same_labels(family, process_name):
+    rows, prior, partition, summed, keys = scattered_chains(family, process_name, 20, 25)
+    fused, plain = on_both_paths(
+        lambda: sequential_allocation(rows, prior, partition, summed, keys, 12)
+    )
+    assert torch.equal(fused[0], plain[0]) and torch.equal(fused[1], plain[1])
+    assert (fused[1].sum(0) > 0).all()  # splits and merges were both made
 
 
 @pytest.mark.parametrize("atoms", [60, 9])
@@ -291,10 +304,9 @@ def test_merges_that_are_ruled_out_early_would_have_failed(family, discount):
     partition = process(torch.full((chains,), 3.0).double(), discount)
     results = []
     for given in statistics, unknown:
-        rows, generator = Rows.of(x).repeated(chains), torch.Generator().manual_seed(1)
-        _, moved, events = split_or_merge(
-            rows, prior, partition, Summed(given, labels), True, generator
-        )
+        rows, keys = Rows.of(x).repeated(chains), torch.arange(chains) << 32
+        summed = Summed(given, labels)
+        moved, events = sequential_allocation(rows, prior, partition, summed, keys, 10)
         results.append(moved)
     assert torch.equal(*results)
     assert 0.1 < events[:, 3].sum() / events[:, 2].sum() < 0.9
@@ -313,9 +325,8 @@ def test_a_small_cluster_among_many_rows_is_soon_merged():
     partition = process(torch.full((chains,), 0.01).double(), 0.0)
     chain = infinite.init(prior, None, partition, statistics, labels)
     generator = torch.Generator().manual_seed(0)
+    sweep = infinite.Sweep(None, moves=True, learns_alpha=False).on_kernels(chains, size)
     for _ in range(10):
-        chain, _ = infinite.step(
-            chain, Rows.of(x[None]).repeated(chains), None, True, False, generator
-        )
+        chain, _ = infinite.step(chain, Rows.of(x[None]).repeated(chains), sweep, generator)
     n_clusters = (chain.statistics.count > 0).sum(1)
     assert (n_clusters == 3).double().mean() > 0.8

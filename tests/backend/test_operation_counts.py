@@ -159,7 +159,9 @@ class RoundedProducts(TorchDispatchMode):
     """Keeps ten bits of the factors of float32 matrix products, as TF32 does."""
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        if operation.__name__.partition(".")[0] in ("mm", "bmm", "mv", "addmm", "baddbmm"):
+        name = operation.__name__.partition(".")[0]
+        is_allowed = torch.get_float32_matmul_precision() != "highest"
+        if is_allowed and name in ("mm", "bmm", "mv", "addmm", "baddbmm"):
             arguments = [
                 (value.view(torch.int32) & -(2**13)).view(value.dtype)
                 if value.dtype == torch.float32

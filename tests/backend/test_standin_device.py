@@ -24,10 +24,11 @@ def test_everything_runs_on_the_stand_in():
 
 
 class TF32(TorchDispatchMode):
-    """Keeps ten bits of each factor of a float32 matrix product."""
+    """Keeps ten bits of each factor of a float32 matrix product, where TF32 is allowed."""
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        if op.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm"):
+        is_allowed = torch.get_float32_matmul_precision() != "highest"
+        if is_allowed and op.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm"):
             args = (*args[:-2], *map(self.rounded, args[-2:]))
         return op(*args, **kwargs or {})
 

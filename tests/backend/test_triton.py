@@ -19,6 +19,7 @@ pytest.importorskip("triton")
 from torchbayes.backend.triton import first_use, launch, packing, variants
 from torchbayes.backend.triton.forms import Form
 
+CPU = torch.device("cpu")
 #: The most shared memory of one program, in bytes.
 SHARED = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024}
 
@@ -85,6 +86,35 @@ def test_a_pass_allocates_less_than_its_rows(size, monkeypatch):
     with Allocations() as allocations:
         assert launch.local_assign(*arguments).statistics.count.shape == (1, 32)
     assert 0 < allocations.total < size * 16 * 4
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The kernels' launches, which are noted and not run."""
+    noted = []
+    monkeypatch.setattr(first_use, "_faults", {(one, CPU): None for one in variants.VARIANTS})
+    monkeypatch.setattr(packing, "start", lambda *given, **fixed: noted.append(given))
+    return noted
+
+
+def launch_first_call(variant, shape):
+    with torch.no_grad():
+        getattr(launch, variant.operation)(*next(variants.calls(variant, shape, CPU, 0)))
+
+
+@pytest.mark.parametrize("operation", ["all_scores", "score_gradients"])
+def test_a_training_batch_has_a_program_for_each_processor(operation, launches):
+    variant = variants.Variant(operation, Form.LOW_RANK, torch.float64)
+    launch_first_call(variant, variants.Shape(1, 256, 33, 768))
+    assert [programs for _, programs, *_ in launches] == [132]
+
+
+@pytest.mark.parametrize("variant", variants.VARIANTS, ids=str)
+def test_odd_sizes_run_the_binaries_that_the_trial_checked(variant, launches):
+    """Triton compiles anew for each pattern of pointers that are not multiples of 16."""
+    launch_first_call(variant, variants.Shape(1, 71, 3, 17))
+    pointers = [value for given in launches for value in given if torch.is_tensor(value)]
+    assert pointers and not any(value.data_ptr() % 16 for value in pointers)
 
 
 def test_without_triton_tensors_do_the_work(monkeypatch):

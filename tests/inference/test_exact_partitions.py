@@ -7,60 +7,22 @@ import math
 import numpy as np
 import pytest
 import torch
+from enumeration import ALPHA, X, partitions, posterior
 from scipy import stats
-from scipy.special import poch, softmax
+from scipy.special import poch
 from support import PRIORS, cases, close, scipy_marginal
 
 import torchbayes as tb
 from torchbayes.data.rows import Rows
-from torchbayes.diagnostics.partitions import co_clustering, point_partition
+from torchbayes.diagnostics.partitions import co_clustering
+from torchbayes.diagnostics.point_partition import point_partition
 from torchbayes.families import Statistics
 from torchbayes.inference.mcmc import infinite
 from torchbayes.partitions import process
 
-X = np.array(
-    [
-        [-1.6, 0.2],
-        [-1.2, -0.5],
-        [-0.9, 0.4],
-        [0.2, 0.1],
-        [0.9, 1.6],
-        [1.3, 1.1],
-        [1.8, -1.2],
-        [2, 2],
-    ]
-)
-ALPHA = 0.8
 # A probability's standard error is at most 0.5 / sqrt(ESS). These runs have an ESS near 10,000 or
 # more, so this is four standard errors.
 TOLERANCE = 0.02
-
-
-@functools.cache
-def partitions():
-    found = [[0]]
-    for _ in range(7):
-        found = [[*labels, k] for labels in found for k in range(max(labels) + 2)]
-    assert len(found) == 4140
-    return np.array(found)
-
-
-@functools.cache
-def posterior(family, discount=0.0):
-    @functools.cache
-    def cluster(rows):
-        joining = np.log(np.arange(1, len(rows)) - discount).sum()
-        return joining + scipy_marginal(family, X[list(rows)])
-
-    return softmax(
-        [
-            sum(
-                math.log(ALPHA + k * discount) + cluster(tuple(np.flatnonzero(labels == k)))
-                for k in set(labels)
-            )
-            for labels in partitions()
-        ]
-    )
 
 
 def check(chances, counts, together):
@@ -104,8 +66,9 @@ def test_every_method(family, method, split_merge, discount, device):
 )
 def test_the_row_by_row_samplers_as_they_run_on_many_rows(family, method, proposal, monkeypatch):
     monkeypatch.setattr("torchbayes.backend.cpu.launch_labels.FUSED_ROWS", 0)
+    monkeypatch.setattr(infinite, "FUSED_ROWS", 0)
     if proposal == "variational":
-        monkeypatch.setattr("torchbayes.backend.cpu.launch_labels.ALLOCATED_ROWS", 0)
+        monkeypatch.setattr(infinite, "ALLOCATED_ROWS", 0)
     test_every_method(family, method, True, 0.0, "cpu")
 
 
@@ -121,11 +84,14 @@ def test_split_merge_alone(family, discount, device):
         Statistics.of(x, ones, prior.diagonal),
         0 * ones[:, 0].int(),
     )
+    sweep = infinite.Sweep(None, moves=True, learns_alpha=False)
+    if infinite.has_row_kernels(chain.prior, rows):
+        sweep = sweep.on_kernels(chains, 8)
     kept, proposals = [], 0
-    while proposals < 150:
-        chain, events = infinite.step(chain, rows, None, True, False, generator)
+    while proposals < 200:
+        chain, events = infinite.step(chain, rows, sweep, generator)
         proposals += int(events["splits_tried"][0] + events["merges_tried"][0])
-        kept += [chain.labels] * (proposals > 50)
+        kept += [chain.labels] * (proposals > 100)
     labels = torch.cat(kept)
     check(posterior(family, discount), labels.amax(1) + 1, co_clustering(labels))
 
@@ -173,8 +139,14 @@ def variation_of_information(first, second):
 
 
 def test_the_point_partition_has_the_least_expected_variation_of_information():
-    for family, seed in itertools.product(PRIORS, range(2)):
-        drawn = np.random.default_rng(seed).choice(partitions(), 100, p=posterior(family))
-        found = point_partition(torch.tensor(drawn)).numpy()
+    batch = np.array(
+        [
+            np.random.default_rng(seed).choice(partitions(), 100, p=posterior(family))
+            for family, seed in itertools.product(PRIORS, range(2))
+        ]
+    )
+    padded = torch.nn.functional.pad(torch.tensor(batch), (0, 2), value=-1)
+    for drawn, found in zip(batch, point_partition(padded).numpy(), strict=True):
         least = variation_of_information(partitions(), drawn).mean(1).min()
-        close(variation_of_information(found[None], drawn).mean(), least)
+        close(variation_of_information(found[None, :8], drawn).mean(), least)
+        assert (found[8:] == -1).all()

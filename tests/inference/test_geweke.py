@@ -99,7 +99,7 @@ def test_learned_alpha_and_scale(family, method, discount, device):
         chain = infinite.init(
             prior, base, process(alpha, discount), Statistics.of(x, shares, prior.diagonal), labels
         )
-        chain, _ = infinite.step(chain, Rows.of(x), method, True, True, generator)
+        chain, _ = infinite.step(chain, Rows.of(x), sweep_for(method, prior, x), generator)
         prior, alpha, labels = chain.prior, chain.partition.alpha, chain.labels
     follows(alpha, stats.expon)
     if family == "gamma":
@@ -110,12 +110,18 @@ def test_learned_alpha_and_scale(family, method, discount, device):
     assert stats.chisquare(labels.amax(1).bincount().cpu(), expected).pvalue > LEVEL
 
 
+def sweep_for(method, prior, x):
+    sweep = infinite.Sweep(method, moves=True, learns_alpha=True)
+    return sweep.on_kernels(MEMBERS, ROWS) if infinite.has_row_kernels(prior, Rows.of(x)) else sweep
+
+
 def fresh_rows_and_sweep(prior, base, partition, labels, generator, method="collapsed"):
     empty = Statistics.zeros((MEMBERS, ROWS), 2, False, prior.mean)
     x = prior.posterior(empty).draw(generator).take(labels.long()).sample(generator)
     shares = (labels[:, None] == torch.arange(ROWS)[:, None]).double()
     chain = infinite.init(prior, base, partition, Statistics.of(x, shares, False), labels)
-    return infinite.step(chain, Rows.of(x), method, True, True, generator, scans=2)[0]
+    sweep = sweep_for(method, prior, x)._replace(scans=2)
+    return infinite.step(chain, Rows.of(x), sweep, generator)[0]
 
 
 def run_chains(sampler, prior, base, rng):
@@ -139,24 +145,28 @@ def run_chains(sampler, prior, base, rng):
 
 
 @pytest.mark.parametrize("sampler", ["finite", "infinite"])
-def test_every_hyperparameter(sampler):
+def test_every_hyperparameter(sampler, monkeypatch):
+    # Rows that are drawn under the default's values can be singular to rounding.
+    monkeypatch.setattr(hyperpriors, "SCALE_EXCESS", 2.0)
+    monkeypatch.setattr(hyperpriors, "FREEST", 0.25)
     rng, variances = np.random.default_rng(2), np.diag(SCALE)
     base = PRIORS["wishart"].map(lambda value: value.expand(MEMBERS, 1, *value.shape))
     dfs, kappas = hyperpriors.df_grid(2, base.df).numpy(), hyperpriors.kappa_grid(base.df).numpy()
+    df_chances = (dfs - 1) ** -2 / ((dfs - 1) ** -2).sum()
     drawn = {
         "mean": rng.normal(MEAN, variances**0.5, (MEMBERS, 2)),
         "kappa": rng.choice(kappas, MEMBERS),
-        "df": rng.choice(dfs, MEMBERS),
-        "scale": stats.wishart(2, np.diag(variances) / 2).rvs(MEMBERS, rng),
+        "df": rng.choice(dfs, MEMBERS, p=df_chances),
+        "scale": stats.wishart(3, np.diag(variances) / 3).rvs(MEMBERS, rng),
     }
     first = base.replace(**{name: torch.tensor(value)[:, None] for name, value in drawn.items()})
     prior = run_chains(sampler, first, base, rng)[:, 0]
     assert (prior.df != first.df[:, 0]).double().mean() > 0.9
     follows(prior.mean[:, 1], stats.norm(MEAN[1], variances[1] ** 0.5))
-    follows(prior.scale[:, 1, 1], stats.expon(scale=variances[1]))
+    follows(prior.scale[:, 1, 1], stats.gamma(1.5, scale=variances[1] / 1.5))
     correlation = prior.scale[:, 0, 1] / (prior.scale[:, 0, 0] * prior.scale[:, 1, 1]).sqrt()
-    follows(correlation, stats.arcsine(-1, 2))
-    assert stats.ks_2samp(prior.df, rng.choice(dfs, 10**5)).pvalue > LEVEL
+    follows(correlation, stats.uniform(-1, 2))
+    assert stats.ks_2samp(prior.df, rng.choice(dfs, 10**5, p=df_chances)).pvalue > LEVEL
     assert stats.ks_2samp(prior.kappa, rng.choice(kappas, 10**5)).pvalue > LEVEL
 
 

@@ -44,14 +44,14 @@ def test_inches_in_whole_centimetres_are_not_cut_at_their_gaps():
 def test_intervals_cover_the_means_spreads_and_weights_of_unequal_clusters():
     sizes = np.array([7, 72, 12])
     means, spreads = np.array([9.7, 21, 33]), np.array([0.45, 2.2, 0.9])
-    x = np.random.default_rng(1).normal(means.repeat(sizes), spreads.repeat(sizes), (60, 91))
+    x = np.random.default_rng(1).normal(means.repeat(sizes), spreads.repeat(sizes), (200, 91))
     model = tb.GibbsMixture(3, chains=2, warmup=100, draws=200, seed=0).fit(x[..., None])
     order = model.means[..., 0].argsort(-1)
     truths = {"means": means, "variances": spreads**2, "weights": sizes / 91}
     for name, truth in truths.items():
-        draws = model.trace[name].reshape(400, 60, 3).gather(2, order.expand(400, -1, -1))
+        draws = model.trace[name].reshape(400, 200, 3).gather(2, order.expand(400, -1, -1))
         low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-        assert ((low < truth) & (truth < high)).mean() >= 0.85, name
+        assert ((low < truth) & (truth < high)).mean(0).min() >= 0.85, name
 
 
 def test_a_tied_variance_has_the_interval_that_its_rows_allow():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -96,9 +97,14 @@ def tensor_form(variant: Variant) -> Callable[..., object]:
 
 
 def largest_error(
-    variant: Variant, launcher: Callable[..., object], shape: Shape, device: torch.device, seed: int
+    variant: Variant,
+    launcher: Callable[..., object],
+    shape: Shape,
+    device: torch.device,
+    seed: int,
+    n_calls: int | None = None,
 ) -> float:
-    """The launcher's largest relative difference from the float64 tensor form, over all calls."""
+    """The launcher's largest relative difference from the float64 tensor form, over the calls."""
     pairs = zip(
         calls(variant, shape, device, seed),
         calls(variant, shape, device, seed, torch.float64),
@@ -106,7 +112,7 @@ def largest_error(
     )
     errors = [0.0]
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        for arguments, exact_arguments in pairs:
+        for arguments, exact_arguments in itertools.islice(pairs, n_calls):
             found = launcher(*arguments)
             if isinstance(found, Refusal):
                 raise RuntimeError(found.reason)
@@ -115,6 +121,12 @@ def largest_error(
             leaves = zip(_leaves(found), _leaves(wanted), strict=True)
             errors += [_difference(*pair) for pair in leaves]
     return max(errors)
+
+
+def repeats_exactly(launcher: Callable[..., object], arguments: tuple) -> bool:
+    """Whether two runs give the same bits, which a race between threads would spoil."""
+    first, second = (_leaves(launcher(*arguments)) for _ in range(2))
+    return all(torch.equal(*pair) for pair in zip(first, second, strict=True))
 
 
 def calls(

@@ -4,8 +4,11 @@ With ``base`` the default prior before any learning, and V the diagonal of ``bas
 
     mean  ~ N(base.mean, V)
     kappa ~ uniform on a geometric grid up to ``LARGEST_KAPPA``
-    scale ~ Wishart(D), with the mean V
-    df    = D - 1 + nu, with nu uniform on a geometric grid
+    scale ~ Wishart(D - 1 + ``SCALE_EXCESS``), with the mean V
+    df    = D - 1 + nu, with 1 / nu^2 uniform between bounds, on a geometric grid
+
+Where clusters differ much, the variance of their log variances is about 4 / nu^2. A prior that
+expects them to be alike, or the scale to be near V, takes a small tight cluster for a wider one.
 
 A larger kappa fits real tables' densities better, but cuts their classes into more clusters.
 """
@@ -26,6 +29,8 @@ from torchbayes.families.gaussian.densities import Normals
 FREEST = 0.125
 #: to this multiple, where they are much alike. Beyond it, equal slices would pass for clusters.
 STIFFEST = 3.0
+#: Near 0, the scale's prior is near uniform on a log scale.
+SCALE_EXCESS = 0.1
 #: At this kappa, clusters lie a million of their widths apart.
 SMALLEST_KAPPA = 1e-12
 #: On these grids, neighbours differ by a twentieth and by a tenth.
@@ -76,14 +81,15 @@ def draw_shape(
     """The df (S, 1) with the scale integrated out, and then the scale (S, 1, D, D) given that."""
     dim = precision.shape[-1]
     n_used = used.sum(1, keepdim=True)
-    factor = linalg.cholesky(precision + torch.diag_embed(dim / linalg.diagonal(base.scale)))
+    scale_df = dim - 1 + SCALE_EXCESS
+    factor = linalg.cholesky(precision + torch.diag_embed(scale_df / linalg.diagonal(base.scale)))
     volumes = (used * linalg.half_log_det(drawn.whiten)).sum(1, keepdim=True)
     volumes = volumes - n_used * linalg.half_log_det(factor)
     grid = df_grid(dim, used)
-    log_chances = grid * volumes + _log_gamma(dim + n_used * grid, dim)
-    log_chances = log_chances - n_used * _log_gamma(grid, dim)
+    log_chances = grid * volumes + _log_gamma(scale_df + n_used * grid, dim)
+    log_chances = log_chances - n_used * _log_gamma(grid, dim) - 2 * (grid - (dim - 1)).log()
     df = _drawn_from(grid, log_chances, generator)
-    root = draws.wishart_root(dim + n_used * df, factor, generator)
+    root = draws.wishart_root(scale_df + n_used * df, factor, generator)
     return df, root.mT @ root
 
 

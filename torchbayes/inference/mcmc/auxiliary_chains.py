@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchbayes.data import conditioning
 from torchbayes.data.prepared import Data
-from torchbayes.diagnostics import partitions
+from torchbayes.diagnostics.point_partition import point_partition
 from torchbayes.families import Statistics
 from torchbayes.families.user_likelihood import Parameters, Program
 from torchbayes.inference.algorithm import Monitored
@@ -89,7 +89,7 @@ class AuxiliaryChains(Chains[AuxiliaryChain]):
 
     def summarised(self, fit: SampledFit, generator: Generator) -> AuxiliaryFit:
         drawn = by_data_set(kept_draws(fit, "labels"), len(self.x)).labels
-        partition = torch.stack([partitions.point_partition(members) for members in drawn])
+        partition = point_partition(drawn)
         chain: AuxiliaryChain = fit["sampling"]["chain"][: len(self.x)]
         members, last = (
             (

@@ -26,10 +26,10 @@ EFFECTIVE_DRAWS = 100
 #: The draws of all chains together, and the fewest of one chain.
 POOLED_DRAWS = 2000
 FEWEST_DRAWS = 250
-#: The budget: the spacing doubles at most so often, and a data set's chains together visit at most
-#: so many rows.
+#: The budget: the spacing doubles at most so often, and a data set's chains together score a row
+#: against a cluster at most so often.
 MOST_DOUBLINGS = 4
-MOST_VISITS = 2**26
+MOST_SCORES = 2**30
 
 
 class Agreement(TypedDict):
@@ -143,7 +143,8 @@ class Converging(Sampling):
         """The state with a rerun of the ``pending`` data sets, if the budget allows one."""
         setup, thin, rerun = self.chains.setup, 2 * state["thin"], None
         visits = (state["sweeps"] + thin * state["draws"]) * setup.chains * setup.rows.size
-        is_affordable = thin <= self.schedule["thin"] << MOST_DOUBLINGS and visits <= MOST_VISITS
+        scores = visits * state["chain"].statistics.count.shape[1]
+        is_affordable = thin <= self.schedule["thin"] << MOST_DOUBLINGS and scores <= MOST_SCORES
         if is_affordable and pending.any():
             sets = pending.nonzero()[:, 0]
             rerun = state.copy()

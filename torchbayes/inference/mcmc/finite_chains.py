@@ -19,8 +19,9 @@ from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.variational import elbo
 from torchbayes.partitions import PartitionPrior
 
-#: A start whose ELBO is within this many nats of the best one gets a chain too.
-START_GAP = 5.0
+#: A start whose ELBO is within this many nats of the best one gets a chain too. One with less than
+#: a twentieth of its weight would only trap a chain where the posterior hardly is.
+START_GAP = 3.0
 #: Points drawn from each component, by whose classification the draws are aligned.
 PROBES = 8
 #: The predictive density averages about this many draws divided by N, and at least 64.

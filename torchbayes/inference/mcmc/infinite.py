@@ -66,13 +66,13 @@ class Sweep(NamedTuple):
     """What a sweep does.
 
     Attributes:
-        method: one of the ``METHODS``.
+        method: one of the ``METHODS``, or None to leave the labels to the proposals.
         moves: whether it ends with split-merge proposals.
         scans: of the labels, if the method is "collapsed".
         allocations: the proposals by sequential allocation. With 0 there is one variational one.
     """
 
-    method: str
+    method: str | None
     moves: bool
     learns_alpha: bool
     scans: int = 1

@@ -13,7 +13,7 @@ from torchbayes.backend.ops.assign import assign
 from torchbayes.backend.ops.assignment import FUSED_ROWS
 from torchbayes.core import checks, draws, ranks
 from torchbayes.core.records import concatenate
-from torchbayes.diagnostics import partitions
+from torchbayes.diagnostics.point_partition import point_partition
 from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import infinite
@@ -138,7 +138,7 @@ class InfiniteChains(MixtureChains[Chain]):
             buffers = {**state["buffers"], "labels": labels}
             fit = {**fit, "sampling": {**state, "chain": chain, "buffers": buffers}}
         drawn = by_data_set(kept_draws(fit, "labels"), rows.shape[0]).labels
-        partition = torch.stack([partitions.point_partition(set_draws) for set_draws in drawn])
+        partition = point_partition(drawn)
         priors = by_data_set(kept_draws(fit, "density").prior, rows.shape[0])
         prior = priors.map(lambda value: value.mean(1))
         with self._without_compiling():
