@@ -56,7 +56,7 @@ def test_sets_that_agree_keep_their_draws_and_the_others_go_on(name, short_runs)
         assert torch.equal(values[:, :, :2], first.trace[key][:, :, :2])
     assert not torch.equal(model.log_prob(x)[2], first.log_prob(x)[2])
     assert model[2].predict(x[2]).shape == (40,)
-    assert next(iter(model.extend(4).trace.values())).shape[:3] == (8, 14, 3)
+    assert next(iter(model.extend(x, draws=4).trace.values())).shape[:3] == (8, 14, 3)
 
 
 def test_a_rerun_sweeps_only_the_sets_that_disagree(short_runs, monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar, Self, TypeVar
 
@@ -15,6 +16,8 @@ from torchbayes.core.aliases import Saved
 #: What picks entries along one dimension, or along several.
 Place = int | slice | Tensor | list[int] | None
 Index = Place | tuple[Place, ...]
+#: An older compiler can look a name up in a new object's ``__dict__``, but not list that.
+COMPILER_LISTS_FIELDS = torch.__version__ >= "2.13"
 
 
 class Record:
@@ -25,6 +28,7 @@ class Record:
 
     registry: ClassVar[dict[str, type[Record]]] = {}
     stored_name: ClassVar[str]
+    _annotated: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -32,26 +36,34 @@ class Record:
         is_ours = cls.__module__.startswith("torchbayes.")
         cls.stored_name = cls.__name__ if is_ours else f"{cls.__module__}.{cls.__name__}"
         Record.registry[cls.stored_name] = cls
+        names = (name for base in cls.__mro__[::-1] for name in inspect.get_annotations(base))
+        cls._annotated = tuple(dict.fromkeys(names))
 
     @classmethod
     def unchecked(cls, **fields: object) -> Self:
         """Build an instance without running its constructor's validation."""
         record = object.__new__(cls)
-        record.__dict__.update(fields)
+        for name, value in fields.items():  # torch 2.11 cannot compile a write to __dict__
+            setattr(record, name, value)
         return record
+
+    def _contents(self) -> dict[str, Saved]:
+        if not COMPILER_LISTS_FIELDS and torch.compiler.is_compiling():
+            return {name: getattr(self, name) for name in self._annotated if name in self.__dict__}
+        return self.__dict__
 
     def replace(self, **changes: object) -> Self:
         """A copy with the named fields changed."""
-        return self.unchecked(**{**self.__dict__, **changes})
+        return self.unchecked(**{**self._contents(), **changes})
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply ``function`` to each tensor, together with its counterparts in ``others``."""
         fields = {}
-        for name, value in self.__dict__.items():
+        for name, value in self._contents().items():
             if isinstance(value, Tensor):
-                value = function(value, *[other.__dict__[name] for other in others])
+                value = function(value, *[getattr(other, name) for other in others])
             elif isinstance(value, Record):
-                value = value.map(function, *[other.__dict__[name] for other in others])
+                value = value.map(function, *[getattr(other, name) for other in others])
             fields[name] = value
         return self.unchecked(**fields)
 
