@@ -27,7 +27,7 @@ def short_runs(monkeypatch):
         return torch.arange(values.shape[2])[:, None] == values.shape[2] - 1
 
     class Judge:
-        rhat = staticmethod(lambda values: 1.0 + only_the_last(values))
+        rhat = staticmethod(lambda values: 1.0 + 0.1 * only_the_last(values))
         ess_bulk = staticmethod(lambda values: torch.tensor(1e9))
 
     monkeypatch.setattr(converging, "diagnostics", Judge)
@@ -71,8 +71,9 @@ def test_a_rerun_sweeps_only_the_sets_that_disagree(short_runs, monkeypatch):
     assert members == [24] * 15 + [8] * 60
 
 
-def test_the_budget_ends_a_run(short_runs, monkeypatch):
-    monkeypatch.setattr(converging, "MOST_SCORES", 0)
+@pytest.mark.parametrize("limit", ["MOST_SCORES", "HOPELESS_RHAT"])
+def test_the_budget_ends_a_run(limit, short_runs, monkeypatch):
+    monkeypatch.setattr(converging, limit, 1)
     with pytest.warns(tb.FitWarning, match="after 15 sweeps"):
         tb.GibbsDPMixture(warmup=5, seed=0).fit(batch())
 

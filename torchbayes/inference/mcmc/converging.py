@@ -28,8 +28,11 @@ POOLED_DRAWS = 2000
 FEWEST_DRAWS = 250
 #: The budget: the spacing doubles at most so often, and a data set's chains together score a row
 #: against a cluster at most so often.
-MOST_DOUBLINGS = 4
-MOST_SCORES = 2**30
+MOST_DOUBLINGS = 5
+MOST_SCORES = 2**32
+#: A doubling about halves R-hat's excess over 1. A run gives up where those that are left could not
+#: bring it under this.
+HOPELESS_RHAT = 1.1
 
 
 class Agreement(TypedDict):
@@ -75,8 +78,8 @@ class Converging(Sampling):
         stepped, monitored = super().step(state, generator)
         if "agreement" not in state or not super().done(stepped):
             return stepped, monitored
-        pending = self._disagreeing(self.chains, stepped, generator)
-        return self._planned_rerun(stepped, pending, monitored), monitored
+        pending, rhat = self._judged(self.chains, stepped, generator)
+        return self._planned_rerun(stepped, pending, rhat, monitored), monitored
 
     def done(self, state: SamplingState) -> bool:
         agreement = cast(ConvergingState, state).get("agreement")
@@ -112,10 +115,10 @@ class Converging(Sampling):
         if not sampling.done(rerun):
             agreement = Agreement(pending=pending, rerun=rerun, monitored=monitored)
             return cast(ConvergingState, {**state, "agreement": agreement}), monitored
-        still = self._disagreeing(cast(MixtureChains, sampling.chains), rerun, generator)
+        still, rhat = self._judged(cast(MixtureChains, sampling.chains), rerun, generator)
         self._rerunning = None
-        pending = pending.index_copy(0, sets, still)
-        return self._planned_rerun(self._joined(state, rerun, sets), pending, monitored), monitored
+        pending, joined = pending.index_copy(0, sets, still), self._joined(state, rerun, sets)
+        return self._planned_rerun(joined, pending, rhat, monitored), monitored
 
     def _rerunner(self, pending: Tensor) -> tuple[Tensor, Sampling]:
         """The numbers of the pending data sets, and a sampler of those alone."""
@@ -124,28 +127,30 @@ class Converging(Sampling):
             self._rerunning = sets, Sampling(self.chains.of_sets(sets), self.schedule, self.checked)
         return self._rerunning
 
-    def _disagreeing(
+    def _judged(
         self, chains: MixtureChains, state: SamplingState, generator: Generator
-    ) -> Tensor:
-        """For each data set (B,) of these ``chains``."""
+    ) -> tuple[Tensor, float]:
+        """Which data sets (B,) of these ``chains`` disagree, and the least R-hat among those."""
         batch = list(chains.setup.batch)
         traces = self.checked(chains.aligned({"sampling": state, "batch": batch}, generator))
         flat = [
             values.reshape(*values.shape[:2], math.prod(batch), -1) for values in traces.values()
         ]
         values = torch.cat([part.double() for part in flat], -1)
-        is_apart = diagnostics.rhat(values) >= AGREED_RHAT
-        return (is_apart | (diagnostics.ess_bulk(values) < EFFECTIVE_DRAWS)).any(-1)
+        rhat = diagnostics.rhat(values).nan_to_num(1.0).amax(-1)
+        pending = (rhat >= AGREED_RHAT) | (diagnostics.ess_bulk(values) < EFFECTIVE_DRAWS).any(-1)
+        return pending, float(rhat.masked_fill(~pending, math.inf).min())
 
     def _planned_rerun(
-        self, state: SamplingState, pending: Tensor, monitored: Monitored
+        self, state: SamplingState, pending: Tensor, rhat: float, monitored: Monitored
     ) -> ConvergingState:
         """The state with a rerun of the ``pending`` data sets, if the budget allows one."""
         setup, thin, rerun = self.chains.setup, 2 * state["thin"], None
         visits = (state["sweeps"] + thin * state["draws"]) * setup.chains * setup.rows.size
         scores = visits * state["chain"].statistics.count.shape[1]
-        is_affordable = thin <= self.schedule["thin"] << MOST_DOUBLINGS and scores <= MOST_SCORES
-        if is_affordable and pending.any():
+        lengthening = (self.schedule["thin"] << MOST_DOUBLINGS) // state["thin"]
+        is_in_reach = lengthening > 1 and (rhat - 1) / lengthening < HOPELESS_RHAT - 1
+        if is_in_reach and scores <= MOST_SCORES and pending.any():
             sets = pending.nonzero()[:, 0]
             rerun = state.copy()
             cast(ConvergingState, rerun).pop("agreement")
