@@ -116,15 +116,15 @@ def by_components(x: Tensor) -> None:
     """One variational pass over all the rows, from k-means cells of each number."""
     generator = torch.Generator().manual_seed(0)
     first = tb.families.NormalLowRank(x[0], 1.0, x.shape[1] + 100.0, 1.0)[None, None]
-    rows = pool.pool_of(x, torch.ones(len(x)).double(), first, True, generator)
+    rows = pool.pool_of(x[None], torch.ones(1, len(x)).double(), first, True, generator)
     settings = elbo.Settings(DirichletProcess(1.0), False, 10**6)
     seconds = {}
     for count in 20, 200, 2000:
-        labels = pool.cells(rows, count, 2, generator)
-        prior = pool.learned(rows, rows.prior, labels)
-        z = prior.whitened(x[None])[0]
+        labels = pool.cells(rows, torch.tensor([count]), count, 2, generator)
+        prior = pool.learned(rows, rows.prior, labels, count)
+        z = prior.whitened(x[None])
         statistics = nearest.sketch(z, labels, rows.weights, rows.trusted, count, prior.rank)
-        state = elbo.unscored(prior, statistics[None])
+        state = elbo.unscored(prior, statistics)
         source = Rows.of(x[None])
         seconds[count] = timed(elbo.passes, state, source, settings, 1, repeats=2)[0]
     lines = [

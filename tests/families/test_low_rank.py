@@ -11,7 +11,7 @@ from torchbayes.backend.ops import nearest
 from torchbayes.families import NormalLowRank, testing
 from torchbayes.families.low_rank import shared
 from torchbayes.families.low_rank.sketch import Sketch
-from torchbayes.inference.wide import evidence
+from torchbayes.inference.wide import evidence, pool
 
 
 def rows_and_prior(size, dim):
@@ -47,8 +47,13 @@ def test_it_is_the_normal_wishart_while_the_rank_holds_the_scatter(size, dim, ra
 def test_the_searchs_evidence_is_exact_at_any_rank(size, dim):
     x, values = rows_and_prior(size, dim)
     low, full = NormalLowRank(*values, rank=1)[None, None], tb.NormalWishart(*values)
-    component = evidence.Component(low.whitened(x[None])[0], torch.ones(size).double())
-    close(evidence.log_marginal(low, component), full.log_marginal(full.statistics(x)), 1e-5)
+    rows = pool.pool_of(x[None], torch.ones(1, size).double(), low, False, torch.Generator())
+    judge, halves = evidence.Evidence(rows, low), (torch.arange(size) % 2)[None]
+    partners = torch.tensor([[1, 1]])  # both halves together, and the second alone
+    both, second = judge.of_unions(halves, partners, partners > 0)[0]
+    close(both + judge.for_whitening, full.log_marginal(full.statistics(x)), 1e-5)
+    share = size // 2 / size
+    close(second + share * judge.for_whitening, full.log_marginal(full.statistics(x[1::2])), 1e-5)
 
 
 @pytest.mark.parametrize(("dim", "rank"), [(2, 1), (3, 1), (3, 2)])

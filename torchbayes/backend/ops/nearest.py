@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.dispatch import operation
-from torchbayes.core import draws, linalg, repeatable
-from torchbayes.core.records import stack
+from torchbayes.core import draws, linalg, ragged
+from torchbayes.core.records import concatenate
 from torchbayes.core.selection import least_places
 from torchbayes.core.special import TINY, student_constant
 from torchbayes.data.rows import Rows, spans
@@ -22,12 +22,14 @@ SHORTLIST = 8
 #: Cells of the rows that are worked on at a time, and of a table of their distances.
 BATCH_CELLS = 2**26
 TABLE_CELLS = 2**21
+#: The most rows in a tile.
+TILE_ROWS = 256
 #: A row further out than this many times the usual squared distance counts as if it lay there.
 FAR = 4.0
 
 
 class Choice(NamedTuple):
-    """Each row's (N,) best component, its log weight plus log density, and its squared distance."""
+    """Each row's (S, N) best component, its log weight plus log density, and squared distance."""
 
     labels: Tensor
     scores: Tensor
@@ -35,28 +37,37 @@ class Choice(NamedTuple):
 
 
 def choose(z: Tensor, components: LowRankStudents, log_weights: Tensor) -> Choice:
-    """For whitened rows (N, D) under one data set's components (K,)."""
+    """For whitened rows (S, N, D) under components (S, K)."""
     dim = z.shape[-1]
     listed = _shortlists(z, components, log_weights)
-    distances = listed_distances(z, components, listed).double() / components.variance[listed]
-    df = components.df[listed]
+    slots = ragged.numbered(listed, log_weights.shape[1])
+    together = components.replace(
+        centre=components.centre.flatten(0, 1), directions=components.directions.flatten(0, 1)
+    )
+    distances = listed_distances(z.flatten(0, 1), together, slots.flatten(0, 1)).view_as(slots)
+    distances = distances.double() / components.variance.flatten()[slots]
+    df = components.df.expand_as(log_weights).flatten()[slots]
     peaks = log_weights + components.offset + student_constant(components.df, dim)
-    scores = peaks[listed] - (df + dim) / 2 * torch.log1p(distances / df)
-    best = scores.argmax(1, keepdim=True)
-    return Choice(*(table.gather(1, best)[:, 0] for table in (listed, scores, distances)))
+    scores = peaks.flatten()[slots] - (df + dim) / 2 * torch.log1p(distances / df)
+    best = scores.argmax(2, keepdim=True)
+    return Choice(*(table.gather(2, best)[..., 0] for table in (listed, scores, distances)))
 
 
 def trust(distances: Tensor, dim: int) -> Tensor:
-    """How much (N,) each row counts towards its component's shape, by Huber's weights."""
+    """How much (S, N) each row counts towards its component's shape, by Huber's weights."""
     return (FAR * dim / distances).clamp(max=1)
 
 
 def sketch(
     z: Tensor, labels: Tensor, weights: Tensor, trusted: Tensor, width: int, rank: int
 ) -> Sketch:
-    """Statistics (width,) in which far rows count in full, but shape a component less."""
-    statistics = sketch_by_label(z, labels, weights * trusted, width, rank)
-    count = repeatable.index_add(weights.new_zeros(width), 0, labels, weights)
+    """Statistics (S, width) in which far rows count in full, but shape a component less."""
+    slots = ragged.numbered(labels, width).flatten()
+    flat = sketch_by_label(
+        z.flatten(0, 1), slots, (weights * trusted).flatten(), len(z) * width, rank
+    )
+    statistics = flat.map(lambda value: value.unflatten(0, (len(z), width)))
+    count = ragged.sums(weights, labels, width)
     return statistics.scaled(count / statistics.count.clamp(min=TINY))
 
 
@@ -67,7 +78,7 @@ def sketch_by_label(z: Tensor, labels: Tensor, weights: Tensor, width: int, rank
 
 
 class Labelled(NamedTuple):
-    """A batch of one data set's rows: completed (n, D), whitened, weighted and labelled."""
+    """A batch of one data set's rows: completed (1, n, D), whitened, weighted and labelled."""
 
     x: Tensor
     z: Tensor
@@ -87,13 +98,12 @@ def labelled(
     generator = draws.new_generator(0, rows.offset, rows.device)
     for x, weights in rows.batches(BATCH_CELLS):
         for member, owner in enumerate(owners):
-            own = x[owner]
+            own, one = x[owner], slice(member, member + 1)
             if rows.missing:
-                one = slice(member, member + 1)
                 own = completed(own, components[one], log_weights[one], generator)
-            z = components[member].whitened(own)
-            choice = choose(z, components[member], log_weights[member])
-            yield member, Labelled(own, z, weights[owner], choice)
+            z = components[one].whitened(own[None])
+            choice = choose(z, components[one], log_weights[one])
+            yield member, Labelled(own[None], z, weights[owner, None], choice)
 
 
 def assign_nearest(
@@ -107,7 +117,7 @@ def assign_nearest(
         totals[member] = totals[member].plus(added) if member in totals else added
     if not totals:
         return rows.reduce(Sketch.zeros((members, width), rank, components.centre))
-    return rows.reduce(totals[0][None] if members == 1 else stack(list(totals.values())))
+    return rows.reduce(totals[0] if members == 1 else concatenate(list(totals.values())))
 
 
 def completed(
@@ -123,32 +133,47 @@ def completed(
 
 
 def _shortlists(z: Tensor, components: LowRankStudents, log_weights: Tensor) -> Tensor:
-    """Each row's (N, J) nearest occupied components, by their centres alone."""
-    used = log_weights.isfinite().nonzero()[:, 0]
-    if len(used) <= SHORTLIST:
-        return used.expand(len(z), -1)
-    centres = components.centre[used].to(z.dtype)
-    half_squares = centres.square().sum(-1) / 2
+    """Each row's (S, N, J) nearest components, by their centres alone. Free places come last."""
+    is_free = log_weights.isinf()
+    n_used = int((~is_free).sum(1).max())
+    if n_used <= SHORTLIST:
+        used = is_free.int().argsort(dim=1, stable=True)[:, None, : max(n_used, 1)]
+        return used.expand(-1, z.shape[1], -1)
+    centres = components.centre.to(z.dtype)
+    half_squares = (centres.square().sum(-1) / 2).masked_fill(is_free, torch.inf)[:, None]
     lists = []
-    for part in spans(len(z), TABLE_CELLS // len(used)):
-        gaps = linalg.times_transposed(z[part], centres).neg_().add_(half_squares)
-        lists.append(least_places(gaps, SHORTLIST))
-    return used[torch.cat(lists)]
+    for part in spans(z.shape[1], TABLE_CELLS // log_weights.numel()):
+        gaps = linalg.times_transposed(z[:, part], centres).neg_().add_(half_squares)
+        lists.append(least_places(gaps.flatten(0, 1), SHORTLIST).unflatten(0, gaps.shape[:2]))
+    return torch.cat(lists, 1)
 
 
 @operation
 def listed_distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> Tensor:
-    """Squared distances (N, J), before the division by the variance, one component at a time."""
-    slots, order = listed.flatten().sort(stable=True)
-    sizes = slots.bincount().tolist()
-    centres = components.centre.to(z.dtype)
-    parts = []
-    for slot, listing in enumerate((order // listed.shape[1]).split(sizes)):
-        if len(listing):
-            directions = components.directions[slot].to(z.dtype).mT
-            for rows in listing.split(TABLE_CELLS // (8 * z.shape[-1]) + 1):  # these stay in cache
-                deviations = z.index_select(0, rows).sub_(centres[slot])
-                along = torch.linalg.vector_norm(deviations @ directions, dim=1)
-                parts.append(torch.stack([torch.linalg.vector_norm(deviations, dim=1), along]))
-    whole, along = torch.cat(parts, 1).square_()
-    return torch.empty_like(whole).index_put_((order,), whole - along).clamp_(min=0).view_as(listed)
+    """Squared distances (N, J) of rows (N, D) from components (K,), before their variance.
+
+    The rows that list a component are cut into tiles, so that all components take one product.
+    """
+    width, dim = components.centre.shape
+    length = min(listed.numel() // (4 * width) + 8, TILE_ROWS)
+    runs = ragged.Runs.of(listed.flatten(), width)
+    n_tiles = (runs.sizes + length - 1) // length
+    slots = torch.repeat_interleave(n_tiles)
+    numbers = torch.arange(len(slots), device=z.device) - (n_tiles.cumsum(0) - n_tiles)[slots]
+    places = length * numbers[:, None] + torch.arange(length, device=z.device)
+    # A tile that is not full repeats its last pair.
+    pairs = runs.rows(slots, places.minimum(runs.sizes[slots, None] - 1))
+    rows = pairs // listed.shape[1]
+    centres, directions = components.centre.to(z.dtype), components.directions.to(z.dtype)
+    cells = TABLE_CELLS // 8 if linalg.can_sync(z) else BATCH_CELLS  # those stay in the cache
+    lengths = []
+    for part in spans(len(slots), cells // (length * dim)):
+        deviations = z.index_select(0, rows[part].flatten()).view(-1, length, dim)
+        deviations.sub_(centres[slots[part], None])
+        along = torch.bmm(deviations, directions.index_select(0, slots[part]).mT)
+        lengths.append(
+            torch.stack([torch.linalg.vector_norm(v, dim=2) for v in (deviations, along)])
+        )
+    whole, along = torch.cat(lengths, 1).square_()
+    distances = z.new_empty(listed.numel()).index_put_((pairs,), whole - along)
+    return distances.clamp_(min=0).view_as(listed)

@@ -39,7 +39,9 @@ def shrinkage_for(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> Shri
     squares_of_rows = linalg.diagonal(scatter) + n_rows[:, None] * prior.floor[:, 0]
     correlations = scatter * linalg.outer(squares_of_rows.rsqrt())
     squares = correlations.square() * (1 - constants.eye(dim, scatter))
-    chance = ((1 - squares).square().sum((1, 2)) - dim) / n_rows
+    is_varying = linalg.diagonal(scatter) > 0
+    chance = ((1 - squares).square() * linalg.outer(is_varying)).sum((1, 2)) - is_varying.sum(1)
+    chance = chance / n_rows
     weight = (CAUTION * chance / squares.sum((1, 2)).clamp(min=TINY)).clamp(*SHRINKAGES)
     return Shrinkage(weight, linalg.diagonal(scatter) / n_rows[:, None])
 

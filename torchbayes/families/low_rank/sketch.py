@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg
+from torchbayes.core import linalg, ragged
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
 from torchbayes.families.summary import Summary
@@ -62,15 +62,9 @@ class Sketch(Summary):
         Components of about one size are padded to one length, and worked on together.
         """
         result = cls.zeros((width,), rank, z)
-        sizes = labels.bincount(minlength=width)
-        order = labels.argsort(stable=True)
-        starts = sizes.cumsum(0) - sizes
-        size_classes = (2 * sizes.double().log2()).ceil()
-        for size_class in size_classes[sizes > 0].unique().tolist():
-            slots = (size_classes == size_class).nonzero()[:, 0]
-            steps = torch.arange(int(sizes[slots].max()), device=z.device)
-            is_row = steps < sizes[slots, None]
-            rows = order[starts[slots, None] + steps * is_row]
+        runs = ragged.Runs.of(labels.masked_fill(weights == 0, width), width)
+        for slots, places, is_row in ragged.blocks(runs.sizes):
+            rows = runs.rows(slots, places * is_row)
             padded = z.index_select(0, rows.flatten()).view(*rows.shape, -1)
             for name, value in vars(cls.of(padded, weights[rows] * is_row, rank)).items():
                 vars(result)[name][slots] = value

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchbayes.backend.ops import nearest
+from torchbayes.core import ragged
 from torchbayes.core.records import concatenate
+from torchbayes.core.special import lower_median
 from torchbayes.data.copies import multiplicities
 from torchbayes.families import NormalLowRank
 from torchbayes.families.low_rank.sketch import Sketch
@@ -29,15 +31,10 @@ OWN_SPREAD = 0.05
 
 
 class PointMasses(NamedTuple):
-    """The rows ``x`` (M, D), the ``weights`` (M,) of all their copies, and which rows those are."""
+    """One data set's rows ``x`` (M, D), and the ``weights`` (M,) of all their copies."""
 
     x: Tensor
     weights: Tensor
-    is_copy: Tensor
-
-    def leaving_room(self, settings: Settings) -> Settings:
-        """The settings for a search of the other rows."""
-        return settings.replace(max_clusters=settings.max_clusters - len(self.x))
 
     def before(self, others: Sketch, prior: NormalLowRank) -> Sketch:
         """One component for each, and then the ``others`` (1, K), under a ``prior`` (1, 1)."""
@@ -75,12 +72,38 @@ class PointMasses(NamedTuple):
         return nearest.sketch_by_label(z, slots, self.weights, width, prior.rank)[None]
 
 
-def find(x: Tensor, weights: Tensor, settings: Settings) -> PointMasses:
-    """The heaviest among one data set's rows (N, D). A given prior takes copies at face value."""
+class Found(NamedTuple):
+    """Each data set's masses, which rows (S, N) are copies of them, and the places (S,) left."""
+
+    masses: list[PointMasses]
+    is_copy: Tensor
+    room: Tensor
+
+    def before(self, others: Sketch, prior: NormalLowRank) -> Sketch:
+        """One component for each mass, and then the ``others`` (S, K)."""
+        if not any(len(one.x) for one in self.masses):
+            return others
+        members = enumerate(self.masses)
+        return side_by_side([one.before(others[at, None], prior[at, None]) for at, one in members])
+
+
+def find(x: Tensor, weights: Tensor, settings: Settings) -> Found:
+    """The heaviest among the rows (S, N, D). A given prior takes copies at face value."""
     most = settings.max_clusters // PLACES_EACH if settings.learn else 0
-    first, gathered = (values[0] for values in multiplicities(x[None], weights[None]))
-    typical = gathered[gathered > 0].median()
-    least = torch.maximum(LEAST_COPIES * typical, LEAST_SHARE * weights.sum())
-    heaviest = gathered.topk(min(most, len(x))).indices
-    heaviest = heaviest[(gathered[heaviest] > least) & ~x[heaviest].isnan().any(-1)]
-    return PointMasses(x[heaviest], gathered[heaviest], torch.isin(first, heaviest))
+    first, gathered = multiplicities(x, weights)
+    typical = lower_median(gathered.where(gathered > 0, torch.nan), 1)
+    least = torch.maximum(LEAST_COPIES * typical, LEAST_SHARE * weights.sum(1, keepdim=True))
+    gathered, heaviest = (gathered * ~x.isnan().any(2)).topk(min(most, x.shape[1]))
+    is_mass, rows = gathered > least, ragged.taken(x, heaviest)
+    counts = is_mass.sum(1)
+    masses = [PointMasses(rows[at, :n], gathered[at, :n]) for at, n in enumerate(counts.tolist())]
+    is_first_copy = torch.zeros_like(first, dtype=torch.bool).scatter(1, heaviest, is_mass)
+    return Found(masses, is_first_copy.gather(1, first), settings.max_clusters - counts)
+
+
+def side_by_side(members: list[Sketch]) -> Sketch:
+    """Statistics (S, K) from each member's (1, any K)."""
+    if len(members) == 1:
+        return members[0]
+    width = max(one.count.shape[1] for one in members)
+    return concatenate([one.widened(width) for one in members])

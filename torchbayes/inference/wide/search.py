@@ -1,4 +1,4 @@
-"""The search for one data set's components: choose their number, join some, and move the rows."""
+"""The search for each data set's components: a first partition, and rounds in which rows move."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import nearest
-from torchbayes.core import draws
+from torchbayes.core import draws, ragged
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY, student_constant
 from torchbayes.families import NormalLowRank
@@ -16,7 +16,7 @@ from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.wide import levels, pool
+from torchbayes.inference.wide import first_partition, pool
 from torchbayes.inference.wide.pool import Pool
 
 #: The cap binds if the finest partition wins, and merges leave over this share of its cells.
@@ -25,81 +25,72 @@ CAPPED_SHARE = 0.75
 TOLERANCE = 2e-3
 #: After so many rounds it stops with a warning.
 MOST_ROUNDS = 12
+#: Missing cells are drawn anew in each round, and take so many to forget their first values.
+ROUNDS_FOR_MISSING = 5
 #: The degrees of freedom that a learned tail is chosen among.
 TAILS = (3.0, 6.0, 12.0, 24.0, 48.0, 96.0, 1000.0)
 
 
 @dataclass(eq=False)
 class WideSearch(Record):
-    """One data set's search.
+    """The searches of S data sets.
 
     Attributes:
-        prior: (1, 1).
-        labels: (N,) of the pool's rows, numbered without gaps.
-        trusted: (N,), how much each row counts towards its component's shape.
-        statistics: (1, K) of the pool's rows, once there has been a round.
-        score: the mean log density of a row under the other half's components.
-        is_capped: whether the evidence was still rising at ``max_clusters``.
-        done: whether the rounds have ended.
+        prior: (S, 1).
+        labels: (S, N) of the pool's rows.
+        statistics: (S, K) of the pool's rows.
+        trusted: (S, N), how much each row counts towards its component's shape.
+        score: (S,), the mean log density of a row under the other half's components.
+        is_capped: (S,), whether the evidence was still rising at ``max_clusters``.
+        done: (S,), whether the rounds have ended.
     """
 
     prior: NormalLowRank
     labels: Tensor
+    statistics: Sketch
     trusted: Tensor
-    statistics: Sketch | None
-    score: float
-    is_capped: bool
-    done: bool
+    score: Tensor
+    is_capped: Tensor
+    done: Tensor
 
 
-def begin(rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
-    best = levels.best_level(rows, settings, generator)
-    is_capped = int(best.labels.max()) + 1 > CAPPED_SHARE * settings.max_clusters > 1
-    is_capped &= best.n_cells == settings.max_clusters
-    prior = pool.learned(rows, best.prior, best.labels) if settings.learn else best.prior
-    return WideSearch(prior, best.labels, rows.trusted, None, -torch.inf, is_capped, False)
+def begin(rows: Pool, settings: Settings, most: Tensor, generator: Generator) -> WideSearch:
+    """From the first partition, of at ``most`` (S,) components."""
+    best = first_partition.best_partition(rows, settings, most, generator)
+    labels, width = best.labels, int(best.labels.max()) + 1
+    prior = pool.learned(rows, best.prior, labels, width) if settings.learn else best.prior
+    z = prior.whitened(rows.x)
+    statistics = nearest.sketch(z, labels, rows.weights, rows.trusted, width, prior.rank)
+    n_clusters, many = statistics.count.count_nonzero(1), CAPPED_SHARE * most
+    is_capped = (n_clusters > many) & (many > 1) & (best.n_cells.maximum(n_clusters) == most)
+    score = torch.full_like(best.evidence, -torch.inf)
+    return WideSearch(prior, labels, statistics, rows.trusted, score, is_capped, score > 0)
 
 
-def step(search: WideSearch, rows: Pool, settings: Settings, generator: Generator) -> WideSearch:
-    """Move each half of the rows to its best components, as the other half describes them."""
-    prior = search.prior
-    z = prior.whitened(rows.x[None])[0]
-    choice = cross_fit(z, rows.weights, search.labels, search.trusted, prior, None, generator)
-    labels = pool.compact(choice.labels)
-    score = float(choice.scores @ rows.weights / rows.weights.sum())
-    has_moved = bool((choice.labels != search.labels).any())
-    done = not has_moved or not score - search.score > TOLERANCE * z.shape[1]
-    if settings.learn and has_moved:
-        prior = pool.learned(rows, prior, labels)
-    if settings.learns_tail and done:
-        prior = prior.replace(tail=_best_tail(choice.distances, rows.weights, z.shape[1]))
-    trusted = nearest.trust(choice.distances, z.shape[1])
-    moved = WideSearch(prior, labels, trusted, None, score, search.is_capped, done)
-    return moved.replace(statistics=statistics_of(moved, rows))
+def step(
+    search: WideSearch, rows: Pool, settings: Settings, number: int, generator: Generator
+) -> WideSearch:
+    """Round ``number``, for the data sets that have not ended."""
+    if not search.done.any():
+        return _round(search, rows, settings, number, generator)
+    active = (~search.done).nonzero()[:, 0]
+    return search.put(active, _round(search[active], rows[active], settings, number, generator))
 
 
-def run(rows: Pool, settings: Settings, generator: Generator, rounds: int) -> WideSearch:
-    search = begin(rows, settings, generator)
-    for _ in range(rounds):
-        search = search if search.done else step(search, rows, settings, generator)
+def run(
+    rows: Pool, settings: Settings, most: Tensor, generator: Generator, rounds: int
+) -> WideSearch:
+    search = begin(rows, settings, most, generator)
+    for number in range(rounds):
+        if not search.done.all():
+            search = step(search, rows, settings, number, pool.twin(generator, number))
     return search
 
 
-def statistics_of(search: WideSearch, rows: Pool) -> Sketch:
-    """The statistics (1, K) of the pool's rows."""
-    if search.statistics is not None:
-        return search.statistics
-    prior = search.prior
-    z = prior.whitened(rows.x[None])[0]
-    width = int(search.labels.max()) + 1
-    return nearest.sketch(z, search.labels, rows.weights, search.trusted, width, prior.rank)[None]
-
-
-def log_joint(search: WideSearch, rows: Pool, settings: Settings) -> Tensor:
-    """The log probability of the pool's rows and labels, as far as the statistics can tell it."""
-    statistics = statistics_of(search, rows)
-    labelling = settings.partition.log_prob(statistics.count)
-    return search.prior.log_marginal(statistics).sum() + labelling[0]
+def log_joint(search: WideSearch, settings: Settings) -> Tensor:
+    """The log probability (S,) of the pool's rows and labels, as far as the statistics tell it."""
+    labelling = settings.partition.log_prob(search.statistics.count)
+    return search.prior.log_marginal(search.statistics).sum(1) + labelling
 
 
 def cross_fit(
@@ -108,35 +99,65 @@ def cross_fit(
     labels: Tensor,
     trusted: Tensor,
     prior: NormalLowRank,
-    past: Sketch | None,
+    past: Sketch,
     generator: Generator,
 ) -> nearest.Choice:
-    """Each whitened row's (N, D) choice, under statistics that leave out its half of the rows.
+    """Each whitened row's (S, N, D) choice, under statistics that leave out its half of the rows.
 
-    Any ``past`` statistics (K,), of rows that cannot be revisited, are part of both halves'.
+    The ``past`` statistics (S, K), of rows that cannot be revisited, are part of both halves'.
     """
-    width = int(labels.max()) + 1 if past is None else len(past.count)
-    result = nearest.Choice(
-        labels.clone(), torch.zeros_like(weights), torch.full_like(weights, z.shape[1])
-    )
+    width = past.count.shape[1]
+    result = nearest.Choice(labels, torch.zeros_like(weights), torch.full_like(weights, z.shape[2]))
     # The rows of each component are dealt out in turn, so that both halves know every component.
-    order = (labels + draws.uniform(weights, generator)).argsort()
-    halves = order[::2], order[1::2]
-    for own, other in (halves, halves[::-1]) if len(z) > 1 else ():
-        statistics = nearest.sketch(
-            z[other], result.labels[other], weights[other], trusted[other], width, prior.rank
-        )
-        statistics = statistics if past is None else past.plus(statistics)
-        mixture = posterior_predictive(prior, statistics[None], None)[0]
+    uniforms = draws.row_uniforms(draws.new_keys(1, generator, z.device), 0, z.shape[1])
+    order = (labels + uniforms).masked_fill(weights == 0, torch.inf).argsort(dim=1, stable=True)
+    halves = [(half, ragged.taken(z, half)) for half in (order[:, ::2], order[:, 1::2])]
+    for (own, own_z), (other, other_z) in (halves, halves[::-1]) if z.shape[1] > 1 else ():
+        slots, masses, trust = (each.gather(1, other) for each in (result.labels, weights, trusted))
+        statistics = past.plus(nearest.sketch(other_z, slots, masses, trust, width, prior.rank))
+        mixture = posterior_predictive(prior, statistics, None)
         assert isinstance(mixture.components, LowRankStudents)
-        choice = nearest.choose(z[own], mixture.components, mixture.log_weights)
-        for whole, part in zip(result, choice, strict=True):
-            whole[own] = part
+        choice = nearest.choose(own_z, mixture.components, mixture.log_weights)
+        has_others = statistics.count.any(1, keepdim=True)
+        pairs = zip(result, choice, strict=True)
+        result = nearest.Choice(
+            *(whole.scatter(1, own, part).where(has_others, whole) for whole, part in pairs)
+        )
     return result
 
 
+def _round(
+    search: WideSearch, rows: Pool, settings: Settings, number: int, generator: Generator
+) -> WideSearch:
+    """Move each half of the rows to its best components, as the other half describes them."""
+    prior, weights = search.prior, rows.weights
+    (sets, width), dim = search.statistics.count.shape, rows.x.shape[2]
+    is_settling = torch.zeros_like(search.done)
+    if (is_missing := rows.is_missing) is not None:
+        mixture = posterior_predictive(prior, search.statistics, None)
+        assert isinstance(mixture.components, LowRankStudents)
+        rows = pool.redrawn(rows, mixture.components, mixture.log_weights, generator)
+        is_settling |= (number + 1 < ROUNDS_FOR_MISSING) & is_missing.flatten(1).any(1)
+
+    z, nothing = prior.whitened(rows.x), prior.empty((sets, width))
+    choice = cross_fit(z, weights, search.labels, search.trusted, prior, nothing, generator)
+    score = (choice.scores * weights).sum(1) / weights.sum(1)
+    has_moved = ((choice.labels != search.labels) & (weights > 0)).any(1)
+    done = ~(is_settling | (has_moved & (score - search.score > TOLERANCE * dim)))
+    if settings.learn:
+        prior = pool.learned(rows, prior, choice.labels, width)
+        z = prior.whitened(rows.x)
+    if settings.learns_tail:
+        tail = _best_tail(choice.distances, weights, dim)
+        prior = prior.replace(tail=tail.where(done[:, None], prior.tail))
+    trusted = nearest.trust(choice.distances, dim)
+    statistics = nearest.sketch(z, choice.labels, weights, trusted, width, prior.rank)
+    return WideSearch(prior, choice.labels, statistics, trusted, score, search.is_capped, done)
+
+
 def _best_tail(distances: Tensor, weights: Tensor, dim: int) -> Tensor:
-    """The degrees of freedom (1, 1) that best explain these held-out squared distances (N,)."""
-    df = distances.new_tensor(TAILS)[:, None]
-    each = student_constant(df, dim) - (df + dim) / 2 * torch.log1p(distances.clamp(min=TINY) / df)
-    return df[(each @ weights).argmax(), None]
+    """The degrees of freedom (S, 1) that best explain these held-out squared distances (S, N)."""
+    df = distances.new_tensor(TAILS)
+    ratios = distances.clamp(min=TINY)[..., None] / df
+    each = student_constant(df, dim) - (df + dim) / 2 * ratios.log1p()
+    return df[(weights[:, None] @ each).argmax(2)]

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import nearest
-from torchbayes.core import repeatable
+from torchbayes.core import ragged
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import running_sum
 from torchbayes.data.prepared import work_dtype
@@ -18,7 +18,7 @@ from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.variational import single_pass
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.wide import masses, pool, search
+from torchbayes.inference.wide import first_partition, masses, pool, search
 
 #: So many rows of a batch must prefer a new component for one to be born.
 FOUNDERS = 4
@@ -35,7 +35,7 @@ def absorb(
         total = weights[:, part].sum(-1, keepdim=True)
         faded = weights[:, part] * settings.decay ** (total - running_sum(weights[:, part]))
         statistics = statistics.scaled(settings.decay**total) if settings.decay < 1 else statistics
-        statistics = _side_by_side(
+        statistics = masses.side_by_side(
             [
                 _absorb_one(
                     prior[one, None], statistics[one, None], x[one, part], faded[one], settings
@@ -51,17 +51,13 @@ def fit_afresh(
 ) -> tuple[Family, Summary]:
     """The prior (S, 1) and the components (S, K) of these rows alone."""
     assert isinstance(prior, NormalLowRank)
-    priors, statistics = [], []
-    for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
-        own_masses = masses.find(x, weights, settings)
-        weights = weights * ~own_masses.is_copy
-        fading = _fading(weights)
-        own = pool.pool_of(x, weights / fading, prior[member, None], settings.learn, generator)
-        found = search.run(own, own_masses.leaving_room(settings), generator, ROUNDS)
-        priors.append(found.prior)
-        others = search.statistics_of(found, own).scaled(fading)
-        statistics.append(own_masses.before(others, found.prior))
-    return concatenate(priors), _side_by_side(statistics)
+    x, weights = _loaded(rows)
+    found = masses.find(x, weights, settings)
+    weights = weights * ~found.is_copy
+    fading = _fading(weights)
+    own = pool.pool_of(x, weights / fading, prior, settings.learn, generator)
+    ended = search.run(own, settings, found.room, generator, ROUNDS)
+    return ended.prior, found.before(ended.statistics.compact().scaled(fading), ended.prior)
 
 
 def revisit(
@@ -83,8 +79,9 @@ def revisit(
     for member, (x, weights) in enumerate(zip(*_loaded(rows), strict=True)):
         one = slice(member, member + 1)
         x = nearest.completed(x, mixture.components[one], mixture.log_weights[one], generator)
-        own_masses = masses.find(x, weights, settings)
-        own = pool.pool_of(x, weights * ~own_masses.is_copy, prior[one], settings.learn, generator)
+        found = masses.find(x[None], weights[None], settings)
+        own_masses, weights = found.masses[0], weights * ~found.is_copy
+        own = pool.pool_of(x[None], weights, prior[one], settings.learn, generator)
         own_prior, total = _revisit_one(
             own, prior[one], statistics[one], past[one], settings, generator
         )
@@ -93,7 +90,7 @@ def revisit(
             earlier = shared.carried_over(statistics[one], prior[one], own_prior)
             total = own_masses.among(total, earlier, own_prior, settings)
         totals.append(total)
-    return concatenate(priors), _side_by_side(totals)
+    return concatenate(priors), masses.side_by_side(totals)
 
 
 def _absorb_one(
@@ -118,8 +115,9 @@ def _absorb_one(
     if is_born:
         statistics = statistics.widened(free + 1)
         labels, trusted = labels.masked_fill(is_new, free), trusted.masked_fill(is_new, 1)
-    added = nearest.sketch(z, labels, weights, trusted, statistics.count.shape[1], prior.rank)
-    return statistics.plus(added[None])
+    width = statistics.count.shape[1]
+    added = nearest.sketch(z[None], labels[None], weights[None], trusted[None], width, prior.rank)
+    return statistics.plus(added)
 
 
 def _revisit_one(
@@ -131,27 +129,23 @@ def _revisit_one(
     generator: Generator,
 ) -> tuple[NormalLowRank, Sketch]:
     """The window's own clusters join the old components, or become new ones. Then its rows move."""
-    weights = rows.weights
-    z = prior.whitened(rows.x[None])[0]
-    dim = z.shape[1]
-    unfaded = rows._replace(weights=weights / _fading(weights))
-    offers = search.begin(unfaded, settings, generator).labels
-    labels = _placed(
-        offers, z, rows, prior, past if past.count.any() else statistics, settings, generator
-    )
-    trusted = rows.trusted
+    weights, z = rows.weights, prior.whitened(rows.x)
+    unfaded = rows.replace(weights=weights / _fading(weights))
+    most = torch.full((1,), settings.max_clusters, device=z.device)
+    offers = first_partition.best_partition(unfaded, settings, most, generator).labels
+    old = past if past.count.any() else statistics
+    labels = _placed(offers, z, rows, prior, old, settings, generator)
 
-    known = past.widened(int(labels.max()) + 1)[0]
-    choice = search.cross_fit(z, weights, labels, trusted, prior, known, generator)
-    trusted = nearest.trust(choice.distances, dim)
-    added = nearest.sketch(z, choice.labels, weights, trusted, len(known.count), prior.rank)
-    total = known.plus(added)[None]
+    known = past.widened(int(labels.max()) + 1)
+    width = known.count.shape[1]
+    choice = search.cross_fit(z, weights, labels, rows.trusted, prior, known, generator)
+    trusted = nearest.trust(choice.distances, z.shape[2])
+    total = known.plus(nearest.sketch(z, choice.labels, weights, trusted, width, prior.rank))
     if not settings.learn:
         return prior, total
-    scatter, n_rows = pool.scatter_within(rows.points, weights, trusted, choice.labels)
-    scatter = scatter * rows.spread.outer(rows.spread)
+    scatter, n_rows = pool.within(rows.replace(trusted=trusted), choice.labels, width)
     faded = prior.replace(n_rows=prior.n_rows.minimum(past.count.sum(-1, keepdim=True)))
-    learned = shared.with_more_scatter(faded, scatter[None], n_rows[None].clamp(min=0))
+    learned = shared.with_more_scatter(faded, scatter, n_rows.clamp(min=0))
     return learned, shared.carried_over(total, prior, learned)
 
 
@@ -164,8 +158,8 @@ def _placed(
     settings: Settings,
     generator: Generator,
 ) -> Tensor:
-    """Each row's slot (N,): a free one if its offer earns that, and else its best old one."""
-    mixture = posterior_predictive(prior, old, settings.partition)[0]
+    """Each row's slot (1, N): a free one if its offer earns that, and else its best old one."""
+    mixture = posterior_predictive(prior, old, settings.partition)
     assert isinstance(mixture.components, LowRankStudents)
     width = old.count.shape[1]
     is_new = torch.arange(width + 1, device=z.device) == width
@@ -173,12 +167,12 @@ def _placed(
         nearest.choose(z, mixture.components, mixture.log_weights.masked_fill(barred, -torch.inf))
         for barred in (is_new, ~is_new)
     )
-    own = search.cross_fit(z, rows.weights, offers, rows.trusted, prior, None, generator)
+    n_offers = int(offers.max()) + 1
+    nothing = prior.empty((1, n_offers))
+    own = search.cross_fit(z, rows.weights, offers, rows.trusted, prior, nothing, generator)
 
     def by_offer(values: Tensor) -> Tensor:
-        return repeatable.index_add(
-            values.new_zeros(int(offers.max()) + 1), 0, offers, rows.weights * values
-        )
+        return ragged.sums(rows.weights * values, offers, n_offers)[0]
 
     # An old component lives on in the offer that takes most of its rows, if it explains those.
     gains = by_offer(own.scores - under_old.scores)
@@ -189,14 +183,14 @@ def _placed(
     # Any other must gain, on rows held out, about what a mean of D features costs.
     gains, order = gains.masked_fill(lives_on, 0).sort(descending=True)
     is_free = torch.cat([old.count[0] == 0, torch.ones_like(lives_on)])[: settings.max_clusters]
-    places = is_free.nonzero()[: int((gains > z.shape[1] / 2).sum()), 0]
+    places = is_free.nonzero()[: int((gains > z.shape[2] / 2).sum()), 0]
     slots = torch.full_like(order, -1).index_put((order[: len(places)],), places)[offers]
     return torch.where(slots < 0, under_old.labels, slots)
 
 
 def _fading(weights: Tensor) -> Tensor:
     """What weights are divided by, as a faded row is still a whole row of evidence for clusters."""
-    return (weights.square().sum() / weights.sum()).clamp(max=1)
+    return (weights.square().sum(1, keepdim=True) / weights.sum(1, keepdim=True)).clamp(max=1)
 
 
 def _loaded(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -207,10 +201,3 @@ def _loaded(rows: Rows) -> tuple[Tensor, Tensor]:
     largest = float(x.nan_to_num(0.0).abs().max())
     dtype = work_dtype(narrow.dtype if is_narrow else x.dtype, x.numel(), largest)
     return narrow if dtype == torch.float32 else x, weights
-
-
-def _side_by_side(members: list[Sketch]) -> Sketch:
-    if len(members) == 1:
-        return members[0]
-    width = max(one.count.shape[1] for one in members)
-    return concatenate([one.widened(width) for one in members])

@@ -1,0 +1,77 @@
+"""Working on groups of rows of unequal size together, by padding those of about one size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core import linalg, repeatable
+
+#: The most by which the sizes in a block differ. On a CPU padding costs more than a further block,
+#: and on a GPU less.
+HOST_RATIO = 2**0.5
+DEVICE_RATIO = 8.0
+
+
+class Runs(NamedTuple):
+    """The rows in ``order`` of their labels. Group k has ``sizes[k]``, from ``starts[k]`` on."""
+
+    order: Tensor
+    starts: Tensor
+    sizes: Tensor
+
+    @classmethod
+    def of(cls, labels: Tensor, width: int) -> Runs:
+        """From ``labels`` (N,). Those from ``width`` on belong to no group."""
+        ordered, order = labels.sort(stable=True)
+        edges = torch.searchsorted(ordered, torch.arange(width + 1, device=labels.device))
+        return cls(order, edges[:-1], edges.diff())
+
+    def rows(self, groups: Tensor, places: Tensor) -> Tensor:
+        """The row (C, L) at each place of each group (C,). Beyond its end, that is any row."""
+        return self.order[(self.starts[groups, None] + places).clamp(0, len(self.order) - 1)]
+
+
+class Block(NamedTuple):
+    """Some ``groups`` (C,), the ``places`` (L,) in the longest, and ``is_row`` (C, L)."""
+
+    groups: Tensor
+    places: Tensor
+    is_row: Tensor
+
+
+def blocks(sizes: Tensor) -> Iterator[Block]:
+    """The groups of these ``sizes`` (K,) that have any rows. It waits for the device once."""
+    lengths = np.array(sizes.tolist())
+    ratio = HOST_RATIO if linalg.can_sync(sizes) else DEVICE_RATIO
+    is_left = lengths > 0
+    while is_left.any():
+        longest = int(lengths[is_left].max())
+        is_taken = is_left & (lengths * ratio >= longest)
+        is_left &= ~is_taken
+        groups = torch.from_numpy(is_taken.nonzero()[0]).to(sizes.device)
+        places = torch.arange(longest, device=sizes.device)
+        yield Block(groups, places, places < sizes[groups, None])
+
+
+def numbered(labels: Tensor, width: int) -> Tensor:
+    """Labels (S, ...) under ``width``, as numbers that no two members share."""
+    firsts = width * torch.arange(len(labels), device=labels.device)
+    return labels + firsts.view(-1, *[1] * (labels.ndim - 1))
+
+
+def sums(values: Tensor, labels: Tensor, width: int) -> Tensor:
+    """The sums (S, width, ...) of ``values`` (S, N, ...) under each of the ``labels`` (S, N)."""
+    blank = values.new_zeros(len(labels) * width, *values.shape[2:])
+    found = repeatable.index_add(blank, 0, numbered(labels, width).flatten(), values.flatten(0, 1))
+    return found.unflatten(0, (-1, width))
+
+
+def taken(values: Tensor, places: Tensor) -> Tensor:
+    """Each member's ``values`` (S, K, ...) at its ``places`` (S, N)."""
+    flat = values.flatten(0, 1).index_select(0, numbered(places, values.shape[1]).flatten())
+    return flat.unflatten(0, places.shape)

@@ -1,0 +1,230 @@
+"""The partition that the search starts from: the one that gains most evidence over one component.
+
+The centres may differ in all directions, or only within a subspace. For the first, k-means is run
+at several counts, and for the second there is ``subspaces``. Both partitions are merged for as long
+as that gains, and each is judged in the space in which it gains more.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchbayes.core import constants, ragged
+from torchbayes.core.records import Record, concatenate
+from torchbayes.families import NormalLowRank
+from torchbayes.families.defaults import wide_prior
+from torchbayes.families.low_rank import shared
+from torchbayes.families.low_rank.shared import Shrinkage
+from torchbayes.inference import subspaces
+from torchbayes.inference.subspaces import Subspace
+from torchbayes.inference.variational import merges
+from torchbayes.inference.variational.elbo import Settings
+from torchbayes.inference.wide import pool
+from torchbayes.inference.wide.evidence import Evidence
+from torchbayes.inference.wide.pool import Pool
+
+#: Partitions are tried down to this many rows for each component,
+FEWEST_ROWS = 5
+#: and each gets this many steps of k-means.
+KMEANS_STEPS = 5
+#: Counts up to this always get a try, since clusters may not show among fewer.
+ALWAYS_TRIED = 16
+#: The shrinkage is taken from a partition with at least so many rows in each cell.
+REFERENCE_ROWS = 15
+
+
+@dataclass(eq=False)
+class Partition(Record):
+    """The ``labels`` (S, N), the ``prior`` (S, 1) that they teach, and the ``evidence`` for both.
+
+    They were made from ``n_cells`` (S,) cells, of which some may have been merged.
+    """
+
+    evidence: Tensor
+    prior: NormalLowRank
+    labels: Tensor
+    n_cells: Tensor
+
+    def or_better(self, other: Partition, is_allowed: Tensor | bool = True) -> Partition:
+        return other.where((other.evidence > self.evidence) & is_allowed, self)
+
+
+def best_partition(rows: Pool, settings: Settings, most: Tensor, generator: Generator) -> Partition:
+    """Each data set's, of at ``most`` (S,) components."""
+    if settings.learn:
+        rows = pool.without_redundant_columns(rows)
+    n_rows = rows.weights.count_nonzero(1)
+    # All partitions shrink their covariance alike, or the evidence would compare those choices.
+    counts = (n_rows // REFERENCE_ROWS).clamp(1, ALWAYS_TRIED)
+    reference = pool.cells(rows, counts, ALWAYS_TRIED, KMEANS_STEPS, generator)
+    shrinkage = shared.shrinkage_for(rows.prior, *pool.within(rows, reference, ALWAYS_TRIED))
+    judge = _Judge(rows, shrinkage, settings)
+    whole = judge(torch.zeros_like(reference))
+    best = _by_k_means(judge, whole, most.minimum(n_rows // FEWEST_ROWS).clamp(min=1), generator)
+
+    groups = subspaces.best_groups(
+        _subspaces(rows),
+        rows.weights * rows.trusted,
+        settings.partition,
+        most,
+        pool.twin(generator),
+    )
+    if not groups.labels.any():
+        return best
+    inside = _judge_within(groups.subspace, rows, settings)
+    found = inside(
+        _compact(groups.labels, ragged.sums(rows.weights, groups.labels, subspaces.CELLS))
+    )
+    # Slices of one group hold one another up under the prior that they teach, so it is learned anew.
+    while (merged := inside.after_merges(found)).evidence.gt(found.evidence).any():
+        found = merged
+    rival = judge(found.labels)
+    if settings.learn:  # a given prior says itself where the centres lie
+        outside = whole.evidence - inside(whole.labels).evidence
+        rival = rival.replace(evidence=rival.evidence.maximum(found.evidence + outside))
+        best = best.replace(evidence=best.evidence.maximum(inside(best.labels).evidence + outside))
+    return best.or_better(rival, found.labels.any(1))
+
+
+class _Judge:
+    """Works out the evidence for partitions of one pool."""
+
+    def __init__(self, rows: Pool, shrinkage: Shrinkage, settings: Settings) -> None:
+        self.rows, self.shrinkage, self.settings = rows, shrinkage, settings
+
+    def __call__(self, labels: Tensor, n_cells: Tensor | None = None) -> Partition:
+        rows, width = self.rows, int(labels.max()) + 1
+        if self.settings.learn:
+            evidence = Evidence(rows, pool.learned(rows, rows.prior, labels, width, self.shrinkage))
+            prior, total = evidence.at_best_weights(labels, width)
+        else:
+            evidence, prior = Evidence(rows, rows.prior), rows.prior
+            alone = constants.slots(width, labels).expand(len(labels), -1)
+            total = evidence.of_unions(labels, alone, alone >= 0).sum(1)
+        labelling = self.settings.partition.log_prob(ragged.sums(rows.weights, labels, width))
+        n_cells = torch.ones_like(labels[:, 0]) if n_cells is None else n_cells
+        return Partition(total + evidence.for_whitening + labelling, prior, labels, n_cells)
+
+    def after_merges(self, start: Partition) -> Partition:
+        labels = self._merged(start)
+        if torch.equal(labels, start.labels):
+            return start
+        return start.or_better(self(labels, start.n_cells))
+
+    def _merged(self, start: Partition) -> Tensor:
+        """Components join their nearest, by Ward's distance, for as long as that gains."""
+        labels, weights = start.labels, self.rows.weights
+        width = int(labels.max()) + 1
+        if width == 1:
+            return labels
+        evidence = Evidence(self.rows, start.prior)
+        slots = constants.slots(width, labels).expand(len(labels), -1)
+        count = ragged.sums(weights, labels, width)
+        sums = ragged.sums(evidence.z * weights.to(evidence.z.dtype)[..., None], labels, width)
+        own = evidence.of_unions(labels, slots, count > 0)
+        # The evidence for each pair together, where it has been worked out.
+        unions = own.new_full((*slots.shape, width), torch.nan)
+        while True:
+            partners, is_paired = _nearest(count, sums)
+            known = unions.gather(2, partners[..., None])[..., 0]
+            # Of two that are each other's nearest, one is enough.
+            is_paired &= (partners.gather(1, partners) != slots) | (slots > partners)
+            is_new = is_paired & known.isnan()
+            together = evidence.of_unions(labels, partners, is_new).where(is_new, known)
+            unions = unions.scatter(2, partners[..., None], together[..., None])
+            labelling = self.settings.partition.merge_gain(count, count.gather(1, partners))
+            gain = together - own - own.gather(1, partners) + labelling
+            is_folded = merges.disjoint(partners, gain.nan_to_num(-1.0).where(is_paired, -1.0))
+            if not is_folded.any():
+                return _compact(labels, count)
+            target = partners.where(is_folded, slots)
+            labels = target.gather(1, labels)
+            own = ragged.sums(
+                own + (together - own - own.gather(1, partners)).where(is_folded, 0), target, width
+            )
+            is_changed = ragged.sums(is_folded.double(), target, width) > 0
+            count, sums = (ragged.sums(values, target, width) for values in (count, sums))
+            unions = unions.masked_fill(is_changed[..., None] | is_changed[:, None], torch.nan)
+
+
+def _by_k_means(judge: _Judge, whole: Partition, most: Tensor, generator: Generator) -> Partition:
+    """The best of 1, 2, 4 and more cells, after any merges that gain."""
+    levels: dict[tuple[int, ...], Partition] = {(1,) * len(most): whole}
+
+    def level(counts: Tensor) -> Partition:
+        counts = counts.minimum(most).clamp(min=1)
+        if (key := tuple(counts.tolist())) not in levels:
+            labels = pool.cells(judge.rows, counts, max(key), KMEANS_STEPS, generator)
+            levels[key] = judge(labels, counts)
+        return levels[key]
+
+    # Every other count for as long as the evidence rises, and then the two beside the best.
+    best, count, is_open = whole, 1, most > 1
+    while is_open.any():
+        count *= 4
+        tried = level(torch.full_like(most, count))
+        is_rising = (tried.evidence > best.evidence) | (count < ALWAYS_TRIED)
+        best = best.or_better(tried, is_open)
+        is_open = is_open & is_rising & (count < most)
+    coarser = (best.n_cells.log2().ceil() - 1).exp2().long()
+    best = best.or_better(level(coarser)).or_better(level(2 * best.n_cells))
+
+    # Too many cells lose to too few by the cost of their parameters, which merges take back.
+    best = judge.after_merges(best)
+    is_open = best.n_cells < most
+    while is_open.any():
+        finer = judge.after_merges(level((2 * best.n_cells).where(is_open, 1)))
+        is_better = is_open & (finer.evidence > best.evidence + 1)
+        best = finer.where(is_better, best)
+        is_open = is_better & (best.n_cells < most)
+    return best
+
+
+def _subspaces(rows: Pool) -> Subspace:
+    """The leading components of the rows as they are suit columns of one unit, and those of the
+    standardised rows any others.
+    """
+    weights = rows.weights * rows.trusted
+    floor, units = rows.floor / rows.spread.square(), rows.spread / rows.spread.amax(1, True)
+    standardised = subspaces.leading(rows.points, floor, weights)
+    points = rows.points * units.to(rows.points.dtype)[:, None]
+    unscaled = subspaces.leading(points, floor * units.square(), weights)
+    lengths = subspaces.of_lengths(rows.points, weights, standardised.floor.shape[1])
+    return concatenate([standardised, unscaled, lengths])
+
+
+def _judge_within(space: Subspace, rows: Pool, settings: Settings) -> _Judge:
+    """It lets groups have shapes and tails of their own. A subspace needs no shrinkage."""
+    sets, _, dim = space.scores.shape
+    prior = wide_prior(sets, dim, None, space.scores.device).replace(floor=space.floor[:, None])
+    zeros = torch.zeros_like(space.floor)
+    inside = rows.replace(
+        x=space.scores,
+        points=space.scores,
+        centre=zeros,
+        spread=zeros + 1,
+        prior=prior,
+        floor=space.floor,
+        is_used=space.is_used,
+    )
+    return _Judge(inside, Shrinkage(zeros[:, 0], zeros), settings.replace(learn=True))
+
+
+def _nearest(count: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's nearest other (S, K), and whether it has one."""
+    means = sums / count.clamp(min=1e-30).to(sums.dtype)[..., None]
+    inverse = count.reciprocal()
+    costs = torch.cdist(means, means).square() / (inverse[..., None] + inverse[:, None])
+    is_pair = (
+        (count[..., None] > 0) & (count[:, None] > 0) & (constants.eye(count.shape[1], count) == 0)
+    )
+    least, partners = costs.where(is_pair, torch.inf).min(2)
+    return partners, least.isfinite()
+
+
+def _compact(labels: Tensor, count: Tensor) -> Tensor:
+    """The labels without the numbers that have no rows."""
+    return ((count > 0).cumsum(1) - 1).clamp(min=0).gather(1, labels)
