@@ -129,7 +129,8 @@ def test_imputations_follow_the_conditional_student_t():
 def test_the_shortlist_gives_the_scores_of_the_whole_table():
     x, parts = components(dim=12, width=20)
     log_weights = torch.linspace(-1, 0, 20).double().index_fill(0, torch.tensor(3), -torch.inf)
-    choice = nearest.choose(parts[0].whitened(x), parts[0], log_weights)
+    found = nearest.choose(parts.whitened(x[None]), parts, log_weights[None])
+    choice = nearest.Choice(*(part[0] for part in found))
     table = parts.log_prob(x[None])[0] + log_weights[:, None]
     close(choice.scores, table.gather(0, choice.labels[None])[0])
     assert (choice.labels == table.argmax(0)).double().mean() > 0.9 and 3 not in choice.labels

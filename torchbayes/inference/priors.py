@@ -21,10 +21,9 @@ from torchbayes.families.low_rank.family import RANK
 #: Matrices of a component's size that a step holds at once, roughly.
 WORKING_COPIES = 12
 WIDE_COVARIANCES = ("auto", "low_rank")
-#: Wide rows keep full covariances if there are so many for each feature, and at most so many
-#: features. Beyond that the search for full ones takes minutes.
-ROWS_FOR_FULL = 50
-WIDEST_FULL = 100
+#: The directions of a fit's component have about so many cells. So just past the switch to low
+#: rank it keeps them all, as a full covariance does, and only wider rows lose some.
+DIRECTION_CELLS = 64**2
 
 
 def checked_prior(prior: UserObject) -> Family | None:
@@ -67,12 +66,15 @@ def checked_rank(rank: UserNumbers) -> int | None:
     return None if rank is None else checks.whole("rank", rank)
 
 
-def resolve_covariance(covariance: str, rank: int | None, dim: int, n_rows: int | None) -> str:
-    """What "auto" stands for. ``n_rows`` is None for a stream, which must learn from its first."""
+def resolve_covariance(covariance: str, rank: int | None, dim: int) -> str:
+    """What "auto" stands for. The rows have no say, or a batch would decide for its data sets."""
     if covariance != "auto":
         return covariance
-    has_many_rows = n_rows is not None and n_rows >= ROWS_FOR_FULL * dim and dim <= WIDEST_FULL
-    return "full" if rank is None and (dim < WIDE or has_many_rows) else "low_rank"
+    return "full" if rank is None and dim < WIDE else "low_rank"
+
+
+def rank_for(rank: int | None, dim: int) -> int:
+    return rank or min(max(RANK, DIRECTION_CELLS // dim), dim)
 
 
 def prior_for(prior: Family, data: Data) -> Family:
@@ -103,7 +105,7 @@ def require_room(data: Data, components: int, diagonal: bool) -> None:
 def require_wide_room(
     sets: int, dim: int, components: int, rank: int | None, device: torch.device | None
 ) -> None:
-    directions = components * min(rank or RANK, dim)
+    directions = components * min(rank_for(rank, dim), dim)
     size = 8 * dim * (WORKING_COPIES * dim + sets * (2 * dim + 6 * directions))
     way_out = 'Use fewer features or data sets, a lower max_clusters or rank, or covariance="diag".'
     what = f"Low-rank components of {dim:,} features"
@@ -118,7 +120,7 @@ class PriorChoice:
     ) -> None:
         if covariance == "auto" and (data.kinds or data.words):
             covariance = "full"
-        covariance = resolve_covariance(covariance, rank, data.n_features, data.rows.size)
+        covariance = resolve_covariance(covariance, rank, data.n_features)
         self.given = given
         self.covariance = covariance
         self.rank = rank
@@ -154,7 +156,7 @@ class PriorChoice:
             prior = defaults.word_prior(data.rows.shape[0], data.words, data.rows.device)
         elif self.is_wide:
             sets, _, dim = data.rows.shape
-            prior = defaults.wide_prior(sets, dim, self.rank, data.rows.device)
+            prior = defaults.wide_prior(sets, dim, rank_for(self.rank, dim), data.rows.device)
         elif data.kinds:
             prior = defaults.table_prior(self.columns, self.covariance, data.kinds)
         else:

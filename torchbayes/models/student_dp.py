@@ -90,7 +90,7 @@ class StudentTDPMixture(MixtureModel):
         if isinstance(first, NormalLowRank):
             if self.fixed_df is not None:
                 choice.first = first.replace(tail=torch.full_like(first.tail, self.fixed_df))
-            return WideSearching(choice, settings.replace(learns_tail=is_learned))
+            return WideSearching(choice, settings.replace(learns_tail=is_learned, heaviest_tail=3))
         df = torch.full_like(first.mean[..., 0], self.fixed_df or FIRST_DF)
         choice.first = HeavyTailed(first, df, is_learned)
         least_rows = data.n_features + 1  # which a scale matrix needs

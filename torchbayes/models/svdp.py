@@ -17,7 +17,6 @@ from torchbayes.inference.priors import (
     checked_prior,
     checked_rank,
     checked_variational_covariance,
-    resolve_covariance,
 )
 from torchbayes.inference.variational import algorithms, elbo, merges, stream
 from torchbayes.inference.variational.algorithms import Searching, Streaming, VariationalFit
@@ -103,7 +102,7 @@ class SVDPMixture(MixtureModel):
         if data.rows.size == 0:
             return self
         with plain_arithmetic(data.rows.device):
-            choice = self._choice_as_fitted(data) if fit else self._choice(data, is_stream=True)
+            choice = self._choice_as_fitted(data) if fit else self._choice(data)
             algorithm = Streaming(choice, self._settings(data), self.refine)
             if not fit:
                 fit = {"seed": draws.resolve_seed(self.seed), "stream": algorithm.new_stream()}
@@ -186,12 +185,10 @@ class SVDPMixture(MixtureModel):
             learns_tail=self.prior is None,
         )
 
-    def _choice(self, data: Data, is_stream: bool = False) -> PriorChoice:
+    def _choice(self, data: Data) -> PriorChoice:
         covariance = self.covariance
         if covariance == "auto" and not self.refine and self.rank is None:
             covariance = "full"
-        elif is_stream and not (data.kinds or data.words):
-            covariance = resolve_covariance(covariance, self.rank, data.n_features, None)
         return PriorChoice(self.prior, covariance, data, self.rank)
 
     def _choice_as_fitted(self, data: Data) -> PriorChoice:
@@ -207,6 +204,6 @@ class SVDPMixture(MixtureModel):
     def algorithm(self, data: Data) -> Searching | WideSearching | Streaming:
         settings = self._settings(data)
         if not self.refine or self.decay < 1:
-            return Streaming(self._choice(data, is_stream=True), settings, self.refine)
+            return Streaming(self._choice(data), settings, self.refine)
         choice = self._choice(data)
         return (WideSearching if choice.is_wide else Searching)(choice, settings)

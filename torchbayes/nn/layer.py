@@ -16,6 +16,7 @@ from torchbayes.distributions import EllipticalMixture
 from torchbayes.engine.stateful import Stateful, plain_arithmetic
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import COVARIANCES
+from torchbayes.families.low_rank.family import RANK
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.inference.priors import (
     PriorChoice,
@@ -108,13 +109,13 @@ class DPMixtureLayer(Stateful):
         self._is_auto = covariance == "auto"
         self.rank = checked_rank(rank)
         covariance = checked_variational_covariance(covariance, rank)
-        self.covariance = resolve_covariance(covariance, rank, features, None)
+        self.covariance = resolve_covariance(covariance, rank, features)
         user_prior = checked_prior(prior)
         size = checks.whole("window", window, 2)
         with torch.device("cpu"):  # the first state is computed, which the meta device cannot do
             # Until the first batch arrives, the default prior is that of data at unit scale.
             unit = prepare(torch.tensor([[-1.0], [1.0]]).double().expand(2, features), None)
-            choice = PriorChoice(user_prior, self.covariance, unit, rank)
+            choice = PriorChoice(user_prior, self.covariance, unit, rank or RANK)
             if choice.is_wide:
                 require_wide_room(1, features, self.max_clusters, rank, None)
             first = choice.first

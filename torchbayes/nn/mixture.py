@@ -27,6 +27,9 @@ DOUBLE_TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
 #: Wide rows can show a shared covariance once there are so many for each feature.
 ROWS_FOR_LOW_RANK = 2
+#: With so many rows for each feature, and at most so many features, they keep full covariances.
+ROWS_FOR_FULL = 50
+WIDEST_FULL = 100
 #: In float32, padding is brought within so many deviations of the rows, or it would overflow and
 #: cost the others their digits.
 PADDING_REACH = 1e3
@@ -251,7 +254,9 @@ def _form(covariance: str, rank: int | None, rows: Tensor) -> str:
     priors.checked_variational_covariance(covariance, priors.checked_rank(rank))
     if covariance == "auto" and rank is None and dim >= WIDE and size < ROWS_FOR_LOW_RANK * dim:
         return SHARED_WIDTH
-    return priors.resolve_covariance(covariance, rank, dim, size)
+    if covariance == "auto" and rank is None and dim <= WIDEST_FULL and size >= ROWS_FOR_FULL * dim:
+        return "full"
+    return priors.resolve_covariance(covariance, rank, dim)
 
 
 def _require_room(

@@ -79,12 +79,23 @@ def with_more_scatter(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> 
     colour = linalg.invert_lower(prior.whiten[:, 0])
     summed = earlier_rows[:, None, None] * (colour @ colour.mT) + scatter
     floor = torch.diag_embed(prior.floor[:, 0] * n_rows[:, None])
-    leverage = (1 - 1 / prior.inflation) * (earlier_rows / total)[:, None]
-    return prior.replace(
+    leverage = (1 - scale_share(prior.tail) / prior.inflation) * (earlier_rows / total)[:, None]
+    learned = prior.replace(
         whiten=linalg.whitener((summed + floor) / total[:, None, None])[:, None],
         inflation=1 / (1 - leverage),
         n_rows=total[:, None],
     )
+    return with_tails_included(learned)
+
+
+def scale_share(df: Tensor) -> Tensor:
+    """A Student-t's scale over its covariance. Under 3 degrees of freedom, rows cannot show it."""
+    return 1 - 2 / df.clamp(min=3)
+
+
+def with_tails_included(prior: NormalLowRank) -> NormalLowRank:
+    """A prior that has just learned a covariance, so that its tails do not add to that."""
+    return prior.replace(inflation=prior.inflation * scale_share(prior.tail))
 
 
 def carried_over(statistics: Sketch, old: NormalLowRank, new: NormalLowRank) -> Sketch:

@@ -33,7 +33,7 @@ LABEL_BYTES = 2**27
 DENSITY_BYTES = 2**26
 #: The chains start, in turn, from a variational fit, and from others in which each row counts so
 #: many times. Those have too few clusters and too many, wherever their number is in doubt.
-ROW_WEIGHTS = (0.25, 4.0, 2.0)
+ROW_WEIGHTS = (0.25, 4.0, 2.0, 3.0, 2.5, 3.5, 5.0)
 #: The learned prior is drawn so many times given a start's labels. Under the first fit's prior, the
 #: extra clusters of a start would be merged before any prior that suits them was tried.
 SETTLING_DRAWS = 20

@@ -52,6 +52,8 @@ class Settings:
     settles: bool = False
     #: Whether the tails of low-rank components are learned along with their prior.
     learns_tail: bool = False
+    #: Their fewest degrees of freedom. With fewer than this, some draws would be absurd.
+    heaviest_tail: float = 6.0
 
     def penalty(self, count: Tensor) -> Tensor:
         """Nats taken off the bound for clusters of these sizes."""

@@ -138,4 +138,4 @@ class WideSearching(Algorithm[WideState]):
         if not self.settings.learn:
             return prior, statistics
         learned = shared.with_scatter(prior, self.rows.total(scatter), self.rows.total(n_rows))
-        return learned, shared.carried_over(statistics, prior, learned)
+        return shared.with_tails_included(learned), shared.carried_over(statistics, prior, learned)

@@ -32,8 +32,9 @@ POOLINGS = (*(7 * 2 ** (step / 2) for step in range(19)), 1e4, 1e5, 1e7)
 #: The rows that the prior mean may be worth: from clusters far apart to ones that overlap.
 KAPPAS = tuple(3.0 ** (8 - step) for step in range(21))
 #: The highest kappas let one component be judged fairly, whose mean the origin already is. No prior
-#: keeps more than this, or a cluster that comes later could not lie apart.
-LARGEST_KEPT_KAPPA = 3.0
+#: keeps more than this: a cluster that comes later could not lie apart, and the density that is
+#: kept for it would fill the space between the others.
+LARGEST_KEPT_KAPPA = 1.0
 #: Steps that bring the rows' latent precisions near their fixed point.
 TAIL_STEPS = 4
 

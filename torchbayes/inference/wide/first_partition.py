@@ -78,7 +78,7 @@ def best_partition(rows: Pool, settings: Settings, most: Tensor, generator: Gene
     found = inside(
         _compact(groups.labels, ragged.sums(rows.weights, groups.labels, subspaces.CELLS))
     )
-    # Slices of one group hold one another up under the prior that they teach, so it is learned anew.
+    # Slices of a group hold one another up under the prior that they teach, so it is learned anew.
     while (merged := inside.after_merges(found)).evidence.gt(found.evidence).any():
         found = merged
     rival = judge(found.labels)

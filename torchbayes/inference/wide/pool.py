@@ -150,7 +150,9 @@ def learned(
     pool: Pool, prior: NormalLowRank, labels: Tensor, width: int, shrinkage: Shrinkage | None = None
 ) -> NormalLowRank:
     """The prior that shares the covariance within these components."""
-    return shared.with_scatter(prior, *within(pool, labels, width), shrinkage)
+    return shared.with_tails_included(
+        shared.with_scatter(prior, *within(pool, labels, width), shrinkage)
+    )
 
 
 def within(pool: Pool, labels: Tensor, width: int) -> tuple[Tensor, Tensor]:

@@ -8,10 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.backend.ops import nearest
-from torchbayes.core import draws, ragged
+from torchbayes.core import constants, draws, ragged
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY, student_constant
 from torchbayes.families import NormalLowRank
+from torchbayes.families.low_rank import shared
 from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import posterior_predictive
@@ -144,20 +145,24 @@ def _round(
     score = (choice.scores * weights).sum(1) / weights.sum(1)
     has_moved = ((choice.labels != search.labels) & (weights > 0)).any(1)
     done = ~(is_settling | (has_moved & (score - search.score > TOLERANCE * dim)))
+    if settings.learns_tail:
+        tail = _best_tail(choice.distances * shared.scale_share(prior.tail), weights, dim, settings)
+        prior = prior.replace(tail=tail.where((done | is_settling)[:, None], prior.tail))
     if settings.learn:
         prior = pool.learned(rows, prior, choice.labels, width)
         z = prior.whitened(rows.x)
-    if settings.learns_tail:
-        tail = _best_tail(choice.distances, weights, dim)
-        prior = prior.replace(tail=tail.where(done[:, None], prior.tail))
     trusted = nearest.trust(choice.distances, dim)
     statistics = nearest.sketch(z, choice.labels, weights, trusted, width, prior.rank)
     return WideSearch(prior, choice.labels, statistics, trusted, score, search.is_capped, done)
 
 
-def _best_tail(distances: Tensor, weights: Tensor, dim: int) -> Tensor:
-    """The degrees of freedom (S, 1) that best explain these held-out squared distances (S, N)."""
-    df = distances.new_tensor(TAILS)
-    ratios = distances.clamp(min=TINY)[..., None] / df
-    each = student_constant(df, dim) - (df + dim) / 2 * ratios.log1p()
+def _best_tail(distances: Tensor, weights: Tensor, dim: int, settings: Settings) -> Tensor:
+    """The degrees of freedom (S, 1) that best explain held-out squared distances (S, N).
+
+    Those are in units of the covariance, which every tail must leave as it is.
+    """
+    df = constants.listed(tuple(df for df in TAILS if df >= settings.heaviest_tail), distances)
+    share = shared.scale_share(df)
+    ratios = distances.clamp(min=TINY)[..., None] / (df * share)
+    each = student_constant(df, dim) - dim / 2 * share.log() - (df + dim) / 2 * ratios.log1p()
     return df[(weights[:, None] @ each).argmax(2)]
