@@ -55,10 +55,10 @@ def test_one_wide_gaussian_is_one_component(size, factors):
     assert model.n_clusters == 1 and model.log_prob(x).isfinite().all()
 
 
-def test_auto_goes_by_the_features_and_the_rows():
+def test_auto_goes_by_the_features_alone():
     x = features(2500, 48, 2)[0]
     assert not is_low_rank(tb.SVDPMixture().fit(x[:300, :47]))
-    assert not is_low_rank(tb.SVDPMixture().fit(x))
+    assert tb.SVDPMixture().fit(x).fitted["prior"].rank == 48
     assert is_low_rank(tb.SVDPMixture().fit(x[:300]))
     assert is_low_rank(tb.SVDPMixture(rank=2).fit(x[:300, :6]))
     with pytest.raises(ValueError, match="rank is for"):
@@ -140,7 +140,7 @@ def test_missing_cells_are_fitted_scored_and_drawn():
 
 def test_samples_gradients_covariances_freezing_and_saving(tmp_path):
     x = features()[0].double()
-    model = tb.SVDPMixture(seed=0).fit(x)
+    model = tb.SVDPMixture(rank=32, seed=0).fit(x)
     drawn = model.sample(4000)
     close(drawn.std(0), x.std(0), 0.15)
     assert torch.autograd.gradcheck(model.log_prob, x[:2].clone().requires_grad_(), fast_mode=True)

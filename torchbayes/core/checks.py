@@ -82,7 +82,7 @@ def require_memory(
 
 
 def _memory(device: torch.device | None) -> float:
-    """The bytes of a GPU, or else of the host or of this process's container."""
+    """The bytes of a GPU, or else the least that the host, a container or the process allows."""
     if device is not None and device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     import psutil
@@ -91,4 +91,9 @@ def _memory(device: torch.device | None) -> float:
     for path in CGROUP_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in own if limit != resource.RLIM_INFINITY]
     return min(limits)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchbayes.core import linalg, repeatable
 
-#: The most by which the sizes in a block differ. On a CPU padding costs more than a further block,
+#: The most by which padding multiplies a block's rows. On a CPU it costs more than a further block,
 #: and on a GPU less.
-HOST_RATIO = 2**0.5
-DEVICE_RATIO = 8.0
+HOST_PADDING = 1.2
+DEVICE_PADDING = 8.0
 
 
 class Runs(NamedTuple):
@@ -47,13 +47,13 @@ class Block(NamedTuple):
 def blocks(sizes: Tensor) -> Iterator[Block]:
     """The groups of these ``sizes`` (K,) that have any rows. It waits for the device once."""
     lengths = np.array(sizes.tolist())
-    ratio = HOST_RATIO if linalg.can_sync(sizes) else DEVICE_RATIO
-    is_left = lengths > 0
-    while is_left.any():
-        longest = int(lengths[is_left].max())
-        is_taken = is_left & (lengths * ratio >= longest)
-        is_left &= ~is_taken
-        groups = torch.from_numpy(is_taken.nonzero()[0]).to(sizes.device)
+    padding = HOST_PADDING if linalg.can_sync(sizes) else DEVICE_PADDING
+    left = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+    while len(left):
+        longest = int(lengths[left[0]])
+        fits = longest * np.arange(1, len(left) + 1) <= padding * lengths[left].cumsum()
+        taken, left = np.split(left, [fits.sum()])
+        groups = torch.from_numpy(taken).to(sizes.device)
         places = torch.arange(longest, device=sizes.device)
         yield Block(groups, places, places < sizes[groups, None])
 

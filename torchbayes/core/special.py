@@ -12,6 +12,8 @@ LOG_2PI = math.log(2 * math.pi)
 TINY = 1e-300
 #: Where df / 2 is this, both forms of a Student-t's constant keep 12 decimals.
 STIRLING = 1000.0
+#: The terms of a multivariate log gamma function that are not taken from a series.
+EXACT_TERMS = 8
 
 
 def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
@@ -26,6 +28,25 @@ def student_constant(df: Tensor, dim: Tensor | float) -> Tensor:
     ratio = h / a
     series = torch.addcdiv(torch.special.xlog1py(top - 0.5, ratio), ratio, top, value=-1 / 12) - h
     return torch.where(a < STIRLING, direct, series) - h * LOG_2PI
+
+
+def log_multigamma_ratio(first: Tensor, shift: Tensor, dim: Tensor) -> Tensor:
+    """The sum over j < dim of log Gamma(first + shift + j / 2) / Gamma(first + j / 2).
+
+    It is good to about 1e-4, and its cost does not grow with ``dim``. The first terms are added one
+    by one, and the others by the formula of Euler and Maclaurin.
+    """
+    first, shift, dim = (value[..., None] for value in torch.broadcast_tensors(first, shift, dim))
+    steps = torch.arange(EXACT_TERMS, device=first.device)
+    terms = (first + shift + steps / 2).lgamma() - (first + steps / 2).lgamma()
+    # With z = a - 1/4, Stirling's series for the sum of log Gamma up to a is, less a constant,
+    # (z^2 - z + 7 / 48) log z - 3 z^2 / 2 + 1 / (96 z), and a multiple of z that cancels here.
+    ends = torch.cat([torch.full_like(dim, EXACT_TERMS), dim.clamp(min=EXACT_TERMS)], -1)
+    z = first + ends / 2 - 0.25
+    moved, growth = z + shift, shift * (2 * z + shift)
+    sums = (z * (z - 1) + 7 / 48) * (shift / z).log1p() + (growth - shift) * moved.log()
+    sums = sums - 1.5 * growth + (1 / moved - 1 / z) / 96
+    return (terms * (steps < dim)).sum(-1) + sums[..., 1] - sums[..., 0]
 
 
 def running_sum(values: Tensor, dim: int = -1) -> Tensor:

@@ -18,27 +18,37 @@ from torch.distributions import (
 
 from torchbayes.core import linalg
 from torchbayes.core.special import LOG_2PI
-from torchbayes.distributions.student import MultivariateStudentT, draw_spread, standardised
+from torchbayes.distributions.student import MultivariateStudentT, draw_spread, standardised, times
 
 HALVES = (torch.float16, torch.bfloat16)
+#: Cells of the draws from several components that are held at once.
+DRAWN_CELLS = 2**23
 
 
 class Parts(NamedTuple):
-    """A mixture's ``logits`` (..., K), ``loc`` (..., K, D), ``scale_tril`` and any ``df``."""
+    """A mixture's ``logits`` (..., K), ``loc`` (..., K, D), ``scale_tril`` and any ``df``.
+
+    Members of a batch may share a ``scale_tril``, which a Student-t's ``stretch`` (..., K) scales.
+    """
 
     logits: Tensor
     loc: Tensor
     scale_tril: Tensor
     df: Tensor | None
+    stretch: Tensor | None = None
 
     def to(self, dtype: torch.dtype) -> Parts:
-        df = None if self.df is None else self.df.to(dtype)
-        return Parts(self.logits.to(dtype), self.loc.to(dtype), self.scale_tril.to(dtype), df)
+        return Parts._make(None if value is None else value.to(dtype) for value in self)
 
     def components(self) -> Distribution:
         if self.df is None:
-            return MultivariateNormal(self.loc, scale_tril=self.scale_tril)
-        return MultivariateStudentT(self.df, self.loc, self.scale_tril)
+            # Its check of the arguments would copy the factor for each member of the batch.
+            normal = MultivariateNormal(self.loc, scale_tril=self.scale_tril, validate_args=False)
+            normal._validate_args = Distribution._validate_args
+            return normal
+        student = MultivariateStudentT(self.df, self.loc, self.scale_tril)
+        student._stretch = student._stretch if self.stretch is None else self.stretch
+        return student
 
     def mixture(self) -> EllipticalMixture:
         components = self.components()
@@ -83,6 +93,11 @@ class EllipticalMixture(MixtureSameFamily):
         rows = x.float() if self.event_shape else x.float()[..., None]
         return self._parts().to(torch.float32).mixture().log_prob(rows).to(dtype)
 
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draws without gradients."""
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws with unbiased first derivatives in the components and in the weights.
 
@@ -90,15 +105,15 @@ class EllipticalMixture(MixtureSameFamily):
         components lie more than about five deviations apart, and are then nearly always 0.
         """
         shape = torch.Size(sample_shape)
-        logits, loc, scale_tril, df = self._parts()
-        if df is not None:  # given a spread for each component, the mixture is one of normals
-            scale_tril = scale_tril * draw_spread(df, shape)[..., None, None]
-        chosen = self.mixture_distribution.expand(self.batch_shape).sample(shape)[..., None, None]
-        own_loc = loc.expand(*chosen.shape[:-2], -1, -1).take_along_dim(chosen, -2)[..., 0, :]
-        roots = scale_tril.expand(*chosen.shape[:-2], -1, -1, -1)
-        own_root = roots.take_along_dim(chosen[..., None], -3)[..., 0, :, :]
-        x = own_loc + (own_root @ torch.randn_like(own_loc)[..., None])[..., 0]
+        logits, loc, scale_tril, df, stretch = self._parts()
+        chosen = self.mixture_distribution.expand(self.batch_shape).sample(shape)[..., None]
+        noise = loc.new_empty(*chosen.shape, loc.shape[-1]).normal_()
+        # Given a spread for each component, a mixture of Student-t's is one of normals.
+        spread = loc.new_ones(loc.shape[-2]) if df is None else draw_spread(df, shape)
+        spread = spread if stretch is None else spread * stretch
+        x = _chosen_draws(loc, scale_tril, spread, noise, chosen)
         if logits.requires_grad and torch.is_grad_enabled():
+            scale_tril = scale_tril * spread[..., None, None]
             fixed = (value.detach().double() for value in (x, logits, loc, scale_tril))
             velocities = weight_velocities(*fixed).to(x.dtype)
             finite = logits.masked_fill(logits.isinf(), 0)
@@ -128,17 +143,18 @@ class EllipticalMixture(MixtureSameFamily):
                 f"one feature unknown. They have shape {tuple(values.shape)}."
             )
         # With the known features first, the Cholesky factor holds the regression on them.
-        logits, loc, root, df = parts.to(torch.float64).selected(known + others)
+        logits, loc, root, df, stretch = parts.to(torch.float64).selected(known + others)
         split = len(known)
-        marginal = Parts(logits, loc[..., :split], root[..., :split, :split], df)
+        marginal = Parts(logits, loc[..., :split], root[..., :split, :split], df, stretch)
         z = standardised(marginal.scale_tril, values.unsqueeze(-2) - marginal.loc)
         logits = logits + marginal.components().log_prob(values.unsqueeze(-2))
-        loc = loc[..., split:] + torch.einsum("...ij,...j->...i", root[..., split:, :split], z)
+        loc = loc[..., split:] + times(root[..., split:, :split], z)
         root = root[..., split:, split:]
         if df is not None:
-            root = root * ((df + z.square().sum(-1)) / (df + split)).sqrt()[..., None, None]
+            earlier = 1.0 if stretch is None else stretch.square()
+            stretch = ((df * earlier + z.square().sum(-1)) / (df + split)).sqrt()
             df = df + split
-        return Parts(logits.log_softmax(-1), loc, root, df).to(parts.loc.dtype).mixture()
+        return Parts(logits.log_softmax(-1), loc, root, df, stretch).to(parts.loc.dtype).mixture()
 
     def _parts(self) -> Parts:
         logits, components = self.mixture_distribution.logits, self.component_distribution
@@ -147,8 +163,10 @@ class EllipticalMixture(MixtureSameFamily):
             return Parts(logits, components.loc[..., None], scale, components.df)
         if not isinstance(components, MultivariateNormal | MultivariateStudentT):
             raise TypeError(f"The components must be normal or Student-t, not {components}.")
-        df = components.df if isinstance(components, MultivariateStudentT) else None
-        return Parts(logits, components.loc, components.scale_tril, df)
+        parts = Parts(logits, components.loc, components._unbroadcasted_scale_tril, None)
+        if isinstance(components, MultivariateStudentT):
+            return parts._replace(df=components.df, stretch=components._stretch)
+        return parts
 
     def _checked(self, dims: Sequence[int]) -> list[int]:
         size = self.event_shape.numel()
@@ -171,6 +189,29 @@ def mixture_of(
         return parts.mixture()
     components = StudentT(parts.df, parts.loc[..., 0], parts.scale_tril[..., 0, 0])
     return EllipticalMixture(Categorical(logits=parts.logits), components)
+
+
+def _chosen_draws(
+    loc: Tensor, scale_tril: Tensor, spread: Tensor, noise: Tensor, chosen: Tensor
+) -> Tensor:
+    """Draws (..., D) from ``noise`` (..., 1, D), by the components ``chosen`` (..., 1).
+
+    Every component shapes all the noise, which takes far less room than a matrix for each draw.
+    """
+    width = loc.shape[-2]
+    scale_tril = scale_tril.expand(*scale_tril.shape[:-3], width, -1, -1)
+    x, length = torch.zeros_like(noise), max(DRAWN_CELLS // max(noise.numel(), 1), 1)
+    for first in range(0, width, length):
+        part = slice(first, first + length)
+        shaped = times(scale_tril[..., part, :, :], noise)
+        place = (chosen - first).clamp(0, shaped.shape[-2] - 1)[..., None]
+        own_loc, own_spread = (
+            value.expand(*shaped.shape[:-1], -1).take_along_dim(place, -2)
+            for value in (loc[..., part, :], spread[..., part, None])
+        )
+        drawn = own_loc + own_spread * shaped.take_along_dim(place, -2)
+        x = drawn.where(chosen[..., None] >= first, x)
+    return x[..., 0, :]
 
 
 def weight_velocities(x: Tensor, logits: Tensor, loc: Tensor, scale_tril: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.core import constants, linalg, ragged
+from torchbayes.core import constants, linalg, ragged, special
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
 from torchbayes.families import NormalLowRank
@@ -87,7 +87,7 @@ class Evidence:
             linalg.diagonal(scale).add_(1 + 1e-6 * linalg.diagonal(scale))  # above float32's errors
             log_det = 2 * linalg.half_log_det(torch.linalg.cholesky_ex(scale).L)
             given = own_pooling, self.dim[block.members], block.n_rows
-            found = self._for_shape(*given) + _for_spread(*given, own_kappa, log_det)
+            found = _for_shape(*given) + _for_spread(*given, own_kappa, log_det)
             result[block.components] = found + block.for_tails
         return result.view_as(partners)
 
@@ -114,7 +114,7 @@ class Evidence:
         given = pooling[:, None], trailing(self.dim, 4), count
         shifts = kappa * count / (kappa + count) * squares
         log_det = log_det.view(sets, width, -1, 1) + (shifts / pooling[:, None]).log1p()
-        grid = (self._for_shape(*given) + _for_spread(*given, kappa, log_det) + for_tails).sum(1)
+        grid = (_for_shape(*given) + _for_spread(*given, kappa, log_det) + for_tails).sum(1)
         evidence, place = grid.flatten(1).nan_to_num(-math.inf).max(1, keepdim=True)
         best_pooling = pooling[place // len(KAPPAS)]
         prior = self.prior.replace(
@@ -123,14 +123,6 @@ class Evidence:
             df=best_pooling + (self.z.shape[2] - 1),
         )
         return prior, evidence[:, 0]
-
-    def _for_shape(self, pooling: Tensor, dim: Tensor, count: Tensor) -> Tensor:
-        """The terms that depend on no row."""
-        steps = constants.steps(0, 1, self.z.shape[2], count)
-        halves = (pooling[..., None] + steps) / 2
-        gammas = (halves + count[..., None] / 2).lgamma_().sub_(halves.lgamma())
-        gammas = (gammas * (steps < dim[..., None])).sum(-1)
-        return gammas - count * dim / 2 * (math.pi * pooling).log()
 
     def _blocks(self, labels: Tensor, partners: Tensor, is_wanted: Tensor) -> Iterator[_Block]:
         width, slots = partners.shape[1], partners.numel()
@@ -181,6 +173,12 @@ class Evidence:
             count,
             for_tails,
         )
+
+
+def _for_shape(pooling: Tensor, dim: Tensor, count: Tensor) -> Tensor:
+    """The terms that depend on no row."""
+    gammas = special.log_multigamma_ratio(pooling / 2, count / 2, dim)
+    return gammas - count * dim / 2 * (math.pi * pooling).log()
 
 
 def _for_spread(

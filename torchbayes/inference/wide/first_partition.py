@@ -136,15 +136,14 @@ class _Judge:
             together = evidence.of_unions(labels, partners, is_new).where(is_new, known)
             unions = unions.scatter(2, partners[..., None], together[..., None])
             labelling = self.settings.partition.merge_gain(count, count.gather(1, partners))
-            gain = together - own - own.gather(1, partners) + labelling
-            is_folded = merges.disjoint(partners, gain.nan_to_num(-1.0).where(is_paired, -1.0))
+            change = together - own - own.gather(1, partners)
+            gain = (change + labelling).nan_to_num(-1.0).where(is_paired, -1.0)
+            is_folded = merges.disjoint(partners, gain)
             if not is_folded.any():
                 return _compact(labels, count)
             target = partners.where(is_folded, slots)
             labels = target.gather(1, labels)
-            own = ragged.sums(
-                own + (together - own - own.gather(1, partners)).where(is_folded, 0), target, width
-            )
+            own = ragged.sums(own + change.where(is_folded, 0), target, width)
             is_changed = ragged.sums(is_folded.double(), target, width) > 0
             count, sums = (ragged.sums(values, target, width) for values in (count, sums))
             unions = unions.masked_fill(is_changed[..., None] | is_changed[:, None], torch.nan)
