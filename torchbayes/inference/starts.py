@@ -9,7 +9,7 @@ from torchbayes.core.special import lower_median
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational import search, seeding
+from torchbayes.inference.variational import search, seeding, start
 from torchbayes.inference.variational.elbo import Settings, unscored
 from torchbayes.partitions import DirichletProcess
 
@@ -62,11 +62,16 @@ def _search_from(
         # Later rounds would only rearrange outliers, among clusters that are not kept.
         old, new = (s.posterior.statistics.widened(width).count[:, :width] for s in (before, after))
         still = ((new - old).abs() <= STEADY * old).all(-1) & before.posterior.elbo.isfinite()
-        # With places still empty, the search goes on to its last resorts.
         return after.done | ((still | (after.failures > 0)) & (new >= 1).all(-1))
 
-    start = unscored(prior, kept)
+    searching = settings(learn, width)
     posterior = search.run(
-        start, subsample, settings(learn, width), generator, START_ROUNDS, steady
+        unscored(prior, kept), subsample, searching, generator, START_ROUNDS, steady
     )
-    return posterior.statistics.widened(width)[:, :width]
+    found = posterior.statistics.widened(width)[:, :width]
+    n_found = (found.count >= 1).sum(1)
+    if (n_found == width).all():
+        return found
+    groups = start.in_subspaces(subsample, prior, searching, generator)[0]
+    groups = groups.widened(width)[:, :width]
+    return groups.where((groups.count >= 1).sum(1) > n_found, found)

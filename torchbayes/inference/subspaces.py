@@ -30,6 +30,8 @@ from torchbayes.partitions import PartitionPrior
 #: The numbers of leading components that are searched, each of which needs so many rows.
 DIMENSIONS = (8, 32)
 ROWS_FOR_DIMENSION = 5
+#: The numbers of columns that are searched.
+COLUMNS = (1, 3)
 #: The most cells, and the fewest rows for each.
 CELLS = 32
 ROWS_EACH = 8
@@ -100,7 +102,37 @@ def leading(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace:
         variances > LEAST_VARIANCE * unit,
     )
     affordable = (weights > 0).sum(1, keepdim=True) // ROWS_FOR_DIMENSION
-    return concatenate([_first(whole, affordable.clamp(max=dim)) for dim in DIMENSIONS])
+    dimensions = sorted({min(dim, width) for dim in DIMENSIONS})
+    return concatenate([_first(whole, affordable.clamp(max=dim)) for dim in dimensions])
+
+
+def sphered(subspace: Subspace, weights: Tensor) -> Subspace:
+    """Principal components at one variance, so that cells are not all cut along the first."""
+    squares = (weights[:, None] @ subspace.scores.square())[:, 0]
+    variances = subspace.floor + squares / weights.sum(1, keepdim=True).clamp(min=TINY)
+    scores = subspace.scores * variances.rsqrt()[:, None]
+    return Subspace(scores, subspace.floor / variances, subspace.is_used)
+
+
+def flattest_columns(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace:
+    """The columns of standardised ``points`` (S, N, D) that look most like several groups.
+
+    Standardising hides from the principal components what one column alone shows. Kurtosis less
+    squared skewness is 3 for a normal, 1.8 for many groups in a row, and 1 for two points.
+    """
+    shares = (weights / weights.sum(1, keepdim=True).clamp(min=TINY)).to(points.dtype)[:, None]
+    centred = points - shares @ points
+    squares = centred.square()
+    second, third, fourth = (
+        (shares @ (squares * by))[:, 0].double() for by in (1, centred, squares)
+    )
+    variance = second + floor  # as if rounded values were spread out again
+    flatness = (fourth + 3 * floor * (second + variance)) / variance**2 - third**2 / variance**3
+    order = flatness.nan_to_num(torch.inf).argsort(dim=1, stable=True)[:, : max(DIMENSIONS)]
+    scores = centred.take_along_dim(order[:, None], 2).double()
+    whole = Subspace(scores, floor.gather(1, order), second.gather(1, order) > LEAST_VARIANCE)
+    counts = sorted({min(count, points.shape[2]) for count in COLUMNS})
+    return concatenate([_first(whole, count) for count in counts])
 
 
 def of_lengths(points: Tensor, weights: Tensor, width: int) -> Subspace:

@@ -1,4 +1,4 @@
-"""The moves that a round of the search proposes: splits, merges, deletions and escapes."""
+"""The moves that a round of the search proposes: splits, merges, deletions and a background."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torchbayes.core import constants
 from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Summary
-from torchbayes.inference.variational import cluster_rows, escapes, merges, splits
+from torchbayes.inference.variational import background, cluster_rows, merges, splits
 from torchbayes.inference.variational.candidates import Candidates
 from torchbayes.inference.variational.cluster_rows import ClusterRows
 from torchbayes.inference.variational.elbo import Posterior, Settings, expectations
@@ -64,7 +64,7 @@ def propose(
 
     If all the promising moves together look like adding more than ``clear_gain`` (S,), they are
     a member's only candidate. Otherwise its round is thorough: it also tries the best split, merge
-    and deletion alone, and the escapes.
+    and deletion alone, and a background.
     """
     clusters = cluster_rows.draw(state, subsample, settings, generator)
     estimates = _prospects(state, subsample, clusters, settings)
@@ -78,8 +78,7 @@ def propose(
     singles = _single_moves(state, estimates, together, is_thorough, settings)
     offers = [_apply(state, estimates, [together, *singles])]
     if state.past is None:
-        offers += escapes.shatter(state, clusters, is_thorough, settings, generator)
-        offers += escapes.add_background(state, subsample, thorough, settings)
+        offers += background.propose(state, subsample, thorough, settings)
     return offers, is_thorough
 
 

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from torchbayes.backend.ops import kmeans
 from torchbayes.backend.ops.assign import label_statistics
-from torchbayes.core import constants, draws, linalg
+from torchbayes.core import constants, draws
 from torchbayes.core.special import lower_median
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
@@ -22,8 +22,6 @@ from torchbayes.families import Family, Summary
 WAVES = 4
 #: and then so many steps of k-means.
 KMEANS_STEPS = 3
-#: Sphering leaves small any direction with under this share of a column's variance.
-RIDGE = 1e-4
 
 
 def centred_features(prior: Family, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,26 +65,17 @@ def kmeans_clusters(
     counts: Tensor,
     generator: Generator | None,
     shrink: bool = False,
-    sphered: bool = False,
 ) -> Summary:
     """Statistics (S, width) of the clusters that k-means gives, ``counts`` (S,) for each member.
 
     Seeds that ``shrink`` start near the centre, and so compete by direction. With many features the
-    least noisy of them would otherwise take every row. ``sphered`` points have their correlations
-    taken out first.
+    least noisy of them would otherwise take every row.
     """
     x, weights = subsample.load()
     x = with_medians_for_missing(x) if subsample.missing else x
-    z = centred_features(prior, x, weights)[0]
-    z = (_sphered(z.double(), weights) if sphered else z).float()
+    z = centred_features(prior, x, weights)[0].float()
     labels, seeds = kmeans_labels(z, weights, width, counts, generator, shrink)
     return label_statistics(Rows.of(x, weights), labels, width, prior, x.take_along_dim(seeds, 1))
-
-
-def _sphered(z: Tensor, weights: Tensor) -> Tensor:
-    shares = (weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)).double()
-    covariance = (z * shares[..., None]).mT @ z
-    return z @ linalg.whitener(covariance + RIDGE * constants.eye(z.shape[-1], z)).mT
 
 
 def kmeans_labels(

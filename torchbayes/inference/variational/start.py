@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
-from torchbayes.core import constants, draws
+from torchbayes.backend.ops.assign import label_statistics
+from torchbayes.core import constants, draws, ragged
 from torchbayes.core.records import concatenate
+from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
+from torchbayes.inference import subspaces
 from torchbayes.inference.variational import elbo, merges, seeding
 from torchbayes.inference.variational.elbo import Posterior, Settings, passes, unscored
 
@@ -23,8 +26,9 @@ WIDE_ROWS_EACH = 32
 WIDE_PASSES = 3
 #: Passes that the joined small clusters get before and after their prior is adapted.
 PASSES = (1, 1)
-#: A start with no more components than this is tried again, among sphered rows.
-FEW_COMPONENTS = 2
+#: Up to so many components may each hide several groups. Where there are more, the prior is narrow
+#: enough for single splits to pay.
+FEW_COMPONENTS = 8
 
 
 def from_kmeans(
@@ -33,28 +37,50 @@ def from_kmeans(
     """Cover the rows with small clusters, adapt the prior to those, and join them.
 
     Growing from one component would take a round of the search for each doubling, and can
-    miss clusters that are thin and wound together, as spirals are.
+    miss clusters that are thin and wound together, as spirals are. Groups that differ in few
+    directions are sliced by those small clusters, and are sought in subspaces.
     """
-    start = _joined_clusters(subsample, prior, settings, generator, sphered=False)
-    is_coarse = (start.statistics.count > 0).sum(-1) <= FEW_COMPONENTS
-    has_correlations = not prior.diagonal and prior.mean.shape[-1] > 1
-    if not (settings.learn and has_correlations and is_coarse.any()):
+    start = _joined_clusters(subsample, prior, settings, generator)
+    n_clusters = merges.count_clusters(start)
+    is_coarse = n_clusters <= FEW_COMPONENTS
+    if not is_coarse.any():
         return start
-
-    # Where the columns correlate strongly, the clusters lie in a row and miss all across it.
-    whole = start.statistics[:, :1]
-    for slot in range(1, min(FEW_COMPONENTS, start.statistics.count.shape[1])):
-        whole = whole.merge(start.statistics[:, slot : slot + 1])
-    correlated = elbo.adapted_start(prior, whole, settings).prior
-    other = _joined_clusters(subsample, correlated, settings, draws.fork(generator), sphered=True)
+    statistics, gain = in_subspaces(subsample, prior, settings, generator)
+    is_finer = is_coarse & (statistics.count.count_nonzero(1) > n_clusters)
+    if not is_finer.any():
+        return start
+    other = passes(elbo.adapted_start(prior, statistics, settings), subsample, settings, *PASSES)
+    # In the bound, each group pays for a centre and a shape in all directions. So against a single
+    # component, the gain in the subspace counts too.
+    is_plain = (n_clusters == 1) & (gain > 0) & settings.learn
+    is_better = is_finer & (is_plain | (other.elbo > start.elbo))
     width = max(start.statistics.count.shape[1], other.statistics.count.shape[1])
-    is_finer = (other.statistics.count > 0).sum(-1) > (start.statistics.count > 0).sum(-1)
-    is_better = is_coarse & is_finer & (other.elbo > start.elbo)
     return other.widened(width).where(is_better, start.widened(width)).trimmed()
 
 
+def in_subspaces(
+    subsample: Rows, prior: Family, settings: Settings, generator: Generator | None
+) -> tuple[Summary, Tensor]:
+    """The statistics (S, K) of the best groups in any subspace, and their gain (S,) there."""
+    x, weights = subsample.sample(KMEANS_ROWS).load()
+    x = seeding.with_medians_for_missing(x) if subsample.missing else x
+    z, rounding = seeding.centred_features(prior, x, weights)
+    given = z, rounding[:, 0].double(), weights
+    leading = subspaces.leading(*given)
+    sphered = subspaces.sphered(leading[: len(x)], weights)
+    spaces = concatenate([subspaces.flattest_columns(*given), leading, sphered])
+    most = torch.full_like(weights[:, 0], settings.max_clusters)
+    labels, gain, _ = subspaces.best_groups(
+        spaces, weights, settings.partition, most, draws.fork(generator)
+    )
+    count = ragged.sums(weights, labels, subspaces.CELLS).clamp(min=TINY)
+    near = ragged.sums(x * weights[..., None], labels, subspaces.CELLS) / count[..., None]
+    statistics = label_statistics(Rows.of(x, weights), labels, subspaces.CELLS, prior, near)
+    return elbo.rescale(statistics.compact(), subsample.load()[1].sum(-1)), gain
+
+
 def _joined_clusters(
-    subsample: Rows, prior: Family, settings: Settings, generator: Generator | None, sphered: bool
+    subsample: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> Posterior:
     sample = subsample.sample(KMEANS_ROWS)
     is_wide = prior.diagonal and prior.mean.shape[-1] > MANY_FEATURES
@@ -62,7 +88,7 @@ def _joined_clusters(
     width = max(min(sample.size // rows_each, FIRST_CLUSTERS, settings.max_clusters - 1), 1)
     # Each member goes by its own rows, so that padding changes nothing.
     counts = ((sample.load()[1] > 0).sum(-1) // rows_each).clamp(1, width)
-    statistics = seeding.kmeans_clusters(prior, sample, width, counts, generator, is_wide, sphered)
+    statistics = seeding.kmeans_clusters(prior, sample, width, counts, generator, is_wide)
     statistics = elbo.rescale(statistics, subsample.load()[1].sum(-1))
     if is_wide:
         small = passes(

@@ -192,7 +192,8 @@ def _subspaces(rows: Pool) -> Subspace:
     points = rows.points * units.to(rows.points.dtype)[:, None]
     unscaled = subspaces.leading(points, floor * units.square(), weights)
     lengths = subspaces.of_lengths(rows.points, weights, standardised.floor.shape[1])
-    return concatenate([standardised, unscaled, lengths])
+    columns = subspaces.flattest_columns(rows.points, floor, weights)
+    return concatenate([standardised, unscaled, columns, lengths])
 
 
 def _judge_within(space: Subspace, rows: Pool, settings: Settings) -> _Judge:
