@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.core import linalg, repeatable
+from torchbayes.core.special import TINY
 
 #: The most by which padding multiplies a block's rows. On a CPU it costs more than a further block,
 #: and on a GPU less.
@@ -69,6 +70,13 @@ def sums(values: Tensor, labels: Tensor, width: int) -> Tensor:
     blank = values.new_zeros(len(labels) * width, *values.shape[2:])
     found = repeatable.index_add(blank, 0, numbered(labels, width).flatten(), values.flatten(0, 1))
     return found.unflatten(0, (-1, width))
+
+
+def means(values: Tensor, weights: Tensor, labels: Tensor, width: int) -> Tensor:
+    """The weighted means (S, width, D) of ``values`` (S, N, D), or 0 where there are none."""
+    totals = sums(weights, labels, width).gather(1, labels)
+    shares = (weights / totals.clamp(min=TINY)).to(values.dtype)
+    return sums(values * shares[..., None], labels, width)
 
 
 def taken(values: Tensor, places: Tensor) -> Tensor:

@@ -32,8 +32,7 @@ DIMENSIONS = (8, 32)
 ROWS_FOR_DIMENSION = 5
 #: The numbers of columns that are searched.
 COLUMNS = (1, 3)
-#: The most cells, and the fewest rows for each.
-CELLS = 32
+#: The fewest rows for each cell.
 ROWS_EACH = 8
 #: Steps of k-means, and of EM before and after the cells are joined.
 KMEANS_STEPS = 2
@@ -55,7 +54,7 @@ class Subspace(Record):
 
 
 class Groups(NamedTuple):
-    """The ``labels`` (S, N) under ``CELLS``, and their ``gain`` (S,) in that ``subspace``."""
+    """The ``labels`` (S, N), and their ``gain`` (S,) in that ``subspace``."""
 
     labels: Tensor
     gain: Tensor
@@ -67,16 +66,18 @@ def best_groups(
     weights: Tensor,
     partition: PartitionPrior,
     most: Tensor,
+    most_cells: int,
     generator: Generator | None,
 ) -> Groups:
     """The best of at ``most`` (S,) groups, in any of each data set's ``subspaces`` (V S)."""
     sets = len(weights)
     n_spaces = len(subspaces.scores) // sets
     weights, most = weights.repeat(n_spaces, 1), most.repeat(n_spaces)
-    model = _Tied(subspaces, weights, partition)
-    n_cells = ((weights > 0).sum(1) // ROWS_EACH).clamp(1, CELLS)
+    n_cells = ((weights > 0).sum(1) // ROWS_EACH).clamp(1, most_cells)
+    width = int(n_cells.max())
+    model = _Tied(subspaces, weights, partition, width)
     points = subspaces.scores.float()
-    labels = seeding.kmeans_labels(points, weights, CELLS, n_cells, generator, False, KMEANS_STEPS)[
+    labels = seeding.kmeans_labels(points, weights, width, n_cells, generator, False, KMEANS_STEPS)[
         0
     ]
     labels = model.joined(model.moved(labels, EM_STEPS[0]), most)
@@ -114,23 +115,32 @@ def sphered(subspace: Subspace, weights: Tensor) -> Subspace:
     return Subspace(scores, subspace.floor / variances, subspace.is_used)
 
 
-def flattest_columns(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace:
-    """The columns of standardised ``points`` (S, N, D) that look most like several groups.
+def flatness(centred: Tensor, floor: Tensor, weights: Tensor) -> Tensor:
+    """Each column's (S, D) kurtosis less its squared skewness.
 
-    Standardising hides from the principal components what one column alone shows. Kurtosis less
-    squared skewness is 3 for a normal, 1.8 for many groups in a row, and 1 for two points.
+    That is 3 for a normal, 1.8 for many groups in a row, and 1 for two points.
     """
-    shares = (weights / weights.sum(1, keepdim=True).clamp(min=TINY)).to(points.dtype)[:, None]
-    centred = points - shares @ points
+    shares = (weights / weights.sum(1, keepdim=True).clamp(min=TINY)).to(centred.dtype)[:, None]
     squares = centred.square()
     second, third, fourth = (
         (shares @ (squares * by))[:, 0].double() for by in (1, centred, squares)
     )
     variance = second + floor  # as if rounded values were spread out again
-    flatness = (fourth + 3 * floor * (second + variance)) / variance**2 - third**2 / variance**3
-    order = flatness.nan_to_num(torch.inf).argsort(dim=1, stable=True)[:, : max(DIMENSIONS)]
+    found = (fourth + 3 * floor * (second + variance)) / variance**2 - third**2 / variance**3
+    return found.where(second > LEAST_VARIANCE, torch.inf)
+
+
+def flattest_columns(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace:
+    """The columns of standardised ``points`` (S, N, D) that look most like several groups.
+
+    Standardising hides from the principal components what one column alone shows.
+    """
+    shares = (weights / weights.sum(1, keepdim=True).clamp(min=TINY)).to(points.dtype)[:, None]
+    centred = points - shares @ points
+    least, order = flatness(centred, floor, weights).sort(dim=1, stable=True)
+    least, order = least[:, : max(DIMENSIONS)], order[:, : max(DIMENSIONS)]
     scores = centred.take_along_dim(order[:, None], 2).double()
-    whole = Subspace(scores, floor.gather(1, order), second.gather(1, order) > LEAST_VARIANCE)
+    whole = Subspace(scores, floor.gather(1, order), least.isfinite())
     counts = sorted({min(count, points.shape[2]) for count in COLUMNS})
     return concatenate([_first(whole, count) for count in counts])
 
@@ -151,9 +161,12 @@ def _first(subspace: Subspace, count: Tensor | int) -> Subspace:
 
 
 class _Tied:
-    """Groups with one covariance, in each member's subspace."""
+    """At most ``width`` groups with one covariance, in each member's subspace."""
 
-    def __init__(self, subspace: Subspace, weights: Tensor, partition: PartitionPrior) -> None:
+    def __init__(
+        self, subspace: Subspace, weights: Tensor, partition: PartitionPrior, width: int
+    ) -> None:
+        self.width = width
         self.scores, self.weights, self.partition = subspace.scores, weights, partition
         self.n_rows = weights.sum(1, keepdim=True).clamp(min=TINY)
         self.n_dimensions = subspace.is_used.sum(1, keepdim=True)
@@ -164,8 +177,8 @@ class _Tied:
 
     def fitted(self, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The counts (S, K), the whitened centres (S, K, M), and the whitener (S, M, M) of W."""
-        count = ragged.sums(self.weights, labels, CELLS)
-        sums = ragged.sums(self.weighted, labels, CELLS)
+        count = ragged.sums(self.weights, labels, self.width)
+        sums = ragged.sums(self.weighted, labels, self.width)
         means = sums / count.clamp(min=TINY)[..., None]
         whiten = linalg.whitener(self.total - sums.mT @ means / self.n_rows[..., None])
         return count, means @ whiten.mT, whiten
@@ -193,7 +206,7 @@ class _Tied:
         """The level of most gain, as the pair that widens W least is joined again and again."""
         count, centres, whiten = self.fitted(labels)
         log_det = self.log_det(whiten)[:, None]
-        slots = constants.slots(CELLS, labels)
+        slots = constants.slots(self.width, labels)
         groups = slots.expand_as(count)
         levels = [(groups, count, log_det)]
         for _ in range(int((count > 0).sum(1).max()) - 1):
@@ -205,7 +218,7 @@ class _Tied:
             is_pair = linalg.outer(count > 0) & (slots[:, None] < slots)
             least, pair = widening.where(is_pair, torch.inf).flatten(1).min(1, keepdim=True)
             least = least.nan_to_num(posinf=0.0)  # with one group left, slot 0 joins itself
-            kept, gone = pair // CELLS, pair % CELLS
+            kept, gone = pair // self.width, pair % self.width
             moved_in = (slots == kept).double() - (slots == gone).double()
             gap = moved_in[:, None] @ centres
             added = count.gather(1, gone) * moved_in

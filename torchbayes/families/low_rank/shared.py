@@ -98,6 +98,12 @@ def with_tails_included(prior: NormalLowRank) -> NormalLowRank:
     return prior.replace(inflation=prior.inflation * scale_share(prior.tail))
 
 
+def with_tail(prior: NormalLowRank, tail: Tensor) -> NormalLowRank:
+    """Such a prior with another tail, and the same covariance."""
+    inflation = prior.inflation / scale_share(prior.tail)
+    return with_tails_included(prior.replace(tail=tail, inflation=inflation))
+
+
 def carried_over(statistics: Sketch, old: NormalLowRank, new: NormalLowRank) -> Sketch:
     """Statistics (S, K) that were taken under the ``old`` prior, as the ``new`` one sees them."""
     matrix = torch.linalg.solve_triangular(

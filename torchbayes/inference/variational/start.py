@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.backend.ops.assign import label_statistics
+from torchbayes.backend.ops.assign import label_statistics, responsibilities
 from torchbayes.core import constants, draws, ragged
 from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
@@ -26,9 +26,11 @@ WIDE_ROWS_EACH = 32
 WIDE_PASSES = 3
 #: Passes that the joined small clusters get before and after their prior is adapted.
 PASSES = (1, 1)
-#: Up to so many components may each hide several groups. Where there are more, the prior is narrow
-#: enough for single splits to pay.
-FEW_COMPONENTS = 8
+#: A start with so few components may have missed groups. So may one with up to so many, if a column
+#: is this flat within them. With more, the prior is narrow enough for single splits to pay.
+FEW_COMPONENTS = 2
+SEVERAL_COMPONENTS = 8
+FLAT = 2.1
 
 
 def from_kmeans(
@@ -41,42 +43,68 @@ def from_kmeans(
     directions are sliced by those small clusters, and are sought in subspaces.
     """
     start = _joined_clusters(subsample, prior, settings, generator)
-    n_clusters = merges.count_clusters(start)
-    is_coarse = n_clusters <= FEW_COMPONENTS
-    if not is_coarse.any():
+    coarse = _may_hide_groups(start, subsample, settings).nonzero()[:, 0]
+    if not len(coarse):
         return start
-    statistics, gain = in_subspaces(subsample, prior, settings, generator)
-    is_finer = is_coarse & (statistics.count.count_nonzero(1) > n_clusters)
+    prior, rows, first = prior[coarse], subsample.select(coarse), start[coarse]
+    statistics, gain = in_subspaces(rows, prior, settings, generator)
+    n_clusters = merges.count_clusters(first)
+    # Anything less than twice as fine is a round of splits away.
+    is_finer = statistics.count.count_nonzero(1) >= 2 * n_clusters
     if not is_finer.any():
         return start
-    other = passes(elbo.adapted_start(prior, statistics, settings), subsample, settings, *PASSES)
+    other = passes(elbo.adapted_start(prior, statistics, settings), rows, settings, *PASSES)
     # In the bound, each group pays for a centre and a shape in all directions. So against a single
     # component, the gain in the subspace counts too.
     is_plain = (n_clusters == 1) & (gain > 0) & settings.learn
-    is_better = is_finer & (is_plain | (other.elbo > start.elbo))
+    is_better = is_finer & (is_plain | (other.elbo > first.elbo))
     width = max(start.statistics.count.shape[1], other.statistics.count.shape[1])
-    return other.widened(width).where(is_better, start.widened(width)).trimmed()
+    best = other.widened(width).where(is_better, first.widened(width))
+    return start.widened(width).put(coarse, best).trimmed()
 
 
 def in_subspaces(
     subsample: Rows, prior: Family, settings: Settings, generator: Generator | None
 ) -> tuple[Summary, Tensor]:
     """The statistics (S, K) of the best groups in any subspace, and their gain (S,) there."""
+    x, weights, z, floor = _features(subsample, prior)
+    leading = subspaces.leading(z, floor, weights)
+    sphered = subspaces.sphered(leading[: len(x)], weights)
+    spaces = concatenate([subspaces.flattest_columns(z, floor, weights), leading, sphered])
+    most = torch.full_like(weights[:, 0], settings.max_clusters)
+    labels, gain, _ = subspaces.best_groups(
+        spaces, weights, settings.partition, most, FIRST_CLUSTERS, draws.fork(generator)
+    )
+    near = ragged.means(x, weights, labels, FIRST_CLUSTERS)
+    statistics = label_statistics(Rows.of(x, weights), labels, FIRST_CLUSTERS, prior, near)
+    return elbo.rescale(statistics.compact(), subsample.load()[1].sum(-1)), gain
+
+
+def _may_hide_groups(start: Posterior, subsample: Rows, settings: Settings) -> Tensor:
+    n_clusters = merges.count_clusters(start)
+    is_few, is_several = n_clusters <= FEW_COMPONENTS, n_clusters <= SEVERAL_COMPONENTS
+    if not (is_several & ~is_few).any():
+        return is_few
+    x, weights, z, floor = _features(subsample, start.prior)
+    shares = responsibilities(x, *elbo.expectations(start, settings), False)
+    labels = shares.max(1).indices
+
+    def own_mean(values: Tensor) -> Tensor:
+        return ragged.taken(ragged.means(values, weights, labels, shares.shape[1]), labels)
+
+    residuals = z - own_mean(z)
+    variances = own_mean(residuals.square()) + floor[:, None] + TINY
+    floor = (weights[:, None] @ (floor[:, None] / variances))[:, 0] / weights.sum(1, keepdim=True)
+    flatness = subspaces.flatness(residuals * variances.rsqrt(), floor, weights)
+    return is_few | (is_several & (flatness < FLAT).any(1))
+
+
+def _features(subsample: Rows, prior: Family) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Some completed rows, their weights and centred features, and the rounding (S, F) of those."""
     x, weights = subsample.sample(KMEANS_ROWS).load()
     x = seeding.with_medians_for_missing(x) if subsample.missing else x
     z, rounding = seeding.centred_features(prior, x, weights)
-    given = z, rounding[:, 0].double(), weights
-    leading = subspaces.leading(*given)
-    sphered = subspaces.sphered(leading[: len(x)], weights)
-    spaces = concatenate([subspaces.flattest_columns(*given), leading, sphered])
-    most = torch.full_like(weights[:, 0], settings.max_clusters)
-    labels, gain, _ = subspaces.best_groups(
-        spaces, weights, settings.partition, most, draws.fork(generator)
-    )
-    count = ragged.sums(weights, labels, subspaces.CELLS).clamp(min=TINY)
-    near = ragged.sums(x * weights[..., None], labels, subspaces.CELLS) / count[..., None]
-    statistics = label_statistics(Rows.of(x, weights), labels, subspaces.CELLS, prior, near)
-    return elbo.rescale(statistics.compact(), subsample.load()[1].sum(-1)), gain
+    return x, weights, z, rounding[:, 0].double()
 
 
 def _joined_clusters(

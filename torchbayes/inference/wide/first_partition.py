@@ -32,6 +32,8 @@ FEWEST_ROWS = 5
 KMEANS_STEPS = 5
 #: Counts up to this always get a try, since clusters may not show among fewer.
 ALWAYS_TRIED = 16
+#: The cells that cover a subspace. More groups than that show in all directions.
+SUBSPACE_CELLS = 32
 #: The shrinkage is taken from a partition with at least so many rows in each cell.
 REFERENCE_ROWS = 15
 
@@ -70,17 +72,18 @@ def best_partition(rows: Pool, settings: Settings, most: Tensor, generator: Gene
         rows.weights * rows.trusted,
         settings.partition,
         most,
+        SUBSPACE_CELLS,
         pool.twin(generator),
     )
     if not groups.labels.any():
         return best
     inside = _judge_within(groups.subspace, rows, settings)
-    found = inside(
-        _compact(groups.labels, ragged.sums(rows.weights, groups.labels, subspaces.CELLS))
-    )
+    found = inside(_renumbered(groups.labels, rows.weights))
     # Slices of a group hold one another up under the prior that they teach, so it is learned anew.
     while (merged := inside.after_merges(found)).evidence.gt(found.evidence).any():
         found = merged
+    if torch.equal(found.labels, _renumbered(best.labels, rows.weights)):
+        return best
     rival = judge(found.labels)
     if settings.learn:  # a given prior says itself where the centres lie
         outside = whole.evidence - inside(whole.labels).evidence
@@ -108,10 +111,11 @@ class _Judge:
         n_cells = torch.ones_like(labels[:, 0]) if n_cells is None else n_cells
         return Partition(total + evidence.for_whitening + labelling, prior, labels, n_cells)
 
-    def after_merges(self, start: Partition) -> Partition:
-        labels = self._merged(start)
-        if torch.equal(labels, start.labels):
-            return start
+    def after_merges(self, start: Partition, known: Partition | None = None) -> Partition:
+        """A result that is the ``known`` partition again is not judged again."""
+        labels, known = self._merged(start), known or start
+        if torch.equal(labels, _renumbered(known.labels, self.rows.weights)):
+            return start.or_better(known)
         return start.or_better(self(labels, start.n_cells))
 
     def _merged(self, start: Partition) -> Tensor:
@@ -140,7 +144,7 @@ class _Judge:
             gain = (change + labelling).nan_to_num(-1.0).where(is_paired, -1.0)
             is_folded = merges.disjoint(partners, gain)
             if not is_folded.any():
-                return _compact(labels, count)
+                return _renumbered(labels, weights)
             target = partners.where(is_folded, slots)
             labels = target.gather(1, labels)
             own = ragged.sums(own + change.where(is_folded, 0), target, width)
@@ -175,7 +179,7 @@ def _by_k_means(judge: _Judge, whole: Partition, most: Tensor, generator: Genera
     best = judge.after_merges(best)
     is_open = best.n_cells < most
     while is_open.any():
-        finer = judge.after_merges(level((2 * best.n_cells).where(is_open, 1)))
+        finer = judge.after_merges(level((2 * best.n_cells).where(is_open, 1)), best)
         is_better = is_open & (finer.evidence > best.evidence + 1)
         best = finer.where(is_better, best)
         is_open = is_better & (best.n_cells < most)
@@ -225,6 +229,9 @@ def _nearest(count: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
     return partners, least.isfinite()
 
 
-def _compact(labels: Tensor, count: Tensor) -> Tensor:
-    """The labels without the numbers that have no rows."""
-    return ((count > 0).cumsum(1) - 1).clamp(min=0).gather(1, labels)
+def _renumbered(labels: Tensor, weights: Tensor) -> Tensor:
+    """The labels in the order of their first rows, so that equal partitions have equal labels."""
+    size = labels.shape[1]
+    places = torch.arange(size, device=labels.device).masked_fill(weights == 0, size)
+    firsts = torch.full_like(labels, size).scatter_reduce(1, labels, places, "amin")
+    return firsts.argsort(dim=1, stable=True).argsort(1).gather(1, labels) * (weights > 0)

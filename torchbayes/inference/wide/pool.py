@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbayes.backend.ops import nearest
 from torchbayes.core import constants, draws, linalg, ragged
 from torchbayes.core.records import Record
-from torchbayes.core.special import TINY, ascending, lower_median
+from torchbayes.core.special import ascending, lower_median
 from torchbayes.data.columns import ColumnStatistics, column_statistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalLowRank
@@ -170,9 +170,7 @@ def scatter_within(
     """
     masses = weights * trusted
     sizes = ragged.sums(masses, labels, width)
-    shares = (masses / sizes.gather(1, labels).clamp(min=TINY)).to(points.dtype)
-    means = ragged.sums(points * shares[..., None], labels, width)
-    residuals = ragged.taken(means, labels).sub_(points)
+    residuals = ragged.taken(ragged.means(points, masses, labels, width), labels).sub_(points)
     squares = torch.linalg.vector_norm(residuals, dim=2).double().square()
     # Copies of one row count once here, or they could be the median.
     ordered = ascending(squares * (weights > 0))

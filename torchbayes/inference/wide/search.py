@@ -147,8 +147,8 @@ def _round(
     done = ~(is_settling | (has_moved & (score - search.score > TOLERANCE * dim)))
     if settings.learns_tail:
         tail = _best_tail(choice.distances * shared.scale_share(prior.tail), weights, dim, settings)
-        prior = prior.replace(tail=tail.where((done | is_settling)[:, None], prior.tail))
-    if settings.learn:
+        prior = shared.with_tail(prior, tail.where((done | is_settling)[:, None], prior.tail))
+    if settings.learn and (has_moved.any() or is_missing is not None):
         prior = pool.learned(rows, prior, choice.labels, width)
         z = prior.whitened(rows.x)
     trusted = nearest.trust(choice.distances, dim)
