@@ -34,6 +34,10 @@ KMEANS_STEPS = 5
 ALWAYS_TRIED = 16
 #: The cells that cover a subspace. More groups than that show in all directions.
 SUBSPACE_CELLS = 32
+#: The fewest cells of a finer partition. So many groups are too many for a subspace.
+FINE_CELLS = 64
+#: The nats by which another partition must end higher to have found something else.
+LEAST_GAIN = 1.0
 #: The shrinkage is taken from a partition with at least so many rows in each cell.
 REFERENCE_ROWS = 15
 
@@ -65,31 +69,22 @@ def best_partition(rows: Pool, settings: Settings, most: Tensor, generator: Gene
     shrinkage = shared.shrinkage_for(rows.prior, *pool.within(rows, reference, ALWAYS_TRIED))
     judge = _Judge(rows, shrinkage, settings)
     whole = judge(torch.zeros_like(reference))
-    best = _by_k_means(judge, whole, most.minimum(n_rows // FEWEST_ROWS).clamp(min=1), generator)
+    most_cells = most.minimum(n_rows // FEWEST_ROWS).clamp(min=1)
+    plain = _by_k_means(judge, whole, most_cells, generator)
+    best, to_beat = _or_in_subspace(judge, whole, plain, most, generator)
 
-    groups = subspaces.best_groups(
-        _subspaces(rows),
-        rows.weights * rows.trusted,
-        settings.partition,
-        most,
-        SUBSPACE_CELLS,
-        pool.twin(generator),
-    )
-    if not groups.labels.any():
-        return best
-    inside = _judge_within(groups.subspace, rows, settings)
-    found = inside(_renumbered(groups.labels, rows.weights))
-    # Slices of a group hold one another up under the prior that they teach, so it is learned anew.
-    while (merged := inside.after_merges(found)).evidence.gt(found.evidence).any():
-        found = merged
-    if torch.equal(found.labels, _renumbered(best.labels, rows.weights)):
-        return best
-    rival = judge(found.labels)
-    if settings.learn:  # a given prior says itself where the centres lie
-        outside = whole.evidence - inside(whole.labels).evidence
-        rival = rival.replace(evidence=rival.evidence.maximum(found.evidence + outside))
-        best = best.replace(evidence=best.evidence.maximum(inside(best.labels).evidence + outside))
-    return best.or_better(rival, found.labels.any(1))
+    # Too many cells lose to too few by the cost of their parameters, which merges take back. They
+    # are cut under the covariance within the best partition, which shows where its noise lies.
+    finest, is_open = best, best.n_cells < most_cells
+    while is_open.any():
+        counts = (2 * finest.n_cells).clamp(min=FINE_CELLS).minimum(most_cells).where(is_open, 1)
+        whitened = rows.replace(points=finest.prior.whitened(rows.x))
+        labels = pool.cells(whitened, counts, int(counts.max()), KMEANS_STEPS, generator)
+        finer = judge.after_merges(judge(labels, counts), finest).replace(n_cells=counts)
+        is_better = is_open & (finer.evidence > finest.evidence + LEAST_GAIN)
+        finest = finer.where(is_better, finest)
+        is_open = is_better & (finest.n_cells < most_cells)
+    return finest.where(finest.evidence > to_beat, best)
 
 
 class _Judge:
@@ -175,15 +170,34 @@ def _by_k_means(judge: _Judge, whole: Partition, most: Tensor, generator: Genera
     coarser = (best.n_cells.log2().ceil() - 1).exp2().long()
     best = best.or_better(level(coarser)).or_better(level(2 * best.n_cells))
 
-    # Too many cells lose to too few by the cost of their parameters, which merges take back.
-    best = judge.after_merges(best)
-    is_open = best.n_cells < most
-    while is_open.any():
-        finer = judge.after_merges(level((2 * best.n_cells).where(is_open, 1)), best)
-        is_better = is_open & (finer.evidence > best.evidence + 1)
-        best = finer.where(is_better, best)
-        is_open = is_better & (best.n_cells < most)
-    return best
+    return judge.after_merges(best)
+
+
+def _or_in_subspace(
+    judge: _Judge, whole: Partition, plain: Partition, most: Tensor, generator: Generator
+) -> tuple[Partition, Tensor]:
+    """The ``plain`` partition or a subspace's, and its evidence (S,) where it gains most."""
+    rows, settings = judge.rows, judge.settings
+    weights, generator = rows.weights * rows.trusted, pool.twin(generator)
+    groups = subspaces.best_groups(
+        _subspaces(rows), weights, settings.partition, most, SUBSPACE_CELLS, generator
+    )
+    if not groups.labels.any():
+        return plain, plain.evidence
+    inside = _judge_within(groups.subspace, rows, settings)
+    found = inside(_renumbered(groups.labels, rows.weights))
+    # Slices of a group hold one another up under the prior that they teach, so it is learned anew.
+    while (merged := inside.after_merges(found)).evidence.gt(found.evidence).any():
+        found = merged
+    is_same = torch.equal(found.labels, _renumbered(plain.labels, rows.weights))
+    rival = plain if is_same else judge(found.labels, found.labels.amax(1) + 1)
+    of_rival, of_plain = rival.evidence, plain.evidence
+    if settings.learn:  # a given prior says itself where the centres lie
+        outside = whole.evidence - inside(whole.labels).evidence
+        of_rival = of_rival.maximum(found.evidence + outside)
+        of_plain = of_plain.maximum(inside(plain.labels).evidence + outside)
+    is_better = (of_rival > of_plain + LEAST_GAIN) & found.labels.any(1)
+    return rival.where(is_better, plain), of_rival.where(is_better, of_plain)
 
 
 def _subspaces(rows: Pool) -> Subspace:
