@@ -70,8 +70,8 @@ def chains_at(family, x, labels):
     return Rows.of(x[None]).repeated(chains), prior, summed, keys
 
 
-def scattered_chains(family, process_name, chains, size):
-    """Chains whose rows lie in three clusters at random."""
-    labels = torch.randint(3, (chains, size), generator=torch.Generator().manual_seed(0))
+def scattered_chains(family, process_name, chains, size, width=3):
+    """Chains whose rows lie in so many clusters at random."""
+    labels = torch.randint(width, (chains, size), generator=torch.Generator().manual_seed(0))
     rows, prior, summed, keys = chains_at(family, blobs(size, 2, 3, spread=2.0)[0], labels)
     return rows, prior, PROCESSES[process_name](torch.ones(chains).double()), summed, keys

@@ -238,7 +238,7 @@ FITS = {
     "low_rank": lambda: tb.SVDPMixture(rank=1, max_clusters=4, seed=0),
     "student_dp": lambda: tb.StudentTDPMixture(seed=0),
     "gibbs": lambda: tb.GibbsMixture(3, covariance="diag", **SHORT),
-    "blocked": lambda: tb.GibbsDPMixture(method="blocked", **SHORT),
+    "blocked": lambda: tb.GibbsDPMixture(method="blocked", split_merge=False, **SHORT),
     "student": tb.StudentT,
     "student_mixture": lambda: tb.StudentTMixture(3, seed=0),
 }

@@ -128,7 +128,7 @@ def test_row_by_row_sweeps_draw_the_same_labels(family, method, discount):
 @pytest.mark.parametrize("family", PRIORS)
 @pytest.mark.parametrize("process_name", PROCESSES)
 def test_sequential_allocation_draws_the_same_labels(family, process_name):
-    rows, prior, partition, summed, keys = scattered_chains(family, process_name, 20, 25)
+    rows, prior, partition, summed, keys = scattered_chains(family, process_name, 20, 25, 9)
     fused, plain = on_both_paths(
         lambda: sequential_allocation(rows, prior, partition, summed, keys, 12)
     )

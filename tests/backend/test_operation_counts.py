@@ -23,6 +23,7 @@ from torchbayes.nn import DPMixtureLayer
 from torchbayes.partitions import DirichletProcess, FiniteDirichlet
 
 X = blobs(2000, 4, 5)[0].float()
+WIDE = blobs(1500, 64, 12)[0].float()
 WAITING = "_local_scalar_dense", "nonzero", "equal", "bincount", "_linalg_eigh"
 
 
@@ -71,6 +72,7 @@ STEPS = {
     "student": (student, 2, 22, 182, 0.1),
     "layer": (layer, 22, 38, 300, 0),
     "svdp": (lambda n: n and tb.SVDPMixture(seed=0).fit(X), 0, 1, 6300, 41),
+    "wide": (lambda n: n and tb.SVDPMixture(seed=0).fit(WIDE), 0, 1, 20_000, 200),
 }
 
 

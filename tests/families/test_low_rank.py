@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.special import multigammaln
 from support import close
 
 import torchbayes as tb
 from torchbayes.backend.ops import nearest
+from torchbayes.core import special
 from torchbayes.families import NormalLowRank, testing
 from torchbayes.families.low_rank import shared
 from torchbayes.families.low_rank.sketch import Sketch
@@ -124,6 +126,15 @@ def test_imputations_follow_the_conditional_student_t():
             df + 4, along @ (loc[~seen] + slopes @ gap), (along @ left @ along / (df + 4)) ** 0.5
         )
         assert stats.kstest(drawn[:, ~seen].numpy() @ along, law.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("first", "shift", "dim"), [(3.5, 50, 384), (0.05, 3, 30), (5e6, 2e3, 4096), (9, 0.5, 5)]
+)
+def test_the_series_for_multivariate_gamma_functions(first, shift, dim):
+    found = special.log_multigamma_ratio(*torch.tensor([first, shift, dim], dtype=torch.float64))
+    lowest = first + (dim - 1) / 2
+    assert abs(found - (multigammaln(lowest + shift, dim) - multigammaln(lowest, dim))) < 1e-3
 
 
 def test_the_shortlist_gives_the_scores_of_the_whole_table():

@@ -55,6 +55,14 @@ def test_groups_in_a_row_on_each_side_of_the_switch(dim, seed):
     assert ari(groups, found(x @ ortho_group.rvs(dim, random_state=seed))) > 0.95
 
 
+@pytest.mark.parametrize("count", [3, pytest.param(60, marks=pytest.mark.costly)])
+def test_classes_across_strong_noise_however_many(count):
+    rng, groups = np.random.default_rng(count), np.arange(1500) % count
+    mixing = rng.normal(size=(256, 256)) / np.arange(1, 257)[:, None] ** 0.5
+    x = rng.normal(size=(1500, 256)) @ mixing + 1.5 * rng.normal(size=(count, 256))[groups]
+    assert ari(groups, found(x)) > 0.95
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_tight_and_a_loose_group_about_one_centre(seed):
     groups = np.arange(800) % 2

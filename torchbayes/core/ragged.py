@@ -61,6 +61,8 @@ def blocks(sizes: Tensor) -> Iterator[Block]:
 
 def numbered(labels: Tensor, width: int) -> Tensor:
     """Labels (S, ...) under ``width``, as numbers that no two members share."""
+    if len(labels) == 1:
+        return labels
     firsts = width * torch.arange(len(labels), device=labels.device)
     return labels + firsts.view(-1, *[1] * (labels.ndim - 1))
 

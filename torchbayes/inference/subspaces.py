@@ -115,7 +115,7 @@ def sphered(subspace: Subspace, weights: Tensor) -> Subspace:
     return Subspace(scores, subspace.floor / variances, subspace.is_used)
 
 
-def flatness(centred: Tensor, floor: Tensor, weights: Tensor) -> Tensor:
+def _flatness(centred: Tensor, floor: Tensor, weights: Tensor) -> Tensor:
     """Each column's (S, D) kurtosis less its squared skewness.
 
     That is 3 for a normal, 1.8 for many groups in a row, and 1 for two points.
@@ -137,7 +137,7 @@ def flattest_columns(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace
     """
     shares = (weights / weights.sum(1, keepdim=True).clamp(min=TINY)).to(points.dtype)[:, None]
     centred = points - shares @ points
-    least, order = flatness(centred, floor, weights).sort(dim=1, stable=True)
+    least, order = _flatness(centred, floor, weights).sort(dim=1, stable=True)
     least, order = least[:, : max(DIMENSIONS)], order[:, : max(DIMENSIONS)]
     scores = centred.take_along_dim(order[:, None], 2).double()
     whole = Subspace(scores, floor.gather(1, order), least.isfinite())

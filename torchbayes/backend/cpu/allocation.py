@@ -18,6 +18,14 @@ from torchbayes.backend.ops.allocation import ORDER, SIDES, THRESHOLD, UNION
 Array = np.ndarray
 
 
+class Plan(NamedTuple):
+    """Each chain's key, the number of proposals, and the ``cycle_length`` of the rows."""
+
+    keys: Array
+    proposals: int
+    cycle: int
+
+
 class Summed(NamedTuple):
     """The statistics (S, K) that the labels start with, and the priors' ``scales`` (S, D, D).
 
@@ -122,10 +130,8 @@ def allocate(
     stride: int,
     urn: Urn,
     summed: Summed,
-    keys: Array,
+    plan: Plan,
     labels: Array,
-    proposals: int,
-    cycle: int,
     events: Array,
     table: Array,
     work: Array,
@@ -138,6 +144,7 @@ def allocate(
     rows are added, so most merges are seen to fail before the first row, and the rest soon.
     """
     x, owners, kind, vectors, blanks, log_new_weights, discount = urn
+    keys, proposals, cycle = plan
     size = x.shape[1]
     order, sides, sizes = space.order, space.sides, space.sizes
     for s in range(first, len(labels), stride):

@@ -76,10 +76,11 @@ def sequential_allocation(
         scales=runtime.array(form[2])[:, 0],
     )
     slots = width + proposals
+    plan = allocation.Plan(keys.numpy(), proposals, cycle_length(labels.shape[1]))
     urn = _urn(rows, form, partition, statistics.count, slots)
     _run(
         allocation.allocate, urn, 2 * proposals, allocation.LANES,
-        clusters, keys.numpy(), new_labels, proposals, cycle_length(labels.shape[1]), events,
+        clusters, plan, new_labels, events,
         more_scratch=lambda: [allocation.scratch(labels.shape[1], dim, slots)],
     )  # fmt: skip
     return torch.from_numpy(new_labels), torch.from_numpy(events)

@@ -94,8 +94,7 @@ def score(
     members, width, dim = bank.loc.shape
     size = block.x.shape[1]
     n_tiles = -(-size // TILE_ROWS)
-    # Apart, since Triton compiles anew for a pointer that is no multiple of 16.
-    top, log_mass = (bank.matrix.new_empty(members, size) for _ in range(2))
+    top, log_mass = _two_empty(bank.matrix, members, size)
     if preset is None:
         labels = top.new_empty(members, size, dtype=torch.int32)
     else:
@@ -231,13 +230,20 @@ def posterior(prior: NormalWishart, statistics: Statistics) -> tuple[Tensor, Nor
     members, width, dim = statistics.mean.shape
     moments = statistics.count, statistics.mean, statistics.scatter
     given = prior.mean, prior.kappa, prior.df, prior.scale, prior.rounding, *moments
-    evidence, offset = (statistics.count.new_empty(members, width) for _ in range(2))
+    evidence, offset = _two_empty(statistics.count, members, width)
     loc, whiten = (value.new_empty(value.shape) for value in moments[1:])
     start(
         posteriors.posteriors, members * width,
         *(value.contiguous() for value in given), evidence, loc, whiten, offset, width, dim,
     )  # fmt: skip
     return evidence, Normals(loc, whiten, offset)
+
+
+def _two_empty(like: Tensor, members: int, size: int) -> tuple[Tensor, Tensor]:
+    """From one allocation. Triton compiles anew for a pointer that is no multiple of 16."""
+    cells = members * size
+    first, second = like.new_empty(2, -(-cells // 16) * 16)[:, :cells]
+    return first.view(members, size), second.view(members, size)
 
 
 def _precision(whiten: Tensor, form: Form) -> Tensor:

@@ -86,8 +86,10 @@ def draw_shape(
     volumes = (used * linalg.half_log_det(drawn.whiten)).sum(1, keepdim=True)
     volumes = volumes - n_used * linalg.half_log_det(factor)
     grid = df_grid(dim, used)
-    log_chances = grid * volumes + _log_gamma(scale_df + n_used * grid, dim)
-    log_chances = log_chances - n_used * _log_gamma(grid, dim) - 2 * (grid - (dim - 1)).log()
+    slope = -2 * math.log(STIFFEST / FREEST) / (DF_POINTS - 1)  # of log 1 / nu^2 along the grid
+    log_chances = torch.addcmul(constants.steps(0, slope, DF_POINTS, grid), grid, volumes)
+    log_chances = log_chances + _log_gamma(scale_df + n_used * grid, dim)
+    log_chances = torch.addcmul(log_chances, n_used, _log_gamma(grid, dim), value=-1)
     df = _drawn_from(grid, log_chances, generator)
     root = draws.wishart_root(scale_df + n_used * df, factor, generator)
     return df, root.mT @ root

@@ -27,7 +27,7 @@ WIDE_PASSES = 3
 #: Passes that the joined small clusters get before and after their prior is adapted.
 PASSES = (1, 1)
 #: A start with so few components may have missed groups. So may one with up to so many, if a column
-#: is this flat within them. With more, the prior is narrow enough for single splits to pay.
+#: has so low a kurtosis within them. With more, the prior is narrow enough for single splits to pay.
 FEW_COMPONENTS = 2
 SEVERAL_COMPONENTS = 8
 FLAT = 2.1
@@ -87,16 +87,15 @@ def _may_hide_groups(start: Posterior, subsample: Rows, settings: Settings) -> T
         return is_few
     x, weights, z, floor = _features(subsample, start.prior)
     shares = responsibilities(x, *elbo.expectations(start, settings), False)
-    labels = shares.max(1).indices
-
-    def own_mean(values: Tensor) -> Tensor:
-        return ragged.taken(ragged.means(values, weights, labels, shares.shape[1]), labels)
-
-    residuals = z - own_mean(z)
-    variances = own_mean(residuals.square()) + floor[:, None] + TINY
-    floor = (weights[:, None] @ (floor[:, None] / variances))[:, 0] / weights.sum(1, keepdim=True)
-    flatness = subspaces.flatness(residuals * variances.rsqrt(), floor, weights)
-    return is_few | (is_several & (flatness < FLAT).any(1))
+    labels, z = shares.max(1).indices, z.double()
+    moments = ragged.means(torch.cat([z, z.square()], 2), weights, labels, shares.shape[1])
+    means, squares = ragged.taken(moments, labels).chunk(2, 2)
+    variances = (squares - means.square()).clamp(min=TINY) + floor[:, None]
+    ratios = (z - means).square() / variances
+    each_row = (weights / weights.sum(1, keepdim=True))[:, None]
+    # The last term is what rounded values would add, were they spread out again.
+    kurtosis = each_row @ ratios.square() + 3 * (1 - (each_row @ ratios).square())
+    return is_few | (is_several & (kurtosis[:, 0] < FLAT).any(1))
 
 
 def _features(subsample: Rows, prior: Family) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -38,6 +38,8 @@ SUBSPACE_CELLS = 32
 FINE_CELLS = 64
 #: The nats by which another partition must end higher to have found something else.
 LEAST_GAIN = 1.0
+#: Cells that are cut in the metric that judges them gain about so many nats a row by that alone.
+CHANCE_GAIN = 0.5
 #: The shrinkage is taken from a partition with at least so many rows in each cell.
 REFERENCE_ROWS = 15
 
@@ -81,7 +83,7 @@ def best_partition(rows: Pool, settings: Settings, most: Tensor, generator: Gene
         whitened = rows.replace(points=finest.prior.whitened(rows.x))
         labels = pool.cells(whitened, counts, int(counts.max()), KMEANS_STEPS, generator)
         finer = judge.after_merges(judge(labels, counts), finest).replace(n_cells=counts)
-        is_better = is_open & (finer.evidence > finest.evidence + LEAST_GAIN)
+        is_better = is_open & (finer.evidence > finest.evidence + CHANCE_GAIN * n_rows)
         finest = finer.where(is_better, finest)
         is_open = is_better & (finest.n_cells < most_cells)
     return finest.where(finest.evidence > to_beat, best)
@@ -178,6 +180,9 @@ def _or_in_subspace(
 ) -> tuple[Partition, Tensor]:
     """The ``plain`` partition or a subspace's, and its evidence (S,) where it gains most."""
     rows, settings = judge.rows, judge.settings
+    is_coarse = plain.labels.amax(1) < SUBSPACE_CELLS
+    if not is_coarse.any():
+        return plain, plain.evidence
     weights, generator = rows.weights * rows.trusted, pool.twin(generator)
     groups = subspaces.best_groups(
         _subspaces(rows), weights, settings.partition, most, SUBSPACE_CELLS, generator
@@ -196,7 +201,8 @@ def _or_in_subspace(
         outside = whole.evidence - inside(whole.labels).evidence
         of_rival = of_rival.maximum(found.evidence + outside)
         of_plain = of_plain.maximum(inside(plain.labels).evidence + outside)
-    is_better = (of_rival > of_plain + LEAST_GAIN) & found.labels.any(1)
+    is_better = (of_rival > of_plain + LEAST_GAIN) & found.labels.any(1) & is_coarse
+    of_plain = of_plain.where(is_coarse & found.labels.any(1), plain.evidence)
     return rival.where(is_better, plain), of_rival.where(is_better, of_plain)
 
 
