@@ -82,7 +82,8 @@ def test_a_death_before_any_one_write(tmp_path, monkeypatch):
 
 def test_a_dp_sampler_goes_on_with_the_method_that_it_chose(monkeypatch):
     x = three()[0]
-    with tb.use_backend("tensor"):  # where the choice is "blocked"
+    with monkeypatch.context() as patch:
+        patch.setattr(infinite, "COLLAPSED_ROWS", 0)  # so that the choice is "blocked"
         model = tb.GibbsDPMixture(chains=2, warmup=2, draws=4, seed=0).fit(x)
     monkeypatch.delattr(infinite.neal, "algorithm_3")
     assert model.extend(x, draws=4).trace["alpha"].shape == (2, 8)

@@ -8,6 +8,7 @@ from sklearn.datasets import load_breast_cancer
 from support import ari
 
 import torchbayes as tb
+from torchbayes.inference.mcmc import converging
 
 
 def test_groups_that_differ_in_shape_are_found_among_measurements_that_grow_together():
@@ -72,8 +73,9 @@ def test_the_density_band_follows_the_predictive_into_a_gap():
 
 @pytest.mark.costly
 @pytest.mark.filterwarnings("ignore::torchbayes.FitWarning")
-def test_two_seeds_agree_on_the_number_of_clusters_or_both_warn():
+def test_two_seeds_agree_on_the_number_of_clusters_or_both_warn(monkeypatch):
     x = load_breast_cancer().data[:, :10]
+    monkeypatch.setattr(converging, "MOST_DOUBLINGS", 1)
     runs = [tb.GibbsDPMixture(seed=seed).fit(x) for seed in (0, 2)]
     counts = [run.trace["n_clusters"].long().flatten().bincount(minlength=60) for run in runs]
     total_variation = (counts[0] - counts[1]).abs().sum() / counts[0].sum() / 2

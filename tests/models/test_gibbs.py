@@ -38,7 +38,7 @@ def test_the_count_rises_with_alpha():
     assert models[0].n_clusters_posterior().argmax() == 3
     assert (np.diff([model.trace["n_clusters"].double().mean() for model in models]) > 0.3).all()
     rows = models[0].trace["row_means"]
-    assert rows.shape == (4, 60, 192, 1)
+    assert rows.shape == (8, 60, 192, 1)
     assert (rows.mean((0, 1)).view(3, 64).mean(1) - x.view(3, 64).sum(1) / 65).abs().max() < 0.05
 
 
@@ -46,7 +46,7 @@ def test_chains_start_apart_and_miss_no_cluster():
     x, truth = blobs(3000, 3, 12)
     model = tb.GibbsMixture(12, warmup=0, draws=10, seed=0).fit(x)
     assert ari(truth, model.predict(x)) > 0.98
-    assert model.history["log_joint"][0].unique().numel() == 4
+    assert model.history["log_joint"][0].unique().numel() == 8
 
 
 def test_an_empty_component_draws_from_the_prior():

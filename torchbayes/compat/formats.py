@@ -119,6 +119,12 @@ def _run_with_optional_keys(record: str | None, fields: Fields) -> None:
         fields["refusal"] = OLD_SAMPLER if is_old else None
 
 
+def _draws_without_occupancy(record: str | None, fields: Fields) -> None:
+    """Up to format 4, only a component's weight said whether it was in use in a draw."""
+    if record == "Draw" and "mixture" in fields:
+        fields["has_rows"] = torch.ones_like(fields["mixture"].log_weights, dtype=torch.bool)
+
+
 def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     """In format 2 a ``Clustering`` kept no rows, and summed its profile over a sample alone."""
     if record is None and {"priority", "seen"} <= fields.keys():
@@ -150,6 +156,7 @@ STEPS: list[tuple[int, Step]] = [
     (2, _layer_of_varying_shapes),
     (5, _fit_with_optional_keys),
     (5, _run_with_optional_keys),
+    (5, _draws_without_occupancy),
     (5, _clustering_with_optional_keys),
 ]
 

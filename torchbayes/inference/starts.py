@@ -9,7 +9,7 @@ from torchbayes.core.special import lower_median
 from torchbayes.data.columns import ColumnStatistics
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference.variational import search, seeding, start
+from torchbayes.inference.variational import hidden_groups, search, seeding
 from torchbayes.inference.variational.elbo import Settings, unscored
 from torchbayes.partitions import DirichletProcess
 
@@ -72,6 +72,6 @@ def _search_from(
     n_found = (found.count >= 1).sum(1)
     if (n_found == width).all():
         return found
-    groups = start.in_subspaces(subsample, prior, searching, generator)[0]
+    groups = hidden_groups.in_subspaces(subsample, prior, searching, generator)[0]
     groups = groups.widened(width)[:, :width]
     return groups.where((groups.count >= 1).sum(1) > n_found, found)

@@ -165,25 +165,28 @@ class GibbsMixture(MixtureSampler):
 
     def _means(self) -> Tensor:
         drawn = self._aligned(self.fitted)
-        return _mean_in_use(drawn.components.marginal_moments()[0], drawn.log_weights)
+        return self._mean_in_use(drawn.components.marginal_moments()[0])
 
     def _covariances(self) -> Tensor:
         drawn = self._aligned(self.fitted)
         parts = drawn.components
         if getattr(parts, "diagonal", False):
-            return torch.diag_embed(_mean_in_use(parts.marginal_moments()[1], drawn.log_weights))
-        return _mean_in_use(parts.moments()[1], drawn.log_weights)
+            return torch.diag_embed(self._mean_in_use(parts.marginal_moments()[1]))
+        return self._mean_in_use(parts.moments()[1])
+
+    def _mean_in_use(self, values: Tensor) -> Tensor:
+        """The mean (B, K, ...) of draws (B, T, K, ...), over those in which a component is in use.
+
+        In the others it is drawn from the prior, which says nothing about its rows.
+        """
+        order = self.fitted["order"]
+        drawn = by_data_set(kept_draws(self.fitted, "trace"), len(order))
+        weights = drawn.mixture.log_weights.gather(2, order).exp()
+        is_heavy = weights >= IN_USE * weights.mean(1, keepdim=True)
+        is_in_use = is_heavy & drawn.has_rows.gather(2, order)
+        is_in_use = is_in_use.where(is_in_use.any(1, keepdim=True), is_heavy)
+        shares = is_in_use / is_in_use.sum(1, keepdim=True).double()
+        return torch.einsum("btk,btk...->bk...", shares, values)
 
     def _table(self, member: int) -> str:
         return f"{self._cluster_table(member)}\n{self._interval_table(member)}"
-
-
-def _mean_in_use(values: Tensor, log_weights: Tensor) -> Tensor:
-    """The mean (B, K, ...) of draws (B, T, K, ...), over those in which a component is in use.
-
-    In the others it is drawn from the prior, which says nothing about its rows.
-    """
-    weights = log_weights.exp()
-    is_in_use = weights >= IN_USE * weights.mean(1, keepdim=True)
-    shares = is_in_use / is_in_use.sum(1, keepdim=True).double()
-    return torch.einsum("btk,btk...->bk...", shares, values)

@@ -20,7 +20,7 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family
 from torchbayes.families.defaults import default_prior
 from torchbayes.inference.predictive import posterior_predictive
-from torchbayes.inference.variational import elbo, merges, moves, search
+from torchbayes.inference.variational import elbo, hidden_groups, merges, moves, search
 from torchbayes.inference.variational.elbo import Posterior, Settings
 from torchbayes.partitions import DirichletProcess
 
@@ -58,7 +58,11 @@ def _fit_batch(point_sets: list[Array], levels: list[Array]) -> list[PointMixtur
     prior = default_prior(column_statistics(rows, True), "full")
     settings = Settings(DirichletProcess(1.0), True, MOST_COMPONENTS)
     first = _best_starts(rows, prior, levels, settings)
-    posterior = search.run(first, rows, settings, draws.new_generator(0, 0, x.device))
+    generator = draws.new_generator(0, 0, x.device)
+    first = hidden_groups.or_finer(
+        first, rows, prior, settings, draws.new_generator(1, 0, x.device)
+    )
+    posterior = search.run(first, rows, settings, generator)
     statistics = merges.prune(posterior.statistics).compact()
     scores = posterior_predictive(posterior.prior, statistics, None).scores(x, False).mT.numpy()
     counts = (statistics.count > 0).sum(-1).tolist()

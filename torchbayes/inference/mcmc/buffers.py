@@ -21,6 +21,7 @@ class Draw(Record):
 
     labels: Tensor
     count: Tensor
+    has_rows: Tensor
     mixture: Mixture
     normals: Normals
     prior: Family

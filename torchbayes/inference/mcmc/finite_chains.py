@@ -86,7 +86,7 @@ class FiniteChains(MixtureChains[FiniteChain]):
 
     def draw(self, name: str, chain: FiniteChain, generator: Generator) -> Draw:
         if name == "trace":
-            return Draw.unchecked(mixture=chain.mixture)
+            return Draw.unchecked(mixture=chain.mixture, has_rows=chain.statistics.count > 0)
         labels = chain.labels
         if labels is None:
             shape = len(chain.statistics.count), self.setup.rows.shape[1]

@@ -27,9 +27,11 @@ def is_better_on_host(choice: PriorChoice, chains: int) -> bool:
 
     Without such kernels a sweep is blocked, and on few rows its chains then mix far worse.
     """
-    rows, prior = choice.data.rows, choice.first
+    rows = choice.data.rows
     if devices.is_host(rows.device) or rows.size > infinite.COLLAPSED_ROWS:
         return False
+    choice.require_room(chains)
+    prior = choice.first
     if chains * rows.shape[0] >= FILLING_CHAINS and infinite.has_row_kernels(prior, rows):
         return False
     with devices.use_backend("cpu"):

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
-from torchbayes.backend.ops.assign import label_statistics, responsibilities
-from torchbayes.core import constants, draws, ragged
+from torchbayes.core import constants
 from torchbayes.core.records import concatenate
-from torchbayes.core.special import TINY
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
-from torchbayes.inference import subspaces
-from torchbayes.inference.variational import elbo, merges, seeding
+from torchbayes.inference.variational import elbo, hidden_groups, merges, seeding
 from torchbayes.inference.variational.elbo import Posterior, Settings, passes, unscored
 
 #: The most small clusters, and the fewest rows for each.
@@ -26,11 +23,6 @@ WIDE_ROWS_EACH = 32
 WIDE_PASSES = 3
 #: Passes that the joined small clusters get before and after their prior is adapted.
 PASSES = (1, 1)
-#: A start with so few components may have missed groups. So may one with up to so many, if a column
-#: has so low a kurtosis within them. With more, the prior is narrow enough for single splits to pay.
-FEW_COMPONENTS = 2
-SEVERAL_COMPONENTS = 8
-FLAT = 2.1
 
 
 def from_kmeans(
@@ -43,67 +35,7 @@ def from_kmeans(
     directions are sliced by those small clusters, and are sought in subspaces.
     """
     start = _joined_clusters(subsample, prior, settings, generator)
-    coarse = _may_hide_groups(start, subsample, settings).nonzero()[:, 0]
-    if not len(coarse):
-        return start
-    prior, rows, first = prior[coarse], subsample.select(coarse), start[coarse]
-    statistics, gain = in_subspaces(rows, prior, settings, generator)
-    n_clusters = merges.count_clusters(first)
-    # Anything less than twice as fine is a round of splits away.
-    is_finer = statistics.count.count_nonzero(1) >= 2 * n_clusters
-    if not is_finer.any():
-        return start
-    other = passes(elbo.adapted_start(prior, statistics, settings), rows, settings, *PASSES)
-    # In the bound, each group pays for a centre and a shape in all directions. So against a single
-    # component, the gain in the subspace counts too.
-    is_plain = (n_clusters == 1) & (gain > 0) & settings.learn
-    is_better = is_finer & (is_plain | (other.elbo > first.elbo))
-    width = max(start.statistics.count.shape[1], other.statistics.count.shape[1])
-    best = other.widened(width).where(is_better, first.widened(width))
-    return start.widened(width).put(coarse, best).trimmed()
-
-
-def in_subspaces(
-    subsample: Rows, prior: Family, settings: Settings, generator: Generator | None
-) -> tuple[Summary, Tensor]:
-    """The statistics (S, K) of the best groups in any subspace, and their gain (S,) there."""
-    x, weights, z, floor = _features(subsample, prior)
-    leading = subspaces.leading(z, floor, weights)
-    sphered = subspaces.sphered(leading[: len(x)], weights)
-    spaces = concatenate([subspaces.flattest_columns(z, floor, weights), leading, sphered])
-    most = torch.full_like(weights[:, 0], settings.max_clusters)
-    labels, gain, _ = subspaces.best_groups(
-        spaces, weights, settings.partition, most, FIRST_CLUSTERS, draws.fork(generator)
-    )
-    near = ragged.means(x, weights, labels, FIRST_CLUSTERS)
-    statistics = label_statistics(Rows.of(x, weights), labels, FIRST_CLUSTERS, prior, near)
-    return elbo.rescale(statistics.compact(), subsample.load()[1].sum(-1)), gain
-
-
-def _may_hide_groups(start: Posterior, subsample: Rows, settings: Settings) -> Tensor:
-    n_clusters = merges.count_clusters(start)
-    is_few, is_several = n_clusters <= FEW_COMPONENTS, n_clusters <= SEVERAL_COMPONENTS
-    if not (is_several & ~is_few).any():
-        return is_few
-    x, weights, z, floor = _features(subsample, start.prior)
-    shares = responsibilities(x, *elbo.expectations(start, settings), False)
-    labels, z = shares.max(1).indices, z.double()
-    moments = ragged.means(torch.cat([z, z.square()], 2), weights, labels, shares.shape[1])
-    means, squares = ragged.taken(moments, labels).chunk(2, 2)
-    variances = (squares - means.square()).clamp(min=TINY) + floor[:, None]
-    ratios = (z - means).square() / variances
-    each_row = (weights / weights.sum(1, keepdim=True))[:, None]
-    # The last term is what rounded values would add, were they spread out again.
-    kurtosis = each_row @ ratios.square() + 3 * (1 - (each_row @ ratios).square())
-    return is_few | (is_several & (kurtosis[:, 0] < FLAT).any(1))
-
-
-def _features(subsample: Rows, prior: Family) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Some completed rows, their weights and centred features, and the rounding (S, F) of those."""
-    x, weights = subsample.sample(KMEANS_ROWS).load()
-    x = seeding.with_medians_for_missing(x) if subsample.missing else x
-    z, rounding = seeding.centred_features(prior, x, weights)
-    return x, weights, z, rounding[:, 0].double()
+    return hidden_groups.or_finer(start, subsample, prior, settings, generator)
 
 
 def _joined_clusters(
