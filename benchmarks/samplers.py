@@ -53,7 +53,7 @@ def methods(device: torch.device) -> None:
                 cells.append("")
                 continue
             model, clock = (
-                tb.GibbsDPMixture(method=method, warmup=50, draws=300, seed=0),
+                tb.GibbsDPMixture(method=method, chains=4, warmup=50, draws=300, seed=0),
                 Stopwatch(),
             )
             found = model.fit(x, logger=clock).diagnostics()

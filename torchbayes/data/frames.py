@@ -41,8 +41,9 @@ def _from_arrow_like(x: UserRows) -> DataFrame:
 
     table = nw.from_native(x)
     table = table.collect() if isinstance(table, nw.LazyFrame) else table
-    too_wide = nw.selectors.by_dtype(nw.Int128, nw.UInt128)  # for Arrow
-    return table.with_columns(too_wide.cast(nw.Float64)).to_pandas()
+    too_wide = (nw.Int128, nw.UInt128)  # for Arrow
+    names = [name for name, dtype in table.schema.items() if dtype in too_wide]
+    return table.with_columns(*(nw.col(name).cast(nw.Float64) for name in names)).to_pandas()
 
 
 def as_pandas(x: UserRows) -> UserRows:
