@@ -117,6 +117,13 @@ def test_draws_have_the_variance_of_the_rows(spread):
     assert 0.8 < drawn.var(0).sum() / x.var(0).sum() < 1.2
 
 
+def test_a_low_rank_students_distribution_has_the_variance_of_the_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 64)) / np.sqrt(rng.chisquare(6, (2000, 1)) / 6)
+    variance = tb.StudentTDPMixture(seed=0).fit(x).to_distribution().variance
+    assert 0.85 < variance.sum() / x.var(0).sum() < 1.15
+
+
 CAPPED = """
 import resource, pytest, torch, torchbayes as tb
 torch.manual_seed(0)

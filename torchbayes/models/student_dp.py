@@ -9,6 +9,7 @@ from torchbayes.core import checks
 from torchbayes.data.prepared import Data
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import NormalLowRank
+from torchbayes.families.low_rank.shared import scale_share
 from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.priors import PriorChoice, checked_rank, checked_variational_covariance
 from torchbayes.inference.variational.algorithms import Searching, VariationalFit
@@ -107,6 +108,8 @@ class StudentTDPMixture(MixtureModel):
         self._require_room_for_matrices()
         prior, statistics = self._posterior()
         posterior = prior.posterior(statistics)
+        if isinstance(prior, NormalLowRank):  # its moments are those of the rows, tails and all
+            return posterior.moments()[1] * scale_share(prior.tail)[..., None, None]
         return (posterior.normal if isinstance(posterior, HeavyTailed) else posterior).moments()[1]
 
     def _table(self, member: int) -> str:
