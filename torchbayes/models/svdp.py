@@ -192,7 +192,7 @@ class SVDPMixture(MixtureModel):
         return PriorChoice(self.prior, covariance, data, self.rank)
 
     def _choice_as_fitted(self, data: Data) -> PriorChoice:
-        """For more rows, whose number must not change what "auto" stood for."""
+        """For more rows, under the family that "auto" stood for in the fit."""
         if self.covariance != "auto":
             return self._choice(data)
         is_wide = self.fitted["prior"].is_wide

@@ -26,7 +26,6 @@ class ClusterRows(Record):
 
     Attributes:
         z: (C, M, F), the rows' features about their mean.
-        rounding: (C, 1, F), the variance below which a feature says nothing.
         cuts: first guesses of how to cut each component in two.
         member: (C,), the member that each component belongs to.
         slot: (C,), its place there.
@@ -35,7 +34,6 @@ class ClusterRows(Record):
     x: Tensor
     weights: Tensor
     z: Tensor
-    rounding: Tensor
     cuts: Cuts
     member: Tensor
     slot: Tensor
@@ -74,4 +72,4 @@ def draw(
     x, weights = x[member_rows], weights.to(x.dtype)
     z, rounding = seeding.centred_features(state.prior[member], x, weights)
     proposed = cuts.propose(z, weights, rounding, generator)
-    return ClusterRows(x, weights, z, rounding, proposed, member, slot)
+    return ClusterRows(x, weights, z, proposed, member, slot)
