@@ -154,7 +154,8 @@ class FindClusters(Algorithm[ClusteringState]):
             fit = self.inner.finish(mixture_state, generator)
             notes = fit.get("notes", [])
             whole: Fit = {"history": {}, **fit, "notes": notes, "seed": generator.initial_seed()}
-            self.mixture.adopt({**whole, "projection": self.projection}, self.data)
+            whole |= {"projection": self.projection, "calibration": None}
+            self.mixture.adopt(whole, self.data)
         user_mixture = None if self.mixture is None else FittedMixture(self.mixture)
         predecessors = self.guidance.predecessors
         requests = [

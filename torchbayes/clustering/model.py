@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Self, TypeVar, cast
 
@@ -33,6 +32,8 @@ from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.inference.algorithm import Fit
+from torchbayes.inference.novelty import folds
+from torchbayes.inference.novelty.calibration import Calibration
 from torchbayes.inference.predictive import Mixture
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.mixture import FittedMixture, MixtureModel
@@ -77,8 +78,6 @@ class Clustering(DensityModel):
     """
 
     fitted: ClusteringFit
-    #: The buffers and function that the clusters were last read with, and those clusters.
-    _cache: tuple[list[object], list[Clusters]] | None = None
     fixed_mixture: UserObject
 
     def __init__(
@@ -328,10 +327,11 @@ class Clustering(DensityModel):
             dtype: the precision of its results. Its arithmetic has at least float32.
 
         Returns:
-            A module that takes complete numeric rows (N, D), and gives their log density (N,) and
-            their probabilities (N, K).
+            A module that takes complete numeric rows (*batch, N, D). It gives their log density
+            (*batch, N) and their clusters' probabilities (*batch, N, K), and has ``novelty``.
         """
-        return FrozenClustering(self._single("freeze"), dtype)
+        novelty = self._kept("novelty", self._novelty)
+        return FrozenClustering(self._members, novelty, dtype, self.fitted["batch"])
 
     # Other clusters.
 
@@ -493,23 +493,14 @@ class Clustering(DensityModel):
     def options(self) -> Options:
         return {**super().options(), "mixture": self._given_mixture()}
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_cache": None}
-
     @property
     def _members(self) -> list[Clusters]:
         """Each data set's clusters, which are read again only when the state has changed."""
         likelihood = getattr(self.fixed_mixture, "likelihood", None)
-        stamp = [self._outline, likelihood, *self._buffers.values()]
-        cache = self._cache
-        if (
-            cache is None
-            or len(cache[0]) != len(stamp)
-            or not all(map(operator.is_, cache[0], stamp))
-        ):
-            with torch.inference_mode(False):
-                cache = self._cache = stamp, state.read_clusters(self.fitted, likelihood)
-        return cache[1]
+        return self._kept("clusters", lambda: state.read_clusters(self.fitted, likelihood))
+
+    def _stamp(self) -> list[object]:
+        return [*super()._stamp(), getattr(self.fixed_mixture, "likelihood", None)]
 
     @property
     def _mixture(self) -> FittedMixture:
@@ -616,6 +607,14 @@ class Clustering(DensityModel):
 
     def _density(self) -> Mixture:
         return self._mixture.density
+
+    def _calibration_from(self, data: Data) -> Calibration | None:
+        mixture, projection = self._mixture.model, self._mixture.projection
+        if (found := mixture.fitted["calibration"]) is not None:
+            return found
+        rows = data.rows.sample(folds.SAMPLE_ROWS)
+        rows = rows if projection is None else projection.rows(rows)
+        return mixture._calibration_from(dataclasses.replace(data, rows=rows))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         return self._mixture.draw(index, count, generator)

@@ -132,6 +132,7 @@ def of_member(fit: ClusteringFit, clusters: Clusters) -> ClusteringFit:
         **store_clusters([dataclasses.replace(clusters, cut=cut)], mixture),
         "outliers": fit["outliers"][member, None],
         "converged": fit["converged"][member, None],
+        "calibration": fit["calibration"] and fit["calibration"][member, None],
         "first_free": [fit["first_free"][member]],
         "changes": [fit["changes"][member]],
     }

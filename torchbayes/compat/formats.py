@@ -11,6 +11,8 @@ from torch import Tensor
 from torchbayes.compat.outliers import Typical
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import Record, unpack
+from torchbayes.families import Statistics
+from torchbayes.inference.normal import Normal
 from torchbayes.partitions import DirichletProcess
 
 #: Raise this, and add a step and fixtures, whenever the meaning of saved state changes.
@@ -97,14 +99,15 @@ def _fit_with_optional_keys(record: str | None, fields: Fields) -> None:
         return
     sets = math.prod(fields["batch"])
     is_doubtful = any(words in note for note in fields["notes"] for words in UNCONVERGED)
-    defaults: Fields = {"kinds": None, "sparse": False, "projection": None}
+    defaults: Fields = {"kinds": None, "sparse": False, "projection": None, "calibration": None}
     defaults["converged"] = torch.full((sets,), not is_doubtful, device="cpu")
     if "sampling" in fields:
         defaults |= {"digest": None, "places": None}
         if "normals" in fields["sampling"]["buffers"]:
             defaults["effective_rows"] = torch.full((sets,), float(fields["n_rows"])).double()
     fields.update(defaults | fields)
-    fields.pop("normal", None)
+    if not isinstance(fields.get("normal"), Record):
+        fields.pop("normal", None)
 
 
 def _run_with_optional_keys(record: str | None, fields: Fields) -> None:
@@ -145,6 +148,18 @@ def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     defaults["changes"] = [[] for _ in members]
     defaults["first_free"] = [int(one.nonzero().max()) + 1 for one in fields["chosen"].weights]
     fields.update(defaults | fields)
+
+
+def gaussian_from_em(fit: Fields) -> Fields:
+    """Up to format 4, a ``Gaussian`` held the estimate of a Student-t's EM."""
+    if "estimate" not in fit:
+        return fit
+    rest = {name: value for name, value in fit.items() if name not in ("estimate", "mass")}
+    one, count = fit["estimate"][:, 0], fit["mass"]
+    spread = one.scale.diagonal(0, 1, 2).sqrt()
+    statistics = Statistics(count, one.loc, one.scale * count[:, None, None])
+    normal = Normal(statistics, one.loc - spread, one.loc + spread, 0 * count, 0 * spread)
+    return {**rest, "normal": normal}
 
 
 #: Each step changes, in place, the fields of one record (by its name) or of one dict (None).

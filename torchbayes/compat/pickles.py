@@ -15,6 +15,7 @@ Attributes = dict[str, Saved]
 
 def upgrade_stateful(kind: type, attributes: Attributes, state: Saved) -> None:
     """A model, the layer or a head of the library's class ``kind``, with its migrated ``state``."""
+    attributes.pop("_cache", None)
     if "_calls" in attributes:
         attributes["draw_count"] = attributes.pop("_calls")
     if "draw_count" in attributes:

@@ -42,6 +42,11 @@ def listed(values: tuple[float, ...], like: Tensor) -> Tensor:
     return _made(_listed, len(values), like, values, like.dtype)
 
 
+def built(make: Callable[[int, torch.device], Tensor], size: int, like: Tensor) -> Tensor:
+    """What ``make`` gives for this ``size``, in about its square of cells. Do not write to it."""
+    return _made(make, size * size, like, size)
+
+
 def _listed(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=dtype, device=device)
 

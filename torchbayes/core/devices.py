@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import torch
@@ -65,3 +65,9 @@ def is_host(device: torch.device) -> bool:
     if device.type != "cpu":
         return False
     return torch.compiler.is_compiling() or requested_backend() in (None, "cpu")
+
+
+def without_autocast(x: torch.Tensor) -> AbstractContextManager[object]:
+    """Autocast off for the device of ``x``, at no cost where it is not on."""
+    is_on = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if is_on else nullcontext()

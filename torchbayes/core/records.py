@@ -67,6 +67,17 @@ class Record:
             fields[name] = value
         return self.unchecked(**fields)
 
+    def tensors(self) -> list[Tensor]:
+        """Every tensor, in the order in which :meth:`map` visits them."""
+        found = []
+
+        def note(value: Tensor) -> Tensor:
+            found.append(value)
+            return value
+
+        self.map(note)
+        return found
+
     def __getitem__(self, index: Index) -> Self:
         return self.map(lambda value: value[index])
 

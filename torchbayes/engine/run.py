@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Protocol, TypedDict
@@ -59,6 +60,16 @@ def make_snapshot(seed: int, state: object, history: Monitored) -> Snapshot:
     return {"format": FORMAT_VERSION, "outline": outline, "tensors": tensors}
 
 
+@contextlib.contextmanager
+def working_on(data: Data, takes_few_steps: bool) -> Iterator[None]:
+    """Plain arithmetic, and no kernels for work that would end before they are loaded."""
+    sets, _, dim = data.rows.shape
+    cells = sets * data.rows.size * dim * max(dim / backend.NARROW_FEATURES, 1)
+    path = backend.path_for(cells if takes_few_steps else math.inf)
+    with plain_arithmetic(data.rows.device), path:
+        yield
+
+
 class Run:
     """A fit in progress. The model itself changes only in :meth:`publish`.
 
@@ -74,9 +85,7 @@ class Run:
         self.data = data
         self.device = data.rows.device
         self.history: list[Monitored] = []
-        sets, _, dim = data.rows.shape
-        cells = sets * data.rows.size * dim * max(dim / backend.NARROW_FEATURES, 1)
-        self._cells = cells if model.takes_few_steps() else math.inf
+        self._working = functools.partial(working_on, data, model.takes_few_steps())
         with self._working():
             self.algorithm = model.algorithm(data)
             if snapshot is None:
@@ -131,11 +140,6 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         return make_snapshot(self.seed, self.state, self._stacked_history())
-
-    @contextlib.contextmanager
-    def _working(self) -> Iterator[None]:
-        with plain_arithmetic(self.device), backend.path_for(self._cells):
-            yield
 
     def _start(self) -> None:
         seed = draws.resolve_seed(self.model.seed) if self.algorithm.random else 0

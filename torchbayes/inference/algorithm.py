@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchbayes.data.frames import Kinds
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
+from torchbayes.inference.novelty.calibration import Calibration
 
 #: Quantities that are watched during a fit, by name.
 Monitored = dict[str, Tensor]
@@ -30,6 +31,8 @@ class Fit(TypedDict, total=False):
     projection: Projection | None
     #: Whether the rows were sparse.
     sparse: bool
+    #: For a density, what turns a row's score into its novelty. None if no rows were held out.
+    calibration: Calibration | None
     history: Monitored
     #: Whether each data set's fit (B,) ended because it had converged.
     converged: Tensor

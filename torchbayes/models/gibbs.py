@@ -101,7 +101,7 @@ class GibbsMixture(MixtureSampler):
         return drawn[sets[:, None, None], draws[:, None], order]
 
     def _mixture_draws(self) -> Mixture:
-        return self._aligned(self.fitted)
+        return self._kept_draws()
 
     def _n_chains(self) -> int:
         return self.fitted["chains"]
@@ -136,6 +136,9 @@ class GibbsMixture(MixtureSampler):
     def _checked(self, state: SampledFit) -> dict[str, Tensor]:
         return self._trace(state, covariances=False)
 
+    def _kept_draws(self) -> Mixture:
+        return self._kept("aligned", lambda: self._aligned(self.fitted))
+
     def _thinned(self) -> Mixture:
         state = self.fitted
         # A stride that shares no factor with the number of chains visits them all.
@@ -150,11 +153,11 @@ class GibbsMixture(MixtureSampler):
         return scores.unflatten(1, (-1, self.fitted["order"].shape[-1])).logsumexp(1)
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        drawn = self._aligned(self.fitted)
+        drawn = self._kept_draws()
         return drawn[:, spaced_index(index, count, drawn.log_weights.shape[1])]
 
     def _weights(self) -> Tensor:
-        return self._aligned(self.fitted).log_weights.exp().mean(1)
+        return self._kept_draws().log_weights.exp().mean(1)
 
     def _family(self) -> Family:
         fit = self.fitted
@@ -164,11 +167,11 @@ class GibbsMixture(MixtureSampler):
         return self._density()
 
     def _means(self) -> Tensor:
-        drawn = self._aligned(self.fitted)
+        drawn = self._kept_draws()
         return self._mean_in_use(drawn.components.marginal_moments()[0])
 
     def _covariances(self) -> Tensor:
-        drawn = self._aligned(self.fitted)
+        drawn = self._kept_draws()
         parts = drawn.components
         if getattr(parts, "diagonal", False):
             return torch.diag_embed(self._mean_in_use(parts.marginal_moments()[1]))

@@ -20,6 +20,8 @@ from torchbayes.inference.algorithm import Monitored
 from torchbayes.inference.mcmc import augmented
 from torchbayes.inference.mcmc.augmented import Augmented, AugmentedChains
 from torchbayes.inference.mcmc.sampling import Limits, SampledFit, kept_draws, spaced_index
+from torchbayes.inference.novelty import posterior as from_draws
+from torchbayes.inference.novelty.calibration import Calibration
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_prior, prior_for, require_room
 from torchbayes.models.bases.density import DensityModel
@@ -93,13 +95,17 @@ class IncompleteNormal(DensityModel, Sampler):
         trace = self._trace(state)
         return trace if self.mean is None else {"covariance": trace["covariance"]}
 
+    def _calibration_from(self, data: Data) -> Calibration:
+        each = self._density()[:, :, None]
+        return from_draws.left_out(each.replace(log_weights=0 * each.log_weights), data.rows)
+
     def _density(self) -> Mixture:
         normals = kept_draws(self.fitted, "normals").normals
         normals = normals.map(lambda value: value.movedim(0, 2).flatten(1, 2))
         return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        density = self._density()
+        density = self._kept_density()
         one = density[:, spaced_index(index, count, density.log_weights.shape[1]), None]
         if self.prior is None:
             fit = self.fitted

@@ -11,10 +11,11 @@ from torchbayes.core import checks, linalg
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs
 from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
 from torchbayes.distributions import MultivariateStudentT
 from torchbayes.families.gaussian.densities import Students
 from torchbayes.inference.predictive import Mixture
-from torchbayes.inference.student import first_estimates
+from torchbayes.inference.student import em, first_estimates
 from torchbayes.inference.student.expectation import Problem
 from torchbayes.inference.student.maximising import LikelihoodFit, Maximising, fit_line, tails_for
 from torchbayes.models.bases.density import DensityModel
@@ -82,7 +83,7 @@ class StudentT(DensityModel):
         """
         x = self._rows(x)
         inputs.inspect_cells(x, self.columns)
-        mixture, rows, batch = self._paired(self._density(), x)
+        mixture, rows, batch = self._paired(self._kept_density(), x)
         components = cast(Students, mixture.components)
         conditional = components.condition(rows)
         df = components.df[..., None]
@@ -103,7 +104,7 @@ class StudentT(DensityModel):
     def algorithm(self, data: Data) -> Maximising:
         problem = Problem(tails_for(self.fixed_df))
         return Maximising(
-            data, problem, lambda _: first_estimates.for_distribution(data, False), self.fixed_df
+            data, problem, lambda _: first_estimates.for_distribution(data), self.fixed_df
         )
 
     def figure(self, x: Tensor) -> Figure:
@@ -112,8 +113,12 @@ class StudentT(DensityModel):
         one = self.fitted["estimate"][0]
         return clusters.figure(x, None, one.loc, one.scale, self._first_density, self.columns)
 
+    def _refitted(self, rows: Rows, owners: Tensor) -> Mixture:
+        floor = self.fitted["floor"][owners]
+        return em.refitted(self.fitted["estimate"][owners], floor, rows, Problem("fixed")).mixture()
+
     def _density(self) -> Mixture:
-        return self.fitted["estimate"].mixture(normal=False)
+        return self.fitted["estimate"].mixture()
 
     def _table(self, member: int) -> str:
         one = self.fitted["estimate"][member, 0]

@@ -11,12 +11,13 @@ from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import conditioning, inputs
 from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family, NormalGamma
 from torchbayes.families.defaults import COVARIANCES
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_covariance, require_room
-from torchbayes.inference.student import first_estimates
+from torchbayes.inference.student import em, first_estimates
 from torchbayes.inference.student.expectation import Problem
 from torchbayes.inference.student.maximising import LikelihoodFit, Maximising, fit_line, tails_for
 from torchbayes.models.bases.mixture import MixtureModel
@@ -109,11 +110,20 @@ class StudentTMixture(MixtureModel):
         scales = {"full": width * full, "diag": width * dim, "tied": full, "spherical": width}
         return width * (dim + 1 + (self.fixed_df is None)) - 1 + scales[self.covariance]
 
+    def _refitted(self, rows: Rows, owners: Tensor) -> Mixture:
+        floor = self.fitted["floor"][owners]
+        return em.refitted(
+            self.fitted["estimate"][owners],
+            floor,
+            rows,
+            Problem("fixed", covariance=self.covariance),
+        ).mixture()
+
     def _density(self) -> Mixture:
-        return self.fitted["estimate"].mixture(normal=False)
+        return self.fitted["estimate"].mixture()
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        return self._density()
+        return self._kept_density()
 
     def _family(self) -> Family:
         """Any normal family: it is asked only how to compare rows."""

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchbayes.core import checks, draws
 from torchbayes.core.aliases import UserNumbers, UserRows
-from torchbayes.data import inputs, sources
-from torchbayes.data.prepared import Data, prepare_any
+from torchbayes.data.prepared import Data
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import Family
 from torchbayes.inference.priors import (
@@ -118,7 +117,7 @@ class SVDPMixture(MixtureModel):
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
         fit.pop("converged", None)  # a stream has no such test
         fit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
-        self.adopt(fit, data)
+        self.adopt({**fit, "calibration": None}, data)
         if logger is not None:
             reporting.log_step(logger, self.scalars(values), current.seen)
         return self
@@ -159,18 +158,7 @@ class SVDPMixture(MixtureModel):
         state = self.fitted
         if state["projection"] is not None:
             raise ValueError("This mixture belongs to a Clustering; call that one's partial_fit.")
-        x = x if sources.is_streamed(x) else inputs.match_columns(x, state["columns"])
-        data = prepare_any(
-            x, sample_weight, state["statistics"].count.device, whole, state["kinds"]
-        )
-        shape = (*data.batch, data.n_features)
-        wanted = (*state["batch"], state["n_features"])
-        if shape != wanted:
-            raise ValueError(
-                f"The model has batch shape {wanted[:-1]} and {wanted[-1]} features, but x has "
-                f"{shape[:-1]} and {shape[-1]}. Pass rows of shape (*batch, N, D), even for "
-                "one row."
-            )
+        data = super()._more(x, sample_weight, whole)
         self._choice(data).check(state["prior"])
         return data
 

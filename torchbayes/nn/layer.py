@@ -17,6 +17,7 @@ from torchbayes.engine.stateful import Stateful, plain_arithmetic
 from torchbayes.families import Family, Summary
 from torchbayes.families.defaults import COVARIANCES
 from torchbayes.families.low_rank.family import RANK
+from torchbayes.inference.novelty.scores import Novelty, Score
 from torchbayes.inference.predictive import Mixture, posterior_predictive
 from torchbayes.inference.priors import (
     PriorChoice,
@@ -211,7 +212,13 @@ class DPMixtureLayer(Stateful):
         )
         fit = algorithms.as_fit(current.prior, statistics, settings)
         fit = {**fit, "statistics": statistics[:, : self.max_clusters], "n_rows": current.seen}
-        fit = {**fit, "history": {}, "notes": [], "seed": int(self._read()["seed"])}
+        fit = {
+            **fit,
+            "history": {},
+            "notes": [],
+            "calibration": None,
+            "seed": int(self._read()["seed"]),
+        }
         mixture.adopt(fit, prepare(current.prior.mean[0].float(), None))
         return mixture
 
@@ -226,7 +233,9 @@ class DPMixtureLayer(Stateful):
         """
         mixture = self._read()["mixture"]
         places = torch.arange(self.max_clusters + 1, device=mixture.log_weights.device)
-        return FrozenMixture(mixture, mixture, places, dtype, self.max_clusters).eval()
+        score = Score.of(mixture)
+        novelty = Novelty(score, score.on_own_draws(self.features).curve())
+        return FrozenMixture(novelty, mixture, places == places[:-1, None], dtype).eval()
 
     def extra_repr(self) -> str:
         return f"{self.features}, max_clusters={self.max_clusters}"
@@ -256,7 +265,7 @@ class DPMixtureLayer(Stateful):
                 current = current.replace(statistics=padded.statistics, past=padded.past)
                 current, reported = self._advanced_without_waiting(current, rows, is_row)
             self._overwrite(self._state(current, reported, seed))
-            self._known = self._stamp(), self._counters(current)
+            self._known = self._progress_stamp(), self._counters(current)
 
     def _advanced(
         self, current: stream.Stream, rows: Tensor, seed: int
@@ -299,11 +308,15 @@ class DPMixtureLayer(Stateful):
     def _progress(self) -> list[int]:
         """The buffer of that name. Off the CPU it is read only if something else has written it."""
         progress = self.get_buffer("progress")
-        if self._known is None or linalg.can_sync(progress) or self._known[0] != self._stamp():
+        if (
+            self._known is None
+            or linalg.can_sync(progress)
+            or self._known[0] != self._progress_stamp()
+        ):
             return progress.tolist()
         return self._known[1]
 
-    def _stamp(self) -> tuple[int, int]:
+    def _progress_stamp(self) -> tuple[int, int]:
         progress = self.get_buffer("progress")
         return progress.data_ptr(), progress._version
 

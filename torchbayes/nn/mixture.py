@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchbayes.core import checks, linalg, products
+from torchbayes.core.aliases import UserNumbers, UserRows
 from torchbayes.data import inputs, ragged
 from torchbayes.data.projection import WIDE
 from torchbayes.families import Family, NormalLowRank, Statistics, Summary, defaults
@@ -25,6 +28,8 @@ from torchbayes.partitions import DirichletProcess, FiniteDirichlet, PartitionPr
 #: The change in responsibilities at which a fit has converged, for float64 rows and for others.
 DOUBLE_TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
+#: Sums over the rows change less than single rows do, so they are held to this share of that.
+SUMS_TOLERANCE = 0.1
 #: Wide rows can show a shared covariance once there are so many for each feature.
 ROWS_FOR_LOW_RANK = 2
 #: With so many rows for each feature, and at most so many features, they keep full covariances.
@@ -82,11 +87,11 @@ class _Solution(NamedTuple):
 
 
 def fit_mixture(
-    x: Tensor,
+    x: UserRows,
     n_components: int,
     *,
-    sample_weight: Tensor | None = None,
-    labels: Tensor | None = None,
+    sample_weight: UserNumbers = None,
+    labels: UserNumbers = None,
     prior: Family | None = None,
     covariance: str = "auto",
     rank: int | None = None,
@@ -97,10 +102,11 @@ def fit_mixture(
     """Fit a mixture by variational Bayes, differentiably in the rows, weights and prior.
 
     Args:
-        x: complete rows (*batch, N, D). Each data set of the batch gets its own fit.
+        x: complete rows (*batch, N, D). Each data set of the batch gets its own fit. Those of
+            unequal length go in a list, and so do their weights and labels.
         n_components: K, or the truncation of a Dirichlet process.
         sample_weight: (*batch, N), how often each row counts; 0 marks padding.
-        labels: (*batch, N), the component that a row must join, or -1 where that is unknown.
+        labels: (*batch, N), the component that a row must join, or -1 or -100 if unknown.
         prior: a conjugate prior. By default it expects clusters like those of the k-means start.
         covariance: "full", "low_rank", "diag", "tied" or "spherical", the family of the default
             prior. "auto" is "full" below 48 features. From there it is "low_rank" if there are two
@@ -122,8 +128,9 @@ def fit_mixture(
         >>> x.grad.shape
         torch.Size([6, 1])
     """
-    if ragged.is_ragged(x):
-        raise ValueError("Pad data sets to one length, and give the padding a sample_weight of 0.")
+    lengths = [len(one) for one in x] if ragged.is_ragged(x) else None
+    if lengths is not None:
+        x, sample_weight, labels = _padded(x, sample_weight, labels)
     x = inputs.as_rows(x)
     count = checks.whole("n_components", n_components)
     steps = None if steps is None else checks.whole("steps", steps, 0)
@@ -156,7 +163,27 @@ def fit_mixture(
         else:  # autograd's products would follow the program's setting for TF32
             is_rough = is_rough and _has_float32_products(x)
             solution = _by_tensors(task, steps, torch.float32 if is_rough else torch.float64)
-        return _result(solution, partition, count if alpha is None else alpha, x)
+        fit = _result(solution, partition, count if alpha is None else alpha, x)
+    if lengths is None:
+        return fit
+    each = [padded[:length] for padded, length in zip(fit.responsibilities, lengths, strict=True)]
+    return dataclasses.replace(fit, responsibilities=cast(Tensor, each))  # a list in, a list out
+
+
+def _padded(
+    x: Sequence[Tensor], sample_weight: UserNumbers, labels: UserNumbers
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """A list of data sets as one batch. Gradients pass to the rows and weights of each."""
+    rows, is_row = ragged.as_batch(x, None)
+
+    def each(name: str, listed: UserNumbers, fill: float) -> Tensor:
+        values = [torch.as_tensor(one, device=rows.device) for one in listed]
+        if [one.shape for one in values] != [(len(one),) for one in x]:
+            raise ValueError(f"For a list of data sets, {name} must list one value for each row.")
+        return ragged.pad(values, fill)
+
+    weights = is_row if sample_weight is None else each("sample_weight", sample_weight, 0)
+    return rows, weights, None if labels is None else each("labels", labels, -1)
 
 
 def _by_passes(task: _Task, steps: int, precision: torch.dtype) -> _Solution:
@@ -293,10 +320,21 @@ def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> tuple
         moments=None if problem.moments is None else problem.moments.detach(),
         temperature=None if problem.temperature is None else problem.temperature.detach(),
     )
-    step = functools.partial(differentiable.step, problem)
-    detached_step = functools.partial(differentiable.step, detached)
-    point, is_settled = fixed_point.iterate(detached_step, start, tolerance, "The fit")
-    return fixed_point.with_implicit_gradient(step, detached_step, point, tolerance), is_settled
+    advance, guard = differentiable.step, None
+    if problem.moments is not None:
+        advance, start = differentiable.step_of_sums, differentiable.sums_of(detached, start)
+        guard = functools.partial(differentiable.where_possible, detached)
+    tolerance *= 1 if guard is None else SUMS_TOLERANCE
+    step, detached_step = (functools.partial(advance, one) for one in (problem, detached))
+    with torch.inference_mode():  # it spares every operation a fifth of its overhead
+        found = fixed_point.iterate(detached_step, start, tolerance, "The fit", guard)
+    point, is_settled = (value.clone() for value in found)
+    if any(value.requires_grad for value in (problem.x, problem.weights, *problem.prior.tensors())):
+        point = fixed_point.with_implicit_gradient(step, detached_step, point, tolerance)
+    if guard is None:
+        return point, is_settled
+    statistics = differentiable.statistics_of(problem, point)
+    return differentiable.responsibilities_under(problem, statistics), is_settled
 
 
 def _result(
@@ -359,6 +397,7 @@ def _known(labels: Tensor | None, x: Tensor, count: int) -> Tensor | None:
     if labels is None:
         return None
     known = _per_row("labels", torch.as_tensor(labels), x)
+    known = known.masked_fill(known == -100, -1) if known.dtype.is_signed else known
     if known.is_floating_point() or (
         linalg.can_sync(known) and ((known < -1) | (known >= count)).any()
     ):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchbayes.backend.ops import rescoring
 from torchbayes.compat import pickles
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserObject
-from torchbayes.data import inputs
+from torchbayes.data import inputs, ragged
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import Family
 
@@ -22,12 +23,14 @@ from torchbayes.families import Family
 class MixtureFit:
     """What :func:`fit_mixture` returns. Every tensor is differentiable.
 
-    New rows ``q`` are (*batch, M, D), or have any leading shape that broadcasts with the batch.
+    New rows ``q`` are (*batch, M, D), or have any leading shape that broadcasts with the batch. A
+    list of rows of unequal length gives a list.
 
     Attributes:
         weights: (*batch, K), summing to 1.
         means: (*batch, K, D).
-        responsibilities: (*batch, N, K), each row's probability of each component.
+        responsibilities: (*batch, N, K), each row's probability of each component. For a list of
+            data sets it is a list.
         elbo: (*batch,), the lower bound on the log evidence.
         posterior: the posterior of each component's parameters, with the batch flattened.
         temperature: (*batch,), by which scores are divided to give probabilities. It is 1,
@@ -60,19 +63,25 @@ class MixtureFit:
 
     def log_prob(self, q: Tensor) -> Tensor:
         """The predictive log density (*batch, M) of new rows."""
-        return self._scores(q).logsumexp(-1).to(self.elbo.dtype)
+        return self._answer(q, lambda rows: self._scores(rows).logsumexp(-1))
 
     def predict_proba(self, q: Tensor) -> Tensor:
         """Each component's probability (*batch, M, K) for new rows."""
-        return self._logits(q).softmax(-1).to(self.elbo.dtype)
+        return self._answer(q, lambda rows: self._logits(rows).softmax(-1))
 
     def predict_log_proba(self, q: Tensor) -> Tensor:
         """The log of those probabilities, which does not underflow. Use it for a cross-entropy."""
-        return self._logits(q).log_softmax(-1).to(self.elbo.dtype)
+        return self._answer(q, lambda rows: self._logits(rows).log_softmax(-1))
 
     def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
         """The mixture of normals with these ``weights``, ``means`` and ``covariances``."""
         return mixture_of(self.weights, self.means, self.covariances, None, dtype)
+
+    def _answer(self, q: Tensor, answer: Callable[[Tensor], Tensor]) -> Tensor:
+        if ragged.is_ragged(q):
+            each = ragged.answer_each(q, inputs.as_rows, lambda rows: self._answer(rows, answer))
+            return cast(Tensor, each)
+        return answer(q).to(self.elbo.dtype)
 
     def _logits(self, q: Tensor) -> Tensor:
         return self._scores(q) / self.temperature[..., None, None]

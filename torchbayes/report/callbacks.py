@@ -82,7 +82,7 @@ class LogToLogger(Callback):
             # An early state may not give the result that was asked for.
             with contextlib.suppress(ValueError):
                 so_far = self.model.unfitted_copy()
-                so_far.adopt(run.result(warning=False), run.data)
+                so_far.adopt({**run.result(warning=False), "calibration": None}, run.data)
                 figure = so_far.figure(reporting.figure_rows(run.data))
                 writer.add_figure("fit", figure, step, close=False)
 

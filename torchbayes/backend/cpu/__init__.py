@@ -19,6 +19,7 @@ LAUNCHERS = {
     "local_precisions": ("launch_assign:precisions",),
     "row_gradients": ("launch_gradients:row_gradients",),
     "score_gradients": ("launch_gradients:score_gradients",),
+    "row_novelty": ("launch_novelty:row_novelty",),
     "repeated_assign": ("launch_shortlists:repeated_assign",),
     "expected": ("launch_wishart:expected",),
     "log_marginal": ("launch_wishart:log_marginal",),

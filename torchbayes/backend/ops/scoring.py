@@ -21,14 +21,7 @@ class Scorer(NamedTuple):
     missing: bool
 
     def tensors(self) -> list[Tensor]:
-        found = [self.log_weights]
-
-        def note(value: Tensor) -> Tensor:
-            found.append(value)
-            return value
-
-        self.components.map(note)
-        return found
+        return [self.log_weights, *self.components.tensors()]
 
     def holding(self, tensors: Iterable[Tensor]) -> Scorer:
         """The same with other :meth:`tensors`."""

@@ -199,7 +199,7 @@ def as_mixture(
         "notes": [],
         "seed": 0,
     }
-    mixture.adopt(fit, data)
+    mixture.adopt({**fit, "calibration": None}, data)
     return mixture
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchbayes.clustering.clusters import Clusters
 from torchbayes.clustering.mixture.tree import Cut
+from torchbayes.inference.novelty.scores import Novelty
 from torchbayes.models.bases.mixture import FittedMixture
 from torchbayes.models.frozen import IMPOSSIBLE, FrozenMixture, FrozenScores, pool_groups
 
@@ -18,15 +19,14 @@ class FrozenClustering(FrozenMixture):
     that it had before, so that the likeliest is the one that ``predict`` gives.
     """
 
-    def __init__(self, clusters: Clusters, dtype: torch.dtype) -> None:
-        mixture = clusters.mixture
-        super().__init__(
-            mixture.density,
-            mixture.components,
-            _groups(mixture, clusters.cut),
-            dtype,
-            len(clusters.cut.weights),
-        )
+    def __init__(
+        self, members: list[Clusters], novelty: Novelty, dtype: torch.dtype, batch: list[int]
+    ) -> None:
+        clusters, mixture = members[0], members[0].mixture
+        groups = torch.stack([_groups(mixture, one.cut) for one in members])
+        numbers = torch.arange(len(clusters.cut.weights), device=groups.device)
+        is_member = groups[:, None] == numbers[:, None]
+        super().__init__(novelty, mixture.components, is_member, dtype, batch)
         self.stages = nn.ModuleList(
             _FrozenStage(stage.mixture, stage.cut, stage.successors, dtype)
             for stage in clusters.stages

@@ -36,6 +36,9 @@ class Elliptical(Components):
 
     def whitened(self, x: Tensor) -> Tensor:
         """z (..., K, D, N) in the precision of ``x``, by one product for all components."""
+        if not (self.diagonal or torch.compiler.is_compiling()) and 4 * x.shape[-2] < x.shape[-1]:
+            deviations = x.unsqueeze(-3) - self.loc.unsqueeze(-2)  # less than a copy of ``whiten``
+            return linalg.product(deviations, self.whiten.mT).mT.to(x.dtype)
         origin = origin_of(x)
         rows = (x - origin).mT
         shift = (origin - self.loc).unsqueeze(-1)

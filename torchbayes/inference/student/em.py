@@ -102,6 +102,12 @@ def advance(state: Ascent, rows: Rows, problem: Problem, no_wait: bool = False) 
     return Ascent(proposed, expectation, state.floor, trust, done, state.least_df)
 
 
+def refitted(estimate: Estimate, floor: Tensor, rows: Rows, problem: Problem) -> Estimate:
+    """One step of EM on other ``rows``."""
+    state = init(estimate, floor, rows, problem)
+    return _proposal(state, problem, state.done, no_wait=False)
+
+
 def race(state: Ascent, rows: Rows, problem: Problem, iterations: int) -> tuple[Ascent, Tensor]:
     """Run R * B starts side by side. Returns where they got to, and each data set's winner (B,).
 

@@ -59,8 +59,10 @@ class Estimate(Record):
         fields = elliptical(self.loc if loc is None else loc, whiten)
         return Normals(*fields) if normal else Students(*fields, self.df)
 
-    def mixture(self, normal: bool) -> Mixture:
-        return Mixture(self.components(normal), self.log_weights)
+    def mixture(
+        self,
+    ) -> Mixture:
+        return Mixture(self.components(False), self.log_weights)
 
 
 def expect(estimate: Estimate, rows: Rows, problem: Problem) -> Expectation:

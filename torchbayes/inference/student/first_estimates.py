@@ -32,7 +32,7 @@ START_ROWS = 4096
 Starts = tuple[Estimate, Tensor, Rows]
 
 
-def for_distribution(data: Data, is_normal: bool) -> Starts:
+def for_distribution(data: Data) -> Starts:
     """The median and the quartiles' spread; on few rows, also heavier and lighter tails."""
     require_room(data, 3, False)
     low, median, high = column_quartiles(data.rows).unbind(-1)
@@ -40,7 +40,7 @@ def for_distribution(data: Data, is_normal: bool) -> Starts:
     if not (variance > 0).all():
         variance = robust_variance(data.column_statistics(True))
     estimates = [single(median, torch.diag_embed(variance), 4.0)]
-    if data.rows.size <= FEW_ROWS and not is_normal:
+    if data.rows.size <= FEW_ROWS:
         columns = data.column_statistics(True)
         estimates.append(single(median, torch.diag_embed(variance / 9), 0.7))
         estimates.append(

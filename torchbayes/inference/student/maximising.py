@@ -38,6 +38,8 @@ class LikelihoodFit(Fit, total=False):
     estimate: Estimate
     log_likelihood: Tensor
     mass: Tensor
+    #: (B, 1, D), the least variances.
+    floor: Tensor
     iterations: int
     #: For regression: the predictors' mean, the line's variance there, and the slopes' covariance.
     centre: Tensor
@@ -116,13 +118,11 @@ class Maximising(Algorithm[AscentState]):
         notes = list(self.notes)
         is_collapsed = (estimate.pinned & (estimate.log_weights > -20)).any(-1)
         if is_collapsed.any():
-            mend = "Remove such columns, add rows, or fix df at a larger value."
-            if self.problem.tails == "normal":
-                mend = "Remove such columns, or add rows."
             notes.append(
                 f"The likelihood has no maximum{self.data.naming(is_collapsed)}: tied values, a "
                 "constant or copied column, or too few rows let a scale shrink without end, so it "
-                f"was held at a small floor. {mend}"
+                "was held at a small floor. Remove such columns, add rows, or fix df at a larger "
+                "value."
             )
         is_held = ascent.is_at_least_df.any(-1) & ~is_collapsed
         if is_held.any():
@@ -139,6 +139,7 @@ class Maximising(Algorithm[AscentState]):
             ),
             "log_likelihood": ascent.expectation.log_likelihood,
             "mass": ascent.expectation.sums.mass.sum((1, 2)),
+            "floor": ascent.floor,
             "iterations": state["iterations"],
             "notes": notes,
             "converged": ascent.done,

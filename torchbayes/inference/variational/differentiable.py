@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg
+from torchbayes.core import constants, linalg
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.families.gaussian.densities import Normals
 from torchbayes.partitions import PartitionPrior
@@ -72,7 +72,7 @@ def pose(
         spreads = variances.sqrt()
         # Padding may hold anything, and no row that counts lies further out than this.
         z = ((x - origin) / spreads).clamp(-FARTHEST, FARTHEST)
-        moments = _moments(z.to(precision), prior.diagonal)
+        moments = _moments(z.to(precision), prior.diagonal).mT.contiguous().mT
         units = _moments(spreads, prior.diagonal)
     return MixtureProblem(
         x, weights, prior, partition, is_allowed, origin, moments, units, temperature
@@ -94,38 +94,68 @@ def with_least_variance(variances: Tensor) -> Tensor:
 
 def summarise(problem: MixtureProblem, responsibilities: Tensor) -> Summary:
     """The statistics (S, K) of the rows under ``responsibilities`` (S, K, N)."""
-    masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
-    prior = problem.prior
+    if problem.moments is None:
+        masses = responsibilities * problem.weights[:, None] + LEAST_WEIGHT
+        return problem.prior.summarise(problem.x, masses)
+    return statistics_of(problem, sums_of(problem, responsibilities))
+
+
+def sums_of(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
+    """The rows' moments (S, K, F), summed under ``responsibilities`` (S, K, N)."""
+    assert problem.moments is not None
+    masses = (responsibilities * problem.weights[:, None]).add_(LEAST_WEIGHT)
+    return masses.to(problem.moments.dtype) @ problem.moments
+
+
+def statistics_of(problem: MixtureProblem, sums: Tensor) -> Statistics:
+    assert problem.units is not None
     dim = problem.x.shape[-1]
-    if problem.moments is None or problem.units is None:
-        statistics = prior.summarise(problem.x, masses)
+    count, first, second = (sums * problem.units).split([1, dim, sums.shape[-1] - dim - 1], -1)
+    second = second if problem.prior.diagonal else second[..., _pair_places(dim, second)]
+    return Statistics.from_sums(problem.origin, count[..., 0], first, second)
+
+
+def where_possible(problem: MixtureProblem, sums: Tensor, otherwise: Tensor) -> Tensor:
+    """The ``sums`` of each component for which some rows could have them."""
+    dim = problem.x.shape[-1]
+    if problem.prior.diagonal:
+        count, first, second = sums.split([1, dim, dim], -1)
+        is_impossible = ((count * second <= first.square()) | (count <= 0)).any(-1)
     else:
-        sums = (masses.to(problem.moments.dtype) @ problem.moments) * problem.units
-        count, first, second = sums.split([1, dim, sums.shape[-1] - dim - 1], -1)
-        second = second if prior.diagonal else second[..., _pair_places(dim, second.device)]
-        statistics = Statistics.from_sums(problem.origin, count[..., 0], first, second)
-    return statistics
+        matrices = sums[..., constants.built(_lay_out_moments, dim, sums)]
+        is_impossible = torch.linalg.cholesky_ex(matrices).info > 0
+    return torch.where(is_impossible[..., None], otherwise, sums)
 
 
 def step(problem: MixtureProblem, responsibilities: Tensor) -> Tensor:
     """Update the parameters' posterior, and then the responsibilities (S, K, N)."""
-    statistics = summarise(problem, responsibilities)
+    return responsibilities_under(problem, summarise(problem, responsibilities))
+
+
+def step_of_sums(problem: MixtureProblem, sums: Tensor) -> Tensor:
+    """The same step between the sums (S, K, F), which are far fewer numbers."""
+    return sums_of(problem, responsibilities_under(problem, statistics_of(problem, sums)))
+
+
+def responsibilities_under(problem: MixtureProblem, statistics: Summary) -> Tensor:
     expected = problem.prior.estimated(statistics).posterior(statistics).expected()
-    moments = problem.moments
-    units = problem.units
+    moments, units = problem.moments, problem.units
     least_score = LEAST_SCORES[torch.float64]
+    log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
     if moments is not None and units is not None and isinstance(expected, Normals):
+        expected = expected.replace(offset=expected.offset + log_weights)
         coefficients = (_coefficients(expected, problem.origin) * units).to(moments.dtype)
         scores = (coefficients @ moments.mT).double()
         least_score = LEAST_SCORES[moments.dtype]
     else:
-        scores = expected.log_prob(problem.x)
-    log_weights = problem.partition.expected_log_weights(statistics.count).clamp(min=-1e6)
-    scores = scores + log_weights[..., None]
+        scores = expected.log_prob(problem.x) + log_weights[..., None]
     if problem.temperature is not None:
         scores = scores / problem.temperature[..., None]
     if problem.is_allowed is not None:
         scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
+    if torch.is_inference_mode_enabled():
+        odds = scores.sub_(scores.amax(1, keepdim=True)).clamp_(min=least_score).exp_()
+        return odds.div_(odds.sum(1, keepdim=True))
     return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=least_score).softmax(1)
 
 
@@ -143,8 +173,8 @@ def _coefficients(normals: Normals, origin: Tensor) -> Tensor:
     else:
         matrix = linalg.product(normals.whiten.mT, normals.whiten)
         linear = (matrix * shift.unsqueeze(-2)).sum(-1)
-        first, second = torch.tril_indices(*matrix.shape[-2:], device=matrix.device)
-        precision = matrix[..., first, second] * (1 + (first != second))
+        first, second, n_cells = constants.built(_list_pairs, shift.shape[-1], matrix)
+        precision = matrix[..., first, second] * n_cells
     constant = normals.offset - (linear * shift).sum(-1) / 2
     return torch.cat([constant[..., None], linear, precision * -0.5], -1)
 
@@ -159,8 +189,25 @@ def _pair_products(z: Tensor) -> Tensor:
     return torch.cat([z[..., i, None] * z[..., : i + 1] for i in range(z.shape[-1])], -1)
 
 
-def _pair_places(dim: int, device: torch.device) -> Tensor:
+def _pair_places(dim: int, like: Tensor) -> Tensor:
     """(D, D): where each pair of features stands among those products."""
+    return constants.built(_lay_out_pairs, dim, like)
+
+
+def _list_pairs(dim: int, device: torch.device) -> Tensor:
+    """(3, pairs): each pair's two features, and the number of a matrix's cells that it has."""
+    first, second = torch.tril_indices(dim, dim, device=device)
+    return torch.stack([first, second, 1 + (first != second)])
+
+
+def _lay_out_moments(dim: int, device: torch.device) -> Tensor:
+    """(D + 1, D + 1): where each cell of the outer product of (1, row) stands among the moments."""
+    edge = torch.arange(dim + 1, device=device)
+    inner = _lay_out_pairs(dim, device) + dim + 1
+    return torch.cat([edge[None], torch.cat([edge[1:, None], inner], 1)])
+
+
+def _lay_out_pairs(dim: int, device: torch.device) -> Tensor:
     features = torch.arange(dim, device=device)
     later = torch.maximum(features, features[:, None])
     return later * (later + 1) // 2 + torch.minimum(features, features[:, None])

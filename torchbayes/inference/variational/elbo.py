@@ -123,6 +123,12 @@ def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Po
     return Posterior(prior, statistics, elbo, past)
 
 
+def e_step(prior: Family, statistics: Summary, rows: Rows) -> Summary:
+    """The statistics of ``rows`` under these components, each weighted by its size."""
+    row_passes = _RowPasses(rows, unscored(prior, statistics), 1)
+    return prior.e_step(row_passes, expected(prior, statistics), statistics.count.log())[0]
+
+
 class _RowPasses:
     """The operations over these rows, as a family's E-step calls them in ``count`` passes."""
 

@@ -8,21 +8,15 @@ from typing import TypedDict
 import torch
 from torch import Generator
 
-from torchbayes.backend.ops import nearest
 from torchbayes.core import draws
-from torchbayes.core.records import concatenate
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalLowRank
-from torchbayes.families.low_rank import shared
-from torchbayes.families.low_rank.densities import LowRankStudents
-from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.algorithm import Algorithm, Monitored
-from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.priors import PriorChoice
 from torchbayes.inference.variational import algorithms, svdp
 from torchbayes.inference.variational.algorithms import VariationalFit
 from torchbayes.inference.variational.elbo import Settings
-from torchbayes.inference.wide import masses, pool, search
+from torchbayes.inference.wide import all_rows, masses, pool, search
 from torchbayes.inference.wide.masses import Found
 from torchbayes.inference.wide.pool import Pool
 from torchbayes.inference.wide.search import WideSearch
@@ -100,7 +94,7 @@ class WideSearching(Algorithm[WideState]):
         prior = state["search"].prior
         statistics = self.masses.before(state["search"].statistics, prior)
         if self.sample.size < self.rows.size:
-            prior, statistics = self._on_all_rows(prior, statistics)
+            prior, statistics = all_rows.refit(self.rows, prior, statistics, self.settings.learn)
 
         fit = algorithms.as_fit(
             prior, statistics.scaled(self.choice.copies[:, None]), self.settings
@@ -113,29 +107,3 @@ class WideSearching(Algorithm[WideState]):
                 fit["converged"], search.MOST_ROUNDS, self.data
             )
         return fit
-
-    def _on_all_rows(self, prior: NormalLowRank, sampled: Sketch) -> tuple[NormalLowRank, Sketch]:
-        """One pass gives every row its component, and sums the scatter within those.
-
-        The first components are any point masses, which have no part in that scatter.
-        """
-        members, width = sampled.count.shape
-        mixture = posterior_predictive(prior, sampled, None)
-        assert isinstance(mixture.components, LowRankStudents)
-        totals = [prior.empty((1, width)) for _ in range(members)]
-        scatter = torch.zeros_like(prior.whiten[:, 0])
-        n_rows = torch.zeros_like(prior.kappa[:, 0])
-        for member, batch in nearest.labelled(self.rows, mixture.components, mixture.log_weights):
-            totals[member] = totals[member].plus(batch.sketch(width, prior.rank))
-            if self.settings.learn:
-                trusted = nearest.trust(batch.choice.distances, batch.x.shape[2])
-                points = batch.x - prior.origin[member].to(batch.x.dtype)
-                weights = batch.weights * (batch.choice.labels >= len(self.masses.masses[member].x))
-                within = pool.scatter_within(points, weights, trusted, batch.choice.labels, width)
-                scatter[member] += within[0][0]
-                n_rows[member] += within[1][0]
-        statistics = self.rows.reduce(concatenate(totals))
-        if not self.settings.learn:
-            return prior, statistics
-        learned = shared.with_scatter(prior, self.rows.total(scatter), self.rows.total(n_rows))
-        return shared.with_tails_included(learned), shared.carried_over(statistics, prior, learned)

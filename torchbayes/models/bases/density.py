@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
@@ -11,10 +12,18 @@ from torch import Generator, Tensor
 
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserRows
-from torchbayes.core.records import R
+from torchbayes.core.records import R, pack
 from torchbayes.data import frames, inputs, ragged, sources
+from torchbayes.data.prepared import Data
+from torchbayes.data.rows import Rows
+from torchbayes.engine.run import working_on
+from torchbayes.inference.algorithm import Fit
+from torchbayes.inference.novelty import folds
+from torchbayes.inference.novelty.calibration import Calibration
+from torchbayes.inference.novelty.scores import Novelty, Score
 from torchbayes.inference.predictive import Mixture, log_density
 from torchbayes.models.bases.model import Model
+from torchbayes.models.frozen import FrozenMixture
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -28,7 +37,28 @@ class DensityModel(Model, registered=False):
 
         Missing cells are integrated out.
         """
-        return self._by_row(x, self._density(), log_density)
+        return self._by_row(x, self._kept_density(), log_density)
+
+    def novelty(self, x: UserRows) -> Tensor:
+        """Minus the log of the chance (*batch, N) that a new row of the source is as unusual.
+
+        So ``exp(-novelty)`` is a p-value, and data sets of a batch can be compared. Far out it
+        stays finite, and still ranks the rows. It is differentiable in ``x``.
+        """
+        return self._each_row(x, self._kept("novelty", self._novelty), Novelty.__call__)
+
+    def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
+        """A copy made of plain tensor operations, for compiling and export.
+
+        Args:
+            dtype: the precision of its results. Its arithmetic has at least float32.
+
+        Returns:
+            A module that takes complete numeric rows (*batch, N, D). It gives their log density
+            (*batch, N) and their clusters' probabilities (*batch, N, K), and has ``novelty``.
+        """
+        novelty, batch = self._kept("novelty", self._novelty), self._part("batch")
+        return FrozenMixture(novelty, *self._grouped_components(), dtype, batch)
 
     def forward(self, x: UserRows) -> Tensor:
         return self.log_prob(x)
@@ -38,7 +68,7 @@ class DensityModel(Model, registered=False):
     ) -> Tensor | DataFrame:
         """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
         state = self.fitted
-        density = self._seeing_rows(self._density())
+        density = self._kept_density()
         dim = state["n_features"]
         count = checks.whole("n", n, 0)
         checks.require_memory(
@@ -93,15 +123,46 @@ class DensityModel(Model, registered=False):
     def _density(self) -> Mixture:
         raise NotImplementedError
 
+    def _kept_density(self) -> Mixture:
+        return self._kept("density", lambda: self._seeing_rows(self._density()))
+
+    def _grouped_components(self) -> tuple[Mixture | None, Tensor]:
+        """What rows are assigned by, if there are clusters, and each one's components (K, J)."""
+        return None, torch.ones(1, 1, dtype=torch.bool, device=next(self.buffers()).device)
+
+    def _novelty(self) -> Novelty:
+        score, fit = Score.of(self._kept_density()), self.fitted
+        calibration = fit["calibration"] or score.on_own_draws(fit["n_features"])
+        return Novelty(score, calibration.curve())
+
+    def _completed(self, fit: Fit, data: Data) -> Fit:
+        if "calibration" in fit:
+            return fit
+        twin = self.unfitted_copy()
+        twin._outline = pack(fit, twin._buffers)  # type: ignore[arg-type]
+        with working_on(data, self.takes_few_steps()):
+            return {**fit, "calibration": twin._calibration_from(data)}
+
+    def _calibration_from(self, data: Data) -> Calibration | None:
+        """From the scores that the fitted rows would get as new ones."""
+        return folds.cross_validated(data.rows, self._refitted)
+
+    def _refitted(self, rows: Rows, owners: Tensor) -> Mixture:
+        """The densities of the data sets ``owners``, estimated again from these ``rows`` alone."""
+        raise NotImplementedError
+
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         """The parameters behind imputation ``index`` of ``count``."""
-        return self._density()
+        return self._kept_density()
 
     def _paired(self, mixture: R, x: Tensor) -> tuple[R, Tensor, tuple[int, ...]]:
         """The mixture and rows with one leading dimension each, and the result's batch shape."""
         batch = self._broadcast(x)
-        fitted_batch = tuple(self.fitted["batch"])
-        mixture = mixture.to(x.device)
+        fitted_batch = tuple(self._part("batch"))
+        if next(self.buffers()).device != x.device:
+            mixture = mixture.to(x.device)
+        if batch == fitted_batch and x.ndim == 3 and len(batch) == 1:
+            return mixture, x, batch
         if math.prod(fitted_batch) == 1:
             return mixture, x.reshape(1, -1, x.shape[-1]), batch
         if batch != fitted_batch:
@@ -111,23 +172,29 @@ class DensityModel(Model, registered=False):
 
     def _by_row(self, x: UserRows, mixture: Mixture, reduce: Callable[[Tensor], Tensor]) -> Tensor:
         """``reduce`` of the rows' scores; for a list of data sets, a list."""
-        if (parts := sources.parts_of(x)) is not None:
-            answers = [self._by_row(part, mixture, reduce) for part in parts]
-            return torch.cat(answers, len(self.fitted["batch"]))
+        return self._each_row(x, mixture, functools.partial(Mixture.by_row, reduce=reduce))
+
+    def _each_row(
+        self, x: UserRows, parts: R, answer: Callable[[R, Tensor, bool], Tensor]
+    ) -> Tensor:
+        """The ``answer`` of each data set's ``parts`` for its rows, complete or not."""
+        if (pieces := sources.parts_of(x)) is not None:
+            answers = [self._each_row(piece, parts, answer) for piece in pieces]
+            return torch.cat(answers, len(self._part("batch")))
         if ragged.is_ragged(x):
             each = ragged.answer_each(
-                x, self._rows, lambda rows: self._by_row(rows, mixture, reduce)
+                x, self._rows, lambda rows: self._each_row(rows, parts, answer)
             )
             return cast(Tensor, each)  # a list in, a list out
         x = self._rows(x)
         missing = self._inspect(x)
-        mixture, rows, batch = self._paired(self._seeing_rows(mixture), x)
-        result = mixture.by_row(rows, missing, reduce)
+        parts, rows, batch = self._paired(parts, x)
+        result = answer(parts, rows, missing)
         result = result.reshape(batch + x.shape[-2:-1] + result.shape[2:])
         dtype = torch.promote_types(x.dtype, torch.float32)
         return result.to(dtype) if result.is_floating_point() else result
 
     def _first_density(self, x: Tensor) -> Tensor:
         """Log density (N,) of rows (N, D) under the first data set's fit, for figures."""
-        first = self._seeing_rows(self._density())[:1].to(x.device)
+        first = self._kept_density()[:1].to(x.device)
         return first.by_row(x[None], False, log_density)[0]

@@ -12,16 +12,19 @@ from torchbayes.core import checks, draws, wording
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs, sparse
 from torchbayes.data.projection import Projection
+from torchbayes.data.rows import Rows
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
-from torchbayes.families import DirichletMultinomial, Family, Summary
+from torchbayes.families import DirichletMultinomial, Family, NormalLowRank, Summary
+from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.predictive import (
     Mixture,
     best_component,
     posterior_draw,
     posterior_predictive,
 )
+from torchbayes.inference.variational import elbo
+from torchbayes.inference.wide import all_rows
 from torchbayes.models.bases.density import DensityModel
-from torchbayes.models.frozen import FrozenMixture
 from torchbayes.partitions import PartitionPrior
 from torchbayes.report import reporting
 
@@ -52,17 +55,19 @@ class MixtureModel(DensityModel, registered=False):
     def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each row."""
         if type(self)._pooled is MixtureModel._pooled:  # each component is a cluster
-            return self._by_row(x, self._clusters(), best_component)
-        return self._by_row(x, self._clusters(), self._best_cluster)
+            return self._by_row(x, self._kept_clusters(), best_component)
+        return self._by_row(x, self._kept_clusters(), self._best_cluster)
 
     def predict_proba(self, x: UserRows) -> Tensor:
         """The probability (*batch, N, K) of each cluster, differentiable in ``x``."""
-        return self._by_row(x, self._clusters(), lambda scores: self._pooled(scores).softmax(1).mT)
+        return self._by_row(
+            x, self._kept_clusters(), lambda scores: self._pooled(scores).softmax(1).mT
+        )
 
     def predict_log_proba(self, x: UserRows) -> Tensor:
         """The log of those probabilities (*batch, N, K), which does not underflow."""
         return self._by_row(
-            x, self._clusters(), lambda scores: self._pooled(scores).log_softmax(1).mT
+            x, self._kept_clusters(), lambda scores: self._pooled(scores).log_softmax(1).mT
         )
 
     @property
@@ -98,25 +103,23 @@ class MixtureModel(DensityModel, registered=False):
         """
         return mixture_of(self.weights, self.means, self.covariances, None, dtype)
 
-    def freeze(self, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
-        """A copy made of plain tensor operations, for compiling and export.
+    def _kept_clusters(self) -> Mixture:
+        return self._kept("clusters", lambda: self._seeing_rows(self._clusters()))
 
-        Args:
-            dtype: the precision of its results. Its arithmetic has at least float32.
+    def _grouped_components(self) -> tuple[Mixture, Tensor]:
+        components, width = self._kept_clusters(), self._weights().shape[1]
+        places = torch.arange(components.log_weights.shape[1], device=components.log_weights.device)
+        return components, places % width == places[:width, None]
 
-        Returns:
-            A module that takes complete numeric rows (N, D), and gives their log density (N,) and
-            their probabilities (N, K).
-        """
-        if self.fitted["batch"]:
-            raise ValueError("freeze is for one data set; call it on model[i].")
-        components = self._seeing_rows(self._clusters())
-        width = self._weights().shape[1]
-        groups = (
-            torch.arange(components.log_weights.shape[1], device=components.log_weights.device)
-            % width
-        )
-        return FrozenMixture(self._seeing_rows(self._density()), components, groups, dtype, width)
+    def _refitted(self, rows: Rows, owners: Tensor) -> Mixture:
+        fit = cast(ConjugateFit, self.fitted)
+        prior, statistics = fit["prior"][owners], fit["statistics"][owners]
+        if isinstance(prior, NormalLowRank) and isinstance(statistics, Sketch):
+            is_learned = getattr(self, "prior", None) is None
+            prior, statistics = all_rows.refit(rows, prior, statistics, is_learned)
+        else:
+            statistics = elbo.e_step(prior, statistics, rows)
+        return posterior_predictive(prior, statistics, fit["process"][owners])
 
     def _require_room_for_matrices(self) -> None:
         size = 8 * self._weights().numel() * self.fitted["n_features"] ** 2
@@ -130,7 +133,7 @@ class MixtureModel(DensityModel, registered=False):
         return isinstance(self._family(), DirichletMultinomial) or self.fitted["sparse"]
 
     def _inspect(self, x: Tensor) -> bool:
-        family = self._family()
+        family = self._kept("family", self._family)
         if type(family).check is not Family.check:
             family.check(x.detach(), inputs.column_labels(self.fitted["n_features"], self.columns))
         return super()._inspect(x)
@@ -194,7 +197,7 @@ class MixtureModel(DensityModel, registered=False):
         from torchbayes.plots import clusters
 
         x = x[~x.isnan().all(-1)]
-        first = self._seeing_rows(self._clusters())[:1].to(x.device)
+        first = self._kept_clusters()[:1].to(x.device)
         labels = first.by_row(x[None], bool(x.isnan().any()), self._best_cluster)[0]
         count = int((self._weights()[0] > 0).sum())
         dim = self.fitted["n_features"]

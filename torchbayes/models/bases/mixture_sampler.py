@@ -39,6 +39,8 @@ from torchbayes.inference.mcmc.sampling import (
     kept_draws,
     spaced_index,
 )
+from torchbayes.inference.novelty import posterior as from_draws
+from torchbayes.inference.novelty.calibration import Calibration
 from torchbayes.inference.predictive import Mixture, posterior_draw, posterior_predictive
 from torchbayes.inference.priors import PriorChoice, checked_covariance, checked_exact_prior
 from torchbayes.models.bases.mixture import MixtureModel
@@ -256,6 +258,9 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
         mixtures = Mixture(posterior.draw(generator), log_weights)
         return mixtures.map(lambda value: value.unflatten(0, drawn.statistics.count.shape[:2]))
 
+    def _calibration_from(self, data: Data) -> Calibration:
+        return from_draws.left_out(self._mixture_draws(), data.rows)
+
     def _density(self) -> Mixture:
         drawn = self._density_buffer(DENSITY_DRAWS)
         flat = drawn.map(lambda value: value.flatten(0, 1))
@@ -291,7 +296,7 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
 
     def _by_draw(self, x: UserRows) -> Tensor:
         """Log densities (*batch, N, T * chains)."""
-        drawn = self._mixture_draws()
+        drawn = self._kept("draws", self._mixture_draws)
         sets, n_draws, _ = drawn.log_weights.shape
         if hasattr(x, "shape"):
             n_rows = x.shape[max(len(x.shape) - 2, 0)]

@@ -7,7 +7,7 @@ import html
 import inspect
 import math
 import warnings
-from typing import TYPE_CHECKING, Self, TypedDict
+from typing import TYPE_CHECKING, Self, TypedDict, cast
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from torch import Generator, Tensor
 
 from torchbayes.core import checks, draws, wording
 from torchbayes.core.aliases import Options, Saved, UserNumbers, UserRows
-from torchbayes.core.records import pack
-from torchbayes.data import frames, inputs, sparse
+from torchbayes.core.records import pack, unpack
+from torchbayes.data import frames, inputs, sources, sparse
 from torchbayes.data.prepared import Data, prepare, prepare_any
 from torchbayes.data.sources import Shard
 from torchbayes.engine.run import Run, Snapshot
@@ -115,7 +115,7 @@ class Model(Stateful):
     @property
     def columns(self) -> list[str] | None:
         """The names of the features, if the model was fitted on a data frame."""
-        return self.fitted["columns"]
+        return self._part("columns")
 
     def summary(self) -> str:
         """A readable table of the fit, followed by any warnings that it gave."""
@@ -201,6 +201,23 @@ class Model(Stateful):
         twin._buffers, twin._outline = {}, None
         return twin
 
+    def _more(self, x: UserRows, sample_weight: UserNumbers, whole: bool = False) -> Data:
+        """Further rows for a fitted model. Unless they are the ``whole`` data, they may be none."""
+        state = self.fitted
+        x = x if sources.is_streamed(x) else inputs.match_columns(x, state["columns"])
+        device = next(self.buffers()).device
+        if self._takes_tables:
+            data = prepare_any(x, sample_weight, device, whole, state["kinds"])
+        else:
+            data = prepare(x, sample_weight, device, whole)
+        if (list(data.batch), data.n_features) != (state["batch"], state["n_features"]):
+            raise ValueError(
+                f"The model has batch shape {tuple(state['batch'])} and {state['n_features']} "
+                f"features, but x has {data.batch} and {data.n_features}. Pass rows of shape "
+                "(*batch, N, D), even for one row."
+            )
+        return data
+
     # Descriptions of the fit.
 
     def scalars(self, monitored: Monitored) -> dict[str, float]:
@@ -243,11 +260,19 @@ class Model(Stateful):
     @property
     def fitted(self) -> Fit:
         """The fitted state, whose tensors are the buffers themselves."""
+        self._require_fit()
+        return self._read()
+
+    def _part(self, name: str) -> Saved:
+        """``fitted[name]``, without the time that reading all the rest takes."""
+        self._require_fit()
+        return unpack(self._outline["fields"][name], self._buffers)
+
+    def _require_fit(self) -> None:
         if not self.is_fitted:
             raise checks.NotFittedError(
                 f"This {type(self).__name__} is not fitted; call fit first."
             )
-        return self._read()
 
     def takes_few_steps(self) -> bool:
         """Whether a fit to few rows is quick even without the kernels."""
@@ -265,8 +290,13 @@ class Model(Stateful):
             "dtype": str(data.dtype).removeprefix("torch."),
         }
         converged = torch.ones(data.rows.shape[0], dtype=torch.bool, device=data.rows.device)
-        self._write({**layout, "projection": None, "converged": converged, **fit})
+        whole = cast(Fit, {**layout, "projection": None, "converged": converged, **fit})
+        self._write(self._completed(whole, data))
         self.draw_count = 0
+
+    def _completed(self, fit: Fit, data: Data) -> Fit:
+        """The state with whatever the model adds to its algorithm's results."""
+        return fit
 
     def options(self) -> Options:
         """The constructor's arguments. One that shares a result's name is kept as ``fixed_*``."""
@@ -289,11 +319,11 @@ class Model(Stateful):
 
     def _shaped(self, value: Tensor) -> Tensor:
         """(B, ...) as (*batch, ...)."""
-        return value.reshape((*self.fitted["batch"], *value.shape[1:]))
+        return value.reshape((*self._part("batch"), *value.shape[1:]))
 
     def _rows(self, x: UserRows) -> Tensor:
         """New rows (..., N, D), with the fitted features in the fitted order."""
-        state = self.fitted
+        state = {name: self._part(name) for name in ("n_features", "columns", "kinds")}
         if sparse.is_sparse(x) and self._takes_sparse():
             if x.shape[-1] != state["n_features"]:
                 raise ValueError(
@@ -313,7 +343,9 @@ class Model(Stateful):
         return False
 
     def _broadcast(self, x: Tensor) -> tuple[int, ...]:
-        batch = tuple(self.fitted["batch"])
+        batch = tuple(self._part("batch"))
+        if batch == x.shape[:-2]:
+            return batch
         try:
             # NumPy's, since the first call of PyTorch's spends most of a second importing SymPy.
             return np.broadcast_shapes(batch, x.shape[:-2])
