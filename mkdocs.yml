@@ -45,6 +45,7 @@ nav:
   - In PyTorch:
       - networks.md
       - features.md
+      - anomalies.md
       - distributions.md
       - scaling.md
   - The models:

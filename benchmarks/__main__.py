@@ -27,6 +27,7 @@ NAMES = (
     "vectors",
     "embeddings",
     "wide",
+    "calls",
 )
 PACKAGES = (
     "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy "

@@ -22,6 +22,7 @@ EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
+    "defects": ("", r"[0-3]\.\d% of the good patches.*\n.* 0\.9[7-9]"),
     "number_of_components": ("--draws 200", r"two features, prior on K: .* = (0\.9|1\.00)"),
     "activations": ("--tokens 3000", r"\d+ components"),
     "vae": ("--seeds 4", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
@@ -38,7 +39,7 @@ SCRIPTS = cases(sorted(ROOT.glob("examples/*.py")), costly=[ROOT / "examples/vae
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
-    if script.stem in ("sentences", "activations"):
+    if script.stem in ("sentences", "activations", "defects"):
         pytest.importorskip("transformers")
     words, printed = EXAMPLES[script.stem]
     monkeypatch.chdir(tmp_path)

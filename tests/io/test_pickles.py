@@ -83,10 +83,14 @@ def test_a_pickled_frozen_module_answers_as_it_did(version, name):
         module(rows[:, :1])
 
 
-def test_a_frozen_module_keeps_the_names_in_its_state_dict():
+def test_a_frozen_module_takes_the_state_dict_of_an_old_one():
     old, rows, _ = unpickled(3, "frozen_merged")
     new = tb.Clustering(seed=0).fit(rows).merge(0, 1).freeze()
-    assert set(new.state_dict()) == set(old.state_dict())
+    assert set(new.state_dict()) > set(old.state_dict())
+    known = {name: new.state_dict()[name] for name in old.state_dict()}
+    assert not new.load_state_dict(known).missing_keys
+    with pytest.raises(ValueError, match="freeze the model again"):
+        old.novelty(rows)
 
 
 def test_a_pickled_differentiable_fit_answers_as_it_did():

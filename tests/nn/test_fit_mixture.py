@@ -214,3 +214,24 @@ def test_float32_follows_float64_where_a_set_has_no_spread(covariance, sets):
         assert torch.autograd.grad(fit.elbo.sum(), x)[0].isfinite().all()
         elbos.append(fit.elbo[:2])
     close(*elbos, 1e-3)
+
+
+def test_a_list_gives_each_data_set_its_own_fit_and_gradient():
+    torch.manual_seed(0)
+    sets = [(torch.randn(n, 1).double() + 3 * (torch.arange(n) % 2)[:, None]) for n in (40, 70)]
+    labels = [torch.full((len(x),), -100).index_fill(0, torch.tensor(0), 1) for x in sets]
+    together = fit_mixture([x.requires_grad_() for x in sets], 2, labels=labels)
+    gradients = torch.autograd.grad(together.means.sum(), sets)
+    for place, x in enumerate(sets):
+        alone = fit_mixture(x, 2, labels=labels[place])
+        close(together.responsibilities[place], alone.responsibilities, 1e-8)
+        close(together.predict_proba(sets)[place], alone.predict_proba(x), 1e-8)
+        close(gradients[place], torch.autograd.grad(alone.means.sum(), x)[0], 1e-7)
+    with pytest.raises(ValueError, match="one value for each row"):
+        fit_mixture(sets, 2, sample_weight=[torch.ones(40), torch.ones(3)])
+
+
+def test_extrapolation_ends_where_plain_steps_do():
+    torch.manual_seed(0)
+    x = torch.randn(8, 300, 2).double() + 2 * torch.randint(3, (8, 300, 1))
+    close(fit_mixture(x, 3).elbo, fit_mixture(x, 3, steps=1500).elbo, 1e-8)

@@ -193,18 +193,20 @@ class Clustering(DensityModel):
 
     def predict(self, x: UserRows) -> Tensor:
         """The most probable cluster (*batch, N) of each of the rows ``x``, outlier or not."""
-        return self._answer(x, Clusters.labels)
+        return self._pooled_answer(x, Clusters.labels, lambda pooled: pooled.argmax(1))
 
     def predict_proba(self, x: UserRows) -> Tensor:
         """The probability (*batch, N, K) of each cluster for each row, differentiable in ``x``.
 
         It takes the clusters as given. ``confidence`` allows for doubt about them too.
         """
-        return self._answer(x, Clusters.probabilities)
+        return self._pooled_answer(x, Clusters.probabilities, lambda pooled: pooled.softmax(1).mT)
 
     def predict_log_proba(self, x: UserRows) -> Tensor:
         """The log of those probabilities (*batch, N, K), which does not underflow."""
-        return self._answer(x, Clusters.log_probabilities)
+        return self._pooled_answer(
+            x, Clusters.log_probabilities, lambda pooled: pooled.log_softmax(1).mT
+        )
 
     def confidence(self, x: UserRows) -> Tensor:
         """The probability (*batch, N) that each row stays with its cluster in a refit on
@@ -496,11 +498,10 @@ class Clustering(DensityModel):
     @property
     def _members(self) -> list[Clusters]:
         """Each data set's clusters, which are read again only when the state has changed."""
-        likelihood = getattr(self.fixed_mixture, "likelihood", None)
-        return self._kept("clusters", lambda: state.read_clusters(self.fitted, likelihood))
+        return self._kept("clusters", lambda: state.read_clusters(self.fitted, self._code_in_use()))
 
-    def _stamp(self) -> list[object]:
-        return [*super()._stamp(), getattr(self.fixed_mixture, "likelihood", None)]
+    def _code_in_use(self) -> UserObject:
+        return getattr(self.fixed_mixture, "likelihood", None)
 
     @property
     def _mixture(self) -> FittedMixture:
@@ -565,6 +566,25 @@ class Clustering(DensityModel):
 
     # Answers for rows.
 
+    def _pooled_answer(
+        self,
+        x: UserRows,
+        answer: Callable[[Clusters, Tensor], Tensor],
+        reduce: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """The ``answer``, which for a plain batch is to ``reduce`` its clusters' scores at once."""
+        members = self._members
+        mixture = members[0].mixture
+        is_batch = (
+            isinstance(x, Tensor) and x.ndim > 2 and list(x.shape[:-2]) == self._part("batch")
+        )
+        if not is_batch or any(one.known is not None or one.stages for one in members):
+            return self._answer(x, answer)
+        cut = self._part("chosen").to(x.device)
+        return mixture.model._by_row(
+            x, mixture.components, lambda scores: reduce(cut.pooled(mixture.model._pooled(scores)))
+        )
+
     def _answer(self, x: UserRows, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
         """The ``answer`` (N, ...) of each data set's clusters for its rows, as (*batch, N, ...)."""
         if (parts := sources.parts_of(x)) is not None:
@@ -579,9 +599,9 @@ class Clustering(DensityModel):
         def in_blocks(clusters: Clusters, rows: Tensor) -> Tensor:
             return torch.cat([answer(clusters, block) for block in rows.split(BLOCK_ROWS)])
 
-        x = self._checked_rows(x)
-        if len(self._members) == 1:
-            flat = in_blocks(self._members[0], x.reshape(-1, x.shape[-1]))
+        x, members = self._checked_rows(x), self._members
+        if len(members) == 1:
+            flat = in_blocks(members[0], x.reshape(-1, x.shape[-1]))
             result = flat.reshape(self._broadcast(x) + x.shape[-2:-1] + flat.shape[1:])
         else:
             result = self._by_member(x, in_blocks)
@@ -594,15 +614,16 @@ class Clustering(DensityModel):
     def _by_member(self, x: Tensor, answer: Callable[[Clusters, Tensor], Tensor]) -> Tensor:
         batch = self._broadcast(x)
         members = self._members
-        owners = torch.arange(len(members), device="cpu").view(self.fitted["batch"]).expand(batch)
+        owners = torch.arange(len(members), device="cpu").view(self._part("batch")).expand(batch)
         rows = x.expand(batch + x.shape[-2:]).reshape(math.prod(batch), *x.shape[-2:])
         pairs = zip(owners.flatten().tolist(), rows, strict=True)
         stacked = torch.stack([answer(members[owner], member_rows) for owner, member_rows in pairs])
         return stacked.reshape(batch + stacked.shape[1:])
 
     def _checked_rows(self, x: UserRows) -> Tensor:
-        x = self._mixture.rows(x)
-        self._inspect(x)
+        mixture = self._mixture
+        x = mixture.rows(x)
+        mixture.inspect(x)
         return x
 
     def _density(self) -> Mixture:

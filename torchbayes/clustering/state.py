@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import TypedDict, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,7 +121,7 @@ def store_clusters(members: list[Clusters], mixture: MixtureModel) -> Clustering
 def of_member(fit: ClusteringFit, clusters: Clusters) -> ClusteringFit:
     """The state of the one data set that has these ``clusters``."""
     member, cut = clusters.member, clusters.cut
-    mixture = clusters.mixture.model[member]
+    mixture = clusters.mixture.model[tuple(map(int, np.unravel_index(member, fit["batch"])))]
     n_components = mixture.weights.shape[-1]
     cut = cut.replace(
         groups=cut.groups[:n_components],

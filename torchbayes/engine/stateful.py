@@ -15,6 +15,7 @@ from torchbayes.compat.formats import FORMAT_VERSION, require_known_format, rest
 from torchbayes.core import linalg, products
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import pack, tensor_names, unpack
+from torchbayes.engine.derived import Derived
 
 EXTRA = "_extra_state"
 #: The key of the format version in a pickle.
@@ -22,8 +23,6 @@ PICKLED_FORMAT = "_format"
 M = TypeVar("M", bound=nn.Module)
 T = TypeVar("T")
 HALVES = (torch.float16, torch.bfloat16)
-#: The most cells of a buffer that its mark holds.
-MARKED_CELLS = 256
 
 
 class Stateful(nn.Module):
@@ -37,8 +36,7 @@ class Stateful(nn.Module):
     #: Each buffer beside a second tensor on its memory, which a cast in place leaves alone.
     _originals: tuple[tuple[Tensor, Tensor], ...] = ()
 
-    #: A stamp of the buffers, and what has been worked out from them since they were so.
-    _derived: tuple[list[object], dict[str, object]] | None = None
+    _derived: Derived | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -84,23 +82,23 @@ class Stateful(nn.Module):
 
     def _kept(self, name: str, derive: Callable[[], T]) -> T:
         """What ``derive`` gives, which is worked out again only once the buffers have changed."""
-        buffers = [buffer for buffer in self._buffers.values() if buffer is not None]
-        if not buffers or any(buffer.requires_grad for buffer in buffers):
-            return derive()
         if not linalg.is_plain_autograd():  # a tracer's tensors must not outlive it
             return derive()
-        self._undo_casts()
-        stamp = self._stamp()
-        if self._derived is None or self._derived[0] != stamp:
-            self._derived = stamp, {}
-        values = self._derived[1]
+        buffers = [buffer for buffer in self._buffers.values() if buffer is not None]
+        if self._derived is None or not self._derived.is_current(buffers, self._code_in_use()):
+            if not buffers or any(buffer.requires_grad for buffer in buffers):
+                return derive()
+            self._undo_casts()
+            self._derived = Derived(buffers, self._code_in_use())
+        values = self._derived.values
         if name not in values:
             with plain_arithmetic(buffers[0].device):
                 values[name] = derive()
         return cast(T, values[name])
 
-    def _stamp(self) -> list[object]:
-        return [_mark(buffer) for buffer in self._buffers.values() if buffer is not None]
+    def _code_in_use(self) -> object:
+        """A user's function on which derived values depend, besides the buffers."""
+        return None
 
     def _write(self, state: object) -> None:
         """Replace the buffers. Old ones are left intact, since a backward pass may need them."""
@@ -219,18 +217,6 @@ def require_float64(device: torch.device) -> None:
 def library_class(module: M) -> type[M]:
     """The module's class or, for a user's subclass, the library class that it extends."""
     return next(cls for cls in type(module).__mro__ if cls.__module__.startswith("torchbayes."))
-
-
-def _mark(buffer: Tensor) -> tuple[int, int, bytes]:
-    """It changes whenever the buffer does.
-
-    PyTorch counts no write through ``data`` or NumPy. So where reading costs no wait, the mark also
-    holds cells from all over the buffer.
-    """
-    cells = b""
-    if buffer.is_cpu and type(buffer) is Tensor:
-        cells = buffer.numpy().reshape(-1)[:: buffer.numel() // MARKED_CELLS | 1].tobytes()
-    return buffer.data_ptr(), 0 if buffer.is_inference() else buffer._version, cells
 
 
 def _owned(value: Tensor, owned: set[int]) -> Tensor:

@@ -160,6 +160,11 @@ class FrozenNovelty(_Frozen):
             buffers |= {**vars(wide), "origin": wide.origin[:, 0]}
         self._hold(buffers, dtype, batch)
 
+    def _load_from_state_dict(self, state: dict[str, Saved], prefix: str, *rest: Saved) -> None:
+        """A state of format 4 or before has no novelty, and leaves this one as it is."""
+        if any(name.startswith(prefix) for name in state):
+            super()._load_from_state_dict(state, prefix, *rest)
+
     def forward(self, x: Tensor, density: FrozenScores) -> Tensor:
         held = self._held
         rows = x if self.batch else x.reshape(-1, *x.shape[-1:])

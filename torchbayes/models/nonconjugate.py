@@ -113,8 +113,8 @@ class NonConjugateDPMixture(MixtureSampler):
         chains = chains_for(self.chains, data)
         return AuxiliaryChains(data, program, *process_for(self.alpha, 0.0), chains)
 
-    def _stamp(self) -> list[object]:
-        return [*super()._stamp(), self.likelihood]
+    def _code_in_use(self) -> object:
+        return self.likelihood
 
     def _mixture(self, parameters: Parameters, count: Tensor) -> Mixture:
         """Unused places take the first parameters, so that the likelihood sees valid ones only."""

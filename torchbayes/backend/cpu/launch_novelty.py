@@ -32,8 +32,8 @@ def row_novelty(x: Tensor, novelty: Novelty, missing: bool) -> Tensor | Refusal:
 
     if novelty not in _packed:
         _packed[novelty] = _pack(novelty)
-    result = np.empty(x.shape[:2], np.float32)
-    kernel(np.ascontiguousarray(x.numpy()), *_packed[novelty], TAIL_SHAPE, result)
+    gaps, result = np.empty(x.shape[2], np.float32), np.empty(x.shape[:2], np.float32)
+    kernel(np.ascontiguousarray(x.numpy()), *_packed[novelty], TAIL_SHAPE, gaps, result)
     return torch.from_numpy(result) if math.isfinite(result.sum()) else Refusal("it overflowed")
 
 

@@ -14,16 +14,15 @@ Array = np.ndarray
 
 @kernel
 def novelty(
-    x: Array, loc: Array, strips: Array, curve: Array, tail_shape: float, result: Array
+    x: Array, loc: Array, strips: Array, curve: Array, shape: float, gaps: Array, result: Array
 ) -> None:
-    """Of rows (S, N, D), under a ``curve`` (S, 3, Q) of starts, levels and slopes.
+    """Of rows (S, N, D), under a ``curve`` (S, 3, Q) and a tail of this ``shape``.
 
     ``strips`` (S, P, lanes) hold the lower triangle of each factor, as many of its rows at a time
     as there are lanes, and from the last row up. Each strip is laid out column by column.
     """
     sets, size, dim = x.shape
     lanes, last = strips.shape[2], curve.shape[2] - 1
-    gaps = np.zeros(dim + 1, np.float32)
     for s in range(sets):
         for n in range(size):
             for j in range(dim):
@@ -40,7 +39,9 @@ def novelty(
                 squares = squares + (even + odd) * (even + odd)
                 place += end
             score = total(squares)
-            piece = np.searchsorted(curve[s, 0, 1:], score)
+            piece = 0
+            for quantile in range(1, last + 1):
+                piece += score > curve[s, 0, quantile]
             rise = max(score - curve[s, 0, piece], 0.0) * curve[s, 2, piece]
-            rise = math.log1p(tail_shape * rise) / tail_shape if piece == last else rise
+            rise = math.log1p(shape * rise) / shape if piece == last else rise
             result[s, n] = curve[s, 1, piece] + rise

@@ -88,7 +88,7 @@ class NormalWishart(Family[Statistics]):
 
     def log_marginal(self, statistics: Statistics) -> Tensor:
         posterior = self.posterior(statistics)
-        return self._evidence(posterior, linalg.cholesky(posterior.scale), statistics.count)
+        return self._evidence(posterior, statistics.count)[0]
 
     def predictive(self) -> Students:
         df = self.df - (self.mean.shape[-1] - 1)
@@ -112,8 +112,7 @@ class NormalWishart(Family[Statistics]):
         self, statistics: Statistics, generator: Generator | None
     ) -> tuple[Normals, Tensor]:
         posterior = self.posterior(statistics)
-        factor = linalg.cholesky(posterior.scale)
-        evidence = self._evidence(posterior, factor, statistics.count)
+        evidence, factor = self._evidence(posterior, statistics.count)
         return posterior._drawn(factor, generator), evidence
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -165,11 +164,10 @@ class NormalWishart(Family[Statistics]):
         log_det = 2 * linalg.diagonal(relative).clamp(min=TINY).log().sum(-1)
         found = (used * (relative.square().sum((-1, -2)) - log_det - dim)).sum(1, keepdim=True)
 
-        def scatter_of_draws(df: Tensor) -> Tensor:
-            halves = df[..., None] / 2 + constants.steps(0, -0.5, dim, df)
-            return dim * (df / 2).log() - halves.digamma().sum(-1)
-
-        foreseen = used * (scatter_of_draws(self.df) - scatter_of_draws(self.df + count))
+        # The prior's half df, and then each cluster's.
+        half = (self.df + torch.nn.functional.pad(count, (1, 0)))[..., None] / 2
+        losses = (half.log() - (half + constants.steps(0, -0.5, dim, half)).digamma()).sum(-1)
+        foreseen = used * (losses[:, :1] - losses[:, 1:])
         ratio = (foreseen.sum(1, keepdim=True) / found.clamp(min=TINY)).clamp(0.5, 2)
         excess = (self.df - (dim - 1)) * ratio
         return dim - 1 + excess.clamp(dim + 3, STIFFEST * (dim + 3))
@@ -206,15 +204,19 @@ class NormalWishart(Family[Statistics]):
         shift = drawn.colour(draws.normal(self.mean, generator))
         return drawn.replace(loc=torch.addcdiv(self.mean, shift, self.kappa.sqrt()[..., None]))
 
-    def _evidence(self, posterior: Self, factor: Tensor, count: Tensor) -> Tensor:
-        """The log marginal of ``count`` rows, given the Cholesky ``factor`` of their posterior."""
-        dim = self.mean.shape[-1]
-        prior_factor = linalg.cholesky(self.scale)
-        each = posterior._log_normalisers(factor) - self._log_normalisers(prior_factor)
-        ratio = torch.add((posterior.kappa / self.kappa).log(), count, alpha=math.log(math.pi))
-        return torch.sub(each.sum(-1), ratio, alpha=dim / 2)
+    def _evidence(self, posterior: Self, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The log marginal of ``count`` rows, and the Cholesky factor of their posterior's scale.
 
-    def _log_normalisers(self, factor: Tensor) -> Tensor:
-        """Each feature's part (..., D) of the Wishart's."""
-        log_pivots = linalg.diagonal(factor).log()
-        return torch.addcmul(self._halves().lgamma(), self.df[..., None], log_pivots, value=-1)
+        The prior's normaliser is worked out in one batch with the posterior's.
+        """
+        dim = self.mean.shape[-1]
+        scales = torch.cat([one.scale.reshape(-1, dim, dim) for one in (posterior, self)])
+        both = self.replace(df=torch.cat([one.df.reshape(-1) for one in (posterior, self)]))
+        factors = linalg.cholesky(scales)
+        log_pivots = linalg.diagonal(factors).log()
+        each = torch.addcmul(both._halves().lgamma(), both.df[:, None], log_pivots, value=-1)
+        after, before = each.sum(-1).split([posterior.df.numel(), self.df.numel()])
+        gain = after.view_as(posterior.df) - before.view_as(self.df)
+        ratio = torch.add((posterior.kappa / self.kappa).log(), count, alpha=math.log(math.pi))
+        factor = factors[: len(after)].view_as(posterior.scale)
+        return torch.sub(gain, ratio, alpha=dim / 2), factor

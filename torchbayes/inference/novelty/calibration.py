@@ -19,7 +19,7 @@ from torchbayes.core.special import TINY, running_sum
 #: The novelty at each quantile, as a share of that of the highest score.
 LEVELS = tuple((step / 32) ** 1.5 for step in range(33))
 #: The tail's scale is the slope between these two quantiles. A few outliers do not move it.
-SLOPE_BETWEEN = (8, 22)
+SLOPE_BETWEEN = (12, 28)
 #: That scale is at least a nat, which is what a normal in one dimension has.
 LEAST_SCALE = 1.0
 TAIL_SHAPE = 0.5

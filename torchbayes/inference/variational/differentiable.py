@@ -153,7 +153,7 @@ def responsibilities_under(problem: MixtureProblem, statistics: Summary) -> Tens
         scores = scores / problem.temperature[..., None]
     if problem.is_allowed is not None:
         scores = scores.masked_fill(~problem.is_allowed, -torch.inf)
-    if torch.is_inference_mode_enabled():
+    if linalg.is_plain_autograd() and torch.is_inference_mode_enabled():
         odds = scores.sub_(scores.amax(1, keepdim=True)).clamp_(min=least_score).exp_()
         return odds.div_(odds.sum(1, keepdim=True))
     return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=least_score).softmax(1)

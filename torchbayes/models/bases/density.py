@@ -67,15 +67,13 @@ class DensityModel(Model, registered=False):
         self, n: int, *, seed: int | None = None, as_frame: bool = False
     ) -> Tensor | DataFrame:
         """Rows (*batch, n, D) from the predictive density, or a frame in the user's own words."""
-        state = self.fitted
-        density = self._kept_density()
-        dim = state["n_features"]
+        density, dim = self._kept_density(), self._part("n_features")
         count = checks.whole("n", n, 0)
         checks.require_memory(
             16 * count * dim * len(density.log_weights), f"{n:,} samples", "Draw fewer at a time."
         )
         rows = density.sample(count, dim, self._generator(seed, density.log_weights.device))
-        rows = self._shaped(rows).to(getattr(torch, state["dtype"]))
+        rows = self._shaped(rows).to(getattr(torch, self._part("dtype")))
         return self._frame(rows) if as_frame else rows
 
     def impute(
@@ -118,7 +116,7 @@ class DensityModel(Model, registered=False):
 
     def _seeing_rows(self, mixture: Mixture) -> Mixture:
         """The mixture with whatever projection the rows need."""
-        return mixture.replace(projection=self.fitted["projection"])
+        return mixture.replace(projection=self._part("projection"))
 
     def _density(self) -> Mixture:
         raise NotImplementedError

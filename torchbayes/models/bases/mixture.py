@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torchbayes.core import checks, draws, wording
 from torchbayes.core.aliases import UserRows
 from torchbayes.data import inputs, sparse
-from torchbayes.data.projection import Projection
+from torchbayes.data.projection import WIDE, Projection
 from torchbayes.data.rows import Rows
 from torchbayes.distributions.mixture import EllipticalMixture, mixture_of
 from torchbayes.families import DirichletMultinomial, Family, NormalLowRank, Summary
@@ -73,7 +73,7 @@ class MixtureModel(DensityModel, registered=False):
     @property
     def weights(self) -> Tensor:
         """Each cluster's share (*batch, K) of the rows. A place that is not in use has 0."""
-        return self._shaped(self._weights())
+        return self._shaped(self._kept("weights", self._weights).clone())
 
     @property
     def n_clusters(self) -> Tensor:
@@ -83,18 +83,14 @@ class MixtureModel(DensityModel, registered=False):
     @property
     def means(self) -> Tensor:
         """Each cluster's mean (*batch, K, D), in the order of ``weights``."""
-        return self._shaped(self._row_means())
+        return self._shaped(self._kept("means", self._row_means).clone())
 
     @property
     def covariances(self) -> Tensor:
         """Each cluster's covariance (*batch, K, D, D), in the order of ``weights``."""
-        self._require_room_for_matrices()
-        covariances = self._covariances()
-        projection = self.fitted["projection"]
-        if projection is not None:
-            basis = (projection.basis * projection.length)[:, None]
-            covariances = basis @ covariances @ basis.mT
-        return self._shaped(covariances)
+        if self._part("n_features") < WIDE:  # wider ones are too large to keep
+            return self._shaped(self._kept("covariances", self._row_covariances).clone())
+        return self._shaped(self._row_covariances())
 
     def to_distribution(self, dtype: torch.dtype | None = None) -> EllipticalMixture:
         """The Gaussian mixture with these ``weights``, ``means`` and ``covariances``.
@@ -142,6 +138,15 @@ class MixtureModel(DensityModel, registered=False):
         """The means (B, K, D) among the user's rows, if the components describe projected ones."""
         projection = self.fitted["projection"]
         return self._means() if projection is None else projection.lifted(self._means())
+
+    def _row_covariances(self) -> Tensor:
+        self._require_room_for_matrices()
+        covariances = self._covariances()
+        projection = self.fitted["projection"]
+        if projection is None:
+            return covariances
+        basis = (projection.basis * projection.length)[:, None]
+        return basis @ covariances @ basis.mT
 
     def _posterior(self) -> tuple[Family, Summary]:
         """The prior (B, 1) and the clusters' statistics (B, K)."""

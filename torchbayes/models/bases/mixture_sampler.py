@@ -272,7 +272,8 @@ class MixtureSampler(MixtureModel, Sampler, registered=False):
         return pooled.replace(log_weights=pooled.log_weights.log_softmax(-1))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        drawn = self._density_buffer(DENSITY_DRAWS).to(generator.device)
+        drawn = self._kept("partitions", lambda: self._density_buffer(DENSITY_DRAWS))
+        drawn = drawn.to(generator.device)
         one = drawn[:, spaced_index(index, count, drawn.statistics.count.shape[1])]
         return posterior_draw(one.prior, one.statistics, generator)
 
