@@ -122,7 +122,7 @@ class Clustering(DensityModel):
             previous: a fitted ``Clustering`` of the same columns. A cluster that lives on keeps
                 its number, a new one gets a number never used before, and ``changes`` lists them.
             sample_weight: (*batch, N), how many times each row counts.
-            logger: any Lightning logger.
+            logger: any Lightning logger, or a ``SummaryWriter``.
             progress: whether to show a progress bar.
 
         Returns:

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchbayes.compat.outliers import Typical
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import Record, unpack
-from torchbayes.families import Statistics
+from torchbayes.families import Family, Statistics, Summary
 from torchbayes.inference.normal import Normal
+from torchbayes.inference.stream.steps import Stream
 from torchbayes.partitions import DirichletProcess
 
 #: Raise this, and add a step and fixtures, whenever the meaning of saved state changes.
@@ -23,7 +24,7 @@ RENAMED: dict[str, tuple[str, dict[str, str]]] = {
     "ClusteringReference": ("Reference", {}),
     "ClusteringSample": ("Sample", {}),
     "Reel": ("TraceBuffer", {"frames": "draws"}),
-    "Stream": ("Stream", {"frozen": "past"}),
+    "Stream": ("WindowedStream", {"frozen": "past"}),
     "Search": ("Search", {"clustering": "posterior"}),
 }
 #: Up to format 3, only these words in a fit's warnings say that it did not converge.
@@ -34,6 +35,14 @@ OLD_SAMPLER = (
 )
 
 Fields = dict[str, Saved]
+
+
+class WindowedStream(Record):
+    """A stream of formats 1 to 4."""
+
+    prior: Family
+    statistics: Summary
+    seen: int
 
 
 def restore(outline: Saved, tensors: Mapping[str, Tensor | None], version: Saved) -> Saved:
@@ -73,25 +82,10 @@ def _before_partition_priors(record: str | None, fields: Fields) -> None:
     """Format 1 held a bare concentration, and knew nothing of copied rows."""
     if record in ("Chain", "Draw") and {"alpha", "statistics"} <= fields.keys():
         fields["partition"] = DirichletProcess(fields.pop("alpha"))
-    if record == "Stream":
-        fields.setdefault("copies", torch.ones_like(fields["statistics"].count[:, :1]))
     if record is None and {"concentration", "statistics"} <= fields.keys():
         fields["process"] = DirichletProcess(fields.pop("concentration"))
     if record is None and {"reels", "sweeps"} <= fields.keys():
         fields["buffers"] = fields.pop("reels")
-
-
-def _layer_of_varying_shapes(record: str | None, fields: Fields) -> None:
-    """A layer of format 1 had no counters, and statistics only as wide as they needed to be."""
-    if record is not None or not {"stream", "count"} <= fields.keys() or "progress" in fields:
-        return
-    stream, width = fields["stream"], len(fields["count"])
-    parts = {"statistics": stream.statistics, "past": stream.past}
-    widths = [min(part.count.shape[1], width) for part in parts.values()]
-    counters = [stream.filled, stream.seen, int(stream.young), *widths]
-    padded = {name: part.widened(width)[:, :width] for name, part in parts.items()}
-    fields["stream"] = stream.replace(**padded, filled=0, seen=0, young=True)
-    fields["progress"] = torch.tensor(counters, device=fields["count"].device)
 
 
 def _fit_with_optional_keys(record: str | None, fields: Fields) -> None:
@@ -112,6 +106,8 @@ def _fit_with_optional_keys(record: str | None, fields: Fields) -> None:
 
 def _run_with_optional_keys(record: str | None, fields: Fields) -> None:
     """A mixture's chain that does not say that it ``learns_all`` is from formats 1 to 3."""
+    if record == "Posterior":
+        fields.pop("past", None)
     if record is None and {"ascent", "iterations"} <= fields.keys():
         fields.setdefault("unseen", 0)
     if record is None and {"chain", "sweeps"} <= fields.keys():
@@ -150,6 +146,21 @@ def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     fields.update(defaults | fields)
 
 
+def _stream_without_its_window(record: str | None, fields: Fields) -> None:
+    """Up to format 4 a stream kept its latest rows. Each of its clusters now becomes a cell."""
+    old = fields.get("stream")
+    if record is not None or not isinstance(old, WindowedStream):
+        return
+    statistics, seen = old.statistics, old.seen
+    if "count" in fields:  # it is the layer, which kept its counters apart
+        width = len(fields["count"])
+        statistics, seen = statistics.widened(width)[:, :width], 0
+        n_rows = int(fields["progress"][1]) if "progress" in fields else old.seen
+        fields["progress"] = torch.tensor([n_rows, n_rows], device=fields["count"].device)
+        fields["tally"] = fields["count"].new_zeros(4)
+    fields["stream"] = Stream.of(old.prior, statistics, seen)
+
+
 def gaussian_from_em(fit: Fields) -> Fields:
     """Up to format 4, a ``Gaussian`` held the estimate of a Student-t's EM."""
     if "estimate" not in fit:
@@ -168,7 +179,7 @@ Step = Callable[[str | None, Fields], None]
 #: to 3 do not say which they have and count as 1, so a step must leave later states alone.
 STEPS: list[tuple[int, Step]] = [
     (2, _before_partition_priors),
-    (2, _layer_of_varying_shapes),
+    (5, _stream_without_its_window),
     (5, _fit_with_optional_keys),
     (5, _run_with_optional_keys),
     (5, _draws_without_occupancy),

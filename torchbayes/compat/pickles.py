@@ -7,8 +7,6 @@ import inspect
 import torch
 
 from torchbayes.core.aliases import Saved
-from torchbayes.inference.variational.elbo import Settings
-from torchbayes.partitions import DirichletProcess
 
 Attributes = dict[str, Saved]
 
@@ -34,12 +32,13 @@ def add_new_options(kind: type, attributes: Attributes) -> None:
 def _upgrade_layer(attributes: Attributes, state: Saved) -> None:
     attributes.setdefault("rank", None)
     attributes.setdefault("_is_auto", False)
-    old = vars(attributes["_settings"])
+    old, prior = vars(attributes.pop("_settings")), state["stream"].prior
     if "alpha" in old:  # format 1 kept its options there, or not at all
         attributes["alpha"] = old["alpha"]
-        attributes["covariance"] = "diag" if state["stream"].prior.diagonal else "full"
-        partition, most = DirichletProcess(old["alpha"]), attributes["max_clusters"]
-        attributes["_settings"] = Settings(partition, old["learn"], most, decay=old["decay"])
+        attributes["covariance"] = "diag" if prior.diagonal else "full"
+    attributes["window"] = attributes["_buffers"]["stream_window"].shape[1]
+    attributes["prior"] = None if old["learn"] else prior[0, 0]
+    attributes |= {"decay": old["decay"], "temperature": 1.0, "_known": None}
 
 
 def upgrade_frozen_scores(attributes: Attributes) -> None:

@@ -69,9 +69,15 @@ def numbered(labels: Tensor, width: int) -> Tensor:
 
 def sums(values: Tensor, labels: Tensor, width: int) -> Tensor:
     """The sums (S, width, ...) of ``values`` (S, N, ...) under each of the ``labels`` (S, N)."""
-    blank = values.new_zeros(len(labels) * width, *values.shape[2:])
-    found = repeatable.index_add(blank, 0, numbered(labels, width).flatten(), values.flatten(0, 1))
-    return found.unflatten(0, (-1, width))
+    return added(values.new_zeros(len(labels), width, *values.shape[2:]), values, labels)
+
+
+def added(totals: Tensor, values: Tensor, labels: Tensor) -> Tensor:
+    """The ``totals`` (S, K, ...) with those sums."""
+    places = numbered(labels, totals.shape[1]).flatten()
+    return repeatable.index_add(totals.flatten(0, 1), 0, places, values.flatten(0, 1)).view_as(
+        totals
+    )
 
 
 def means(values: Tensor, weights: Tensor, labels: Tensor, width: int) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import Self, TypeVar, cast
@@ -43,6 +44,9 @@ class Stateful(nn.Module):
         self._outline: Saved = None
 
     def __getstate__(self) -> dict[str, object]:
+        return {**self._attributes(), "_buffers": self._buffers | self._buffers_to_save()}
+
+    def _attributes(self) -> dict[str, object]:
         self._undo_casts()
         attributes = {**super().__getstate__(), PICKLED_FORMAT: FORMAT_VERSION}
         attributes.pop("_originals", None)
@@ -75,6 +79,31 @@ class Stateful(nn.Module):
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         self._undo_casts()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: one for name, one in self._buffers_to_save().items()})
+
+    def _fit_to_save(self, state: Saved) -> Saved:
+        """The state without whatever would give rows away, in the same layout."""
+        return state
+
+    def _buffers_to_save(self) -> dict[str, Tensor]:
+        """Those that differ from the buffers in use."""
+        is_overridden = type(self)._fit_to_save is not Stateful._fit_to_save
+        if not is_overridden or self._outline is None or next(self.buffers()).is_meta:
+            return {}
+        tensors: dict[str, Tensor] = {}
+        with plain_arithmetic(next(self.buffers()).device):
+            pack(self._fit_to_save(self._read()), tensors)
+        return {
+            name: one.contiguous()
+            for name, one in tensors.items()
+            if one is not self._buffers[name]
+        }
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """A copy in memory keeps the whole state, and so goes on exactly as this one would."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self._attributes(), memo))
+        return twin
 
     def _read(self) -> Saved:
         self._undo_casts()

@@ -79,6 +79,9 @@ class ProductSummary(Blocks[Summary], Summary):
     def scaled(self, factor: Tensor) -> Self:
         return self.of_parts([block.scaled(factor) for block in self.blocks])
 
+    def grouped(self, labels: Tensor, width: int) -> Self:
+        return self.of_parts([block.grouped(labels, width) for block in self.blocks])
+
     def without_residue(self) -> Self:
         return self.of_parts([block.without_residue() for block in self.blocks])
 

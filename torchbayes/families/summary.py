@@ -24,6 +24,19 @@ class Summary(Record):
         """The statistics with every row's weight multiplied by ``factor``, of the batch shape."""
         raise NotImplementedError
 
+    def grouped(self, labels: Tensor, width: int) -> Self:
+        """Statistics (S, width) that merge those (S, N) under each of the ``labels`` (S, N).
+
+        It pairs them off by :meth:`merge`. A kind of statistics may know a quicker way.
+        """
+        members = labels[..., None] == torch.arange(width, device=labels.device)
+        spread = self.map(lambda value: value.unsqueeze(2).expand(*members.shape, *value.shape[2:]))
+        parts = spread.scaled(members.double())
+        while (size := parts.count.shape[1]) > 1:
+            parts = parts.widened(size + size % 2)
+            parts = parts[:, ::2].merge(parts[:, 1::2])
+        return parts[:, 0]
+
     def without_residue(self) -> Self:
         """The statistics without the rounding errors that taking a row out may leave."""
         return self

@@ -74,6 +74,13 @@ class Mixture(Record):
         ]
         return torch.cat(parts, 1)
 
+    def without_free_places(self) -> Mixture:
+        """The same density with fewer components. It waits to see which have weight."""
+        slots = (self.log_weights > -1e20).any(0).nonzero().mT.expand(len(self.log_weights), -1)
+        return self.replace(
+            components=self.components.take(slots), log_weights=self.log_weights.gather(1, slots)
+        )
+
     def sample(self, count: int, dim: int, generator: Generator | None) -> Tensor:
         """Rows (S, count, dim)."""
         members = len(self.log_weights)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import torch
 
-from torchbayes import models
+from torchbayes import models, nn
 from torchbayes.clustering.model import Clustering
 from torchbayes.compat.formats import FORMAT_VERSION, require_known_format, restore
 from torchbayes.core.aliases import Saved, UserObject
@@ -21,11 +21,17 @@ from torchbayes.models.bases.model import CLASSES, from_values
 KEY = "torchbayes"
 #: Marks an option that is itself a model.
 MODEL_OPTION = "torchbayes_model"
+#: The modules that can be saved besides the models.
+MODULES: dict[str, type] = {kind.__name__: kind for kind in (nn.DPMixtureLayer,)}
+Saveable = models.Model | nn.DPMixtureLayer
 
 
-def save(model: models.Model, path: str | os.PathLike[str]) -> None:
-    """Write the model, fitted or not. An existing file is replaced only once the new is whole."""
-    if not isinstance(model, models.Model):
+def save(model: Saveable, path: str | os.PathLike[str]) -> None:
+    """Write a model, fitted or not, the layer or a head. It holds none of their rows.
+
+    An existing file is replaced only once the new is whole.
+    """
+    if not isinstance(model, (models.Model, *MODULES.values())):
         raise TypeError(
             f"save takes a torchbayes model and then a path, not {type(model).__name__}."
         )
@@ -53,7 +59,7 @@ def load(
     return model
 
 
-def describe(model: models.Model) -> dict[str, Saved]:
+def describe(model: Saveable) -> dict[str, Saved]:
     tensors: dict[str, torch.Tensor] = {}
     options = {name: _saved_option(value) for name, value in model.options().items()}
     return {
@@ -62,7 +68,8 @@ def describe(model: models.Model) -> dict[str, Saved]:
         "options": pack(options, tensors),
         "option_tensors": tensors,
         "state": dict(model.state_dict()),
-        "calls": model.draw_count,
+        "calls": getattr(model, "draw_count", 0),
+        "training": model.training,
     }
 
 
@@ -80,7 +87,7 @@ def _loaded_option(value: Saved) -> Saved:
 
 def rebuild(description: dict[str, Saved]) -> models.Model:
     require_known_format(description.get("format"))
-    if description.get("class") not in CLASSES:
+    if description.get("class") not in CLASSES | MODULES:
         raise ValueError(
             f"The file holds an unknown model, {description.get('class')!r}; upgrade torchbayes."
         )
@@ -88,11 +95,13 @@ def rebuild(description: dict[str, Saved]) -> models.Model:
         options = restore(
             description["options"], description["option_tensors"], description["format"]
         )
-        model = CLASSES[description["class"]](
+        model = (CLASSES | MODULES)[description["class"]](
             **{name: _loaded_option(value) for name, value in options.items()}
         )
         model.load_state_dict(description["state"])
-        model.draw_count = description["calls"]
+        if isinstance(model, models.Model):
+            model.draw_count = description["calls"]
+        model.train(description.get("training", True))
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"The saved model is incomplete ({error}); save it again.") from None
     return model

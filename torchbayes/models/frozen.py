@@ -228,6 +228,8 @@ class FrozenMixture(nn.Module):
     members: Tensor
     #: Holds the precision of the results, which follows ``to`` and ``half``.
     like: Tensor
+    #: What the clusters' scores are divided by.
+    temperature = 1.0
 
     def __init__(
         self,
@@ -264,6 +266,7 @@ class FrozenMixture(nn.Module):
 
     def results(self, log_density: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         dtype = self.like.dtype
+        scores = scores if self.temperature == 1 else scores / self.temperature
         return log_density.clamp(min=torch.finfo(dtype).min).to(dtype), scores.softmax(-1).to(dtype)
 
     def log_scores(self, x: Tensor) -> tuple[Tensor, Tensor]:

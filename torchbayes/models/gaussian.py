@@ -66,7 +66,7 @@ class Gaussian(DensityModel):
             if before:
                 density = cast(Mixture, data.once("density", normal.mixture))
                 count = before["normal"].statistics.count
-                kept = calibration.kept_share(count, normal.statistics.count - count)
+                kept = calibration.kept_share(count, normal.statistics.count)
                 earlier = before["calibration"] or Calibration.empty(len(count), count)
                 scores = left_out_scores(normal, Score.of(density), data.rows)
                 fit["calibration"] = earlier.updated(*scores, kept)

@@ -7,18 +7,31 @@ from typing import Self
 from torch import Tensor
 
 from torchbayes.core import checks, draws
-from torchbayes.core.aliases import UserNumbers, UserRows
+from torchbayes.core.aliases import Saved, UserNumbers, UserRows
 from torchbayes.data.prepared import Data
+from torchbayes.engine.run import Run
 from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import Family
+from torchbayes.inference.algorithm import Monitored
+from torchbayes.inference.novelty.calibration import Calibration, kept_share
+from torchbayes.inference.novelty.scores import Novelty
+from torchbayes.inference.predictive import posterior_predictive
 from torchbayes.inference.priors import (
     PriorChoice,
     checked_prior,
     checked_rank,
     checked_variational_covariance,
 )
-from torchbayes.inference.variational import algorithms, elbo, merges, stream
-from torchbayes.inference.variational.algorithms import Searching, Streaming, VariationalFit
+from torchbayes.inference.stream.algorithm import (
+    WATCHED_ROWS,
+    YOUNG_ROWS,
+    StreamFit,
+    Streaming,
+    remember,
+)
+from torchbayes.inference.stream.steps import Stream
+from torchbayes.inference.variational import algorithms, elbo, merges
+from torchbayes.inference.variational.algorithms import Searching
 from torchbayes.inference.wide.algorithm import WideSearching
 from torchbayes.models.bases.mixture import MixtureModel
 from torchbayes.partitions import process
@@ -27,14 +40,16 @@ from torchbayes.report.reporting import Logger
 
 #: Calls of ``partial_fit`` that ``history`` remembers.
 STREAM_HISTORY = 128
+#: From so many rows on, its first call searches them as ``fit`` does.
+SEARCHED_ROWS = 32
 
 
 class SVDPMixture(MixtureModel):
     """A streaming variational Dirichlet-process (SVDP) mixture, which finds its own K.
 
     Small k-means clusters are joined into a start. Variational passes with split and merge moves,
-    kept only if they raise the bound, then refine it. A stream takes in its rows by a sequential
-    variational pass (Lin, 2013).
+    kept only if they raise the bound, then refine it. A stream keeps small cells of
+    statistics in place of its rows, and groups those.
 
     Args:
         prior: a conjugate prior, used as given. By default one is learned from the data.
@@ -44,7 +59,7 @@ class SVDPMixture(MixtureModel):
         alpha: the concentration; larger values favour more clusters.
         discount: from 0 to below 1; above 0 it is a Pitman-Yor process, with more small clusters.
         birth_threshold: the share of a row that a new component needs, in that single pass.
-        refine: if False, the fit is the single pass alone.
+        refine: if False, the fit is one sequential variational pass (Lin, 2013).
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
         max_clusters: the most components; reaching it gives a warning.
         minibatch: rows scored together in the single pass. 1 is exact; try 256 on a GPU.
@@ -58,7 +73,9 @@ class SVDPMixture(MixtureModel):
         [120.0, 80.0]
     """
 
-    fitted: VariationalFit
+    fitted: StreamFit
+    #: The rows and weights of a young single pass under a learned prior. They are never saved.
+    _first_rows: list[Tensor] | None = None
 
     def __init__(
         self,
@@ -94,32 +111,42 @@ class SVDPMixture(MixtureModel):
 
         Clusters are numbered by size, so a number can change in any call. A call that fails
         leaves the model as it was. A ``logger`` gets the curves, by the number of rows so far.
+        Of those, ``log_prob`` and the share of ``novel`` rows are taken before the rows are learned.
         """
         logger = None if logger is None else reporting.checked_logger(logger)
-        fit: VariationalFit = self.fitted if self.is_fitted else {}
+        fit: StreamFit = self.fitted if self.is_fitted else {}
         data = self._more(x, sample_weight) if fit else self.prepare(x, sample_weight)
         if data.rows.size == 0:
             return self
         with plain_arithmetic(data.rows.device):
             choice = self._choice_as_fitted(data) if fit else self._choice(data)
             algorithm = Streaming(choice, self._settings(data), self.refine)
-            if not fit:
-                fit = {"seed": draws.resolve_seed(self.seed), "stream": algorithm.new_stream()}
-            elif "stream" not in fit:
-                fit["stream"] = stream.init(
-                    fit["prior"], fit["statistics"], fit["n_rows"], data.rows.shape[-1]
-                )
-            current, values = algorithm.advanced(fit["stream"], fit["seed"])
-            now = algorithm.finish({"stream": current, "round": 1}, None)
-            recent = algorithms.remember(fit.get("recent"), values, STREAM_HISTORY)
+            watched = algorithm.watched(self._kept("novelty", self._novelty)) if fit else {}
+            first_rows = None
+            if choice.learned and not self.refine:
+                first_rows = self._first_rows and list(self._first_rows) if fit else []
+            if fit:
+                stream, values = algorithm.advanced(self._stream(), None, first_rows)
+            else:
+                fit = {"seed": draws.resolve_seed(self.seed)}
+                stream, values = self._first_stream(algorithm, fit["seed"], first_rows)
+            now = algorithm.finish({"stream": stream, "round": 1}, None)
+            if not self.refine and watched:
+                now["calibration"] = self._calibration_with(data, stream.seen)
+            if not watched:  # there was no model before these rows
+                density = posterior_predictive(now["prior"], now["statistics"], now["process"])
+                watched = algorithm.watched(Novelty.of(density, None, data.n_features))
+            values |= watched
+            recent = remember(fit.get("recent"), values, STREAM_HISTORY)
         for note in set(now["notes"]) - set(fit.get("notes", ())):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
         fit.pop("converged", None)  # a stream has no such test
-        fit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
-        self.adopt({**fit, "calibration": None}, data)
+        self.adopt({**fit, **now, "history": {}, "recent": recent, "calls": calls}, data)
+        self._first_rows = first_rows if stream.seen < YOUNG_ROWS else None
         if logger is not None:
-            reporting.log_step(logger, self.scalars(values), current.seen)
+            step = max(stream.seen, reporting.last_step(logger) + data.rows.size)
+            reporting.log_step(logger, self.scalars(values), step)
         return self
 
     def refit(self, x: UserRows, *, passes: int = 1, sample_weight: UserNumbers = None) -> Self:
@@ -153,6 +180,53 @@ class SVDPMixture(MixtureModel):
         if "recent" not in state:
             return state["history"]
         return {name: value[-state["calls"] :] for name, value in state["recent"].items()}
+
+    def _stream(self) -> Stream:
+        """The stream so far. After ``fit``, it starts from the clusters alone."""
+        fit = self.fitted
+        if "stream" in fit:
+            return fit["stream"]
+        stream = Stream.of(fit["prior"], fit["statistics"], fit["n_rows"])
+        return stream.replace(calibration=fit["calibration"] or stream.calibration)
+
+    def _first_stream(
+        self, algorithm: Streaming, seed: int, first_rows: list[Tensor] | None
+    ) -> tuple[Stream, Monitored]:
+        """The first rows are still at hand, so a whole search finds their clusters."""
+        data, stream = algorithm.data, algorithm.start(None)["stream"]
+        if not self.refine or data.rows.size < SEARCHED_ROWS:
+            return algorithm.advanced(stream, None, first_rows)
+        if self.decay < 1 and not data.rows.missing:
+            return algorithm.advanced(stream)
+        whole = self.unfitted_copy()
+        whole.seed, whole.decay = seed, 1.0
+        run = Run(whole, data)
+        while not run.done:
+            run.step()
+        run.publish(warning=False)
+        fit = whole.fitted
+        stream = stream.replace(prior=fit["prior"], calibration=fit["calibration"])
+        stream, values = algorithm.advanced(stream, whole._kept_clusters())
+        if self.decay == 1:  # the search's own statistics are the better ones
+            stream = stream.replace(statistics=fit["statistics"])
+        return stream, values
+
+    def _calibration_with(self, data: Data, seen: int) -> Calibration:
+        """For the single pass: the calibration with the scores of rows that it has yet to learn."""
+        x, weights = data.rows.sample(WATCHED_ROWS).load()
+        scores = self._kept("novelty", self._novelty).score.of_held_out(x, data.rows.missing)
+        earlier = self.fitted["calibration"] or Calibration.empty(len(x), x)
+        return earlier.updated(scores, weights, kept_share(self.fitted["n_rows"], seen, self.decay))
+
+    def _attributes(self) -> dict[str, object]:
+        return {**super()._attributes(), "_first_rows": None}
+
+    def _write(self, state: object) -> None:
+        super()._write(state)
+        self._first_rows = None
+
+    def _fit_to_save(self, state: Saved) -> Saved:
+        return {**state, "stream": state["stream"].without_rows()} if "stream" in state else state
 
     def _more(self, x: UserRows, sample_weight: UserNumbers, whole: bool = False) -> Data:
         state = self.fitted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import colorsys
 import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -30,6 +31,8 @@ def canvas(
 def colour(index: int) -> tuple[float, ...]:
     from matplotlib import colormaps
 
+    if index >= 20:  # hues by the golden ratio never repeat
+        return (*colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.85, 0.45 + 0.2 * (index % 3)), 1.0)
     return colormaps["tab20"]((2 * index + index // 10 % 2) % 20)
 
 

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEGEND_ENTRIES = 12
+#: The most clusters that get a number in the picture.
+NUMBERED = 60
 
 
 def figure(
@@ -27,7 +29,8 @@ def figure(
 ) -> Figure:
     """A histogram with the density for one feature; else points and two-sigma ellipses.
 
-    More than two features are projected on their first two standardised principal components.
+    Many clusters get their numbers on them in place of a legend, and no projected ellipses, which
+    would all overlap. More than two features are projected on their first two standardised principal components.
     """
     result, (axes,) = canvas()
     rows = plain(x)
@@ -50,13 +53,14 @@ def figure(
         return result
     centre, basis = (np.zeros(2), np.eye(2)) if dim == 2 else _projection(rows)
     points = (rows - centre) @ basis
+    is_crowded = count > LEGEND_ENTRIES
     circle = np.linspace(0, 2 * np.pi, 100)
     for k, mean in enumerate((plain(means) - centre) @ basis):
         for chosen, marker in (
             ((groups == k) & ~missing.any(1), "o"),
             ((groups == k) & missing.any(1), "x"),
         ):
-            label = f"cluster {k}" if marker == "o" and k < LEGEND_ENTRIES else None
+            label = f"cluster {k}" if marker == "o" else None
             axes.scatter(
                 *points[chosen].T,
                 s=12,
@@ -66,10 +70,15 @@ def figure(
                 linewidths=0.6,
                 label=label,
             )
-        if shapes is not None:
+        if is_crowded and k < NUMBERED:
+            patch = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour(k)}
+            axes.text(*mean, str(k), size=7, ha="center", va="center", bbox=patch, clip_on=True)
+        if shapes is not None and (dim == 2 or not is_crowded):
             values, vectors = np.linalg.eigh(basis.T @ plain(shapes[k]) @ basis)
             ring = 2 * (vectors * np.sqrt(values.clip(0))) @ [np.cos(circle), np.sin(circle)]
-            axes.plot(*(mean[:, None] + ring), color=colour(k))
+            axes.plot(
+                *(mean[:, None] + ring), color=colour(k), linewidth=0.7 if is_crowded else 1.5
+            )
     axes.set(xlim=view(points[:, 0]), ylim=view(points[:, 1]))
     name_axes(
         axes,
@@ -79,7 +88,7 @@ def figure(
             else [f"principal component {i} of {dim} features" for i in (1, 2)]
         ),
     )
-    if labels is not None:
+    if labels is not None and not is_crowded:
         result.legend(loc="outside right upper", frameon=False)
     return result
 

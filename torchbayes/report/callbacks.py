@@ -53,24 +53,28 @@ class Loggable(Protocol):
 class LogToLogger(Callback):
     """Logs each step's values, and now and then whether the chains agree and the fit so far.
 
-    Unless ``with_rows``, TensorBoard's projector gets no rows.
+    Unless ``with_rows``, TensorBoard's projector gets no rows. If the run ``follows`` others, its
+    steps come after the last one that the logger has had.
     """
 
-    def __init__(self, model: Loggable, logger: Logger, with_rows: bool = True) -> None:
+    def __init__(
+        self, model: Loggable, logger: Logger, with_rows: bool = True, follows: bool = False
+    ) -> None:
+        self.offset: int | None = None if follows else 0
         self.model = model
         self.with_rows = with_rows
         self.logger = reporting.checked_logger(logger)
 
     def after_step(self, run: Run, monitored: Monitored) -> None:
-        step = len(run.history)
+        n_steps, step = len(run.history), self._step(run)
         scalars = self.model.scalars(monitored)
         per_row = dashboard.per_row(monitored, run.data.total_weights)
         scalars |= dashboard.per_row_scalars(per_row)
         if run.data.batch and (converged := run.algorithm.converged(run.state)) is not None:
             scalars["batch/converged"] = float(converged.double().mean())
         if run.algorithm.warmup is not None:
-            scalars["warmup"] = float(step <= run.algorithm.warmup)
-            if step % run.epoch == 0:
+            scalars["warmup"] = float(n_steps <= run.algorithm.warmup)
+            if n_steps % run.epoch == 0:
                 scalars |= dashboard.convergence(run.history)
         reporting.log_step(self.logger, scalars, step)
         writer = dashboard.writer_of(self.logger)
@@ -78,7 +82,7 @@ class LogToLogger(Callback):
             return
         if run.algorithm.warmup is not None:
             dashboard.draw_chains(writer, monitored | per_row, step)
-        if step in PICTURED_STEPS and not (run.done or run.data.rows.sharded):
+        if n_steps in PICTURED_STEPS and not (run.done or run.data.rows.sharded):
             # An early state may not give the result that was asked for.
             with contextlib.suppress(ValueError):
                 so_far = self.model.unfitted_copy()
@@ -88,7 +92,7 @@ class LogToLogger(Callback):
 
     def after_fit(self, run: Run) -> None:
         """Log the diagnostics, and all the rest where the logger can show it."""
-        model, step = self.model, len(run.history)
+        model, step = self.model, self._step(run)
         scalars = model.final_scalars()
         if run.data.batch and run.algorithm.converged(run.state) is None:
             scalars["batch/converged"] = float(model.converged.double().mean())
@@ -107,6 +111,11 @@ class LogToLogger(Callback):
             dashboard.describe(writer, model.summary(), options, {**last, **scalars}, step)
             writer.flush()
         self.logger.save()
+
+    def _step(self, run: Run) -> int:
+        if self.offset is None:
+            self.offset = max(reporting.last_step(self.logger) + 1 - len(run.history), 0)
+        return self.offset + len(run.history)
 
 
 class _AdvanceBar(Callback):

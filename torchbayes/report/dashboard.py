@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbayes import diagnostics
 from torchbayes.core.aliases import Options
 from torchbayes.inference.algorithm import Monitored
-from torchbayes.report.reporting import Logger
+from torchbayes.report.reporting import Logger, WriterLogger
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -98,17 +98,10 @@ def project(writer: SummaryWriter, rows: Tensor, labels: Tensor, step: int) -> N
     )
 
 
-class EventLogger:
+class EventLogger(WriterLogger):
     """Writes TensorBoard events, and hides any that an interrupted run wrote from ``step`` on."""
 
     def __init__(self, folder: Path, step: int) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
-        self.experiment = SummaryWriter(str(folder), purge_step=step, flush_secs=5)
-
-    def log_metrics(self, metrics: dict[str, float], step: int) -> None:
-        for name, value in metrics.items():
-            self.experiment.add_scalar(name, value, step)
-
-    def save(self) -> None:
-        self.experiment.flush()
+        super().__init__(SummaryWriter(str(folder), purge_step=step, flush_secs=5))

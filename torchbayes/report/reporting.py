@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from torch import Tensor, nn
 
-from torchbayes.core.aliases import UserRows
+from torchbayes.core.aliases import UserObject, UserRows
 from torchbayes.data.prepared import Data
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 #: Rows that a logged figure shows.
 FIGURE_ROWS = 5000
+
+#: By the identity of each living logger or writer.
+_last_steps: dict[int, int] = {}
 
 
 class Logger(Protocol):
@@ -20,14 +27,43 @@ class Logger(Protocol):
     def save(self) -> None: ...
 
 
-def checked_logger(logger: Logger) -> Logger:
-    if not hasattr(logger, "log_metrics"):
-        raise TypeError(f"logger must be a Lightning logger or None, not {logger!r}.")
-    return logger
+class WriterLogger:
+    """A ``SummaryWriter`` as a logger."""
+
+    def __init__(self, writer: SummaryWriter) -> None:
+        self.experiment = writer
+
+    def log_metrics(self, metrics: dict[str, float], step: int) -> None:
+        for name, value in metrics.items():
+            self.experiment.add_scalar(name, value, step)
+
+    def save(self) -> None:
+        self.experiment.flush()
+
+
+def checked_logger(logger: UserObject) -> Logger:
+    if hasattr(logger, "log_metrics"):
+        return logger
+    if hasattr(logger, "add_scalar"):
+        return WriterLogger(logger)
+    raise TypeError(f"logger must be a Lightning logger, a SummaryWriter or None, not {logger!r}.")
+
+
+def last_step(logger: Logger) -> int:
+    """The last step that any fit has given this logger, so that the next one can follow it."""
+    return _last_steps.get(id(_owner(logger)), 0)
+
+
+def _owner(logger: Logger) -> object:
+    return logger.experiment if isinstance(logger, WriterLogger) else logger
 
 
 def log_step(logger: Logger, scalars: dict[str, float], step: int) -> None:
     logger.log_metrics(scalars, step=step)
+    owner = _owner(logger)
+    if id(owner) not in _last_steps:
+        weakref.finalize(owner, _last_steps.pop, id(owner), None)
+    _last_steps[id(owner)] = step
 
 
 def figure_rows(data: Data) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
+from torchbayes.core import ragged
 from torchbayes.core.records import trailing
 from torchbayes.families.base import Family
 from torchbayes.families.components import Components, Observation
@@ -31,6 +32,9 @@ class Totals(Summary):
 
     def scaled(self, factor: Tensor) -> Self:
         return self.map(lambda value: value * trailing(factor, max(value.ndim, factor.ndim)))
+
+    def grouped(self, labels: Tensor, width: int) -> Self:
+        return self.map(lambda value: ragged.sums(value, labels, width))
 
 
 class DiscreteFamily(Family):

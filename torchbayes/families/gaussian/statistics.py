@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbayes.core import ragged
 from torchbayes.core.linalg import outer, product
 from torchbayes.core.records import trailing
 from torchbayes.core.special import TINY
@@ -99,6 +100,19 @@ class Statistics(Summary):
         """The statistics with every row's weight multiplied by ``factor`` (...)."""
         scatter = self.scatter * trailing(factor, self.scatter.ndim)
         return Statistics(self.count * factor, self.mean, scatter)
+
+    def grouped(self, labels: Tensor, width: int) -> Statistics:
+        count = ragged.sums(self.count, labels, width)
+        mean = (
+            ragged.sums(self.mean * self.count[..., None], labels, width)
+            / _divisor(count)[..., None]
+        )
+        gaps = self.mean - ragged.taken(mean, labels)
+        weighted = gaps * self.count[..., None]
+        pair = (weighted, gaps) if self.diagonal else (weighted[..., None], gaps[..., None, :])
+        return Statistics(
+            count, mean, ragged.sums(torch.addcmul(self.scatter, *pair), labels, width)
+        )
 
     def without_residue(self) -> Statistics:
         """One row or none has no scatter, whatever rounding has left."""

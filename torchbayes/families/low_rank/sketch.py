@@ -102,6 +102,15 @@ class Sketch(Summary):
         return self.replace(mean=self.mean @ matrix.mT, factor=factor, rest=self.rest * stretch)
 
 
+def leading_by_label(rows: Tensor, labels: Tensor, width: int, rank: int) -> Tensor:
+    """The factors (width, rank, D) of the scatters of rows (N, D) about 0. Others are left out."""
+    factors = rows.new_zeros(width, rank, rows.shape[1])
+    runs = ragged.Runs.of(labels, width)
+    for slots, places, is_row in ragged.blocks(runs.sizes):
+        factors[slots] = leading(rows[runs.rows(slots, places)] * is_row[..., None], rank)[0]
+    return factors
+
+
 def leading(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The ``factor`` (..., rank, D) and the ``rest`` (...) of the scatter of rows (..., N, D).
 

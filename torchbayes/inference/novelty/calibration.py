@@ -8,6 +8,7 @@ follows a generalised Pareto tail, which is heavier than most real ones, and so 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ HIGHEST_SCORE = 1e37
 MEMORY = 4096
 #: A score counts by this power of the share of today's rows that the model had when it gave it.
 AGEING = 4
+Count = TypeVar("Count", Tensor, float)
 
 
 @dataclass(eq=False)
@@ -104,9 +106,11 @@ def novelty(scores: Tensor, starts: Tensor, levels: Tensor, slopes: Tensor) -> T
     return level + torch.where(is_tail, torch.log1p(TAIL_SHAPE * rise) / TAIL_SHAPE, rise)
 
 
-def kept_share(n_before: Tensor, n_added: Tensor, decay: float = 1.0) -> Tensor:
-    """What is left of earlier scores' weight once a model has grown, and forgotten some rows."""
-    return (n_before / (n_before + n_added).clamp(min=TINY)) ** AGEING * decay**n_added
+def kept_share(before: Count, after: Count, decay: float = 1.0) -> Count:
+    """What is left of earlier scores' weight once a model has gone from so many rows to so many."""
+    if decay == 1:
+        return (before / (after + TINY)) ** AGEING
+    return ((1 - decay**before) / (1 - decay**after + TINY)) ** AGEING * decay ** (after - before)
 
 
 def _levels(n_rows: Tensor) -> Tensor:

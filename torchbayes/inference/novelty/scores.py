@@ -128,9 +128,15 @@ class Score(Record):
                 part(x) if x.shape[1] <= length else torch.cat([*map(part, x.split(length, 1))], 1)
             )
 
-    def _of_wide(self, x: Tensor) -> Tensor:
+    def given_densities(self, x: Tensor, log_densities: Tensor) -> Tensor:
+        """The scores of complete rows under a mixture, from their ``log_densities`` (S, N)."""
+        if self.contrast is None:
+            return -log_densities
         origin, *others = vars(self.contrast).values()
-        return contrast(x - origin, *others) - self.density.by_row(x, False, log_density)
+        return contrast(x - origin, *others) - log_densities
+
+    def _of_wide(self, x: Tensor) -> Tensor:
+        return self.given_densities(x, self.density.by_row(x, False, log_density))
 
     def _distances(self, x: Tensor) -> Tensor:
         parts = self.density.components
@@ -155,6 +161,16 @@ class Novelty(Record):
 
     score: Score
     curve: Curve
+
+    @classmethod
+    def of(cls, density: Mixture, calibration: Calibration | None, dim: int) -> Novelty:
+        """Where too few rows were held out, the density's own draws stand in for them."""
+        score = Score.of(density)
+        if calibration is None:
+            calibration = score.on_own_draws(dim)
+        elif (is_empty := calibration.n_rows < 1).any():
+            calibration = score.on_own_draws(dim).where(is_empty, calibration)
+        return cls(score, calibration.curve())
 
     def __call__(self, x: Tensor, missing: bool) -> Tensor:
         return row_novelty(x, self, missing)

@@ -1,11 +1,10 @@
-"""The two ways to fit a variational mixture: a search over all the rows, and a stream."""
+"""The fit of a variational mixture by a search over all the rows."""
 
 from __future__ import annotations
 
 import functools
 from typing import TypedDict
 
-import torch
 from torch import Generator, Tensor
 
 from torchbayes.data.prepared import Data
@@ -13,10 +12,9 @@ from torchbayes.data.rows import Rows
 from torchbayes.families import Family, Summary
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.priors import PriorChoice
-from torchbayes.inference.variational import merges, search, stream, svdp
+from torchbayes.inference.variational import merges, search, svdp
 from torchbayes.inference.variational.elbo import Settings
 from torchbayes.inference.variational.search import Search
-from torchbayes.inference.variational.stream import Stream
 from torchbayes.partitions import PartitionPrior
 
 #: Components that the memory must have room for.
@@ -24,26 +22,15 @@ ROOM = 16
 
 
 class VariationalFit(Fit, total=False):
-    """The ``prior`` (B, 1), the components' ``statistics`` (B, K), and the partition's ``process``.
-
-    A ``stream`` can be continued; ``recent`` holds the monitored values of its last ``calls``.
-    """
+    """The ``prior`` (B, 1), the components' ``statistics`` (B, K), and the partition's prior."""
 
     prior: Family
     statistics: Summary
     process: PartitionPrior
-    stream: Stream
-    recent: Monitored
-    calls: int
 
 
 class SearchState(TypedDict):
     search: Search
-    round: int
-
-
-class StreamState(TypedDict):
-    stream: Stream
     round: int
 
 
@@ -131,69 +118,3 @@ class Searching(Algorithm[SearchState]):
         if state["round"] >= search.MOST_ROUNDS:
             fit["notes"] += unconverged_notes(fit["converged"], search.MOST_ROUNDS, self.data)
         return fit
-
-
-class Streaming(Algorithm[StreamState]):
-    """One pass over the rows in their order, with searches in a window if they ``refine``."""
-
-    def __init__(self, choice: PriorChoice, settings: Settings, refine: bool) -> None:
-        super().__init__(choice.data)
-        self.choice = choice
-        self.settings = settings
-        self.refine = refine
-        if choice.is_wide and not refine:
-            raise ValueError(
-                "Low-rank components learn their shared covariance by revisiting rows, which a "
-                'single pass cannot do. Use refine=True, or covariance="diag".'
-            )
-        if self.data.rows.sharded:
-            raise ValueError(
-                "A single pass takes rows in order and cannot be sharded. Use fit with "
-                "refine=True and decay=1."
-            )
-
-    def advice(self) -> list[str]:
-        return self.choice.advice()
-
-    def new_stream(self) -> Stream:
-        self.choice.require_room(ROOM)
-        prior = self.choice.first
-        windowed = self.refine or self.choice.learned
-        empty = prior.empty((self.data.rows.shape[0], 1))
-        return stream.init(prior, empty, 0, self.data.rows.shape[-1], stream.WINDOW * windowed)
-
-    def start(self, generator: Generator) -> StreamState:
-        # The single pass has seen all the rows in choosing its prior, and never restarts.
-        return {"stream": self.new_stream().replace(young=self.refine), "round": 0}
-
-    def step(self, state: StreamState, generator: Generator) -> tuple[StreamState, Monitored]:
-        current, values = self.advanced(state["stream"], generator.initial_seed())
-        return {"stream": current, "round": 1}, values
-
-    def advanced(self, current: Stream, seed: int) -> tuple[Stream, Monitored]:
-        """The stream after all the rows."""
-        events: Monitored = {}
-        for _, x, weights in self.data.rows.blocks():
-            weights = x.new_ones(x.shape[:2]) if weights is None else weights
-            current, made = stream.advance(
-                current, x.double(), weights.double(), self.settings, self.refine, seed
-            )
-            events = {name: events.get(name, 0) + value for name, value in made.items()}
-        statistics = stream.clusters_to_report(current, self.settings, self.refine)
-        return current, monitored_values(self.choice, None, statistics, events)
-
-    def done(self, state: StreamState) -> bool:
-        return state["round"] > 0
-
-    def finish(self, state: StreamState, generator: Generator | None) -> VariationalFit:
-        current = state["stream"]
-        statistics = stream.clusters_to_report(current, self.settings, self.refine)
-        fit = as_fit(current.prior, statistics, self.settings)
-        return {**fit, "stream": current, "n_rows": current.seen}
-
-
-def remember(recent: Monitored | None, values: Monitored, most: int) -> Monitored:
-    """The last calls' values, in tensors whose size never changes."""
-    if recent is None:
-        recent = {name: value.new_zeros(most, *value.shape) for name, value in values.items()}
-    return {name: torch.cat([recent[name][1:], value[None]]) for name, value in values.items()}

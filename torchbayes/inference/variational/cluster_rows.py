@@ -65,10 +65,9 @@ def draw(
         labels.argsort(dim=1, stable=True)[member[:, None], first + strided],
     )
     weights = weights[member_rows] * (places < size)
-    if state.past is None:
-        # A sample of light rows, such as copies, would be too little evidence for any split.
-        evidence = torch.minimum(state.statistics.count[member, slot, None], size.clamp(max=length))
-        weights = weights * (evidence / weights.sum(-1, keepdim=True).clamp(min=TINY)).clamp(min=1)
+    # A sample of light rows, such as copies, would be too little evidence for any split.
+    evidence = torch.minimum(state.statistics.count[member, slot, None], size.clamp(max=length))
+    weights = weights * (evidence / weights.sum(-1, keepdim=True).clamp(min=TINY)).clamp(min=1)
     x, weights = x[member_rows], weights.to(x.dtype)
     z, rounding = seeding.centred_features(state.prior[member], x, weights)
     proposed = cuts.propose(z, weights, rounding, generator)

@@ -71,29 +71,23 @@ class Posterior(Record):
         prior: (S, 1).
         statistics: (S, K), of all rows seen; a slot with count 0 is free.
         elbo: (S,).
-        past: (S, K), the part of ``statistics`` from rows that can no longer be revisited.
     """
 
     prior: Family
     statistics: Summary
     elbo: Tensor
-    past: Summary | None = None
 
     def widened(self, width: int) -> Posterior:
-        past = None if self.past is None else self.past.widened(width)
-        return self.replace(statistics=self.statistics.widened(width), past=past)
+        return self.replace(statistics=self.statistics.widened(width))
 
     def trimmed(self) -> Posterior:
-        """Without free slots at the end; components move only if there is no ``past``."""
-        if self.past is None:
-            return self.replace(statistics=self.statistics.compact())
-        width = int((self.statistics.count > 0).any(0).nonzero().max()) + 1
-        return self.replace(statistics=self.statistics[:, :width], past=self.past[:, :width])
+        """Largest component first, without free slots at the end."""
+        return self.replace(statistics=self.statistics.compact())
 
 
-def unscored(prior: Family, statistics: Summary, past: Summary | None = None) -> Posterior:
+def unscored(prior: Family, statistics: Summary) -> Posterior:
     """A starting point, whose bound any pass improves on."""
-    return Posterior(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf), past)
+    return Posterior(prior, statistics, torch.full_like(statistics.count[:, 0], -torch.inf))
 
 
 def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tensor]:
@@ -104,13 +98,12 @@ def expectations(state: Posterior, settings: Settings) -> tuple[Components, Tens
 
 def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Posterior:
     """For each of ``counts``, make so many passes and adapt the prior if that helps. Then score."""
-    prior, statistics, past = state.prior, state.statistics, state.past
+    prior, statistics = state.prior, state.statistics
     row_passes = _RowPasses(rows, state, sum(counts))
     for count in counts:
         for _ in range(count):
             log_weights = settings.partition.expected_log_weights(statistics.count)
-            fresh, entropy = prior.e_step(row_passes, expected(prior, statistics), log_weights)
-            statistics = fresh if past is None else past.merge(fresh)
+            statistics, entropy = prior.e_step(row_passes, expected(prior, statistics), log_weights)
         evidence = log_marginal(prior, statistics).sum(-1)
         if settings.learn:
             moved = adapted(prior, statistics)
@@ -120,7 +113,7 @@ def passes(state: Posterior, rows: Rows, settings: Settings, *counts: int) -> Po
     elbo = evidence + settings.partition.elbo_term(statistics.count) + entropy
     if settings.learn:
         elbo = elbo - settings.penalty(statistics.count).sum(-1)
-    return Posterior(prior, statistics, elbo, past)
+    return Posterior(prior, statistics, elbo)
 
 
 def e_step(prior: Family, statistics: Summary, rows: Rows) -> Summary:

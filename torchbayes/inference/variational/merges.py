@@ -79,25 +79,17 @@ def prune(statistics: Summary) -> Summary:
 
 
 def merge_and_prune(
-    prior: Family, statistics: Summary, partition: PartitionPrior, settled: Tensor | None = None
+    prior: Family, statistics: Summary, partition: PartitionPrior
 ) -> tuple[Summary, Tensor]:
-    """Merge while that raises the evidence, then prune; also count the merges (S,).
-
-    Two components that are both ``settled`` (S, K) are left apart.
-    """
+    """Merge while that raises the evidence, then prune; also count the merges (S,)."""
     merges = torch.zeros_like(statistics.count[:, 0])
-    idle = settled is not None and bool((settled | (statistics.count == 0)).all())
-    if not idle:
-        for _ in range(statistics.count.shape[1] - 1):
-            partner, gain = best_partners(prior, statistics, partition)
-            if settled is not None:
-                gain = gain.masked_fill(settled & settled.gather(1, partner), -torch.inf)
-            chosen = disjoint(partner, gain)
-            if not chosen.any():
-                break
-            size = statistics.count if settled is None else statistics.count + 1e18 * settled
-            statistics = merge(statistics, partner, chosen, size)
-            merges = merges + chosen.sum(-1)
+    for _ in range(statistics.count.shape[1] - 1):
+        partner, gain = best_partners(prior, statistics, partition)
+        chosen = disjoint(partner, gain)
+        if not chosen.any():
+            break
+        statistics = merge(statistics, partner, chosen, statistics.count)
+        merges = merges + chosen.sum(-1)
     return prune(statistics), merges
 
 

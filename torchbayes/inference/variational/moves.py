@@ -77,8 +77,7 @@ def propose(
         return [_apply(state, estimates, [together])], is_thorough
     singles = _single_moves(state, estimates, together, is_thorough, settings)
     offers = [_apply(state, estimates, [together, *singles])]
-    if state.past is None:
-        offers += background.propose(state, subsample, thorough, settings)
+    offers += background.propose(state, subsample, thorough, settings)
     return offers, is_thorough
 
 
@@ -176,8 +175,6 @@ def _deletion(state: Posterior, loss: Tensor, settings: Settings) -> Tensor:
     count = state.statistics.count
     not_largest = count < count.amax(-1, keepdim=True)
     eligible = merges.is_kept(count) & not_largest
-    if state.past is not None:
-        eligible &= state.past.count == 0
     least_missed = eligible & _best(-loss.masked_fill(~eligible, torch.inf))
     # Under heavy tails a far row looks badly missed, though deleting its component would pay.
     costly = (settings.penalty(count) > COSTLY_PENALTY) & not_largest
@@ -196,7 +193,6 @@ def _apply(state: Posterior, estimates: MoveEstimates, selections: list[Selectio
     partner = estimates.partner[source]
     count = before.statistics.count
     statistics = merges.merge(before.statistics, partner, merge, count).scaled(~delete)
-    past = None if before.past is None else merges.merge(before.past, partner, merge, count)
-    after = before.replace(statistics=statistics, past=past)
+    after = before.replace(statistics=statistics)
     after = splits.with_splits(after, estimates.halves[source], split, count)
     return Candidates(after, source, split.sum(-1).double(), (merge | delete).sum(-1).double())

@@ -33,30 +33,23 @@ ONE_CUT_PARAMETERS = 5000
 def trial_splits(
     state: Posterior, clusters: ClusterRows, settings: Settings
 ) -> tuple[Summary, Tensor]:
-    """Each component's best two halves (S, K, 2), and their estimated gain in the ELBO (S, K).
-
-    The first half inherits the component's past statistics.
-    """
+    """Each component's best two halves (S, K, 2), and their estimated gain in the ELBO (S, K)."""
     member, slot = clusters.member, clusters.slot
     prior = state.prior[member]
     count = state.statistics.count[member, slot]
-    past = None if state.past is None else state.past[member, slot][:, None]
     sides = clusters.cuts.sides(clusters.z)
     if prior.n_parameters() > ONE_CUT_PARAMETERS:
         sides = sides[:, cuts.TWO_MEANS, None]
 
     rows = Rows.of(clusters.x, clusters.weights)
-    sample, split = _try_cuts(prior, rows, sides, past, settings)
-    whole = sample if past is None else past.merge(sample)
+    whole, split = _try_cuts(prior, rows, sides, settings)
     gain = split.elbo - _hard_elbo(prior, whole, settings)
-    halves = split.statistics
-    if past is None:
-        ratio = count / sample.count[:, 0].clamp(min=TINY)
-        is_partial = ratio > PARTIAL_RATIO
-        if is_partial.any():
-            extrapolated = _gain_on_all_rows(prior, split, whole, ratio, settings)
-            gain = torch.where(is_partial, torch.maximum(gain, extrapolated), gain)
-        halves = halves.scaled(ratio[:, None])
+    ratio = count / whole.count[:, 0].clamp(min=TINY)
+    is_partial = ratio > PARTIAL_RATIO
+    if is_partial.any():
+        extrapolated = _gain_on_all_rows(prior, split, whole, ratio, settings)
+        gain = torch.where(is_partial, torch.maximum(gain, extrapolated), gain)
+    halves = split.statistics.scaled(ratio[:, None])
 
     # A half must hold more than pruning would drop.
     least_rows = (merges.LIGHT_SHARE * count).clamp(max=0.5)
@@ -70,7 +63,6 @@ def _try_cuts(
     prior: Family,
     rows: Rows,
     sides: Tensor,
-    past: Summary | None,
     settings: Settings,
 ) -> tuple[Summary, Posterior]:
     """The statistics (C, 1) of each cluster's rows, and the best split from its cuts (C, J, M)."""
@@ -80,12 +72,9 @@ def _try_cuts(
     near = rows.whole()[0][trials, :1]
     halves = label_statistics(rows.select(trials), sides.flatten(0, 1), 2, prior, near)
     sample = halves[::n_cuts, :1].merge(halves[::n_cuts, 1:])
-    if past is not None:
-        past = past.widened(2)[trials]
-        halves = _with_frozen(prior[trials], halves, past)
 
     fixed_prior = settings.replace(learn=False)
-    start = unscored(prior[trials], halves, past)
+    start = unscored(prior[trials], halves)
     split = passes(start, rows.select(trials), fixed_prior, TRIAL_PASSES)
     best = split.elbo.view(-1, n_cuts).argmax(-1) + n_cuts * clusters
     return sample, passes(split[best], rows, fixed_prior, WINNER_PASSES)
@@ -107,14 +96,6 @@ def _gain_on_all_rows(
     gain = gain - settings.partition.merge_gain(*halves.count.unbind(1))
     optimism = (ratio - 1) * (CHOICE_OPTIMISM + prior.n_parameters())
     return gain - optimism
-
-
-def _with_frozen(prior: Family, halves: Summary, past: Summary) -> Summary:
-    """Halves (C, 2) with the past rows in the first, which is the half that suits them better."""
-    kept = past.merge(halves)
-    swapped = past.merge(halves.map(lambda value: value.flip(1)))
-    better = log_marginal(prior, kept).sum(-1) >= log_marginal(prior, swapped).sum(-1)
-    return kept.where(better, swapped)
 
 
 def with_splits(state: Posterior, halves: Summary, chosen: Tensor, count: Tensor) -> Posterior:

@@ -43,30 +43,6 @@ class PointMasses(NamedTuple):
         slots = torch.arange(len(self.x), device=self.x.device)
         return concatenate([self._statistics(prior, slots, len(slots)), others], 1)
 
-    def among(
-        self, others: Sketch, earlier: Sketch, prior: NormalLowRank, settings: Settings
-    ) -> Sketch:
-        """The ``others`` (1, K) and the masses, which keep any place that they had ``earlier``.
-
-        A new one takes a free place, or joins the nearest component if none is left.
-        """
-        width = max(others.count.shape[1], earlier.count.shape[1]) + len(self.x)
-        others, earlier = others.widened(width), earlier.widened(width)
-        is_empty = others.count == 0
-        distances, slots = self._mean_squares(earlier.where(is_empty, others)[0], prior).min(1)
-        free = (is_empty & (earlier.count == 0))[0, : settings.max_clusters].nonzero()[:, 0]
-        new = (distances > OWN_SPREAD).nonzero()[: len(free), 0]
-        slots = slots.index_put((new,), free[: len(new)])
-        total = others.plus(self._statistics(prior, slots, width))
-        return total[:, : max(width - len(self.x), int(slots.max()) + 1)]
-
-    def _mean_squares(self, components: Sketch, prior: NormalLowRank) -> Tensor:
-        """How far (M, K) each component's rows lie from each mass, in shared variances."""
-        z = prior.whitened(self.x[None])[0].double()
-        scatter = components.factor.square().sum((1, 2)) + components.rest
-        squares = torch.cdist(z, components.mean).square() + scatter / components.count
-        return squares.masked_fill(components.count == 0, torch.inf) / z.shape[1]
-
     def _statistics(self, prior: NormalLowRank, slots: Tensor, width: int) -> Sketch:
         z = prior.whitened(self.x[None])[0]
         return nearest.sketch_by_label(z, slots, self.weights, width, prior.rank)[None]

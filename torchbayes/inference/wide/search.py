@@ -78,16 +78,6 @@ def step(
     return search.put(active, _round(search[active], rows[active], settings, number, generator))
 
 
-def run(
-    rows: Pool, settings: Settings, most: Tensor, generator: Generator, rounds: int
-) -> WideSearch:
-    search = begin(rows, settings, most, generator)
-    for number in range(rounds):
-        if not search.done.all():
-            search = step(search, rows, settings, number, pool.twin(generator, number))
-    return search
-
-
 def log_joint(search: WideSearch, settings: Settings) -> Tensor:
     """The log probability (S,) of the pool's rows and labels, as far as the statistics tell it."""
     labelling = settings.partition.log_prob(search.statistics.count)
@@ -100,14 +90,10 @@ def cross_fit(
     labels: Tensor,
     trusted: Tensor,
     prior: NormalLowRank,
-    past: Sketch,
+    width: int,
     generator: Generator,
 ) -> nearest.Choice:
-    """Each whitened row's (S, N, D) choice, under statistics that leave out its half of the rows.
-
-    The ``past`` statistics (S, K), of rows that cannot be revisited, are part of both halves'.
-    """
-    width = past.count.shape[1]
+    """Each whitened row's (S, N, D) choice, under statistics that leave out its half of the rows."""
     result = nearest.Choice(labels, torch.zeros_like(weights), torch.full_like(weights, z.shape[2]))
     # The rows of each component are dealt out in turn, so that both halves know every component.
     uniforms = draws.row_uniforms(draws.new_keys(1, generator, z.device), 0, z.shape[1])
@@ -115,7 +101,7 @@ def cross_fit(
     halves = [(half, ragged.taken(z, half)) for half in (order[:, ::2], order[:, 1::2])]
     for (own, own_z), (other, other_z) in (halves, halves[::-1]) if z.shape[1] > 1 else ():
         slots, masses, trust = (each.gather(1, other) for each in (result.labels, weights, trusted))
-        statistics = past.plus(nearest.sketch(other_z, slots, masses, trust, width, prior.rank))
+        statistics = nearest.sketch(other_z, slots, masses, trust, width, prior.rank)
         mixture = posterior_predictive(prior, statistics, None)
         assert isinstance(mixture.components, LowRankStudents)
         choice = nearest.choose(own_z, mixture.components, mixture.log_weights)
@@ -132,7 +118,7 @@ def _round(
 ) -> WideSearch:
     """Move each half of the rows to its best components, as the other half describes them."""
     prior, weights = search.prior, rows.weights
-    (sets, width), dim = search.statistics.count.shape, rows.x.shape[2]
+    width, dim = search.statistics.count.shape[1], rows.x.shape[2]
     is_settling = torch.zeros_like(search.done)
     if (is_missing := rows.is_missing) is not None:
         mixture = posterior_predictive(prior, search.statistics, None)
@@ -140,8 +126,8 @@ def _round(
         rows = pool.redrawn(rows, mixture.components, mixture.log_weights, generator)
         is_settling |= (number + 1 < ROUNDS_FOR_MISSING) & is_missing.flatten(1).any(1)
 
-    z, nothing = prior.whitened(rows.x), prior.empty((sets, width))
-    choice = cross_fit(z, weights, search.labels, search.trusted, prior, nothing, generator)
+    z = prior.whitened(rows.x)
+    choice = cross_fit(z, weights, search.labels, search.trusted, prior, width, generator)
     score = (choice.scores * weights).sum(1) / weights.sum(1)
     has_moved = ((choice.labels != search.labels) & (weights > 0)).any(1)
     done = ~(is_settling | (has_moved & (score - search.score > TOLERANCE * dim)))

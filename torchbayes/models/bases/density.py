@@ -20,7 +20,7 @@ from torchbayes.engine.run import working_on
 from torchbayes.inference.algorithm import Fit
 from torchbayes.inference.novelty import folds
 from torchbayes.inference.novelty.calibration import Calibration
-from torchbayes.inference.novelty.scores import Novelty, Score
+from torchbayes.inference.novelty.scores import Novelty
 from torchbayes.inference.predictive import Mixture, log_density
 from torchbayes.models.bases.model import Model
 from torchbayes.models.frozen import FrozenMixture
@@ -129,9 +129,8 @@ class DensityModel(Model, registered=False):
         return None, torch.ones(1, 1, dtype=torch.bool, device=next(self.buffers()).device)
 
     def _novelty(self) -> Novelty:
-        score, fit = Score.of(self._kept_density()), self.fitted
-        calibration = fit["calibration"] or score.on_own_draws(fit["n_features"])
-        return Novelty(score, calibration.curve())
+        fit = self.fitted
+        return Novelty.of(self._kept_density(), fit["calibration"], fit["n_features"])
 
     def _completed(self, fit: Fit, data: Data) -> Fit:
         if "calibration" in fit:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import html
 import inspect
 import math
@@ -78,7 +77,7 @@ class Model(Stateful):
             x: rows (*batch, N, D), with NaN for missing cells: a tensor, array, data frame or
                 list, a DataLoader, a memory-mapped array, or a :class:`Shard` of any of these.
             sample_weight: (*batch, N), how many times each row counts.
-            logger: any Lightning logger.
+            logger: any Lightning logger, or a ``SummaryWriter``.
             progress: whether to show a progress bar.
         """
         self._warn_of_gradients(x)
@@ -159,7 +158,7 @@ class Model(Stateful):
         self, data: Data, logger: Logger | None, progress: bool, snapshot: Snapshot | None = None
     ) -> None:
         """Run the model's algorithm to its end, from the start or from a ``snapshot``."""
-        logging = [] if logger is None else [callbacks.LogToLogger(self, logger)]
+        logging = [] if logger is None else [callbacks.LogToLogger(self, logger, follows=True)]
         run = Run(self, data, snapshot)
         with callbacks.progress_bar(run, progress) as bar:
             run.complete([*logging, bar])
@@ -197,8 +196,8 @@ class Model(Stateful):
 
     def unfitted_copy(self) -> Self:
         """An unfitted model with these options, whose fit leaves this one alone."""
-        twin = copy.copy(self)
-        twin._buffers, twin._outline = {}, None
+        twin = object.__new__(type(self))
+        twin.__setstate__({**self._attributes(), "_buffers": {}, "_outline": None})
         return twin
 
     def _more(self, x: UserRows, sample_weight: UserNumbers, whole: bool = False) -> Data:

@@ -1,0 +1,174 @@
+"""Grouping cells that hold their family's whole statistics, by the exact evidence.
+
+Every node of a tree has its evidence, so one pass up the tree finds the best of all its cuts
+(Heller and Ghahramani, 2005). The prior is learned, and a narrow one favours fine cuts as a wide
+one does coarse ones. So both are tried, and the cuts are compared under their own priors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbayes.core.records import R, concatenate
+from torchbayes.families import Family, Statistics, Summary
+from torchbayes.inference.stream.cells import STRAY, Cells, grouped
+from torchbayes.inference.stream.trees import Array, Live, Tree
+from torchbayes.inference.variational.elbo import Settings, adapted_start
+
+#: A tree has so many splits, and two more for each present cluster.
+SPLITS = 32
+#: The fine cut has about so many rows in a part, and one more for each feature.
+FINE_ROWS = 12
+#: Rounds in which each cell moves to the cluster that explains its mean best.
+ROUNDS = 2
+
+
+def regroup(
+    prior: Family, cells: Cells, streams: Sequence[Live], copies: Tensor, settings: Settings
+) -> tuple[Family, list[Array], list[bool]]:
+    """The prior (S, 1), each stream's labels, and whether it wants more clusters than it may have."""
+    assert cells.statistics is not None
+    sets, most = len(streams), settings.max_clusters
+    statistics = cells.statistics.scaled(1 / copies)
+    by_stream = [one.trees(SPLITS + 2 * len(np.unique(one.labels))) for one in streams]
+    n_kinds = len(by_stream[0])
+    trees = [own[kind] for kind in range(n_kinds) for own in by_stream]
+
+    def uploaded(each: Sequence[Array]) -> tuple[Summary, Tensor]:
+        pairs = zip(list(streams) * (len(each) // sets), each, strict=True)
+        labels = np.stack([one.spread_out(own, cells.size) for one, own in pairs])
+        return _repeated(statistics, len(each) // sets), _tensor(labels, copies)
+
+    present = [one.without_small(one.labels, most) for one in streams]
+    priors = prior
+    if settings.learn:
+        fine = [
+            _fine_cut(*pair, prior.mean.shape[-1])
+            for pair in zip(streams, trees[sets : 2 * sets], strict=True)
+        ]
+        parts = grouped(*uploaded(present + fine), _width(present + fine))
+        priors = adapted_start(_repeated(prior, 2), parts, settings).prior
+    n_priors = len(priors.mean) // sets
+    gains = _gains(priors, statistics, streams, trees, settings)
+    cuts = [
+        streams[place % sets].cut(trees[place % len(trees)], own, most)
+        for place, own in enumerate(gains)
+    ]
+
+    hinted = [
+        one.without_small(one.labels if one.hint is None else one.hint, most) for one in streams
+    ]
+    each = present + [labels for labels, _, _ in cuts] + hinted
+    owners = [*range(sets), *_owners(sets, n_priors, n_kinds), *range(len(priors.mean))[-sets:]]
+    priors, labels, evidence = _settled(priors[owners], *uploaded(each), _width(each), settings)
+    found = torch.cat([labels.double(), evidence[:, None].nan_to_num(-torch.inf)], 1).cpu().numpy()
+    best = found[:, -1].reshape(-1, sets).argmax(0) * sets + np.arange(sets)
+    # In that evidence each group pays for a shape in all directions. So against a single cluster,
+    # the gain in a subspace counts too.
+    for one, stream in enumerate(streams):
+        if (
+            settings.learn
+            and stream.hint is not None
+            and len(set(found[best[one], stream.places]) - {STRAY}) == 1
+        ):
+            best[one] = len(found) - sets + one
+    chosen = [
+        found[place, one.places].astype(int) for place, one in zip(best, streams, strict=True)
+    ]
+    is_crowded = [any(cut[2] for cut in cuts[one::sets]) for one in range(sets)]
+    return priors[best.tolist()], chosen, is_crowded
+
+
+def _gains(
+    priors: Family,
+    statistics: Summary,
+    streams: Sequence[Live],
+    trees: Sequence[Tree],
+    settings: Settings,
+) -> Array:
+    """What each split adds to the evidence (priors * trees, M)."""
+    sets, size = statistics.count.shape
+    n_splits = max(max(len(tree.parents) for tree in trees), 1)
+    leaves = [tree.labels(np.ones(len(tree.members), bool)) for tree in trees]
+    spread = [streams[place % sets].spread_out(own, size) for place, own in enumerate(leaves)]
+    like = statistics.count
+    parts = grouped(
+        _repeated(statistics, len(trees) // sets), _tensor(np.stack(spread), like), n_splits + 1
+    )
+    pairs = [
+        np.stack(tree.members[:, np.unique(own, return_index=True)[1]].nonzero())
+        for tree, own in zip(trees, leaves, strict=True)
+    ]
+    in_node, leaf = _tensor(_padded(pairs, STRAY), like).unbind(1)
+    nodes = grouped(parts.take(leaf), in_node, 2 * n_splits + 1)
+
+    n_priors = len(priors.mean) // sets
+    owners = _owners(sets, n_priors, len(trees) // sets)
+    nodes = _repeated(nodes, n_priors)
+    each = priors[owners].log_marginal(nodes) - settings.penalty(nodes.count)
+    parents = _tensor(_padded([tree.parents for tree in trees] * n_priors, 0, n_splits), like)
+    joining = settings.partition.merge_gain(nodes.count[:, 1::2], nodes.count[:, 2::2])
+    gains = each[:, 1::2] + each[:, 2::2] - each.gather(1, parents) - joining
+    return gains.nan_to_num(-1e30).cpu().numpy()
+
+
+def _settled(
+    priors: Family, cells: Summary, labels: Tensor, width: int, settings: Settings
+) -> tuple[Family, Tensor, Tensor]:
+    """The priors and labels after cells have moved, and the log evidence of those.
+
+    A stray cell counts as a cluster of its own, so that all partitions explain the same rows.
+    """
+    for _ in range(ROUNDS):
+        clusters = grouped(cells, labels, width)
+        priors = priors.adapted(clusters) if settings.learn else priors
+        if isinstance(cells, Statistics):
+            expected = priors.posterior(clusters).expected()
+            scores = expected.scores(cells.mean, clusters.count.log(), False)
+            labels = labels.where(labels == STRAY, scores.argmax(1))
+    is_stray = (labels == STRAY) & (cells.count > 0)
+    apart = torch.where(is_stray, width - 1 + is_stray.cumsum(1), labels)
+    n_parts = width + int(is_stray.sum(1).max())
+    parts = grouped(cells, apart, n_parts)
+    each = priors.log_marginal(parts) - settings.penalty(parts.count)
+    return priors, labels, each.sum(1) + settings.partition.log_prob(parts.count)
+
+
+def _owners(sets: int, n_priors: int, n_kinds: int) -> list[int]:
+    """The place among the priors of each stream's tree of each kind, under each prior in turn."""
+    return [
+        prior * sets + one
+        for prior in range(n_priors)
+        for _ in range(n_kinds)
+        for one in range(sets)
+    ]
+
+
+def _fine_cut(stream: Live, tree: Tree, dim: int) -> Array:
+    n_splits = int(stream.count.sum()) // (FINE_ROWS + dim)
+    labels = tree.labels(np.arange(len(tree.members)) <= 2 * n_splits)
+    return stream.without_small(labels, len(labels))
+
+
+def _width(each: Sequence[Array]) -> int:
+    return max(int(labels.max()) for labels in each) + 1
+
+
+def _padded(arrays: Sequence[Array], fill: int, length: int = 0) -> Array:
+    length = max(length, *(one.shape[-1] for one in arrays))
+    result = np.full((len(arrays), *arrays[0].shape[:-1], length), fill)
+    for row, one in zip(result, arrays, strict=True):
+        row[..., : one.shape[-1]] = one
+    return result
+
+
+def _repeated(record: R, times: int) -> R:
+    return concatenate([record] * times)
+
+
+def _tensor(values: Array, like: Tensor) -> Tensor:
+    return torch.from_numpy(values).to(like.device)
