@@ -1,8 +1,8 @@
-"""An autoencoder whose codebook learns its size, beside one with a fixed number of codes.
+"""An autoencoder whose codebook learns its size, beside ones with a fixed number of codes.
 
 Each of scikit-learn's digits is cut into four patches, and each patch becomes one code. The fixed
-codebook follows its rows by moving averages (van den Oord and others, 2017), and most of its codes
-are never chosen. ``tensorboard --logdir runs/codebook`` shows the learned one as it trains.
+codebook follows its rows by moving averages (van den Oord and others, 2017).
+``tensorboard --logdir runs/codebook`` shows the learned one as it trains.
 """
 
 import argparse
@@ -22,16 +22,16 @@ LATENT, MOST_CODES = 4, 128
 
 
 class FixedCodebook(nn.Module):
-    def __init__(self):
+    def __init__(self, size):
         super().__init__()
-        self.register_buffer("sums", torch.randn(MOST_CODES, LATENT))
-        self.register_buffer("counts", torch.ones(MOST_CODES))
+        self.register_buffer("sums", torch.randn(size, LATENT))
+        self.register_buffer("counts", torch.ones(size))
 
     def quantize(self, x):
         means = self.sums / self.counts[:, None]
         indices = torch.cdist(x.detach(), means).argmin(1)
         if self.training:
-            members = nn.functional.one_hot(indices, MOST_CODES).float()
+            members = nn.functional.one_hot(indices, len(means)).float()
             self.sums.lerp_(members.T @ x.detach(), 0.05)
             self.counts.lerp_(members.sum(0), 0.05)
         return x + (means[indices] - x).detach(), indices
@@ -69,19 +69,16 @@ options = parser.parse_args()
 images = torch.tensor(load_digits().images).float() / 16
 patches = images.unfold(1, 4, 4).unfold(2, 4, 4).reshape(-1, 16)
 train, test = patches[:6000], patches[6000:]
-codebooks = {
-    "fixed": FixedCodebook,
-    "learned": lambda: tb.nn.DPMixtureLayer(
-        LATENT, max_clusters=MOST_CODES, covariance="spherical"
-    ),
-}
-for name, build in codebooks.items():
+
+
+def report(name, codebook, logger=False):
+    """Train with this codebook, and give its size."""
     torch.manual_seed(0)
-    model = Autoencoder(build())
+    model = Autoencoder(codebook)
     trainer = pl.Trainer(
         max_epochs=options.epochs,
         devices=1,
-        logger=name == "learned" and TensorBoardLogger(options.out, "", default_hp_metric=False),
+        logger=logger,
         callbacks=[MixtureMonitor(every_n_steps=10)],
         log_every_n_steps=10,
         enable_checkpointing=False,
@@ -91,6 +88,14 @@ for name, build in codebooks.items():
     trainer.fit(model, DataLoader(train, 256, shuffle=True))
     with torch.no_grad():
         error, _, indices = model.eval()(test)
-    size = MOST_CODES if name == "fixed" else int(model.codebook.n_clusters)
-    used = len(indices.unique())
-    print(f"{name}: {size} codes, {used / size:.0%} in use, held-out squared error {error:.4f}")
+    size = int((codebook.counts > 0).sum())
+    share = len(indices.unique()) / size
+    print(f"{name}: {size} codes, {share:.0%} in use, held-out squared error {error:.4f}")
+    return size
+
+
+torch.manual_seed(0)
+layer = tb.nn.DPMixtureLayer(LATENT, max_clusters=MOST_CODES, covariance="spherical")
+learned_size = report("learned", layer, TensorBoardLogger(options.out, "", default_hp_metric=False))
+for size in learned_size, MOST_CODES:
+    report("fixed", FixedCodebook(size))

@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "augmentation": ("--draws 60", r"mean 0\.62\d\d[\s\S]*improper"),
     "autoencoder": ("--seeds 1", r"own clusters: ARI 0\.(6[5-9]|[7-9])"),
-    "codebook": ("--epochs 10", r"fixed: 128 codes.*\n.*learned: \d\d+ codes, (9\d|100)% in use"),
+    "codebook": ("--epochs 10", r"learned: \d\d+ codes, (9\d|100)% in use.*\n.*\nfixed: 128"),
     "concentration": ("--draws 10", r"0\.01: most probably 3 "),
     "defects": ("", r"[0-3]\.\d% of the good patches.*\n.* 0\.9[7-9]"),
     "number_of_components": ("--draws 200", r"two features, prior on K: .* = (0\.9|1\.00)"),

@@ -49,7 +49,7 @@ def test_decay_forgets_by_rows_and_follows_a_drift():
 
 def test_a_stream_continues_a_fit_and_a_batch():
     x = torch.stack([three(seed=seed)[0] for seed in range(2)])
-    model = tb.SVDPMixture(seed=0).fit(x).partial_fit(x[:, :40] / 20 + 99)
+    model = tb.SVDPMixture(seed=0).fit(x).partial_fit(blobs(40, 2, 1)[0].expand(2, -1, -1) + 99)
     assert model.n_clusters.tolist() == [4, 4]
     close(model.counts.sum(-1), [190, 190])
 
@@ -69,9 +69,7 @@ def test_a_failed_call_leaves_the_model_as_it_was(prior, monkeypatch):
     for bad in x[:, :1], torch.cat([x, x[:1] * torch.inf]), x.expand(2, -1, -1):
         with pytest.raises(ValueError):
             model.partial_fit(bad)
-    monkeypatch.setattr(
-        "torchbayes.inference.variational.stream.clusters_to_report", lambda *_: 1 / 0
-    )
+    monkeypatch.setattr("torchbayes.inference.stream.steps.Stream.reported", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         model.partial_fit(x)
     assert same_state(model.state_dict(), before)

@@ -58,7 +58,10 @@ def test_chunks_against_the_whole(seed, cuts, refine, decay):
     for part in x.tensor_split(sorted(cuts)):
         if len(part):
             model.partial_fit(part)
-    close(model.log_prob(x), (whole.partial_fit if refine else whole.fit)(x).log_prob(x), 1e-7)
+    if refine:  # cells depend on the chunks, and the clusters hardly do
+        assert ari(model.predict(x), whole.partial_fit(x).predict(x)) > 0.99
+    else:
+        close(model.log_prob(x), whole.fit(x).log_prob(x), 1e-7)
 
 
 @pytest.mark.parametrize("name", ["svdp", "student_mixture", "student", "gaussian", "regression"])

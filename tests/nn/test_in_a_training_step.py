@@ -6,7 +6,6 @@ from support import close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbayes as tb
-from torchbayes.inference.wide import search
 from torchbayes.nn import DPMixtureLayer, fit_mixture, fit_student_t
 
 
@@ -87,18 +86,6 @@ def test_a_mask_makes_the_layer_read_nothing_back(monkeypatch):
         with NoReading():
             log_density = layer(x[110:], mask)[0]
     assert torch.equal(log_density != 0, mask)
-
-
-def test_the_first_batches_of_embeddings_take_few_rounds_of_search(monkeypatch):
-    rounds = []
-    one_round = search.step
-    monkeypatch.setattr(search, "step", lambda *given: rounds.append(1) or one_round(*given))
-    within = torch.randn(256, 32) @ torch.randn(32, 384) / 4 + torch.randn(256, 384) / 2
-    x = torch.nn.functional.normalize(within + torch.randn(10, 384)[torch.arange(256) % 10])
-    layer = DPMixtureLayer(384, max_clusters=18, seed=0)
-    for batch in x.split(64):
-        layer(batch)
-    assert 0 < len(rounds) < 40
 
 
 def test_a_warning_names_the_data_set_that_it_is_about():

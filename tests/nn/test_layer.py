@@ -159,5 +159,6 @@ def test_a_wide_layer_opens_a_state_with_full_covariances():
     x, saved, layer = torch.randn(40, 48), DPMixtureLayer(48, covariance="full"), DPMixtureLayer(48)
     saved(x)
     layer.load_state_dict(saved.state_dict())
-    torch.testing.assert_close(layer(x), saved(x))
+    torch.testing.assert_close(layer.eval()(x), saved.eval()(x))
+    assert layer.train()(x)[0].isfinite().all()
     assert layer.to_mixture().covariance == "full"

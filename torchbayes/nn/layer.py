@@ -391,7 +391,7 @@ class DPMixtureLayer(Stateful):
                 prior, prepare(rows, None).column_statistics(prior.diagonal)
             )
         assert stream.cells is not None
-        return steps.with_cells(stream.replace(prior=prior), rows[None, :1], stream.cells.size)
+        return steps.with_cells(stream.replace(prior=prior), rows[None], stream.cells.size)
 
     def _complain(self, is_crowded: bool, tally: Tensor) -> None:
         if not linalg.can_sync(tally) and tally[PASSED_OVER] > 0:

@@ -66,6 +66,20 @@ class Statistics(Summary):
         return cls.around(centre, deviations, weights, diagonal)
 
     @classmethod
+    def of_labelled(
+        cls, x: Tensor, weights: Tensor, labels: Tensor, width: int, diagonal: bool
+    ) -> Statistics:
+        """Statistics (S, width) of float64 rows (S, N, D) with ``weights`` and ``labels`` (S, N)."""
+        weights = weights[..., None]
+        sums = ragged.sums(torch.cat([weights, x * weights], 2), labels, width)
+        count, mean = sums[..., 0], sums[..., 1:] / (sums[..., :1] + TINY)
+        gaps = x - ragged.taken(mean, labels)
+        products = (
+            gaps * weights * gaps if diagonal else (gaps * weights)[..., None] * gaps[..., None, :]
+        )
+        return cls(count, mean, ragged.sums(products, labels, width))
+
+    @classmethod
     def around(
         cls, centre: Tensor, deviations: Tensor, weights: Tensor, diagonal: bool
     ) -> Statistics:
@@ -102,17 +116,8 @@ class Statistics(Summary):
         return Statistics(self.count * factor, self.mean, scatter)
 
     def grouped(self, labels: Tensor, width: int) -> Statistics:
-        count = ragged.sums(self.count, labels, width)
-        mean = (
-            ragged.sums(self.mean * self.count[..., None], labels, width)
-            / _divisor(count)[..., None]
-        )
-        gaps = self.mean - ragged.taken(mean, labels)
-        weighted = gaps * self.count[..., None]
-        pair = (weighted, gaps) if self.diagonal else (weighted[..., None], gaps[..., None, :])
-        return Statistics(
-            count, mean, ragged.sums(torch.addcmul(self.scatter, *pair), labels, width)
-        )
+        between = self.of_labelled(self.mean, self.count, labels, width, self.diagonal)
+        return between.replace(scatter=ragged.added(between.scatter, self.scatter, labels))
 
     def without_residue(self) -> Statistics:
         """One row or none has no scatter, whatever rounding has left."""

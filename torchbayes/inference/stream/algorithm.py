@@ -153,7 +153,7 @@ class Streaming(Algorithm[StreamState]):
             x = density.impute(x, draws.new_generator(0, stream.seen, x.device))
         if stream.cells is None:
             stream = steps.with_cells(
-                stream, x[:, :1], steps.cell_count(stream.prior, settings.max_clusters)
+                stream, x, steps.cell_count(stream.prior, settings.max_clusters)
             )
         if (
             settings.learn

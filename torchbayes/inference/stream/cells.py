@@ -132,7 +132,12 @@ class Cells(Record):
         is_barred = (self.labels[..., None] != self.labels[:, None]) | (self.count == 0)[:, None]
         nearest = costs.masked_fill(is_barred, torch.inf).argmin(2)
         nearest = nearest.masked_fill(self.labels == STRAY, -1)
-        return self.joined(torch.where(is_safe, constants.slots(self.size, nearest), nearest))
+        cells = self.joined(torch.where(is_safe, constants.slots(self.size, nearest), nearest))
+        # The origin is the mean of the first batch, which may have been one row.
+        shares = cells.count / cells.count.sum(1, keepdim=True).clamp(min=TINY)
+        shift = shares[:, None] @ cells.points
+        points = (cells.points - shift) * (cells.count > 0)[..., None]
+        return cells.replace(origin=cells.origin + shift, points=points)
 
 
 def features(prior: Family, x: Tensor) -> Tensor:
@@ -155,7 +160,7 @@ def grouped(statistics: Summary, labels: Tensor, width: int) -> Summary:
 def summarise(prior: Family, x: Tensor, weights: Tensor, labels: Tensor, width: int) -> Summary:
     """The statistics (S, width) of rows (S, N, D) with ``labels`` from 0 on."""
     if has_moments(prior):
-        return Statistics.of_each(x, weights, prior.diagonal).grouped(labels, width)
+        return Statistics.of_labelled(x, weights, labels, width, prior.diagonal)
     return prior.summarise(x, one_hot(labels, width, weights, x.dtype))
 
 
@@ -183,17 +188,22 @@ def place(
     points, is_free = (points * cells.scales).to(dtype), cells.count == 0
     norms = torch.linalg.vector_norm(points, dim=2, keepdim=True).square()
 
+    far = constants.listed((2 * FAR,), points)
+
     def costs_of(centres: Tensor, owners: Tensor, is_barred: Tensor) -> Tensor:
         squares = (
             torch.linalg.vector_norm(centres, dim=2).square().masked_fill(is_barred, torch.inf)
         )
         costs = torch.baddbmm(norms + squares[:, None], points, centres.mT, alpha=-2)
-        return torch.where(labels[..., None] == owners[:, None], costs, FAR * (1 + costs.relu()))
+        return torch.where(
+            labels[..., None] == owners[:, None], costs, torch.add(far, costs, alpha=FAR)
+        )
 
     centres = cells.points.to(dtype) * cells.scales.to(dtype)
-    costs, places = costs_of(
-        centres, cells.labels, is_free | cells.are_masses if is_wide else is_free
-    ).min(2)
+    owners = cells.labels
+    if is_wide:  # no other row is to join a repeated one
+        owners = owners.masked_fill(cells.are_copies & (cells.count > 2), STRAY - 1)
+    costs, places = costs_of(centres, owners, is_free).min(2)
     if is_wide:
         has_cell, own_cell = is_copy.max(2)
         costs = costs.masked_fill(is_repeated, FAR).masked_fill(has_cell, 0)
@@ -218,7 +228,7 @@ def place(
 
 def add(cells: Cells, points: Tensor, weights: Tensor, squares: Tensor, places: Tensor) -> Cells:
     """The cells after rows (S, N, F) have joined these ``places``, by Welford's update."""
-    count = cells.count + ragged.sums(weights, places, cells.size)
+    count = ragged.added(cells.count, weights, places)
     shares = (weights / count.gather(1, places).clamp(min=TINY))[..., None]
     before = points - ragged.taken(cells.points, places)
     means = ragged.added(cells.points, before * shares, places)
@@ -227,11 +237,10 @@ def add(cells: Cells, points: Tensor, weights: Tensor, squares: Tensor, places: 
     before = torch.where(cells.count.gather(1, places)[..., None] > 0, before, after)
     before.mul_(weights[..., None])
     distances = ((before * after) @ cells.scales.square().mT)[..., 0]
-    added = ragged.sums(torch.stack([squares, distances], -1), places, cells.size)
     return cells.replace(
         count=count,
-        squares=cells.squares + added[..., 0],
+        squares=ragged.added(cells.squares, squares, places),
         points=means,
-        spread=cells.spread + added[..., 1],
+        spread=ragged.added(cells.spread, distances, places),
         within=cells.scatter(before, after),
     )

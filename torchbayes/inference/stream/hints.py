@@ -10,7 +10,6 @@ from torchbayes.core.records import concatenate
 from torchbayes.core.special import TINY
 from torchbayes.inference import subspaces
 from torchbayes.inference.stream.cells import STRAY, Cells
-from torchbayes.inference.stream.trees import Live
 from torchbayes.inference.variational.elbo import Settings
 
 #: They are looked for while a stream has at most so many clusters, and at least so many cells.
@@ -20,8 +19,10 @@ FEWEST_CELLS = 32
 MOST_GROUPS = 32
 
 
-def are_wanted(stream: Live) -> bool:
-    return stream.labels.max() < FEW_CLUSTERS and len(stream.labels) >= FEWEST_CELLS
+def are_wanted(cells: Cells) -> bool:
+    is_live = cells.count > 0
+    has_few = (cells.labels * is_live).amax(1) < FEW_CLUSTERS
+    return bool((has_few & (is_live.sum(1) >= FEWEST_CELLS)).any())
 
 
 def in_subspaces(cells: Cells, settings: Settings, is_wide: bool) -> Tensor:

@@ -13,7 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops import scoring
+from torchbayes.core import draws, linalg
 from torchbayes.core.records import R, concatenate
+from torchbayes.core.special import TINY
 from torchbayes.families import Family, Statistics, Summary
 from torchbayes.inference.stream.cells import STRAY, Cells, grouped
 from torchbayes.inference.stream.trees import Array, Live, Tree
@@ -25,12 +28,27 @@ SPLITS = 32
 FINE_ROWS = 12
 #: Rounds in which each cell moves to the cluster that explains its mean best.
 ROUNDS = 2
+#: Pairs of points that stand in for a cell's rows.
+DRAWS = 2
+#: The share of the labels' cost that a cut may be spared. With more, a normal would be sliced.
+OVERLAP = 0.25
+#: The nats that each cluster more or less must gain in a stream that forgets, unless they double.
+#: A network that is trained towards the mixture makes any small step come true.
+CHANGE_PRICE = 40.0
 
 
 def regroup(
-    prior: Family, cells: Cells, streams: Sequence[Live], copies: Tensor, settings: Settings
+    prior: Family,
+    cells: Cells,
+    streams: Sequence[Live],
+    copies: Tensor,
+    settings: Settings,
+    price: float,
 ) -> tuple[Family, list[Array], list[bool]]:
-    """The prior (S, 1), each stream's labels, and whether it wants more clusters than it may have."""
+    """The prior (S, 1), each stream's labels, and whether it wants more clusters than it may have.
+
+    A row is taken to be repeated ``copies`` (S, 1) times, and a change costs a ``price`` in nats.
+    """
     assert cells.statistics is not None
     sets, most = len(streams), settings.max_clusters
     statistics = cells.statistics.scaled(1 / copies)
@@ -54,10 +72,12 @@ def regroup(
         priors = adapted_start(_repeated(prior, 2), parts, settings).prior
     n_priors = len(priors.mean) // sets
     gains = _gains(priors, statistics, streams, trees, settings)
-    cuts = [
-        streams[place % sets].cut(trees[place % len(trees)], own, most)
-        for place, own in enumerate(gains)
-    ]
+    cuts = []
+    for place, own in enumerate(gains):
+        stream, tree = streams[place % sets], trees[place % len(trees)]
+        if price and place < len(trees):
+            own = own - price * _is_new(stream, tree, len(own))
+        cuts.append(stream.cut(tree, own, most))
 
     hinted = [
         one.without_small(one.labels if one.hint is None else one.hint, most) for one in streams
@@ -66,20 +86,17 @@ def regroup(
     owners = [*range(sets), *_owners(sets, n_priors, n_kinds), *range(len(priors.mean))[-sets:]]
     priors, labels, evidence = _settled(priors[owners], *uploaded(each), _width(each), settings)
     found = torch.cat([labels.double(), evidence[:, None].nan_to_num(-torch.inf)], 1).cpu().numpy()
-    best = found[:, -1].reshape(-1, sets).argmax(0) * sets + np.arange(sets)
+    sizes = np.array([labels.max() + 1 for labels in each]).reshape(-1, sets)
+    changes = abs(sizes - sizes[0]) * (sizes < 2 * sizes[0])
+    best = (found[:, -1].reshape(-1, sets) - price * changes).argmax(0) * sets + np.arange(sets)
     # In that evidence each group pays for a shape in all directions. So against a single cluster,
     # the gain in a subspace counts too.
-    for one, stream in enumerate(streams):
-        if (
-            settings.learn
-            and stream.hint is not None
-            and len(set(found[best[one], stream.places]) - {STRAY}) == 1
-        ):
-            best[one] = len(found) - sets + one
+    if settings.learn and streams[0].hint is not None:
+        best = np.where(sizes.ravel()[best] == 1, len(found) - sets + np.arange(sets), best)
     chosen = [
         found[place, one.places].astype(int) for place, one in zip(best, streams, strict=True)
     ]
-    is_crowded = [any(cut[2] for cut in cuts[one::sets]) for one in range(sets)]
+    is_crowded = [all(cut[2] for cut in cuts[one::sets]) for one in range(sets)]
     return priors[best.tolist()], chosen, is_crowded
 
 
@@ -113,6 +130,10 @@ def _gains(
     parents = _tensor(_padded([tree.parents for tree in trees] * n_priors, 0, n_splits), like)
     joining = settings.partition.merge_gain(nodes.count[:, 1::2], nodes.count[:, 2::2])
     gains = each[:, 1::2] + each[:, 2::2] - each.gather(1, parents) - joining
+    if (
+        n_priors > 1
+    ):  # the narrow prior's cuts may overlap, which spares them part of the labels' cost
+        gains[len(trees) :] += OVERLAP * joining[len(trees) :]
     return gains.nan_to_num(-1e30).cpu().numpy()
 
 
@@ -135,7 +156,35 @@ def _settled(
     n_parts = width + int(is_stray.sum(1).max())
     parts = grouped(cells, apart, n_parts)
     each = priors.log_marginal(parts) - settings.penalty(parts.count)
-    return priors, labels, each.sum(1) + settings.partition.log_prob(parts.count)
+    evidence = each.sum(1) + settings.partition.log_prob(parts.count)
+    if isinstance(cells, Statistics):
+        evidence = evidence + _overlap(priors, parts[:, :width], cells, labels)
+    return priors, labels, evidence
+
+
+def _overlap(priors: Family, clusters: Summary, cells: Statistics, labels: Tensor) -> Tensor:
+    """What the rows' log likelihood (S,) gains when each may come from any cluster.
+
+    Without it, clusters that overlap would pay in full for labels that nobody has seen. Points
+    drawn about each cell's mean stand in for its rows.
+    """
+    generator = draws.new_generator(0, 0, labels.device)
+    covariance = cells.scatter / cells.count.clamp(min=TINY).view(
+        *labels.shape, *[1] * (cells.scatter.ndim - 2)
+    )
+    noise = draws.normal(cells.mean[0, :, None].expand(-1, DRAWS, -1), generator)
+    if cells.diagonal:
+        steps = noise * covariance.sqrt()[:, :, None]
+    else:
+        ridged = covariance + torch.diag_embed(1e-9 * linalg.diagonal(covariance) + TINY)
+        steps = noise @ torch.linalg.cholesky_ex(ridged).L.nan_to_num(0.0).mT
+    points = cells.mean[:, :, None] + torch.cat([steps, -steps], 2)
+    expected = priors.posterior(clusters).expected()
+    scores = scoring.all_scores(points.flatten(1, 2), expected, clusters.count.log(), False)
+    scores = scores.unflatten(2, (-1, 2 * DRAWS))
+    own = scores.take_along_dim(labels.clamp(min=0)[:, None, :, None], 1)[:, 0]
+    gains = (scores.logsumexp(1) - own).mean(2).where((labels != STRAY) & (cells.count > 0), 0.0)
+    return (gains * cells.count).sum(1)
 
 
 def _owners(sets: int, n_priors: int, n_kinds: int) -> list[int]:
@@ -146,6 +195,17 @@ def _owners(sets: int, n_priors: int, n_kinds: int) -> list[int]:
         for _ in range(n_kinds)
         for one in range(sets)
     ]
+
+
+def _is_new(stream: Live, tree: Tree, n_splits: int) -> Array:
+    """Whether (M,) each split parts cells of one present cluster from one another."""
+    masses = tree.members @ (
+        (stream.labels[:, None] == np.arange(stream.labels.max() + 1)) * stream.count[:, None]
+    )
+    if not masses.shape[1]:
+        return np.zeros(n_splits)
+    owners = masses.argmax(1)
+    return _padded([(owners[1::2] == owners[2::2]).astype(int)], 0, n_splits)[0]
 
 
 def _fine_cut(stream: Live, tree: Tree, dim: int) -> Array:

@@ -151,10 +151,10 @@ def cell_count(prior: Family, max_clusters: int) -> int:
 
 
 def with_cells(stream: Stream, x: Tensor, size: int) -> Stream:
-    """A stream that had no cells, with one for each cluster. ``x`` (S, 1, D) is any complete row."""
+    """A stream that had no cells, with one for each cluster. ``x`` (S, N, D) are any complete rows."""
     prior, statistics = stream.prior, stream.statistics
     size = max(size, 2 * statistics.count.shape[1] * bool(stream.seen))
-    cells = Cells.empty(prior, by_cell.features(prior, x), size)
+    cells = Cells.empty(prior, by_cell.features(prior, x).mean(1, keepdim=True), size)
     if not stream.seen:
         return stream.replace(cells=cells)
     sets, width = statistics.count.shape
@@ -250,8 +250,7 @@ def choose(stream: Stream, scores: Tensor, weights: Tensor, settings: Settings) 
     is_novel = labels == width
     is_free, place = (stream.statistics.count[:, : settings.max_clusters] == 0).max(1, keepdim=True)
     is_born = is_free & ((is_novel * weights).sum(1, keepdim=True) >= FOUNDERS)
-    fallback = torch.where(is_free, STRAY, scores[:, :-1].argmax(1))
-    return torch.where(is_novel, torch.where(is_born, place, fallback), labels)
+    return torch.where(is_novel, torch.where(is_born, place, STRAY), labels)
 
 
 def step(
@@ -307,19 +306,20 @@ def search(stream: Stream, course: Course, regroups: bool = True) -> tuple[Strea
     prior, cells, settings, width = stream.prior, stream.cells, course.settings, course.width
     assert cells is not None
     cells = cells.replace(scales=_scales(prior, cells, stream.statistics.count.shape[1]))
-    streams = _on_host(cells)
+    hinted, most = None, settings.max_clusters
+    if regroups and hints.are_wanted(cells):
+        hinted = hints.in_subspaces(cells, settings, prior.is_wide)
+        finer = _scales(prior, cells.replace(labels=hinted), hints.MOST_GROUPS)
+        cells = cells.replace(scales=cells.scales.maximum(finer))
+    streams = _on_host(cells, hinted)
     chosen, is_crowded = [one.labels for one in streams], [False]
-    most = settings.max_clusters
-    if regroups and any(hints.are_wanted(one) for one in streams):
-        hinted = hints.in_subspaces(cells, settings, prior.is_wide).cpu().numpy()
-        streams = [
-            one._replace(hint=own[one.places]) for one, own in zip(streams, hinted, strict=True)
-        ]
     if regroups and prior.is_wide:
         chosen, is_crowded = wide.regroup(cells, streams, settings)
     elif regroups:
         prior, copies = _from_single_rows(prior, cells, stream.seen, settings)
-        prior, chosen, is_crowded = narrow.regroup(prior, cells, streams, copies, settings)
+        is_mature = settings.decay < 1 and stream.seen > course.schedule.window * 3 // 2
+        price = narrow.CHANGE_PRICE * is_mature
+        prior, chosen, is_crowded = narrow.regroup(prior, cells, streams, copies, settings, price)
     if regroups:
         chosen = [one.without_small(own, most) for one, own in zip(streams, chosen, strict=True)]
         chosen = [one.numbered(own, most) for one, own in zip(streams, chosen, strict=True)]
@@ -363,13 +363,22 @@ def _scales(prior: Family, cells: Cells, width: int) -> Tensor:
     return torch.where(is_varying, variances.rsqrt(), 0.0)
 
 
-def _on_host(cells: Cells) -> list[Live]:
+def _on_host(cells: Cells, hinted: Tensor | None) -> list[Live]:
     """What the trees need, in one copy."""
     heaviest = cells.count.argmax(1, keepdim=True)
     points = (cells.points - ragged.taken(cells.points, heaviest)) * cells.scales
-    columns = torch.stack([cells.labels.double(), cells.count, cells.squares, cells.are_masses], 1)
+    columns = torch.stack(
+        [
+            cells.labels.double(),
+            cells.count,
+            cells.squares,
+            cells.are_masses,
+            cells.labels if hinted is None else hinted,
+        ],
+        1,
+    )
     tables = torch.cat([columns, points @ points.mT], 1).cpu().numpy()
-    return [Live.of(table) for table in tables]
+    return [Live.of(table, hinted is not None) for table in tables]
 
 
 def _from_single_rows(

@@ -63,19 +63,15 @@ class Live(NamedTuple):
     hint: Array | None = None
 
     @classmethod
-    def of(cls, table: Array) -> Live:
-        """From the rows (4 + C, C) of the labels, counts, squares, masses and Gram matrix."""
-        labels, count, squares, is_mass, gram = table[0].astype(int), *table[1:4], table[4:]
+    def of(cls, table: Array, has_hint: bool) -> Live:
+        """From the rows (5 + C, C) of the labels, counts, squares, masses, hint and Gram matrix."""
+        count = table[1]
         places = np.flatnonzero(count >= FORGOTTEN * min(count.max(), 1))
         places = places if count.any() else places[:1]
-        masses = np.maximum(count[places], 1e-100)
+        labels, count, squares, is_mass, hint = table[:5, places]
+        gram, hinted = table[5 + places][:, places], hint.astype(int) if has_hint else None
         return cls(
-            places,
-            labels[places],
-            masses,
-            squares[places],
-            is_mass[places] > 0,
-            gram[places][:, places],
+            places, labels.astype(int), count.clip(1e-100), squares, is_mass > 0, gram, hinted
         )
 
     def trees(self, most_splits: int) -> list[Tree]:

@@ -6,6 +6,7 @@ terms are the pivots of one Cholesky factor.
 
 By that evidence alone, embeddings would be cut without end, since their classes are not normal. So
 a split must also gain clearly more than the tree's finer splits do, which are taken for noise.
+And it must gain on its node's own variance in that direction, or a long cluster would be sliced.
 """
 
 from __future__ import annotations
@@ -41,6 +42,11 @@ OVERDISPERSION = 1.5
 RIDGE = 2.0
 #: Rounds in which cells move between the clusters of the cut.
 ROUNDS = 3
+#: Along a split, a cluster's cells are taken to be so many times as wide as those of all clusters.
+OWN_WIDTH = 1.3
+#: The most nats a row that it loses by that measure, so that many clusters, which look like one
+#: along any line, are still parted.
+MOST_LOSS = 0.05
 #: A cluster keeps the directions that it has learned if it keeps this share of its rows.
 LIVES_ON = 0.7
 
@@ -73,13 +79,13 @@ def _gains(cells: Cells, stream: Live, trees: Sequence[Tree]) -> list[Array]:
     masses = np.stack([tree.members * count for tree in trees])
     sizes = masses.sum(2, keepdims=True)
     left, right = sizes[:, 1::2], sizes[:, 2::2]
-    contrasts = np.sqrt(left * right / (left + right)) * (
+    weights = np.sqrt(left * right / (left + right)) * (
         masses[:, 1::2] / left - masses[:, 2::2] / right
     )
 
     places, shares, contrasts = (
         torch.from_numpy(one).to(cells.count.device)
-        for one in (stream.places, count / n_rows, contrasts)
+        for one in (stream.places, count / n_rows, weights)
     )
     points = cells.points[places] * cells.scales
     points = points - shares @ points
@@ -93,14 +99,26 @@ def _gains(cells: Cells, stream: Live, trees: Sequence[Tree]) -> list[Array]:
     left_over = (1 + 1e-5) * constants.eye(directions.shape[1], total) - directions @ directions.mT
     factors = torch.linalg.cholesky_ex(left_over).L
     pivots = linalg.diagonal(factors).nan_to_num(1.0).clamp(1e-3, 1)
-    gains = -(n_rows + ridge) * pivots.log().cpu().numpy()
+    tables = torch.cat([(directions @ whitened).double(), pivots[..., None]], 2).cpu().numpy()
+    projections, shared_gains = tables[..., :-1], -(n_rows + ridge) * np.log(tables[..., -1])
 
+    # Along a split's own direction, the share of its node's scatter that it leaves.
     left, right = left[..., 0], right[..., 0]
+    node = masses[:, 1::2] + masses[:, 2::2]
+    explained = (weights * projections).sum(2)
+    between = (node * projections**2).sum(2) - (node * projections).sum(2) ** 2 / (left + right)
+    within = np.maximum(explained - projections**2 @ count, 0) * (left + right) / n_rows
+    rest = np.maximum(between - explained**2 + OWN_WIDTH * within, 1e-100)
+    # A split among few rows of many features explains this much by chance.
+    beyond_chance = np.maximum(explained - dim / (n_rows + ridge), 0)
+    unexplained = rest / (rest + beyond_chance**2)
+    own_gains = -(left + right) / 2 * np.log(unexplained.clip(1e-6, 1))
+
     for_labels = left * np.log1p(right / left) + right * np.log1p(left / right)
-    n_splits = gains.shape[1]
-    typical = np.median(gains[1, n_splits // 2 :])
+    typical = np.median(shared_gains[1, shared_gains.shape[1] // 2 :])
     price = MEAN_PRICE * dim + OVERDISPERSION * typical
-    return list(gains - for_labels - price)
+    own_gains = np.maximum(own_gains - for_labels, -MOST_LOSS * (left + right))
+    return list(np.minimum(shared_gains - price - for_labels, own_gains))
 
 
 def clusters(
@@ -148,7 +166,10 @@ def clusters(
         lives_on = stayed > LIVES_ON * torch.maximum(old.count, sizes)
         inherited = old.scaled((stayed / old.count.clamp(min=TINY)).clamp(max=1)).factor
         explained, fresh = (one.square().sum((2, 3)) for one in (inherited, factor))
-        is_better = lives_on & (explained > fresh) & (explained < traces)
+        is_better = lives_on & (explained > fresh)
+        inherited = (
+            inherited * (traces / explained.clamp(min=TINY)).clamp(max=1).sqrt()[..., None, None]
+        )
         # A trace of the fresh directions lets those grow that the cluster has not had so far.
         factor = torch.where(is_better[..., None, None], inherited + 1e-3 * factor, factor)
     statistics = Sketch(sizes, centres, factor, (traces - factor.square().sum((2, 3))).relu())
