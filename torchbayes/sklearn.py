@@ -19,14 +19,16 @@ from torchbayes.core.aliases import UserRows
 from torchbayes.data import frames
 from torchbayes.families import Family
 from torchbayes.models.bases.mixture import MixtureModel
-from torchbayes.nn import GaussianClassifier
+from torchbayes.nn import GaussianClassifier, GaussianRegressor
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
+    from torch import Tensor
 
 __all__ = [
     "ClusteringEstimator",
     "GaussianClassifierEstimator",
+    "GaussianRegressorEstimator",
     "GibbsDPEstimator",
     "GibbsEstimator",
     "SVDPEstimator",
@@ -423,7 +425,9 @@ class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
     """A classifier for embeddings that learns in one pass, in place of ``LogisticRegression``.
 
     Args:
-        rank: the directions of its own that a class has; None chooses.
+        components: the most for each class.
+        balanced: whether all classes are equally likely, whatever their counts.
+        rank: the directions of its own that a component has; None chooses.
         decay: what each row multiplies all earlier weight by.
 
     Attributes:
@@ -438,9 +442,22 @@ class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
         1.0
     """
 
-    def __init__(self, *, rank: int | None = None, decay: float = 1.0) -> None:
+    def __init__(
+        self,
+        *,
+        components: int | str = "auto",
+        balanced: bool = False,
+        rank: int | None = None,
+        decay: float = 1.0,
+    ) -> None:
+        self.components = components
+        self.balanced = balanced
         self.rank = rank
         self.decay = decay
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        pickles.add_new_options(type(self), state)
+        super().__setstate__(state)
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn afresh from the rows ``X`` (N, D) and their classes ``y`` (N,)."""
@@ -467,7 +484,7 @@ class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
         return self._call("forward", X)
 
     def novelty(self, X: ArrayLike) -> np.ndarray:
-        """A score (N,) that is higher for rows of no known class."""
+        """Minus the log of the chance (N,) that a new row of a known class is as unusual."""
         return self._call("novelty", X)
 
     def _learn(self, X: ArrayLike, y: ArrayLike, classes: ArrayLike | None, afresh: bool) -> Self:
@@ -479,7 +496,7 @@ class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
                 f"y holds classes that the first call did not list: {sorted(unknown)}."
             )
         head = (
-            GaussianClassifier(rows.shape[1], len(known), rank=self.rank, decay=self.decay)
+            GaussianClassifier(rows.shape[1], len(known), **self.get_params())
             if afresh
             else self.model_
         )
@@ -491,3 +508,82 @@ class GaussianClassifierEstimator(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         rows = validate_data(self, X, dtype=np.float64, reset=False)
         return getattr(self.model_, method)(rows).numpy()
+
+
+class GaussianRegressorEstimator(RegressorMixin, BaseEstimator):
+    """Linear regression whose ridge the evidence chooses, in place of ``BayesianRidge``.
+
+    Args:
+        decay: what each row multiplies all earlier weight by.
+
+    Attributes:
+        coef_: the slopes (D,), or (T, D) for several targets.
+        intercept_: the mean where every feature is 0.
+        model_: the ``torchbayes.nn.GaussianRegressor``.
+
+    Examples:
+        >>> from torchbayes.sklearn import GaussianRegressorEstimator
+        >>> X, y = [[0], [1], [2], [3], [4]], [0.1, 1.9, 4.2, 6.0, 7.8]
+        >>> GaussianRegressorEstimator().fit(X, y).coef_.round().tolist()
+        [2.0]
+    """
+
+    def __init__(self, *, decay: float = 1.0) -> None:
+        self.decay = decay
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn afresh from the rows ``X`` (N, D) and their targets ``y``, (N,) or (N, T)."""
+        return self._learn(X, y, sample_weight, afresh=True)
+
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn from more rows."""
+        return self._learn(X, y, sample_weight, afresh=not hasattr(self, "model_"))
+
+    def predict(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive means for the rows ``X`` (N, D), and perhaps their standard deviations."""
+        check_is_fitted(self, "model_")
+        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        if not return_std:
+            return self._shaped(self.model_(rows), 1)
+        predicted = self.model_.to_distribution(rows)
+        return self._shaped(predicted.loc, 1), self._shaped(predicted.variance.sqrt(), 1)
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The slopes."""
+        return self._shaped(self.model_.coef, 0)
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        """The mean where every feature is 0."""
+        return self._shaped(self.model_.intercept, 0)
+
+    def _shaped(self, values: Tensor, targets_dim: int) -> np.ndarray:
+        return (values.squeeze(targets_dim) if self._is_flat else values).numpy()
+
+    def _learn(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, afresh: bool
+    ) -> Self:
+        rows, targets = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, reset=afresh
+        )
+        if sample_weight is not None and not np.asarray(sample_weight).any():
+            raise ValueError("Every sample_weight is zero; give at least one row a weight.")
+        columns = targets.reshape(len(rows), -1)
+        head = (
+            GaussianRegressor(rows.shape[1], columns.shape[1], decay=self.decay)
+            if afresh
+            else self.model_
+        )
+        self.model_: GaussianRegressor = head.update(rows, columns, sample_weight=sample_weight)
+        self._is_flat: bool = targets.ndim == 1
+        return self

@@ -164,7 +164,7 @@ def test_a_stream_finds_classes_that_come_late_and_its_state_does_not_grow():
     for rows in order.split(250):
         sizes.append(sum(buffer.numel() for buffer in model.partial_fit(x[rows]).buffers()))
     assert ari(truth, model.predict(x)) > 0.99 and model.n_clusters == 6
-    assert sizes[-1] < 1.2 * sizes[4]
+    assert sizes[-1] < 1.2 * sizes[12]  # by then it has all six classes
     close(model.counts.sum(), 5500)
     whole = tb.SVDPMixture(covariance="low_rank", seed=0).fit(x[order])  # the stream's form
     assert model.log_prob(x[3750:4000]).mean() > whole.log_prob(x[3750:4000]).mean() - 1.5

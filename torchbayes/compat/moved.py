@@ -22,6 +22,7 @@ HOMES = {
     "models.clustering": "clustering.model",
     "models.sources": "data.sources",
     "models.student": "models.gaussian",
+    "nn.classifier": "compat.heads",
     "nn.functional": "nn.student",
 }
 

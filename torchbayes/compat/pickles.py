@@ -18,6 +18,9 @@ def upgrade_stateful(kind: type, attributes: Attributes, state: Saved) -> None:
         attributes["draw_count"] = attributes.pop("_calls")
     if "draw_count" in attributes:
         add_new_options(kind, attributes)
+    if kind.__name__ == "GaussianClassifier":
+        attributes.pop("_cached", None)
+        attributes |= {"components": "auto", "balanced": False}
     if kind.__name__ == "DPMixtureLayer":
         _upgrade_layer(attributes, state)
 

@@ -22,8 +22,10 @@ KEY = "torchbayes"
 #: Marks an option that is itself a model.
 MODEL_OPTION = "torchbayes_model"
 #: The modules that can be saved besides the models.
-MODULES: dict[str, type] = {kind.__name__: kind for kind in (nn.DPMixtureLayer,)}
-Saveable = models.Model | nn.DPMixtureLayer
+MODULES: dict[str, type] = {
+    kind.__name__: kind for kind in (nn.DPMixtureLayer, nn.GaussianClassifier, nn.GaussianRegressor)
+}
+Saveable = models.Model | nn.DPMixtureLayer | nn.GaussianClassifier | nn.GaussianRegressor
 
 
 def save(model: Saveable, path: str | os.PathLike[str]) -> None:

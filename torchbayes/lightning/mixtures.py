@@ -51,6 +51,8 @@ class MixtureMonitor(pl.Callback):
 def _log(
     trainer: pl.Trainer, prefix: str, metrics: dict[str, torch.Tensor], counts: torch.Tensor | None
 ) -> None:
+    if counts is not None and not counts.any():  # it has yet to see a row
+        return
     values = torch.stack([value.double() for value in metrics.values()]).cpu()
     named = {f"{prefix}/{name}": value for name, value in zip(metrics, values, strict=True)}
     trainer.callback_metrics.update(named)
@@ -61,7 +63,7 @@ def _log(
             {name: float(value) for name, value in named.items()}, trainer.global_step
         )
         writer = dashboard.writer_of(logger)
-        if writer is not None and counts is not None and counts.any():
+        if writer is not None and counts is not None:
             shares = counts[counts > 0] / counts.sum()
             writer.add_histogram(
                 f"{prefix}/weights", shares.cpu().numpy(), trainer.global_step, "auto"

@@ -117,9 +117,8 @@ class StudentTRegression(Model):
         """The ends (*batch, N) of an interval for a new response, with the line's uncertainty."""
         x = self._predictors(x)
         quantile = student_quantile(self.df, (1 + checks.positive("level", level, 1)) / 2)
-        variance = self.scale.square()[..., None] + self._line_variance(x.to(quantile))
         line = self.predict(x)
-        margin = (quantile[..., None] * variance.sqrt()).to(x)
+        margin = (quantile[..., None] * self._new_scale(x.to(quantile))).to(x)
         return line - margin, line + margin
 
     def log_prob(self, x: UserRows, y: UserNumbers) -> Tensor:
@@ -132,11 +131,10 @@ class StudentTRegression(Model):
         ).to(x.dtype)
 
     def to_distribution(self, x: UserRows) -> distributions.StudentT:
-        """The responses at these rows, with batch shape (*batch, N)."""
-        line = self.predict(x)
-        return distributions.StudentT(
-            self.df[..., None].to(line), line, self.scale[..., None].to(line)
-        )
+        """New responses at these rows, with the line's uncertainty; batch shape (*batch, N)."""
+        x = self._predictors(x)
+        line, df = self.predict(x), self.df[..., None]
+        return distributions.StudentT(df.to(line), line, self._new_scale(x.to(df)).to(line))
 
     def plot(self, x: UserRows, y: UserNumbers) -> Figure:  # type: ignore[override]
         """A matplotlib figure of the fit over these rows; for a batch, of the first data set."""
@@ -149,6 +147,16 @@ class StudentTRegression(Model):
         inputs.inspect_cells(x, self.columns)
         self._broadcast(x)
         return x
+
+    def _new_scale(self, x: Tensor) -> Tensor:
+        """The scale (*batch, N) of new responses about the fitted line.
+
+        That line lies closer to its own rows than the true one does, so their scale is too small by
+        the share of the rows that the coefficients use up.
+        """
+        n_rows, n_coefficients = self._shaped(self.fitted["mass"]), x.shape[-1] + 1
+        closeness = 1 + n_coefficients / (n_rows - n_coefficients).clamp(min=3)
+        return ((self.scale.square() * closeness)[..., None] + self._line_variance(x)).sqrt()
 
     def _line_variance(self, x: Tensor) -> Tensor:
         state = self.fitted

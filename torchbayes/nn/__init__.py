@@ -5,11 +5,13 @@ from torchbayes.nn.layer import DPMixtureLayer
 from torchbayes.nn.loss import StudentTLoss
 from torchbayes.nn.mixture import fit_mixture
 from torchbayes.nn.mixture_fit import MixtureFit
+from torchbayes.nn.regressor import GaussianRegressor
 from torchbayes.nn.student import StudentTFit, fit_student_t
 
 __all__ = [
     "DPMixtureLayer",
     "GaussianClassifier",
+    "GaussianRegressor",
     "MixtureFit",
     "StudentTFit",
     "StudentTLoss",

@@ -2,55 +2,75 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Self, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbayes.core import checks, ranks
+from torchbayes.compat import heads
+from torchbayes.core import checks, devices
 from torchbayes.core.aliases import Saved, UserNumbers, UserRows
-from torchbayes.data import inputs
-from torchbayes.engine.stateful import Stateful, plain_arithmetic
+from torchbayes.core.records import concatenate
+from torchbayes.core.special import TINY
+from torchbayes.data.projection import WIDE
+from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import NormalLowRank
-from torchbayes.families.low_rank.densities import LowRankStudents
 from torchbayes.families.low_rank.family import RANK
-from torchbayes.families.low_rank.sketch import Sketch
-from torchbayes.inference import classes as by_class
 from torchbayes.inference import priors
-from torchbayes.inference.classes import ClassStatistics
-from torchbayes.inference.predictive import Mixture
-from torchbayes.models.frozen import FrozenScores
+from torchbayes.inference.heads import class_cells, distinct
+from torchbayes.inference.heads import classes as by_class
+from torchbayes.inference.heads.class_cells import ClassCells
+from torchbayes.inference.heads.classes import ClassStatistics, Densities
+from torchbayes.inference.novelty.calibration import Calibration
+from torchbayes.inference.novelty.scores import Novelty, Score
+from torchbayes.inference.predictive import Mixture, log_density
+from torchbayes.models.frozen import FrozenNovelty, FrozenScores, log_sum_exp
+from torchbayes.nn.head import Batch, Head, flat_weights, like
 
+#: A class has so many cells at least and at most. Between those, all have about so many numbers.
+CELL_COUNTS = (4, 128)
+CELL_NUMBERS = 2**22
+#: Somewhat wide cells keep their own scatters if each class can still have so many.
+SCATTERED_CELLS = 32
+#: A soft label's likeliest classes take the row into their cells. The others share one cell each.
+LIKELIEST = 3
 #: Rows are scored before they are learned, and their losses set the temperature. The densities for
 #: that are built anew whenever the rows have grown by this share, without one in so many of that
 #: batch, so that classes which come one after another are tested too.
 GROWTH = 0.1
 HELD_OUT_STRIDE = 3
 MOST_HELD_OUT = 2048
+#: A large head waits for a row for each so many of its classes times its squared features.
+BUILDING_COST = 2**17
+#: The rows that are scored under the same densities, beyond those held out for them.
+JUDGED_ROWS = 256
 #: A loss counts by this power of the share of today's rows that its densities had. Those behind the
 #: temperature have then had most of the rows, so it is not much too cautious.
 LOSS_FADING = 6
-#: Rows whose losses at every temperature are held at a time.
-JUDGED_ROWS = 128
-#: The share of the density over all rows that novelty is measured against (Ren and others, 2021).
-BACKGROUND_SHARE = 0.5
+#: The same for the scores behind ``novelty``, which should come from many classes.
+SCORE_FADING = 2
 #: In a prior for new classes, the shared covariance is worth so many rows a feature: all of it.
 CARRIED_POOLING = 100.0
+FINEST = len(by_class.ROWS_EACH) - 1
 
 
 class HeadState(TypedDict):
     """The head's buffers. The keys are saved."""
 
     statistics: ClassStatistics
-    #: The held-out rows' log loss at each temperature.
+    #: The held-out rows' log loss (forms, temperatures), and their weight.
     losses: Tensor
-    #: The rows seen in all, and those seen when rows were last held out.
+    judged: Tensor
+    calibration: Calibration
+    #: The rows seen in all, those seen when rows were last held out, and the most components.
     progress: Tensor
+    registers: Tensor
+    columns: list[str] | None
 
 
-class GaussianClassifier(Stateful):
-    """A head for frozen or slowly changing features: a low-rank Student-t density for each class.
+class GaussianClassifier(Head):
+    """A head for frozen or slowly changing features: a mixture of Student-t densities for each class.
 
     It keeps statistics and no rows. Classes may arrive in any order, and none is forgotten unless
     there is ``decay``. Under ``torch.distributed`` all ranks must call ``update`` together.
@@ -58,7 +78,10 @@ class GaussianClassifier(Stateful):
     Args:
         features: D, the size of the input's last dimension.
         classes: the most classes. One that has had no rows gets a log probability of -10,000.
-        rank: the directions of its own that a class has, beside the shared covariance.
+        components: the most for each class. Rows that are scored before they are learned choose how
+            fine the components are, and a class's own rows how many it gets.
+        balanced: whether all classes are equally likely, whatever their counts.
+        rank: the directions of its own that a component has, beside the shared covariance.
         decay: what each row multiplies all earlier weight by; 1 - 1/M remembers about M rows.
 
     Examples:
@@ -71,266 +94,404 @@ class GaussianClassifier(Stateful):
         [2, 2]
     """
 
-    #: The densities of the present statistics, and the slightly older ones that new rows test.
-    _cached: tuple[object, _Densities] | None = None
-    _judge: _Densities | None = None
+    _options = "features", "classes", "components", "balanced", "rank", "decay"
+    #: Slightly older densities, which new rows test, and the rows that they may still score.
+    _judge: tuple[Densities, int] | None = None
 
     def __init__(
-        self, features: int, classes: int, *, rank: int | None = None, decay: float = 1.0
+        self,
+        features: int,
+        classes: int,
+        *,
+        components: int | str = "auto",
+        balanced: bool = False,
+        rank: int | None = None,
+        decay: float = 1.0,
     ) -> None:
-        super().__init__()
-        self.features = checks.whole("features", features)
+        super().__init__(features, decay)
         self.classes = checks.whole("classes", classes)
+        self.components = (
+            components if components == "auto" else checks.whole("components", components)
+        )
+        self.balanced = checks.flag("balanced", balanced)
         self.rank = min(priors.checked_rank(rank) or RANK, self.features)
-        self.decay = checks.positive("decay", decay, 1)
-        priors.require_wide_room(1, self.features, self.classes, self.rank, None)
+        is_affordable = self.classes * self.features**2 * SCATTERED_CELLS <= CELL_NUMBERS
+        has_scatter = self.features < WIDE or (self.features < 2 * WIDE and is_affordable)
+        size = self.features + self.features**2 * has_scatter
+        width = min(max(CELL_NUMBERS // (self.classes * size), CELL_COUNTS[0]), CELL_COUNTS[1])
+        width = width if isinstance(self.components, str) else max(width, self.components)
+        priors.require_wide_room(1, self.features, self.classes, width, None)
         scatter = torch.zeros(features, features, dtype=torch.float64)
-        statistics = ClassStatistics(Sketch.zeros((classes,), self.rank, scatter), scatter)
-        losses = scatter.new_zeros(len(by_class.TEMPERATURES))
-        self._write({"statistics": statistics, "losses": losses, "progress": scatter.new_zeros(2)})
+        count = scatter.new_zeros(self.classes, width)
+        cells = ClassCells.of(
+            count.new_zeros(*count.shape, features), count, count, has_scatter
+        )
+        self._write(empty_state(ClassStatistics(cells, scatter), width))
 
     @torch.compiler.disable
-    def update(self, x: UserRows, labels: UserNumbers) -> Self:
-        """Learn from rows (..., D) of these classes (...). Rows labelled -1 or -100 are skipped.
+    def update(
+        self, x: UserRows, labels: UserNumbers, *, sample_weight: UserNumbers = None
+    ) -> Self:
+        """Learn from rows (..., D). No gradient passes, and a call that fails changes nothing.
 
-        No gradient passes, and a call that fails leaves the head as it was.
+        Args:
+            x: the rows.
+            labels: their classes (...), of which -1 and -100 skip a row, or probabilities
+                (..., classes).
+            sample_weight: (...), how many times each row counts.
         """
         state: HeadState = self._read()
-        statistics, progress = state["statistics"], state["progress"]
-        with plain_arithmetic(progress.device):
-            rows, labels = self._checked(x, labels, progress.device)
-            if not len(rows):
+        with plain_arithmetic(state["progress"].device):
+            batch = self._checked(x, labels, sample_weight)
+            if not len(batch.rows):
                 return self
-            seen, last_held = progress.tolist()
-            if self.decay < 1:
-                statistics.fade_(self.decay ** len(rows))
-            remembered = float(statistics.sketch.count.sum())
-            progress[0] = seen + len(rows)
-            n_new = seen + len(rows) - last_held
-            is_due = n_new >= GROWTH * remembered
-            is_held = _held_out(labels, statistics.sketch.count, int(seen))
-            if is_due and is_held.any():
-                progress[1] = seen + len(rows)
+            state = self._faded(state, batch.fading)
+            state["registers"] = distinct.noted(state["registers"], batch.rows)
+            seen, last_held, most = state["progress"].tolist()
+            count, now = state["statistics"].cells.count.sum(1), seen + len(batch.rows)
+            n_rows = min(float(count.sum()), seen)
+            wait = max(
+                GROWTH * n_rows, min(self.classes * self.features**2 / BUILDING_COST, n_rows)
+            )
+            # Rows that come round again would seem easier than new ones are.
+            are_new = distinct.share(state["registers"], count.new_tensor(now)) == 1
+            judge, kept = self._judge if are_new else None, 1.0
+            if (
+                are_new
+                and now - last_held >= wait
+                and (is_held := _held_out(batch, count, int(seen))).any()
+            ):
                 if not is_held.all():
-                    statistics.add_(rows[~is_held], labels[~is_held])
-                rows, labels = rows[is_held], labels[is_held]
-                self._judge = _Densities(statistics)
-                # Losses under fewer rows say less about the head as it is now.
-                kept = max(1 - n_new / float(statistics.sketch.count.sum() + len(rows)), 0)
-                state["losses"].mul_(kept**LOSS_FADING)
-            self._add_losses(state, rows, labels)
-            statistics.add_(rows, labels)
+                    state["statistics"] = self._with_rows(state["statistics"], batch.part(~is_held))
+                kept = max(1 - (now - last_held) / (n_rows + len(batch.rows)), 0)
+                batch, last_held = batch.part(is_held), now
+                judge = self._densities_of(state), JUDGED_ROWS + len(batch.rows)
+            state, judge = self._add_losses(state, judge, batch, kept)
+            state["statistics"] = self._with_rows(state["statistics"], batch)
+            state["progress"] = count.new_tensor([now, last_held, most])
+            self._commit({**state, "columns": batch.columns})
+            self._judge = judge
         return self
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: UserRows) -> Tensor:
         """Calibrated log probabilities (..., classes) of rows (..., D), differentiable in ``x``."""
-        scores = self._scored(self._densities().for_classes, x)
-        return _like(by_class.logits(scores, self.counts, self.temperature), x)
+        x = self._rows(x)
+        form, temperature, log_weights, is_seen = self._chosen()
+        with devices.without_autocast(x):
+            scores = form.scores(x.reshape(-1, self.features)) / temperature
+            logs = by_class.logits(scores, form.places, log_weights, is_seen)
+        return like(logs.view(*x.shape[:-1], self.classes), x)
 
-    def predict_log_proba(self, x: Tensor) -> Tensor:
+    def predict_log_proba(self, x: UserRows) -> Tensor:
         """The same as a call."""
         return self(x)
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: UserRows) -> Tensor:
         """The log density (...) of rows (..., D) under the mixture of all the classes."""
-        return _like(self._log_density(x), x)
+        x = self._rows(x)
+        rows = x.reshape(1, -1, self.features)
+        return like(
+            self._chosen()[0].density.by_row(rows, False, log_density).view(x.shape[:-1]), x
+        )
 
-    def novelty(self, x: Tensor) -> Tensor:
-        """A score (...) that is higher for rows (..., D) of no known class.
+    def novelty(self, x: UserRows) -> Tensor:
+        """Minus the log of the chance (...) that a new row of a known class is as unusual."""
+        x = self._rows(x)
+        return like(self._novelty()(x.reshape(1, -1, self.features), False).view(x.shape[:-1]), x)
 
-        It is half their log density under one distribution over all rows, less ``log_prob``. So a
-        row that is merely unusual counts for less than one that fits no class.
+    def metrics(self) -> dict[str, Tensor]:
+        """What to monitor while it learns. It does not wait for the device.
+
+        ``perplexity`` is the number of equal classes that would have the counts' entropy, and
+        ``log_loss`` is that of recent rows, before they were learned.
         """
-        overall = self._scored(self._densities().background, x)[..., 0]
-        return _like(BACKGROUND_SHARE * overall - self._log_density(x), x)
+        count, losses = self.counts, self.get_buffer("losses")
+        return {
+            "rows": count.sum(),
+            "n_classes": (count > 0).sum(),
+            "perplexity": torch.special.entr(count / count.sum().clamp(min=TINY)).sum().exp(),
+            "temperature": self.temperature,
+            "log_loss": losses.amin() / self.get_buffer("judged").clamp(min=TINY),
+        }
 
     @property
     def counts(self) -> Tensor:
         """The faded number of rows (classes,) in each class."""
-        return self.get_buffer("statistics_sketch_count").clone()
+        return self._read()["statistics"].cells.count.sum(1)
 
     @property
     def means(self) -> Tensor:
         """Each class's mean (classes, D), or 0 where it has had no rows."""
-        return self.get_buffer("statistics_sketch_mean").clone()
+        return self._read()["statistics"].cells.pooled()[1]
+
+    @property
+    def n_components(self) -> Tensor:
+        """The number of components (classes,) that each class has at present."""
+        return (self._chosen()[0].log_shares > by_class.UNSEEN).sum(1)
 
     @property
     def temperature(self) -> Tensor:
         """What log densities are divided by. It is learned from rows before they are absorbed."""
-        return by_class.best_temperature(self.get_buffer("losses"), self.features)
+        state: HeadState = self._read()
+        is_wide = state["statistics"].cells.scatter is None
+        return by_class.best_choice(state["losses"], self.features, is_wide)[1]
 
     @property
     def prior(self) -> NormalLowRank:
         """What these classes teach about new ones, as a prior for ``fit_mixture``."""
-        return self._densities().whitened.pooled(CARRIED_POOLING)[0, 0]
+        return self._densities().carried(CARRIED_POOLING)[0, 0]
 
-    def freeze(self, dtype: torch.dtype = torch.float32) -> FrozenClassifier:
+    def freeze(self, dtype: torch.dtype = torch.float32) -> FrozenHead:
         """A copy made of plain tensor operations, for compiling and export.
 
         It maps rows (N, D) to log probabilities (N, classes), and has ``log_prob`` and ``novelty``.
         """
-        return FrozenClassifier(self._densities(), self.counts, self.temperature, dtype).eval()
+        return FrozenHead(*self._chosen(), self._novelty(), dtype).eval()
 
     def extra_repr(self) -> str:
-        return f"{self.features}, {self.classes}, rank={self.rank}"
+        return f"{self.features}, {self.classes}, components={self.components!r}, rank={self.rank}"
 
-    def _checked(
-        self, x: UserRows, labels: UserNumbers, device: torch.device
-    ) -> tuple[Tensor, Tensor]:
-        """The labelled rows (N, D) of all ranks, and their labels (N,)."""
-        x, labels = inputs.as_tensor(x, "x").detach(), torch.as_tensor(labels)
-        self._check_width(x)
-        if labels.shape != x.shape[:-1] or (labels.is_floating_point() and labels.numel()):
+    # Learning.
+
+    def _checked(self, x: UserRows, labels: UserNumbers, sample_weight: UserNumbers) -> Batch:
+        rows = self._rows(x)
+        weights, shape = flat_weights(sample_weight, rows), rows.shape[:-1]
+        given = labels if isinstance(labels, Tensor) else torch.tensor(np.asarray(labels))
+        if given.is_floating_point() and given.shape == (*shape, self.classes):
+            batch = self._batch(x, rows, given.reshape(-1, self.classes).double(), weights)
+            if not ((batch.targets >= 0).all() and ((batch.targets.sum(1) - 1).abs() < 0.02).all()):
+                raise ValueError(
+                    "Soft labels must be probabilities, which add up to 1 for each row."
+                )
+            return batch._replace(targets=batch.targets / batch.targets.sum(1, keepdim=True))
+        if given.shape != shape or (given.is_floating_point() and given.numel()):
             raise ValueError(
-                f"labels must be whole numbers of shape {tuple(x.shape[:-1])}, one for each row, "
-                f"not {labels.dtype} of shape {tuple(labels.shape)}."
+                f"labels must be whole numbers of shape {tuple(shape)}, one for each row, or "
+                f"probabilities of each class, not {given.dtype} of shape {tuple(given.shape)}."
             )
-        rows = x.to(device, torch.float64).reshape(-1, self.features)
-        labels = labels.to(device, torch.int64).flatten()
-        if ranks.active():  # the values are checked afterwards, so that all ranks fail together
-            rows, labels = ranks.gather_rows(rows, 0), ranks.gather_rows(labels, 0)
-        is_labelled = (labels != -1) & (labels != -100)
-        rows, labels = rows[is_labelled], labels[is_labelled]
-        if ((labels < 0) | (labels >= self.classes)).any():
+        given = given.to(weights.device, torch.int64).flatten()
+        batch = self._batch(x, rows, given, weights * ((given != -1) & (given != -100)))
+        if ((batch.targets < 0) | (batch.targets >= self.classes)).any():
             raise ValueError(
                 f"labels must be from 0 to {self.classes - 1}, or -1 to skip a row. For more "
                 "classes, build the head with more."
             )
-        if len(rows) and inputs.inspect_cells(rows)[0]:
-            raise ValueError("The head's input holds NaN; its statistics were left as they were.")
-        return rows, labels
+        return batch
 
-    def _add_losses(self, state: HeadState, rows: Tensor, labels: Tensor) -> None:
-        """Score rows before they are learned, if the last densities knew most of their class."""
-        if self._judge is None or self._judge.whitened.prior.origin.device != rows.device:
-            return
-        count = self._judge.whitened.statistics.count[0]
-        is_known = (count >= 2) & (2 * count > state["statistics"].sketch.count)
-        judged = is_known[labels].nonzero()[:MOST_HELD_OUT, 0]
-        for part in judged.split(JUDGED_ROWS) if len(judged) else ():
-            scores = _scores(self._judge.for_classes, rows[part])
-            state["losses"].add_(by_class.held_out_losses(scores, count, labels[part]))
+    def _faded(self, state: HeadState, factor: Tensor) -> HeadState:
+        if self.decay == 1:
+            return state
+        cells, scatter = state["statistics"].cells, state["statistics"].scatter
+        return {**state, "statistics": ClassStatistics(cells.faded(factor), scatter * factor)}
 
-    def _check_width(self, x: Tensor) -> None:
-        if x.ndim == 0 or x.shape[-1] != self.features:
-            raise ValueError(
-                f"The head takes rows of {self.features} features, not shape {tuple(x.shape)}."
+    def _with_rows(self, statistics: ClassStatistics, batch: Batch) -> ClassStatistics:
+        has_scatter, scatter = statistics.cells.scatter is not None, statistics.scatter
+        if batch.targets.ndim == 1:
+            new, owners = (
+                ClassCells.of(batch.rows, batch.weights, batch.squares, has_scatter),
+                batch.targets,
             )
-
-    def _scored(self, densities: LowRankStudents, x: Tensor) -> Tensor:
-        x = inputs.as_tensor(x, "x")
-        self._check_width(x)
-        return _scores(densities, x.reshape(-1, self.features)).reshape(
-            *x.shape[:-1], densities.df.shape[1]
+        else:
+            new, owners, scatter = _shared_out(batch, has_scatter, scatter)
+        cells, deviations = class_cells.with_cells(
+            statistics.cells, new, owners, statistics.scales(new)
         )
+        return ClassStatistics(cells, scatter.addmm(deviations.mT, deviations))
 
-    def _log_density(self, x: Tensor) -> Tensor:
-        count = self.counts
-        scores = self._scored(self._densities().for_novelty, x)
-        return (scores + (count / count.sum()).log()).logsumexp(-1)
+    def _add_losses(
+        self, state: HeadState, judge: tuple[Densities, int] | None, batch: Batch, kept: float
+    ) -> tuple[HeadState, tuple[Densities, int] | None]:
+        """Score rows before they are learned, if the last densities knew most of their class.
+
+        The earlier scores' densities had the share ``kept`` of these ones' rows.
+        """
+        if judge is None or judge[0].count.device != batch.rows.device:
+            return state, None
+        densities, n_left = judge
+        count, labels = densities.count, _likeliest(batch)
+        is_known = (count > 0) & (2 * count > state["statistics"].cells.count.sum(1))
+        places = is_known[labels].nonzero()[: min(n_left, MOST_HELD_OUT), 0]
+        if not len(places):
+            return state, judge
+        rows, labels = batch.rows[places], labels[places]
+        weights = batch.weights[places] / batch.weights.amax()
+        scores = Score.of(densities.form(FINEST).density).of_held_out(rows[None], False)
+        calibration = state["calibration"].updated(scores, weights[None], kept**SCORE_FADING)
+        if self.balanced:
+            weights = weights * (count[count > 0].mean() / count[labels]).clamp(max=HELD_OUT_STRIDE)
+        losses = []
+        for form in map(densities.form, range(FINEST + 1)):
+            log_weights = by_class.log_weights(form, count, self.balanced)
+            losses.append(weights @ by_class.held_out_losses(form, log_weights, rows, labels))
+        state = {
+            **state,
+            "losses": state["losses"] * kept**LOSS_FADING + torch.stack(losses),
+            "judged": state["judged"] * kept**LOSS_FADING + weights.sum(),
+            "calibration": calibration,
+        }
+        return state, (densities, n_left - len(rows)) if n_left > len(rows) else None
+
+    # Densities.
+
+    def _densities_of(self, state: HeadState) -> Densities:
+        statistics = state["statistics"]
+        self._require_rows(statistics.cells.count)
+        evidence = distinct.share(state["registers"], statistics.cells.count.sum())
+        most = int(state["progress"][2])
+        most = most if isinstance(self.components, str) else min(most, self.components)
+        return Densities(statistics, evidence, most, self.rank)
+
+    def _densities(self) -> Densities:
+        return self._kept("densities", lambda: self._densities_of(self._read()))
 
     @torch.compiler.disable
-    def _densities(self) -> _Densities:
-        """Built anew only when the statistics have changed, by whatever means."""
-        state: HeadState = self._read()
-        statistics = state["statistics"]
-        marks = state["progress"][0], statistics.scatter.trace(), statistics.sketch.mean.sum()
-        key = statistics.scatter.device, torch.stack(marks).tolist()
-        if not key[1][0]:
-            raise checks.NotFittedError("This head has seen no rows; call update first.")
-        if self._cached is None or self._cached[0] != key:
-            self._cached = key, _Densities(statistics)
-        return self._cached[1]
+    def _chosen(self) -> tuple[by_class.Form, Tensor, Tensor, Tensor]:
+        """The form, its temperature, its components' log weights, and the classes that have rows."""
+
+        def derive() -> tuple[by_class.Form, Tensor, Tensor, Tensor]:
+            densities = self._densities()
+            index, temperature = by_class.best_choice(
+                self._read()["losses"], self.features, densities.is_wide
+            )
+            form, count = densities.form(int(index)), densities.count
+            return form, temperature, by_class.log_weights(form, count, self.balanced), count > 0
+
+        return self._kept(f"chosen, {self.balanced}", derive)
+
+    @torch.compiler.disable
+    def _novelty(self) -> Novelty:
+        def derive() -> Novelty:
+            calibration = self._read()["calibration"].map(Tensor.clone)
+            return Novelty.of(self._densities().form(FINEST).density, calibration, self.features)
+
+        return self._kept("novelty", derive)
+
+    # State.
+
+    def _fit_to_save(self, state: Saved) -> Saved:
+        return {**state, "statistics": state["statistics"].without_rows()}
+
+    def _replace_state(self, state: Saved) -> None:
+        if "registers" not in state:
+            statistics, losses = heads.as_cells(state, by_class.TEMPERATURES)
+            fresh = empty_state(statistics, 1)
+            fresh["progress"][:2] = state["progress"]
+            state = {**fresh, "losses": fresh["losses"] + losses}
+        self._judge = None
+        super()._replace_state(state)
 
     def _load(self, state: Saved) -> None:
-        saved = state["statistics"].sketch.factor.shape
-        if saved != (self.classes, self.rank, self.features):
+        saved = vars(state["statistics"])
+        classes, features = (
+            len((saved.get("cells") or saved["sketch"]).count),
+            len(saved["scatter"]),
+        )
+        if (classes, features) != (self.classes, self.features):
             raise RuntimeError(
-                f"The saved head has {saved[2]} features, {saved[0]} classes and rank {saved[1]}; "
-                "build one to match."
+                f"The saved head has {features} features and {classes} classes; build one to match."
             )
-        self._cached = self._judge = None
         super()._load(state)
 
-    def __getstate__(self) -> dict[str, object]:
+    def _attributes(self) -> dict[str, object]:
         """A copy builds its densities again."""
-        return {**super().__getstate__(), "_cached": None, "_judge": None}
+        return {**super()._attributes(), "_judge": None}
 
 
-class _Densities:
-    """What the statistics give, each part worked out when it is first wanted."""
-
-    def __init__(self, statistics: ClassStatistics) -> None:
-        self.statistics = statistics
-        with plain_arithmetic(statistics.scatter.device):
-            self.whitened = by_class.whitened(statistics)
-
-    @functools.cached_property
-    def for_classes(self) -> LowRankStudents:
-        with plain_arithmetic(self.statistics.scatter.device):
-            return self.whitened.densities(by_class.POOLING)
-
-    @functools.cached_property
-    def for_novelty(self) -> LowRankStudents:
-        with plain_arithmetic(self.statistics.scatter.device):
-            return self.whitened.densities(by_class.NOVELTY_POOLING)
-
-    @functools.cached_property
-    def background(self) -> LowRankStudents:
-        with plain_arithmetic(self.statistics.scatter.device):
-            return by_class.background(self.statistics)
-
-
-class FrozenClassifier(nn.Module):
+class FrozenHead(nn.Module):
     """Maps rows (N, D) to log probabilities (N, classes)."""
 
-    log_counts: Tensor
+    places: Tensor
+    log_weights: Tensor
+    is_seen: Tensor
     temperature: Tensor
 
     def __init__(
-        self, densities: _Densities, count: Tensor, temperature: Tensor, dtype: torch.dtype
+        self,
+        form: by_class.Form,
+        temperature: Tensor,
+        log_weights: Tensor,
+        is_seen: Tensor,
+        novelty: Novelty,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__()
-        log_shares = (count / count.sum()).log()[None]
-        flat = torch.zeros_like(log_shares)
-        self.classes = FrozenScores(Mixture(densities.for_classes, flat), dtype)
-        self.density = FrozenScores(Mixture(densities.for_novelty, log_shares), dtype)
-        self.background = FrozenScores(Mixture(densities.background, flat[:, :1]), dtype)
-        self.register_buffer("log_counts", count.log().clamp(min=by_class.UNSEEN).to(dtype))
+        flat = torch.zeros_like(form.density.log_weights)
+        self.components = FrozenScores(Mixture(form.components, flat), dtype)
+        self.density = FrozenScores(form.density, dtype)
+        self.finest = FrozenScores(novelty.score.density, dtype)
+        self.calibrated = FrozenNovelty(novelty, dtype)
+        self.register_buffer("places", form.places.clone())
+        self.register_buffer("is_seen", is_seen.clone())
+        self.register_buffer(
+            "log_weights", log_weights.to(torch.promote_types(dtype, torch.float32))
+        )
         self.register_buffer("temperature", temperature.to(dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        is_seen = self.log_counts > by_class.UNSEEN / 2
-        tempered = self.classes(x) / self.temperature + self.log_counts
-        logs = torch.where(is_seen, tempered, -1e30).log_softmax(-1)
-        return torch.where(is_seen, logs, by_class.UNSEEN).to(self.temperature.dtype)
+        scores = self.components(x) / self.temperature
+        log_weights = self.log_weights.to(scores.dtype).clamp(min=-1e30)
+        return by_class.logits(scores, self.places, log_weights, self.is_seen).to(
+            self.temperature.dtype
+        )
 
     def log_prob(self, x: Tensor) -> Tensor:
         """As the head's."""
-        return self.density(x).logsumexp(-1)
+        return log_sum_exp(self.density(x))
 
     def novelty(self, x: Tensor) -> Tensor:
         """As the head's."""
-        return BACKGROUND_SHARE * self.background(x)[..., 0] - self.log_prob(x)
+        return self.calibrated(x, self.finest)
 
 
-def _held_out(labels: Tensor, count: Tensor, seen: int) -> Tensor:
-    """Which rows (N,) to score first. Each one's class keeps other rows, and so does a second."""
+def empty_state(statistics: ClassStatistics, most_components: int) -> HeadState:
+    """These ``statistics``, of which no row has been held out."""
+    zeros = statistics.scatter.new_zeros
+    return {
+        "statistics": statistics,
+        "losses": zeros(len(by_class.ROWS_EACH), len(by_class.TEMPERATURES)),
+        "judged": zeros(()),
+        "calibration": Calibration.empty(1, statistics.scatter),
+        "progress": statistics.scatter.new_tensor([0, 0, most_components]),
+        "registers": zeros(distinct.REGISTERS),
+        "columns": None,
+    }
+
+
+def _likeliest(batch: Batch) -> Tensor:
+    return batch.targets if batch.targets.ndim == 1 else batch.targets.argmax(1)
+
+
+def _held_out(batch: Batch, count: Tensor, seen: int) -> Tensor:
+    """Which rows (N,) to score first. Each one's class keeps other rows."""
+    labels = _likeliest(batch)
     stride = max(HELD_OUT_STRIDE, len(labels) // MOST_HELD_OUT)
-    order = labels.argsort(stable=True)
-    places = torch.empty_like(order).index_put_(
-        (order,), torch.arange(len(order), device=order.device)
-    )
-    is_held = (places + seen) % stride == 0
+    is_held = (labels.argsort(stable=True).argsort() + seen) % stride == 0
     left = count + labels[~is_held].bincount(minlength=len(count))
-    return is_held & (left[labels] >= 2) & ((left > 0).sum() > 1)
+    return is_held & (left[labels] >= 2)
 
 
-def _scores(densities: LowRankStudents, rows: Tensor) -> Tensor:
-    """Log densities (N, C) in float64, a chunk of the rows (N, D) at a time."""
-    mixture = Mixture(densities, torch.zeros_like(densities.df))
-    return mixture.by_row(rows[None], False, lambda scores: scores.mT)[0]
-
-
-def _like(result: Tensor, x: UserRows) -> Tensor:
-    return result.to(torch.promote_types(inputs.as_tensor(x, "x").dtype, torch.float32))
+def _shared_out(
+    batch: Batch, has_scatter: bool, scatter: Tensor
+) -> tuple[ClassCells, Tensor, Tensor]:
+    """Rows with soft labels as cells (n,), their classes, and the ``scatter`` with that in them."""
+    shares, classes = batch.targets.topk(min(LIKELIEST, batch.targets.shape[1]))
+    rows, places = shares.nonzero().unbind(1)
+    share = shares[rows, places]
+    weights, squares = batch.weights[rows] * share, batch.squares[rows] * share.square()
+    cells, owners = (
+        ClassCells.of(batch.rows[rows], weights, squares, has_scatter),
+        classes[rows, places],
+    )
+    rest = batch.targets.scatter(1, classes, 0.0)
+    others = rest.any(0).nonzero()[:, 0]
+    if not len(others):
+        return cells, owners, scatter
+    rest, origin = rest[:, others].mT, batch.rows.mean(0)
+    masses, centred = rest * batch.weights, batch.rows - origin
+    count = masses.sum(1).clamp(min=TINY)
+    means = masses @ centred / count[:, None]
+    pooled = ClassCells.of(means + origin, count, rest.square() @ batch.squares, has_scatter)
+    scatter = scatter.addmm(centred.mT * masses.sum(0), centred).addmm_(
+        means.mT * count, means, alpha=-1
+    )
+    return concatenate([cells, pooled]), torch.cat([owners, others]), scatter

@@ -12,6 +12,8 @@ from torchbayes.core.special import TINY
 LEAST_WEIGHT = 1e-4
 #: A log variance is moved towards the others' by at most so many of its standard errors.
 FURTHEST_MOVE = 3.0
+#: It is raised by so much more over half its degrees of freedom, as its left tail is long.
+LEFT_TAIL = 4.0
 #: A constant column may yet vary in new rows. It gets this share of a typical column's variance.
 CONSTANT_SHARE = 0.1
 #: A variance below this share of the squared mean is rounding.
@@ -48,5 +50,5 @@ def moderated_variances(squares: Tensor, freedom: Tensor, mean: Tensor) -> Tenso
     spread = (is_varying * (logs - centre).square()).sum(1, keepdim=True)
     pull = ((n_varying - 2).clamp(min=0) * noise / (spread + TINY)).clamp(max=1)
     limit = FURTHEST_MOVE * noise.sqrt()
-    variances = (logs + (pull * (centre - logs)).clamp(-limit, limit)).exp()
+    variances = (logs + (pull * (centre - logs)).clamp(-limit, limit + LEFT_TAIL / half)).exp()
     return variances.where(is_varying, CONSTANT_SHARE * centre.exp())

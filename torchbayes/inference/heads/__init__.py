@@ -1,0 +1,1 @@
+"""The statistics and the densities behind the classifier and the regressor."""
