@@ -28,6 +28,7 @@ NAMES = (
     "embeddings",
     "wide",
     "calls",
+    "training",
 )
 PACKAGES = (
     "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy "

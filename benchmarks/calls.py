@@ -141,6 +141,7 @@ def module_calls(x: Tensor) -> dict[str, Pair]:
     bare, labels = Bare(fitted, CLUSTERS), torch.arange(FITTED_ROWS, device=x.device) % CLUSTERS
     line = tb.StudentTRegression().fit(fitted, fitted.square().sum(1))
     head = tb.nn.GaussianClassifier(FEATURES, CLUSTERS).to(x.device).update(fitted, labels)
+    regressor = tb.nn.GaussianRegressor(FEATURES).to(x.device).update(fitted, fitted[:, 0].sin())
     layer = tb.nn.DPMixtureLayer(FEATURES, max_clusters=CLUSTERS, seed=0).to(x.device)
     layer(fitted)
     y, classes = x.square().sum(1), torch.arange(len(x), device=x.device) % CLUSTERS
@@ -160,6 +161,12 @@ def module_calls(x: Tensor) -> dict[str, Pair]:
         "GaussianClassifier()": (lambda: head(x), scored),
         "GaussianClassifier.novelty": (lambda: head.novelty(x), scored),
         "GaussianClassifier.update": (lambda: head.update(x, classes), learned),
+        "GaussianRegressor()": (lambda: regressor(x), lambda: x @ fitted[0] + 1),
+        "GaussianRegressor.to_distribution": (
+            lambda: regressor.to_distribution(x),
+            lambda: distributions.StudentT(4.0, x @ fitted[0], (x @ fitted[:FEATURES]).norm(dim=1)),
+        ),
+        "GaussianRegressor.update": (lambda: regressor.update(x, y), lambda: (x.mT @ x, y @ x)),
         "DPMixtureLayer() in evaluation": (lambda: layer.eval()(x), scored),
         "DPMixtureLayer() in training": (lambda: layer.train()(x), learned),
     }

@@ -12,6 +12,8 @@ from benchmarks.samples import PASS_CASES, blobs
 
 #: Rows on which the labels are scored.
 SCORED = 10_000
+#: The least distance between overlapping clusters, in deviations. The others' is 6.
+OVERLAPPING = 3.0
 #: At D = 512 these take minutes, or tens of gigabytes. Their time on fewer rows is scaled up.
 ON_A_TWENTIETH = "pomegranate", "tgmm"
 
@@ -33,8 +35,10 @@ def run(device: torch.device) -> None:
     bandwidth = 4 * len(long) / timed(long.sum, repeats=5)[0]
     del long
     peers, ours, shares = [], [], []
-    for name, (size, dim, count, covariance) in PASS_CASES.items():
-        x, truth = blobs(size, dim, count, diagonal=covariance == "diag")
+    cases = [(name, case, 6.0) for name, case in PASS_CASES.items()]
+    cases += [(f"{name}, overlapping", case, OVERLAPPING) for name, case, _ in cases[1:2]]
+    for name, (size, dim, count, covariance), spread in cases:
+        x, truth = blobs(size, dim, count, spread=spread, diagonal=covariance == "diag")
         x, scored = x.float(), truth[:SCORED]
         means = torch.stack([x[truth == k].mean(0) for k in range(count)])
         times, cells = [], []

@@ -59,6 +59,13 @@ def head_after(batches, wrap=lambda x: x):
     return head
 
 
+def regressor_after(batches):
+    head = tb.nn.GaussianRegressor(62, 2, decay=0.999)
+    for rows in batches:
+        head.update(WIDE[rows, 2:], WIDE[rows, :2])
+    return head
+
+
 def refusal(model, x):
     try:
         model.fit(tb.Shard(x))
@@ -87,6 +94,7 @@ def main(folder):
     models["wide"] = fitted("svdp", WIDE.tensor_split([70])[rank], tb.Shard)
     halves = [rows.tensor_split([25])[rank] for rows in torch.arange(240).split(80)]
     models["head"] = head_after(halves, DistributedDataParallel)
+    models["regressor"] = regressor_after(halves)
     refusals = [
         refusal(tb.GibbsDPMixture(method="collapsed"), X),
         refusal(tb.SVDPMixture(refine=False), X),

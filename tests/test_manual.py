@@ -26,6 +26,7 @@ EXAMPLES = {
     "defects": ("", r"[0-3]\.\d% of the good patches.*\n.* 0\.9[7-9]"),
     "number_of_components": ("--draws 200", r"two features, prior on K: .* = (0\.9|1\.00)"),
     "activations": ("--tokens 3000", r"\d+ components"),
+    "last_layer": ("--seeds 1", r"squared error: .* (\S+)\nFriedman, evidence: .* (\S+)"),
     "vae": ("--seeds 4", r"gradients: log likelihood (\S+), ARI (\S+),.*\n.* (\S+), ARI (\S+),"),
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
@@ -48,6 +49,8 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(script), run_name="__main__")
     match = re.search(printed, capsys.readouterr().out)
     assert match
+    if script.stem == "last_layer":
+        assert float(match[2]) > float(match[1])
     if script.stem == "vae":  # the layer is as good as a mixture that is told K
         told_likelihood, told_ari, likelihood, ari = map(float, match.groups())
         assert likelihood >= told_likelihood and ari >= told_ari

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import torch
-from sharded import CUTS, LARGE, NAMES, WIDE, X, fitted, head_after, layer_after
+from sharded import CUTS, LARGE, NAMES, WIDE, X, fitted, head_after, layer_after, regressor_after
 from support import MODELS, ROOT, close, outcome, same_state
 
 
@@ -48,9 +48,10 @@ def test_two_ranks_equal_each_other_and_one_process(tmp_path):
     wide = MODELS["svdp"]()
     wide.load_state_dict(states["wide"])
     close(wide.log_prob(WIDE), fitted("svdp", WIDE).log_prob(WIDE), 1e-6)
-    for name, value in head_after(torch.arange(240).split(80)).state_dict().items():
-        if name != "_extra_state":
-            close(states["head"][name], value, 1e-8)
+    for kind, after in ("head", head_after), ("regressor", regressor_after):
+        for name, value in after(torch.arange(240).split(80)).state_dict().items():
+            if name != "_extra_state":
+                close(states[kind][name], value, 1e-8)
     for messages in refusals, other_refusals:
         assert all("cannot be sharded" in message for message in messages[:3])
         assert "infinite" in messages[3]

@@ -135,7 +135,15 @@ def test_the_kinds_of_format_4_give_the_answers_that_they_gave(name):
         found = module_answers(module)
     else:
         found = answers(tb.load(folder / f"{name}.pt"), FORMAT_4_KINDS[name][1]())
-    for one, value in zip(found, torch.load(folder / "expected.pt")[name], strict=True):
+    expected = torch.load(folder / "expected.pt")[name]
+    if name == "head":  # its statistics are whole, and its variances are now moderated
+        cells = module.statistics_cells_mean - module.means[:, None]
+        cells = (cells * module.statistics_cells_count.sqrt()[..., None]).flatten(0, 1)
+        scatter = torch.load(folder / "head.pt")["statistics_scatter"]
+        close(module.statistics_scatter + cells.T @ cells, scatter, 1e-7)
+        close(found[0].sum(1), 1)
+        found, expected = found[1:], expected[1:]
+    for one, value in zip(found, expected, strict=True):
         close(one, value, 1e-7)
 
 

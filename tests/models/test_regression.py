@@ -24,7 +24,17 @@ def test_a_direct_maximisation_agrees(device):
     close(model.log_likelihood, -best.fun)
     found = torch.stack([*model.coef, model.intercept, model.scale.log(), model.df.log()])
     close(found, best.x, 1e-4)
-    close(model.log_prob(x, y), model.to_distribution(x).log_prob(torch.tensor(y)))
+    line_only = stats.t.logpdf(y, float(model.df), model.predict(x).cpu(), float(model.scale))
+    close(model.log_prob(x, y), line_only)
+
+
+def test_the_distribution_covers_new_responses_with_many_predictors():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(2400, 128, generator=generator)
+    y = x[:, :16].mean(1) + 0.3 * torch.randn(2400, generator=generator)
+    new = tb.StudentTRegression().fit(x[:400], y[:400]).to_distribution(x[400:])
+    levels = stats.t.cdf(y[400:], new.df, new.loc, new.scale)
+    assert abs((abs(levels - 0.5) < 0.45).mean() - 0.9) < 0.04
 
 
 def test_intervals_cover():

@@ -61,7 +61,9 @@ def test_the_state_is_of_fixed_size_and_the_pooled_scatter_is_exact():
     fresh = GaussianClassifier(64, 10)
     assert [b.shape for b in head.buffers()] == [b.shape for b in fresh.buffers()]
     deviations = X.double() - head.means[Y]
-    close(head.statistics_scatter, deviations.T @ deviations, 1e-8)
+    between = head.statistics_cells_mean - head.means[:, None]
+    between = (between * head.statistics_cells_count.sqrt()[..., None]).flatten(0, 1)
+    close(head.statistics_scatter + between.T @ between, deviations.T @ deviations, 1e-8)
     fresh.load_state_dict(head.state_dict())
     assert torch.equal(fresh(X), head(X)) and torch.equal(copy.deepcopy(head)(X), head(X))
     with pytest.raises(RuntimeError, match="10 classes"):

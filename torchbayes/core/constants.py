@@ -47,6 +47,11 @@ def built(make: Callable[[int, torch.device], Tensor], size: int, like: Tensor) 
     return _made(make, size * size, like, size)
 
 
+def vector(make: Callable[[int, torch.device], Tensor], size: int, like: Tensor) -> Tensor:
+    """The same where that has ``size`` cells."""
+    return _made(make, size, like, size)
+
+
 def _listed(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=dtype, device=device)
 

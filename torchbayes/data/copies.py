@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbayes.core import draws, repeatable
+from torchbayes.core import constants, draws, repeatable
 from torchbayes.core.special import TINY, weighted_quantiles
 from torchbayes.data.rows import Rows
 
@@ -35,8 +35,13 @@ def row_hashes(x: Tensor) -> Tensor:
     if x.ndim > 1 and x.shape[-2] > 1 and x.numel() > HASHED_CELLS:
         return torch.cat([row_hashes(half) for half in x.chunk(2, -2)], -1)
     bits = (x.double() + 0.0).nan_to_num(torch.inf).contiguous().view(torch.int64)
-    codes = draws.scramble(torch.arange(1, x.shape[-1] + 1, device=x.device))
-    return (bits >> 32).bitwise_xor_(bits).mul_((codes ^ (codes >> 31)) | 1).sum(-1)
+    codes = constants.vector(_column_codes, x.shape[-1], x)
+    return (bits >> 32).bitwise_xor_(bits).mul_(codes).sum(-1)
+
+
+def _column_codes(count: int, device: torch.device) -> Tensor:
+    codes = draws.scramble(torch.arange(1, count + 1, device=device))
+    return (codes ^ (codes >> 31)) | 1
 
 
 def multiplicities(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,17 +41,19 @@ LIKELIEST = 3
 GROWTH = 0.1
 HELD_OUT_STRIDE = 3
 MOST_HELD_OUT = 2048
-#: A large head waits for a row for each so many of its classes times its squared features.
-BUILDING_COST = 2**17
+#: A large head waits for the square of so many rows as its classes times its squared features have
+#: of this, or until its rows have doubled.
+BUILDING_COST = 3e6
 #: The rows that are scored under the same densities, beyond those held out for them.
 JUDGED_ROWS = 256
+#: A later batch is not scored if most of it is stranger than this share of those held out.
+USUAL_SHARE = 0.95
 #: A loss counts by this power of the share of today's rows that its densities had. Those behind the
 #: temperature have then had most of the rows, so it is not much too cautious.
 LOSS_FADING = 6
-#: The same for the scores behind ``novelty``, which should come from many classes.
+#: The same for the scores behind ``novelty``, which should come from many classes, and for the
+#: losses while they are few.
 SCORE_FADING = 2
-#: In a prior for new classes, the shared covariance is worth so many rows a feature: all of it.
-CARRIED_POOLING = 100.0
 FINEST = len(by_class.ROWS_EACH) - 1
 
 
@@ -123,9 +125,7 @@ class GaussianClassifier(Head):
         priors.require_wide_room(1, self.features, self.classes, width, None)
         scatter = torch.zeros(features, features, dtype=torch.float64)
         count = scatter.new_zeros(self.classes, width)
-        cells = ClassCells.of(
-            count.new_zeros(*count.shape, features), count, count, has_scatter
-        )
+        cells = ClassCells.of(count.new_zeros(*count.shape, features), count, count, has_scatter)
         self._write(empty_state(ClassStatistics(cells, scatter), width))
 
     @torch.compiler.disable
@@ -151,7 +151,7 @@ class GaussianClassifier(Head):
             count, now = state["statistics"].cells.count.sum(1), seen + len(batch.rows)
             n_rows = min(float(count.sum()), seen)
             wait = max(
-                GROWTH * n_rows, min(self.classes * self.features**2 / BUILDING_COST, n_rows)
+                GROWTH * n_rows, min((self.classes * self.features**2 / BUILDING_COST) ** 2, n_rows)
             )
             # Rows that come round again would seem easier than new ones are.
             are_new = distinct.share(state["registers"], count.new_tensor(now)) == 1
@@ -239,7 +239,7 @@ class GaussianClassifier(Head):
     @property
     def prior(self) -> NormalLowRank:
         """What these classes teach about new ones, as a prior for ``fit_mixture``."""
-        return self._densities().carried(CARRIED_POOLING)[0, 0]
+        return self._densities().carried()[0, 0]
 
     def freeze(self, dtype: torch.dtype = torch.float32) -> FrozenHead:
         """A copy made of plain tensor operations, for compiling and export.
@@ -316,17 +316,25 @@ class GaussianClassifier(Head):
         rows, labels = batch.rows[places], labels[places]
         weights = batch.weights[places] / batch.weights.amax()
         scores = Score.of(densities.form(FINEST).density).of_held_out(rows[None], False)
+        if densities.usual_score is None:
+            densities.usual_score = scores.quantile(USUAL_SHARE)
+        elif (scores > densities.usual_score).double().mean() > 0.5:
+            return state, None  # the stream has moved on to rows that these densities never saw
         calibration = state["calibration"].updated(scores, weights[None], kept**SCORE_FADING)
         if self.balanced:
             weights = weights * (count[count > 0].mean() / count[labels]).clamp(max=HELD_OUT_STRIDE)
         losses = []
         for form in map(densities.form, range(FINEST + 1)):
             log_weights = by_class.log_weights(form, count, self.balanced)
-            losses.append(weights @ by_class.held_out_losses(form, log_weights, rows, labels))
+            losses.append(by_class.held_out_losses(form, log_weights, rows, labels))
+        # A class that has only begun would favour the tied form, whatever its shape.
+        is_young = count[labels, None] < self.features
+        losses[by_class.TIED] = losses[by_class.TIED + 1].where(is_young, losses[by_class.TIED])
+        fading = (JUDGED_ROWS / state["judged"]).clamp(kept**LOSS_FADING, kept**SCORE_FADING)
         state = {
             **state,
-            "losses": state["losses"] * kept**LOSS_FADING + torch.stack(losses),
-            "judged": state["judged"] * kept**LOSS_FADING + weights.sum(),
+            "losses": state["losses"] * fading + weights @ torch.stack(losses),
+            "judged": state["judged"] * fading + weights.sum(),
             "calibration": calibration,
         }
         return state, (densities, n_left - len(rows)) if n_left > len(rows) else None

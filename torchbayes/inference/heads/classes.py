@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbayes.core import linalg, ragged
+from torchbayes.core import constants, linalg, ragged
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY
 from torchbayes.engine.stateful import plain_arithmetic
@@ -28,22 +28,27 @@ from torchbayes.inference.heads.class_cells import ClassCells
 from torchbayes.inference.predictive import Mixture
 
 #: The forms that held-out rows choose among, by the rows in a component: from one for each class.
-ROWS_EACH = (math.inf, 48.0, 10.0)
+#: In the first form all classes have the shared covariance, which is that within the third's.
+ROWS_EACH = (math.inf, math.inf, 48.0, 10.0)
+TIED, MIDDLE = 0, 2
 #: Until they have spoken, each form costs so many nats, among narrow rows and among wide ones.
-FORM_COSTS = ((4.0, 2.0, 0.0), (1.0, 0.0, 4.0))
+#: Narrow classes soon have the rows for their own shapes.
+FORM_COSTS = ((math.inf, 4.0, 2.0, 0.0), (2.0, 1.0, 0.0, 4.0))
 #: The shared covariance is worth so many rows a feature to a component, narrow and wide.
 POOLING = (0.5, 1.0)
+#: So many make it all but the only one.
+TIED_POOLING = 100.0
 #: A wide component's mean is drawn this far towards its class's, which has more rows behind it.
 CLASS_PULL = 0.2
 #: The temperatures that are compared, from 1/2 to 128.
 TEMPERATURES = tuple(2 ** (step / 6 - 1) for step in range(49))
 #: Until held-out rows say otherwise, the temperature is the root of the number of features times
 #: this, which suited embeddings of 128 to 512. Halving or doubling it costs so many nats.
+#: The tied form starts from 1.
 FIRST_TEMPERATURE = 0.45
-DOUBLING_COST = 4.0
-#: In a held-out row's loss, so many of its class's best components and of the others' count one by
-#: one. The rest count as one, at their mean score.
-LEADING = 24
+DOUBLING_COST = 12.0
+#: The bins for the gaps between a held-out row's scores, evenly spaced in log(1 + gap).
+GAP_STEP, GAP_BINS = 0.02, 400
 #: The log probability of a class that has had no rows. It is finite, so that losses are.
 UNSEEN = -1e4
 
@@ -115,8 +120,10 @@ class Densities:
         self.most, self.rank = most, rank
         self.is_wide = self.cells.scatter is None
         self._forms: dict[int, Form] = {}
+        #: A high quantile of held-out rows' novelty scores, once there are any.
+        self.usual_score: Tensor | None = None
 
-        labels = self._labels(ROWS_EACH[1])
+        labels = self._middle = self._labels(ROWS_EACH[MIDDLE])
         components, deviations = self.cells.joined(labels, int(labels.max()) + 1)
         scatter = (saved.scatter * evidence).addmm_(deviations.mT, deviations)
         # Rows of small weights are still whole rows.
@@ -145,7 +152,7 @@ class Densities:
     def form(self, index: int) -> Form:
         if index not in self._forms:
             with plain_arithmetic(self.count.device):
-                self._forms[index] = self._form(ROWS_EACH[index])
+                self._forms[index] = self._form(index)
         return self._forms[index]
 
     def pooled(self, rows_each_feature: float) -> NormalLowRank:
@@ -154,14 +161,14 @@ class Densities:
         rows = torch.full_like(self.prior.kappa, rows_each_feature * dim + 2)
         return self.prior.replace(ridge=rows, df=rows + (dim - 1))
 
-    def carried(self, rows_each_feature: float) -> NormalLowRank:
+    def carried(self) -> NormalLowRank:
         """That prior for new classes, which lie as far apart as these."""
         spread = (
             self.count
             @ self.prior.whitened(self.means[None])[0].square().mean(1)
             / self.count.sum()
         )
-        return self.pooled(rows_each_feature).replace(kappa=1 / spread.clamp(min=1)[None, None])
+        return self.pooled(TIED_POOLING).replace(kappa=1 / spread.clamp(min=1)[None, None])
 
     def _labels(self, rows_each: float) -> Tensor:
         most = (self.count / rows_each).floor().clamp(1, self.most)
@@ -169,8 +176,9 @@ class Densities:
             return torch.zeros_like(self.cells.count, dtype=torch.int64)
         return class_cells.ward_labels(self.cells, self.scales, most)
 
-    def _form(self, rows_each: float) -> Form:
-        labels, dim = self._labels(rows_each), self.z.shape[2]
+    def _form(self, index: int) -> Form:
+        labels = self._middle if index == MIDDLE else self._labels(ROWS_EACH[index])
+        dim, is_tied = self.z.shape[2], index == TIED
         sizes = ragged.sums(self.cells.count, labels, int(labels.max()) + 1)
         is_used = sizes > 0
         count, masses = sizes[is_used][None], self.cells.count[self.is_live][None]
@@ -181,7 +189,7 @@ class Densities:
         mean = ragged.means(self.z, masses, slots, width)
         deviations = (self.z - ragged.taken(mean, slots)) * masses.sqrt()[..., None]
         if self.cells.scatter is None:
-            rank = min(self.rank, int(slots[0].bincount().max()))
+            rank = 1 if is_tied else min(self.rank, int(slots[0].bincount().max()))
             factor = leading_by_label(deviations[0], slots[0], width, rank)[None]
             rest = ((count - 1) * dim - factor.square().sum((2, 3))).relu()
             of_class = ragged.means(self.z, masses, self.owners[None], len(sizes))
@@ -194,7 +202,7 @@ class Densities:
             values, vectors = linalg.eigh(ragged.sums(each[None], slots, width))
             factor = (vectors * values.relu().sqrt()[:, :, None]).mT[:, :, -self.rank :]
             rest = values[..., : -self.rank].relu().sum(2)
-        prior = self.pooled(POOLING[self.is_wide]).replace(
+        prior = self.pooled(TIED_POOLING if is_tied else POOLING[self.is_wide]).replace(
             kappa=torch.full_like(self.prior.kappa, 1e-9)
         )
         rows = count.clamp(min=1)
@@ -229,21 +237,24 @@ def held_out_losses(form: Form, log_weights: Tensor, rows: Tensor, labels: Tenso
 
 
 def _tempered(scores: Tensor, weights: Tensor) -> Tensor:
-    """log sum_j weights exp(scores / T) for each temperature, (N, temperatures), from two (N, J)."""
-    best, places = scores.masked_fill(weights == 0, -1e30).topk(min(LEADING, scores.shape[1]))
-    others = weights.scatter(1, places, 0.0)
-    rest = others.sum(1, keepdim=True)
-    values = torch.cat([best, (others * scores).sum(1, keepdim=True) / rest.clamp(min=TINY)], 1)
-    log_weights = torch.cat([weights.gather(1, places), rest], 1).clamp(min=TINY).log()
-    values = values.masked_fill(log_weights <= math.log(TINY), -1e30)
-    temperatures = scores.new_tensor(TEMPERATURES)[:, None]
-    return (values[:, None] / temperatures + log_weights[:, None]).logsumexp(2)
+    """log sum_j weights exp(scores / T) for each temperature, (N, temperatures), from two (N, J).
+
+    The scores' gaps below the best are binned, so one product serves all the temperatures.
+    """
+    best = scores.masked_fill(weights == 0, -1e30).amax(1, keepdim=True)
+    bins = ((best - scores).relu().log1p() / GAP_STEP).round().clamp(max=GAP_BINS - 1).long()
+    histogram = ragged.sums(weights, bins, GAP_BINS)
+    gaps = constants.steps(0, GAP_STEP, GAP_BINS, scores).expm1()
+    temperatures = constants.listed(TEMPERATURES, scores)
+    sums = histogram @ (-gaps[:, None] / temperatures).clamp(min=-100).exp()
+    return best / temperatures + sums.clamp(min=TINY).log()
 
 
 def best_choice(losses: Tensor, dim: int, is_wide: bool) -> tuple[Tensor, Tensor]:
     """The form and the temperature, from the held-out ``losses`` (forms, temperatures)."""
     temperatures = losses.new_tensor(TEMPERATURES)
     first = max(FIRST_TEMPERATURE * dim**0.5, 1.0)
-    costs = DOUBLING_COST * (temperatures / first).log2().square()
+    firsts = losses.new_tensor([1.0 if form == TIED else first for form in range(len(losses))])
+    costs = DOUBLING_COST * (temperatures / firsts[:, None]).log2().square()
     best = (losses + costs + losses.new_tensor(FORM_COSTS[is_wide])[:, None]).argmin()
     return best // len(TEMPERATURES), temperatures.take(best % len(TEMPERATURES))
