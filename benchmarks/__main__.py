@@ -29,11 +29,12 @@ NAMES = (
     "wide",
     "calls",
     "training",
+    "sequences",
 )
 PACKAGES = (
     "torch numba scikit-learn pomegranate torchgmm tgmm dpmmlearn studenttmixture scipy "
     "statsmodels "
-    "evoc umap-learn stepmix genieclust"
+    "evoc umap-learn stepmix genieclust hmmlearn"
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

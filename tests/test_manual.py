@@ -31,6 +31,7 @@ EXAMPLES = {
     "out_of_distribution": ("--steps 100", r"log density: 0\.[89]"),
     "power_law": ("--draws 100", r"0\.0: .* alpha 1\d\..*\n.*0\.5: .* alpha [0-3]\."),
     "sentences": ("", r"\d\d\d sentences in ([3-9]|\d\d) clusters"),
+    "recording": ("", r"StickyHMM: [2-9] states"),
     "shapes": ("", "rings: 2 clusters\nmoons: 2 clusters\nspirals: 2 clusters"),
     "outliers": ("", r"StudentT: location -?0\.[0-3].*\nGaussian: location 2\."),
 }

@@ -31,6 +31,7 @@ from .models import IncompleteNormal as IncompleteNormal
 from .models import MixtureOfFiniteMixtures as MixtureOfFiniteMixtures
 from .models import NonConjugateDPMixture as NonConjugateDPMixture
 from .models import Shard as Shard
+from .models import StickyHMM as StickyHMM
 from .models import StudentT as StudentT
 from .models import StudentTDPMixture as StudentTDPMixture
 from .models import StudentTMixture as StudentTMixture

@@ -27,6 +27,8 @@ LATER_COLUMNS = ("confidence", "outlier_p_value")
 WRITTEN_ROWS = 2**16
 PARAMETERS = (
     "n_clusters",
+    "n_states",
+    "transitions",
     "weights",
     "means",
     "loc",
@@ -54,7 +56,9 @@ def row_results(model: models.Model, table: Table) -> RowResults | None:
     """None for a model whose results are draws, and not rows."""
     if use_of(model).results_file == "draws.csv":
         return None
-    parts, usable = zip(*(use_of(model).results(x) for x in blocks(model, table)), strict=True)
+    use, rows = use_of(model), blocks(model, table)
+    rows = iter([torch.cat(list(rows))]) if use.is_ordered else rows
+    parts, usable = zip(*map(use.results, rows), strict=True)
     columns = {name: torch.cat([part[name] for part in parts]).cpu().numpy() for name in parts[0]}
     return RowResults(columns, torch.cat(usable).cpu().numpy())
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 MODELS = (
     "SVDPMixture (the default), GibbsMixture, GibbsDPMixture, StudentTMixture, StudentTDPMixture, "
     "MixtureOfFiniteMixtures, NonConjugateDPMixture, Clustering, StudentT, Gaussian, "
-    "StudentTRegression, IncompleteNormal or GeneticLinkage"
+    "StudentTRegression, StickyHMM, IncompleteNormal or GeneticLinkage"
 )
 DATA = "a text table or ARFF or JSON lines (compressed or not), .xlsx, .parquet, .npy or .pt"
 #: The flags that say what kind a column is.

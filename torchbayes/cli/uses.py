@@ -42,6 +42,8 @@ class Use(Generic[M]):
     takes_counts = False
     #: Whether the table's id columns are written beside the results.
     names_rows = False
+    #: Whether a row's results depend on its neighbours, so that the table is read whole.
+    is_ordered = False
 
     def __init__(self, model: M) -> None:
         self.model = model
@@ -121,6 +123,21 @@ class Mixture(Use[MixtureModel]):
         return figures
 
 
+class States(Use[models.StickyHMM]):
+    results_file = "labels.csv"
+    names_rows = True
+    is_ordered = True
+
+    def held_out(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        return (values,)
+
+    def results(self, x: Tensor) -> Results:
+        states = self.model.predict(x)
+        probability = self.model.predict_proba(x).gather(1, states[:, None])[:, 0]
+        results = {"state": states, "probability": probability.round(decimals=6)}
+        return results, torch.ones_like(states, dtype=torch.bool)
+
+
 class Clusters(Use[Clustering]):
     results_file = "labels.csv"
     names_rows = True
@@ -137,6 +154,7 @@ USES: dict[type, type[Use]] = {
     Clustering: Clusters,
     MixtureModel: Mixture,
     DensityModel: Density,
+    models.StickyHMM: States,
     models.StudentTRegression: Regression,
     models.GeneticLinkage: Counts,
     Model: Use,

@@ -85,11 +85,15 @@ class Mixture(Record):
         """Rows (S, count, dim)."""
         members = len(self.log_weights)
         uniforms = draws.uniform(self.log_weights.new_empty(members, count), generator)
-        slots = draws.pick(self.log_weights.exp(), uniforms)
+        return self.rows_of(draws.pick(self.log_weights.exp(), uniforms), dim, generator)
+
+    def rows_of(self, slots: Tensor, dim: int, generator: Generator | None) -> Tensor:
+        """A row (S, N, dim) from each of the components ``slots`` (S, N)."""
+        members, count = slots.shape
         parts = spans(count, chunk_length(members * dim * min(dim, 1024), slots.device))
         rows = [self.components.take(slots[:, part]).sample(generator) for part in parts]
         rows = rows if self.projection is None else list(map(self.projection.lifted, rows))
-        return torch.cat([uniforms.new_empty(members, 0, dim), *rows], 1)
+        return torch.cat([self.log_weights.new_empty(members, 0, dim), *rows], 1)
 
     def impute(self, x: Tensor, generator: Generator | None) -> Tensor:
         """Rows (S, N, D) with their missing cells drawn given the observed ones."""

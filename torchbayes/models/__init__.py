@@ -11,6 +11,7 @@ from torchbayes.models.incomplete import IncompleteNormal
 from torchbayes.models.linkage import GeneticLinkage
 from torchbayes.models.nonconjugate import NonConjugateDPMixture
 from torchbayes.models.regression import StudentTRegression
+from torchbayes.models.hmm import StickyHMM
 from torchbayes.models.student import StudentT
 from torchbayes.models.student_dp import StudentTDPMixture
 from torchbayes.models.student_mixture import StudentTMixture
@@ -28,6 +29,7 @@ __all__ = [
     "NonConjugateDPMixture",
     "SVDPMixture",
     "Shard",
+    "StickyHMM",
     "StudentT",
     "StudentTDPMixture",
     "StudentTMixture",

@@ -1,5 +1,6 @@
 """Layers, losses and differentiable fits for networks."""
 
+from torchbayes.nn.chains import forward_backward
 from torchbayes.nn.classifier import GaussianClassifier
 from torchbayes.nn.layer import DPMixtureLayer
 from torchbayes.nn.loss import StudentTLoss
@@ -17,4 +18,5 @@ __all__ = [
     "StudentTLoss",
     "fit_mixture",
     "fit_student_t",
+    "forward_backward",
 ]

@@ -20,6 +20,8 @@ LAUNCHERS = {
     "row_gradients": ("launch_gradients:row_gradients",),
     "score_gradients": ("launch_gradients:score_gradients",),
     "row_novelty": ("launch_novelty:row_novelty",),
+    "smooth": ("launch_chains:smooth",),
+    "best_path": ("launch_chains:best_path",),
     "repeated_assign": ("launch_shortlists:repeated_assign",),
     "expected": ("launch_wishart:expected",),
     "log_marginal": ("launch_wishart:log_marginal",),

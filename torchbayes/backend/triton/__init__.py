@@ -6,6 +6,7 @@ the backward pass, and ``posteriors`` turns statistics into components. ``packin
 ``launch`` gives them the operations' signatures, and ``first_use`` tries each variant on its device
 before it is trusted. ``sketching`` makes low-rank statistics with the kernels in ``ragged``.
 ``collapsed`` and ``allocation`` are the Gibbs sweeps, which ``packing_labels`` starts.
+``chains`` has the recursions of a Markov chain.
 """
 
 from __future__ import annotations
@@ -38,6 +39,8 @@ LAUNCHERS = {
         "algorithm_3",
         "sequential_allocation",
         "has_row_kernels",
+        "smooth",
+        "best_path",
     )
 }
 

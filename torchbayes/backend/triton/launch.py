@@ -13,7 +13,8 @@ from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
 from torchbayes.backend.ops.assignment import Assignment, Drawing, Summed
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
-from torchbayes.backend.triton import first_use, packing, packing_labels, sketching
+from torchbayes.backend.ops.chains import Sequences, Smoothed
+from torchbayes.backend.triton import chains, first_use, packing, packing_labels, sketching
 from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums
 from torchbayes.backend.triton.variants import VARIANTS, Variant
@@ -176,6 +177,24 @@ def listed_distances(z: Tensor, components: LowRankStudents, listed: Tensor) -> 
 def sketch_by_label(z: Tensor, labels: Tensor, weights: Tensor, width: int, rank: int) -> Sketch:
     _require("sketch_by_label", Form.LOW_RANK, z, weights)
     return sketching.sketch_by_label(z.contiguous(), labels.long(), weights.double(), width, rank)
+
+
+@_refusing
+def smooth(scores: Tensor, log_transitions: Tensor, sequences: Sequences, back: bool) -> Smoothed:
+    _require_chain("smooth", scores, log_transitions)
+    return chains.smooth(scores, log_transitions, sequences, back)
+
+
+@_refusing
+def best_path(scores: Tensor, log_transitions: Tensor, sequences: Sequences) -> Tensor:
+    _require_chain("best_path", scores, log_transitions)
+    return chains.best_path(scores, log_transitions, sequences)
+
+
+def _require_chain(operation: str, scores: Tensor, log_transitions: Tensor) -> None:
+    if scores.shape[1] > chains.MOST_STATES:
+        raise _RefusedError(Refusal("the transitions do not fit in registers"))
+    _require(operation, Form.FULL, scores, log_transitions)
 
 
 @_refusing

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbayes.backend.dispatch import Refusal
 from torchbayes.backend.ops.assignment import Drawing, Summed
+from torchbayes.backend.ops.chains import Sequences
 from torchbayes.backend.ops.differentiable import Inputs, Upstream
 from torchbayes.backend.ops.scoring import Scorer
 from torchbayes.backend.triton.forms import NARROW, Form, work_dtype
@@ -73,6 +74,8 @@ _OFFERS = {
     "algorithm_3": _Offer("inference.neal", _DENSE, (torch.float64,)),
     "sequential_allocation": _Offer("backend.ops.allocation", _DENSE, (torch.float64,)),
     "sketch_by_label": _Offer("backend.ops.nearest", (Form.LOW_RANK,), _WORKED),
+    "smooth": _Offer("backend.ops.chains", (Form.FULL,), (torch.float64,)),
+    "best_path": _Offer("backend.ops.chains", (Form.FULL,), (torch.float64,)),
 }
 VARIANTS = tuple(
     Variant(operation, form, dtype)
@@ -81,7 +84,7 @@ VARIANTS = tuple(
     for dtype in offer.dtypes
 )
 #: The operations whose tensor forms take one row at a time.
-ROW_BY_ROW = "algorithm_3", "sequential_allocation"
+ROW_BY_ROW = "algorithm_3", "sequential_allocation", "smooth", "best_path"
 #: More than one tile of rows and one block of features, and neither a whole number of them.
 SMALL = Shape(members=2, size=70, width=3, dim=18)
 
@@ -198,6 +201,14 @@ def calls(
         narrow = x[..., :NARROW]
         responsibilities = sample.uniform(members, width, size) * log_weights.isfinite()[..., None]
         yield sample.prior(narrow.shape[-1]), Statistics.of(narrow, responsibilities, False)
+    elif variant.operation in ("smooth", "best_path"):
+        moves = sample.normal(members, width, width) + log_weights[:, None]
+        edges = torch.arange(members + 1, device=device) * size
+        chain = 3 * sample.normal(members * size, width), moves, Sequences(edges, weights.flatten() > 0)
+        for back in (True, False) if variant.operation == "smooth" else ():
+            yield (*chain, back)
+        if variant.operation == "best_path":
+            yield chain
     elif variant.operation in ROW_BY_ROW:
         yield from _sweeps(variant.operation, sample, x[..., :NARROW])
     else:

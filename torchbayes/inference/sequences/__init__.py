@@ -1,0 +1,1 @@
+"""The sticky hidden Markov model. Start with ``search.py``."""
