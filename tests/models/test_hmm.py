@@ -20,7 +20,7 @@ from torchbayes.lightning import FitData, FitModule
 def sequence(size=900, dim=3, count=3, duration=30, gap=4.0, correlation=0.0, seed=0):
     """States whose means are ``gap`` apart, under noise of variance 1."""
     rng = np.random.default_rng(seed)
-    visits = np.concatenate([rng.permutation(count) for _ in range(size // duration)])
+    visits = np.concatenate([rng.permutation(count) for _ in range(size // duration + 1)])
     truth = visits.repeat(duration)[:size]
     means = np.eye(count, dim) / 2**0.5 if dim >= count else np.eye(1, dim) * np.c_[:count]
     means = gap * means @ np.linalg.qr(rng.normal(size=(dim, dim)))[0]

@@ -51,9 +51,10 @@ class _Smooth(torch.autograd.Function):
         if of_probabilities is not None:
             direction = of_probabilities.masked_fill(probabilities == 0, 0)
             size = torch.linalg.vector_norm(direction, torch.inf).clamp(min=1e-300) / STEP
-            for sign in 1, -1:
-                moved = torch.addcdiv(scores, direction, size, value=sign)
-                found = smooth(moved, moves, Sequences(edges, mask), True)
-                for_scores.addcmul_(found.probabilities, size, value=sign / 2)
-                for_moves.addcmul_(found.counts, size, value=sign / 2)
+            above, below = (
+                smooth(scores.addcdiv(direction, size, value=sign), moves, Sequences(edges, mask), True)
+                for sign in (1, -1)
+            )
+            for_scores.addcmul_(above.probabilities.sub_(below.probabilities), size / 2)
+            for_moves.addcmul_(above.counts - below.counts, size / 2)
         return for_scores.to(scores.dtype), for_moves, None

@@ -19,7 +19,7 @@ from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.priors import PriorChoice
 from torchbayes.inference.sequences import search
 from torchbayes.inference.sequences.search import Chain
-from torchbayes.inference.sequences.trace import WINDOW, Trace, moving_means
+from torchbayes.inference.sequences.trace import ALIKE, WINDOW, Trace, moving_means
 
 #: Wide rows are told apart in so many directions.
 DIRECTIONS = 12
@@ -43,7 +43,11 @@ class Reduction(Record):
         gaps = (x - centre).nan_to_num()
         spread = ((seen * gaps.square()).sum(1, keepdim=True) / seen.sum(1, keepdim=True)).sqrt()
         scales = spread.reciprocal().where(spread > 0, 0.0)
-        means = torch.stack([*map(moving_means, gaps * scales, weights, [WINDOW // 2] * len(x))])
+        z = gaps * scales * (weights > 0)[..., None]
+        means = torch.stack([*map(moving_means, z, weights, [WINDOW // 2] * len(x))])
+        # Where neighbours are not alike, those axes would pick out what only chance made so.
+        likeness = (z[:, 1:] * z[:, :-1]).sum((1, 2)) / z.square().sum((1, 2)).sqrt()
+        means = means.where((likeness > ALIKE)[:, None, None], z)
         axes = principal_axes(means * weights.sqrt()[..., None], min(DIRECTIONS, *x.shape[1:]))
         return cls(centre, scales.mT * axes)
 
@@ -156,6 +160,8 @@ class Segmenting(Algorithm[list[Progress]]):
             is_crowded = max(split_at, _first_width(trace) // 3) < chain.width < self.most
             if is_crowded or chain.width < self.fewest:
                 moved, split_at = search.split(trace, chain, self.fewest, self.most), chain.width
+            if moved is chain:
+                moved = search.coarser(trace, chain, self.fewest, self.choice.learned)
             settled = moved is chain
         rounds = progress["rounds"] + 1
         return Progress(chain=moved, bound=bound, rounds=rounds, split_at=split_at, settled=settled)

@@ -27,6 +27,8 @@ from torchbayes.inference.sequences.transitions import StickyPrior
 FIRST_STATES, FIRST_ROWS = 24, 15
 #: The pairs that are weighed in full, for each state.
 PAIRS_EACH = 2
+#: The passes after which a doubtful merge is judged.
+TRIAL_PASSES = 2
 #: A state of fewer rows is dropped.
 FEWEST_ROWS = 0.5
 
@@ -74,7 +76,7 @@ def start(trace: Trace, prior: Family, width: int, generator: Generator) -> Chai
     barred = points.new_zeros(1, 1, width)
     centres = kmeans.lloyd(sample, weights, sample[:, picks[0]], 5, barred)[1]
     one = points.new_ones(())
-    sticky = StickyPrior(one.expand(width) / width, 4 * one, 4 * one)
+    sticky = StickyPrior(one.expand(width) / width, 8 * one, 56 * one)
     shares = constants.eye(width, points)[kmeans.nearest(points, centres, barred)[1][0]]
     blank = Chain(prior, prior.empty((1, width)), sticky, shares.mT @ shares, shares, 0 * one, trace.row_weight)
     return _with_shares(trace, blank, shares)
@@ -119,6 +121,26 @@ def merged(chain: Chain, fewest: int, most: int) -> Chain:
         if is_wanted and left > fewest and not {one, other} & {*targets, *targets.values()}:
             targets[int(other)] = int(one)
     return _grouped(chain, targets) if targets else chain
+
+
+def coarser(trace: Trace, chain: Chain, fewest: int, learns_prior: bool) -> Chain:
+    """One state, or else the best pair merged, if that gains once the other states have moved.
+
+    Otherwise it is the same object.
+    """
+    if chain.width <= fewest:
+        return chain
+    _, one, other = max(_merge_gains(chain).tolist())
+    trials = [{int(other): int(one)}]
+    if fewest == 1 and chain.width > 2:
+        trials.insert(0, dict.fromkeys(range(1, chain.width), 0))
+    for targets in trials:
+        trial = _grouped(chain, targets)
+        for _ in range(TRIAL_PASSES if trial.width > 1 else 1):
+            trial = passed(trace, adapted(trial, learns_prior))
+        if trial.bound() > chain.bound():
+            return trial
+    return chain
 
 
 def split(trace: Trace, chain: Chain, fewest: int, most: int) -> Chain:

@@ -107,7 +107,8 @@ class Trace:
         steps = torch.stack([points[firsts + lag] - points[firsts] for lag in (1, 2)]).square()
         steps = steps / steps[0].mean(0).clamp(min=1e-300)
         lengths = steps.sum(2).sort(1).values
-        one, two = lengths[:, : int(KEPT_STEPS * len(firsts))].sum(1)
+        is_discrete = lengths[0, len(firsts) // 4] == 0  # then any step is among the largest
+        one, two = lengths[:, : None if is_discrete else int(KEPT_STEPS * len(firsts))].sum(1)
         correlation = (two / one.clamp(min=1e-300) - 1).clamp(0, 1)
         return ((1 - correlation) / (1 + correlation)).clamp(min=LEAST_WEIGHT)
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchbayes.core import constants
 from torchbayes.core.records import Record
 
-#: The factors on alpha and on kappa that one step compares.
+#: The factors on alpha + kappa that one step compares.
 FACTORS = (0.25, 1.0, 4.0)
-#: Both stay within these bounds.
-LEAST, MOST = 0.1, 1e4
+#: That sum stays within these bounds.
+LEAST, MOST = 2.0, 1e4
 
 
 @dataclass(eq=False)
@@ -49,11 +49,16 @@ class StickyPrior(Record):
         return each / each.sum(-1, keepdim=True)
 
     def adapted(self, counts: Tensor) -> StickyPrior:
-        """A step towards more evidence: Minka's (2000) for beta, and a grid for the others."""
+        """A step towards more evidence.
+
+        It is Minka's (2000) for beta. The share of kappa makes a state last as long as the counts
+        show, and the sum of alpha and kappa is the best of a few.
+        """
         each = self.concentrations()
         tables = (self.beta * ((each + counts).digamma() - each.digamma())).sum(0) * self.alpha + 1
-        factors = constants.listed(FACTORS, counts)
-        alphas, kappas = torch.cartesian_prod(self.alpha * factors, self.kappa * factors).mT
-        grid = StickyPrior(tables / tables.sum(), alphas.clamp(LEAST, MOST), kappas.clamp(LEAST, MOST))
-        best = grid.log_marginal(counts).argmax()
-        return StickyPrior(grid.beta, grid.alpha.take(best), grid.kappa.take(best))
+        beta, total = tables / tables.sum(), counts.sum() + 1
+        by_chance = counts.sum(1) @ beta / total
+        sticky = ((counts.trace() / total - by_chance) / (1 - by_chance)).clamp(min=0)
+        sums = ((self.alpha + self.kappa) * constants.listed(FACTORS, counts)).clamp(LEAST, MOST)
+        best = StickyPrior(beta, sums * (1 - sticky), sums * sticky).log_marginal(counts).argmax()
+        return StickyPrior(beta, sums.take(best) * (1 - sticky), sums.take(best) * sticky)
