@@ -1,7 +1,7 @@
 """Training an encoder on a Bayesian last layer's evidence, beside training it on squared error.
 
 Both encoders end with a ``GaussianRegressor`` on their training rows, and are scored on others. The
-data are scikit-learn's diabetes table (Efron and others, 2004) and Friedman's (1991) first function.
+data are scikit-learn's diabetes table (Efron and others, 2004) and a function of Friedman (1991).
 """
 
 import argparse

@@ -24,7 +24,9 @@ def sequence(size=900, dim=3, count=3, duration=30, gap=4.0, correlation=0.0, se
     truth = visits.repeat(duration)[:size]
     means = np.eye(count, dim) / 2**0.5 if dim >= count else np.eye(1, dim) * np.c_[:count]
     means = gap * means @ np.linalg.qr(rng.normal(size=(dim, dim)))[0]
-    noise = lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], rng.normal(size=(size, dim)), 0)
+    noise = lfilter(
+        [(1 - correlation**2) ** 0.5], [1, -correlation], rng.normal(size=(size, dim)), 0
+    )
     return torch.tensor(means[truth] + noise), truth
 
 
@@ -130,7 +132,9 @@ def test_samples_follow_the_chain():
     close(again.transitions[order][:, order], model.transitions, 0.01)
 
 
-@pytest.mark.parametrize("options, count", [({"n_states": 2}, 2), ({"n_states": 5}, 5), ({"max_states": 2}, 2)])
+@pytest.mark.parametrize(
+    "options, count", [({"n_states": 2}, 2), ({"n_states": 5}, 5), ({"max_states": 2}, 2)]
+)
 def test_a_given_number_of_states(options, count):
     assert tb.StickyHMM(**options, seed=0).fit(sequence()[0]).n_states == count
 
@@ -177,6 +181,13 @@ def test_tensorboard_lightning_and_the_command(tmp_path):
     close(tb.load(trainer.checkpoint_callback.best_model_path).log_prob(x), model.log_prob(x))
 
     pd.DataFrame(x.numpy(), columns=list("abc")).to_csv(tmp_path / "rows.csv", index=False)
-    words = ["fit", str(tmp_path / "rows.csv"), "--model", "StickyHMM", "--out", str(tmp_path / "run")]
+    words = [
+        "fit",
+        str(tmp_path / "rows.csv"),
+        "--model",
+        "StickyHMM",
+        "--out",
+        str(tmp_path / "run"),
+    ]
     assert main(words) == 0
     assert ari(truth, pd.read_csv(tmp_path / "run/labels.csv")["state"].to_numpy()) > 0.97

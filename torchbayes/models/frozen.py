@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -274,7 +275,7 @@ class FrozenMixture(nn.Module):
         log_density = log_sum_exp(self.density(x))
         if self.components is None:
             return log_density, torch.zeros_like(log_density).unsqueeze(-1)
-        return log_density, pool_groups(self.components(x), self.members)
+        return log_density, pool_groups(cast(FrozenScores, self.components)(x), self.members)
 
 
 def pool_groups(scores: Tensor, members: Tensor) -> Tensor:

@@ -72,7 +72,8 @@ class Gaussian(DensityModel):
                 fit["calibration"] = earlier.updated(*scores, kept)
                 fit |= {"n_rows": before["n_rows"] + data.rows.size, "columns": before["columns"]}
         # Too few rows are no fault in a stream, since more are to come. ``summary`` still says so.
-        self.adopt({**fit, "history": {}, "seed": 0}, data)
+        fit["history"], fit["seed"] = {}, 0
+        self.adopt(fit, data)
         return self
 
     @property

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Self, cast
 
@@ -14,7 +12,8 @@ from torchbayes.backend.ops import chains
 from torchbayes.backend.ops.chain_gradients import row_likelihoods, smoothed
 from torchbayes.core import checks, devices, draws, wording
 from torchbayes.core.aliases import UserNumbers, UserRows
-from torchbayes.data import frames, inputs, lengths as cutting, ragged
+from torchbayes.data import inputs, ragged
+from torchbayes.data import lengths as cutting
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family
 from torchbayes.inference import priors
@@ -125,22 +124,24 @@ class StickyHMM(Model):
         shape = (*self._broadcast(x), self._part("weights").shape[1])
         if state is not None and tuple(state.shape) != shape:
             raise ValueError(f"state must be what filter last gave, of shape {shape}.")
-        found = self._answer(
-            x.double(), None, lambda *chain: chains.smooth(*chain, False).probabilities, before=state
-        )
+        found = self._answer(x.double(), None, _filtered, before=state)
         return found.to(torch.promote_types(x.dtype, torch.float32)), found[..., -1, :].clone()
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """A sequence (*batch, n, D) from the fitted chain."""
         fit, mixture = self.fitted, self._emissions("emissions")
         generator = self._generator(seed, fit["weights"].device)
-        uniforms = draws.uniform(fit["weights"].new_empty(len(fit["weights"]), checks.whole("n", n)), generator)
+        uniforms = draws.uniform(
+            fit["weights"].new_empty(len(fit["weights"]), checks.whole("n", n)), generator
+        )
         # Each step maps every state to a next one, and these maps are composed by doubling.
         maps = torch.stack([draws.pick(row, uniforms) for row in fit["transitions"].unbind(1)], 2)
         maps[:, 0] = draws.pick(fit["weights"], uniforms[:, :1])
         for power in range((n - 1).bit_length()):
             maps[:, 2**power :] = maps[:, 2**power :].gather(2, maps[:, : -(2**power)])
-        return self._shaped(mixture.rows_of(maps[..., 0], fit["n_features"], generator)).to(getattr(torch, fit["dtype"]))
+        return self._shaped(mixture.rows_of(maps[..., 0], fit["n_features"], generator)).to(
+            getattr(torch, fit["dtype"])
+        )
 
     @property
     def n_states(self) -> Tensor:
@@ -175,13 +176,19 @@ class StickyHMM(Model):
 
     def algorithm(self, data: Data) -> Segmenting:
         if data.rows.sharded or data.words:
-            raise ValueError("Sequences cannot be sharded or sparse; fit dense rows in one process.")
+            raise ValueError(
+                "Sequences cannot be sharded or sparse; fit dense rows in one process."
+            )
         choice = priors.PriorChoice(self.fixed_prior, self.covariance, data)
         choice.require_room(self.fixed_n_states or self.max_states)
-        edges = data.once("edges", lambda: cutting.edges_of(None, None, data.rows.shape[:2], data.rows.device))
+        edges = data.once(
+            "edges", lambda: cutting.edges_of(None, None, data.rows.shape[:2], data.rows.device)
+        )
         if (self.fixed_n_states or 1) > min(int(own[-1]) for own in edges):
             raise ValueError(f"n_states is {self.fixed_n_states}, which is more than the rows.")
-        return Segmenting(choice, edges, self.fixed_n_states or 1, self.fixed_n_states or self.max_states)
+        return Segmenting(
+            choice, edges, self.fixed_n_states or 1, self.fixed_n_states or self.max_states
+        )
 
     def takes_few_steps(self) -> bool:
         return False
@@ -190,7 +197,9 @@ class StickyHMM(Model):
         first = self[(0,) * len(self._part("batch"))] if self._part("batch") else self
         path = first._checked_answer(x, None, _best_path, False, None)
         if (reduction := first._part("reduction")) is not None:
-            return states.figure(reduction(x[None])[0], path, [f"direction {n}" for n in range(1, 9)])
+            return states.figure(
+                reduction(x[None])[0], path, [f"direction {n}" for n in range(1, 9)]
+            )
         return states.figure(x, path, names(self.columns, x.shape[1]))
 
     def _headline(self) -> str:
@@ -201,7 +210,9 @@ class StickyHMM(Model):
         fit, means = self.fitted, self._emissions("emissions").components.locations()[member]
         durations = 1 / (1 - fit["transitions"][member].diagonal())
         rows = list(zip(range(len(means)), fit["weights"][member], durations, means, strict=True))
-        table = reporting.table(["state", "share", "rows a visit", "mean"], [row for row in rows if row[1] > 0])
+        table = reporting.table(
+            ["state", "share", "rows a visit", "mean"], [row for row in rows if row[1] > 0]
+        )
         return f"{table}\nEach row counts for {float(fit['row_weight'][member]):.2f}."
 
     def _emissions(self, name: str) -> Mixture:
@@ -225,7 +236,9 @@ class StickyHMM(Model):
         cutting.require_none(lengths)
         sets = [self._rows(one) for one in x]
         if self._part("batch") not in ([], [len(sets)]):
-            raise ValueError(f"The model holds a batch {self._part('batch')}, but x has {len(sets)} data sets.")
+            raise ValueError(
+                f"The model holds a batch {self._part('batch')}, but x has {len(sets)} data sets."
+            )
         models = [self[member] if self._part("batch") else self for member in range(len(sets))]
         each = [
             model._checked_answer(rows, None, answer, is_density, None)
@@ -234,12 +247,22 @@ class StickyHMM(Model):
         return cast(Tensor, each)  # a list in, a list out
 
     def _checked_answer(
-        self, x: Tensor, lengths: UserNumbers, answer: Answer, is_density: bool, before: Tensor | None
+        self,
+        x: Tensor,
+        lengths: UserNumbers,
+        answer: Answer,
+        is_density: bool,
+        before: Tensor | None,
     ) -> Tensor:
         """``before`` holds the states' probabilities at the row before the first."""
         missing, batch = inputs.inspect_cells(x, self.columns)[0], self._broadcast(x)
         fit, (size, dim) = self.fitted, x.shape[-2:]
-        members = torch.arange(len(fit["weights"]), device=x.device).view(fit["batch"]).expand(batch).flatten()
+        members = (
+            torch.arange(len(fit["weights"]), device=x.device)
+            .view(fit["batch"])
+            .expand(batch)
+            .flatten()
+        )
         rows = x.expand(*batch, size, dim).reshape(len(members), size, dim).double()
         edges = cutting.edges_of(None, lengths, (1, size), x.device)[0]
         with devices.without_autocast(x):
@@ -256,7 +279,11 @@ class StickyHMM(Model):
             moves = moves.log().repeat_interleave(len(edges) - 1, 0)
             found = answer(scores.flatten(0, 1), moves, sequences)
         found = found.reshape(*batch, size, *found.shape[1:])
-        return found.to(torch.promote_types(x.dtype, torch.float32)) if found.is_floating_point() else found
+        return (
+            found.to(torch.promote_types(x.dtype, torch.float32))
+            if found.is_floating_point()
+            else found
+        )
 
     def _scores(self, rows: Tensor, members: Tensor, missing: bool, is_density: bool) -> Tensor:
         """(S, T, K) of rows (S, T, D) under the data sets ``members`` (S,)."""
@@ -270,6 +297,10 @@ class StickyHMM(Model):
         if not is_density:
             scores = scores * fit["row_weight"].to(rows.device)[members, None, None]
         return scores.reshape(*shape, -1)
+
+
+def _filtered(scores: Tensor, moves: Tensor, sequences: chains.Sequences) -> Tensor:
+    return chains.smooth(scores, moves, sequences, False).probabilities
 
 
 def _best_path(scores: Tensor, moves: Tensor, sequences: chains.Sequences) -> Tensor:

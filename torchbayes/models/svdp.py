@@ -111,7 +111,7 @@ class SVDPMixture(MixtureModel):
 
         Clusters are numbered by size, so a number can change in any call. A call that fails
         leaves the model as it was. A ``logger`` gets the curves, by the number of rows so far.
-        Of those, ``log_prob`` and the share of ``novel`` rows are taken before the rows are learned.
+        Of those, ``log_prob`` and the share of ``novel`` rows are taken before learning.
         """
         logger = None if logger is None else reporting.checked_logger(logger)
         fit: StreamFit = self.fitted if self.is_fitted else {}
@@ -142,7 +142,8 @@ class SVDPMixture(MixtureModel):
             checks.warn(note)
         calls = min(fit.get("calls", 0) + 1, STREAM_HISTORY)
         fit.pop("converged", None)  # a stream has no such test
-        self.adopt({**fit, **now, "history": {}, "recent": recent, "calls": calls}, data)
+        whole: StreamFit = {**fit, **now, "history": {}, "recent": recent, "calls": calls}
+        self.adopt(whole, data)
         self._first_rows = first_rows if stream.seen < YOUNG_ROWS else None
         if logger is not None:
             step = max(stream.seen, reporting.last_step(logger) + data.rows.size)

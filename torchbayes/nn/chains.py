@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbayes.backend.ops.chains import IMPOSSIBLE, Sequences
 from torchbayes.backend.ops.chain_gradients import smoothed
-
+from torchbayes.backend.ops.chains import IMPOSSIBLE, Sequences
 
 
 @torch.compiler.disable
@@ -16,8 +15,8 @@ def forward_backward(
 ) -> tuple[Tensor, Tensor]:
     """Sum over all paths of a Markov chain. Both results have first derivatives.
 
-    A path's log weight is the sum of its states' scores and of its moves. For a hidden Markov model,
-    add the first state's log probabilities to the first row's scores.
+    A path's log weight is the sum of its states' scores and of its moves. For a hidden Markov
+    model, add the first state's log probabilities to the first row's scores.
 
     Args:
         log_scores: (*batch, T, K).
@@ -54,5 +53,3 @@ def forward_backward(
     totals = totals.masked_fill(totals < IMPOSSIBLE / 2, -torch.inf)
     dtype = torch.promote_types(log_scores.dtype, torch.float32)
     return totals.view(batch).to(dtype), probabilities.reshape(log_scores.shape).to(dtype)
-
-

@@ -72,7 +72,7 @@ class HeadState(TypedDict):
 
 
 class GaussianClassifier(Head):
-    """A head for frozen or slowly changing features: a mixture of Student-t densities for each class.
+    """A head for frozen or slowly changing features, with a mixture for each class.
 
     It keeps statistics and no rows. Classes may arrive in any order, and none is forgotten unless
     there is ``decay``. Under ``torch.distributed`` all ranks must call ``update`` together.
@@ -246,7 +246,8 @@ class GaussianClassifier(Head):
 
         It maps rows (N, D) to log probabilities (N, classes), and has ``log_prob`` and ``novelty``.
         """
-        return FrozenHead(*self._chosen(), self._novelty(), dtype).eval()
+        form, temperature, log_weights, is_seen = self._chosen()
+        return FrozenHead(form, temperature, log_weights, is_seen, self._novelty(), dtype).eval()
 
     def extra_repr(self) -> str:
         return f"{self.features}, {self.classes}, components={self.components!r}, rank={self.rank}"
@@ -354,7 +355,7 @@ class GaussianClassifier(Head):
 
     @torch.compiler.disable
     def _chosen(self) -> tuple[by_class.Form, Tensor, Tensor, Tensor]:
-        """The form, its temperature, its components' log weights, and the classes that have rows."""
+        """The form, its temperature, its components' log weights, and the classes seen."""
 
         def derive() -> tuple[by_class.Form, Tensor, Tensor, Tensor]:
             densities = self._densities()

@@ -32,7 +32,12 @@ class Batch(NamedTuple):
     columns: list[str] | None
 
     def part(self, index: Tensor) -> Batch:
-        return Batch(*(value[index] for value in self[:4]), *self[4:])  # type: ignore[call-arg]
+        return self._replace(
+            rows=self.rows[index],
+            targets=self.targets[index],
+            weights=self.weights[index],
+            squares=self.squares[index],
+        )
 
 
 class Head(Stateful):
@@ -69,7 +74,7 @@ class Head(Stateful):
         return x
 
     def _batch(self, x: UserRows, rows: Tensor, targets: Tensor, weights: Tensor) -> Batch:
-        """From the checked ``rows`` (..., D) of ``x``, ``targets`` (N, ...) and ``weights`` (N,)."""
+        """From the checked ``rows`` (..., D) of ``x``, and flat ``targets`` and ``weights``."""
         device = next(self.buffers()).device
         parts = [rows.detach().reshape(-1, self.features).double(), targets.detach(), weights]
         parts = [part.to(device) for part in parts]

@@ -64,9 +64,9 @@ class DPMixtureLayer(Stateful):
 
     In training mode each call first updates the statistics from the detached batch, and clusters
     are born, split and merged. In evaluation mode nothing changes. It keeps no rows. A cluster
-    keeps its number for as long as it lives. When all places are taken, one that has faded gives way
-    to a new one, and if none has there is a warning. Under ``torch.distributed`` all ranks' batches
-    are used, so all ranks must call it together.
+    keeps its number for as long as it lives. When all places are taken, one that has faded gives
+    way to a new one, and if none has there is a warning. Under ``torch.distributed`` all ranks'
+    batches are used, so all ranks must call it together.
 
     Args:
         features: D, the size of the input's last dimension.
@@ -152,8 +152,8 @@ class DPMixtureLayer(Stateful):
     def quantize(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean (..., D) and the number (...) of each row's likeliest cluster.
 
-        Gradients pass straight through the means to ``x``. In training mode it learns from ``x``, as
-        a call does. Padding gets a mean of 0 and the number -1.
+        Gradients pass straight through the means to ``x``. In training mode it learns from ``x``,
+        as a call does. Padding gets a mean of 0 and the number -1.
         """
         rows, mask = self._learn(x, mask)
         with torch.no_grad(), devices.without_autocast(x):

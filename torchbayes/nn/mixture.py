@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -320,7 +320,8 @@ def _converge(problem: MixtureProblem, start: Tensor, tolerance: float) -> tuple
         moments=None if problem.moments is None else problem.moments.detach(),
         temperature=None if problem.temperature is None else problem.temperature.detach(),
     )
-    advance, guard = differentiable.step, None
+    advance: Callable[[MixtureProblem, Tensor], Tensor] = differentiable.step
+    guard = None
     if problem.moments is not None:
         advance, start = differentiable.step_of_sums, differentiable.sums_of(detached, start)
         guard = functools.partial(differentiable.where_possible, detached)

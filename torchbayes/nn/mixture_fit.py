@@ -79,7 +79,9 @@ class MixtureFit:
 
     def _answer(self, q: Tensor, answer: Callable[[Tensor], Tensor]) -> Tensor:
         if ragged.is_ragged(q):
-            each = ragged.answer_each(q, inputs.as_rows, lambda rows: self._answer(rows, answer))
+            each = ragged.answer_each(
+                list(q), inputs.as_rows, lambda rows: self._answer(rows, answer)
+            )
             return cast(Tensor, each)
         return answer(q).to(self.elbo.dtype)
 

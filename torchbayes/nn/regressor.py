@@ -154,7 +154,7 @@ class GaussianRegressor(Head):
     def freeze(self, dtype: torch.dtype = torch.float32) -> FrozenRegressor:
         """A copy made of plain tensor operations, for compiling and export.
 
-        It maps rows (N, D) to their means (N, T), and its ``scale`` gives each target's scale there.
+        It maps rows (N, D) to their means (N, T), and ``scale`` gives each target's scale.
         """
         return FrozenRegressor(self._posterior(), dtype).eval()
 

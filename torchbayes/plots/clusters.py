@@ -30,7 +30,8 @@ def figure(
     """A histogram with the density for one feature; else points and two-sigma ellipses.
 
     Many clusters get their numbers on them in place of a legend, and no projected ellipses, which
-    would all overlap. More than two features are projected on their first two standardised principal components.
+    would all overlap. More than two features are projected on their first two standardised
+    principal components.
     """
     result, (axes,) = canvas()
     rows = plain(x)

@@ -40,7 +40,9 @@ def best_path(scores: Tensor, log_transitions: Tensor, sequences: Sequences) -> 
     return torch.from_numpy(path)
 
 
-def _run(kernel: object, scores: Tensor, sequences: Sequences, padded: int, *others: object) -> None:
+def _run(
+    kernel: object, scores: Tensor, sequences: Sequences, padded: int, *others: object
+) -> None:
     from torchbayes.backend.cpu import runtime
 
     assert callable(kernel)

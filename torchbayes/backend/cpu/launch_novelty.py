@@ -11,18 +11,17 @@ from torch import Tensor
 
 from torchbayes.backend.dispatch import Refusal
 from torchbayes.core import linalg
-from torchbayes.inference.novelty.calibration import TAIL_SHAPE
-from torchbayes.inference.novelty.scores import Novelty
+from torchbayes.core.aliases import Saved
 
 #: With more rows than this, a matrix product is quicker.
 MOST_ROWS = 4
 #: With fewer cells in all the factors, loading the kernel is never repaid.
 LEAST_CELLS = 2**18
 
-_packed: weakref.WeakKeyDictionary[Novelty, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
+_packed: weakref.WeakKeyDictionary[Saved, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
 
 
-def row_novelty(x: Tensor, novelty: Novelty, missing: bool) -> Tensor | Refusal:
+def row_novelty(x: Tensor, novelty: Saved, missing: bool, shape: float) -> Tensor | Refusal:
     is_few = x.shape[1] <= MOST_ROWS and len(x) * x.shape[2] ** 2 >= LEAST_CELLS
     if missing or novelty.score.rough is None or x.dtype != torch.float32 or not is_few:
         return Refusal("the kernel is for a few complete float32 rows under many large normals")
@@ -33,11 +32,11 @@ def row_novelty(x: Tensor, novelty: Novelty, missing: bool) -> Tensor | Refusal:
     if novelty not in _packed:
         _packed[novelty] = _pack(novelty)
     gaps, result = np.empty(x.shape[2], np.float32), np.empty(x.shape[:2], np.float32)
-    kernel(np.ascontiguousarray(x.numpy()), *_packed[novelty], TAIL_SHAPE, gaps, result)
+    kernel(np.ascontiguousarray(x.numpy()), *_packed[novelty], shape, gaps, result)
     return torch.from_numpy(result) if math.isfinite(result.sum()) else Refusal("it overflowed")
 
 
-def _pack(novelty: Novelty) -> tuple[np.ndarray, ...]:
+def _pack(novelty: Saved) -> tuple[np.ndarray, ...]:
     from torchbayes.backend.cpu import simd
     from torchbayes.backend.cpu.runtime import aligned, array
 

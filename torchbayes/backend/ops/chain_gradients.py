@@ -17,7 +17,9 @@ from torchbayes.backend.ops.chains import Sequences, smooth
 STEP = 1e-5
 
 
-def smoothed(scores: Tensor, log_transitions: Tensor, sequences: Sequences) -> tuple[Tensor, Tensor]:
+def smoothed(
+    scores: Tensor, log_transitions: Tensor, sequences: Sequences
+) -> tuple[Tensor, Tensor]:
     """Each sequence's log weight (Q,), and the states' probabilities (N, K)."""
     return _Smooth.apply(scores, log_transitions, sequences)
 
@@ -36,7 +38,9 @@ class _Smooth(torch.autograd.Function):
         found = smooth(scores.double(), moves, sequences, True)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(scores, moves, *sequences, found.probabilities, found.counts)
-        totals = torch.segment_reduce(found.log_likelihoods, "sum", offsets=sequences.edges, unsafe=True)
+        totals = torch.segment_reduce(
+            found.log_likelihoods, "sum", offsets=sequences.edges, unsafe=True
+        )
         return totals, found.probabilities
 
     @staticmethod
@@ -52,7 +56,9 @@ class _Smooth(torch.autograd.Function):
             direction = of_probabilities.masked_fill(probabilities == 0, 0)
             size = torch.linalg.vector_norm(direction, torch.inf).clamp(min=1e-300) / STEP
             above, below = (
-                smooth(scores.addcdiv(direction, size, value=sign), moves, Sequences(edges, mask), True)
+                smooth(
+                    scores.addcdiv(direction, size, value=sign), moves, Sequences(edges, mask), True
+                )
                 for sign in (1, -1)
             )
             for_scores.addcmul_(above.probabilities.sub_(below.probabilities), size / 2)

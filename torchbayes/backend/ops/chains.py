@@ -36,7 +36,7 @@ class Sequences(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """Each row's c_t (N,), the states' ``probabilities`` (N, K), and the moves' ``counts`` (Q, K, K)."""
+    """Each row's c_t (N,), the states' ``probabilities`` (N, K), and moves' counts (Q, K, K)."""
 
     log_likelihoods: Tensor
     probabilities: Tensor

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchbayes.backend.dispatch import NOT_FIRST_DERIVATIVE, Refusal
 from torchbayes.backend.ops.assignment import Assignment, Drawing, Summed
+from torchbayes.backend.ops.chains import Sequences, Smoothed
 from torchbayes.backend.ops.differentiable import Gradients, Inputs, Upstream
 from torchbayes.backend.ops.scoring import ScoreGradients, Scorer
-from torchbayes.backend.ops.chains import Sequences, Smoothed
 from torchbayes.backend.triton import chains, first_use, packing, packing_labels, sketching
 from torchbayes.backend.triton.forms import NARROW, Bank, Form, bank_of, form_of, work_dtype
 from torchbayes.backend.triton.packing import Block, Scored, Sums

@@ -204,7 +204,11 @@ def calls(
     elif variant.operation in ("smooth", "best_path"):
         moves = sample.normal(members, width, width) + log_weights[:, None]
         edges = torch.arange(members + 1, device=device) * size
-        chain = 3 * sample.normal(members * size, width), moves, Sequences(edges, weights.flatten() > 0)
+        chain = (
+            3 * sample.normal(members * size, width),
+            moves,
+            Sequences(edges, weights.flatten() > 0),
+        )
         for back in (True, False) if variant.operation == "smooth" else ():
             yield (*chain, back)
         if variant.operation == "best_path":

@@ -199,7 +199,8 @@ def as_mixture(
         "notes": [],
         "seed": 0,
     }
-    mixture.adopt({**fit, "calibration": None}, data)
+    fit["calibration"] = None
+    mixture.adopt(fit, data)
     return mixture
 
 

@@ -69,7 +69,7 @@ class Statistics(Summary):
     def of_labelled(
         cls, x: Tensor, weights: Tensor, labels: Tensor, width: int, diagonal: bool
     ) -> Statistics:
-        """Statistics (S, width) of float64 rows (S, N, D) with ``weights`` and ``labels`` (S, N)."""
+        """Statistics (S, width) of float64 rows (S, N, D) with weights and labels (S, N)."""
         weights = weights[..., None]
         sums = ragged.sums(torch.cat([weights, x * weights], 2), labels, width)
         count, mean = sums[..., 0], sums[..., 1:] / (sums[..., :1] + TINY)

@@ -45,7 +45,7 @@ class ClassCells(Record):
         return ClassCells(self.count * factor, self.squares * factor**2, self.mean, scatter)
 
     def joined(self, labels: Tensor, width: int) -> tuple[ClassCells, Tensor]:
-        """The ``width`` cells of these ``labels`` (C, M), and deviations (n, D) whose scatter that adds."""
+        """The cells of these ``labels`` (C, M), and deviations (n, D) whose scatter that adds."""
         count = ragged.sums(self.count, labels, width)
         mean = ragged.means(self.mean, self.count, labels, width)
         has_moved = (self.count > 0) & (self.count < count.gather(1, labels))
@@ -66,7 +66,7 @@ class ClassCells(Record):
 def with_cells(
     cells: ClassCells, new: ClassCells, classes: Tensor, scales: Tensor
 ) -> tuple[ClassCells, Tensor]:
-    """The ``cells`` after ``new`` ones (n,) have joined their ``classes`` (n,), and the deviations."""
+    """The ``cells`` after ``new`` ones (n,) have joined their ``classes``, and the deviations."""
     n_classes, width = cells.count.shape
     runs = ragged.Runs.of(classes, n_classes)
     cells, deviations = cells.map(Tensor.clone), [scales.new_zeros(0, len(scales))]

@@ -17,7 +17,6 @@ from torch import Tensor
 from torchbayes.core import constants, linalg, ragged
 from torchbayes.core.records import Record
 from torchbayes.core.special import TINY
-from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.families import NormalLowRank, defaults
 from torchbayes.families.gaussian.shrinkage import oracle_weight
 from torchbayes.families.low_rank.densities import LowRankStudents
@@ -151,8 +150,7 @@ class Densities:
 
     def form(self, index: int) -> Form:
         if index not in self._forms:
-            with plain_arithmetic(self.count.device):
-                self._forms[index] = self._form(index)
+            self._forms[index] = self._form(index)
         return self._forms[index]
 
     def pooled(self, rows_each_feature: float) -> NormalLowRank:
@@ -213,7 +211,7 @@ class Densities:
 
 
 def logits(scores: Tensor, places: Tensor, log_weights: Tensor, is_seen: Tensor) -> Tensor:
-    """Log probabilities (..., C), from tempered ``scores`` (..., J) and ``log_weights`` (C, most)."""
+    """Log probabilities (..., C), from tempered ``scores`` (..., J) and a form's weights."""
     padded = torch.cat([scores, scores[..., :1]], -1)
     each = padded.index_select(-1, places.flatten()).unflatten(-1, places.shape) + log_weights
     top = each.amax(-1, keepdim=True).detach()

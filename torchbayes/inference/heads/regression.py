@@ -37,7 +37,7 @@ UNDETERMINED = (-6.0, 0.5)
 
 
 class Posterior(NamedTuple):
-    """The ``slopes`` (D, T), with ``whiten`` (D, D) for A, and the scale's ``root`` (T, T) for R / n."""
+    """The ``slopes`` (D, T), with ``whiten`` (D, D) for A, and the ``root`` (T, T) of R / n."""
 
     centre: Tensor
     intercept: Tensor
@@ -52,7 +52,7 @@ def posterior(statistics: Statistics, dim: int) -> Posterior:
     factor = _factorised(statistics, _best_ridge(statistics, dim))[0]
     whiten, n_rows = linalg.invert_lower(factor[:dim, :dim]), statistics.count.clamp(min=1)
     slopes, root = (factor[dim:, :dim] @ whiten).mT, factor[dim:, dim:] / n_rows.sqrt()
-    return Posterior(*statistics.mean.split([dim, len(root)]), slopes, whiten, root, n_rows)
+    return Posterior(statistics.mean[:dim], statistics.mean[dim:], slopes, whiten, root, n_rows)
 
 
 def log_evidence(statistics: Statistics, dim: int) -> Tensor:

@@ -24,7 +24,7 @@ from torchbayes.core.records import Record
 from torchbayes.data.rows import chunk_length
 from torchbayes.families.gaussian.densities import Elliptical, IndependentStudents
 from torchbayes.families.low_rank.densities import LowRankStudents, coloured
-from torchbayes.inference.novelty.calibration import Calibration, Curve
+from torchbayes.inference.novelty.calibration import TAIL_SHAPE, Calibration, Curve
 from torchbayes.inference.predictive import Mixture, log_density
 
 BACKGROUND_SHARE = 0.5
@@ -173,10 +173,10 @@ class Novelty(Record):
         return cls(score, calibration.curve())
 
     def __call__(self, x: Tensor, missing: bool) -> Tensor:
-        return row_novelty(x, self, missing)
+        return row_novelty(x, self, missing, TAIL_SHAPE)
 
 
 @operation
-def row_novelty(x: Tensor, novelty: Novelty, missing: bool) -> Tensor:
-    """The novelty (S, N) of rows (S, N, D)."""
+def row_novelty(x: Tensor, novelty: Novelty, missing: bool, tail_shape: float) -> Tensor:
+    """The novelty (S, N) of rows (S, N, D). A kernel is told the curve's ``tail_shape``."""
     return novelty.curve(novelty.score(x, missing))

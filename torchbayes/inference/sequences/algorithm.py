@@ -10,7 +10,6 @@ import torch
 from torch import Generator, Tensor
 
 from torchbayes.core.records import Record, concatenate
-from torchbayes.data.prepared import Data
 from torchbayes.data.projection import principal_axes
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, NormalLowRank, Summary
@@ -30,14 +29,14 @@ MOST_ROUNDS = 200
 
 @dataclass(eq=False)
 class Reduction(Record):
-    """Wide rows become (x - ``centre`` (B, 1, D)) @ ``basis`` (B, D, M). NaN counts as the centre."""
+    """Wide rows become (x - ``centre`` (B, 1, D)) @ ``basis`` (B, D, M). NaN is the centre."""
 
     centre: Tensor
     basis: Tensor
 
     @classmethod
     def of(cls, x: Tensor, weights: Tensor) -> Reduction:
-        """The principal axes of the means of neighbouring rows, in which lasting states stand out."""
+        """The principal axes of neighbouring rows' means, in which lasting states stand out."""
         seen = weights[..., None] * ~x.isnan()
         centre = (seen * x.nan_to_num()).sum(1, keepdim=True) / seen.sum(1, keepdim=True)
         gaps = (x - centre).nan_to_num()
@@ -100,7 +99,9 @@ class Segmenting(Algorithm[list[Progress]]):
             reduced = dataclasses.replace(self.data, rows=Rows.of(x, weights), cache={})
             self.choice = PriorChoice(None, "full", reduced)
         self.traces = [
-            Trace.of(x[member, : own[-1]], weights[member, : own[-1]], own, self.choice.first[[member]])
+            Trace.of(
+                x[member, : own[-1]], weights[member, : own[-1]], own, self.choice.first[[member]]
+            )
             for member, own in enumerate(edges)
         ]
 
@@ -109,8 +110,12 @@ class Segmenting(Algorithm[list[Progress]]):
         for member, trace in enumerate(self.traces):
             width = max(_first_width(trace), self.fewest)
             # Each data set draws what it would draw alone.
-            chain = search.start(trace, self.choice.first[[member]], width, generator.manual_seed(seed))
-            states.append(Progress(chain=chain, bound=-torch.inf, rounds=0, split_at=0, settled=False))
+            chain = search.start(
+                trace, self.choice.first[[member]], width, generator.manual_seed(seed)
+            )
+            states.append(
+                Progress(chain=chain, bound=-torch.inf, rounds=0, split_at=0, settled=False)
+            )
         return states
 
     def step(self, state: list[Progress], generator: Generator) -> tuple[list[Progress], Monitored]:
@@ -121,7 +126,9 @@ class Segmenting(Algorithm[list[Progress]]):
             "row_weight": [float(one["chain"].weight) for one in state],
         }
         like = state[0]["chain"].weight
-        return state, {name: self.data.shaped(like.new_tensor(each)) for name, each in values.items()}
+        return state, {
+            name: self.data.shaped(like.new_tensor(each)) for name, each in values.items()
+        }
 
     def done(self, state: list[Progress]) -> bool:
         return all(one["settled"] or one["rounds"] >= MOST_ROUNDS for one in state)
@@ -133,11 +140,15 @@ class Segmenting(Algorithm[list[Progress]]):
         chains = [one["chain"] for one in state]
         width = max(chain.width for chain in chains)
         parts = [self._finished(member, chain, width) for member, chain in enumerate(chains)]
-        priors, statistics, wide_priors, wide_statistics, weights, transitions = zip(*parts, strict=True)
+        priors, statistics, wide_priors, wide_statistics, weights, transitions = zip(
+            *parts, strict=True
+        )
         converged = self.converged(state)
-        note = f"The states were still changing after {MOST_ROUNDS} rounds{self.data.naming(~converged)}."
+        note = f"The states still changed after {MOST_ROUNDS} rounds{self.data.naming(~converged)}."
         fit = {
-            "emissions": Emissions(prior=concatenate(wide_priors), statistics=concatenate(wide_statistics)),
+            "emissions": Emissions(
+                prior=concatenate(wide_priors), statistics=concatenate(wide_statistics)
+            ),
             "telling": Emissions(prior=concatenate(priors), statistics=concatenate(statistics)),
             "reduction": self.reduction,
             "row_weight": torch.stack([chain.weight for chain in chains]),

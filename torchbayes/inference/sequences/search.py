@@ -5,8 +5,8 @@ With the parameters integrated out, the bound of a distribution q on paths is
     sum_k log p(w x in state k) + log p(the expected moves) + the entropy of q.
 
 Neighbouring rows repeat one another even within a state. Counted in full, they would cut a smooth
-movement into its phases. So each row has the weight w, which is learned before any states are: given
-enough of them, states would explain that correlation away.
+movement into its phases. So each row has the weight w, which is learned before any states are:
+given enough of them, states would explain that correlation away.
 """
 
 from __future__ import annotations
@@ -78,7 +78,15 @@ def start(trace: Trace, prior: Family, width: int, generator: Generator) -> Chai
     one = points.new_ones(())
     sticky = StickyPrior(one.expand(width) / width, 8 * one, 56 * one)
     shares = constants.eye(width, points)[kmeans.nearest(points, centres, barred)[1][0]]
-    blank = Chain(prior, prior.empty((1, width)), sticky, shares.mT @ shares, shares, 0 * one, trace.row_weight)
+    blank = Chain(
+        prior,
+        prior.empty((1, width)),
+        sticky,
+        shares.mT @ shares,
+        shares,
+        0 * one,
+        trace.row_weight,
+    )
     return _with_shares(trace, blank, shares)
 
 
@@ -151,7 +159,9 @@ def split(trace: Trace, chain: Chain, fewest: int, most: int) -> Chain:
     points, shares = trace.smoothed_points(), chain.shares
     masses = (shares * trace.weights[:, None]).mT
     means = masses @ points / masses.sum(1, keepdim=True).clamp(min=1e-9)
-    axes = points[(masses * kmeans.squared_distances(means[None], points[None])[0]).argmax(1)] - means
+    axes = (
+        points[(masses * kmeans.squared_distances(means[None], points[None])[0]).argmax(1)] - means
+    )
     for step in range(8):  # power iteration, which then turns into 2-means
         along = axes @ points.mT - (axes * means).sum(1, keepdim=True)
         pulls = masses * (along if step < 4 else along.sign())
@@ -164,7 +174,9 @@ def split(trace: Trace, chain: Chain, fewest: int, most: int) -> Chain:
     count = min(max(int((losses < 0).sum()), fewest - chain.width), most - chain.width)
     if count <= 0:
         return chain
-    return _grouped(halves, {state + chain.width: state for state in losses.argsort()[count:].tolist()})
+    return _grouped(
+        halves, {state + chain.width: state for state in losses.argsort()[count:].tolist()}
+    )
 
 
 def _with_shares(trace: Trace, chain: Chain, shares: Tensor) -> Chain:

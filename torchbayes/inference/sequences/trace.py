@@ -116,7 +116,9 @@ class Trace:
         """(T, F): each point's mean with its neighbours, or itself if the order says nothing."""
         if self.correlations(self.points).max() * self.follows.sum().sqrt() < ALIKE:
             return self.points
-        return moving_means(self.points, self.weights, max(WINDOW, int(WINDOW_WEIGHT / self.row_weight)))
+        return moving_means(
+            self.points, self.weights, max(WINDOW, int(WINDOW_WEIGHT / self.row_weight))
+        )
 
 
 def moving_means(values: Tensor, weights: Tensor, window: int) -> Tensor:

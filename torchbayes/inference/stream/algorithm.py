@@ -44,7 +44,7 @@ class StreamState(TypedDict):
 
 
 class StreamFit(VariationalFit, total=False):
-    """A ``stream`` can be continued; ``recent`` holds the monitored values of its last ``calls``."""
+    """A ``stream`` can be continued; ``recent`` holds the values of its last ``calls``."""
 
     stream: Stream
     recent: Monitored
@@ -187,7 +187,7 @@ class Streaming(Algorithm[StreamState]):
     def _by_single_pass(
         self, stream: Stream, x: Tensor, weights: Tensor, first_rows: list[Tensor] | None
     ) -> tuple[Stream, Monitored]:
-        """The first few rows say little about the data's scale, so a learned prior starts afresh."""
+        """The first rows say little about the scale, so a learned prior starts afresh."""
         prior, statistics, seen, settings = (
             stream.prior,
             stream.statistics,

@@ -79,7 +79,7 @@ class Cells(Record):
 
     @property
     def are_masses(self) -> Tensor:
-        """Whether (S, C) a cell is one very frequent row, such as the embedding of an empty text."""
+        """Whether (S, C) a cell is one very frequent row, such as an empty text's embedding."""
         least = (MASS_SHARE * self.count.sum(1, keepdim=True)).clamp(min=MASS_COPIES)
         return self.are_copies & (self.count > least)
 

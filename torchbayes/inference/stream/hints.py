@@ -1,4 +1,4 @@
-"""Groups of cells that differ in few directions, which a tree in all directions would cut across."""
+"""Groups of cells that differ in few directions, which a tree in all would cut across."""
 
 from __future__ import annotations
 

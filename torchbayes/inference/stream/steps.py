@@ -151,7 +151,7 @@ def cell_count(prior: Family, max_clusters: int) -> int:
 
 
 def with_cells(stream: Stream, x: Tensor, size: int) -> Stream:
-    """A stream that had no cells, with one for each cluster. ``x`` (S, N, D) are any complete rows."""
+    """A stream that had no cells, with one for each cluster. ``x`` (S, N, D) is complete."""
     prior, statistics = stream.prior, stream.statistics
     size = max(size, 2 * statistics.count.shape[1] * bool(stream.seen))
     cells = Cells.empty(prior, by_cell.features(prior, x).mean(1, keepdim=True), size)
@@ -195,8 +195,8 @@ def advance(
 ) -> Advanced:
     """Take in complete rows (S, N, D) with ``weights`` (S, N), given the stream's ``density``.
 
-    Unless ``calibrated_at``, the number of rows at which that last happened, is None, the rows' scores
-    go to the calibration.
+    Unless ``calibrated_at``, the number of rows at which that last happened, is None, the rows'
+    scores go to the calibration.
     """
     assert stream.cells is not None
     settings, schedule, n_cells = course.settings, course.schedule, stream.cells.size
@@ -244,7 +244,7 @@ def calibrated(
 
 
 def choose(stream: Stream, scores: Tensor, weights: Tensor, settings: Settings) -> Tensor:
-    """Each row's cluster (S, N), from its ``scores`` (S, K + 1, N), of which the last is a new one's."""
+    """Each row's cluster (S, N), from ``scores`` (S, K + 1, N), whose last is a new one's."""
     width = scores.shape[1] - 1
     labels = scores.argmax(1)
     is_novel = labels == width

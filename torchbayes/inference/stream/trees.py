@@ -55,7 +55,7 @@ class Live(NamedTuple):
 
     places: Array
     labels: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     squares: Array
     is_mass: Array
     gram: Array

@@ -241,7 +241,7 @@ def centre_scores(density: Mixture, z: Tensor) -> Tensor:
 def moved_density(
     before: Mixture, prior: NormalLowRank, statistics: Sketch, partition: PartitionPrior
 ) -> Mixture:
-    """The density with its centres and weights brought up to date. Only a newborn gets a new shape."""
+    """The density with today's centres and weights. Only a newborn gets a new shape."""
     parts = before.components
     assert isinstance(parts, LowRankStudents)
     joining, founding = partition.log_predictive(statistics.count)

@@ -93,7 +93,7 @@ def cross_fit(
     width: int,
     generator: Generator,
 ) -> nearest.Choice:
-    """Each whitened row's (S, N, D) choice, under statistics that leave out its half of the rows."""
+    """Each whitened row's (S, N, D) choice, under statistics that leave out its half."""
     result = nearest.Choice(labels, torch.zeros_like(weights), torch.full_like(weights, z.shape[2]))
     # The rows of each component are dealt out in turn, so that both halves know every component.
     uniforms = draws.row_uniforms(draws.new_keys(1, generator, z.device), 0, z.shape[1])
