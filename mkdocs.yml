@@ -46,6 +46,7 @@ nav:
       - networks.md
       - features.md
       - anomalies.md
+      - sequences.md
       - distributions.md
       - scaling.md
   - The models:

@@ -136,6 +136,28 @@ def module_answers(module):
     return [module.predict_log_proba(rows).exp(), module.counts, module.means]
 
 
+def sequences_and_regression():
+    rows = torch.as_tensor(wide()).double()
+    return {
+        "hmm": (tb.StickyHMM(seed=0).fit(rows[:, :3]), rows[:, :3]),
+        "hmm-wide": (tb.StickyHMM(seed=0).fit(rows), rows),
+        "regressor": (tb.nn.GaussianRegressor(3).update(rows[:, :3], rows[:, 3]), rows[:, :3]),
+        "classifier": (
+            tb.nn.GaussianClassifier(3, 2).update(rows[:, :3], (rows[:, 3] > 0).long()),
+            rows[:, :3],
+        ),
+    }
+
+
+def write_format_5_kinds(folder):
+    folder.mkdir()
+    expected = {}
+    for name, (model, rows) in sequences_and_regression().items():
+        tb.save(model, folder / f"{name}.pt")
+        expected[name] = rows, model(rows)
+    torch.save(expected, folder / "expected.pt")
+
+
 def write_format_4_kinds(folder):
     folder.mkdir()
     expected = {}

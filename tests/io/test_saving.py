@@ -18,6 +18,7 @@ from saved_kinds import (
     module_answers,
     wide_layer,
     write_format_4_kinds,
+    write_format_5_kinds,
 )
 from support import MODELS, PRIORS, ROOT, arguments, close, outcome, same_state, three
 
@@ -77,6 +78,7 @@ def write_fixtures():
     expected = {name: results(name, model) for name, model in {**models, "layer": layer}.items()}
     torch.save(expected, folder / "expected.pt")
     write_format_4_kinds(folder / "kinds")
+    write_format_5_kinds(folder / "later-kinds")
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -145,6 +147,12 @@ def test_the_kinds_of_format_4_give_the_answers_that_they_gave(name):
         found, expected = found[1:], expected[1:]
     for one, value in zip(found, expected, strict=True):
         close(one, value, 1e-7)
+
+
+def test_the_kinds_of_format_5_give_the_answers_that_they_gave():
+    folder = FIXTURES / "format_5" / "later-kinds"
+    for name, (rows, value) in torch.load(folder / "expected.pt").items():
+        close(tb.load(folder / f"{name}.pt")(rows), value, 1e-7)
 
 
 def test_a_clustering_interrupted_under_format_2_is_finished(tmp_path):

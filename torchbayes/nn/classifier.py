@@ -31,6 +31,8 @@ from torchbayes.nn.head import Batch, Head, flat_weights, like
 #: A class has so many cells at least and at most. Between those, all have about so many numbers.
 CELL_COUNTS = (4, 128)
 CELL_NUMBERS = 2**22
+#: Wide cells, which are slow to join and to score, are at most so many.
+WIDE_CELLS = 64
 #: Somewhat wide cells keep their own scatters if each class can still have so many.
 SCATTERED_CELLS = 32
 #: A soft label's likeliest classes take the row into their cells. The others share one cell each.
@@ -121,6 +123,7 @@ class GaussianClassifier(Head):
         has_scatter = self.features < WIDE or (self.features < 2 * WIDE and is_affordable)
         size = self.features + self.features**2 * has_scatter
         width = min(max(CELL_NUMBERS // (self.classes * size), CELL_COUNTS[0]), CELL_COUNTS[1])
+        width = width if has_scatter else min(width, WIDE_CELLS)
         width = width if isinstance(self.components, str) else max(width, self.components)
         priors.require_wide_room(1, self.features, self.classes, width, None)
         scatter = torch.zeros(features, features, dtype=torch.float64)
