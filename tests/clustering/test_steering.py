@@ -1,5 +1,6 @@
 """Known labels, lasting numbers, irrelevant columns, split and merge, and rules in SQL."""
 
+import re
 import sqlite3
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score as ari
+from support import close, three
 
 import torchbayes as tb
 
@@ -142,3 +144,20 @@ def test_known_classes_with_a_number_of_clusters(count):
 def test_a_figure_counts_the_clusters_and_not_their_numbers():
     x = rows_of("plane", classes_of(150, 120, 90))
     assert model().fit(x).merge(0, 1).plot(x).axes[0].get_title() == "2 clusters"
+
+
+def test_the_rules_name_the_numbered_columns_of_a_frame(tmp_path):
+    frame = pd.DataFrame(three()[0].numpy())
+    tb.save(tb.Clustering(seed=0, resamples=0).fit(frame), tmp_path / "model.pt")
+    model, database = tb.load(tmp_path / "model.pt"), sqlite3.connect(":memory:")
+    frame.to_sql("t", database)
+    found = database.execute(f"SELECT {model.to_sql(dialect='sqlite')} FROM t").fetchall()
+    assert (np.ravel(found) == model.predict(frame).numpy()).mean() > 0.95
+
+
+@pytest.mark.parametrize("small", [0.03, 0.4, -0.002])
+def test_a_description_keeps_the_digits_of_a_small_value(small):
+    rng = np.random.default_rng(0)
+    x = np.r_[small * rng.normal(1, 0.1, 300), rng.normal(60, 5, 200)]
+    text = tb.Clustering(seed=0, resamples=0).fit(x).describe()["distinguished_by"].iloc[0]
+    close(float(re.search(r"low: ([-+.e\d]+)", text)[1]) / small, 1, 0.1)

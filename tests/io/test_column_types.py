@@ -97,6 +97,13 @@ def test_a_row_of_units_with_dashes(read):
     assert read(lambda path: path.write_text(f"a,b,c\n-,-,$\n{rows}")).values.shape == (30, 3)
 
 
+@pytest.mark.parametrize("dash", "-\u2013")
+def test_a_row_of_dashes_alone_is_no_data(read, dash):
+    rows = "".join(f"{10.5 + i},{1.25 + i % 7},{'FM'[i % 2]}\n" for i in range(40))
+    text = f"bill,tip,sex\n{dash},{dash},\n{rows}"
+    assert len(read(lambda path: path.write_text(text, encoding="utf-8")).values) == 40
+
+
 def test_free_text_is_no_category_and_the_message_shows_the_way(read):
     notes = [f"the parcel came {i} days too late" for i in range(120)]
     with pytest.raises(ValueError, match="SentenceTransformer"):

@@ -157,3 +157,15 @@ def test_extend_knows_its_data_in_any_container():
     for other in {**y, "values": torch.arange(3.0).flip(0)}, {**y, "note": ("a", 2)}:
         with pytest.raises(ValueError, match="the data that fit was given"):
             model.extend(other, draws=2)
+
+
+@pytest.mark.parametrize("seed, size", enumerate([40, 200, 1000]))
+def test_a_score_beside_its_items_and_a_measure_in_two_units_keep_their_identities(seed, size):
+    rng = np.random.default_rng(seed)
+    items = rng.normal(5, 1, (size, 1)) + rng.normal(size=(size, 4))
+    x = np.c_[items, items.mean(1), 32 + 1.8 * items[:, 0]]
+    x[rng.random(x.shape) < 0.08] = np.nan
+    filled = tb.IncompleteNormal(chains=4, draws=50, seed=0).fit(x).impute(x, 5, seed=0)
+    close(filled[..., :4].mean(-1), filled[..., 4], 1e-3)
+    close(32 + 1.8 * filled[..., 0], filled[..., 5], 1e-3)
+    close(filled[..., :4].std(1).mean(), items.std(0).mean(), 0.03)

@@ -26,7 +26,7 @@ from torchbayes.clustering.steer.continuity import Predecessor
 from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import checks
 from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
-from torchbayes.data import inputs, ragged, sources
+from torchbayes.data import frames, inputs, ragged, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
@@ -135,6 +135,7 @@ class Clustering(DensityModel):
         self._warn_of_gradients(x)
         data = self.prepare(x, sample_weight)
         marks = None if labels is None else options.checked_labels(labels, data, x)
+        data.cache["is_numbered"] = frames.is_frame(x) and data.columns is None
         self.fit_prepared(self._guided(data, marks, previous), logger, progress)
         return self
 
@@ -177,6 +178,9 @@ class Clustering(DensityModel):
             rows, marks = reservoir.as_rows(kept, data)
             data = dataclasses.replace(
                 data, rows=rows, columns=fit.get("columns", data.columns), cache={}
+            )
+            data.cache["is_numbered"] = fit.get(
+                "is_numbered", frames.is_frame(x) and not data.columns
             )
             model = self.unfitted_copy()
             model.fit_prepared(self._guided(data, marks, self if fit else None), None, False)
@@ -450,6 +454,7 @@ class Clustering(DensityModel):
 
     def adopt(self, fit: Fit, data: Data) -> None:
         named = cast(ClusteringFit, {**fit, "class_names": data.cache.get("class_names", [])})
+        named["is_numbered"] = bool(data.cache.get("is_numbered"))
         super().adopt(named, data)
 
     def _guided(self, data: Data, marks: Tensor | None, previous: Clustering | None) -> Data:
@@ -693,7 +698,8 @@ class Clustering(DensityModel):
             v.cpu().numpy()
             for v in (reference.sample.x.double(), reference.labels, reference.sample.weights)
         )
-        return rules.learn_rules(x, labels, weights, self._names, self.fitted["kinds"], depth)
+        names = [*map(str, range(x.shape[1]))] if self._part("is_numbered") else self._names
+        return rules.learn_rules(x, labels, weights, names, self.fitted["kinds"], depth)
 
     def final_scalars(self) -> dict[str, float]:
         count = sum(clusters.count for clusters in self._members) / len(self._members)

@@ -51,6 +51,8 @@ class ClusteringFit(Fit, total=False):
     changes: list[list[Saved]]
     #: The names of the known classes, by number, if the command line was given any.
     class_names: list[str]
+    #: Whether the rows came as a data frame whose columns are named 0, 1, 2 and so on.
+    is_numbered: bool
 
 
 def restore_mixture(

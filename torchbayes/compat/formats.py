@@ -141,6 +141,7 @@ def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     fields["outlier_scores"] = [None if typical is None else typical[one] for one in members]
     nothing = [None for _ in members]
     defaults: Fields = {"references": nothing, "known": nothing, "stages": [], "class_names": []}
+    defaults["is_numbered"] = False
     defaults["changes"] = [[] for _ in members]
     defaults["first_free"] = [int(one.nonzero().max()) + 1 for one in fields["chosen"].weights]
     fields.update(defaults | fields)

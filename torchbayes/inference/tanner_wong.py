@@ -29,10 +29,13 @@ MOST_PROPOSALS = 200_000
 ROUND_CELLS = 2**20
 #: A variance, given the earlier columns, that leaves this share of the column's has collapsed.
 COLLAPSE = 1e-13
+#: A column that follows from others in so many complete rows beyond D is taken to do so in all, up
+#: to this share of its variance.
+IDENTITY_ROWS, IDENTITY_SLACK = 5, 1e-10
 IMPROPER = (
     "The covariance collapsed: under the Jeffreys prior the posterior is improper for these data. "
     "The observed cells fit a singular covariance exactly, as when the complete rows lie on a "
-    "line, a column is constant or copied, or rows are too few. Give a weak proper prior, such as "
+    "line, a column is constant, or rows are too few. Give a weak proper prior, such as "
     "prior=NormalWishart(column means, kappa=0.01, df=D + 1, scale=0.1 * diag(column variances))."
 )
 
@@ -194,7 +197,17 @@ def support(rows: Rows) -> tuple[Tensor, Tensor]:
     seen = (~x.isnan()).double().mean(-1)
     total = weights.sum(-1)
     ridge = ((weights * (seen == 1)).sum(-1) <= x.shape[-1]).double()
-    return ridge, total * ((weights * seen).sum(-1) / total) ** (2 - ridge)
+    effective = total * ((weights * seen).sum(-1) / total) ** (2 - ridge)
+    complete = Statistics.of(x.double().nan_to_num(), (weights * (seen == 1))[:, None], False)[:, 0]
+    return ridge + IDENTITY_SLACK * total * _has_identity(complete), effective
+
+
+def _has_identity(complete: Statistics) -> Tensor:
+    """Whether (B,) some column follows from others, in too many rows for that to be chance."""
+    squares = linalg.diagonal(complete.scatter)
+    correlations = complete.scatter * linalg.outer(squares.clamp(min=1e-300).rsqrt())
+    is_singular = torch.linalg.eigvalsh(correlations)[:, 0] < IDENTITY_SLACK
+    return is_singular & (squares > 0).all(1) & (complete.count > squares.shape[1] + IDENTITY_ROWS)
 
 
 def widening(rows: Tensor, dim: int) -> Tensor:

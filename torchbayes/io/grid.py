@@ -92,12 +92,12 @@ def _is_footnote(cells: list[str], body: list[Line], width: int) -> bool:
 
 
 def _is_units(cells: list[str], below: list[Line]) -> bool:
-    """Whether a line has a short word, or nothing, over every column of numbers."""
+    """Whether a line has a short word, a dash or nothing over every column of numbers."""
     places = _numeric([line_cells for _, line_cells in below if len(line_cells) == len(cells)])
     line_cells = [cells[place] for place in places if not is_missing(cells[place])]
     dashes = sum(cells[place] in ("-", "\u2013", "\u2014") for place in places)
     return (
-        bool(line_cells)
+        (bool(line_cells) or 1 < dashes == len(places))
         and 2 * (len(line_cells) + dashes) >= len(places)
         and all(map(_UNIT.fullmatch, line_cells))
     )

@@ -189,14 +189,17 @@ def moments(sums: Array) -> tuple[Array, Array]:
 
 
 def distinguishable(first: float, second: float) -> tuple[str, str]:
-    """Both numbers with the decimals that show their difference to two figures."""
-    decimals = max(1 - int(np.floor(np.log10(abs(first - second)))), 0)
+    """Both numbers with the decimals that show their difference, and the first, to two figures.
+
+    A first number that is next to nothing beside that difference counts as 0.
+    """
+    gap = abs(first - second)
+    decimals = max(1 - int(np.floor(np.log10(gap))), 0)
     if decimals > 6:
         return f"{first:.4g}", f"{second:.4g}"
-    return (
-        f"{round(first, decimals) + 0.0:,.{decimals}f}",
-        f"{round(second, decimals) + 0.0:,.{decimals}f}",
-    )
+    own, rest = (f"{round(value, decimals) + 0.0:,.{decimals}f}" for value in (first, second))
+    is_lost = 1e-6 * gap < abs(first) < 10.0**-decimals
+    return f"{first:.2g}" if is_lost else own, rest
 
 
 def _contrast(sums: Array, origin: Array) -> Contrast:
