@@ -57,7 +57,7 @@ def test_early_stopping_checkpoints_and_resuming(name, tmp_path):
     saver = ModelCheckpoint(tmp_path, monitor=monitor, mode="max", save_last=True)
     stopper, model = EarlyStopping(monitor, min_delta=1e9, patience=1), MODELS[name]()
     trainer(callbacks=[saver, stopper]).fit(FitModule(model), rows)
-    assert stopper.stopped_epoch == (name != "clustering")  # whose fit is a single step
+    assert stopper.stopped_epoch == (name not in ("clustering", "gaussian"))  # a single step
     assert outcome(name, tb.load(saver.best_model_path)).isfinite().all()
     module = FitModule(MODELS[name](), steps_per_epoch=7)
     trainer().fit(module, rows, ckpt_path=saver.last_model_path)

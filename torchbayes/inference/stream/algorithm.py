@@ -32,6 +32,8 @@ GROWTH = 0.125
 YOUNG_ROWS = 2048
 #: and it does so whenever they have doubled, or grown by so many.
 RESTART_EVERY = 256
+#: How often the missing cells of a call that doubles the rows are drawn on trial.
+TRIAL_DRAWS = 2
 #: A row counts as novel if its p-value is below this.
 NOVEL_LEVEL = 0.01
 #: The rows of a call that are scored before it learns, evenly spaced.
@@ -148,9 +150,14 @@ class Streaming(Algorithm[StreamState]):
         schedule = Schedule(WINDOWS[before + x.shape[1] > 2 * YOUNG_ROWS])
         if not weights.any():
             return stream
-        if self.data.rows.missing:
+        if self.data.rows.missing and x.isnan().any():
             density = guide or stream.density(settings)
-            x = density.impute(x, draws.new_generator(0, stream.seen, x.device))
+            generator = draws.new_generator(0, stream.seen, x.device)
+            # Cells keep the drawn values for good, so a young stream first learns from trial draws.
+            for _ in range(TRIAL_DRAWS * (guide is None and x.shape[1] > before)):
+                trial = self._by_cells(stream, density.impute(x, generator), weights, None)
+                density = trial.density(settings)
+            x = density.impute(x, generator)
         if stream.cells is None:
             stream = steps.with_cells(
                 stream, x, steps.cell_count(stream.prior, settings.max_clusters)

@@ -100,6 +100,17 @@ def regroup(
     return priors[best.tolist()], chosen, is_crowded
 
 
+def adapted_to(
+    prior: Family, cells: Cells, streams: Sequence[Live], chosen: Sequence[Array]
+) -> Family:
+    """The prior that suits each stream's ``chosen`` labels."""
+    assert cells.statistics is not None
+    labels = [one.spread_out(own, cells.size) for one, own in zip(streams, chosen, strict=True)]
+    return prior.adapted(
+        grouped(cells.statistics, _tensor(np.stack(labels), cells.count), max(_width(chosen), 1))
+    )
+
+
 def _gains(
     priors: Family,
     statistics: Summary,
@@ -130,9 +141,7 @@ def _gains(
     parents = _tensor(_padded([tree.parents for tree in trees] * n_priors, 0, n_splits), like)
     joining = settings.partition.merge_gain(nodes.count[:, 1::2], nodes.count[:, 2::2])
     gains = each[:, 1::2] + each[:, 2::2] - each.gather(1, parents) - joining
-    if (
-        n_priors > 1
-    ):  # the narrow prior's cuts may overlap, which spares them part of the labels' cost
+    if n_priors > 1:  # the narrow prior's cuts may overlap, and are spared some of the labels' cost
         gains[len(trees) :] += OVERLAP * joining[len(trees) :]
     return gains.nan_to_num(-1e30).cpu().numpy()
 
@@ -150,7 +159,11 @@ def _settled(
         if isinstance(cells, Statistics):
             expected = priors.posterior(clusters).expected()
             scores = expected.scores(cells.mean, clusters.count.log(), False)
-            labels = labels.where(labels == STRAY, scores.argmax(1))
+        else:  # counts have no mean row, so each cell's evidence beside the cluster's rows decides
+            scores = _joining_gains(priors, clusters, cells) + clusters.count.log()[..., None]
+        labels = labels.where(labels == STRAY, scores.argmax(1))
+        for _ in range(0 if isinstance(cells, Statistics) else ROUNDS):
+            labels = _paired_off(priors, grouped(cells, labels, width), labels, settings)
     is_stray = (labels == STRAY) & (cells.count > 0)
     apart = torch.where(is_stray, width - 1 + is_stray.cumsum(1), labels)
     n_parts = width + int(is_stray.sum(1).max())
@@ -160,6 +173,32 @@ def _settled(
     if isinstance(cells, Statistics):
         evidence = evidence + _overlap(priors, parts[:, :width], cells, labels)
     return priors, labels, evidence
+
+
+def _joining_gains(priors: Family, clusters: Summary, parts: Summary) -> Tensor:
+    """What each cluster's log marginal gains (S, K, C) from each of the ``parts`` (S, C)."""
+    width, size = clusters.count.shape[1], parts.count.shape[1]
+    joined = [priors.log_marginal(parts.merge(clusters[:, [k] * size])) for k in range(width)]
+    return torch.stack(joined, 1) - priors.log_marginal(clusters)[..., None]
+
+
+def _paired_off(priors: Family, clusters: Summary, labels: Tensor, settings: Settings) -> Tensor:
+    """The labels after clusters that gain most from each other have merged.
+
+    A tree over categories parts rows by their rare levels first, so no cut of it need be right.
+    """
+    count = clusters.count
+    slots = torch.arange(count.shape[1], device=count.device)
+    gains = _joining_gains(priors, clusters, clusters) - priors.log_marginal(clusters)[:, None]
+    gains = gains + settings.partition.merge_gain(
+        count.repeat_interleave(len(slots), 1), count.repeat(1, len(slots))
+    ).view_as(gains)
+    is_pair = linalg.outer(count > 0) & (slots[:, None] != slots)
+    gain, partner = gains.where(is_pair, -torch.inf).max(2)
+    is_joining = (gain > 0) & (partner.gather(1, partner) == slots) & (partner < slots)
+    return labels.where(
+        labels == STRAY, partner.where(is_joining, slots).gather(1, labels.clamp(min=0))
+    )
 
 
 def _overlap(priors: Family, clusters: Summary, cells: Statistics, labels: Tensor) -> Tensor:

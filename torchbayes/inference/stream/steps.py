@@ -22,8 +22,10 @@ from torchbayes.core.records import Record
 from torchbayes.core.special import TINY, running_sum
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.copies import typical_copies
+from torchbayes.data.projection import WIDE
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family, NormalLowRank, Statistics, Summary, defaults
+from torchbayes.families.gaussian.normal_tied import NormalTied
 from torchbayes.families.low_rank.sketch import Sketch
 from torchbayes.inference.novelty.calibration import Calibration, kept_share
 from torchbayes.inference.novelty.scores import Score
@@ -315,6 +317,11 @@ def search(stream: Stream, course: Course, regroups: bool = True) -> tuple[Strea
     chosen, is_crowded = [one.labels for one in streams], [False]
     if regroups and prior.is_wide:
         chosen, is_crowded = wide.regroup(cells, streams, settings)
+    elif regroups and isinstance(prior, NormalTied) and cells.points.shape[-1] >= WIDE:
+        assert isinstance(cells.statistics, Statistics)
+        pooled = cells.replace(within=cells.statistics.scatter.sum(1))
+        chosen, is_crowded = wide.regroup(pooled, streams, settings)
+        prior = narrow.adapted_to(prior, cells, streams, chosen) if settings.learn else prior
     elif regroups:
         prior, copies = _from_single_rows(prior, cells, stream.seen, settings)
         is_mature = settings.decay < 1 and stream.seen > course.schedule.window * 3 // 2
