@@ -51,9 +51,13 @@ def test_columns_in_units_far_apart(name):
 @pytest.mark.parametrize("extra", EXTRA)
 def test_a_constant_or_copied_column(name, extra):
     x, model = torch.cat([X, EXTRA[extra]], 1), DENSITIES[name]()
-    if name == "incomplete":
-        with pytest.raises(ValueError, match="constant or copied"):
+    if name == "incomplete" and extra == "constant":
+        with pytest.raises(ValueError, match="column is constant"):
             model.fit(x)
+        return
+    if name == "incomplete":
+        without_copy = x.index_fill(1, torch.tensor(2), torch.nan)
+        close(model.fit(x).impute(without_copy)[0], x, 1e-3)
         return
     with unwarned():
         model.fit(x)
