@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,12 +14,6 @@ from torchbayes.clustering.partition.labelings import Array
 
 #: From communities of a few neighbourhoods each, down to those that hardly any edge joins.
 RESOLUTIONS = np.geomspace(8, 0.02, 18)
-#: Communities are a level of the structure if they cut under this share of the edges.
-TRUE_LEVEL_CUT = 0.25
-#: Slices of a cloud multiply by more than this from one resolution to the next.
-PLATEAU_GROWTH = 1.15
-#: While they lie apart, the resolution is doubled up to so many times.
-FURTHER_DOUBLINGS = 3
 #: The sweep can leap from many communities to one, so its last merges are offered one by one.
 LAST_MERGES = 4
 
@@ -62,22 +55,6 @@ class Communities(NamedTuple):
         finer = labelings.distinct(self.groups[self.groups.max(1) >= count])[-2:]
         return [merging.down_to(self.cell_graph, one, count)[self.cells] for one in finer]
 
-    def finer_levels(self) -> list[Array]:
-        """Partitions finer than the cells, for as long as their communities lie apart."""
-        n_cells = self.cell_graph.size
-        links = self.cell_graph
-        levels = [self.cells]
-        counts = [n_cells]
-        cuts = [links.cut(np.arange(n_cells))]
-        for resolution in RESOLUTIONS[0] * 2.0 ** np.arange(1, FURTHER_DOUBLINGS + 1):
-            if cuts[-1] >= TRUE_LEVEL_CUT:
-                break
-            levels.append(_louvain(self.graph, np.full(self.graph.size, resolution)))
-            counts.append(labelings.count(levels[-1]))
-            cuts.append(self.graph.cut(levels[-1]))
-        steps = zip(levels[1:], cuts[1:], itertools.pairwise(counts), strict=True)
-        return [level for level, cut, (before, now) in steps if is_level(now, before, cut)]
-
     def settle(self, labels: Array) -> Array:
         """Let single points cross the borders, at the resolution that gave as many clusters."""
         is_as_fine = self.groups.max(1) >= labels.max()
@@ -110,23 +87,6 @@ def sweep(graphs: Sequence[Graph], rng: np.random.Generator | None = None) -> li
         results.append(Communities(graph, own_cells, cell_graph, groups))
         start = end
     return results
-
-
-def is_level(count: int, coarser_count: int, cut: Array | float) -> bool:
-    """Whether communities lie apart, and are hardly more than at the resolution before."""
-    return bool(count < PLATEAU_GROWTH * coarser_count and cut < TRUE_LEVEL_CUT)
-
-
-def coarser_levels(values: Array, coarsest: Array) -> list[Array]:
-    """The clearest grouping of many communities by their centres, where no edges join them."""
-    if labelings.count(coarsest) <= 2 * LAST_MERGES:
-        return []
-    from scipy.cluster.hierarchy import fcluster, linkage
-
-    tree = linkage(labelings.centres(values, coarsest), "average")
-    threshold = tree[np.diff(tree[:, 2]).argmax(), 2]
-    groups = labelings.compact(fcluster(tree, threshold, "distance"))
-    return [groups[coarsest]] if 2 * labelings.count(groups) <= len(groups) else []
 
 
 def _louvain(graph: Graph, resolutions: Array) -> Array:

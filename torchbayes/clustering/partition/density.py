@@ -28,11 +28,11 @@ class SpanningTree(NamedTuple):
     lengths: Array
 
 
-def candidates(points: Array, neighbours: Neighbours, trees: list[SpanningTree]) -> list[Array]:
-    """A partition for each of the ``trees`` and each least size."""
+def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
+    """A partition for each measure of density and each least size."""
     least_sizes = [max(int(share * len(points)), LEAST_POINTS) for share in LEAST_SHARES]
     regions = []
-    for tree in trees:
+    for tree in _spanning_trees(points, neighbours):
         by_size = {
             least_size: _without_noise(points, neighbours, _clusters(tree, least_size))
             for least_size in set(least_sizes)
@@ -41,7 +41,7 @@ def candidates(points: Array, neighbours: Neighbours, trees: list[SpanningTree])
     return regions
 
 
-def spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
+def _spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
     """The minimum spanning tree under mutual reachability, for each measure of density."""
     first, second = _connected_edges(points, neighbours)
     distances = np.sqrt(sum(np.square(column[first] - column[second]) for column in points.T))
@@ -55,27 +55,6 @@ def spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
         kept, _ = graphs.spanning_forest(len(points), first, second, reach.argsort())
         trees.append(SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept]))
     return trees
-
-
-def separation(tree: SpanningTree, labels: Array) -> float:
-    """From -1 to 1: how much wider the gap around a cluster is than those within, on average.
-
-    It follows DBCV (Moulavi and others, 2014), but the longest few edges within a cluster lead to
-    stragglers, and are passed over.
-    """
-    count = labelings.count(labels)
-    if count == 1:
-        return 0.0
-    first, second = labels[tree.ends].T
-    is_crossing = first != second
-    outer = np.full(count, np.inf)
-    for side in first, second:
-        np.minimum.at(outer, side[is_crossing], tree.lengths[is_crossing])
-    order = np.argsort(first[~is_crossing], kind="stable")
-    edges = np.bincount(first[~is_crossing], minlength=count)
-    places = np.cumsum(edges) - 1 - edges // 20
-    inner = np.append(tree.lengths[~is_crossing][order], 0)[np.where(edges > 0, places, -1)]
-    return float((outer - inner) / np.maximum(outer, inner) @ np.bincount(labels) / len(labels))
 
 
 def _clusters(tree: SpanningTree, least_size: int) -> Array:

@@ -119,54 +119,77 @@ def _geometry(task: Task, comparison: Comparison, device: torch.device) -> Geome
 def _decide(
     task: Task, geometry: Geometry, comparison: Comparison, device: torch.device
 ) -> Finding:
-    """Choose among the geometry's candidates, and again on resamples."""
+    """Choose among the candidates, and again on resamples."""
     points, _, constraints, resamples, seed = task
-    has_classes = geometry.has_known_classes
     if geometry.mixture is not None:
-        comparison = comparison.with_peaks(labelings.count(geometry.mixture.peaks))
-    by_mixture = None
-    if comparison.evidence <= 1 and not has_classes:
-        by_mixture = second_opinion.ask(points, comparison.is_close_call)
-    if by_mixture is not None and (by_mixture.are_islands or points.is_low_dimensional):
-        geometry = geometry._replace(exceptions=by_mixture.labels)
-    elif by_mixture is not None:
-        comparison = comparison.with_doubt()
+        comparison = comparison.with_peaks(geometry.values, geometry.mixture.peaks)
+    geometry = geometry._replace(islands=_islands(points, geometry))
+    is_clustered = geometry.has_known_classes or comparison.evidence > 1
+    labels, ranked = choice.choose(geometry, constraints, is_clustered)
+    if (components := _mixture_labels(points, geometry, comparison, labels)) is not None:
+        geometry = geometry._replace(components=components)
+        labels, ranked = choice.choose(geometry, constraints, is_clustered)
+    alternatives = choice.other_levels(labels, ranked)
 
-    labels, ranked = choice.choose(geometry, constraints, has_classes or comparison.evidence > 1)
-    if comparison.evidence > 1 and not has_classes:
-        components = second_opinion.propose(points, labels, comparison, by_mixture)
-        if components is not None:
-            geometry = geometry._replace(components=components)
-            labels, ranked = choice.choose(geometry, constraints, True)
-    alternatives = choice.other_levels(labels, ranked, geometry.graph)
-
-    def is_clustered(is_kept: Array) -> bool:
-        return has_classes or comparison.finds_clusters_in(points.among(is_kept), device)
+    def is_still_clustered(is_kept: Array) -> bool:
+        resample = points.among(is_kept)
+        return geometry.has_known_classes or comparison.finds_clusters_in(resample, device)
 
     refits = np.zeros((resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
+    are_apart = _has_true_gaps(points) and islands.are_apart(points.columns, labels)
     if labels.any() or comparison.is_close_call:
-        # Where a mixture drew the clusters, they would seem certain unless it were fitted again.
-        is_mixture = geometry.table is None and labels is geometry.components
-        components_of = partial(quick_mixtures.of_resamples, points) if is_mixture else None
+        # Where a mixture drew the borders, they would seem certain unless it were fitted again.
+        is_drawn = labels.any() and np.array_equal(labels, geometry.components) and not are_apart
+        is_refitted = is_drawn and geometry.table is None and geometry.mixture is None
+        components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
         rng = np.random.default_rng(seed)
         refits[:, : 1 + len(alternatives)] = resampling.refit(
-            geometry, constraints, is_clustered, components_of, alternatives, resamples, rng
+            geometry, constraints, is_still_clustered, components_of, alternatives, resamples, rng
         )
-    structure = comparison.structure(ranked[0] if has_classes else labels)
-    if structure == "apart" and has_classes:  # the classes may cut across what lies apart
-        structure = comparison.structure(labels)
-    if by_mixture is not None and np.array_equal(labels, by_mixture.labels):
-        structure = "apart" if by_mixture.are_islands else "touching"
-    may_be_islands = structure == "touching" and points.are_continuous and not has_classes
-    if may_be_islands and islands.are_all_apart(geometry.values, labels):
-        structure = "apart"
     return Finding(
         labels=labels,
         alternatives=alternatives,
         components=None if geometry.mixture is None else geometry.mixture.components(),
-        structure=structure,
+        structure="apart" if are_apart else _structure(geometry, comparison, labels, ranked[0]),
         refits=refits,
     )
+
+
+def _has_true_gaps(points: Points) -> bool:
+    """A flag or a rating has gaps between its values in any case."""
+    return points.are_continuous or points.are_components
+
+
+def _islands(points: Points, geometry: Geometry) -> Array:
+    if geometry.has_known_classes or not _has_true_gaps(points):
+        return geometry.islands
+    if geometry.mixture is None:
+        return islands.find(points.columns)
+    return islands.among(points.values, geometry.mixture.blobs())
+
+
+def _mixture_labels(
+    points: Points, geometry: Geometry, comparison: Comparison, so_far: Array
+) -> Array | None:
+    """Those of a further mixture, where the answer ``so_far`` leaves room for one."""
+    if geometry.has_known_classes:
+        return None
+    if comparison.evidence > 1:
+        return second_opinion.components(points, so_far, comparison)
+    if so_far.any() and np.array_equal(so_far, geometry.islands):
+        return None
+    return second_opinion.against_one_population(points, comparison.is_close_call)
+
+
+def _structure(geometry: Geometry, comparison: Comparison, labels: Array, best: Array) -> str:
+    """By the graph. Known classes may cut across the ``best`` candidate, which lies apart."""
+    if comparison.evidence <= 1 and labels.any():
+        is_found = any(
+            np.array_equal(labels, one) for one in (geometry.components, geometry.islands)
+        )
+        return "touching" if is_found else "none"
+    structure = comparison.structure(best)
+    return comparison.structure(labels) if structure == "apart" else structure
 
 
 def _without_neighbourhoods(task: Task) -> Finding | None:

@@ -1,4 +1,4 @@
-"""All that the proposers and the rule look at, for the points or for a resample of them."""
+"""All that the proposers and the score look at, for the points or for a resample of them."""
 
 from __future__ import annotations
 
@@ -26,54 +26,53 @@ class Constraints(NamedTuple):
     most: int
     least_size: float
 
+    def allow(self, labels: Array) -> bool:
+        sizes = np.bincount(labels)
+        return self.fewest <= len(sizes) <= self.most and bool(sizes.min() >= self.least_size)
+
 
 class Geometry(NamedTuple):
     """Points (n, F), with their neighbours, communities and distances.
 
     Attributes:
-        finer_levels: for numbers, any true levels that are finer than the communities' cells.
         mixture: the mixture over the points, if they are low-dimensional.
         table: the points by level, if categories lead among their columns.
-        components: (n,), the labels that a mixture gives to other points, if one was asked.
-        exceptions: (n,), clusters that only a mixture sees, if the rest is one population.
+        components: (n,), the labels that a mixture gives to other points, or zeros.
+        islands: (n,), the groups that wide gaps part, or zeros.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
-        are_continuous: whether an empty gap among them is no mere step of a column's scale.
     """
 
     values: Array
     neighbours: Neighbours
     communities: Communities
-    finer_levels: list[Array]
     silhouettes: Silhouettes
     mixture: PointMixture | None
     table: Table | None
     classes: Array
     is_spherical: bool
-    are_continuous: bool
-    components: Array | None = None
-    exceptions: Array | None = None
+    components: Array
+    islands: Array
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:
         """The graph links the ``points``, and silhouettes are measured among the ``judged``.
 
-        Any mixture is added later, since those of many sets are fitted together.
+        Mixtures and islands are added later.
         """
         neighbours = nearest_neighbours(points.values, device)
         (swept,) = communities.sweep(fuzzy_graphs([neighbours]))
-        are_numbers = not (points.is_low_dimensional or points.is_categorical)
         return cls(
             values=points.values,
             neighbours=neighbours,
             communities=swept,
-            finer_levels=swept.finer_levels() if are_numbers else [],
             silhouettes=Silhouettes.of(judged.values),
             mixture=None,
             table=Table.of(points) if points.is_categorical else None,
             classes=classes,
             is_spherical=points.is_spherical,
-            are_continuous=points.are_continuous,
+            components=np.zeros_like(classes),
+            islands=np.zeros_like(classes),
         )
 
     @property
@@ -93,18 +92,12 @@ class Geometry(NamedTuple):
                 values=self.values[is_kept],
                 neighbours=neighbours,
                 communities=own_communities,
-                # The search is costly, and fewer points do not show a level that all of them lack.
-                finer_levels=own_communities.finer_levels() if self.finer_levels else [],
                 silhouettes=self.silhouettes.among(is_kept),
                 mixture=None if self.mixture is None else self.mixture.among(is_kept),
                 table=None if self.table is None else self.table.among(is_kept),
                 classes=self.classes[is_kept],
-                components=_among(self.components, is_kept),
-                exceptions=_among(self.exceptions, is_kept),
+                components=labelings.compact(self.components[is_kept]),
+                islands=labelings.compact(self.islands[is_kept]),
             )
             for is_kept, neighbours, own_communities in zip(masks, lists, swept, strict=True)
         ]
-
-
-def _among(labels: Array | None, is_kept: Array) -> Array | None:
-    return None if labels is None else labelings.compact(labels[is_kept])

@@ -1,84 +1,101 @@
-"""A mixture's components that empty gaps part, which makes them clusters whatever the graph says.
+"""Islands: groups of points that wide, empty gaps part.
 
-Among noisy columns, a point's nearest neighbours may lie across a gap that one column shows.
+Among noisy columns, a point's nearest neighbours may lie across a gap that one direction shows.
+So gaps are measured along Fisher's discriminant, which no linear change of the columns affects.
 """
 
 from __future__ import annotations
 
 import numpy as np
+import torch
 
-from torchbayes.clustering.partition import labelings, tuning
+from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
-from torchbayes.clustering.partition.quick_mixtures import POINTS_A_FEATURE
-from torchbayes.clustering.prepare.relevance import ISLAND_GAP, ISLAND_POINTS
+from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
+from torchbayes.core import draws
+from torchbayes.core.records import concatenate
+from torchbayes.inference import subspaces
+from torchbayes.partitions import DirichletProcess
+
+#: A gap is wide if two centres lie further apart than this times the sum of their deviations.
+#: For neighbouring slices of a uniform cloud that ratio is 1.7.
+SEPARATION = 3.0
+#: The points that are searched, and the cells that cover them.
+SEARCHED_POINTS = 1500
+CELLS = 32
+#: If the search keeps more of its cells than this share, it has found slices and no groups.
+MOST_KEPT = 0.75
 
 
-def apart_from_largest(values: Array, labels: Array) -> Array:
-    """Labels (n,) that are 0 but for the components which a wide gap parts from the largest."""
-    sizes = np.bincount(labels)
-    centres = labelings.centres(values, labels)
-    is_island = np.zeros(len(sizes), bool)
-    for component in np.flatnonzero((sizes >= ISLAND_POINTS) & (sizes < sizes.max())):
-        along = values @ (centres[component] - centres[sizes.argmax()])
-        own, mainland = along[labels == component], along[labels == sizes.argmax()]
-        others = along[labels != component]
-        gap = own.min() - others[others < own.mean()].max()
-        is_island[component] = gap > ISLAND_GAP * max(own.std(), mainland.std())
-    return (np.cumsum(is_island) * is_island)[labels]
+def find(columns: Array) -> Array:
+    """The island (n,) of each row (n, D), from groups of one shape in a few directions."""
+    searched = torch.from_numpy(columns[:SEARCHED_POINTS]).double()[None]
+    weights, floor = torch.ones_like(searched[..., 0]), torch.zeros_like(searched[:, 0])
+    leading = subspaces.leading(searched, floor, weights)
+    spaces = [leading, subspaces.sphered(leading[:1], weights)]
+    spaces.append(subspaces.flattest_columns(searched, floor, weights))
+    generator = draws.new_generator(0, 0, searched.device)
+    groups = subspaces.best_groups(
+        concatenate(spaces), weights, DirichletProcess(1.0), torch.tensor([CELLS]), CELLS, generator
+    )
+    labels = labelings.compact(groups.labels[0].numpy())
+    if not labels.any() or labelings.count(labels) > MOST_KEPT * CELLS:
+        return np.zeros(len(columns), np.int64)
+    scores = groups.subspace.scores[0, :, groups.subspace.is_used[0]].numpy()
+    labels = among(scores, labels)
+    if len(labels) == len(columns) or not labels.any():
+        return np.resize(labels, len(columns))
+    # The scores are linear in the columns, which gives those of the other points.
+    centred = columns - columns[: len(labels)].mean(0)
+    all_scores = centred @ np.linalg.lstsq(centred[: len(labels)], scores, 1e-9)[0]
+    centres = labelings.centres(scores, labels)
+    directions = _directions(scores, labels)
+    return labelings.compact(
+        (all_scores @ directions - (centres * directions.T).sum(1) / 2).argmax(1)
+    )
 
 
-def are_all_apart(values: Array, labels: Array) -> bool:
-    """Whether a wide gap parts every two of these components."""
-    return _gaps_if_all_wide(values, labels) is not None
+def among(values: Array, components: Array) -> Array:
+    """The islands (n,) that are left once components without a wide gap between them are joined."""
+    labels = components
+    while labels.any():
+        sizes, ratios = np.bincount(labels), separations(values, labels)
+        if ratios.min() > SEPARATION:
+            if sizes.min() >= ISLAND_POINTS:
+                break
+            ratios[sizes > sizes.min()] = np.inf  # so few points are outliers, and no island
+        joining, host = np.unravel_index(ratios.argmin(), ratios.shape)
+        labels = labelings.compact(np.where(labels == joining, host, labels))
+    return labels
 
 
-def overrule(values: Array, components: Array, rival: Array) -> bool:
-    """Whether the ``components`` are all apart, and the ``rival`` is no other level of them."""
-    common = labelings.intersect(components, rival)
-    agreements = labelings.agreements([common], [rival, components])[0]
-    is_finer, is_coarser = agreements > tuning.LEVEL_AGREEMENT
-    if is_finer:
-        return False
-    gaps = _gaps_if_all_wide(values, components)
-    if gaps is None:
-        return False
-    hosts = labelings.majority(components, rival)
-    are_siblings = hosts[:, None] == hosts
-    if not is_coarser or are_siblings.all():
-        return True
-    to_nearest_sibling = np.where(are_siblings, gaps, np.inf).min(1)
-    widest_within = to_nearest_sibling[np.isfinite(to_nearest_sibling)].max(initial=0)
-    narrowest_between = gaps[~are_siblings].min()
-    return bool(narrowest_between < tuning.LEVEL_GAP_RATIO * widest_within)
-
-
-def _gaps_if_all_wide(values: Array, labels: Array) -> Array | None:
-    """The gaps (K, K) between these components, or None unless every one is known to be wide."""
-    sizes = np.bincount(labels)
-    if len(sizes) == 1 or sizes.min() < ISLAND_POINTS:
-        return None
+def are_apart(values: Array, labels: Array) -> bool:
+    """Whether a wide gap parts every two of these clusters."""
     # With too few points for their features, some direction parts any two groups.
-    if len(labels) < POINTS_A_FEATURE * values.shape[1]:
-        return None
-    gaps = _gaps(values, labels)
-    return gaps if gaps.min() > ISLAND_GAP else None
+    if not labels.any() or len(labels) < subspaces.ROWS_FOR_DIMENSION * values.shape[1]:
+        return False
+    return bool(separations(values, labels).min() > SEPARATION)
 
 
-def _gaps(values: Array, labels: Array) -> Array:
-    """The empty room (K, K) between each two components, in the wider one's standard deviations.
+def separations(values: Array, labels: Array) -> Array:
+    """(K, K): the distance between two centres over the sum of their deviations along that line.
 
-    It is measured along Fisher's discriminant of the two. The diagonal is infinite.
+    The diagonal is infinite.
     """
+    scores = values @ _directions(values, labels)
+    means = np.empty((scores.shape[1],) * 2)
+    spreads = np.empty_like(means)
+    for group in range(len(means)):
+        own = scores[labels == group]
+        towards_others = own - own[:, group, None]
+        means[group], spreads[group] = towards_others.mean(0), towards_others.std(0)
+    ratios = -(means + means.T) / np.maximum(spreads + spreads.T, 1e-30)
+    np.fill_diagonal(ratios, np.inf)
+    return ratios
+
+
+def _directions(values: Array, labels: Array) -> Array:
+    """W^-1 centres (F, K), where W is the covariance within the groups."""
     centres = labelings.centres(values, labels)
     within = np.atleast_2d(np.cov((values - centres[labels]).T))
-    scores = values @ np.linalg.pinv(within, hermitian=True) @ centres.T
-    reach = np.empty((len(centres), len(centres)))
-    spread = np.empty_like(reach)
-    for component in range(len(centres)):
-        own = scores[labels == component]
-        towards_others = own - own[:, component, None]
-        reach[component] = towards_others.max(0)
-        spread[component] = towards_others.std(0)
-    gaps = -(reach + reach.T) / np.maximum(np.maximum(spread, spread.T), 1e-30)
-    np.fill_diagonal(gaps, np.inf)
-    return gaps
+    return np.linalg.pinv(within, hermitian=True) @ centres.T

@@ -20,6 +20,12 @@ def count(labels: Array) -> int:
     return int(labels.max()) + 1
 
 
+def entropy(labels: Array) -> float:
+    """That of compact labels, in nats."""
+    shares = np.bincount(labels) / len(labels)
+    return float(-shares @ np.log(shares))
+
+
 def one_hot(labels: Array) -> Array:
     """Float32 (K, n)."""
     indicators = np.zeros((count(labels), len(labels)), np.float32)
@@ -89,14 +95,19 @@ def agreements(
 
 def distinct(stack: Array) -> Array:
     """The first of those partitions (C, n) that are the same but for their numbering."""
+    return stack[first_of_each(stack)]
+
+
+def first_of_each(stack: Array) -> Array:
+    """The places of those."""
     if len(stack) < 2:
-        return stack
+        return np.arange(len(stack))
     clusters, _ = number_together(stack)
     # Each cluster is named after its first row, which no numbering changes.
     names = np.empty(count(clusters[-1]), np.int64)
     names[clusters[:, ::-1]] = np.arange(stack.shape[1])[::-1]
     signatures = names[clusters] @ _keys(stack.shape[1])
-    return stack[np.sort(np.unique(signatures, return_index=True)[1])]
+    return np.sort(np.unique(signatures, return_index=True)[1])
 
 
 @functools.lru_cache(maxsize=64)

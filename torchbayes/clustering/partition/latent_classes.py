@@ -64,7 +64,12 @@ class Table(NamedTuple):
         x = self.x[:, torch.from_numpy(is_kept)]
         return Table(self.numbers[is_kept], self.levels[is_kept], x, self.prior)
 
-    def evidence(self, labels: Array) -> float:
+    def gains(self, stack: Array) -> Array:
+        """The evidence (C,) for each partition (C, n), over that for one class."""
+        whole = self._evidence(np.zeros(stack.shape[1], np.int64))
+        return np.array([self._evidence(labels) - whole for labels in stack])
+
+    def _evidence(self, labels: Array) -> float:
         """The log likelihood of the points and their labels, less Schwarz's (1978) penalty.
 
         Unlike the prior's own evidence, it costs little enough for hundreds of candidates.

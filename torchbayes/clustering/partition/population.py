@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import communities, kmeans
+from torchbayes.clustering.partition import communities, dips, kmeans
 from torchbayes.clustering.partition.communities import Communities
 from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph, fuzzy_graphs
 from torchbayes.clustering.partition.labelings import Array
@@ -104,13 +104,12 @@ class Comparison(NamedTuple):
             return self.evidence > 1
         return _full_look(resample, device).by_draws + self.correction > 1
 
-    def with_peaks(self, count: int) -> Comparison:
-        """With the evidence of a low-dimensional density that has so many peaks."""
-        return self._replace(correction=self.correction + PEAK_EVIDENCE * (count - 1))
-
-    def with_doubt(self) -> Comparison:
-        """With split evidence: for clusters, but never enough to call them clear."""
-        return self._replace(correction=(1 + FAIR_EVIDENCE) / 2 - self.by_draws)
+    def with_peaks(self, values: Array, peaks: Array) -> Comparison:
+        """With the evidence of the ``peaks`` (n,) in the density of low-dimensional points."""
+        added = PEAK_EVIDENCE * peaks.max()
+        if values.shape[1] == 1:
+            added = max(added, dips.evidence_on_a_line(values[:, 0], peaks) - self.evidence)
+        return self._replace(correction=self.correction + added)
 
     def structure(self, labels: Array) -> str:
         """Whether clusters are "apart" or "touching"; "none" if they slice one population."""

@@ -6,8 +6,6 @@ one inside a broad one, and classes that overlap but differ in shape. A mixture 
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchbayes.clustering.partition import islands, labelings, population, quick_mixtures
@@ -23,47 +21,31 @@ LEAD_SHARE = 0.2
 FEW_CLUSTERS = 4
 
 
-class MixtureClusters(NamedTuple):
-    """The mixture's ``labels`` (n,), and whether empty gaps part their clusters."""
-
-    labels: Array
-    are_islands: bool
-
-
-def ask(points: Points, is_close_call: bool) -> MixtureClusters | None:
-    """What a mixture finds in points that passed for one population, or None if it agrees."""
+def against_one_population(points: Points, is_close_call: bool) -> Array:
+    """A mixture's clusters (n,) in points that passed for one population; zeros if it agrees."""
+    whole = np.zeros(len(points.rows), np.int64)
     if points.is_categorical:  # Gaussians would gain on the levels alone
-        return None
+        return whole
     labels, gain = quick_mixtures.of_numbers(points)
-    if not labels.any():
-        return None
-    if points.are_continuous and islands.are_all_apart(points.values, labels):
-        return MixtureClusters(labels, True)
-    outlying = islands.apart_from_largest(points.values, labels)
-    if outlying.any():
-        return MixtureClusters(outlying, True)
+    if (apart := islands.among(points.values, labels)).any() and not points.are_components:
+        return apart
     if quick_mixtures.are_few_vectors(points):  # too few for the evidence to be large
-        return MixtureClusters(labels, False) if is_close_call else None
-    if gain < LEAST_LEAD:
-        return None
+        return labels if is_close_call else whole
+    if gain < LEAST_LEAD or points.values.shape[1] == 1:
+        return whole
     drawn = points._replace(values=next(population.draws_like(points, np.random.default_rng(0))))
     chance_gain = max(quick_mixtures.of_numbers(drawn).gain, 0)
-    is_shown = gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD
-    return MixtureClusters(labels, False) if is_shown else None
+    return labels if gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD else whole
 
 
-def propose(
-    points: Points, labels: Array, comparison: Comparison, by_mixture: MixtureClusters | None
-) -> Array | None:
-    """A mixture's labels (n,) for clustered points, where they may beat the graph's ``labels``."""
+def components(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:
+    """A mixture's labels (n,) for clustered points, where they may beat those ``by_graph``."""
     if (points.categories >= 0).all():
         return quick_mixtures.of_categories(points)
     if quick_mixtures.are_few_vectors(points):
-        if by_mixture is not None:  # it is the same mixture's
-            return by_mixture.labels
         is_plain = comparison.evidence >= population.STRONG_EVIDENCE
         return None if is_plain else quick_mixtures.of_numbers(points).labels
     is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
-    if is_table and not points.are_ratings and labelings.count(labels) <= FEW_CLUSTERS:
-        return quick_mixtures.about_as_few(points, labelings.count(labels))
+    if is_table and not points.are_ratings and labelings.count(by_graph) <= FEW_CLUSTERS:
+        return quick_mixtures.about_as_few(points, labelings.count(by_graph))
     return None

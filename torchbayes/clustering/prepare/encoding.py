@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.prepare import relevance, unimodal
+from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
@@ -18,14 +18,14 @@ from torchbayes.data.projection import Projection, unit_length
 MOST_SKEW = 2.0
 #: Compressions to try, from the mildest: the standard deviations beyond which they are logarithmic.
 KNEES = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03)
-#: A column of counts may be logarithmic if, without this share at either end,
-MAGNITUDE_SHARE = 0.1
-#: its values still differ by this factor.
-MAGNITUDE_RATIO = 30.0
-#: A number is absurd if it lies beyond the range of all but this share at either end,
+#: A logarithm is linear below this quantile of its column, which must be above zero.
+LOGARITHM_KNEE = 0.05
+#: It is taken if it shows two groups that gain so many nats a row over one, and over two without it.
+LOGARITHM_GAIN = 0.05
+#: Numbers beyond the range of all but this share at either end are drawn in,
 TAIL_SHARE = 0.01
-#: by this many times that range.
-FENCE_RANGES = 1.0
+#: to less than this many times that range beyond it.
+FENCE_RANGES = 2.0
 #: Beside categories a number has this spread, so that it weighs as much as one of many levels.
 MIXED_SPREAD = 0.7
 
@@ -112,8 +112,11 @@ def within_fences(sample: Sample, kinds: Kinds | None) -> Tensor:
     low, high = (np.take_along_axis(ordered, place, 0)[0] for place in (skipped, last - skipped))
     is_number = np.array([not isinstance(kind, list) for kind in kinds or ["number"] * len(low)])
     reach = np.where(is_number & (high > low), FENCE_RANGES * (high - low), np.inf)
-    fences = (torch.from_numpy(np.nan_to_num(end)).to(x) for end in (low - reach, high + reach))
-    return x.clamp(*fences)
+    low, high, reach = (torch.from_numpy(values).to(x) for values in (low, high, reach))
+    # A hard limit would pile a long tail up into what looks like a cluster.
+    inside = x.clamp(low, high)
+    beyond = x - inside
+    return torch.where(reach.isfinite(), inside + beyond / (1 + beyond.abs() / reach), x)
 
 
 def layout(dim: int, kinds: Kinds | None) -> list[tuple[int, int]]:
@@ -145,13 +148,29 @@ def _compressions(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _logarithmic_knee(column: np.ndarray) -> float:
-    """A knee below most counts if they span magnitudes and have peaks on that scale, or else 0."""
-    low, high = np.quantile(column, [MAGNITUDE_SHARE, 1 - MAGNITUDE_SHARE])
-    are_counts = column.min() >= 0 and (column == column.round()).all()
-    if not are_counts or not high > MAGNITUDE_RATIO * low > 0:
+    """The knee of a logarithm under which the column's groups are clearer, or else 0.
+
+    They are so if they are then alike in width, as they are on a multiplicative scale.
+    """
+    ordered = np.sort(column)
+    knee = ordered[int(LOGARITHM_KNEE * len(ordered))]
+    if knee <= 0 or len(ordered) < 2 * ISLAND_POINTS:
         return 0.0
-    departure = unimodal.departures(np.arcsinh(column / low)[:, None])[0]
-    return float(low) if departure > relevance.PEAK_LIMIT / np.sqrt(len(column)) else 0.0
+    jacobian = -np.log(np.hypot(ordered, knee)).mean()
+    as_one, as_two = _fits_of_groups(np.arcsinh(ordered / knee))
+    rival = max(as_one + jacobian, *_fits_of_groups(ordered))
+    return float(knee) if as_two + jacobian > rival + LOGARITHM_GAIN else 0.0
+
+
+def _fits_of_groups(ordered: np.ndarray) -> tuple[float, float]:
+    """The log likelihood a row, but for a constant, of one normal and of two of equal width."""
+    centred = ordered - ordered.mean()
+    variance = max(np.square(centred).mean(), 1e-300)
+    shares = np.arange(1, len(ordered)) / len(ordered)
+    between = np.square(centred.cumsum()[:-1] / len(ordered)) / (shares * (1 - shares))
+    entropies = -shares * np.log(shares) - (1 - shares) * np.log1p(-shares)
+    two = -np.log(np.maximum(variance - between, 1e-12 * variance)) / 2 - entropies
+    return -np.log(variance) / 2, two.max()
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import torch
 
+from torchbayes.clustering.partition import islands
+from torchbayes.clustering.prepare.points import COMPONENTS
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core.records import Record
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
-from torchbayes.data.projection import WIDE
+from torchbayes.data.projection import WIDE, Projection
 from torchbayes.data.rows import Rows
 
 METRICS = ("auto", "euclidean", "cosine")
@@ -26,6 +28,8 @@ ORDERED_VARIANCES = 0.8
 VERY_WIDE = 200
 #: Rows on which that is judged.
 JUDGED_ROWS = 256
+#: The cosine gives way if the narrowest gap between islands is this many times as wide without it.
+CLEARER = 1.2
 
 
 @dataclass(eq=False)
@@ -58,11 +62,29 @@ def choose_recipe(data: Data, samples: list[Sample], metric: str) -> Recipe:
         is_wide and not (data.kinds or data.rows.missing) and all(map(_has_one_unit, samples))
     )
     if metric == "cosine" or is_embedding:
-        metric = "euclidean" if metric == "euclidean" else "cosine"
+        if metric == "auto":
+            is_blurred = [_cosine_blurs_islands(sample) for sample in samples]
+            metric = "euclidean" if 2 * sum(is_blurred) >= len(samples) else "cosine"
         return Recipe("vectors", metric, "spherical" if is_wide else "full")
     # Beside categories, numbers are independent within a component too, or they would rule it.
     is_full = not data.kinds and data.n_features <= FULL_FEATURES
     return Recipe("table", "euclidean", "full" if is_full else "diag")
+
+
+def _cosine_blurs_islands(sample: Sample) -> bool:
+    """Whether the rows lie on islands that are less clear once the rows have length 1.
+
+    Otherwise the cosine is taken, since it discounts the many rows that are merely extreme.
+    """
+    x = sample.x[: islands.SEARCHED_POINTS].double().cpu()
+    labels = islands.find(x.numpy())
+    if not labels.any():
+        return False
+    clarities = []
+    for cosine in False, True:
+        points = Projection.fit(x, x.shape[1], COMPONENTS, cosine)(x[None])[0].numpy()
+        clarities.append(islands.separations(points, labels).min())
+    return bool(clarities[0] > CLEARER * clarities[1])
 
 
 def _has_one_unit(sample: Sample) -> bool:
