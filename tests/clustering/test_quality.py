@@ -7,7 +7,7 @@ from sklearn import datasets
 from support import ari
 
 import torchbayes as tb
-from torchbayes.clustering.partition import tuning
+from torchbayes.clustering.partition import proposals, score
 
 
 def agreement(x, truth):
@@ -24,16 +24,16 @@ def test_real_tables(name, floor):
 @pytest.mark.parametrize(
     ("term", "without", "classes", "floor"),
     [
-        ("NUMBER_PRICES", tuning.NUMBER_PRICES._replace(cut=0.0), range(9), 0.8),
-        ("SWEEP_VOTE", 0.0, range(2, 5), 0.9),
+        ((score, "NUMBERS"), score.NUMBERS._replace(cut=0.0), range(9), 0.8),
+        ((proposals, "VOTE"), 0.0, range(2, 5), 0.9),
     ],
 )
-def test_digits_that_need_a_term_of_the_rule(term, without, classes, floor, monkeypatch):
+def test_digits_that_need_a_term_of_the_score(term, without, classes, floor, monkeypatch):
     """These subsets were picked because the floor fails on them without that term."""
     x, truth = datasets.load_digits(return_X_y=True)
     is_kept = np.isin(truth, classes)
     assert agreement(x[is_kept], truth[is_kept]) > floor
-    monkeypatch.setattr(tuning, term, without)
+    monkeypatch.setattr(*term, without)
     assert agreement(x[is_kept], truth[is_kept]) < floor
 
 

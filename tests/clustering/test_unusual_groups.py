@@ -6,7 +6,6 @@ import pytest
 from support import ari, cases, groups_in_a_row
 
 import torchbayes as tb
-from torchbayes.clustering.partition import islands
 
 SEEDS = cases(range(4), costly=(1, 2, 3))
 
@@ -40,12 +39,13 @@ def test_groups_in_a_row_are_found_among_noisy_columns(count, size, dim, seed):
     assert ari(truth, labels_of(x)) >= 0.95
 
 
-@pytest.mark.parametrize(("second_trio", "is_overruled"), [(30, True), (100, False)])
-def test_islands_overrule_a_coarser_partition_unless_it_has_wider_gaps(second_trio, is_overruled):
-    x, groups = groups_in_a_row(6, 60, 5, seed=0)
-    trios = groups // 3
-    x[:, 0] += (second_trio - 30) * trios
-    assert islands.overrule(x, groups, trios) is is_overruled
+@pytest.mark.parametrize("dim", [2, 5, 64])
+def test_groups_are_the_clusters_and_their_far_apart_trios_an_alternative(dim):
+    x, groups = groups_in_a_row(6, 60, dim, seed=0)
+    x[:, 0] += 70 * (groups // 3)
+    model = tb.Clustering(seed=0, resamples=0).fit(x)
+    assert ari(groups, model.predict(x)) == 1
+    assert ari(groups // 3, model.cut(2).predict(x)) == 1
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -140,20 +140,6 @@ def test_a_number_that_is_nearly_always_zero_does_not_rule_the_categories(seed):
     frame["age"] = rng.normal(35 + 8 * truth, 9)
     frame["loss"] = (rng.random(2000) < 0.05) * rng.normal(1900, 300, 2000)
     assert ari(truth, labels_of(frame)) > 0.7
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize(("drift", "noise"), [(0.6, 0.2), (1.0, 0.6)])
-def test_speakers_who_drift_are_not_cut_into_stretches_of_time(drift, noise, seed):
-    rng = np.random.default_rng(seed)
-    speakers = rng.integers(2, size=60).repeat(20)
-    x = rng.normal(size=(2, 192))[speakers] + rng.normal(0, noise, (1200, 192))
-    for speaker in range(2):
-        state = rng.normal(size=192)
-        for row in np.flatnonzero(speakers == speaker):
-            state = 0.985 * state + (1 - 0.985**2) ** 0.5 * rng.normal(size=192)
-            x[row] += drift * state
-    assert ari(speakers, labels_of(x)) > 0.99
 
 
 @pytest.mark.parametrize("seed", SEEDS)

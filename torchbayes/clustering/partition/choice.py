@@ -18,10 +18,12 @@ LEVEL_AGREEMENT = 0.9
 def choose(geometry: Geometry, constraints: Constraints, is_clustered: bool) -> tuple[Array, Array]:
     """The answer (n,), and all the candidates (C, n) from the best.
 
-    Unless the graph ``is_clustered``, it proposes nothing.
+    Points that are one population get the fewest compact segments that are asked for.
     """
     if not is_clustered:
-        labels = _without_the_graph(geometry, constraints)
+        labels = np.zeros(len(geometry.values), np.int64)
+        if (count := constraints.fewest) > 1:
+            labels = kmeans.without_small(geometry.values, count, constraints.least_size)
         return labels, labels[None]
     if geometry.has_known_classes:
         ranked = _ranked(geometry, constraints)
@@ -54,13 +56,3 @@ def _ranked(geometry: Geometry, constraints: Constraints) -> Array:
         return ranked
     candidates = ballot.candidates + improved
     return score.rank(geometry, ballot._replace(candidates=candidates), constraints)
-
-
-def _without_the_graph(geometry: Geometry, constraints: Constraints) -> Array:
-    """The islands or a mixture's clusters, or else as few compact segments as are asked for."""
-    for labels in geometry.islands, geometry.components:
-        if labels.any() and constraints.allow(labels):
-            return labels
-    if constraints.fewest == 1:
-        return np.zeros(len(geometry.values), np.int64)
-    return kmeans.without_small(geometry.values, constraints.fewest, constraints.least_size)

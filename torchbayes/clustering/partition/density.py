@@ -10,6 +10,7 @@ from torchbayes.backend.ops import graphs
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
+from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 
 #: The neighbour whose distance measures density. Near ones see thin curves; far ones ignore noise.
 DENSITY_NEIGHBOURS = (2, 5, 11)
@@ -19,6 +20,8 @@ LEAST_SHARES = (0.005, 0.02, 0.05)
 LEAST_POINTS = 5
 #: Points among which the gaps between unconnected pieces are measured.
 BRIDGE_POINTS = 800
+#: The spanning tree's edges between islands are this many times as long as all shorter ones.
+GAP_RATIO = 2.0
 
 
 class SpanningTree(NamedTuple):
@@ -39,6 +42,19 @@ def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
         }
         regions += [by_size[least_size] for least_size in least_sizes]
     return regions
+
+
+def islands(points: Array, neighbours: Neighbours) -> Array:
+    """The pieces (n,) that are parted by far longer edges than any within them."""
+    size = len(points)
+    ends, lengths = _spanning_trees(points, neighbours)[0]
+    jumps = size // 2 + np.flatnonzero((lengths[1:] > GAP_RATIO * lengths[:-1])[size // 2 :])
+    if not len(jumps):
+        return np.zeros(size, np.int64)
+    first, second = np.ascontiguousarray(ends[: jumps[0] + 1].T)
+    _, pieces = graphs.spanning_forest(size, first, second, np.arange(len(first)))
+    is_large = np.bincount(pieces)[pieces] >= ISLAND_POINTS
+    return _without_noise(points, neighbours, np.where(is_large, pieces, -1))
 
 
 def _spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:

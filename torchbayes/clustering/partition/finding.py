@@ -12,6 +12,7 @@ import torch
 from torchbayes.clustering.mixture.tree import ALTERNATIVES
 from torchbayes.clustering.partition import (
     choice,
+    density,
     guidance,
     islands,
     kmeans,
@@ -124,10 +125,12 @@ def _decide(
     if geometry.mixture is not None:
         comparison = comparison.with_peaks(geometry.values, geometry.mixture.peaks)
     geometry = geometry._replace(islands=_islands(points, geometry))
-    is_clustered = geometry.has_known_classes or comparison.evidence > 1
+    is_clustered = geometry.has_known_classes or comparison.evidence > 1 or geometry.islands.any()
     labels, ranked = choice.choose(geometry, constraints, is_clustered)
     if (components := _mixture_labels(points, geometry, comparison, labels)) is not None:
-        geometry = geometry._replace(components=components)
+        is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
+        geometry = geometry._replace(components=components, is_blind=is_blind)
+        is_clustered = is_clustered or bool(components.any())
         labels, ranked = choice.choose(geometry, constraints, is_clustered)
     alternatives = choice.other_levels(labels, ranked)
 
@@ -163,9 +166,15 @@ def _has_true_gaps(points: Points) -> bool:
 def _islands(points: Points, geometry: Geometry) -> Array:
     if geometry.has_known_classes or not _has_true_gaps(points):
         return geometry.islands
-    if geometry.mixture is None:
-        return islands.find(points.columns)
-    return islands.among(points.values, geometry.mixture.blobs())
+    if geometry.mixture is not None:
+        by_mixture = islands.among(points.values, geometry.mixture.blobs())
+        return max(by_mixture, density.islands(points.values, geometry.neighbours), key=np.max)
+    # A rare group escapes the search, but no edge joins it to the others.
+    pieces = geometry.communities.levels[-1]
+    found = islands.find(points.columns)
+    return (
+        islands.among(points.columns, labelings.intersect(found, pieces)) if found.any() else found
+    )
 
 
 def _mixture_labels(
@@ -174,20 +183,15 @@ def _mixture_labels(
     """Those of a further mixture, where the answer ``so_far`` leaves room for one."""
     if geometry.has_known_classes:
         return None
-    if comparison.evidence > 1:
+    if comparison.evidence > 1 or geometry.islands.any():
         return second_opinion.components(points, so_far, comparison)
-    if so_far.any() and np.array_equal(so_far, geometry.islands):
-        return None
-    return second_opinion.against_one_population(points, comparison.is_close_call)
+    return second_opinion.against_one_population(points)
 
 
 def _structure(geometry: Geometry, comparison: Comparison, labels: Array, best: Array) -> str:
     """By the graph. Known classes may cut across the ``best`` candidate, which lies apart."""
     if comparison.evidence <= 1 and labels.any():
-        is_found = any(
-            np.array_equal(labels, one) for one in (geometry.components, geometry.islands)
-        )
-        return "touching" if is_found else "none"
+        return "touching" if geometry.components.any() or geometry.islands.any() else "none"
     structure = comparison.structure(best)
     return comparison.structure(labels) if structure == "apart" else structure
 

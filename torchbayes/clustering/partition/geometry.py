@@ -39,6 +39,7 @@ class Geometry(NamedTuple):
         table: the points by level, if categories lead among their columns.
         components: (n,), the labels that a mixture gives to other points, or zeros.
         islands: (n,), the groups that wide gaps part, or zeros.
+        is_blind: whether the graph cannot show what those components do.
         classes: (n,), each point's known class or -1.
         is_spherical: whether the points are directions.
     """
@@ -53,6 +54,7 @@ class Geometry(NamedTuple):
     is_spherical: bool
     components: Array
     islands: Array
+    is_blind: bool = False
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:

@@ -17,9 +17,11 @@ from torchbayes.core.records import concatenate
 from torchbayes.inference import subspaces
 from torchbayes.partitions import DirichletProcess
 
-#: A gap is wide if two centres lie further apart than this times the sum of their deviations.
-#: For neighbouring slices of a uniform cloud that ratio is 1.7.
-SEPARATION = 3.0
+#: A group's edge leaves so many of its points outside, as a share of the smaller group.
+EDGE_SHARE = 0.02
+#: A gap between two edges is wide if it exceeds this times the sum of the groups' deviations.
+#: For normal groups that is six deviations between the centres.
+WIDE_GAP = 1.0
 #: The points that are searched, and the cells that cover them.
 SEARCHED_POINTS = 1500
 CELLS = 32
@@ -42,7 +44,9 @@ def find(columns: Array) -> Array:
     if not labels.any() or labelings.count(labels) > MOST_KEPT * CELLS:
         return np.zeros(len(columns), np.int64)
     scores = groups.subspace.scores[0, :, groups.subspace.is_used[0]].numpy()
-    labels = among(scores, labels)
+    n_groups, labels = labelings.count(labels), among(scores, labels)
+    if labelings.count(labels) < MOST_KEPT * n_groups:
+        return np.zeros(len(columns), np.int64)
     if len(labels) == len(columns) or not labels.any():
         return np.resize(labels, len(columns))
     # The scores are linear in the columns, which gives those of the other points.
@@ -55,18 +59,17 @@ def find(columns: Array) -> Array:
     )
 
 
-def among(values: Array, components: Array) -> Array:
-    """The islands (n,) that are left once components without a wide gap between them are joined."""
-    labels = components
-    while labels.any():
-        sizes, ratios = np.bincount(labels), separations(values, labels)
-        if ratios.min() > SEPARATION:
-            if sizes.min() >= ISLAND_POINTS:
-                break
-            ratios[sizes > sizes.min()] = np.inf  # so few points are outliers, and no island
-        joining, host = np.unravel_index(ratios.argmin(), ratios.shape)
-        labels = labelings.compact(np.where(labels == joining, host, labels))
-    return labels
+def among(values: Array, groups: Array) -> Array:
+    """The islands (n,) that these groups form, once those without a wide gap are joined."""
+    from scipy.sparse.csgraph import connected_components
+
+    if not groups.any():
+        return groups
+    ratios = gaps(values, groups)
+    joined = connected_components(ratios <= WIDE_GAP)[1]
+    is_large = np.bincount(joined[groups])[joined] >= ISLAND_POINTS
+    nearest_large = np.where(is_large, ratios, np.inf).argmin(1)
+    return labelings.compact(np.where(is_large, joined, joined[nearest_large])[groups])
 
 
 def are_apart(values: Array, labels: Array) -> bool:
@@ -74,22 +77,24 @@ def are_apart(values: Array, labels: Array) -> bool:
     # With too few points for their features, some direction parts any two groups.
     if not labels.any() or len(labels) < subspaces.ROWS_FOR_DIMENSION * values.shape[1]:
         return False
-    return bool(separations(values, labels).min() > SEPARATION)
+    return bool(gaps(values, labels).min() > WIDE_GAP)
 
 
-def separations(values: Array, labels: Array) -> Array:
-    """(K, K): the distance between two centres over the sum of their deviations along that line.
+def gaps(values: Array, labels: Array) -> Array:
+    """(K, K): the room between two groups' edges, over the sum of their deviations across it.
 
     The diagonal is infinite.
     """
-    scores = values @ _directions(values, labels)
-    means = np.empty((scores.shape[1],) * 2)
-    spreads = np.empty_like(means)
-    for group in range(len(means)):
+    scores, sizes = values @ _directions(values, labels), np.bincount(labels)
+    edges = np.empty((len(sizes), len(sizes)))
+    spreads = np.empty_like(edges)
+    for group, size in enumerate(sizes):
         own = scores[labels == group]
-        towards_others = own - own[:, group, None]
-        means[group], spreads[group] = towards_others.mean(0), towards_others.std(0)
-    ratios = -(means + means.T) / np.maximum(spreads + spreads.T, 1e-30)
+        towards_others = np.sort(own - own[:, group, None], 0)
+        n_outside = (EDGE_SHARE * np.minimum(size, sizes)).astype(int)
+        edges[group] = towards_others[-1 - n_outside, np.arange(len(sizes))]
+        spreads[group] = towards_others.std(0)
+    ratios = -(edges + edges.T) / np.maximum(spreads + spreads.T, 1e-30)
     np.fill_diagonal(ratios, np.inf)
     return ratios
 

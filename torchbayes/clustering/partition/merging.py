@@ -1,4 +1,4 @@
-"""Joining clusters along the edges between them."""
+"""Joining clusters along the edges between them, or by their centres."""
 
 from __future__ import annotations
 
@@ -21,6 +21,16 @@ def average_linkage(links: Array, fewest: int = 2) -> list[Array]:
 
     forest = Forest({"size": links.sum(1)}, {"edges": links})
     return [labelings.compact(forest.slots) for _ in forest.agglomerate(affinity, fewest=fewest)]
+
+
+def by_centres(values: Array, labels: Array) -> list[Array]:
+    """Clusters that no edges join, grouped where the distances between their centres jump most."""
+    if labelings.count(labels) < 3:
+        return []
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    tree = linkage(labelings.centres(values, labels), "average")
+    return [fcluster(tree, tree[np.diff(tree[:, 2]).argmax(), 2], "distance")[labels]]
 
 
 def down_to(graph: Graph, labels: Array, count: int) -> Array:

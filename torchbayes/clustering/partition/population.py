@@ -102,7 +102,8 @@ class Comparison(NamedTuple):
         """The conclusion for a resample, which is tested anew only after a close call."""
         if not self.is_close_call:
             return self.evidence > 1
-        return _full_look(resample, device).by_draws + self.correction > 1
+        again = _Look(resample, device).with_draws(_draw_count(resample))
+        return again.by_draws + self.correction > 1
 
     def with_peaks(self, values: Array, peaks: Array) -> Comparison:
         """With the evidence of the ``peaks`` (n,) in the density of low-dimensional points."""
@@ -143,12 +144,11 @@ def _compare(points: Points, device: torch.device) -> Comparison:
     if comparison.evidence > STRONG_EVIDENCE:
         return comparison
     if len(first_points.values) < len(points.values):
-        return _full_look(points, device)
-    return look.with_draws(_draw_count(points))
-
-
-def _full_look(points: Points, device: torch.device) -> Comparison:
-    return _Look(points, device).with_draws(_draw_count(points))
+        look = _Look(points, device)
+    comparison = look.with_draws(_draw_count(points))
+    # One draw's own chance can decide a close call.
+    is_unsure = comparison.is_close_call and _draw_count(points) < MOST_DRAWS // 2
+    return look.with_draws(MOST_DRAWS // 2) if is_unsure else comparison
 
 
 def _draw_count(points: Points) -> int:

@@ -23,6 +23,8 @@ from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 
 #: The weight of a mixture's vote, and that of all the graph's resolutions together.
 VOTE = 0.5
+#: That of a mixture which sees what the graph cannot.
+BLIND_VOTE = 1.2
 #: In low dimensions, a mixture's components are credited with this share of their silhouette,
 #: and with all of it again if dips part them.
 COMPACTNESS_CREDIT = 0.7
@@ -37,11 +39,14 @@ def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
         ballot = _for_low_dimensions(geometry, geometry.mixture, constraints)
     else:
         ballot = _for_numbers(geometry, constraints)
-    if not geometry.islands.any():
-        return ballot
-    divided = [_along_gaps(geometry, one.labels) for one in ballot.candidates]
-    offers = _candidates([geometry.islands, *divided])
-    return ballot._replace(candidates=ballot.candidates + offers)
+    candidates, voters, weights = ballot
+    if geometry.components.any():
+        candidates.append(Candidate(geometry.components))
+        voters.append(Voter(geometry.components, BLIND_VOTE if geometry.is_blind else VOTE))
+    if geometry.islands.any():
+        divided = [_along_gaps(geometry, one.labels) for one in candidates]
+        candidates += _candidates([geometry.islands, *divided])
+    return Ballot(candidates, voters, weights)
 
 
 def improvements(geometry: Geometry, ranked: Array) -> list[Candidate]:
@@ -57,28 +62,25 @@ def improvements(geometry: Geometry, ranked: Array) -> list[Candidate]:
 
 
 def _for_numbers(geometry: Geometry, constraints: Constraints) -> Ballot:
-    """The graph's communities and any mixture's components. Both vote as well."""
+    """The graph's communities, on which its resolutions vote."""
     partitions = geometry.communities.candidates() or kmeans.candidates(geometry.values)
+    partitions += merging.by_centres(geometry.values, geometry.communities.levels[-1])
     partitions += _with_count(geometry, constraints)
-    by_mixture = [geometry.components] if geometry.components.any() else []
-    candidates = _candidates(partitions + by_mixture)
-    voters = _voters(by_mixture, VOTE)
     if constraints.fewest == constraints.most:
-        return Ballot(candidates, voters, score.MODULARITY)
-    return Ballot(candidates, voters + _voters(geometry.communities.levels, VOTE), score.NUMBERS)
+        return Ballot(_candidates(partitions), [], score.MODULARITY)
+    voters = _voters(geometry.communities.levels, VOTE)
+    return Ballot(_candidates(partitions), voters, score.NUMBERS)
 
 
 def _for_categories(geometry: Geometry, constraints: Constraints) -> Ballot:
     """Rows of few levels share neighbours by chance, so k-means and latent classes propose too."""
     partitions = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     partitions += _with_count(geometry, constraints)
-    classes = geometry.components
-    if not classes.any():
-        return Ballot(_candidates(partitions), [], score.CATEGORIES)
-    # Dependent columns make too many latent classes, so they are offered joined as well.
-    groupings = merging.average_linkage(geometry.graph.links(classes))
-    partitions += [classes, *(groups[classes] for groups in groupings)]
-    return Ballot(_candidates(partitions), [Voter(classes, VOTE)], score.CATEGORIES)
+    if (classes := geometry.components).any():
+        # Dependent columns make too many latent classes, so they are offered joined as well.
+        groupings = merging.average_linkage(geometry.graph.links(classes))
+        partitions += [groups[classes] for groups in groupings]
+    return Ballot(_candidates(partitions), [], score.CATEGORIES)
 
 
 def _for_low_dimensions(

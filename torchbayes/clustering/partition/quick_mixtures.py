@@ -72,12 +72,13 @@ def of_numbers(points: Points) -> Opinion:
 
 
 def about_as_few(points: Points, count: int) -> Array | None:
-    """The same labels, unless the search begins with too many components to end near ``count``."""
+    """The same labels, unless the search begins or ends with many more than ``count``."""
     x, rows, prior = _numbers(points)
     first = _start(rows, prior)
     if (first.statistics.count > 0).sum() > count + MOST_EXCESS:
         return None
-    return _labels(_search(first, rows), x)[0]
+    labels = _labels(_search(first, rows), x)[0]
+    return labels if labelings.count(labels) <= count + MOST_EXCESS else None
 
 
 def of_resamples(points: Points, masks: Array) -> list[Array]:

@@ -47,7 +47,7 @@ LEAST_EVIDENCE = 0.3
 FAINT_SILHOUETTE = 0.02
 #: Known classes and empty gaps each outweigh all the other terms.
 CLASS_VOTE = 4.0
-GAP_PRICE = 4.0
+GAP_PRICE = 10.0
 
 
 class Candidate(NamedTuple):

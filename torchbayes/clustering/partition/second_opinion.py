@@ -11,17 +11,17 @@ import numpy as np
 from torchbayes.clustering.partition import islands, labelings, population, quick_mixtures
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
+from torchbayes.clustering.prepare import unimodal
 from torchbayes.clustering.prepare.points import Points
 
-#: A mixture also gains on one skewed population. It must gain so many nats more than it does there,
-LEAST_LEAD = 30.0
-#: and this share more, since that gain varies from draw to draw.
-LEAD_SHARE = 0.2
+#: The nats that a mixture must gain over one population, and that it must on a few wide rows.
+LEAST_GAIN = 30.0
+LEAST_GAIN_OF_FEW = 5.0
 #: Of more clusters than this, some are skewed, and a mixture would cut those into several.
 FEW_CLUSTERS = 4
 
 
-def against_one_population(points: Points, is_close_call: bool) -> Array:
+def against_one_population(points: Points) -> Array:
     """A mixture's clusters (n,) in points that passed for one population; zeros if it agrees."""
     whole = np.zeros(len(points.rows), np.int64)
     if points.is_categorical:  # Gaussians would gain on the levels alone
@@ -29,13 +29,15 @@ def against_one_population(points: Points, is_close_call: bool) -> Array:
     labels, gain = quick_mixtures.of_numbers(points)
     if (apart := islands.among(points.values, labels)).any() and not points.are_components:
         return apart
-    if quick_mixtures.are_few_vectors(points):  # too few for the evidence to be large
-        return labels if is_close_call else whole
-    if gain < LEAST_LEAD or points.values.shape[1] == 1:
+    if quick_mixtures.are_few_vectors(points):
+        return labels if gain > LEAST_GAIN_OF_FEW else whole
+    if gain < LEAST_GAIN or points.values.shape[1] == 1:
         return whole
-    drawn = points._replace(values=next(population.draws_like(points, np.random.default_rng(0))))
-    chance_gain = max(quick_mixtures.of_numbers(drawn).gain, 0)
-    return labels if gain > (1 + LEAD_SHARE) * chance_gain + LEAST_LEAD else whole
+    # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
+    # long population. So it must gain without those too.
+    plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
+    plain = plain._replace(values=plain.from_columns(unimodal.normal_scores(plain.columns)))
+    return labels if quick_mixtures.of_numbers(plain).gain > LEAST_GAIN else whole
 
 
 def components(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:

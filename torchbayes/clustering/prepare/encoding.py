@@ -20,12 +20,12 @@ MOST_SKEW = 2.0
 KNEES = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03)
 #: A logarithm is linear below this quantile of its column, which must be above zero.
 LOGARITHM_KNEE = 0.05
-#: It is taken if it shows two groups that gain so many nats a row over one, and over two without it.
+#: It is taken if it shows two groups that gain so many nats a row over any rival.
 LOGARITHM_GAIN = 0.05
-#: Numbers beyond the range of all but this share at either end are drawn in,
+#: A number is absurd if it lies beyond the range of all but this share at either end,
 TAIL_SHARE = 0.01
-#: to less than this many times that range beyond it.
-FENCE_RANGES = 2.0
+#: by this many times that range.
+FENCE_RANGES = 1.0
 #: Beside categories a number has this spread, so that it weighs as much as one of many levels.
 MIXED_SPREAD = 0.7
 
@@ -112,11 +112,8 @@ def within_fences(sample: Sample, kinds: Kinds | None) -> Tensor:
     low, high = (np.take_along_axis(ordered, place, 0)[0] for place in (skipped, last - skipped))
     is_number = np.array([not isinstance(kind, list) for kind in kinds or ["number"] * len(low)])
     reach = np.where(is_number & (high > low), FENCE_RANGES * (high - low), np.inf)
-    low, high, reach = (torch.from_numpy(values).to(x) for values in (low, high, reach))
-    # A hard limit would pile a long tail up into what looks like a cluster.
-    inside = x.clamp(low, high)
-    beyond = x - inside
-    return torch.where(reach.isfinite(), inside + beyond / (1 + beyond.abs() / reach), x)
+    fences = (torch.from_numpy(np.nan_to_num(end)).to(x) for end in (low - reach, high + reach))
+    return x.clamp(*fences)
 
 
 def layout(dim: int, kinds: Kinds | None) -> list[tuple[int, int]]:

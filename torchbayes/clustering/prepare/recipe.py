@@ -28,8 +28,6 @@ ORDERED_VARIANCES = 0.8
 VERY_WIDE = 200
 #: Rows on which that is judged.
 JUDGED_ROWS = 256
-#: The cosine gives way if the narrowest gap between islands is this many times as wide without it.
-CLEARER = 1.2
 
 
 @dataclass(eq=False)
@@ -72,7 +70,7 @@ def choose_recipe(data: Data, samples: list[Sample], metric: str) -> Recipe:
 
 
 def _cosine_blurs_islands(sample: Sample) -> bool:
-    """Whether the rows lie on islands that are less clear once the rows have length 1.
+    """Whether the rows lie on islands that run together once the rows have length 1.
 
     Otherwise the cosine is taken, since it discounts the many rows that are merely extreme.
     """
@@ -80,11 +78,9 @@ def _cosine_blurs_islands(sample: Sample) -> bool:
     labels = islands.find(x.numpy())
     if not labels.any():
         return False
-    clarities = []
-    for cosine in False, True:
-        points = Projection.fit(x, x.shape[1], COMPONENTS, cosine)(x[None])[0].numpy()
-        clarities.append(islands.separations(points, labels).min())
-    return bool(clarities[0] > CLEARER * clarities[1])
+    projection = Projection.fit(x, x.shape[1], COMPONENTS, True)
+    by_cosine = islands.find(projection.centred(x[None])[0].numpy())
+    return bool(islands.among(projection(x[None])[0].numpy(), by_cosine).max() < labels.max())
 
 
 def _has_one_unit(sample: Sample) -> bool:

@@ -34,6 +34,18 @@ def sorted_columns(columns: Array) -> Array:
     return ordered
 
 
+def normal_scores(columns: Array) -> Array:
+    """Each column (n, F) on the scale on which one peak would be normal. Its valleys stay."""
+    from scipy.special import ndtri
+
+    rng, size = np.random.default_rng(0), len(columns)
+    places = []
+    for column, smooth in zip(columns.T, sorted_columns(columns).T, strict=True):
+        below, through = (np.searchsorted(smooth, column, side) for side in ("left", "right"))
+        places.append(rng.uniform(below, through).clip(0.5, size - 0.5))
+    return ndtri(np.stack(places, 1) / size)
+
+
 def departures(columns: Array) -> Array:
     """For each column (F,), the largest share of the rows that one peak would put elsewhere."""
     ordered = np.sort(columns, 0)
