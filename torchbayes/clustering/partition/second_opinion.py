@@ -36,7 +36,8 @@ def against_one_population(points: Points) -> Array:
     # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
     # long population. So it must gain without those too.
     plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
-    plain = plain._replace(values=plain.from_columns(unimodal.normal_scores(plain.columns)))
+    columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
+    plain = plain._replace(values=plain.from_columns(columns))
     return labels if quick_mixtures.of_numbers(plain).gain > LEAST_GAIN else whole
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
+from torchbayes.clustering.prepare.relevance import ISLAND_POINTS, PLOTTED_NUMBERS
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
@@ -113,7 +113,11 @@ def within_fences(sample: Sample, kinds: Kinds | None) -> Tensor:
     is_number = np.array([not isinstance(kind, list) for kind in kinds or ["number"] * len(low)])
     reach = np.where(is_number & (high > low), FENCE_RANGES * (high - low), np.inf)
     fences = (torch.from_numpy(np.nan_to_num(end)).to(x) for end in (low - reach, high + reach))
-    return x.clamp(*fences)
+    inside = x.clamp(*fences)
+    if x.shape[1] > PLOTTED_NUMBERS:
+        return inside
+    # Among so few columns, a long tail that piled up at the fence would be a cluster.
+    return inside + (x - inside) / (1 + (x - inside).abs() / torch.from_numpy(reach).to(x))
 
 
 def layout(dim: int, kinds: Kinds | None) -> list[tuple[int, int]]:
