@@ -51,7 +51,7 @@ def as_saved(rows, clustering):
     A labelled row is known by its exact value, and rows that are made anew differ in their last
     bits from one processor to another.
     """
-    sample = clustering.state_dict()["references_0_sample_x"]
+    sample = clustering.references_0_sample_x
     saved = sample[torch.cdist(rows, sample).argmin(1)]
     close(saved, rows, 1e-12)
     return saved

@@ -93,6 +93,9 @@ class FindClusters(Algorithm[ClusteringState]):
     def can_continue(self, state: object) -> bool:
         return isinstance(state, dict) and "result" in state
 
+    def holds_rows(self, state: ClusteringState) -> bool:
+        return state["result"] is not None
+
     def start(self, generator: Generator) -> ClusteringState:
         return {
             "mixture_state": None if self.inner is None else self.inner.start(generator),

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbayes.clustering.doubt import stability
+from torchbayes.clustering.doubt.landmarks import Landmarks
 from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.doubt.stability import Doubt
+from torchbayes.clustering.explain import rules
 from torchbayes.clustering.explain.profiles import Profile
 from torchbayes.clustering.mixture.tree import ALTERNATIVES, Cut, Tree
 from torchbayes.clustering.prepare.encoding import TableEncoding
 from torchbayes.core.records import Record
 from torchbayes.data import sparse
 from torchbayes.data.copies import multiplicities, row_hashes
+from torchbayes.engine.stateful import plain_arithmetic
 from torchbayes.models.bases.mixture import FittedMixture
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -34,6 +40,22 @@ class KnownRows(Record):
         hashes = row_hashes(x.detach())
         places = torch.searchsorted(known.hashes, hashes).clamp(max=len(known.hashes) - 1)
         return torch.where(known.hashes[places] == hashes, known.labels[places], -1)
+
+
+@dataclass(eq=False)
+class Synopsis(Record):
+    """What a saved model has in place of its rows.
+
+    Attributes:
+        width: that of the fitted rows, which for sparse ones is their packed length.
+        structure, doubt, tree_of_rules: as they were saved; None after an edit.
+    """
+
+    landmarks: Landmarks
+    width: int
+    structure: str | None = None
+    doubt: Doubt | None = None
+    tree_of_rules: rules.RuleNode | None = None
 
 
 class OutlierScore(Protocol):
@@ -57,7 +79,8 @@ class Stage(NamedTuple):
 class Clusters:
     """Groups of the components that data set ``member`` has in the ``mixture``.
 
-    Without the rows of a ``reference``, outliers are judged by an ``outlier_score``.
+    A fit has the rows of a ``reference``, and a saved model a ``synopsis``. One of format 2 has
+    neither, and judges outliers by an ``outlier_score``.
     """
 
     mixture: FittedMixture
@@ -67,6 +90,7 @@ class Clusters:
     cosine: bool
     profile: Profile | None = None
     reference: Reference | None = None
+    synopsis: Synopsis | None = None
     outlier_score: OutlierScore | None = None
     known: KnownRows | None = None
     stages: tuple[Stage, ...] = ()
@@ -92,12 +116,12 @@ class Clusters:
         """The rows (N, F) in a space where a figure can show their distances."""
         if self.mixture.projection is not None:
             return self.mixture.projection[self.member, None].to(x.device)(x[None].double())[0]
-        if self.reference is None:
+        if self.landmarks is None:
             return self.mixture.features(x, self.member)
-        encoding = self.reference.encoding.to(x.device)
+        encoding = self.landmarks.encoding.to(x.device)
         coordinates = encoding(x).nan_to_num(0.0)
         if isinstance(encoding, TableEncoding):
-            return coordinates[:, self.reference.is_informative.to(x.device)[encoding.columns]]
+            return coordinates[:, self.landmarks.is_informative.to(x.device)[encoding.columns]]
         return coordinates
 
     def labels(self, x: Tensor, scores: Tensor | None = None) -> Tensor:
@@ -133,22 +157,20 @@ class Clusters:
         return scores.mT.clamp(min=-1e30).masked_fill_(is_other, -torch.inf).argmax(1)
 
     def outlier_probability(self, x: Tensor) -> Tensor:
-        if self.reference is None:
-            assert self.outlier_score is not None
-            probability = self.outlier_score.probability(self.scores(x), self.cut.aside)
-            return self._directed(x, probability, 1.0)
-        return self._directed(x, self.reference.outlier_probability(self.reference.nearest(x)), 1.0)
+        if (landmarks := self.landmarks) is not None:
+            return self._directed(x, landmarks.outlier_probability(landmarks.nearest(x)), 1.0)
+        assert self.outlier_score is not None
+        probability = self.outlier_score.probability(self.scores(x), self.cut.aside)
+        return self._directed(x, probability, 1.0)
 
     def outlier_p_value(self, x: Tensor) -> Tensor:
-        reference = self.require_reference("outlier_p_value")
-        least = 1 / (float(reference.sample.repeats.sum()) + 1)
-        return self._directed(x, reference.p_value(reference.nearest(x)), least)
+        landmarks = self.require(self.landmarks, "outlier_p_value")
+        return self._directed(x, landmarks.p_value(landmarks.nearest(x)), landmarks.least_p_value)
 
     def confidence(self, x: Tensor) -> Tensor:
-        measured = self.require_doubt("confidence")
-        reference = self.require_reference("confidence")
-        labels = self.labels(x)
-        staying = stability.confidence(measured, reference, reference.nearest(x), labels)
+        doubt, labels = self.require_doubt("confidence"), self.labels(x)
+        nearest = self.require(self.landmarks, "confidence").nearest(x)
+        staying = stability.confidence(doubt, nearest, labels)
         # Of a row without values, only the size of its cluster speaks.
         return torch.where(x.isnan().all(-1), self.cut.weights.to(staying)[labels], staying)
 
@@ -157,18 +179,15 @@ class Clusters:
         labels = self.labels(x)
         probability = self.probabilities(x).gather(1, labels[:, None])[:, 0]
         results = {"cluster": labels, "probability": probability.round(decimals=6)}
-        if self.reference is None:
+        if (landmarks := self.landmarks) is None:
             return {**results, "outlier": (self.outlier_probability(x) > 0.5).long()}
-        nearest = self.reference.nearest(x)
-        results["outlier"] = (
-            self._directed(x, self.reference.outlier_probability(nearest), 1.0) > 0.5
-        ).long()
+        nearest = landmarks.nearest(x)
+        is_outlier = self._directed(x, landmarks.outlier_probability(nearest), 1.0) > 0.5
+        results["outlier"] = is_outlier.long()
         if self.doubt is not None:
-            results["confidence"] = stability.confidence(
-                self.doubt, self.reference, nearest, labels
-            ).round(decimals=3)
-        least = 1 / (float(self.reference.sample.repeats.sum()) + 1)
-        p_values = self._directed(x, self.reference.p_value(nearest), least)
+            confidence = stability.confidence(self.doubt, nearest, labels)
+            results["confidence"] = confidence.round(decimals=3)
+        p_values = self._directed(x, landmarks.p_value(nearest), landmarks.least_p_value)
         return {**results, "outlier_p_value": p_values.round(decimals=6)}
 
     def exemplars(self, x: Tensor, count: int) -> Tensor:
@@ -186,31 +205,78 @@ class Clusters:
         return torch.nn.functional.pad(indices, (0, count - indices.shape[1]), value=-1)
 
     @functools.cached_property
+    def landmarks(self) -> Landmarks | None:
+        if self.reference is None:
+            return None if self.synopsis is None else self.synopsis.landmarks
+        with plain_arithmetic(self.reference.labels.device):
+            return self.reference.landmarks()
+
+    @functools.cached_property
     def doubt(self) -> Doubt | None:
         if self.reference is None or not len(self.reference.refits):
-            return None
+            return None if self.synopsis is None else self.synopsis.doubt
         return stability.measure(self.reference, len(self.cut.weights))
 
     @property
+    def structure(self) -> str | None:
+        source = self.reference or self.synopsis
+        return None if source is None else source.structure
+
+    @property
     def verdict(self) -> str:
-        return stability.verdict(self.require_reference("verdict"), self.cut.weights, self.doubt)
+        structure = self.require(self.structure, "verdict")
+        return stability.verdict(structure, self.cut.weights, self.doubt)
+
+    def tree_of_rules(self, depth: int) -> rules.RuleNode:
+        """One that has at least this ``depth``."""
+        if (reference := self.reference) is None:
+            return self.require(
+                None if self.synopsis is None else self.synopsis.tree_of_rules, "rules"
+            )
+        parts = reference.sample.x.double(), reference.labels, reference.sample.weights
+        x, labels, weights = (part.cpu().numpy() for part in parts)
+        return rules.grow_tree(x, labels, weights, self.mixture.model.fitted["kinds"], depth)
+
+    def as_synopsis(self, with_rules: bool) -> Synopsis | None:
+        """All that gives the same answers without the rows."""
+        if self.reference is None:
+            return self.synopsis
+        whole = dataclasses.replace(self, reference=self.reference.in_cells())
+        assert whole.landmarks is not None
+        tree = self.tree_of_rules(rules.DEEPEST) if with_rules else None
+        return Synopsis(whole.landmarks, self._width, self.structure, whole.doubt, tree)
+
+    def require(self, part: T | None, name: str) -> T:
+        """The ``part``, without which there is no ``name``."""
+        if part is not None:
+            return part
+        if self.synopsis is not None:
+            raise ValueError(
+                f"This model was saved without its rows, and needs them for {name}. Save it with "
+                "tb.save(model, path, rows=True), or refit it with fit(x, previous=model)."
+            )
+        raise ValueError(
+            f"This model was saved by an earlier release, which kept too little for {name}. "
+            "Refit it with fit(x) to get that."
+        )
 
     def require_reference(self, name: str) -> Reference:
-        if self.reference is None:
-            raise ValueError(
-                f"This model was saved by an earlier release, which kept too little for {name}. "
-                "Refit it with fit(x) to get that."
-            )
-        return self.reference
+        return self.require(self.reference, name)
 
     def require_doubt(self, name: str) -> Doubt:
-        self.require_reference(name)
+        self.require(self.structure, name)
         if self.doubt is None:
             raise ValueError(
                 f"This model was fitted with resamples=0, so it has no {name}. Refit it without "
                 "that."
             )
         return self.doubt
+
+    @property
+    def _width(self) -> int:
+        if self.reference is not None:
+            return self.reference.sample.x.shape[-1]
+        return self.require(self.synopsis, "known classes").width
 
     def _allowed(self, x: Tensor) -> Tensor | None:
         """The clusters (N, K) that each row may be in after the edits, if there were any."""
@@ -221,9 +287,9 @@ class Clusters:
         return allowed
 
     def _given_classes(self, known: KnownRows, x: Tensor) -> Tensor:
-        if self.mixture.takes_sparse and self.reference is not None:
+        if self.mixture.takes_sparse:
             words = self.mixture.model.fitted["n_features"]
-            x = sparse.in_width(x, self.reference.sample.x.shape[-1], words)  # as they were hashed
+            x = sparse.in_width(x, self._width, words)  # as they were hashed
         return known.look_up(x)
 
     def _directed(self, x: Tensor, values: Tensor, fallback: float) -> Tensor:

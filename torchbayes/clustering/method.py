@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbayes import backend
 from torchbayes.clustering.clusters import Clusters, KnownRows
-from torchbayes.clustering.doubt.reference import Reference, find_nearest, set_fences
+from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.explain import profiles
 from torchbayes.clustering.mixture import assembly
 from torchbayes.clustering.mixture.assembly import Space
@@ -101,20 +101,9 @@ def _task(space: Space, sample: Sample, request: Request) -> Task:
 
 
 def _reference(space: Space, sample: Sample, finding: Finding) -> Reference:
-    coordinates = space.encoding(sample.x)
-    device = sample.x.device
-    log_isolation = find_nearest(coordinates, coordinates).log_isolation
-    medians, fences = set_fences(log_isolation, finding.labels, space.encoding)
-    return Reference(
-        sample=sample,
-        encoding=space.encoding,
-        labels=torch.from_numpy(finding.labels).to(device),
-        log_isolation=log_isolation,
-        medians=medians,
-        fences=fences,
-        refits=torch.from_numpy(finding.refits).to(device),
-        structure=finding.structure,
-        is_informative=torch.from_numpy(space.points.is_informative).to(device),
+    labels, refits, structure = finding.labels, finding.refits, finding.structure
+    return Reference.of(
+        sample, space.encoding, space.values, labels, refits, structure, space.points.is_informative
     )
 
 

@@ -25,7 +25,7 @@ from torchbayes.clustering.steer import editing
 from torchbayes.clustering.steer.continuity import Predecessor
 from torchbayes.clustering.steer.numbering import Change
 from torchbayes.core import checks
-from torchbayes.core.aliases import Options, UserNumbers, UserObject, UserRows
+from torchbayes.core.aliases import Options, Saved, UserNumbers, UserObject, UserRows
 from torchbayes.data import frames, inputs, ragged, sources
 from torchbayes.data.prepared import Data, prepare_any
 from torchbayes.data.projection import WIDE
@@ -53,8 +53,8 @@ T = TypeVar("T")
 class Clustering(DensityModel):
     """The clusters that a person would draw: rings, skewed classes, categories and embeddings.
 
-    Several methods propose partitions of the rows, and a rule chooses one. That choice is repeated
-    on resamples, which shows how far to trust it. The result is a mixture whose components are
+    Several methods propose partitions of the rows, and one score ranks them. That is repeated on
+    resamples, which shows how far to trust the best. The result is a mixture whose components are
     grouped, so it also labels new rows and is a density.
 
     Args:
@@ -65,7 +65,8 @@ class Clustering(DensityModel):
             and leaves out ``stability`` and ``confidence``. The clusters are the same either way.
         mixture: any mixture of this library, or a ``DPMixtureLayer``, whose components are to be
             grouped. Of an unfitted one a copy is fitted. None makes one for the clusters found.
-        metric: "euclidean", "cosine", or "auto", which is cosine for embeddings.
+        metric: "euclidean", "cosine", or "auto", which takes the cosine for embeddings unless
+            their clusters are clearer without it.
         seed: for the resamples; None follows ``torch.manual_seed``.
 
     Examples:
@@ -159,6 +160,7 @@ class Clustering(DensityModel):
         """
         fit: state.ClusteringFit = self.fitted if self.is_fitted else {}
         if fit and "reservoir" not in fit:
+            self._members[0].require_reference("partial_fit")
             raise ValueError(
                 "fit keeps no stream to go on with; use partial_fit from the first rows on."
             )
@@ -500,6 +502,13 @@ class Clustering(DensityModel):
     def options(self) -> Options:
         return {**super().options(), "mixture": self._given_mixture()}
 
+    def _fit_to_save(self, fit: Saved) -> Saved:
+        synopses = self._kept(
+            "synopses",
+            lambda: [clusters.as_synopsis(self._has_rules) for clusters in self._members],
+        )
+        return state.without_rows(fit, synopses)
+
     @property
     def _members(self) -> list[Clusters]:
         """Each data set's clusters, which are read again only when the state has changed."""
@@ -693,13 +702,12 @@ class Clustering(DensityModel):
                 "Rules do not apply to embeddings or sparse rows, whose single columns mean "
                 "little. Use exemplars(x) to show what the clusters are, and predict to label rows."
             )
-        reference = clusters.require_reference("to_sql")
-        x, labels, weights = (
-            v.cpu().numpy()
-            for v in (reference.sample.x.double(), reference.labels, reference.sample.weights)
+        width = self.fitted["n_features"]
+        names = [*map(str, range(width))] if self._part("is_numbered") else self._names
+        depth = min(depth, rules.DEEPEST)
+        return rules.Rules(
+            *clusters.tree_of_rules(depth).pruned(depth), names, self.fitted["kinds"]
         )
-        names = [*map(str, range(x.shape[1]))] if self._part("is_numbered") else self._names
-        return rules.learn_rules(x, labels, weights, names, self.fitted["kinds"], depth)
 
     def final_scalars(self) -> dict[str, float]:
         count = sum(clusters.count for clusters in self._members) / len(self._members)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.clusters import Clusters, KnownRows, OutlierScore, Stage
+from torchbayes.clustering.clusters import Clusters, KnownRows, OutlierScore, Stage, Synopsis
 from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.explain.profiles import Profile
 from torchbayes.clustering.mixture.tree import Cut, Tree
@@ -20,7 +20,7 @@ from torchbayes.families.user_likelihood import Likelihood
 from torchbayes.inference.algorithm import Fit
 from torchbayes.models import NonConjugateDPMixture
 from torchbayes.models.bases.mixture import FittedMixture, MixtureModel
-from torchbayes.models.bases.model import ModelValues, from_values
+from torchbayes.models.bases.model import ModelValues, from_values, values_to_save
 
 
 class StoredStage(TypedDict):
@@ -44,6 +44,8 @@ class ClusteringFit(Fit, total=False):
     outlier_scores: list[OutlierScore | None]
     recipe: Recipe
     references: list[Reference | None]
+    #: In a saved state they take the place of the references.
+    synopses: list[Synopsis | None]
     known: list[KnownRows | None]
     stages: list[StoredStage]
     #: The first number that no cluster has ever had.
@@ -84,6 +86,7 @@ def read_clusters(fit: ClusteringFit, likelihood: Likelihood | None) -> list[Clu
             cosine=fit["metric"] == "cosine",
             profile=fit["profiles"][member],
             reference=fit["references"][member],
+            synopsis=fit["synopses"][member],
             outlier_score=fit["outlier_scores"][member],
             known=fit["known"][member],
             stages=stages,
@@ -107,6 +110,7 @@ def store_clusters(members: list[Clusters], mixture: MixtureModel) -> Clustering
         ],
         "chosen": chosen,
         "references": [clusters.reference for clusters in members],
+        "synopses": [clusters.synopsis for clusters in members],
         "outlier_scores": [clusters.outlier_score for clusters in members],
         "known": [clusters.known for clusters in members],
         "stages": [
@@ -118,6 +122,21 @@ def store_clusters(members: list[Clusters], mixture: MixtureModel) -> Clustering
             for stage in members[0].stages
         ],
     }
+
+
+def without_rows(fit: ClusteringFit, synopses: list[Synopsis | None]) -> ClusteringFit:
+    stages: list[StoredStage] = [
+        {**stage, "mixture": values_to_save(stage["mixture"])} for stage in fit["stages"]
+    ]
+    result: ClusteringFit = {
+        **fit,
+        "mixture": values_to_save(fit["mixture"]),
+        "stages": stages,
+        "references": [None for _ in synopses],
+        "synopses": synopses,
+    }
+    result.pop("reservoir", None)
+    return result
 
 
 def of_member(fit: ClusteringFit, clusters: Clusters) -> ClusteringFit:

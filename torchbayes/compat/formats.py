@@ -126,6 +126,8 @@ def _draws_without_occupancy(record: str | None, fields: Fields) -> None:
 
 def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     """In format 2 a ``Clustering`` kept no rows, and summed its profile over a sample alone."""
+    if record == "Reference":
+        fields.setdefault("cells", None)
     if record is None and {"priority", "seen"} <= fields.keys():
         none = {"novel_x": fields["x"][:, :0], "novel_weights": fields["weights"][:, :0]}
         fields.update(none | {"surprises": 0} | fields)
@@ -141,7 +143,7 @@ def _clustering_with_optional_keys(record: str | None, fields: Fields) -> None:
     fields["outlier_scores"] = [None if typical is None else typical[one] for one in members]
     nothing = [None for _ in members]
     defaults: Fields = {"references": nothing, "known": nothing, "stages": [], "class_names": []}
-    defaults["is_numbered"] = False
+    defaults |= {"is_numbered": False, "synopses": nothing}
     defaults["changes"] = [[] for _ in members]
     defaults["first_free"] = [int(one.nonzero().max()) + 1 for one in fields["chosen"].weights]
     fields.update(defaults | fields)

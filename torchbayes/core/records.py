@@ -35,6 +35,8 @@ class Record:
         # Classes defined elsewhere cannot shadow the library's own.
         is_ours = cls.__module__.startswith("torchbayes.")
         cls.stored_name = cls.__name__ if is_ours else f"{cls.__module__}.{cls.__name__}"
+        if Record.registry.get(cls.stored_name, cls).__module__ != cls.__module__:
+            raise TypeError(f"There is a record named {cls.stored_name} already.")
         Record.registry[cls.stored_name] = cls
         names = (name for base in cls.__mro__[::-1] for name in inspect.get_annotations(base))
         cls._annotated = tuple(dict.fromkeys(names))

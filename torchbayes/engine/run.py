@@ -138,8 +138,10 @@ class Run:
         notes = [*notes, *self.algorithm.advice()]
         return {"history": self._stacked_history(), **fit, "notes": notes, "seed": self.seed}
 
-    def snapshot(self) -> Snapshot:
-        return make_snapshot(self.seed, self.state, self._stacked_history())
+    def snapshot(self, rows: bool = True) -> Snapshot:
+        """Without ``rows``, a state that holds any is left out, and the run would start again."""
+        is_kept = rows or not self.algorithm.holds_rows(self.state)
+        return make_snapshot(self.seed, self.state if is_kept else None, self._stacked_history())
 
     def _start(self) -> None:
         seed = draws.resolve_seed(self.model.seed) if self.algorithm.random else 0

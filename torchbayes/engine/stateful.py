@@ -44,7 +44,8 @@ class Stateful(nn.Module):
         self._outline: Saved = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self._attributes(), "_buffers": self._buffers | self._buffers_to_save()}
+        outline, buffers = self._to_save()
+        return {**self._attributes(), "_outline": outline, "_buffers": buffers}
 
     def _attributes(self) -> dict[str, object]:
         self._undo_casts()
@@ -79,25 +80,31 @@ class Stateful(nn.Module):
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         self._undo_casts()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: one for name, one in self._buffers_to_save().items()})
+        outline, buffers = self._to_save()
+        for name in self._buffers.keys() - buffers.keys():
+            del destination[prefix + name]
+        changed = {name: one for name, one in buffers.items() if one is not self._buffers.get(name)}
+        destination.update({prefix + name: one for name, one in changed.items()})
+        destination[prefix + EXTRA] = self._header(outline)
+
+    def _whole_state(self) -> dict[str, Tensor | None]:
+        """As ``state_dict``, but with any rows."""
+        self._undo_casts()
+        return {**self._buffers, EXTRA: self.get_extra_state()}
 
     def _fit_to_save(self, state: Saved) -> Saved:
-        """The state without whatever would give rows away, in the same layout."""
+        """The state without whatever would give rows away."""
         return state
 
-    def _buffers_to_save(self) -> dict[str, Tensor]:
-        """Those that differ from the buffers in use."""
+    def _to_save(self) -> tuple[Saved, Mapping[str, Tensor | None]]:
+        """The outline and the buffers of that state."""
         is_overridden = type(self)._fit_to_save is not Stateful._fit_to_save
         if not is_overridden or self._outline is None or next(self.buffers()).is_meta:
-            return {}
+            return self._outline, self._buffers
         tensors: dict[str, Tensor] = {}
         with plain_arithmetic(next(self.buffers()).device):
-            pack(self._fit_to_save(self._read()), tensors)
-        return {
-            name: one.contiguous()
-            for name, one in tensors.items()
-            if one is not self._buffers[name]
-        }
+            outline = pack(self._fit_to_save(self._read()), tensors)
+        return outline, {name: one.contiguous() for name, one in tensors.items()}
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """A copy in memory keeps the whole state, and so goes on exactly as this one would."""
@@ -175,10 +182,13 @@ class Stateful(nn.Module):
         return self
 
     def get_extra_state(self) -> Tensor:
+        return self._header(self._outline)
+
+    def _header(self, outline: Saved) -> Tensor:
         header = {
             "format": FORMAT_VERSION,
             "class": library_class(self).__name__,
-            "outline": self._outline,
+            "outline": outline,
         }
         return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
 

@@ -63,6 +63,10 @@ class Algorithm(Generic[S]):
         """Whether a saved ``state`` is this algorithm's. If not, the run starts again."""
         return True
 
+    def holds_rows(self, state: S) -> bool:
+        """Whether the ``state`` would give rows away."""
+        return False
+
     def start(self, generator: Generator) -> S:
         raise NotImplementedError
 

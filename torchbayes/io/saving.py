@@ -15,7 +15,7 @@ from torchbayes.core.aliases import Saved, UserObject
 from torchbayes.core.records import pack
 from torchbayes.engine.stateful import library_class
 from torchbayes.io.writing import replacing
-from torchbayes.models.bases.model import CLASSES, from_values
+from torchbayes.models.bases.model import CLASSES, from_values, values_to_save
 
 #: The key of the model in a model file, and in a checkpoint of Lightning or the command line.
 KEY = "torchbayes"
@@ -28,16 +28,22 @@ MODULES: dict[str, type] = {
 Saveable = models.Model | nn.DPMixtureLayer | nn.GaussianClassifier | nn.GaussianRegressor
 
 
-def save(model: Saveable, path: str | os.PathLike[str]) -> None:
+def save(model: Saveable, path: str | os.PathLike[str], *, rows: bool = False) -> None:
     """Write a model, fitted or not, the layer or a head. It holds none of their rows.
 
     An existing file is replaced only once the new is whole.
+
+    Args:
+        model: what to save.
+        path: the file to write.
+        rows: whether a ``Clustering`` keeps its sample of the rows. It needs that for ``split`` and
+            ``partial_fit``, and for the doubt and the rules after ``cut`` or ``merge``.
     """
     if not isinstance(model, (models.Model, *MODULES.values())):
         raise TypeError(
             f"save takes a torchbayes model and then a path, not {type(model).__name__}."
         )
-    write({KEY: describe(model)}, path)
+    write({KEY: describe(model, rows)}, path)
 
 
 def load(
@@ -61,15 +67,16 @@ def load(
     return model
 
 
-def describe(model: Saveable) -> dict[str, Saved]:
+def describe(model: Saveable, rows: bool = False) -> dict[str, Saved]:
     tensors: dict[str, torch.Tensor] = {}
     options = {name: _saved_option(value) for name, value in model.options().items()}
+    state = model._whole_state() if rows and isinstance(model, Clustering) else model.state_dict()
     return {
         "format": FORMAT_VERSION,
         "class": library_class(model).__name__,
         "options": pack(options, tensors),
         "option_tensors": tensors,
-        "state": dict(model.state_dict()),
+        "state": dict(state),
         "calls": getattr(model, "draw_count", 0),
         "training": model.training,
     }
@@ -78,7 +85,7 @@ def describe(model: Saveable) -> dict[str, Saved]:
 def _saved_option(value: object) -> object:
     """A model becomes plain values. A function is left out, as files hold no code."""
     if isinstance(value, models.Model):
-        return {MODEL_OPTION: value.as_values()}
+        return {MODEL_OPTION: values_to_save(value.as_values())}
     return None if callable(value) else value
 
 

@@ -104,7 +104,7 @@ class FitModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Saved]) -> None:
         checkpoint[saving.KEY] = saving.describe(self.model)
-        checkpoint["run"] = None if self._run is None else self._run.snapshot()
+        checkpoint["run"] = None if self._run is None else self._run.snapshot(rows=False)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Saved]) -> None:
         self._snapshot = checkpoint.get("run")

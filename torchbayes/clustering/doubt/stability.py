@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.doubt.reference import Nearest, Reference
+from torchbayes.clustering.doubt.landmarks import Nearest, means_by_cell
+from torchbayes.clustering.doubt.reference import Reference
 from torchbayes.clustering.partition import labelings
+from torchbayes.core.records import Record
 
 #: Clusters that are apart are clear if their mean stability is at least this, Hennig's "stable".
 CLEAR_STABILITY = 0.75
@@ -17,16 +19,19 @@ CLEAR_STABILITY = 0.75
 PRIOR_RESAMPLES = 2.0
 
 
-class Doubt(NamedTuple):
+@dataclass(eq=False)
+class Doubt(Record):
     """What the resamples showed.
 
     Attributes:
         stability: (K,), each cluster's mean Jaccard overlap with its best match; NaN if unused.
-        staying: (n, U), how often each row of the sample fell in that match.
+        members: (M, U), the share of each cell's rows that are in each cluster.
+        staying: (M, U), how often those fell in that match.
         columns: (K,), each cluster's column there. Unused numbers share the last.
     """
 
     stability: Tensor
+    members: Tensor
     staying: Tensor
     columns: Tensor
 
@@ -56,25 +61,27 @@ def measure(reference: Reference, n_numbers: int) -> Doubt:
         len(refits) + PRIOR_RESAMPLES
     )
     stability[sizes == 0] = np.nan
-    device = reference.labels.device
-    fields = stability[columns], staying, columns
-    return Doubt(*(torch.from_numpy(field).to(device) for field in fields))
+    # Where no near cell has rows of a cluster, the other rows speak for it.
+    is_member = (labels[:, None] == np.arange(width)) + 1e-3
+    fields = stability[columns], is_member, is_member * staying, columns
+    overlaps, voices, votes, places = (
+        torch.from_numpy(one).to(reference.labels.device) for one in fields
+    )
+    members, stayers = (means_by_cell(one, reference.owners) for one in (voices, votes))
+    return Doubt(overlaps, members.float(), (stayers / members).float(), places)
 
 
-def confidence(doubt: Doubt, reference: Reference, nearest: Nearest, labels: Tensor) -> Tensor:
+def confidence(doubt: Doubt, nearest: Nearest, labels: Tensor) -> Tensor:
     """(N,): how often the nearest rows of a row's own cluster stayed with it."""
-    indices = nearest.indices
-    device = labels.device
-    is_fellow = reference.labels.to(device)[indices] == labels[:, None]
-    ranks = torch.arange(1, indices.shape[1] + 1, device=device)
-    weights = (is_fellow + 1e-3) / ranks.double()
-    staying = doubt.staying.to(device)[indices, doubt.columns.to(device)[labels, None]]
-    return ((weights * staying).sum(1) / weights.sum(1)).clamp(0, 1)
+    doubt, cells = doubt.to(labels.device), nearest.indices
+    columns = doubt.columns[labels, None]
+    weights = doubt.members[cells, columns].double() / nearest.ranks
+    return ((weights * doubt.staying[cells, columns]).sum(1) / weights.sum(1)).clamp(0, 1)
 
 
-def verdict(reference: Reference, weights: Tensor, doubt: Doubt | None) -> str:
+def verdict(structure: str, weights: Tensor, doubt: Doubt | None) -> str:
     """From the test against a single population, and the stability of clusters of these weights."""
-    if reference.structure == "none" or int((weights > 0).sum()) == 1:
+    if structure == "none" or int((weights > 0).sum()) == 1:
         return "none"
     is_stable = doubt is None or float((weights * doubt.stability).nansum()) >= CLEAR_STABILITY
-    return "clear" if reference.structure == "apart" and is_stable else "weak"
+    return "clear" if structure == "apart" and is_stable else "weak"

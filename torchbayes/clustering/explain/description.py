@@ -146,8 +146,8 @@ def describe(clusters: Clusters, names: Sequence[str], kinds: Kinds | None) -> D
         reasons = [[SHAPE_ONLY]] * len(numbers)
         idle = []
         explained = np.fmax.reduceat(_explained(by_component[:, by_component[0].any(1)]), starts)
-    if clusters.reference is not None:
-        explained = explained * clusters.reference.is_informative.cpu().numpy()
+    if clusters.landmarks is not None:
+        explained = explained * clusters.landmarks.is_informative.cpu().numpy()
     importances = np.nan_to_num(explained).clip(0) + 1e-12
 
     shared = inliers @ overlap @ inliers.T

@@ -64,7 +64,7 @@ class Overview:
 
     @property
     def verdict(self) -> str | None:
-        return None if self.clusters.reference is None else self.clusters.verdict
+        return None if self.clusters.structure is None else self.clusters.verdict
 
     def levels(self) -> list[Level]:
         """The answer, and then its alternatives."""
@@ -103,20 +103,18 @@ class Overview:
 
     def isolation(self, x: Tensor) -> Array:
         """How many times as far from their neighbours the rows are as is usual near them."""
-        reference = self.clusters.require_reference("isolation")
-        nearest = reference.nearest(x)
-        return (
-            (nearest.log_isolation - reference.medians[nearest.indices[:, 0]]).exp().cpu().numpy()
-        )
+        landmarks = self.clusters.require(self.clusters.landmarks, "isolation")
+        cells, _, log_isolation = landmarks.nearest(x)
+        return (log_isolation - landmarks.medians[cells[:, 0]]).exp().cpu().numpy()
 
     def most_unusual_column(self, row: Tensor) -> int | None:
         """The column in which a row (D,) lies furthest from its nearest rows; None for vectors."""
-        reference = self.clusters.require_reference("outliers")
-        encoding = reference.encoding
+        landmarks = self.clusters.require(self.clusters.landmarks, "outliers")
+        encoding = landmarks.encoding
         if not isinstance(encoding, TableEncoding):
             return None
-        neighbours = reference.sample.x[reference.nearest(row[None]).indices[0]]
-        gaps = (encoding(row[None]) - encoding(neighbours).nanmean(0)).nan_to_num(0.0).abs()
+        neighbours = landmarks.cells.centres[landmarks.nearest(row[None]).indices[0]]
+        gaps = (encoding(row[None]) - neighbours[0]).nan_to_num(0.0).abs()
         return int(encoding.columns[gaps.argmax()])
 
     def results(self, x: Tensor) -> dict[str, Tensor]:
@@ -156,11 +154,11 @@ class Overview:
 
     def axes(self, x: Tensor, names: list[str]) -> str:
         """What the directions on the :meth:`map` are."""
-        reference, width = self.clusters.reference, self.clusters.coordinates(x[:1]).shape[1]
+        landmarks, width = self.clusters.landmarks, self.clusters.coordinates(x[:1]).shape[1]
         are_columns = self.clusters.mixture.projection is None and not self.kinds
-        if width > 2 or reference is None or not are_columns:
+        if width > 2 or landmarks is None or not are_columns:
             return "The axes have no units: they are blends of the columns that part the clusters."
-        used = [name for name, flag in zip(names, reference.is_informative, strict=True) if flag]
+        used = [name for name, flag in zip(names, landmarks.is_informative, strict=True) if flag]
         if len(used) == 1:
             return f"{used[0]} runs from left to right. The height only spreads the points out."
         return f"{used[0]} runs from left to right, and {used[1]} from bottom to top."

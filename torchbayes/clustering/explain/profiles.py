@@ -9,6 +9,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchbayes.clustering.mixture.components import PRIVATE_ROWS
+from torchbayes.clustering.mixture.tree import Cut
 from torchbayes.clustering.prepare.encoding import layout
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core import repeatable
@@ -24,6 +26,8 @@ CHUNK_CELLS = 2**20
 
 
 class Labeller(Protocol):
+    cut: Cut
+
     def scores(self, x: Tensor) -> Tensor: ...
 
     def components(self, x: Tensor, scores: Tensor) -> Tensor: ...
@@ -81,6 +85,15 @@ def variables(x: Tensor, dim: int, kinds: Kinds | None) -> Tensor:
     return torch.where((level < 0) | cells.isnan(), cells, (cells == level).double())
 
 
+def _hosts(clusters: Labeller, sample: Sample, scores: Tensor) -> Tensor:
+    """Where each component's sums go (K,): to its cluster's largest, if they would show a row."""
+    sizes = torch.bincount(clusters.components(sample.x, scores), minlength=len(scores))
+    groups = clusters.cut.groups.to(sizes.device)
+    largest = ((groups[:, None] == groups) * (sizes + 1)).argmax(1)
+    is_hosted = (sizes < PRIVATE_ROWS) & (sizes[largest] > 0)
+    return torch.where(is_hosted, largest, torch.arange(len(sizes), device=sizes.device))
+
+
 def _sum_up(
     clusters: Labeller,
     sample: Sample,
@@ -94,10 +107,11 @@ def _sum_up(
     origin = lower_median(variables(sample.x[:256], dim, kinds), 0)[0].nan_to_num(0.0)
     sums = origin.new_zeros(3, len(overlap), len(origin))
     counts = origin.new_zeros(len(overlap))
+    hosts = _hosts(clusters, sample, sample_scores)
     for x, weights in blocks:
         for part in spans(len(x), CHUNK_CELLS // max(len(origin), len(overlap))):
             scores = sample_scores[:, part] if x is sample.x else clusters.scores(x[part])
-            components = clusters.components(x[part], scores)
+            components = hosts[clusters.components(x[part], scores)]
             mass = weights[part].double()
             members = origin.new_zeros(len(counts), len(mass)).scatter(
                 0, components[None], mass[None]

@@ -5,10 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from torchbayes.core.aliases import Saved
+from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
 
 Array = np.ndarray
@@ -17,6 +20,8 @@ LEAST_GAIN = 0.002
 #: A reader gets rules until they cover this share of a cluster, and at most so many.
 COVERED = 0.9
 MOST_SENTENCES = 3
+#: No row is asked more questions than this.
+DEEPEST = 64
 
 
 class Question(NamedTuple):
@@ -27,7 +32,7 @@ class Question(NamedTuple):
 
     column: int
     threshold: float | None
-    levels: tuple[int, ...]
+    levels: Sequence[int]
     takes_missing: bool
 
     def ask(self, x: Array) -> Array:
@@ -95,36 +100,55 @@ class Rules(NamedTuple):
         return ", and ".join(conditions) or "any row"
 
 
-def learn_rules(
-    x: Array, labels: Array, weights: Array, names: Sequence[str], kinds: Kinds | None, depth: int
-) -> Rules:
+@dataclass(eq=False)
+class RuleNode(Record):
+    """A tree as it was grown, which holds no rows and gives the rules of any depth.
+
+    Attributes:
+        leaf: the ``cluster``, ``takes`` and ``right`` of a ``Leaf`` that would stand here.
+        question: the fields of the ``Question`` that is asked instead, if any.
+        sides: then the nodes for yes and for no.
+    """
+
+    leaf: Saved
+    question: Saved
+    sides: Sequence[RuleNode]
+
+    def pruned(self, depth: int) -> tuple[Branch | Leaf, float]:
+        """The tree of that depth without idle questions, and the share that it gets right."""
+        leaf = Leaf(*self.leaf)
+        if not (depth and self.sides):
+            return leaf, leaf.right
+        (yes, yes_right), (no, no_right) = (side.pruned(depth - 1) for side in self.sides)
+        if yes_right + no_right <= leaf.right + 1e-12:
+            return leaf, leaf.right
+        return Branch(Question(*self.question), yes, no), yes_right + no_right
+
+
+def grow_tree(x: Array, labels: Array, weights: Array, kinds: Kinds | None, depth: int) -> RuleNode:
     """From rows (n, D) with their clusters and weights (n,)."""
     numbers, labels = np.unique(labels, return_inverse=True)
     shares = (labels[:, None] == np.arange(len(numbers))) * (weights / weights.sum())[:, None]
-    is_category = [isinstance(kind, list) for kind in kinds or ["number"] * len(names)]
+    is_category = [isinstance(kind, list) for kind in kinds or ["number"] * x.shape[1]]
 
-    def grow(rows: Array, levels_left: int) -> tuple[Branch | Leaf, float]:
+    def grow(rows: Array, levels_left: int) -> RuleNode:
         totals = shares[rows].sum(0)
-        right = float(totals.max())
-        leaf = Leaf(int(numbers[totals.argmax()]), float(totals.sum()), right), right
-        if not levels_left or np.count_nonzero(totals) == 1:
-            return leaf
+        leaf = int(numbers[totals.argmax()]), float(totals.sum()), float(totals.max())
+        if not levels_left or totals.sum() - _purity(totals) < LEAST_GAIN:
+            return RuleNode(leaf, None, [])
+        present = shares[np.ix_(rows, totals > 0)]
         offers = [
-            _best_question(x[rows, j], shares[rows], j, flag) for j, flag in enumerate(is_category)
+            _best_question(x[rows, j], present, j, flag) for j, flag in enumerate(is_category)
         ]
         gain, question = max(offers, key=lambda offer: offer[0])
         if question is None or gain < LEAST_GAIN:
-            return leaf
+            return RuleNode(leaf, None, [])
         answers = question.ask(x[rows])
-        yes, yes_right = grow(rows[answers], levels_left - 1)
-        no, no_right = grow(rows[~answers], levels_left - 1)
-        return (
-            leaf
-            if yes_right + no_right <= right + 1e-12
-            else (Branch(question, yes, no), yes_right + no_right)
+        return RuleNode(
+            leaf, question, [grow(rows[side], levels_left - 1) for side in (answers, ~answers)]
         )
 
-    return Rules(*grow(np.arange(len(x)), depth), names, kinds)
+    return grow(np.arange(len(x)), depth)
 
 
 def _best_question(

@@ -20,10 +20,8 @@ UNSTABLE = 0.6
 
 def verdict_sentence(clusters: Clusters) -> str:
     """How far to trust the clusters, for someone who did not run the fit."""
-    if clusters.reference is None:
-        return (
-            "An earlier release made this model. Refit it to learn how far to trust its clusters."
-        )
+    if clusters.structure is None:
+        return "This model lacks its rows. Refit it to learn how far to trust these clusters."
     count = clusters.count
     is_measured = clusters.doubt is not None
     if clusters.verdict == "clear":
@@ -42,7 +40,7 @@ def verdict_sentence(clusters: Clusters) -> str:
             f"The rows form one population, so these {count} segments are slices of it, and not "
             "natural groups."
         )
-    if clusters.reference.structure == "apart":
+    if clusters.structure == "apart":
         return f"The {count} clusters are weak: some of them change when rows are left out."
     return f"The {count} clusters are weak: they touch or overlap, so their borders are uncertain."
 

@@ -95,9 +95,7 @@ def build(
     weighted_rows = space.weighted_rows(sample)
     choice = _prior_choice(weighted_rows, recipe, data)
     n_known = len(sample.classes[sample.classes >= 0].unique())
-    is_noise = (reference.is_outlier & (sample.classes < 0)).cpu().numpy() & (
-        recipe.kind == "table"
-    )
+    is_noise = _noise(reference) & (recipe.kind == "table")
     for retries_left in reversed(range(RETRIES + 1)):
         labels, assignments = _first_assignments(weighted_rows.values, labels, finding, n_known)
         fitted = components.fit_components(
@@ -202,6 +200,16 @@ def as_mixture(
     fit["calibration"] = None
     mixture.adopt(fit, data)
     return mixture
+
+
+def _noise(reference: Reference) -> Array:
+    """The outliers (n,) of no known class. One or two are hidden among the next most isolated."""
+    excess = (reference.log_isolation - reference.fences).cpu().numpy()
+    is_free = (reference.sample.classes < 0).cpu().numpy()
+    is_noise = is_free & (excess > 0)
+    if is_noise.any() and is_free.sum() >= components.FEWEST_ROWS:
+        is_noise[np.argsort(np.where(is_free, -excess, np.inf))[: components.PRIVATE_ROWS]] = True
+    return is_noise
 
 
 def _first_assignments(

@@ -30,6 +30,8 @@ TOLERATED_ERRORS = 0.01
 STALLED = 0.85
 #: With more components than this, none is halved: every call scores each row under each.
 MOST_HALVED = 128
+#: The statistics of fewer rows than this would give them away.
+PRIVATE_ROWS = 3
 #: A component of fewer rows than this is not halved.
 FEWEST_ROWS = 8
 #: The most empirical Bayes steps that bring the prior to the components' scale.
@@ -89,7 +91,8 @@ def fit_components(
     The rows that are noise share one last component. The ``prior`` is adapted if it is to
     ``learn``.
     """
-    best = _summarise(weighted_rows, prior, _with_noise(assignments, is_noise), learn)
+    assignments = _without_tiny(_with_noise(assignments, is_noise), np.where(is_noise, -1, labels))
+    best = _summarise(weighted_rows, prior, assignments, learn)
     errors = _errors(best, labels, is_noise)
     is_settled = np.zeros(len(labels), bool)
     for _ in range(ROUNDS):
@@ -134,6 +137,9 @@ def with_far_tails(
     is_lost = labelings.majority(cover.assignments, labels)[winners] != labels
     winning = labelings.centres(weighted_rows.values, cover.assignments)[winners]
     is_stranded = is_lost & (((weighted_rows.values - own) * (winning - own)).sum(1) < 0)
+    is_stranded &= np.bincount(labels, is_stranded)[labels] >= PRIVATE_ROWS
+    n_left = np.bincount(cover.assignments, ~is_stranded)
+    is_stranded &= ((n_left == 0) | (n_left >= PRIVATE_ROWS))[cover.assignments]
     if not is_stranded.any():
         return cover, is_noise
     assignments = np.where(
@@ -167,6 +173,14 @@ def _with_noise(assignments: Array, is_noise: Array) -> Array:
     return labelings.compact(np.where(is_noise, labelings.count(assignments), assignments))
 
 
+def _without_tiny(assignments: Array, labels: Array) -> Array:
+    """The rows of a tiny component join the largest one in their cluster."""
+    clusters = labelings.compact(labels + 1)
+    is_tiny = np.bincount(assignments)[assignments] < PRIVATE_ROWS
+    largest = labelings.majority(clusters, assignments)[clusters]
+    return labelings.compact(np.where(is_tiny, largest, assignments))
+
+
 def _errors(components: ComponentFit, labels: Array, is_noise: Array) -> Array:
     """Which rows (n,) the components put in another cluster."""
     if not labels.any():
@@ -185,7 +199,8 @@ def _winners(components: ComponentFit, is_noise: Array) -> Array:
 def _sides(values: Array, assignments: Array, is_tried: Array) -> Array:
     sides = np.zeros_like(assignments)
     is_inside = is_tried[assignments]
-    sides[is_inside] = kmeans.halves(values[is_inside], labelings.compact(assignments[is_inside]))
+    groups = labelings.compact(assignments[is_inside])
+    sides[is_inside] = kmeans.halves(values[is_inside], groups, PRIVATE_ROWS)
     return sides
 
 

@@ -69,16 +69,9 @@ def without_small(points: Array, count: int, least_size: float) -> Array:
         distances[:, small] = np.inf
         labels[labels == small] = distances.argmin(1)
         inside = np.flatnonzero(labels == large)
-        labels[inside[_far_side(points[inside], math.ceil(least_size))]] = small
+        sides = halves(points[inside], np.zeros_like(inside), math.ceil(least_size))
+        labels[inside[sides == 1]] = small
     return labels
-
-
-def _far_side(points: Array, least_size: int) -> Array:
-    """The points beyond the middle of their main axis, which moves to leave both sides enough."""
-    centred = points - points.mean(0)
-    positions = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
-    n_near = np.clip((positions < 0).sum(), least_size, len(points) - least_size)
-    return np.argsort(positions, kind="stable")[n_near:]
 
 
 def grow(points: Array, most: int) -> tuple[Array, Array]:
@@ -118,8 +111,11 @@ def candidates(points: Array) -> list[Array]:
     return [labelings.compact(labels[0]) for labels in first_levels(points[None])[0]]
 
 
-def halves(points: Array, groups: Array) -> Array:
-    """Which side (n,) each point is on, when each of the ``groups`` is cut in two by two-means."""
+def halves(points: Array, groups: Array, least_size: int = 1) -> Array:
+    """Which side (n,) each point is on, when each of the ``groups`` is cut in two by two-means.
+
+    The border moves to leave either side the ``least_size``.
+    """
     order = np.argsort(groups, kind="stable")
     groups, sizes = groups[order], np.bincount(groups)
     firsts = np.cumsum(sizes) - sizes
@@ -139,7 +135,10 @@ def halves(points: Array, groups: Array) -> Array:
         upper = sums / np.maximum(above, 1)
         lower = -sums / np.maximum(sizes[:, None].astype(np.float32) - above, 1)
         middles = (np.square(upper) - np.square(lower)).sum(1) / 2
-        sides = along(upper - lower) > middles[groups]
+        positions = along(upper - lower)
+        sides = positions > middles[groups]
+    n_below = np.add.reduceat(~sides, firsts).clip(least_size, sizes - least_size)
+    sides = np.lexsort((positions, groups)).argsort() >= (firsts + n_below)[groups]
     return sides[order.argsort()].astype(np.int64)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.clustering import options
-from torchbayes.clustering.clusters import Clusters, Stage
+from torchbayes.clustering.clusters import Clusters, Stage, Synopsis
 from torchbayes.clustering.doubt import separation
 from torchbayes.clustering.explain import profiles
 from torchbayes.clustering.explain.profiles import Profile
@@ -39,7 +39,9 @@ def recut(clusters: Clusters, count: int, layout: Data) -> Clusters:
     cut = clusters.tree.cut(count)
     if len(clusters.cut.groups) > len(cut.groups):
         cut = Cut.stacked([cut, clusters.cut])[0]
-    result = dataclasses.replace(clusters, cut=cut, known=None, stages=())
+    result = dataclasses.replace(
+        clusters, cut=cut, known=None, stages=(), synopsis=_edited(clusters)
+    )
     if (reference := result.reference) is None:
         return result
     labels = result.labels(reference.sample.x)
@@ -84,7 +86,14 @@ def merge(clusters: Clusters, numbers: list[int]) -> Clusters:
             labels=table[reference.labels], refits=torch.from_numpy(refits).to(device)
         )
     stages = (*clusters.stages, Stage(clusters.mixture, old, successors))
-    return dataclasses.replace(clusters, cut=cut, known=known, reference=reference, stages=stages)
+    return dataclasses.replace(
+        clusters,
+        cut=cut,
+        known=known,
+        reference=reference,
+        synopsis=_edited(clusters),
+        stages=stages,
+    )
 
 
 def split(
@@ -224,6 +233,12 @@ def _profile(after: Clusters, before: Clusters, is_kept: Tensor, layout: Data) -
         counts=torch.cat([old.counts[is_kept], factor * new.counts[n_kept:]]),
         total=old.total,
     )
+
+
+def _edited(clusters: Clusters) -> Synopsis | None:
+    """Only the rows could tell the doubt and the rules of other clusters."""
+    synopsis = clusters.synopsis
+    return None if synopsis is None else Synopsis(synopsis.landmarks, synopsis.width)
 
 
 def _require_cluster(clusters: Clusters, number: object) -> None:

@@ -17,7 +17,7 @@ from torchbayes.families.low_rank.shared import with_scatter
 from torchbayes.inference.algorithm import Algorithm, Fit, Monitored
 from torchbayes.inference.priors import PriorChoice
 from torchbayes.inference.sequences import search
-from torchbayes.inference.sequences.search import Chain
+from torchbayes.inference.sequences.search import MarkovFit
 from torchbayes.inference.sequences.trace import ALIKE, WINDOW, Trace, moving_means
 
 #: Wide rows are told apart in so many directions.
@@ -77,7 +77,7 @@ class SequenceFit(Fit):
 class Progress(TypedDict):
     """One data set's search."""
 
-    chain: Chain
+    chain: MarkovFit
     bound: float
     rounds: int
     #: The states that it had when it last tried splits.
@@ -177,7 +177,7 @@ class Segmenting(Algorithm[list[Progress]]):
         rounds = progress["rounds"] + 1
         return Progress(chain=moved, bound=bound, rounds=rounds, split_at=split_at, settled=settled)
 
-    def _finished(self, member: int, chain: Chain, width: int) -> tuple:
+    def _finished(self, member: int, chain: MarkovFit, width: int) -> tuple:
         """One data set's part of the results, with ``width`` states."""
         order, spare = chain.statistics.order(), width - chain.width
         statistics = chain.tempered().take(order).widened(width)

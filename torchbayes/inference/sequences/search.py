@@ -34,7 +34,7 @@ FEWEST_ROWS = 0.5
 
 
 @dataclass(eq=False)
-class Chain(Record):
+class MarkovFit(Record):
     """A fit in progress.
 
     Attributes:
@@ -66,7 +66,7 @@ class Chain(Record):
         return emissions + self.sticky.log_marginal(self.counts) + self.entropy
 
 
-def start(trace: Trace, prior: Family, width: int, generator: Generator) -> Chain:
+def start(trace: Trace, prior: Family, width: int, generator: Generator) -> MarkovFit:
     """From k-means on the means of neighbouring rows."""
     points = trace.smoothed_points()[None]
     stride = -(-points.shape[1] // SAMPLE_ROWS)
@@ -78,7 +78,7 @@ def start(trace: Trace, prior: Family, width: int, generator: Generator) -> Chai
     one = points.new_ones(())
     sticky = StickyPrior(one.expand(width) / width, 8 * one, 56 * one)
     shares = constants.eye(width, points)[kmeans.nearest(points, centres, barred)[1][0]]
-    blank = Chain(
+    blank = MarkovFit(
         prior,
         prior.empty((1, width)),
         sticky,
@@ -90,7 +90,7 @@ def start(trace: Trace, prior: Family, width: int, generator: Generator) -> Chai
     return _with_shares(trace, blank, shares)
 
 
-def passed(trace: Trace, chain: Chain) -> Chain:
+def passed(trace: Trace, chain: MarkovFit) -> MarkovFit:
     """After one variational pass: the paths given the parameters, and those given the paths."""
     components = conjugate.expected(chain.prior, chain.tempered())
     scores, moves = trace.scores(components, chain.weight), chain.sticky.expected_logs(chain.counts)
@@ -102,7 +102,7 @@ def passed(trace: Trace, chain: Chain) -> Chain:
     return chain.replace(statistics=statistics, counts=counts, shares=shares, entropy=entropy)
 
 
-def adapted(chain: Chain, learns_prior: bool) -> Chain:
+def adapted(chain: MarkovFit, learns_prior: bool) -> MarkovFit:
     """With both priors learned from the present states."""
     chain = chain.replace(sticky=chain.sticky.adapted(chain.counts))
     if learns_prior:
@@ -110,7 +110,7 @@ def adapted(chain: Chain, learns_prior: bool) -> Chain:
     return chain
 
 
-def merged(chain: Chain, fewest: int, most: int) -> Chain:
+def merged(chain: MarkovFit, fewest: int, most: int) -> MarkovFit:
     """Without its empty states, and after the merges that gain or that ``most`` asks for.
 
     No state takes part in two. It is the same object if nothing has changed.
@@ -131,7 +131,7 @@ def merged(chain: Chain, fewest: int, most: int) -> Chain:
     return _grouped(chain, targets) if targets else chain
 
 
-def coarser(trace: Trace, chain: Chain, fewest: int, learns_prior: bool) -> Chain:
+def coarser(trace: Trace, chain: MarkovFit, fewest: int, learns_prior: bool) -> MarkovFit:
     """One state, or else the best pair merged, if that gains once the other states have moved.
 
     Otherwise it is the same object.
@@ -151,7 +151,7 @@ def coarser(trace: Trace, chain: Chain, fewest: int, learns_prior: bool) -> Chai
     return chain
 
 
-def split(trace: Trace, chain: Chain, fewest: int, most: int) -> Chain:
+def split(trace: Trace, chain: MarkovFit, fewest: int, most: int) -> MarkovFit:
     """With the states cut in two that gain by it, or that ``fewest`` asks for.
 
     Each is cut across the direction in which the means of its neighbouring rows vary most.
@@ -179,7 +179,7 @@ def split(trace: Trace, chain: Chain, fewest: int, most: int) -> Chain:
     )
 
 
-def _with_shares(trace: Trace, chain: Chain, shares: Tensor) -> Chain:
+def _with_shares(trace: Trace, chain: MarkovFit, shares: Tensor) -> MarkovFit:
     """New states, each of which starts from one of the present ones, in turn."""
     sources = torch.arange(shares.shape[1], device=shares.device) % chain.width
     components = conjugate.expected(chain.prior, chain.tempered().take(sources[None]))
@@ -193,7 +193,7 @@ def _with_shares(trace: Trace, chain: Chain, shares: Tensor) -> Chain:
     )
 
 
-def _merge_gains(chain: Chain) -> Tensor:
+def _merge_gains(chain: MarkovFit) -> Tensor:
     """The likeliest pairs, as rows of the gain and the two states."""
     one, other = torch.triu_indices(chain.width, chain.width, 1, device=chain.counts.device)
     nearness = chain.prior.nearness(chain.tempered())[0]
@@ -203,7 +203,7 @@ def _merge_gains(chain: Chain) -> Tensor:
     return torch.stack([_gains_of(chain, one, other), one, other], 1)
 
 
-def _gains_of(chain: Chain, one: Tensor, other: Tensor) -> Tensor:
+def _gains_of(chain: MarkovFit, one: Tensor, other: Tensor) -> Tensor:
     """The change (P,) in the bound if each of these pairs were merged."""
     statistics = chain.tempered()
     alone = conjugate.log_marginal(chain.prior, statistics)[0]
@@ -220,7 +220,7 @@ def _gains_of(chain: Chain, one: Tensor, other: Tensor) -> Tensor:
     return gains + moves - chain.sticky.log_marginal(chain.counts)
 
 
-def _grouped(chain: Chain, targets: dict[int, int]) -> Chain:
+def _grouped(chain: MarkovFit, targets: dict[int, int]) -> MarkovFit:
     """With each of these states added to its target."""
     kept = [state for state in range(chain.width) if state not in targets]
     places = [kept.index(targets.get(state, state)) for state in range(chain.width)]

@@ -370,3 +370,10 @@ def from_values(values: ModelValues, history: Monitored | None = None) -> Model:
         model._outline = pack({**fit, "history": fit["history"] or history or {}}, tensors)
         model._buffers.update(tensors)
     return model
+
+
+def values_to_save(values: ModelValues) -> ModelValues:
+    """The values without whatever would give rows away."""
+    if values["fit"] is None:
+        return values
+    return {**values, "fit": from_values(values)._fit_to_save(values["fit"])}
