@@ -30,3 +30,22 @@ def test_imputation_intervals_cover(rows, dim, share):
         abs(((low < truth) & (truth < high))[holes].mean() - 0.9)
         < 3 * (0.09 / holes.sum()) ** 0.5 + 0.005
     )
+
+
+@pytest.mark.parametrize(
+    ("seed", "rows", "dim", "correlation"), [(1, 80, 12, 0.55), (2, 60, 8, 0.3), (3, 150, 20, 0.8)]
+)
+def test_completed_tables_keep_their_variances_and_correlations(seed, rows, dim, correlation):
+    rng = np.random.default_rng(seed)
+    shared, own = rng.normal(size=(6, rows, 1)), rng.normal(size=(6, rows, dim))
+    truth = correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
+    x = np.where(rng.random(truth.shape) < 0.3, np.nan, truth)
+    model = tb.IncompleteNormal(chains=4, warmup=40, draws=20, seed=0).fit(x)
+    filled = model.impute(x, 20).numpy()
+
+    def mean_correlation(tables):
+        pairs = np.triu_indices(dim, 1)
+        return np.mean([np.corrcoef(one.T)[pairs] for one in tables.reshape(-1, rows, dim)])
+
+    assert filled.var(-2).mean() == pytest.approx(truth.var(-2).mean(), rel=0.06)
+    assert mean_correlation(filled) == pytest.approx(mean_correlation(truth), abs=0.035)

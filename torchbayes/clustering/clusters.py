@@ -287,7 +287,7 @@ class Clusters:
         return allowed
 
     def _given_classes(self, known: KnownRows, x: Tensor) -> Tensor:
-        if self.mixture.takes_sparse:
+        if self.mixture.takes_sparse and (self.reference or self.synopsis):
             words = self.mixture.model.fitted["n_features"]
             x = sparse.in_width(x, self._width, words)  # as they were hashed
         return known.look_up(x)

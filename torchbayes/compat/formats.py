@@ -98,10 +98,18 @@ def _fit_with_optional_keys(record: str | None, fields: Fields) -> None:
     if "sampling" in fields:
         defaults |= {"digest": None, "places": None}
         if "normals" in fields["sampling"]["buffers"]:
-            defaults["effective_rows"] = torch.full((sets,), float(fields["n_rows"])).double()
+            n_rows = torch.full((sets,), float(fields["n_rows"])).double()
+            widening = _widening(fields.pop("effective_rows", n_rows), fields["n_features"])
+            defaults |= {"imputing": None, "widening": widening}
     fields.update(defaults | fields)
     if not isinstance(fields.get("normal"), Record):
         fields.pop("normal", None)
+
+
+def _widening(n_rows: Tensor, dim: int) -> Tensor:
+    """An ``IncompleteNormal`` made up by this factor for Jeffreys' prior being too sure."""
+    leverage = (dim - 1) / (n_rows - dim).clamp(min=dim / 2)
+    return 1 + leverage + leverage.square()
 
 
 def _run_with_optional_keys(record: str | None, fields: Fields) -> None:

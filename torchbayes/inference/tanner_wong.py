@@ -15,11 +15,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchbayes.core import checks, draws, linalg
+from torchbayes.core import checks, constants, draws, linalg
 from torchbayes.data.rows import Rows
 from torchbayes.families import NormalWishart, Statistics
 from torchbayes.families.gaussian.densities import Normals, elliptical
@@ -32,6 +33,8 @@ COLLAPSE = 1e-13
 #: A column that follows from others in so many complete rows beyond D is taken to do so in all, up
 #: to this share of its variance.
 IDENTITY_ROWS, IDENTITY_SLACK = 5, 1e-10
+#: The degrees of freedom beyond D - 1 among which a learned prior chooses, all equally likely.
+SPARE_DF = tuple(2 ** (step / 2) for step in range(18))
 IMPROPER = (
     "The covariance collapsed: under the Jeffreys prior the posterior is improper for these data. "
     "The observed cells fit a singular covariance exactly, as when the complete rows lie on a "
@@ -134,6 +137,13 @@ def draw_near_curve(
 # A normal with missing cells, which are z. Members are (B, chains).
 
 
+class Imagined(NamedTuple):
+    """What a prior adds to the degrees of freedom, and (B, chains or 1, D) to the squares."""
+
+    df: Tensor | float
+    squares: Tensor
+
+
 def normal_i_step(rows: Rows, normals: Normals, generator: Generator | None) -> Statistics:
     """The statistics of the rows, with missing cells drawn from each chain's normal."""
     sets, chains, dim = normals.loc.shape
@@ -153,13 +163,13 @@ def normal_p_step(
     prior: NormalWishart | None,
     mean: Tensor | None,
     variance: Tensor,
-    ridge: Tensor,
+    imagined: Imagined,
     generator: Generator | None,
 ) -> Normals:
     """Draw the covariance from its inverse Wishart, and then the mean unless it is known.
 
-    ``variance`` (B, 1, D) is each column's rough size, against which a collapse is judged.
-    Jeffreys' prior gains ``ridge`` (B,) imagined rows of uncorrelated columns of that size.
+    ``variance`` (B, 1, D) is each column's rough size, against which a collapse is judged. Without
+    a ``prior``, it is Jeffreys' with the ``imagined`` rows.
     """
     count = statistics.count
     dim = statistics.mean.shape[-1]
@@ -172,7 +182,7 @@ def normal_p_step(
     else:
         df, scale = count - 1, statistics.scatter
     if prior is None:
-        scale = scale + torch.diag_embed(ridge[:, None, None] * variance)
+        df, scale = df + imagined.df, scale + torch.diag_embed(imagined.squares)
         root, info = torch.linalg.cholesky_ex(scale)
         left = linalg.diagonal(root).square() / (count[..., None] * variance)
         if not ((info == 0) & (df > dim - 1) & (left > COLLAPSE).all(-1)).all():
@@ -187,19 +197,36 @@ def normal_p_step(
     return drawn.replace(loc=drawn.loc + shift)
 
 
-def support(rows: Rows) -> tuple[Tensor, Tensor]:
-    """The imagined rows (B,) that Jeffreys' prior needs, and the rows behind a regression.
+def learned_prior(normals: Normals, generator: Generator | None) -> Imagined:
+    """A Gibbs draw of v and s, where the precision P is Wishart(v, diag(s)^-1) and p(s) = 1 / s.
 
-    D complete rows or fewer always fit a singular covariance, so one row is imagined. That steadies
-    the correlations; without it only the rows that observe both of a pair of columns count.
+    With s integrated out, only the partial correlations R of P are left (Huang and Wand, 2013):
+
+        p(v | P) ~ |R|^(v / 2) Gamma(v / 2)^D / Gamma_D(v / 2),    s_j ~ Gamma(v / 2, P_jj / 2).
+
+    So the data say how far to shrink the regressions of the columns on one another.
+    """
+    dim = normals.loc.shape[-1]
+    precisions = normals.whiten.square().sum(-2)
+    log_det = 2 * linalg.half_log_det(normals.whiten) - precisions.log().sum(-1)
+    halves = (dim - 1 + constants.listed(SPARE_DF, precisions)) / 2
+    constant = dim * halves.lgamma() - torch.special.multigammaln(halves, dim)
+    log_weights = halves * log_det[..., None] + constant
+    half = halves[draws.categorical(log_weights, draws.uniform(log_det, generator))]
+    squares = 2 * draws.gamma(half[..., None].expand_as(precisions), generator) / precisions
+    return Imagined(2 * half, squares)
+
+
+def jeffreys_ridge(rows: Rows) -> Tensor:
+    """The imagined rows (B,) of uncorrelated columns that Jeffreys' prior needs.
+
+    D complete rows or fewer always fit a singular covariance, so one row is imagined.
     """
     x, weights = rows.load()
-    seen = (~x.isnan()).double().mean(-1)
-    total = weights.sum(-1)
-    ridge = ((weights * (seen == 1)).sum(-1) <= x.shape[-1]).double()
-    effective = total * ((weights * seen).sum(-1) / total) ** (2 - ridge)
-    complete = Statistics.of(x.double().nan_to_num(), (weights * (seen == 1))[:, None], False)[:, 0]
-    return ridge + IDENTITY_SLACK * total * _has_identity(complete), effective
+    is_complete = ~x.isnan().any(-1)
+    ridge = ((weights * is_complete).sum(-1) <= x.shape[-1]).double()
+    complete = Statistics.of(x.double().nan_to_num(), (weights * is_complete)[:, None], False)[:, 0]
+    return ridge + IDENTITY_SLACK * weights.sum(-1) * _has_identity(complete)
 
 
 def _has_identity(complete: Statistics) -> Tensor:
@@ -208,14 +235,3 @@ def _has_identity(complete: Statistics) -> Tensor:
     correlations = complete.scatter * linalg.outer(squares.clamp(min=1e-300).rsqrt())
     is_singular = torch.linalg.eigvalsh(correlations)[:, 0] < IDENTITY_SLACK
     return is_singular & (squares > 0).all(1) & (complete.count > squares.shape[1] + IDENTITY_ROWS)
-
-
-def widening(rows: Tensor, dim: int) -> Tensor:
-    """The factor by which Jeffreys' prior understates an imputation's variance.
-
-    It charges no degrees of freedom for the columns that a cell is regressed on, which flatters
-    both the residual and the coefficients. ``rows`` (B,) come from :func:`support`.
-    """
-    spare = (rows - dim).clamp(min=dim / 2)
-    leverage = (dim - 1) / spare
-    return 1 + leverage + leverage.square()

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbayes.core import draws
 from torchbayes.core.aliases import UserNumbers, UserRows
+from torchbayes.core.records import concatenate
 from torchbayes.data import conditioning
 from torchbayes.data.prepared import Data
 from torchbayes.families import Family, NormalWishart, Statistics
@@ -24,16 +25,23 @@ from torchbayes.inference.novelty import posterior as from_draws
 from torchbayes.inference.novelty.calibration import Calibration
 from torchbayes.inference.predictive import Mixture
 from torchbayes.inference.priors import checked_prior, prior_for, require_room
+from torchbayes.inference.tanner_wong import Imagined
 from torchbayes.models.bases.density import DensityModel
 from torchbayes.models.bases.sampler import Sampler
 
 #: The predictive density averages about this many draws from each chain.
 DENSITY_DRAWS = 128
+#: For imputation, at most so many chains go on under a learned prior: so many sweeps to settle,
+#: and then so many that are kept.
+IMPUTING_CHAINS = 16
+IMPUTING_SWEEPS = (20, 30)
 
 
 class IncompleteFit(SampledFit, total=False):
-    #: (B,), the complete rows that would tell as much as the fitted ones do.
-    effective_rows: Tensor
+    #: (B, M), the draws that impute, unless those of the density do.
+    imputing: Normals | None
+    #: (B,), by which a fit of formats 1 to 4 multiplies the variances of those instead.
+    widening: Tensor | None
 
 
 class IncompleteNormal(DensityModel, Sampler):
@@ -46,7 +54,8 @@ class IncompleteNormal(DensityModel, Sampler):
         mean: the mean (*batch, D) or one number, if it is known.
         prior: a ``NormalWishart``, of which a known mean leaves only ``df`` and ``scale`` in use.
             None is the Jeffreys prior, det(covariance)^(-(D + 1) / 2), with one imagined row of
-            uncorrelated columns if at most D rows are complete.
+            uncorrelated columns if at most D rows are complete. ``impute`` then draws under a
+            prior that learns how far to shrink the partial correlations.
         chains: m, the number of imputations at each iteration.
         warmup: iterations that are thrown away.
         draws: draws kept from each chain.
@@ -105,15 +114,12 @@ class IncompleteNormal(DensityModel, Sampler):
         return Mixture(normals, torch.zeros_like(normals.offset).log_softmax(-1))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
-        density = self._kept_density()
-        one = density[:, spaced_index(index, count, density.log_weights.shape[1]), None]
-        if self.prior is None:
-            fit = self.fitted
-            parts = cast(Normals, one.components)
-            factor = tanner_wong.widening(fit["effective_rows"], fit["n_features"])
-            whiten = parts.whiten * factor.rsqrt()[:, None, None, None]
-            one = one.replace(components=Normals(*elliptical(parts.loc, whiten)))
-        return one.replace(log_weights=torch.zeros_like(one.log_weights))
+        normals, widening = self._part("imputing"), self._part("widening")
+        normals = self._kept_density().components if normals is None else normals
+        one = normals[:, spaced_index(index, count, normals.loc.shape[1]), None]
+        if widening is not None and self.prior is None:
+            one = Normals(*elliptical(one.loc, one.whiten * widening.rsqrt()[:, None, None, None]))
+        return Mixture(one, torch.zeros_like(one.offset))
 
 
 class IncompleteChains(AugmentedChains[Normals, Statistics]):
@@ -126,7 +132,7 @@ class IncompleteChains(AugmentedChains[Normals, Statistics]):
         self.columns = data.column_statistics(True)
         self.prior = None if prior is None else cast(NormalWishart, prior_for(prior, data))
         self.mean = None if mean is None else _for_each_set(mean, data)
-        self.ridge, self.effective_rows = tanner_wong.support(data.rows)
+        self.ridge = tanner_wong.jeffreys_ridge(data.rows)
 
     def first_theta(self, generator: Generator) -> Normals:
         spread = self.columns.variance.sqrt()[:, None].expand(-1, self.chains, -1)
@@ -138,7 +144,8 @@ class IncompleteChains(AugmentedChains[Normals, Statistics]):
 
     def p_step(self, z: Statistics, generator: Generator) -> tuple[Normals, Monitored]:
         variance = self.columns.variance[:, None]
-        theta = tanner_wong.normal_p_step(z, self.prior, self.mean, variance, self.ridge, generator)
+        imagined = Imagined(0.0, self.ridge[:, None, None] * variance)
+        theta = tanner_wong.normal_p_step(z, self.prior, self.mean, variance, imagined, generator)
         return theta, {}
 
     def named(self, theta: Normals) -> dict[str, Tensor]:
@@ -155,7 +162,21 @@ class IncompleteChains(AugmentedChains[Normals, Statistics]):
         return {"normals": chain["theta"]}
 
     def summarised(self, fit: SampledFit, generator: Generator) -> IncompleteFit:
-        return {**fit, "effective_rows": self.effective_rows}
+        theta = fit["sampling"]["chain"]["theta"][:, :IMPUTING_CHAINS]
+        imputing = self._under_learned_prior(theta, generator) if self.prior is None else None
+        return {**fit, "imputing": imputing, "widening": None}
+
+    def _under_learned_prior(self, theta: Normals, generator: Generator) -> Normals:
+        """Jeffreys' prior overfits the regression of a cell on many columns, and this does not."""
+        variance, kept = self.columns.variance[:, None], []
+        for _ in range(sum(IMPUTING_SWEEPS)):
+            z = self.i_step(theta, generator)
+            df, squares = tanner_wong.learned_prior(theta, generator)
+            floor = tanner_wong.IDENTITY_SLACK * z.count[..., None] * variance
+            imagined = Imagined(df, squares + floor)
+            theta = tanner_wong.normal_p_step(z, None, self.mean, variance, imagined, generator)
+            kept.append(theta)
+        return concatenate(kept[IMPUTING_SWEEPS[0] :], 1)
 
 
 def _for_each_set(mean: Tensor, data: Data) -> Tensor:

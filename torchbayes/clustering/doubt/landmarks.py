@@ -27,7 +27,7 @@ from torchbayes.data.rows import spans
 #: A cell has at least so many distinct rows, so that it gives none away, unless its cluster is
 #: smaller. It has more where there would be over this many cells.
 CELL_ROWS = 5
-MOST_CELLS = 300
+MOST_CELLS = 256
 #: The fitted rows whose distances make up a row's isolation.
 NEIGHBOURS = 10
 #: Distances that are held at a time.
@@ -61,8 +61,8 @@ class RowCells(Record):
 
     @classmethod
     def of(cls, coordinates: Tensor, owners: Tensor) -> RowCells:
-        """From rows (n, F), in which NaN counts as 0, and the cell (n,) of each."""
-        rows = coordinates.nan_to_num(0.0)
+        """From rows (n, F), in which NaN counts as 0, and the cell (n,) of each, or -1."""
+        rows, owners = coordinates[owners >= 0].nan_to_num(0.0), owners[owners >= 0]
         centres = means_by_cell(rows, owners)
         spreads = means_by_cell((rows - centres[owners]).square().sum(1), owners)
         return cls(torch.bincount(owners), centres, spreads)
@@ -90,7 +90,8 @@ class RowCells(Record):
         # A row that is a whole cell is no neighbour of its equal.
         is_own = squared <= 1e-20 if owners is None else indices == owners[:, None]
         others = counts - is_own.long()
-        squared = squared * (counts.double() / others.clamp(min=1))
+        squared, order = (squared * counts / others.clamp(min=1)).sort(dim=1, stable=True)
+        indices, counts, others = (one.gather(1, order) for one in (indices, counts, others))
         taken = others.minimum((NEIGHBOURS - others.cumsum(1) + others).clamp(min=0)) + 1e-300
         isolation = ((squared + 1e-20).sqrt() * taken).sum(1) / taken.sum(1)
         return Nearest(indices, counts.cumsum(1) - counts + 1, isolation.log())
@@ -141,18 +142,23 @@ class Landmarks(Record):
 
 
 def divide(values: Array, groups: Array) -> Array:
-    """The cell (n,) of each point (n, F), by halving the ``groups`` (n,) while they have room."""
+    """The cell (n,) of each point (n, F), by halving the ``groups`` (n,) while they have room.
+
+    Cells that were fitted closely to their rows would flatter those, and spoil the calibration.
+    """
     least = max(CELL_ROWS, -(-len(values) // MOST_CELLS))
     cells = groups
     while (is_large := np.bincount(cells)[cells] >= 2 * least).any():
         sides = np.zeros_like(cells)
-        sides[is_large] = kmeans.halves(values[is_large], labelings.compact(cells[is_large]), least)
+        large = labelings.compact(cells[is_large])
+        sides[is_large] = kmeans.halves(values[is_large], large, least, is_rough=True)
         cells = labelings.compact(2 * cells + sides)
     return cells
 
 
 def means_by_cell(values: Tensor, owners: Tensor) -> Tensor:
     """The mean (M, ...) of the ``values`` (n, ...) of each cell's rows."""
+    values, owners = values[owners >= 0], owners[owners >= 0]
     counts = torch.bincount(owners)
     sums = repeatable.index_add(values.new_zeros(len(counts), *values.shape[1:]), 0, owners, values)
     return sums / counts.view(-1, *[1] * (values.ndim - 1))

@@ -25,7 +25,7 @@ LEAST_SPREAD = 0.02
 #: rows.
 DIRECTION_QUANTILE = 0.99
 #: The isolations that are kept, at ranks from the highest that grow by a constant factor.
-LEVELS = 1000
+LEVELS = 600
 
 
 @dataclass(eq=False)
@@ -35,7 +35,8 @@ class Reference(Record):
     Attributes:
         encoding: the coordinates in which rows are compared.
         labels: (n,), the rows' clusters.
-        cells: (n,), their cells; None from formats 3 and 4, where each row stands for itself.
+        cells: (n,), their cells, or -1 for outliers. In formats 3 and 4 it is None, and each row
+            stands for itself.
         log_isolation: (n,).
         medians: (n,), the median log isolation of the row's cluster.
         fences: (n,), the log isolation beyond which a row near this one is an outlier.
@@ -72,9 +73,19 @@ class Reference(Record):
             return torch.from_numpy(array).to(sample.x.device)
 
         coordinates = encoding(sample.x)
-        cells = placed(landmarks.divide(values, _strata(labels, refits[:, 0])))
-        log_isolation = RowCells.of(coordinates, cells).nearest(coordinates, cells).log_isolation
+
+        def isolation_among(is_kept: Array) -> tuple[Tensor, Tensor]:
+            owners = np.full(len(labels), -1)
+            strata = _strata(labels[is_kept], refits[:, 0, is_kept])
+            owners[is_kept] = landmarks.divide(values[is_kept], strata)
+            cells = placed(owners)
+            return cells, RowCells.of(coordinates, cells).nearest(coordinates, cells).log_isolation
+
+        cells, log_isolation = isolation_among(np.ones(len(labels), bool))
         medians, fences = _fences(log_isolation.cpu().numpy(), labels, encoding)
+        # In a cell, an outlier would make itself look usual, and could be read off the mean.
+        if not (is_inlier := log_isolation.cpu().numpy() <= fences).all():
+            cells, log_isolation = isolation_among(is_inlier)
         return cls(
             sample=sample,
             encoding=encoding,

@@ -17,6 +17,8 @@ from torchbayes.core.records import Record
 CLEAR_STABILITY = 0.75
 #: A few resamples can all agree by luck. So the row's cluster's average counts as this many more.
 PRIOR_RESAMPLES = 2.0
+#: Where no near cell has rows of a cluster, its average speaks with this weight.
+FAINT_VOICE = 1e-6
 
 
 @dataclass(eq=False)
@@ -46,23 +48,18 @@ def measure(reference: Reference, n_numbers: int) -> Doubt:
     refits = reference.refits[:, 0].cpu().numpy().astype(np.int64)
     sizes = np.bincount(labels, weights, width)
     stability = np.zeros(width)
-    staying = np.zeros((len(labels), width))
+    stayed = np.zeros(len(labels))
     for refit in refits:
         shared = np.zeros((width, labelings.count(refit)))
         shared[: labelings.count(labels)] = labelings.contingency(labels, refit, weights)
         overlap = shared / np.maximum(sizes[:, None] + shared.sum(0) - shared, 1e-300)
         stability += overlap.max(1) / len(refits)
-        staying += refit[:, None] == overlap.argmax(1)
-    rows = np.arange(len(labels))
-    stayed = staying[rows, labels]
+        stayed += refit == overlap.argmax(1)[labels]
     average = np.bincount(labels, stayed * weights, width) / np.maximum(sizes, 1e-300) / len(refits)
-    staying /= len(refits)
-    staying[rows, labels] = (stayed + PRIOR_RESAMPLES * average[labels]) / (
-        len(refits) + PRIOR_RESAMPLES
-    )
+    own = (stayed + PRIOR_RESAMPLES * average[labels]) / (len(refits) + PRIOR_RESAMPLES)
+    staying = np.where(labels[:, None] == np.arange(width), own[:, None], average)
     stability[sizes == 0] = np.nan
-    # Where no near cell has rows of a cluster, the other rows speak for it.
-    is_member = (labels[:, None] == np.arange(width)) + 1e-3
+    is_member = (labels[:, None] == np.arange(width)) + FAINT_VOICE
     fields = stability[columns], is_member, is_member * staying, columns
     overlaps, voices, votes, places = (
         torch.from_numpy(one).to(reference.labels.device) for one in fields

@@ -29,21 +29,35 @@ def part_all(values: Array, labels: Array, graph: Graph) -> bool:
     return True
 
 
-def evidence_on_a_line(line: Array, labels: Array) -> float:
-    """The depth of the deepest dip at a border between clusters, as a multiple of chance's.
+def on_a_line(line: Array, labels: Array) -> tuple[Array, float]:
+    """The intervals (n,) between those borders of the clusters that lie in a dip.
 
-    A window on the border is compared with the fullest one of its width on either side. The root
-    of a count has a standard error of a half.
+    Also gives the depth of the deepest, as a multiple of what chance gives.
     """
     order = line.argsort()
-    line, depth = line[order], 0.0
-    for last in np.flatnonzero(np.diff(labels[order])):
-        border = (line[last] + line[last + 1]) / 2
-        distances = np.sort(np.abs(line - border))
-        for n_inside in 2 ** np.arange(int(np.log2(len(line)))) - 1:
-            reach = distances[n_inside]
-            counts = np.searchsorted(line, line + 2 * reach) - np.arange(len(line))
-            below = np.minimum(counts, np.searchsorted(line, border) - np.arange(len(line)))
-            fullest = min(below[: last + 1].max(), counts[last + 1 :].max())
-            depth = max(depth, np.sqrt(2 * fullest) - np.sqrt(2 * n_inside + 1))
-    return depth / CHANCE_DEPTH
+    ordered = line[order]
+    starts = [0, *(np.flatnonzero(np.diff(labels[order])) + 1), len(line)]
+    depths = [0.0]
+    while len(starts) > 2:
+        triples = zip(starts, starts[1:], starts[2:], strict=False)
+        depths = [_depth(ordered[first:end], border - first) for first, border, end in triples]
+        if min(depths) > CHANCE_DEPTH / 2:
+            break
+        del starts[1 + int(np.argmin(depths))]
+    return np.searchsorted(ordered[starts[1:-1]], line, "right"), max(depths) / CHANCE_DEPTH
+
+
+def _depth(ordered: Array, n_below: int) -> float:
+    """How many standard errors emptier the border is than the fullest window on either side.
+
+    The windows are equally wide, and the root of a count has a standard error of a half.
+    """
+    border = (ordered[n_below - 1] + ordered[n_below]) / 2
+    distances, places = np.sort(np.abs(ordered - border)), np.arange(len(ordered))
+    depth = 0.0
+    for n_inside in 2 ** np.arange(int(np.log2(len(ordered)))) - 1:
+        ends = np.searchsorted(ordered, ordered + 2 * distances[n_inside])
+        below, above = (ends.clip(0, n_below) - places)[:n_below], (ends - places)[n_below:]
+        fullest = min(below.max(), above.max())
+        depth = max(depth, np.sqrt(2 * fullest) - np.sqrt(2 * n_inside + 1))
+    return depth

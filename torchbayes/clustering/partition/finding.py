@@ -129,6 +129,7 @@ def _decide(
     labels, ranked = choice.choose(geometry, constraints, is_clustered)
     if (components := _mixture_labels(points, geometry, comparison, labels)) is not None:
         is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
+        is_blind = is_blind or components is geometry.islands
         geometry = geometry._replace(components=components, is_blind=is_blind)
         is_clustered = is_clustered or bool(components.any())
         labels, ranked = choice.choose(geometry, constraints, is_clustered)
@@ -169,12 +170,14 @@ def _islands(points: Points, geometry: Geometry) -> Array:
     if geometry.mixture is not None:
         by_mixture = islands.among(points.values, geometry.mixture.blobs())
         return max(by_mixture, density.islands(points.values, geometry.neighbours), key=np.max)
+    found = islands.find(points.columns if points.vectors is None else points.vectors)
+    if points.is_spherical:  # lengths must part nothing
+        found = islands.among(points.values, found)
+    if not found.any():
+        return found
     # A rare group escapes the search, but no edge joins it to the others.
-    pieces = geometry.communities.levels[-1]
-    found = islands.find(points.columns)
-    return (
-        islands.among(points.columns, labelings.intersect(found, pieces)) if found.any() else found
-    )
+    pieces = labelings.intersect(found, geometry.communities.levels[-1])
+    return max(found, islands.among(points.values, pieces), key=np.max)
 
 
 def _mixture_labels(
@@ -183,8 +186,10 @@ def _mixture_labels(
     """Those of a further mixture, where the answer ``so_far`` leaves room for one."""
     if geometry.has_known_classes:
         return None
-    if comparison.evidence > 1 or geometry.islands.any():
+    if comparison.evidence > 1:
         return second_opinion.components(points, so_far, comparison)
+    if geometry.islands.any():
+        return geometry.islands
     return second_opinion.against_one_population(points)
 
 

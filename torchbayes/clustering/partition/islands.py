@@ -25,8 +25,11 @@ WIDE_GAP = 1.0
 #: The points that are searched, and the cells that cover them.
 SEARCHED_POINTS = 1500
 CELLS = 32
-#: If the search keeps more of its cells than this share, it has found slices and no groups.
+#: The search has found slices if it keeps over this share of the cells as groups, or if under this
+#: share of those are left as islands.
 MOST_KEPT = 0.75
+#: A direction with under this share of the largest variance is rounding.
+ROUNDING = 1e-9
 
 
 def find(columns: Array) -> Array:
@@ -43,20 +46,19 @@ def find(columns: Array) -> Array:
     labels = labelings.compact(groups.labels[0].numpy())
     if not labels.any() or labelings.count(labels) > MOST_KEPT * CELLS:
         return np.zeros(len(columns), np.int64)
-    scores = groups.subspace.scores[0, :, groups.subspace.is_used[0]].numpy()
-    n_groups, labels = labelings.count(labels), among(scores, labels)
-    if labelings.count(labels) < MOST_KEPT * n_groups:
+    # The gaps may be wider in the leading components than where the groups were found.
+    both = concatenate([leading[-1:], groups.subspace], -1)
+    scores = both.scores[0, :, both.is_used[0]].numpy()
+    labels = _likeliest(scores, scores, labels)
+    found = among(scores, labels)
+    if labelings.count(found) < MOST_KEPT * labelings.count(labels) or not found.any():
         return np.zeros(len(columns), np.int64)
-    if len(labels) == len(columns) or not labels.any():
-        return np.resize(labels, len(columns))
+    if len(found) == len(columns):
+        return found
     # The scores are linear in the columns, which gives those of the other points.
-    centred = columns - columns[: len(labels)].mean(0)
-    all_scores = centred @ np.linalg.lstsq(centred[: len(labels)], scores, 1e-9)[0]
-    centres = labelings.centres(scores, labels)
-    directions = _directions(scores, labels)
-    return labelings.compact(
-        (all_scores @ directions - (centres * directions.T).sum(1) / 2).argmax(1)
-    )
+    centred = columns - columns[: len(found)].mean(0)
+    all_scores = centred @ np.linalg.lstsq(centred[: len(found)], scores, ROUNDING)[0]
+    return _likeliest(all_scores, scores, found)
 
 
 def among(values: Array, groups: Array) -> Array:
@@ -99,8 +101,15 @@ def gaps(values: Array, labels: Array) -> Array:
     return ratios
 
 
+def _likeliest(queries: Array, values: Array, labels: Array) -> Array:
+    """The group (N,) of each query, by linear discriminant analysis of the labelled ``values``."""
+    directions = _directions(values, labels)
+    offsets = (labelings.centres(values, labels) * directions.T).sum(1) / 2
+    return labelings.compact((queries @ directions - offsets).argmax(1))
+
+
 def _directions(values: Array, labels: Array) -> Array:
     """W^-1 centres (F, K), where W is the covariance within the groups."""
     centres = labelings.centres(values, labels)
     within = np.atleast_2d(np.cov((values - centres[labels]).T))
-    return np.linalg.pinv(within, hermitian=True) @ centres.T
+    return np.linalg.pinv(within, ROUNDING, hermitian=True) @ centres.T

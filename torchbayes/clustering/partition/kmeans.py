@@ -111,10 +111,11 @@ def candidates(points: Array) -> list[Array]:
     return [labelings.compact(labels[0]) for labels in first_levels(points[None])[0]]
 
 
-def halves(points: Array, groups: Array, least_size: int = 1) -> Array:
+def halves(points: Array, groups: Array, least_size: int = 1, is_rough: bool = False) -> Array:
     """Which side (n,) each point is on, when each of the ``groups`` is cut in two by two-means.
 
-    The border moves to leave either side the ``least_size``.
+    The border moves to leave either side the ``least_size``. A rough cut goes through the mean, in
+    a direction on which an extreme point has no more say than any other.
     """
     order = np.argsort(groups, kind="stable")
     groups, sizes = groups[order], np.bincount(groups)
@@ -125,19 +126,20 @@ def halves(points: Array, groups: Array, least_size: int = 1) -> Array:
     def along(directions: Array) -> Array:
         return np.einsum("nf,nf->n", z, directions[groups])
 
-    directions = z[np.lexsort((-np.square(z).sum(1), groups))[firsts]]
-    for _ in range(POWER_STEPS):
-        directions = _unit(np.add.reduceat(z * along(directions)[:, None], firsts))
-    sides = along(directions) > 0
-    for _ in range(HALVING_STEPS):
-        above = np.add.reduceat(sides, firsts)[:, None].astype(np.float32)
-        sums = np.add.reduceat(z * sides[:, None], firsts)
+    squares = np.square(z).sum(1)
+    directions = z[firsts if is_rough else np.lexsort((-squares, groups))[firsts]]
+    for _ in range(1 if is_rough else POWER_STEPS):
+        weights = along(directions) / (squares + 1e-30 if is_rough else 1)
+        directions = _unit(np.add.reduceat(z * weights[:, None], firsts))
+    positions = along(directions)
+    for _ in range(0 if is_rough else HALVING_STEPS):
+        above = np.add.reduceat(positions > 0, firsts)[:, None].astype(np.float32)
+        sums = np.add.reduceat(z * (positions > 0)[:, None], firsts)
         upper = sums / np.maximum(above, 1)
         lower = -sums / np.maximum(sizes[:, None].astype(np.float32) - above, 1)
         middles = (np.square(upper) - np.square(lower)).sum(1) / 2
-        positions = along(upper - lower)
-        sides = positions > middles[groups]
-    n_below = np.add.reduceat(~sides, firsts).clip(least_size, sizes - least_size)
+        positions = along(upper - lower) - middles[groups]
+    n_below = np.add.reduceat(positions <= 0, firsts).clip(least_size, sizes - least_size)
     sides = np.lexsort((positions, groups)).argsort() >= (firsts + n_below)[groups]
     return sides[order.argsort()].astype(np.int64)
 

@@ -46,6 +46,7 @@ class Points(NamedTuple):
         are_continuous: whether they are a table's numbers, none with a spike or few values. An
             empty gap then says something of the rows, and not only of how a column is coded.
         as_table: for vectors whose lengths were taken away, makes points that keep them.
+        vectors: (n, D), dense vectors as they came.
     """
 
     values: Array
@@ -59,6 +60,7 @@ class Points(NamedTuple):
     are_ratings: bool = False
     are_continuous: bool = False
     as_table: Callable[[], Points] | None = None
+    vectors: Array | None = None
 
     @property
     def has_categories(self) -> bool:
@@ -80,7 +82,7 @@ class Points(NamedTuple):
 
     def among(self, kept: Array | slice) -> Points:
         return self._replace(
-            values=self.values[kept], columns=self.columns[kept], rows=self.rows[kept]
+            values=self.values[kept], columns=self.columns[kept], rows=self.rows[kept], vectors=None
         )
 
     def stretched(self, stretch: Array) -> Points:
@@ -204,6 +206,7 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         are_components=True,
         is_spherical=projection.cosine,
         as_table=as_table if has_lengths else None,
+        vectors=sample.x.cpu().numpy()[rows] if sample.x.shape[1] == dim else None,
     )
 
 

@@ -78,9 +78,8 @@ def _cosine_blurs_islands(sample: Sample) -> bool:
     labels = islands.find(x.numpy())
     if not labels.any():
         return False
-    projection = Projection.fit(x, x.shape[1], COMPONENTS, True)
-    by_cosine = islands.find(projection.centred(x[None])[0].numpy())
-    return bool(islands.among(projection(x[None])[0].numpy(), by_cosine).max() < labels.max())
+    directions = Projection.fit(x, x.shape[1], COMPONENTS, True)(x[None])[0].numpy()
+    return bool(islands.among(directions, labels).max() < labels.max())
 
 
 def _has_one_unit(sample: Sample) -> bool:
