@@ -116,6 +116,7 @@ class IncompleteNormal(DensityModel, Sampler):
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         normals, widening = self._part("imputing"), self._part("widening")
         normals = self._kept_density().components if normals is None else normals
+        normals = cast(Normals, normals)
         one = normals[:, spaced_index(index, count, normals.loc.shape[1]), None]
         if widening is not None and self.prior is None:
             one = Normals(*elliptical(one.loc, one.whiten * widening.rsqrt()[:, None, None, None]))

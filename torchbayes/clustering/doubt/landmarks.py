@@ -74,15 +74,17 @@ class RowCells(Record):
         """
         is_present = ~queries.isnan()
         has_missing = not bool(is_present.all())
-        origin = lower_median(self.centres[:64], 0)[0]
+        origin = lower_median(self.centres[:64], 0)[0].double()
         centres, queries = self.centres - origin, (queries - origin).nan_to_num(0.0)
-        count = min(NEIGHBOURS + 1, len(centres))
         with torch.autocast(centres.device.type, enabled=False):
             mask = is_present if has_missing else None
-            indices = _search(queries.detach(), centres, self.spreads, mask, count)
+            listed = _search(queries.detach(), centres, self.spreads, mask)
             # The search's own distances are too rough for near rows, and pass no gradient.
-            parts = [centres.new_zeros(0, count)]
-            for part in spans(len(queries), DIFFERENCE_CELLS // (count * centres.shape[1])):
+            indices = listed[:, : NEIGHBOURS // int(self.counts.min()) + 3]
+            parts = [centres.new_zeros(0, indices.shape[1])]
+            for part in spans(
+                len(queries), DIFFERENCE_CELLS // centres[: indices.shape[1]].numel()
+            ):
                 differences = centres[indices[part]] - queries[part, None]
                 differences = differences * is_present[part, None] if has_missing else differences
                 parts.append(torch.linalg.vecdot(differences, differences))
@@ -91,10 +93,11 @@ class RowCells(Record):
         is_own = squared <= 1e-20 if owners is None else indices == owners[:, None]
         others = counts - is_own.long()
         squared, order = (squared * counts / others.clamp(min=1)).sort(dim=1, stable=True)
-        indices, counts, others = (one.gather(1, order) for one in (indices, counts, others))
-        taken = others.minimum((NEIGHBOURS - others.cumsum(1) + others).clamp(min=0)) + 1e-300
-        isolation = ((squared + 1e-20).sqrt() * taken).sum(1) / taken.sum(1)
-        return Nearest(indices, counts.cumsum(1) - counts + 1, isolation.log())
+        others = others.gather(1, order)
+        taken = others.minimum((NEIGHBOURS - others.cumsum(1) + others).clamp(min=0)).double()
+        isolation = ((squared + 1e-20).sqrt() * taken).sum(1) / taken.sum(1).clamp(min=1)
+        counts = self.counts[listed]
+        return Nearest(listed, counts.cumsum(1) - counts + 1, isolation.clamp(min=1e-10).log())
 
 
 @dataclass(eq=False)
@@ -164,10 +167,9 @@ def means_by_cell(values: Tensor, owners: Tensor) -> Tensor:
     return sums / counts.view(-1, *[1] * (values.ndim - 1))
 
 
-def _search(
-    queries: Tensor, centres: Tensor, spreads: Tensor, is_present: Tensor | None, count: int
-) -> Tensor:
-    """(N, count), from the nearest. Only the coordinates that are present (N, F) count."""
+def _search(queries: Tensor, centres: Tensor, spreads: Tensor, is_present: Tensor | None) -> Tensor:
+    """Cells (N, k), from the nearest. Only the coordinates that are present (N, F) count."""
+    count = min(NEIGHBOURS + 1, len(centres))
     if products.are_exact() and centres.shape[1] > EXACT_FEATURES:
         least, most = centres.aminmax()
         centres = centres.float() if max(-float(least), float(most)) < 1e3 else centres

@@ -124,13 +124,16 @@ class Reference(Record):
     def landmarks(self) -> Landmarks:
         levels, order = self.log_isolation.sort(descending=True)
         tallies = self.sample.repeats[order].cumsum(0)
+        cells = RowCells.of(self.encoding(self.sample.x), self.owners)
+        if self.cells is not None and cells.centres.shape[1] > landmarks.EXACT_FEATURES:
+            cells = cells.replace(centres=cells.centres.float())
         if self.cells is not None:
             ranks = np.unique(np.geomspace(1, len(levels), LEVELS).round()).astype(int) - 1
             levels, tallies = levels[ranks], tallies[ranks]
         return Landmarks(
             encoding=self.encoding,
             is_informative=self.is_informative,
-            cells=RowCells.of(self.encoding(self.sample.x), self.owners),
+            cells=cells,
             medians=means_by_cell(self.medians, self.owners),
             fences=means_by_cell(self.fences, self.owners),
             levels=levels.flip(0),

@@ -36,7 +36,7 @@ from torchbayes.partitions import DirichletProcess
 
 #: Principal components of vectors that the mixture describes.
 PROJECTED_FEATURES = 64
-#: Times that clusters which the mixture leaves too small are dissolved.
+#: Times that clusters which the mixture leaves too small are dissolved or topped up.
 RETRIES = 3
 #: A partition that the search's own components give this well is left to them.
 SNAPPING_AGREEMENT = 0.9
@@ -126,11 +126,15 @@ def build(
         predicted = clusters.labels(sample.x, fitted.scores).cpu().numpy()
         sizes = np.bincount(predicted, weighted_rows.weights.cpu().numpy(), clusters.count)
         is_small = (sizes < constraints.least_size) & (np.arange(len(sizes)) >= n_known)
-        is_small[np.argsort(-sizes)[: constraints.fewest]] = False
-        if not is_small.any() or not retries_left:
+        if not is_small.any() or clusters.count == 1 or not retries_left:
             break
-        scores = clusters.probabilities(sample.x).cpu().numpy()
-        labels = labelings.compact(np.where(is_small, -1, scores).argmax(1))
+        scores = clusters.log_probabilities(sample.x).cpu().numpy()
+        shortfalls = (constraints.least_size - sizes) * is_small
+        is_small[np.argsort(-sizes)[: constraints.fewest]] = False
+        if is_small.any():
+            labels = labelings.compact(np.where(is_small, -np.inf, scores).argmax(1))
+        else:
+            labels = _topped_up(labels, scores, shortfalls)
     # Projected rows are scored in a lower precision later, and their labels must stay the same.
     is_exact = space.projection is None
     return clusters, fitted.scores if is_exact else clusters.mixture.scores(sample.x, 0)
@@ -200,6 +204,16 @@ def as_mixture(
     fit["calibration"] = None
     mixture.adopt(fit, data)
     return mixture
+
+
+def _topped_up(labels: Array, scores: Array, shortfalls: Array) -> Array:
+    """Clusters that are asked for and too small take the likeliest rows of much larger ones."""
+    labels = labels.copy()
+    for cluster in np.flatnonzero(shortfalls):
+        sizes, wanted = np.bincount(labels), 2 * int(np.ceil(shortfalls[cluster]))
+        spare = np.flatnonzero(sizes[labels] > sizes[cluster] + 2 * wanted)
+        labels[spare[np.argsort(-scores[spare, cluster])[:wanted]]] = cluster
+    return labels
 
 
 def _noise(reference: Reference) -> Array:

@@ -51,8 +51,9 @@ def other_levels(labels: Array, ranked: Array) -> list[Array]:
 
 def _ranked(geometry: Geometry, constraints: Constraints) -> Array:
     ballot = proposals.propose(geometry, constraints)
-    ranked = score.rank(geometry, ballot, constraints)
+    terms = score.measure(geometry, ballot, constraints.least_size)
+    ranked = score.rank(terms, ballot.weights, constraints)
     if not (improved := proposals.improvements(geometry, ranked)):
         return ranked
-    candidates = ballot.candidates + improved
-    return score.rank(geometry, ballot._replace(candidates=candidates), constraints)
+    further = score.measure(geometry, ballot._replace(candidates=improved), constraints.least_size)
+    return score.rank(terms.joined(further), ballot.weights, constraints)

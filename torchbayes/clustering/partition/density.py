@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,20 +35,23 @@ class SpanningTree(NamedTuple):
 def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
     """A partition for each measure of density and each least size."""
     least_sizes = [max(int(share * len(points)), LEAST_POINTS) for share in LEAST_SHARES]
-    regions = []
+    regions: list[Array] = []
     for tree in _spanning_trees(points, neighbours):
-        by_size = {
-            least_size: _without_noise(points, neighbours, _clusters(tree, least_size))
-            for least_size in set(least_sizes)
-        }
-        regions += [by_size[least_size] for least_size in least_sizes]
+        previous = None
+        for least_size in least_sizes:
+            labels = _clusters(tree, least_size)
+            is_new = previous is None or not np.array_equal(labels, previous)
+            regions.append(
+                _without_noise(points, neighbours, labels.copy()) if is_new else regions[-1]
+            )
+            previous = labels
     return regions
 
 
 def islands(points: Array, neighbours: Neighbours) -> Array:
     """The pieces (n,) that are parted by far longer edges than any within them."""
     size = len(points)
-    ends, lengths = _spanning_trees(points, neighbours)[0]
+    ends, lengths = next(_spanning_trees(points, neighbours))
     jumps = size // 2 + np.flatnonzero((lengths[1:] > GAP_RATIO * lengths[:-1])[size // 2 :])
     if not len(jumps):
         return np.zeros(size, np.int64)
@@ -57,20 +61,18 @@ def islands(points: Array, neighbours: Neighbours) -> Array:
     return _without_noise(points, neighbours, np.where(is_large, pieces, -1))
 
 
-def _spanning_trees(points: Array, neighbours: Neighbours) -> list[SpanningTree]:
+def _spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[SpanningTree]:
     """The minimum spanning tree under mutual reachability, for each measure of density."""
     first, second = _connected_edges(points, neighbours)
     distances = np.sqrt(sum(np.square(column[first] - column[second]) for column in points.T))
     longest = distances.max()
-    trees = []
     for rank in DENSITY_NEIGHBOURS:
         cores = neighbours.distances[:, :rank][:, -1]
         cores = np.where(np.isfinite(cores), cores, longest)
         reach = np.maximum(distances, np.maximum(cores[first], cores[second]))
         reach += 1e-6 * distances + 1e-12  # which breaks ties, and keeps densities finite
         kept, _ = graphs.spanning_forest(len(points), first, second, reach.argsort())
-        trees.append(SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept]))
-    return trees
+        yield SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept])
 
 
 def _clusters(tree: SpanningTree, least_size: int) -> Array:

@@ -10,8 +10,8 @@ from torchbayes.clustering.partition.labelings import Array
 
 #: The middle between two clusters is a dip if it is at most this full, beside either.
 DIP_SHARE = 0.8
-#: On a line, the deepest dip of one population is seldom so many standard errors deep.
-CHANCE_DEPTH = 3.6
+#: On a line, a dip in one population is seldom so many standard errors deep.
+CHANCE_DEPTH = 1.0
 
 
 def part_all(values: Array, labels: Array, graph: Graph) -> bool:
@@ -29,28 +29,38 @@ def part_all(values: Array, labels: Array, graph: Graph) -> bool:
     return True
 
 
-def on_a_line(line: Array, labels: Array) -> tuple[Array, float]:
-    """The intervals (n,) between those borders of the clusters that lie in a dip.
-
-    Also gives the depth of the deepest, as a multiple of what chance gives.
-    """
-    order = line.argsort()
-    ordered = line[order]
-    starts = [0, *(np.flatnonzero(np.diff(labels[order])) + 1), len(line)]
-    depths = [0.0]
-    while len(starts) > 2:
-        triples = zip(starts, starts[1:], starts[2:], strict=False)
-        depths = [_depth(ordered[first:end], border - first) for first, border, end in triples]
-        if min(depths) > CHANCE_DEPTH / 2:
-            break
+def on_a_line(line: Array, labels: Array, least_borders: int) -> Array:
+    """The intervals (n,) between those borders of the clusters that lie in a dip."""
+    ordered, starts = _intervals(line, labels)
+    while (
+        len(starts) - 2 > least_borders and min(depths := _depths(ordered, starts)) < CHANCE_DEPTH
+    ):
         del starts[1 + int(np.argmin(depths))]
-    return np.searchsorted(ordered[starts[1:-1]], line, "right"), max(depths) / CHANCE_DEPTH
+    return np.searchsorted(ordered[starts[1:-1]], line, "right")
+
+
+def evidence_on_a_line(line: Array, labels: Array) -> float:
+    """The depth of the deepest dip between the clusters, as a multiple of what chance gives."""
+    return max(_depths(*_intervals(line, labels)), default=0.0) / CHANCE_DEPTH
+
+
+def _intervals(line: Array, labels: Array) -> tuple[Array, list[int]]:
+    """The sorted points, and where each run of one label starts, and the last one ends."""
+    order = line.argsort()
+    return line[order], [0, *(np.flatnonzero(np.diff(labels[order])) + 1), len(line)]
+
+
+def _depths(ordered: Array, starts: list[int]) -> list[float]:
+    triples = zip(starts, starts[1:], starts[2:], strict=False)
+    return [_depth(ordered[first:end], border - first) for first, border, end in triples]
 
 
 def _depth(ordered: Array, n_below: int) -> float:
     """How many standard errors emptier the border is than the fullest window on either side.
 
-    The windows are equally wide, and the root of a count has a standard error of a half.
+    The windows are equally wide, and the root of a count has a standard error of a half. Narrow
+    windows are many, so what the best of them gains by chance is taken off (Dümbgen and Walther,
+    2008). A border lies in a gap by design, so its window counts two more points.
     """
     border = (ordered[n_below - 1] + ordered[n_below]) / 2
     distances, places = np.sort(np.abs(ordered - border)), np.arange(len(ordered))
@@ -59,5 +69,6 @@ def _depth(ordered: Array, n_below: int) -> float:
         ends = np.searchsorted(ordered, ordered + 2 * distances[n_inside])
         below, above = (ends.clip(0, n_below) - places)[:n_below], (ends - places)[n_below:]
         fullest = min(below.max(), above.max())
-        depth = max(depth, np.sqrt(2 * fullest) - np.sqrt(2 * n_inside + 1))
+        by_choice = np.sqrt(2 * np.log(len(ordered) / max(fullest, 1)))
+        depth = max(depth, np.sqrt(2 * fullest) - np.sqrt(2 * n_inside + 4) - by_choice)
     return depth

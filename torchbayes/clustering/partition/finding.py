@@ -120,42 +120,64 @@ def _geometry(task: Task, comparison: Comparison, device: torch.device) -> Geome
 def _decide(
     task: Task, geometry: Geometry, comparison: Comparison, device: torch.device
 ) -> Finding:
-    """Choose among the candidates, and again on resamples."""
-    points, _, constraints, resamples, seed = task
+    """Gather what the proposers see, choose among their candidates, and do so on resamples."""
+    points, constraints = task.points, task.constraints
     if geometry.mixture is not None:
         comparison = comparison.with_peaks(geometry.values, geometry.mixture.peaks)
     geometry = geometry._replace(islands=_islands(points, geometry))
-    is_clustered = geometry.has_known_classes or comparison.evidence > 1 or geometry.islands.any()
-    labels, ranked = choice.choose(geometry, constraints, is_clustered)
-    if (components := _mixture_labels(points, geometry, comparison, labels)) is not None:
-        is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
-        is_blind = is_blind or components is geometry.islands
-        geometry = geometry._replace(components=components, is_blind=is_blind)
-        is_clustered = is_clustered or bool(components.any())
-        labels, ranked = choice.choose(geometry, constraints, is_clustered)
+
+    # How many clusters there seem to be says whether a further mixture is worth its time.
+    labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
+    if (with_mixture := _with_mixture(points, geometry, comparison, labels)) is not None:
+        geometry = with_mixture
+        labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
+
     alternatives = choice.other_levels(labels, ranked)
-
-    def is_still_clustered(is_kept: Array) -> bool:
-        resample = points.among(is_kept)
-        return geometry.has_known_classes or comparison.finds_clusters_in(resample, device)
-
-    refits = np.zeros((resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
     are_apart = _has_true_gaps(points) and islands.are_apart(points.columns, labels)
-    if labels.any() or comparison.is_close_call:
-        # Where a mixture drew the borders, they would seem certain unless it were fitted again.
-        is_drawn = labels.any() and np.array_equal(labels, geometry.components) and not are_apart
-        is_refitted = is_drawn and geometry.table is None and geometry.mixture is None
-        components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
-        rng = np.random.default_rng(seed)
-        refits[:, : 1 + len(alternatives)] = resampling.refit(
-            geometry, constraints, is_still_clustered, components_of, alternatives, resamples, rng
-        )
-    return Finding(
+    finding = Finding(
         labels=labels,
         alternatives=alternatives,
         components=None if geometry.mixture is None else geometry.mixture.components(),
         structure="apart" if are_apart else _structure(geometry, comparison, labels, ranked[0]),
-        refits=refits,
+        refits=np.zeros((task.resamples, 1 + ALTERNATIVES, len(labels)), np.int16),
+    )
+    if labels.any() or comparison.is_close_call:
+        refits = _refits(task, geometry, comparison, finding, device)
+        finding.refits[:, : refits.shape[1]] = refits
+    return finding
+
+
+def _is_clustered(geometry: Geometry, comparison: Comparison) -> bool:
+    """Whether the classes, the graph, the islands or a mixture speak against one population."""
+    is_shown = geometry.islands.any() or geometry.components.any()
+    return geometry.has_known_classes or comparison.evidence > 1 or bool(is_shown)
+
+
+def _refits(
+    task: Task, geometry: Geometry, comparison: Comparison, finding: Finding, device: torch.device
+) -> Array:
+    points, labels = task.points, finding.labels
+    is_by_graph = comparison.evidence > 1 or not _is_clustered(geometry, comparison)
+    is_settled = geometry.has_known_classes or geometry.islands.any() or not is_by_graph
+
+    def is_clustered(is_kept: Array) -> bool:
+        return bool(is_settled) or comparison.finds_clusters_in(points.among(is_kept), device)
+
+    # Where a mixture drew the borders, they would seem certain unless it were fitted again.
+    is_drawn = labels.any() and np.array_equal(labels, geometry.components)
+    is_refitted = (
+        is_drawn and geometry.table is None and not np.array_equal(labels, geometry.islands)
+    )
+    components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
+    rng = np.random.default_rng(task.seed)
+    return resampling.refit(
+        geometry,
+        task.constraints,
+        is_clustered,
+        components_of,
+        finding.alternatives,
+        task.resamples,
+        rng,
     )
 
 
@@ -180,23 +202,28 @@ def _islands(points: Points, geometry: Geometry) -> Array:
     return max(found, islands.among(points.values, pieces), key=np.max)
 
 
-def _mixture_labels(
+def _with_mixture(
     points: Points, geometry: Geometry, comparison: Comparison, so_far: Array
-) -> Array | None:
-    """Those of a further mixture, where the answer ``so_far`` leaves room for one."""
+) -> Geometry | None:
+    """The geometry with a further mixture's clusters, if one is asked and finds any."""
     if geometry.has_known_classes:
         return None
     if comparison.evidence > 1:
-        return second_opinion.components(points, so_far, comparison)
-    if geometry.islands.any():
-        return geometry.islands
-    return second_opinion.against_one_population(points)
+        components = second_opinion.components(points, so_far, comparison)
+    elif geometry.islands.any():  # these are a mixture's already
+        return geometry._replace(components=geometry.islands, is_blind=True)
+    else:
+        components = second_opinion.against_one_population(points)
+    if components is None or not components.any():
+        return None
+    is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
+    return geometry._replace(components=components, is_blind=is_blind)
 
 
 def _structure(geometry: Geometry, comparison: Comparison, labels: Array, best: Array) -> str:
     """By the graph. Known classes may cut across the ``best`` candidate, which lies apart."""
     if comparison.evidence <= 1 and labels.any():
-        return "touching" if geometry.components.any() or geometry.islands.any() else "none"
+        return "touching" if geometry.components.any() else "none"
     structure = comparison.structure(best)
     return comparison.structure(labels) if structure == "apart" else structure
 

@@ -20,9 +20,9 @@ def count(labels: Array) -> int:
     return int(labels.max()) + 1
 
 
-def entropy(labels: Array) -> float:
-    """That of compact labels, in nats."""
-    shares = np.bincount(labels) / len(labels)
+def entropy(labels: Array, sizes: Array) -> float:
+    """In nats, of compact labels that each stand for so many rows."""
+    shares = np.bincount(labels, sizes) / sizes.sum()
     return float(-shares @ np.log(shares))
 
 

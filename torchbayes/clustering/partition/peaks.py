@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition import dips, labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.valleys import group_components
 
@@ -44,4 +44,9 @@ class PointMixture:
     def peaks(self) -> Array:
         """The partition in which only valleys of the density part the clusters."""
         groups = group_components(self.points, self.scores)
-        return labelings.compact(groups[self.scores.argmax(1)])
+        peaks = labelings.compact(groups[self.scores.argmax(1)])
+        if self.points.shape[1] > 1:
+            return peaks
+        # On a line the points can be counted, which tells more surely where they thin out.
+        borders = peaks if peaks.any() else self.blobs()
+        return dips.on_a_line(self.points[:, 0], borders, least_borders=int(peaks.any()))

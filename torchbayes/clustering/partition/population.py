@@ -109,7 +109,7 @@ class Comparison(NamedTuple):
         """With the evidence of the ``peaks`` (n,) in the density of low-dimensional points."""
         added = PEAK_EVIDENCE * peaks.max()
         if values.shape[1] == 1:
-            added = max(added, dips.on_a_line(values[:, 0], peaks)[1] - self.evidence)
+            added = max(added, dips.evidence_on_a_line(values[:, 0], peaks) - self.evidence)
         return self._replace(correction=self.correction + added)
 
     def structure(self, labels: Array) -> str:

@@ -88,15 +88,12 @@ def _for_low_dimensions(
 ) -> Ballot:
     """A mixture's components and its peaks, and beyond a line HDBSCAN and the graph too."""
     blobs, peaks = mixture.blobs(), mixture.peaks
-    is_line = geometry.values.shape[1] == 1
-    if is_line:  # any chance gap cuts the graph, so only dips are borders
-        peaks = dips.on_a_line(geometry.values[:, 0], peaks)[0]
     silhouette = float(geometry.silhouettes.of_partitions(blobs[None])[0])
     are_parted = dips.part_all(geometry.values, blobs, geometry.graph)
     components = Candidate(blobs, (COMPACTNESS_CREDIT + are_parted) * silhouette)
     others = _candidates([peaks, *_with_count(geometry, constraints, [blobs, peaks])])
     voters = [Voter(peaks, VOTE)]
-    if is_line:
+    if geometry.values.shape[1] == 1:  # any chance gap cuts the graph, so only dips are borders
         return Ballot([components, *others] if are_parted else others, voters, score.LOW_DIMENSIONS)
     regions = density.candidates(geometry.values, geometry.neighbours)
     others += _candidates([*regions, *geometry.communities.candidates()])

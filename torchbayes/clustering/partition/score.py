@@ -68,37 +68,56 @@ class Ballot(NamedTuple):
     weights: Weights
 
 
-def rank(geometry: Geometry, ballot: Ballot, constraints: Constraints) -> Array:
-    """The different candidates (C, n) that come nearest to the constraints, from the best."""
+class Terms(NamedTuple):
+    """Different ``candidates`` (C, n), the terms (C,) that count as shares, and the ``rest``."""
+
+    candidates: Array
+    silhouettes: Array
+    gains: Array
+    rest: Array
+
+    def joined(self, others: Terms) -> Terms:
+        return Terms(*map(np.concatenate, zip(self, others, strict=True)))
+
+
+def measure(geometry: Geometry, ballot: Ballot, least_size: float) -> Terms:
+    """Clusters under the ``least_size`` are absorbed first."""
     # Points that no partition parts are one atom, and there are far fewer atoms than points.
-    everything = np.array([one.labels for one in (*ballot.candidates, *ballot.voters)])
+    partitions = [one.labels for one in ballot.candidates] + [one.labels for one in ballot.voters]
+    everything = np.array([geometry.islands, *partitions])
     atoms, examples = labelings.atoms(everything)
     graph, sizes = geometry.graph.contract(atoms), np.bincount(atoms)
-    stack, voters = np.split(everything.take(examples, 1), [len(ballot.candidates)])
-    stack = _without_small(graph, stack, sizes, constraints.least_size)
+    (islands,), stack, voters = np.split(everything[:, examples], [1, 1 + len(ballot.candidates)])
+    stack = _without_small(graph, stack, sizes, least_size)
     different = labelings.first_of_each(stack)
     stack = stack[different]
-    candidates, counts = stack.take(atoms, 1), stack.max(1) + 1
+    candidates, weights = stack.take(atoms, 1), ballot.weights
 
-    weights = ballot.weights
-    scores = np.array([ballot.candidates[index].credit for index in different])
+    rest = np.array([ballot.candidates[index].credit for index in different])
     if len(voters):
         votes = np.array([voter.weight for voter in ballot.voters])
-        scores += labelings.agreements(stack, voters, sizes) @ votes
+        rest += labelings.agreements(stack, voters, sizes) @ votes
     if geometry.has_known_classes:
-        scores += CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
-    if weights.silhouette:
-        silhouettes = geometry.silhouettes.measure(atoms, stack)
-        scores += weights.silhouette * silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
-    if geometry.table is not None:
-        gains = geometry.table.gains(candidates)
-        shares = gains / max(gains.max(), 1)
-        scores += weights.evidence * shares - GAP_PRICE * (shares < LEAST_EVIDENCE * shares.max())
-    scores -= weights.cut * graph.cut(stack) + weights.coarseness * graph.coarseness(stack)
-    scores -= weights.single * (counts == 1)
-    if geometry.islands.any():
-        scores -= GAP_PRICE * np.array([_unexplained(geometry.islands, one) for one in candidates])
+        rest += CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
+    rest -= weights.cut * graph.cut(stack) + weights.coarseness * graph.coarseness(stack)
+    rest -= weights.single * ~stack.any(1)
+    if islands.any():
+        rest -= GAP_PRICE * np.array([_unexplained(islands, one, sizes) for one in stack])
+    zeros = np.zeros(len(stack))
+    silhouettes = geometry.silhouettes.measure(atoms, stack) if weights.silhouette else zeros
+    gains = zeros if geometry.table is None else geometry.table.gains(candidates)
+    return Terms(candidates, silhouettes, gains, rest)
 
+
+def rank(terms: Terms, weights: Weights, constraints: Constraints) -> Array:
+    """The candidates (C, n) that come nearest to the constraints, from the best."""
+    candidates, silhouettes, gains, rest = terms
+    explained = gains / max(gains.max(), 1)
+    scores = rest + weights.silhouette * silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
+    scores += weights.evidence * explained
+    scores -= GAP_PRICE * (explained < LEAST_EVIDENCE * explained.max())
+
+    counts = candidates.max(1) + 1
     shortfall = np.maximum(constraints.fewest - counts, counts - constraints.most).clip(0)
     order = np.argsort(-scores, kind="stable")
     return candidates[order[shortfall[order] == shortfall.min()]]
@@ -114,10 +133,10 @@ def _without_small(graph: Graph, stack: Array, sizes: Array, least_size: float) 
     return stack
 
 
-def _unexplained(islands: Array, labels: Array) -> float:
+def _unexplained(islands: Array, labels: Array, sizes: Array) -> float:
     """H(islands | labels) / H(islands). A rare island counts in full, if it is the only one."""
-    joint = labelings.entropy(labelings.intersect(islands, labels))
-    return (joint - labelings.entropy(labels)) / labelings.entropy(islands)
+    joint = labelings.entropy(labelings.intersect(islands, labels), sizes)
+    return (joint - labelings.entropy(labels, sizes)) / labelings.entropy(islands, sizes)
 
 
 def _agreement_with_classes(candidates: Array, classes: Array) -> Array:

@@ -6,8 +6,6 @@ one inside a broad one, and classes that overlap but differ in shape. A mixture 
 
 from __future__ import annotations
 
-import numpy as np
-
 from torchbayes.clustering.partition import islands, labelings, population, quick_mixtures
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
@@ -21,24 +19,24 @@ LEAST_GAIN_OF_FEW = 5.0
 FEW_CLUSTERS = 4
 
 
-def against_one_population(points: Points) -> Array:
-    """A mixture's clusters (n,) in points that passed for one population; zeros if it agrees."""
-    whole = np.zeros(len(points.rows), np.int64)
-    if points.is_categorical:  # Gaussians would gain on the levels alone
-        return whole
+def against_one_population(points: Points) -> Array | None:
+    """A mixture's clusters (n,) in points that passed for one population; None if it agrees."""
+    # Gaussians would gain on the levels of categories alone, and on a line only dips count.
+    if points.is_categorical or points.values.shape[1] == 1:
+        return None
     labels, gain = quick_mixtures.of_numbers(points)
     if (apart := islands.among(points.values, labels)).any() and not points.are_components:
         return apart
     if quick_mixtures.are_few_vectors(points):
-        return labels if gain > LEAST_GAIN_OF_FEW else whole
-    if gain < LEAST_GAIN or points.values.shape[1] == 1:
-        return whole
+        return labels if gain > LEAST_GAIN_OF_FEW else None
+    if gain < LEAST_GAIN:
+        return None
     # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
     # long population. So it must gain without those too.
     plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
     columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
     plain = plain._replace(values=plain.from_columns(columns))
-    return labels if quick_mixtures.of_numbers(plain).gain > LEAST_GAIN else whole
+    return labels if quick_mixtures.of_numbers(plain).gain > LEAST_GAIN else None
 
 
 def components(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:

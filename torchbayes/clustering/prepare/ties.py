@@ -18,6 +18,7 @@ SPIKE_SHARE = 0.25
 SCALE_VALUES = 12
 #: Neighbours towards which the repeats of a point are moved.
 DONORS = 10
+SPACING_POINTS = 500
 #: Points are all but equal if they are closer than this share of the spacing of ordinary points,
 NEAR_SHARE = 0.03
 #: which is this quantile of the distances to the nearest neighbour.
@@ -61,9 +62,11 @@ def spread_repeats(z: Array, rng: np.random.Generator) -> Array:
     repeats = np.flatnonzero(firsts[owners] != np.arange(len(z)))
     if not len(repeats) or len(firsts) <= 2:
         return z
-    distinct, owners = z[firsts], owners[repeats]
+    # Only the repeated points need their neighbours, and some others for the usual spacing.
+    repeated, owners = np.unique(firsts[owners[repeats]], return_inverse=True)
+    distinct = z[np.r_[repeated, np.setdiff1d(firsts, repeated)]]
     n_donors = max(min(DONORS, len(distinct) // 4), 1)
-    neighbours = nearest_neighbours(distinct, _HOST, n_donors)
+    neighbours = nearest_neighbours(distinct, _HOST, n_donors, len(repeated) + SPACING_POINTS)
     ranks = rng.integers(0, n_donors, len(repeats))
     distances = neighbours.distances[owners, ranks] + 1e-30
     reach = np.minimum(distances, np.median(neighbours.distances[:, -1])) / 2
