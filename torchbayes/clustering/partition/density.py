@@ -53,7 +53,7 @@ def islands(points: Array, neighbours: Neighbours) -> Array:
     size = len(points)
     ends, lengths = next(_spanning_trees(points, neighbours))
     jumps = size // 2 + np.flatnonzero((lengths[1:] > GAP_RATIO * lengths[:-1])[size // 2 :])
-    if not len(jumps):
+    if not len(jumps) or points.shape[1] == 1:  # a line has such gaps by chance
         return np.zeros(size, np.int64)
     first, second = np.ascontiguousarray(ends[: jumps[0] + 1].T)
     _, pieces = graphs.spanning_forest(size, first, second, np.arange(len(first)))

@@ -216,6 +216,8 @@ def _with_mixture(
         components = second_opinion.against_one_population(points)
     if components is None or not components.any():
         return None
+    if points.are_continuous and comparison.evidence <= 1:
+        geometry = geometry._replace(islands=islands.among(points.values, components))
     is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
     return geometry._replace(components=components, is_blind=is_blind)
 

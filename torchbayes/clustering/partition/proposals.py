@@ -21,9 +21,10 @@ from torchbayes.clustering.partition.peaks import PointMixture
 from torchbayes.clustering.partition.score import Ballot, Candidate, Voter
 from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 
-#: The weight of a mixture's vote, and that of all the graph's resolutions together.
+#: The weight of the vote of peaks, of latent classes, and of all the graph's resolutions together.
 VOTE = 0.5
-#: That of a mixture which sees what the graph cannot.
+#: That of a Gaussian mixture, and of one which sees what the graph cannot.
+MIXTURE_VOTE = 0.35
 BLIND_VOTE = 1.2
 #: In low dimensions, a mixture's components are credited with this share of their silhouette,
 #: and with all of it again if dips part them.
@@ -42,7 +43,8 @@ def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
     candidates, voters, weights = ballot
     if geometry.components.any():
         candidates.append(Candidate(geometry.components))
-        voters.append(Voter(geometry.components, BLIND_VOTE if geometry.is_blind else VOTE))
+        usual = MIXTURE_VOTE if geometry.table is None else VOTE
+        voters.append(Voter(geometry.components, BLIND_VOTE if geometry.is_blind else usual))
     if geometry.islands.any():
         divided = [_along_gaps(geometry, one.labels) for one in candidates]
         candidates += _candidates([geometry.islands, *divided])
@@ -88,7 +90,7 @@ def _for_low_dimensions(
 ) -> Ballot:
     """A mixture's components and its peaks, and beyond a line HDBSCAN and the graph too."""
     blobs, peaks = mixture.blobs(), mixture.peaks
-    silhouette = float(geometry.silhouettes.of_partitions(blobs[None])[0])
+    silhouette = max(float(geometry.silhouettes.of_partitions(blobs[None])[0]), 0)
     are_parted = dips.part_all(geometry.values, blobs, geometry.graph)
     components = Candidate(blobs, (COMPACTNESS_CREDIT + are_parted) * silhouette)
     others = _candidates([peaks, *_with_count(geometry, constraints, [blobs, peaks])])

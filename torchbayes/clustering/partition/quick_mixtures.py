@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.latent_classes import Table
@@ -58,10 +59,16 @@ def _leading_components(points: Points) -> Tensor:
     return x @ principal_axes(x, width).double() if x.shape[-1] > width else x
 
 
-def of_numbers(points: Points) -> Opinion:
+def of_numbers(points: Points, first_labels: Array | None = None) -> Opinion:
     """From Gaussians over the points' leading principal components."""
     x, rows, prior = _numbers(points)
-    posterior = _search(_start(rows, prior), rows)
+    if first_labels is None:
+        first = _start(rows, prior)
+    else:
+        given = torch.from_numpy(first_labels[None, : rows.size])
+        statistics = label_statistics(rows, given, labelings.count(first_labels), prior, prior.mean)
+        first = elbo.passes(elbo.adapted_start(prior, statistics, _JUDGING), rows, _JUDGING, 1)
+    posterior = _search(first, rows)
     labels = _labels(posterior, x)[0]
     if not labels.any():
         return Opinion(labels, 0.0)

@@ -12,9 +12,10 @@ from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare import unimodal
 from torchbayes.clustering.prepare.points import Points
 
-#: The nats that a mixture must gain over one population, and that it must on a few wide rows.
+#: The nats that a mixture must gain over one population,
 LEAST_GAIN = 30.0
-LEAST_GAIN_OF_FEW = 5.0
+#: and that it must on a few wide rows, or once the columns are made normal.
+SMALL_GAIN = 5.0
 #: Of more clusters than this, some are skewed, and a mixture would cut those into several.
 FEW_CLUSTERS = 4
 
@@ -28,7 +29,7 @@ def against_one_population(points: Points) -> Array | None:
     if (apart := islands.among(points.values, labels)).any() and not points.are_components:
         return apart
     if quick_mixtures.are_few_vectors(points):
-        return labels if gain > LEAST_GAIN_OF_FEW else None
+        return labels if gain > SMALL_GAIN else None
     if gain < LEAST_GAIN:
         return None
     # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
@@ -36,7 +37,7 @@ def against_one_population(points: Points) -> Array | None:
     plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
     columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
     plain = plain._replace(values=plain.from_columns(columns))
-    return labels if quick_mixtures.of_numbers(plain).gain > LEAST_GAIN else None
+    return labels if quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN else None
 
 
 def components(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:

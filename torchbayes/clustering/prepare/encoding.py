@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS, PLOTTED_NUMBERS
+from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 from torchbayes.clustering.prepare.sample import Sample
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
-from torchbayes.data.projection import Projection, unit_length
+from torchbayes.data.projection import WIDE, Projection, unit_length
 
 #: A column more skewed than this is compressed, or its long tail would be all that is seen.
 MOST_SKEW = 2.0
 #: Compressions to try, from the mildest: the standard deviations beyond which they are logarithmic.
 KNEES = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03)
-#: A logarithm is linear below this quantile of its column, which must be above zero.
+#: Where some values are not above zero, a logarithm is linear below this quantile, which must be.
 LOGARITHM_KNEE = 0.05
 #: It is taken if it shows two groups that gain so many nats a row over any rival.
-LOGARITHM_GAIN = 0.05
+LOGARITHM_GAIN = 0.15
 #: A number is absurd if it lies beyond the range of all but this share at either end,
 TAIL_SHARE = 0.01
 #: by this many times that range.
@@ -114,9 +114,9 @@ def within_fences(sample: Sample, kinds: Kinds | None) -> Tensor:
     reach = np.where(is_number & (high > low), FENCE_RANGES * (high - low), np.inf)
     fences = (torch.from_numpy(np.nan_to_num(end)).to(x) for end in (low - reach, high + reach))
     inside = x.clamp(*fences)
-    if x.shape[1] > PLOTTED_NUMBERS:
+    if x.shape[1] >= WIDE:
         return inside
-    # Among so few columns, a long tail that piled up at the fence would be a cluster.
+    # Among few columns, a long tail that piled up at the fence would be a cluster.
     return inside + (x - inside) / (1 + (x - inside).abs() / torch.from_numpy(reach).to(x))
 
 
@@ -154,7 +154,7 @@ def _logarithmic_knee(column: np.ndarray) -> float:
     They are so if they are then alike in width, as they are on a multiplicative scale.
     """
     ordered = np.sort(column)
-    knee = ordered[int(LOGARITHM_KNEE * len(ordered))]
+    knee = ordered[0] if ordered[0] > 0 else ordered[int(LOGARITHM_KNEE * len(ordered))]
     if knee <= 0 or len(ordered) < 2 * ISLAND_POINTS:
         return 0.0
     jacobian = -np.log(np.hypot(ordered, knee)).mean()

@@ -161,7 +161,8 @@ def _untied_and_weighted(columns: Array, categories: Array, rng: np.random.Gener
     """The columns without equal rows, and with the levels of categories at their weight."""
     weights = np.where(categories < 0, 1, _category_weight(categories))
     weighted = ties.spread_repeats(columns, rng) * weights
-    is_low_dimensional = len(categories) <= LOW_DIMENSIONS and (categories < 0).all()
+    # On a line, scattering the steep end of a skewed column would leave a dip behind.
+    is_low_dimensional = 1 < len(categories) <= LOW_DIMENSIONS and (categories < 0).all()
     return ties.spread_piles(weighted, rng) if is_low_dimensional else weighted
 
 
