@@ -30,7 +30,9 @@ def by_centres(values: Array, labels: Array) -> list[Array]:
     from scipy.cluster.hierarchy import fcluster, linkage
 
     tree = linkage(labelings.centres(values, labels), "average")
-    return [fcluster(tree, tree[np.diff(tree[:, 2]).argmax(), 2], "distance")[labels]]
+    groups = labelings.compact(fcluster(tree, tree[np.diff(tree[:, 2]).argmax(), 2], "distance"))
+    is_a_level = 2 * labelings.count(groups) <= len(groups)
+    return [groups[labels]] if is_a_level else []
 
 
 def down_to(graph: Graph, labels: Array, count: int) -> Array:

@@ -110,7 +110,8 @@ def _with_count(
     for count in sorted({constraints.fewest, constraints.most}):
         if 1 < count <= len(geometry.values):
             partitions += geometry.communities.with_count(count)
-            finer = [one for one in (*others, geometry.islands) if labelings.count(one) > count]
+            known = *others, geometry.components, geometry.islands
+            finer = [one for one in known if labelings.count(one) > count]
             partitions += [merging.down_to(geometry.graph, labels, count) for labels in finer]
             partitions.append(kmeans.without_small(geometry.values, count, constraints.least_size))
     if constraints.most == 1:
