@@ -38,8 +38,6 @@ from torchbayes.partitions import DirichletProcess
 PROJECTED_FEATURES = 64
 #: Times that clusters which the mixture leaves too small are dissolved or topped up.
 RETRIES = 3
-#: A partition that the search's own components give this well is left to them.
-SNAPPING_AGREEMENT = 0.9
 
 
 class Space(NamedTuple):
@@ -97,7 +95,7 @@ def build(
     n_known = len(sample.classes[sample.classes >= 0].unique())
     is_noise = _noise(reference) & (recipe.kind == "table")
     for retries_left in reversed(range(RETRIES + 1)):
-        labels, assignments = _first_assignments(weighted_rows.values, labels, finding, n_known)
+        assignments = _first_assignments(weighted_rows.values, labels, finding)
         fitted = components.fit_components(
             weighted_rows, choice.first, labels, assignments, is_noise, choice.learned
         )
@@ -226,24 +224,15 @@ def _noise(reference: Reference) -> Array:
     return is_noise
 
 
-def _first_assignments(
-    values: Array, labels: Array, finding: Finding, n_known: int
-) -> tuple[Array, Array]:
-    """The labels, and components inside their clusters of which the finer alternatives are
-    groups too.
-    """
+def _first_assignments(values: Array, labels: Array, finding: Finding) -> Array:
+    """Components (n,) inside the clusters, of which the finer alternatives are groups too."""
     if finding.components is not None:
-        snapped = labelings.majority(finding.components, labels)[finding.components]
-        has_all = len(np.unique(snapped)) == labelings.count(labels)
-        is_close = labelings.agreements([snapped], [labels])[0, 0] > SNAPPING_AGREEMENT
-        if has_all and is_close and not n_known:
-            return snapped, finding.components
-        return labels, labelings.intersect(labels, finding.components)
+        return labelings.intersect(labels, finding.components)
     assignments = labels
     for level in sorted(finding.alternatives, key=labelings.count):
         if labelings.count(level) > labelings.count(assignments):
             assignments = components.nest(values, assignments, level)
-    return labels, assignments
+    return assignments
 
 
 def _join(

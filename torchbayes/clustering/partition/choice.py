@@ -53,7 +53,7 @@ def _ranked(geometry: Geometry, constraints: Constraints) -> Array:
     ballot = proposals.propose(geometry, constraints)
     terms = score.measure(geometry, ballot, constraints.least_size)
     ranked = score.rank(terms, ballot.weights, constraints)
-    if not (improved := proposals.improvements(geometry, ranked)):
+    if not (improved := proposals.improvements(geometry, ranked[0])):
         return ranked
     further = score.measure(geometry, ballot._replace(candidates=improved), constraints.least_size)
     return score.rank(terms.joined(further), ballot.weights, constraints)

@@ -11,7 +11,7 @@ from torchbayes.clustering.partition.labelings import Array
 #: The middle between two clusters is a dip if it is at most this full, beside either.
 DIP_SHARE = 0.8
 #: On a line, a dip in one population is seldom so many standard errors deep.
-CHANCE_DEPTH = 1.0
+CHANCE_DEPTH = 1.3
 
 
 def part_all(values: Array, labels: Array, graph: Graph) -> bool:

@@ -122,8 +122,8 @@ def _decide(
 ) -> Finding:
     """Gather what the proposers see, choose among their candidates, and do so on resamples."""
     points, constraints = task.points, task.constraints
-    if geometry.mixture is not None:
-        comparison = comparison.with_peaks(geometry.values, geometry.mixture.peaks)
+    if geometry.mixture is not None and points.values.shape[1] == 1:
+        comparison = comparison.with_dips(geometry.values[:, 0], geometry.mixture.peaks)
     geometry = geometry._replace(islands=_islands(points, geometry))
 
     # How many clusters there seem to be says whether a further mixture is worth its time.
@@ -190,7 +190,7 @@ def _islands(points: Points, geometry: Geometry) -> Array:
     if geometry.has_known_classes or not _has_true_gaps(points):
         return geometry.islands
     if geometry.mixture is not None:
-        by_mixture = islands.among(points.values, geometry.mixture.blobs())
+        by_mixture = islands.among(points.values, geometry.mixture.components())
         return max(by_mixture, density.islands(points.values, geometry.neighbours), key=np.max)
     found = islands.find(points.columns if points.vectors is None else points.vectors)
     if points.is_spherical:  # lengths must part nothing

@@ -40,8 +40,6 @@ FAIR_EVIDENCE = 1.3
 STRONG_EVIDENCE = 3.0
 #: Evidence within this factor of 1 is a close call.
 CLOSE_CALL = 1.5
-#: What each further peak of a low-dimensional density adds to the evidence.
-PEAK_EVIDENCE = 0.25
 #: A first look takes so many points and one draw. If its evidence is strong, that is all.
 FIRST_LOOK_POINTS = 1000
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
@@ -105,11 +103,9 @@ class Comparison(NamedTuple):
         again = _Look(resample, device).with_draws(_draw_count(resample))
         return again.by_draws + self.correction > 1
 
-    def with_peaks(self, values: Array, peaks: Array) -> Comparison:
-        """With the evidence of the ``peaks`` (n,) in the density of low-dimensional points."""
-        added = PEAK_EVIDENCE * peaks.max()
-        if values.shape[1] == 1:
-            added = max(added, dips.evidence_on_a_line(values[:, 0], peaks) - self.evidence)
+    def with_dips(self, line: Array, peaks: Array) -> Comparison:
+        """With the evidence of the dips between the ``peaks`` (n,) of points on a line."""
+        added = max(dips.evidence_on_a_line(line, peaks) - self.evidence, 0)
         return self._replace(correction=self.correction + added)
 
     def structure(self, labels: Array) -> str:

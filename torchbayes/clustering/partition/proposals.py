@@ -21,16 +21,13 @@ from torchbayes.clustering.partition.peaks import PointMixture
 from torchbayes.clustering.partition.score import Ballot, Candidate, Voter
 from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 
-#: The weight of the vote of peaks, of latent classes, and of all the graph's resolutions together.
+#: The weight of a mixture's vote, and that of all the graph's resolutions together.
 VOTE = 0.5
-#: That of a Gaussian mixture, and of one which sees what the graph cannot.
-MIXTURE_VOTE = 0.35
+#: That of a mixture which sees what the graph cannot.
 BLIND_VOTE = 1.2
 #: In low dimensions, a mixture's components are credited with this share of their silhouette,
 #: and with all of it again if dips part them.
 COMPACTNESS_CREDIT = 0.7
-#: So many of the best candidates for categories are offered again after variational passes.
-REFINED_CANDIDATES = 3
 
 
 def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
@@ -43,24 +40,18 @@ def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
     candidates, voters, weights = ballot
     if geometry.components.any():
         candidates.append(Candidate(geometry.components))
-        usual = MIXTURE_VOTE if geometry.table is None else VOTE
-        voters.append(Voter(geometry.components, BLIND_VOTE if geometry.is_blind else usual))
+        voters.append(Voter(geometry.components, BLIND_VOTE if geometry.is_blind else VOTE))
     if geometry.islands.any():
         divided = [_along_gaps(geometry, one.labels) for one in candidates]
         candidates += _candidates([geometry.islands, *divided])
     return Ballot(candidates, voters, weights)
 
 
-def improvements(geometry: Geometry, ranked: Array) -> list[Candidate]:
-    """The best candidates with their borders redrawn, which costs too much to do for them all."""
+def improvements(geometry: Geometry, best: Array) -> list[Candidate]:
+    """The ``best`` candidate once single points have moved, which costs too much for them all."""
     if (table := geometry.table) is not None:
-        best = ranked[:REFINED_CANDIDATES]
-        return _candidates(
-            refinement.refine(table.x, table.prior, one, None, False) for one in best
-        )
-    if geometry.mixture is None:
-        return _candidates([geometry.communities.settle(ranked[0])])
-    return []
+        return _candidates([refinement.refine(table.x, table.prior, best, None, False)])
+    return _candidates([geometry.communities.settle(best)]) if geometry.mixture is None else []
 
 
 def _for_numbers(geometry: Geometry, constraints: Constraints) -> Ballot:
@@ -89,7 +80,7 @@ def _for_low_dimensions(
     geometry: Geometry, mixture: PointMixture, constraints: Constraints
 ) -> Ballot:
     """A mixture's components and its peaks, and beyond a line HDBSCAN and the graph too."""
-    blobs, peaks = mixture.blobs(), mixture.peaks
+    blobs, peaks = mixture.components(), mixture.peaks
     silhouette = max(float(geometry.silhouettes.of_partitions(blobs[None])[0]), 0)
     are_parted = dips.part_all(geometry.values, blobs, geometry.graph)
     components = Candidate(blobs, (COMPACTNESS_CREDIT + are_parted) * silhouette)

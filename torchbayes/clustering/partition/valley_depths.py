@@ -66,11 +66,6 @@ class Shapes(NamedTuple):
         covariances = (scatter + imagined) / (count[:, None, None] + 2)
         return cls(z @ whiten.T, means @ whiten.T, covariances, curve)
 
-    def distances(self) -> Array:
-        """(K, K): the squared Mahalanobis distance, under one component, of another's mean."""
-        gaps = self.means - self.means[:, None]
-        return (gaps @ np.linalg.inv(self.covariances) * gaps).sum(-1)
-
 
 def valleys(shapes: Shapes, mass: Array, overlap: Array) -> Array:
     """(K, K): the least density between two components, over that of the lower peak.
