@@ -138,10 +138,10 @@ def draw_near_curve(
 
 
 class Imagined(NamedTuple):
-    """What a prior adds to the degrees of freedom, and (B, chains or 1, D) to the squares."""
+    """What a prior adds to the degrees of freedom, and (B, chains or 1, D, D) to the scatter."""
 
     df: Tensor | float
-    squares: Tensor
+    scatter: Tensor
 
 
 def normal_i_step(rows: Rows, normals: Normals, generator: Generator | None) -> Statistics:
@@ -182,7 +182,7 @@ def normal_p_step(
     else:
         df, scale = count - 1, statistics.scatter
     if prior is None:
-        df, scale = df + imagined.df, scale + torch.diag_embed(imagined.squares)
+        df, scale = df + imagined.df, scale + imagined.scatter
         root, info = torch.linalg.cholesky_ex(scale)
         left = linalg.diagonal(root).square() / (count[..., None] * variance)
         if not ((info == 0) & (df > dim - 1) & (left > COLLAPSE).all(-1)).all():
@@ -197,24 +197,44 @@ def normal_p_step(
     return drawn.replace(loc=drawn.loc + shift)
 
 
-def learned_prior(normals: Normals, generator: Generator | None) -> Imagined:
-    """A Gibbs draw of v and s, where the precision P is Wishart(v, diag(s)^-1) and p(s) = 1 / s.
+def common_factor(covariance: Tensor, n_rows: Tensor) -> Tensor:
+    """A root A (B, D, D) of the part of a ``covariance`` that its columns' main factor explains.
 
-    With s integrated out, only the partial correlations R of P are left (Huang and Wand, 2013):
+    The largest eigenvalue of the correlations of so many rows (B,) is first rid of what chance
+    adds to it (Paul, 2007). If chance explains it all, A is diagonal.
+    """
+    dim = covariance.shape[-1]
+    spreads = linalg.diagonal(covariance).sqrt()
+    values, axes = torch.linalg.eigh(covariance / linalg.outer(spreads))
+    found, ratio = values[:, -1], dim / n_rows
+    middle = (found + 1 - ratio) / 2
+    spike = middle + (middle.square() - found).clamp(min=0).sqrt()
+    stretch = spike * (dim - 1) / (dim - spike).clamp(min=IDENTITY_SLACK)
+    stretch = stretch.where(found > (1 + ratio.sqrt()).square(), 1.0)
+    along = (stretch.sqrt() - 1)[:, None, None] * linalg.outer(axes[..., -1])
+    return spreads[..., None] * (constants.eye(dim, along) + along)
+
+
+def learned_prior(normals: Normals, root: Tensor, generator: Generator | None) -> Imagined:
+    """A Gibbs draw of v and s, where the covariance is inverse Wishart(v, A diag(s) A').
+
+    A is the ``root`` (B, D, D), and p(s) = 1 / s. With P the precision of A^-1 x, and s integrated
+    out, only the partial correlations R of P are left (Huang and Wand, 2013):
 
         p(v | P) ~ |R|^(v / 2) Gamma(v / 2)^D / Gamma_D(v / 2),    s_j ~ Gamma(v / 2, P_jj / 2).
 
-    So the data say how far to shrink the regressions of the columns on one another.
+    So the data say how far to shrink the covariance towards that of one common factor.
     """
-    dim = normals.loc.shape[-1]
-    precisions = normals.whiten.square().sum(-2)
-    log_det = 2 * linalg.half_log_det(normals.whiten) - precisions.log().sum(-1)
+    dim, root = normals.loc.shape[-1], root[:, None]
+    precisions = (normals.whiten @ root).square().sum(-2)
+    half_log_det = linalg.half_log_det(normals.whiten) + torch.linalg.slogdet(root)[1]
+    log_det = 2 * half_log_det - precisions.log().sum(-1)
     halves = (dim - 1 + constants.listed(SPARE_DF, precisions)) / 2
     constant = dim * halves.lgamma() - torch.special.multigammaln(halves, dim)
     log_weights = halves * log_det[..., None] + constant
     half = halves[draws.categorical(log_weights, draws.uniform(log_det, generator))]
     squares = 2 * draws.gamma(half[..., None].expand_as(precisions), generator) / precisions
-    return Imagined(2 * half, squares)
+    return Imagined(2 * half, root * squares[..., None, :] @ root.mT)
 
 
 def jeffreys_ridge(rows: Rows) -> Tensor:

@@ -55,7 +55,7 @@ class IncompleteNormal(DensityModel, Sampler):
         prior: a ``NormalWishart``, of which a known mean leaves only ``df`` and ``scale`` in use.
             None is the Jeffreys prior, det(covariance)^(-(D + 1) / 2), with one imagined row of
             uncorrelated columns if at most D rows are complete. ``impute`` then draws under a
-            prior that learns how far to shrink the partial correlations.
+            prior that learns how far to shrink the covariance towards one common factor.
         chains: m, the number of imputations at each iteration.
         warmup: iterations that are thrown away.
         draws: draws kept from each chain.
@@ -145,7 +145,7 @@ class IncompleteChains(AugmentedChains[Normals, Statistics]):
 
     def p_step(self, z: Statistics, generator: Generator) -> tuple[Normals, Monitored]:
         variance = self.columns.variance[:, None]
-        imagined = Imagined(0.0, self.ridge[:, None, None] * variance)
+        imagined = Imagined(0.0, torch.diag_embed(self.ridge[:, None, None] * variance))
         theta = tanner_wong.normal_p_step(z, self.prior, self.mean, variance, imagined, generator)
         return theta, {}
 
@@ -170,11 +170,13 @@ class IncompleteChains(AugmentedChains[Normals, Statistics]):
     def _under_learned_prior(self, theta: Normals, generator: Generator) -> Normals:
         """Jeffreys' prior overfits the regression of a cell on many columns, and this does not."""
         variance, kept = self.columns.variance[:, None], []
+        n_rows = self.rows.load()[1].sum(-1).double()
+        root = tanner_wong.common_factor(theta.moments()[1].mean(1), n_rows)
         for _ in range(sum(IMPUTING_SWEEPS)):
             z = self.i_step(theta, generator)
-            df, squares = tanner_wong.learned_prior(theta, generator)
+            df, scatter = tanner_wong.learned_prior(theta, root, generator)
             floor = tanner_wong.IDENTITY_SLACK * z.count[..., None] * variance
-            imagined = Imagined(df, squares + floor)
+            imagined = Imagined(df, scatter + torch.diag_embed(floor))
             theta = tanner_wong.normal_p_step(z, None, self.mean, variance, imagined, generator)
             kept.append(theta)
         return concatenate(kept[IMPUTING_SWEEPS[0] :], 1)

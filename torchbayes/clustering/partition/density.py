@@ -36,7 +36,7 @@ def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
     """A partition for each measure of density and each least size."""
     least_sizes = [max(int(share * len(points)), LEAST_POINTS) for share in LEAST_SHARES]
     regions: list[Array] = []
-    for tree in _spanning_trees(points, neighbours):
+    for tree in spanning_trees(points, neighbours):
         previous = None
         for least_size in least_sizes:
             labels = _clusters(tree, least_size)
@@ -51,7 +51,7 @@ def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
 def islands(points: Array, neighbours: Neighbours) -> Array:
     """The pieces (n,) that are parted by far longer edges than any within them."""
     size = len(points)
-    ends, lengths = next(_spanning_trees(points, neighbours))
+    ends, lengths = next(spanning_trees(points, neighbours))
     jumps = size // 2 + np.flatnonzero((lengths[1:] > GAP_RATIO * lengths[:-1])[size // 2 :])
     if not len(jumps) or points.shape[1] == 1:  # a line has such gaps by chance
         return np.zeros(size, np.int64)
@@ -61,7 +61,7 @@ def islands(points: Array, neighbours: Neighbours) -> Array:
     return _without_noise(points, neighbours, np.where(is_large, pieces, -1))
 
 
-def _spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[SpanningTree]:
+def spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[SpanningTree]:
     """The minimum spanning tree under mutual reachability, for each measure of density."""
     first, second = _connected_edges(points, neighbours)
     distances = np.sqrt(sum(np.square(column[first] - column[second]) for column in points.T))
