@@ -241,7 +241,10 @@ class Clusters:
         """All that gives the same answers without the rows."""
         if self.reference is None:
             return self.synopsis
-        whole = dataclasses.replace(self, reference=self.reference.in_cells())
+        reference = self.reference.in_cells()
+        whole = (
+            self if reference is self.reference else dataclasses.replace(self, reference=reference)
+        )
         assert whole.landmarks is not None
         tree = self.tree_of_rules(rules.DEEPEST) if with_rules else None
         return Synopsis(whole.landmarks, self._width, self.structure, whole.doubt, tree)

@@ -157,8 +157,9 @@ def _refits(
     task: Task, geometry: Geometry, comparison: Comparison, finding: Finding, device: torch.device
 ) -> Array:
     points, labels = task.points, finding.labels
-    is_by_graph = comparison.evidence > 1 or not _is_clustered(geometry, comparison)
-    is_settled = geometry.has_known_classes or geometry.islands.any() or not is_by_graph
+    # A resample repeats the graph's test only where the answer rests on it.
+    is_by_mixture = comparison.evidence <= 1 and geometry.components.any()
+    is_settled = geometry.has_known_classes or geometry.islands.any() or is_by_mixture
 
     def is_clustered(is_kept: Array) -> bool:
         return bool(is_settled) or comparison.finds_clusters_in(points.among(is_kept), device)

@@ -18,9 +18,10 @@ from torchbayes.data.projection import WIDE, Projection, unit_length
 MOST_SKEW = 2.0
 #: Compressions to try, from the mildest: the standard deviations beyond which they are logarithmic.
 KNEES = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03)
-#: Where some values are not above zero, a logarithm is linear below this quantile, which must be.
+#: In a column with zeros or negative values, the logarithm turns linear below this quantile. If
+#: that is not positive either, none is taken.
 LOGARITHM_KNEE = 0.05
-#: It is taken if it shows two groups that gain so many nats a row over any rival.
+#: A logarithm is taken if it shows two groups that gain so many nats a row over any rival.
 LOGARITHM_GAIN = 0.15
 #: A number is absurd if it lies beyond the range of all but this share at either end,
 TAIL_SHARE = 0.01
