@@ -45,7 +45,7 @@ def test_fewer_rows_than_features_and_one_population():
 
 
 def test_a_stream_sorted_by_class(monkeypatch):
-    monkeypatch.setattr("torchbayes.clustering.prepare.reservoir.SIZE", 400)
+    monkeypatch.setattr("torchbayes.clustering.prepare.reservoir.SUBSAMPLE_ROWS", 400)
     model = tb.Clustering(seed=0)
     for k in range(5):
         model.partial_fit(X[k == TRUTH])

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import LEAST_ROWS
 from torchbayes.core import checks
 from torchbayes.core.aliases import UserNumbers, UserObject, UserRows
 from torchbayes.data import inputs, ragged
 from torchbayes.data.prepared import Data
 
 Count = int | tuple[int, int] | Tensor | None
-#: Unless the user says otherwise, fewer rows than this are outliers, and no cluster.
-LEAST_ROWS = 3
 #: Probabilities have a column for every number up to the largest, so a class's must be modest.
 LARGEST_CLASS = 9999
 

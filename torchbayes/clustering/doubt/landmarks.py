@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbayes.clustering.partition import kmeans, labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.encoding import Encoding
+from torchbayes.clustering.sizes import CHUNK_CELLS, LOW_DIMENSIONS, NEAREST
 from torchbayes.core import linalg, products, repeatable
 from torchbayes.core.records import Record
 from torchbayes.core.selection import least_places
@@ -28,14 +29,8 @@ from torchbayes.data.rows import spans
 #: smaller. It has more where there would be over this many cells.
 CELL_ROWS = 5
 MOST_CELLS = 256
-#: The fitted rows whose distances make up a row's isolation.
-NEIGHBOURS = 10
-#: Distances that are held at a time.
-DISTANCE_CELLS = 2**20
 #: Differences of coordinates that are held at a time, so that they stay in a processor's cache.
 DIFFERENCE_CELLS = 2**17
-#: Up to so many coordinates, the search keeps the digits of tiny clusters far apart.
-EXACT_FEATURES = 3
 #: The log odds of being an outlier for a typical row.
 TYPICAL_LOG_ODDS = -8.0
 
@@ -80,7 +75,7 @@ class RowCells(Record):
             mask = is_present if has_missing else None
             listed = _search(queries.detach(), centres, self.spreads, mask)
             # The search's own distances are too rough for near rows, and pass no gradient.
-            indices = listed[:, : NEIGHBOURS // int(self.counts.min()) + 3]
+            indices = listed[:, : NEAREST // int(self.counts.min()) + 3]
             parts = [centres.new_zeros(0, indices.shape[1])]
             for part in spans(
                 len(queries), DIFFERENCE_CELLS // centres[: indices.shape[1]].numel()
@@ -94,7 +89,7 @@ class RowCells(Record):
         others = counts - is_own.long()
         squared, order = (squared * counts / others.clamp(min=1)).sort(dim=1, stable=True)
         others = others.gather(1, order)
-        taken = others.minimum((NEIGHBOURS - others.cumsum(1) + others).clamp(min=0)).double()
+        taken = others.minimum((NEAREST - others.cumsum(1) + others).clamp(min=0)).double()
         isolation = ((squared + 1e-20).sqrt() * taken).sum(1) / taken.sum(1).clamp(min=1)
         counts = self.counts[listed]
         return Nearest(listed, counts.cumsum(1) - counts + 1, isolation.clamp(min=1e-10).log())
@@ -169,14 +164,15 @@ def means_by_cell(values: Tensor, owners: Tensor) -> Tensor:
 
 def _search(queries: Tensor, centres: Tensor, spreads: Tensor, is_present: Tensor | None) -> Tensor:
     """Cells (N, k), from the nearest. Only the coordinates that are present (N, F) count."""
-    count = min(NEIGHBOURS + 1, len(centres))
-    if products.are_exact() and centres.shape[1] > EXACT_FEATURES:
+    count = min(NEAREST + 1, len(centres))
+    # Among few coordinates, tiny clusters far apart need all their digits.
+    if products.are_exact() and centres.shape[1] > LOW_DIMENSIONS:
         least, most = centres.aminmax()
         centres = centres.float() if max(-float(least), float(most)) < 1e3 else centres
     squares, spreads = centres.square(), spreads.to(centres)
     queries = queries.clamp(-1e15, 1e15)  # so that no square overflows
     indices = [squares.new_zeros((0, count), dtype=torch.int64)]
-    for part in spans(len(queries), DISTANCE_CELLS // len(centres)):
+    for part in spans(len(queries), CHUNK_CELLS // len(centres)):
         norms = squares.sum(1) if is_present is None else is_present[part].to(centres) @ squares.mT
         gaps = linalg.times_transposed(-2 * queries[part].to(centres), centres)
         indices.append(least_places(gaps.add_(norms + spreads), count))

@@ -14,6 +14,7 @@ from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.encoding import Encoding, VectorEncoding
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import LOW_DIMENSIONS
 from torchbayes.core.records import Record
 
 #: A row is an outlier at even odds if its log isolation lies this many times as far above its
@@ -125,7 +126,7 @@ class Reference(Record):
         levels, order = self.log_isolation.sort(descending=True)
         tallies = self.sample.repeats[order].cumsum(0)
         cells = RowCells.of(self.encoding(self.sample.x), self.owners)
-        if self.cells is not None and cells.centres.shape[1] > landmarks.EXACT_FEATURES:
+        if self.cells is not None and cells.centres.shape[1] > LOW_DIMENSIONS:
             cells = cells.replace(centres=cells.centres.float())
         if self.cells is not None:
             ranks = np.unique(np.geomspace(1, len(levels), LEVELS).round()).astype(int) - 1

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from torchbayes.clustering.partition import labelings, population
-from torchbayes.clustering.partition.finding import FEWEST_POINTS
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.sizes import FEWEST_POINTS
 
 #: Of the pairs of clusters in question, so many of the most closely linked are tested.
 TESTED_PAIRS = 2

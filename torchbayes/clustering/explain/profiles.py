@@ -9,10 +9,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.mixture.components import PRIVATE_ROWS
 from torchbayes.clustering.mixture.tree import Cut
 from torchbayes.clustering.prepare.encoding import layout
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import CHUNK_CELLS, LEAST_ROWS
 from torchbayes.core import repeatable
 from torchbayes.core.records import Record
 from torchbayes.core.special import lower_median
@@ -20,9 +20,6 @@ from torchbayes.data import sparse
 from torchbayes.data.frames import Kinds
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import spans
-
-#: Cells of the rows that are labelled and summed at a time.
-CHUNK_CELLS = 2**20
 
 
 class Labeller(Protocol):
@@ -90,7 +87,7 @@ def _hosts(clusters: Labeller, sample: Sample, scores: Tensor) -> Tensor:
     sizes = torch.bincount(clusters.components(sample.x, scores), minlength=len(scores))
     groups = clusters.cut.groups.to(sizes.device)
     largest = ((groups[:, None] == groups) * (sizes + 1)).argmax(1)
-    is_hosted = (sizes < PRIVATE_ROWS) & (sizes[largest] > 0)
+    is_hosted = (sizes < LEAST_ROWS) & (sizes[largest] > 0)
     return torch.where(is_hosted, largest, torch.arange(len(sizes), device=sizes.device))
 
 

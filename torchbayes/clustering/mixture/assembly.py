@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchbayes.clustering.prepare.encoding import Encoding, TableEncoding, Vect
 from torchbayes.clustering.prepare.points import Points
 from torchbayes.clustering.prepare.recipe import Recipe
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import FEWEST_POINTS, LEAST_ROWS, LOW_DIMENSIONS
 from torchbayes.data.frames import Kinds
 from torchbayes.data.prepared import Data
 from torchbayes.data.projection import Projection
@@ -95,7 +97,7 @@ def build(
     n_known = len(sample.classes[sample.classes >= 0].unique())
     is_noise = _noise(reference) & (recipe.kind == "table")
     for retries_left in reversed(range(RETRIES + 1)):
-        assignments = _first_assignments(weighted_rows.values, labels, finding)
+        assignments = _first_assignments(labels, finding)
         fitted = components.fit_components(
             weighted_rows, choice.first, labels, assignments, is_noise, choice.learned
         )
@@ -219,20 +221,17 @@ def _noise(reference: Reference) -> Array:
     excess = (reference.log_isolation - reference.fences).cpu().numpy()
     is_free = (reference.sample.classes < 0).cpu().numpy()
     is_noise = is_free & (excess > 0)
-    if is_noise.any() and is_free.sum() >= components.FEWEST_ROWS:
-        is_noise[np.argsort(np.where(is_free, -excess, np.inf))[: components.PRIVATE_ROWS]] = True
+    if is_noise.any() and is_free.sum() >= FEWEST_POINTS:
+        is_noise[np.argsort(np.where(is_free, -excess, np.inf))[:LEAST_ROWS]] = True
     return is_noise
 
 
-def _first_assignments(values: Array, labels: Array, finding: Finding) -> Array:
+def _first_assignments(labels: Array, finding: Finding) -> Array:
     """Components (n,) inside the clusters, of which the finer alternatives are groups too."""
     if finding.components is not None:
         return labelings.intersect(labels, finding.components)
-    assignments = labels
-    for level in sorted(finding.alternatives, key=labelings.count):
-        if labelings.count(level) > labelings.count(assignments):
-            assignments = components.nest(values, assignments, level)
-    return assignments
+    finer = [one for one in finding.alternatives if one.max() > labels.max()]
+    return functools.reduce(labelings.intersect, finer, labels)
 
 
 def _join(
@@ -261,12 +260,10 @@ def _prior_choice(weighted_rows: WeightedRows, recipe: Recipe, data: Data) -> Pr
     if recipe.kind == "vectors":
         return PriorChoice(None, recipe.covariance, Data(rows, (), None, x.dtype))
     # A spike or a long tail would win components of its own, and outweigh any category.
-    floored = (
-        "skewed" if data.kinds else "spiked" if data.n_features > points.LOW_DIMENSIONS else None
-    )
+    floored = "skewed" if data.kinds else "spiked" if data.n_features > LOW_DIMENSIONS else None
     sample_data = dataclasses.replace(data, rows=rows, batch=(), floored=floored, cache={})
     choice = PriorChoice(None, recipe.covariance, sample_data)
-    choice.require_room(components.FEWEST_ROWS)
+    choice.require_room(FEWEST_POINTS)
     return choice
 
 

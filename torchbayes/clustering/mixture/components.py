@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbayes.clustering.partition import kmeans, labelings
 from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.sizes import FEWEST_POINTS, LEAST_ROWS
 from torchbayes.core import repeatable
 from torchbayes.data.rows import chunk_length, spans
 from torchbayes.families import Family, Product, Statistics, Summary
@@ -30,10 +31,6 @@ TOLERATED_ERRORS = 0.01
 STALLED = 0.85
 #: With more components than this, none is halved: every call scores each row under each.
 MOST_HALVED = 128
-#: The statistics of fewer rows than this would give them away.
-PRIVATE_ROWS = 3
-#: A component of fewer rows than this is not halved.
-FEWEST_ROWS = 8
 #: The most empirical Bayes steps that bring the prior to the components' scale.
 MOST_ADAPTATIONS = 20
 #: They end once one gains less than this, in nats a row.
@@ -101,7 +98,7 @@ def fit_components(
         is_wrong &= errors.mean() > TOLERATED_ERRORS
         is_open = np.bincount(best.assignments, ~is_settled) > 0
         is_open &= not prior.isotropic  # round ones would always gain by halving
-        is_tried = (is_wrong | is_open) & (sizes >= FEWEST_ROWS)
+        is_tried = (is_wrong | is_open) & (sizes >= FEWEST_POINTS)
         is_tried[best.assignments[is_noise]] = False
         if not is_tried.any() or len(sizes) > MOST_HALVED:
             break
@@ -137,9 +134,9 @@ def with_far_tails(
     is_lost = labelings.majority(cover.assignments, labels)[winners] != labels
     winning = labelings.centres(weighted_rows.values, cover.assignments)[winners]
     is_stranded = is_lost & (((weighted_rows.values - own) * (winning - own)).sum(1) < 0)
-    is_stranded &= np.bincount(labels, is_stranded)[labels] >= PRIVATE_ROWS
+    is_stranded &= np.bincount(labels, is_stranded)[labels] >= LEAST_ROWS
     n_left = np.bincount(cover.assignments, ~is_stranded)
-    is_stranded &= ((n_left == 0) | (n_left >= PRIVATE_ROWS))[cover.assignments]
+    is_stranded &= ((n_left == 0) | (n_left >= LEAST_ROWS))[cover.assignments]
     if not is_stranded.any():
         return cover, is_noise
     assignments = np.where(
@@ -149,26 +146,6 @@ def with_far_tails(
     return cover, is_noise & ~is_stranded
 
 
-def nest(values: Array, outer: Array, inner: Array) -> Array:
-    """The ``inner`` partition, changed so that each of its clusters lies within an ``outer`` one.
-
-    A row outside its cluster's main part goes to the nearest main part in its own outer cluster.
-    """
-    hosts = labelings.majority(inner, outer)
-    is_stray = hosts[inner] != outer
-    if not is_stray.any():
-        return inner
-    members = labelings.one_hot(inner) * ~is_stray
-    centres = members @ values / members.sum(1, keepdims=True)
-    gaps = np.square(centres).sum(1) - 2 * values[is_stray] @ centres.T
-    gaps[hosts != outer[is_stray, None]] = np.inf
-    nested = inner.copy()
-    nested[is_stray] = np.where(
-        np.isfinite(gaps).any(1), gaps.argmin(1), len(hosts) + outer[is_stray]
-    )
-    return labelings.compact(nested)
-
-
 def _with_noise(assignments: Array, is_noise: Array) -> Array:
     return labelings.compact(np.where(is_noise, labelings.count(assignments), assignments))
 
@@ -176,7 +153,7 @@ def _with_noise(assignments: Array, is_noise: Array) -> Array:
 def _without_tiny(assignments: Array, labels: Array) -> Array:
     """The rows of a tiny component join the largest one in their cluster."""
     clusters = labelings.compact(labels + 1)
-    is_tiny = np.bincount(assignments)[assignments] < PRIVATE_ROWS
+    is_tiny = np.bincount(assignments)[assignments] < LEAST_ROWS
     largest = labelings.majority(clusters, assignments)[clusters]
     return labelings.compact(np.where(is_tiny, largest, assignments))
 
@@ -200,7 +177,7 @@ def _sides(values: Array, assignments: Array, is_tried: Array) -> Array:
     sides = np.zeros_like(assignments)
     is_inside = is_tried[assignments]
     groups = labelings.compact(assignments[is_inside])
-    sides[is_inside] = kmeans.halves(values[is_inside], groups, PRIVATE_ROWS)
+    sides[is_inside] = kmeans.halves(values[is_inside], groups, LEAST_ROWS)
     return sides
 
 

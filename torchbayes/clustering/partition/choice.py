@@ -50,10 +50,4 @@ def other_levels(labels: Array, ranked: Array) -> list[Array]:
 
 
 def _ranked(geometry: Geometry, constraints: Constraints) -> Array:
-    ballot = proposals.propose(geometry, constraints)
-    terms = score.measure(geometry, ballot, constraints.least_size)
-    ranked = score.rank(terms, ballot.weights, constraints)
-    if not (improved := proposals.improvements(geometry, ranked[0])):
-        return ranked
-    further = score.measure(geometry, ballot._replace(candidates=improved), constraints.least_size)
-    return score.rank(terms.joined(further), ballot.weights, constraints)
+    return score.rank(geometry, proposals.propose(geometry, constraints), constraints)

@@ -55,12 +55,6 @@ class Communities(NamedTuple):
         finer = labelings.distinct(self.groups[self.groups.max(1) >= count])[-2:]
         return [merging.down_to(self.cell_graph, one, count)[self.cells] for one in finer]
 
-    def settle(self, labels: Array) -> Array:
-        """Let single points cross the borders, at the resolution that gave as many clusters."""
-        is_as_fine = self.groups.max(1) >= labels.max()
-        resolution = RESOLUTIONS[is_as_fine][-1] if is_as_fine.any() else RESOLUTIONS[0]
-        return _move_nodes(self.graph, resolution, labels)
-
 
 def sweep(graphs: Sequence[Graph], rng: np.random.Generator | None = None) -> list[Communities]:
     """The communities of each graph. All graphs and all resolutions share one search.

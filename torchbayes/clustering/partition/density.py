@@ -11,14 +11,12 @@ from torchbayes.backend.ops import graphs
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import Neighbours
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
+from torchbayes.clustering.sizes import CLUMP_POINTS, ISLAND_POINTS
 
 #: The neighbour whose distance measures density. Near ones see thin curves; far ones ignore noise.
 DENSITY_NEIGHBOURS = (2, 5, 11)
 #: Least sizes of a cluster, as shares of the points.
 LEAST_SHARES = (0.005, 0.02, 0.05)
-#: And in points, below which any chance clump would be one.
-LEAST_POINTS = 5
 #: Points among which the gaps between unconnected pieces are measured.
 BRIDGE_POINTS = 800
 #: The spanning tree's edges between islands are this many times as long as all shorter ones.
@@ -34,17 +32,15 @@ class SpanningTree(NamedTuple):
 
 def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
     """A partition for each measure of density and each least size."""
-    least_sizes = [max(int(share * len(points)), LEAST_POINTS) for share in LEAST_SHARES]
+    least_sizes = [max(int(share * len(points)), CLUMP_POINTS) for share in LEAST_SHARES]
     regions: list[Array] = []
     for tree in spanning_trees(points, neighbours):
-        previous = None
-        for least_size in least_sizes:
-            labels = _clusters(tree, least_size)
-            is_new = previous is None or not np.array_equal(labels, previous)
+        clusters = [graphs.excess_of_mass(tree.ends, 1 / tree.lengths, one) for one in least_sizes]
+        for place, labels in enumerate(clusters):
+            is_repeated = place and np.array_equal(labels, clusters[place - 1])
             regions.append(
-                _without_noise(points, neighbours, labels.copy()) if is_new else regions[-1]
+                regions[-1] if is_repeated else _without_noise(points, neighbours, labels)
             )
-            previous = labels
     return regions
 
 
@@ -75,29 +71,20 @@ def spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[SpanningTr
         yield SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept])
 
 
-def _clusters(tree: SpanningTree, least_size: int) -> Array:
-    return graphs.excess_of_mass(tree.ends, 1 / tree.lengths, least_size)
-
-
 def _without_noise(points: Array, neighbours: Neighbours, labels: Array) -> Array:
     """Each point of noise takes the label of the nearest clustered one."""
-    is_noise = labels < 0
-    noise = np.flatnonzero(is_noise)
-    if len(noise) == len(labels):
-        return np.zeros_like(labels)
-    if len(noise):
-        listed = neighbours.indices[noise]
-        is_host = ~is_noise[listed] & np.isfinite(neighbours.distances[noise])
-        nearest = listed[np.arange(len(noise)), is_host.argmax(1)]
-        is_remote = ~is_host.any(1)
-        if is_remote.any():
-            from scipy.spatial import KDTree
+    from scipy.spatial import KDTree
 
-            hosts = np.flatnonzero(~is_noise)
-            tree = KDTree(points[hosts], balanced_tree=False)
-            nearest[is_remote] = hosts[tree.query(points[noise[is_remote]])[1]]
-        labels[noise] = labels[nearest]
-    return labelings.compact(labels)
+    noise, hosts = np.flatnonzero(labels < 0), np.flatnonzero(labels >= 0)
+    if not len(hosts):
+        return np.zeros_like(labels)
+    listed = neighbours.indices[noise]
+    is_host = (labels[listed] >= 0) & np.isfinite(neighbours.distances[noise])
+    nearest = np.arange(len(labels))
+    nearest[noise] = listed[np.arange(len(noise)), is_host.argmax(1)]
+    if len(remote := noise[~is_host.any(1)]):
+        nearest[remote] = hosts[KDTree(points[hosts], balanced_tree=False).query(points[remote])[1]]
+    return labelings.compact(labels[nearest])
 
 
 def _connected_edges(points: Array, neighbours: Neighbours) -> tuple[Array, Array]:

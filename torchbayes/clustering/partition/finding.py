@@ -28,9 +28,8 @@ from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.sizes import FEWEST_POINTS
 
-#: Fewer points than this have no neighbourhoods to compare.
-FEWEST_POINTS = 8
 #: Up to this many distinct points, each repeated at least thrice, are each a cluster.
 MOST_POINT_MASSES = 4
 
@@ -128,12 +127,12 @@ def _decide(
 
     # How many clusters there seem to be says whether a further mixture is worth its time.
     labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
-    if (with_mixture := _with_mixture(points, geometry, comparison, labels)) is not None:
-        geometry = with_mixture
+    if (advised := second_opinion.ask(points, geometry, comparison, labels)) is not None:
+        geometry = advised
         labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
 
     alternatives = choice.other_levels(labels, ranked)
-    are_apart = _has_true_gaps(points) and islands.are_apart(points.columns, labels)
+    are_apart = points.has_true_gaps and islands.are_apart(points.columns, labels)
     finding = Finding(
         labels=labels,
         alternatives=alternatives,
@@ -182,45 +181,20 @@ def _refits(
     )
 
 
-def _has_true_gaps(points: Points) -> bool:
-    """A flag or a rating has gaps between its values in any case."""
-    return points.are_continuous or points.are_components
-
-
 def _islands(points: Points, geometry: Geometry) -> Array:
-    if geometry.has_known_classes or not _has_true_gaps(points):
+    if geometry.has_known_classes or not points.measurements.size:
         return geometry.islands
-    if geometry.mixture is not None:
+    if geometry.mixture is not None and points.has_true_gaps:
         by_mixture = islands.among(points.values, geometry.mixture.components())
         return max(by_mixture, density.islands(points.values, geometry.neighbours), key=np.max)
-    found = islands.find(points.columns if points.vectors is None else points.vectors)
+    found = islands.find(points.measurements)
     if points.is_spherical:  # lengths must part nothing
         found = islands.among(points.values, found)
-    if not found.any():
+    if not (found.any() and points.has_true_gaps):
         return found
     # A rare group escapes the search, but no edge joins it to the others.
     pieces = labelings.intersect(found, geometry.communities.levels[-1])
     return max(found, islands.among(points.values, pieces), key=np.max)
-
-
-def _with_mixture(
-    points: Points, geometry: Geometry, comparison: Comparison, so_far: Array
-) -> Geometry | None:
-    """The geometry with a further mixture's clusters, if one is asked and finds any."""
-    if geometry.has_known_classes:
-        return None
-    if comparison.evidence > 1:
-        components = second_opinion.components(points, so_far, comparison)
-    elif geometry.islands.any():  # these are a mixture's already
-        return geometry._replace(components=geometry.islands, is_blind=True)
-    else:
-        components = second_opinion.against_one_population(points)
-    if components is None or not components.any():
-        return None
-    if points.are_continuous and comparison.evidence <= 1:
-        geometry = geometry._replace(islands=islands.among(points.values, components))
-    is_blind = points.is_low_dimensional or quick_mixtures.are_few_vectors(points)
-    return geometry._replace(components=components, is_blind=is_blind)
 
 
 def _structure(geometry: Geometry, comparison: Comparison, labels: Array, best: Array) -> str:

@@ -14,7 +14,7 @@ from torchbayes.clustering.partition.graph import Graph, fuzzy_graphs
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.latent_classes import Table
 from torchbayes.clustering.partition.neighbours import Neighbours, nearest_neighbours
-from torchbayes.clustering.partition.peaks import PointMixture
+from torchbayes.clustering.partition.point_mixtures import PointMixture
 from torchbayes.clustering.partition.silhouette import Silhouettes
 from torchbayes.clustering.prepare.points import Points
 
@@ -54,7 +54,7 @@ class Geometry(NamedTuple):
     is_spherical: bool
     components: Array
     islands: Array
-    is_blind: bool = False
+    is_blind: bool
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:
@@ -75,6 +75,7 @@ class Geometry(NamedTuple):
             is_spherical=points.is_spherical,
             components=np.zeros_like(classes),
             islands=np.zeros_like(classes),
+            is_blind=points.is_low_dimensional or points.are_few_vectors,
         )
 
     @property

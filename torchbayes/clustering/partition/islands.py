@@ -11,7 +11,7 @@ import torch
 
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
+from torchbayes.clustering.sizes import ISLAND_POINTS, JUDGED_POINTS
 from torchbayes.core import draws
 from torchbayes.core.records import concatenate
 from torchbayes.inference import subspaces
@@ -22,8 +22,7 @@ EDGE_SHARE = 0.02
 #: A gap between two edges is wide if it exceeds this times the sum of the groups' deviations.
 #: For normal groups that is six deviations between the centres.
 WIDE_GAP = 1.0
-#: The points that are searched, and the cells that cover them.
-SEARCHED_POINTS = 1500
+#: The cells that cover the points that are searched.
 CELLS = 32
 #: The search has found slices if it keeps over this share of the cells as groups, or if under this
 #: share of those are left as islands.
@@ -34,7 +33,7 @@ ROUNDING = 1e-9
 
 def find(columns: Array) -> Array:
     """The island (n,) of each row (n, D), from groups of one shape in a few directions."""
-    searched = torch.from_numpy(columns[:SEARCHED_POINTS]).double()[None]
+    searched = torch.from_numpy(columns[:JUDGED_POINTS]).double()[None]
     weights, floor = torch.ones_like(searched[..., 0]), torch.zeros_like(searched[:, 0])
     leading = subspaces.leading(searched, floor, weights)
     spaces = [leading, subspaces.sphered(leading[:1], weights)]

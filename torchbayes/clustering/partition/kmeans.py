@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import torch
 
+from torchbayes.backend.ops.kmeans import plus_plus
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 
@@ -17,9 +19,8 @@ FINAL_STEPS = 40
 #: Unless a number is asked for, it is run for 2 to so many clusters, of so many points on average.
 MOST_MEANS = 6
 LEAST_POINTS = 6
-#: A main axis is found by so many steps of power iteration, or so many squarings of the scatter.
+#: A main axis is found by so many steps of power iteration.
 POWER_STEPS = 5
-SQUARINGS = 5
 #: Steps of two-means that follow a cut across that axis.
 HALVING_STEPS = 3
 
@@ -50,8 +51,12 @@ def best_partition(points: Array, count: int) -> Array:
     """The best of several starts by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
     points = (points - points.mean(0)).astype(np.float32)
     starts = max(min(STARTS, 100 // count), 1)  # with many clusters, starts differ little
-    seeds = _seeds(points, count, starts, np.random.default_rng(0))
-    _, centres, scatter = lloyd(points[None], seeds, STEPS)
+    uniforms = np.random.default_rng(0).random((starts, count, 2 + int(math.log(count))))
+    uniforms[:, 0] = uniforms[:, 0, :1]  # the first seed is any point
+    copies = torch.from_numpy(points).double().expand(starts, -1, -1)
+    ones = torch.ones_like(copies[..., 0])
+    seeds = plus_plus(copies, ones, torch.from_numpy(uniforms), 1e100 * ones).numpy()
+    _, centres, scatter = lloyd(points[None], points[seeds], STEPS)
     labels = lloyd(points[None], centres[scatter.argmin(), None], FINAL_STEPS)[0]
     return labelings.compact(labels[0])
 
@@ -146,31 +151,9 @@ def halves(points: Array, groups: Array, least_size: int = 1, is_rough: bool = F
 
 def _main_axis(residuals: Array) -> Array:
     """The first principal axis (B, F), as long as the root of the scatter along it."""
-    scatter = (residuals.swapaxes(1, 2) @ residuals).astype(float)
-    powered = scatter
-    for _ in range(SQUARINGS):
-        powered = powered / (np.trace(powered, 0, 1, 2)[:, None, None] + 1e-100)
-        powered = powered @ powered
-    axis = _unit(powered[np.arange(len(powered)), powered.diagonal(0, 1, 2).argmax(1)])
-    return axis * np.sqrt(np.abs(axis[:, None] @ scatter @ axis[..., None]))[:, 0]
+    scatters, axes = np.linalg.eigh((residuals.swapaxes(1, 2) @ residuals).astype(float))
+    return axes[..., -1] * np.sqrt(scatters[:, -1:].clip(0))
 
 
 def _unit(vectors: Array) -> Array:
     return vectors / (np.sqrt(np.square(vectors).sum(1, keepdims=True)) + 1e-18)
-
-
-def _seeds(points: Array, count: int, starts: int, rng: np.random.Generator) -> Array:
-    """Greedy k-means++ on the host. It draws the same numbers whatever the model's seed."""
-    squares = np.square(points).sum(1)
-    tries = 2 + int(np.log(count))
-    seeds = np.empty((starts, count), np.int64)
-    for chosen in seeds:
-        cost = np.full(len(points), 1e30)
-        for slot in range(count):
-            below = np.cumsum(cost + 1e-30)
-            offers = np.searchsorted(below, rng.random(tries if slot else 1) * below[-1])
-            gaps = squares + squares[offers, None] - 2 * points[offers] @ points.T
-            costs = np.minimum(np.maximum(gaps, 0), cost)
-            best = costs.sum(1).argmin()
-            chosen[slot], cost = offers[best], costs[best]
-    return points[seeds]

@@ -13,11 +13,8 @@ from torchbayes.clustering.partition.graph import neighbour_count
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.sizes import NEAREST, PROBES
 
-#: Points whose neighbours are looked up for this. Enough for a covariance of 50 features.
-PROBES = 400
-#: The neighbours of each.
-NEIGHBOURS = 10
 #: The share of the mean variance that is added in every direction, which bounds the stretching.
 RIDGE = 0.2
 #: The neighbours are looked up again under the first estimate.
@@ -29,7 +26,7 @@ def whiten_locally(points: Points, device: torch.device) -> Points:
     if points.is_low_dimensional or points.is_categorical:
         return points
     values = points.values
-    count = min(NEIGHBOURS, neighbour_count(len(points.values)))
+    count = min(NEAREST, neighbour_count(len(points.values)))
     stretch = np.eye(values.shape[1])
     # Neighbours seldom differ in a category, so stretching would undo its low weight.
     is_number = points.categories < 0 if points.axes is None else np.ones(len(stretch), bool)

@@ -8,16 +8,13 @@ import numpy as np
 import torch
 
 from torchbayes.clustering.partition.labelings import Array
+from torchbayes.clustering.sizes import CHUNK_CELLS, LOW_DIMENSIONS
 from torchbayes.core import products
 from torchbayes.core.selection import least_places
 from torchbayes.data.rows import spans
 
 #: Neighbours that are looked up: enough that a resample still finds its own among them.
 LISTED_NEIGHBOURS = 24
-#: Distances that are held at a time.
-DISTANCE_CELLS = 2**20
-#: Up to this many features a k-d tree is quicker, and keeps the digits of tiny clusters far apart.
-TREE_FEATURES = 3
 
 
 class Neighbours(NamedTuple):
@@ -50,7 +47,7 @@ def nearest_neighbours(
     size, width = points.shape
     count = min(most, size - 1)
     n_queries = min(n_queries or size, size)
-    if width <= TREE_FEATURES:
+    if width <= LOW_DIMENSIONS:  # a k-d tree also keeps the digits of tiny clusters far apart
         from scipy.spatial import KDTree
 
         distances, indices = KDTree(points).query(points[:n_queries], count + 1)
@@ -60,7 +57,7 @@ def nearest_neighbours(
     z = torch.from_numpy(points - points.mean(0)).to(device, dtype)
     squares = z.square().sum(1)
     squared_distances, places = [], []
-    for part in spans(n_queries, DISTANCE_CELLS // size):
+    for part in spans(n_queries, CHUNK_CELLS // size):
         gaps = torch.addmm(squares, z[part], z.mT, alpha=-2)
         gaps.diagonal(part.start).fill_(torch.inf)
         nearest = least_places(gaps, count)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbayes.backend.ops.assign import label_statistics
-from torchbayes.clustering.partition import labelings
+from torchbayes.clustering.partition import dips, labelings
 from torchbayes.clustering.partition.labelings import Array
-from torchbayes.clustering.partition.peaks import PointMixture
+from torchbayes.clustering.partition.valleys import group_components
 from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.ragged import pad
@@ -29,8 +31,31 @@ MOST_COMPONENTS = 500
 #: So many levels of the graph are tried as starts, each about four times as coarse as the last.
 STARTS = 4
 START_STRIDE = 4
-#: Larger sets are sampled in the search, by a rate that the longest in a batch would set.
-MOST_BATCHED_POINTS = moves.ENTROPY_ROWS
+
+
+@dataclass
+class PointMixture:
+    """Points (n, F), and their log weight plus log density (n, K) under a mixture's components."""
+
+    points: Array
+    scores: Array
+
+    def among(self, is_kept: Array) -> PointMixture:
+        return PointMixture(self.points[is_kept], self.scores[is_kept])
+
+    def components(self) -> Array:
+        return labelings.compact(self.scores.argmax(1))
+
+    @functools.cached_property
+    def peaks(self) -> Array:
+        """The partition in which only valleys of the density part the clusters."""
+        groups = group_components(self.points, self.scores)
+        peaks = labelings.compact(groups[self.scores.argmax(1)])
+        if self.points.shape[1] > 1:
+            return peaks
+        # On a line the points can be counted, which tells more surely where they thin out.
+        borders = peaks if peaks.any() else self.components()
+        return dips.on_a_line(self.points[:, 0], borders, least_borders=int(peaks.any()))
 
 
 def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixture]:
@@ -40,7 +65,8 @@ def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixtu
     """
     batches = defaultdict(list)
     for place, points in enumerate(point_sets):
-        is_small = len(points) <= MOST_BATCHED_POINTS
+        # Larger sets are sampled in the search, by a rate that the longest in a batch would set.
+        is_small = len(points) <= moves.ENTROPY_ROWS
         batches[points.shape[1], None if is_small else place].append(place)
     fitted: dict[int, PointMixture] = {}
     for places in batches.values():

@@ -20,13 +20,12 @@ from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
 from torchbayes.clustering.prepare import unimodal
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.sizes import JUDGED_POINTS
 
 #: The levels of coarseness at which cuts are compared: from about 16 equal clusters to 2.
 COARSENESS = np.array([0.06, 0.12, 0.25, 0.4, 0.52])
 #: Added to both shares of cut edges, so that two next to nothing count as equal.
 CUT_FLOOR = 0.01
-#: k-means is compared on at most so many points.
-KMEANS_POINTS = 2000
 #: Draws of the population hold about this many points in all, within these numbers of draws.
 DRAWN_POINTS = 2400
 MOST_DRAWS = 6
@@ -174,7 +173,7 @@ class _Look:
             self.swept += communities.sweep(fuzzy_graphs(lists))
         if unsliced := self.sets[len(self.shares_left) :]:
             self.shares_left += list(
-                kmeans.first_levels(np.stack(unsliced)[:, :KMEANS_POINTS])[1].T
+                kmeans.first_levels(np.stack(unsliced)[:, :JUDGED_POINTS])[1].T
             )
 
         cuts, *null_cuts = map(CutCurve.of, self.swept)
@@ -196,7 +195,7 @@ class _Look:
         size, width = self.points.values.shape
         scatter = np.log(np.maximum(self.shares_left, 1e-9))
         ratio = (scatter[0] - scatter[1:].mean(0)).mean()
-        evidence = max(-ratio * min(size, KMEANS_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
+        evidence = max(-ratio * min(size, JUDGED_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
         return evidence / (1 + 2 / width**2)  # in one or two dimensions, chance moves it more
 
 

@@ -6,20 +6,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchbayes.clustering.partition import (
-    density,
-    dips,
-    kmeans,
-    labelings,
-    merging,
-    refinement,
-    score,
-)
+from torchbayes.clustering.partition import density, dips, kmeans, labelings, merging, score
 from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
-from torchbayes.clustering.partition.peaks import PointMixture
+from torchbayes.clustering.partition.point_mixtures import PointMixture
 from torchbayes.clustering.partition.score import Ballot, Candidate, Voter
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
+from torchbayes.clustering.sizes import ISLAND_POINTS
 
 #: The weight of a mixture's vote, and that of all the graph's resolutions together.
 VOTE = 0.5
@@ -45,13 +37,6 @@ def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
         divided = [_along_gaps(geometry, one.labels) for one in candidates]
         candidates += _candidates([geometry.islands, *divided])
     return Ballot(candidates, voters, weights)
-
-
-def improvements(geometry: Geometry, best: Array) -> list[Candidate]:
-    """The ``best`` candidate once single points have moved, which costs too much for them all."""
-    if (table := geometry.table) is not None:
-        return _candidates([refinement.refine(table.x, table.prior, best, None, False)])
-    return _candidates([geometry.communities.settle(best)]) if geometry.mixture is None else []
 
 
 def _for_numbers(geometry: Geometry, constraints: Constraints) -> Ballot:

@@ -13,6 +13,7 @@ from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.latent_classes import Table
 from torchbayes.clustering.partition.refinement import PASSES
 from torchbayes.clustering.prepare.points import Points
+from torchbayes.clustering.sizes import JUDGED_POINTS
 from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.projection import principal_axes
@@ -26,7 +27,6 @@ from torchbayes.inference.variational.elbo import Posterior, Settings
 from torchbayes.partitions import DirichletProcess
 
 #: A mixture that only judges and proposes is kept small and quick by these limits.
-JUDGED_POINTS = 1500
 JUDGED_FEATURES = 20
 JUDGING_COMPONENTS = 40
 JUDGING_ROUNDS = 6
@@ -34,8 +34,6 @@ JUDGING_ROUNDS = 6
 MOST_EXCESS = 3
 #: Full covariances need so many points for each feature.
 POINTS_A_FEATURE = 5
-#: Ten neighbourhoods.
-FEW_VECTORS = 150
 _JUDGING = Settings(DirichletProcess(1.0), True, JUDGING_COMPONENTS)
 
 
@@ -46,15 +44,10 @@ class Opinion(NamedTuple):
     gain: float
 
 
-def are_few_vectors(points: Points) -> bool:
-    """Whether they are so few that a class may have fewer points than each has neighbours."""
-    return points.are_components and len(points.rows) <= FEW_VECTORS
-
-
 def _leading_components(points: Points) -> Tensor:
     """The points about their mean, as one data set of as many features as they can describe."""
     width = min(max(len(points.rows) // POINTS_A_FEATURE, 1), JUDGED_FEATURES)
-    values = points.columns if are_few_vectors(points) else points.values
+    values = points.columns if points.are_few_vectors else points.values
     x = torch.from_numpy(values - values.mean(0)).double()[None]
     return x @ principal_axes(x, width).double() if x.shape[-1] > width else x
 

@@ -68,56 +68,41 @@ class Ballot(NamedTuple):
     weights: Weights
 
 
-class Terms(NamedTuple):
-    """Different ``candidates`` (C, n), the terms (C,) that count as shares, and the ``rest``."""
+def rank(geometry: Geometry, ballot: Ballot, constraints: Constraints) -> Array:
+    """The different candidates (C, n) that come nearest to the constraints, from the best.
 
-    candidates: Array
-    silhouettes: Array
-    gains: Array
-    rest: Array
-
-    def joined(self, others: Terms) -> Terms:
-        return Terms(*map(np.concatenate, zip(self, others, strict=True)))
-
-
-def measure(geometry: Geometry, ballot: Ballot, least_size: float) -> Terms:
-    """Clusters under the ``least_size`` are absorbed first."""
+    Clusters under the least size are absorbed first.
+    """
     # Points that no partition parts are one atom, and there are far fewer atoms than points.
     partitions = [one.labels for one in ballot.candidates] + [one.labels for one in ballot.voters]
     everything = np.array([geometry.islands, *partitions])
     atoms, examples = labelings.atoms(everything)
     graph, sizes = geometry.graph.contract(atoms), np.bincount(atoms)
     (islands,), stack, voters = np.split(everything[:, examples], [1, 1 + len(ballot.candidates)])
-    stack = _without_small(graph, stack, sizes, least_size)
+    stack = _without_small(graph, stack, sizes, constraints.least_size)
     different = labelings.first_of_each(stack)
     stack = stack[different]
     candidates, weights = stack.take(atoms, 1), ballot.weights
 
-    rest = np.array([ballot.candidates[index].credit for index in different])
+    scores = np.array([ballot.candidates[index].credit for index in different])
     if len(voters):
         votes = np.array([voter.weight for voter in ballot.voters])
-        rest += labelings.agreements(stack, voters, sizes) @ votes
+        scores += labelings.agreements(stack, voters, sizes) @ votes
     if geometry.has_known_classes:
-        rest += CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
-    rest -= weights.cut * graph.cut(stack) + weights.coarseness * graph.coarseness(stack)
-    rest -= weights.single * ~stack.any(1)
+        scores += CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
+    if weights.silhouette:
+        silhouettes = geometry.silhouettes.measure(atoms, stack)
+        scores += weights.silhouette * silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
+    if geometry.table is not None:
+        gains = geometry.table.gains(candidates)
+        scores += weights.evidence * gains / max(gains.max(), 1)
+        scores -= GAP_PRICE * (gains < LEAST_EVIDENCE * gains.max())
+    scores -= weights.cut * graph.cut(stack) + weights.coarseness * graph.coarseness(stack)
+    scores -= weights.single * ~stack.any(1)
     if islands.any():
-        rest -= GAP_PRICE * np.array([_unexplained(islands, one, sizes) for one in stack])
-    zeros = np.zeros(len(stack))
-    silhouettes = geometry.silhouettes.measure(atoms, stack) if weights.silhouette else zeros
-    gains = zeros if geometry.table is None else geometry.table.gains(candidates)
-    return Terms(candidates, silhouettes, gains, rest)
+        scores -= GAP_PRICE * np.array([_unexplained(islands, one, sizes) for one in stack])
 
-
-def rank(terms: Terms, weights: Weights, constraints: Constraints) -> Array:
-    """The candidates (C, n) that come nearest to the constraints, from the best."""
-    candidates, silhouettes, gains, rest = terms
-    explained = gains / max(gains.max(), 1)
-    scores = rest + weights.silhouette * silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)
-    scores += weights.evidence * explained
-    scores -= GAP_PRICE * (explained < LEAST_EVIDENCE * explained.max())
-
-    counts = candidates.max(1) + 1
+    counts = stack.max(1) + 1
     shortfall = np.maximum(constraints.fewest - counts, counts - constraints.most).clip(0)
     order = np.argsort(-scores, kind="stable")
     return candidates[order[shortfall[order] == shortfall.min()]]

@@ -7,6 +7,7 @@ one inside a broad one, and classes that overlap but differ in shape. A mixture 
 from __future__ import annotations
 
 from torchbayes.clustering.partition import islands, labelings, population, quick_mixtures
+from torchbayes.clustering.partition.geometry import Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
 from torchbayes.clustering.prepare import unimodal
@@ -20,34 +21,52 @@ SMALL_GAIN = 5.0
 FEW_CLUSTERS = 4
 
 
-def against_one_population(points: Points) -> Array | None:
-    """A mixture's clusters (n,) in points that passed for one population; None if it agrees."""
+def ask(
+    points: Points, geometry: Geometry, comparison: Comparison, so_far: Array
+) -> Geometry | None:
+    """The geometry with a further mixture's clusters, if one is worth its time and finds any."""
+    if geometry.has_known_classes:
+        return None
+    if comparison.evidence > 1:
+        components = _beside_the_graph(points, so_far, comparison)
+        is_found = components is not None and components.any()
+        return geometry._replace(components=components) if is_found else None
+    if geometry.islands.any():  # these are a mixture's already
+        return geometry._replace(components=geometry.islands, is_blind=True)
     # Gaussians would gain on the levels of categories alone, and on a line only dips count.
     if points.is_categorical or points.values.shape[1] == 1:
         return None
     labels, gain = quick_mixtures.of_numbers(points)
-    if (apart := islands.among(points.values, labels)).any() and not points.are_components:
-        return apart
-    if quick_mixtures.are_few_vectors(points):
-        return labels if gain > SMALL_GAIN else None
+    apart = islands.among(points.values, labels)
+    if points.are_continuous:
+        geometry = geometry._replace(islands=apart)
+    if apart.any() and not points.are_components:
+        return geometry._replace(components=apart)
+    return geometry._replace(components=labels) if _beats_one(points, labels, gain) else None
+
+
+def _beats_one(points: Points, labels: Array, gain: float) -> bool:
+    """Whether a mixture with these ``labels`` has gained more than it could on one population."""
+    if points.are_few_vectors:
+        return gain > SMALL_GAIN
     if gain < LEAST_GAIN:
-        return None
+        return False
     # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
     # long population. So it must gain without those too.
     plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
     columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
     plain = plain._replace(values=plain.from_columns(columns))
-    return labels if quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN else None
+    return quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN
 
 
-def components(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:
+def _beside_the_graph(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:
     """A mixture's labels (n,) for clustered points, where they may beat those ``by_graph``."""
     if (points.categories >= 0).all():
         return quick_mixtures.of_categories(points)
-    if quick_mixtures.are_few_vectors(points):
+    if points.are_few_vectors:
         is_plain = comparison.evidence >= population.STRONG_EVIDENCE
         return None if is_plain else quick_mixtures.of_numbers(points).labels
     is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
-    if is_table and not points.are_ratings and labelings.count(by_graph) <= FEW_CLUSTERS:
+    if is_table and labelings.count(by_graph) <= FEW_CLUSTERS:
         return quick_mixtures.about_as_few(points, labelings.count(by_graph))
     return None

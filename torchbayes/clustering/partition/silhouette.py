@@ -9,13 +9,7 @@ import torch
 
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
-
-#: Points whose silhouettes are averaged. The error of that mean is then about 0.01.
-PROBES = 400
-#: Points that their distances are measured to.
-TARGETS = 1500
-#: Up to this size, a dense table of memberships is quicker than a sparse one.
-DENSE_CELLS = 15_000
+from torchbayes.clustering.sizes import JUDGED_POINTS, PROBES
 
 
 class Silhouettes(NamedTuple):
@@ -29,7 +23,7 @@ class Silhouettes(NamedTuple):
 
     @classmethod
     def of(cls, points: Array) -> Silhouettes:
-        z = torch.from_numpy(points[:TARGETS])
+        z = torch.from_numpy(points[:JUDGED_POINTS])
         distances = torch.cdist(z, z[:PROBES]).fill_diagonal_(0).float().numpy()
         return cls(distances, np.arange(len(z)))
 
@@ -65,13 +59,8 @@ class Silhouettes(NamedTuple):
 
 def _sum_rows(table: Array, places: Array, groups: Array, count: int) -> Array:
     """(count, columns): the table's rows at ``places`` (m,), each added to its groups (C, m)."""
-    shape = count, len(table)
-    if count * len(table) <= DENSE_CELLS:
-        members = np.zeros(shape, np.float32)
-        members[groups, places] = 1
-        return members @ table
     from scipy.sparse import csc_array
 
     starts = len(groups) * np.searchsorted(places, np.arange(len(table) + 1))
     ones = np.ones(groups.size, np.float32)
-    return csc_array((ones, groups.T.ravel(), starts), shape) @ table
+    return csc_array((ones, groups.T.ravel(), starts), (count, len(table))) @ table

@@ -13,8 +13,8 @@ import numpy as np
 
 from torchbayes.clustering.partition.agglomeration import Array
 
-#: Each component is compared with this many of those that it touches most.
-PARTNERS = 8
+#: Components that share fewer rows than this have a gap between them.
+FAINTEST_BORDER = 0.001
 #: Points between two centres at which the density is estimated.
 GRID = 17
 #: The kernel's width there, in the components' deviations.
@@ -22,12 +22,8 @@ BANDWIDTH = 0.35
 #: Beyond so many widths it stays level, which keeps its square within float32.
 KERNEL_REACH = 7.75
 #: Thin curves have chance gaps, and the mixture puts its borders just there. So a valley is raised
-#: by this many standard errors times the pair's elongation,
+#: by this many standard errors times the pair's elongation.
 ERRORS = 0.8
-#: up to so many.
-MOST_ERRORS = 6.0
-#: The floor of a valley, which is also that of components that do not touch.
-DEEPEST = 0.02
 
 
 class Shapes(NamedTuple):
@@ -72,8 +68,10 @@ def valleys(shapes: Shapes, mass: Array, overlap: Array) -> Array:
 
     It is 1 where there is no valley, or none that chance could not explain.
     """
-    result = np.full_like(overlap, DEEPEST)
-    a, b = _touching_pairs(overlap)
+    from scipy.sparse import csr_array
+
+    result = np.zeros_like(overlap)
+    a, b = np.nonzero(np.triu(overlap, 1) > FAINTEST_BORDER)
     if not len(a):
         return result
     gap = shapes.means[b] - shapes.means[a]
@@ -86,55 +84,20 @@ def valleys(shapes: Shapes, mass: Array, overlap: Array) -> Array:
     steps = np.arange(GRID)[:, None] / (GRID - 1)
     widths = BANDWIDTH * np.maximum(first + steps * (last - first), 1e-9)
 
-    pair, row, weight = _rows_of_pairs(mass, a, b)
+    # Each entry is a row that belongs in part to a pair of components.
+    members = csr_array((mass * (mass > 0.01)).T.astype(np.float32))
+    entries = (members[a] + members[b]).tocoo()
+    pair, row = entries.coords
     place = np.einsum("ef,ef->e", shapes.z[row] - shapes.means[a][pair], direction[pair])
-    density, variance = _kernel_sums(place, weight, pair, length * steps, widths)
-    density = density / widths
-    error = np.sqrt(variance + 1) / widths
+    away = ((place - (length * steps)[:, pair]) / widths[:, pair]).astype(np.float32)
+    kernel = np.exp(-0.5 * np.square(np.minimum(np.abs(away), KERNEL_REACH)))
+    by_pair = csr_array((entries.data, (pair, np.arange(len(pair)))), (len(a), len(pair)))
+    density = kernel @ by_pair.T / widths
+    error = np.sqrt(np.square(kernel) @ by_pair.T + 1) / widths
     peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     thinnest = np.linalg.eigvalsh(covariances)[:, 0]
     elongation = np.sqrt(np.square(gap).sum(-1) / length / (thinnest[a] + thinnest[b]))
-    allowance = np.minimum(ERRORS * np.maximum(elongation, 1), MOST_ERRORS) * error
+    allowance = ERRORS * np.maximum(elongation, 1) * error
     depth = ((density + allowance) / np.maximum(peak, 1e-100)).min(0)
-    result[a, b] = result[b, a] = depth.clip(DEEPEST, 1)
+    result[a, b] = result[b, a] = depth.clip(0, 1)
     return result
-
-
-def _touching_pairs(overlap: Array) -> tuple[Array, Array]:
-    """Each component with those that it shares most rows with, every pair once."""
-    touching = overlap - np.diag(overlap.diagonal())
-    strongest = np.sort(touching)[:, -min(PARTNERS, len(overlap)), None]
-    chosen = (touching >= strongest) & (touching > 1e-3)
-    a, b = np.nonzero(chosen | chosen.T)
-    return a[a < b], b[a < b]
-
-
-def _rows_of_pairs(mass: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """A list of (pair, row, weight), by pair, of the rows that belong in part to its components."""
-    component, row = np.nonzero(mass.T > 0.01)
-    sizes = np.bincount(component, minlength=mass.shape[1])
-    sides = np.stack([a, b], 1).ravel()
-    side = np.repeat(np.arange(len(sides)), sizes[sides])
-    shift = (sizes.cumsum() - sizes)[sides] - (sizes[sides].cumsum() - sizes[sides])
-    entry = np.arange(len(side)) + shift[side]
-    return side // 2, row[entry], mass[row[entry], component[entry]]
-
-
-def _kernel_sums(
-    place: Array, weight: Array, pair: Array, grid: Array, widths: Array
-) -> tuple[Array, Array]:
-    """Each pair's weighted sum of Gaussian kernels at the ``grid`` (G, P), and of their squares."""
-    sizes = np.bincount(pair, minlength=grid.shape[1])
-
-    def by_row(values: Array) -> Array:
-        return values.astype(np.float32).repeat(sizes, 1)
-
-    def by_pair(terms: Array) -> Array:
-        sums = np.zeros(grid.shape)
-        sums[:, sizes > 0] = np.add.reduceat(terms, (sizes.cumsum() - sizes)[sizes > 0], 1)
-        return sums
-
-    away = (place.astype(np.float32) - by_row(grid)) / by_row(widths)
-    kernel = np.exp(-0.5 * np.square(np.minimum(np.abs(away), KERNEL_REACH)))
-    terms = kernel * weight.astype(np.float32)
-    return by_pair(terms), by_pair(terms * kernel)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering.prepare.relevance import ISLAND_POINTS
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import ISLAND_POINTS
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
 from torchbayes.data.projection import WIDE, Projection, unit_length

@@ -11,22 +11,21 @@ import torch
 from torchbayes.clustering.prepare import relevance, ties
 from torchbayes.clustering.prepare.encoding import TableEncoding, within_fences
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import LOW_DIMENSIONS
 from torchbayes.data.frames import Kinds
 from torchbayes.data.projection import WIDE, Projection, principal_axes
 
 Array = np.ndarray
 #: Wider points are reduced to this many principal components.
 COMPONENTS = 50
-#: Points of up to this many numbers are low-dimensional: their density can be estimated well.
-LOW_DIMENSIONS = 3
 #: More numbers are as good as so few, if that many principal components hold this much variance.
 FLAT_VARIANCE = 0.998
-#: The third of those is dropped if it has under this share of the variance of the second.
-SHEET_BEND = 0.02
 #: A column with a spike is blurred by this share of its spread, or the spike would be a cluster.
 SPIKE_BLUR = 0.5
 #: Events in under this share of the rows lie more than 2.5 standard deviations from the rest.
 RARE_EVENTS = 0.2
+#: Ten neighbourhoods.
+FEW_VECTORS = 150
 #: The nearest rows among which one with a missing number is looked for.
 DONORS = 40
 
@@ -39,14 +38,13 @@ class Points(NamedTuple):
         rows: (n,), the row of the sample that each point comes from.
         is_informative: (D,), whether each of the user's columns plays a part.
         categories: (C,), the category whose level each column stands for, or -1 for a number.
+        measurements: (n, M), the numbers in which an empty gap says something of the rows. A flag,
+            a rating or a column with a spike has gaps in any case.
         axes: (C, F), principal axes, if the columns are too many.
         are_components: whether the columns are principal components already.
         is_spherical: whether the values are scaled to length 1.
-        are_ratings: whether most of the numbers have only a few values, at which rows may heap.
-        are_continuous: whether they are a table's numbers, none with a spike or few values. An
-            empty gap then says something of the rows, and not only of how a column is coded.
+        are_continuous: whether all the columns are a table's measurements.
         as_table: for vectors whose lengths were taken away, makes points that keep them.
-        vectors: (n, D), dense vectors as they came.
     """
 
     values: Array
@@ -54,13 +52,12 @@ class Points(NamedTuple):
     rows: Array
     is_informative: Array
     categories: Array
+    measurements: Array
     axes: Array | None = None
     are_components: bool = False
     is_spherical: bool = False
-    are_ratings: bool = False
     are_continuous: bool = False
     as_table: Callable[[], Points] | None = None
-    vectors: Array | None = None
 
     @property
     def has_categories(self) -> bool:
@@ -76,14 +73,23 @@ class Points(NamedTuple):
         """Whether they are few enough numbers for their density to be estimated well."""
         return self.values.shape[1] <= LOW_DIMENSIONS and not self.has_categories
 
+    @property
+    def has_true_gaps(self) -> bool:
+        """Whether any empty gap between the values says something of the rows."""
+        return self.are_continuous or self.are_components
+
+    @property
+    def are_few_vectors(self) -> bool:
+        """Whether they are so few that a class may have fewer points than each has neighbours."""
+        return self.are_components and len(self.rows) <= FEW_VECTORS
+
     def from_columns(self, columns: Array) -> Array:
         values = columns if self.axes is None else columns @ self.axes
         return _unit_length(values) if self.is_spherical else values
 
     def among(self, kept: Array | slice) -> Points:
-        return self._replace(
-            values=self.values[kept], columns=self.columns[kept], rows=self.rows[kept], vectors=None
-        )
+        names = "values", "columns", "rows", "measurements"
+        return self._replace(**{name: getattr(self, name)[kept] for name in names})
 
     def stretched(self, stretch: Array) -> Points:
         """The same points under a further linear map (F, F)."""
@@ -132,12 +138,11 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
             columns, categories, cells, sources[is_used]
         )
     columns = _untied_and_weighted(columns, categories, rng)
-    n_values = [len(np.unique(column)) for column in cells.T[is_informative]]
-    are_ratings = bool(np.median(n_values) <= ties.SCALE_VALUES)
-    has_ties = min(n_values) <= ties.SCALE_VALUES or has_spike[is_used].any()
-    are_continuous = not (has_ties or (categories >= 0).any())
-    points = Points(columns, columns, rows, is_informative, categories)
-    return _reduced(points._replace(are_ratings=are_ratings, are_continuous=are_continuous))
+    n_values = np.array([len(np.unique(column)) for column in cells.T])[sources]
+    is_measured = ((n_values > ties.SCALE_VALUES) & ~has_spike)[is_used]
+    is_measured = np.flatnonzero(is_measured & (categories[: len(is_measured)] < 0))
+    points = Points(columns, columns, rows, is_informative, categories, columns[:, is_measured])
+    return _reduced(points._replace(are_continuous=len(is_measured) == len(categories)))
 
 
 def _with_rare_events_as_flags(
@@ -179,9 +184,8 @@ def _reduced(points: Points) -> Points:
     values = columns @ axes
     if columns.shape[1] <= relevance.MOST_COLUMNS or points.has_categories:
         return points._replace(values=values, axes=axes)
-    return points._replace(
-        values=values, columns=values, categories=np.full(COMPONENTS, -1), are_components=True
-    )
+    points = points._replace(columns=values, categories=np.full(COMPONENTS, -1))
+    return points._replace(values=values, measurements=values, are_components=True)
 
 
 def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
@@ -207,19 +211,17 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         are_components=True,
         is_spherical=projection.cosine,
         as_table=as_table if has_lengths else None,
-        vectors=sample.x.cpu().numpy()[rows] if sample.x.shape[1] == dim else None,
+        measurements=sample.x.cpu().numpy()[rows] if sample.x.shape[1] == dim else z,
     )
 
 
 def _flat_axes(z: Array) -> Array | None:
-    """The axes (C, 2 or 3) of a plane or space that the points all but lie in, or None."""
+    """The axes (C, 3) of a space that the points all but lie in, or None."""
     if z.shape[1] <= LOW_DIMENSIONS or len(z) <= 2 * z.shape[1]:
         return None
     variances, axes = np.linalg.eigh(np.cov(z.T))
     is_flat = variances[-LOW_DIMENSIONS:].sum() > FLAT_VARIANCE * variances.sum()
-    # Columns that follow from two others lie on a sheet, and its slight bend is no shape.
-    width = 2 if variances[-3] < SHEET_BEND * variances[-2] else LOW_DIMENSIONS
-    return axes[:, -width:] if is_flat else None
+    return axes[:, -LOW_DIMENSIONS:] if is_flat else None
 
 
 def _unit_length(z: Array) -> Array:

@@ -9,6 +9,7 @@ import torch
 from torchbayes.clustering.partition import islands
 from torchbayes.clustering.prepare.points import COMPONENTS
 from torchbayes.clustering.prepare.sample import Sample
+from torchbayes.clustering.sizes import JUDGED_POINTS
 from torchbayes.core.records import Record
 from torchbayes.data.columns import column_statistics
 from torchbayes.data.prepared import Data
@@ -16,8 +17,6 @@ from torchbayes.data.projection import WIDE, Projection
 from torchbayes.data.rows import Rows
 
 METRICS = ("auto", "euclidean", "cosine")
-#: The most numbers for which components have full covariances.
-FULL_FEATURES = 48
 #: The wider columns of an embedding have at most this many times the variance of the narrower,
 EVEN_VARIANCES = 25.0
 #: and no column has more than this share of the whole, as one in another unit would.
@@ -65,7 +64,7 @@ def choose_recipe(data: Data, samples: list[Sample], metric: str) -> Recipe:
             metric = "euclidean" if 2 * sum(is_blurred) >= len(samples) else "cosine"
         return Recipe("vectors", metric, "spherical" if is_wide else "full")
     # Beside categories, numbers are independent within a component too, or they would rule it.
-    is_full = not data.kinds and data.n_features <= FULL_FEATURES
+    is_full = not data.kinds and data.n_features <= WIDE
     return Recipe("table", "euclidean", "full" if is_full else "diag")
 
 
@@ -74,7 +73,7 @@ def _cosine_blurs_islands(sample: Sample) -> bool:
 
     Otherwise the cosine is taken, since it discounts the many rows that are merely extreme.
     """
-    x = sample.x[: islands.SEARCHED_POINTS].double().cpu()
+    x = sample.x[:JUDGED_POINTS].double().cpu()
     labels = islands.find(x.numpy())
     if not labels.any():
         return False

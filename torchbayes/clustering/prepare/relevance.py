@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchbayes.clustering.partition.islands import WIDE_GAP
 from torchbayes.clustering.prepare import unimodal
+from torchbayes.clustering.sizes import ISLAND_POINTS, LOW_DIMENSIONS
 
 Array = np.ndarray
 #: The chance that a column of pure noise is kept for depending on some other.
@@ -22,12 +24,6 @@ BINS = 4
 PEAK_LIMIT = 1.6
 #: With more columns than this, principal components do the job better.
 MOST_COLUMNS = 256
-#: Up to this many numbers, a person would plot them all.
-PLOTTED_NUMBERS = 3
-#: An island has at least so many points. Fewer are outliers.
-ISLAND_POINTS = 10
-#: The empty gap beside it is this many standard deviations wide, its own and the others'.
-ISLAND_GAP = 2.0
 
 
 def informative(x: Array, is_category: Array, standard: Array) -> Array:
@@ -50,7 +46,7 @@ def informative(x: Array, is_category: Array, standard: Array) -> Array:
     is_kept = (scores.max(1) > limit) | (association.sum(1) / np.sqrt(dim - 1) > limit)
 
     doubtful = np.flatnonzero(is_number & ~is_kept)
-    if is_number.sum() <= PLOTTED_NUMBERS:
+    if is_number.sum() <= LOW_DIMENSIONS:
         is_kept |= is_number
     elif len(doubtful):
         departures = unimodal.departures(standard[:, np.cumsum(is_number)[doubtful] - 1])
@@ -69,7 +65,7 @@ def _has_island(column: Array) -> bool:
         return False
     sides = np.split(values, [gaps.argmax() + ISLAND_POINTS])
     spreads = [side.std() for side in sides]
-    return bool(min(spreads) > 0 and gaps.max() > ISLAND_GAP * max(spreads))
+    return bool(min(spreads) > 0 and gaps.max() > WIDE_GAP * sum(spreads))
 
 
 def _associations(x: Array, is_category: Array) -> Array:

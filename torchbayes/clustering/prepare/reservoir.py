@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from torchbayes.clustering.clusters import Clusters
-from torchbayes.clustering.prepare.sample import KEPT, UNKNOWN
+from torchbayes.clustering.prepare.sample import KEPT, SUBSAMPLE_ROWS, UNKNOWN
 from torchbayes.core import draws
 from torchbayes.data import sparse
 from torchbayes.data.prepared import Data
 from torchbayes.data.rows import Rows
 
-#: Rows that are kept.
-SIZE = 16384
 #: The clusters are found anew once this share of the sample has changed,
 STALE = 0.05
 #: or this many more rows lie far from every cluster.
@@ -64,7 +62,7 @@ def add_rows(reservoir: Reservoir | None, data: Data) -> Reservoir:
         weights = torch.ones_like(x[..., 0]) if weights is None else weights
         priority = draws.row_uniforms(key, reservoir["seen"], x.shape[1])[0]
         priority = torch.cat([reservoir["priority"], priority])
-        kept = priority.topk(min(SIZE, len(priority))).indices.sort().values
+        kept = priority.topk(min(SUBSAMPLE_ROWS, len(priority))).indices.sort().values
         reservoir = {
             **reservoir,
             "x": _join(reservoir["x"], x, data)[:, kept],
@@ -78,7 +76,7 @@ def add_rows(reservoir: Reservoir | None, data: Data) -> Reservoir:
 
 def add_novelties(reservoir: Reservoir, data: Data, members: list[Clusters]) -> Reservoir:
     """Keep the new rows that lie far from every cluster, once the sample no longer takes all."""
-    if reservoir["seen"] <= SIZE:
+    if reservoir["seen"] <= SUBSAMPLE_ROWS:
         return reservoir
     x, weights = data.rows.sample(EXAMINED_ROWS).load()
     pairs = zip(members, x, strict=True)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchbayes.clustering.partition.neighbours import nearest_neighbours
+from torchbayes.clustering.sizes import CLUMP_POINTS, NEAREST, PROBES
 
 Array = np.ndarray
 #: Ties are spread over at most this many standard deviations: a column of rare events is no grid.
@@ -16,15 +17,10 @@ UNEVEN_GAP = 1.75
 SPIKE_SHARE = 0.25
 #: A column with fewer values than this is a scale, and has no spikes.
 SCALE_VALUES = 12
-#: Neighbours towards which the repeats of a point are moved.
-DONORS = 10
-SPACING_POINTS = 500
 #: Points are all but equal if they are closer than this share of the spacing of ordinary points,
 NEAR_SHARE = 0.03
 #: which is this quantile of the distances to the nearest neighbour.
 ORDINARY_QUANTILE = 0.75
-#: So many of them are a pile. Fewer come together by chance.
-PILE_POINTS = 5
 #: A pile is spread over at most so many of the points around it.
 MOST_HOSTS = 256
 #: Those lie around it if they are at most this many times as far off as is usual for their rank.
@@ -65,8 +61,8 @@ def spread_repeats(z: Array, rng: np.random.Generator) -> Array:
     # Only the repeated points need their neighbours, and some others for the usual spacing.
     repeated, owners = np.unique(firsts[owners[repeats]], return_inverse=True)
     distinct = z[np.r_[repeated, np.setdiff1d(firsts, repeated)]]
-    n_donors = max(min(DONORS, len(distinct) // 4), 1)
-    neighbours = nearest_neighbours(distinct, _HOST, n_donors, len(repeated) + SPACING_POINTS)
+    n_donors = max(min(NEAREST, len(distinct) // 4), 1)
+    neighbours = nearest_neighbours(distinct, _HOST, n_donors, len(repeated) + PROBES)
     ranks = rng.integers(0, n_donors, len(repeats))
     distances = neighbours.distances[owners, ranks] + 1e-30
     reach = np.minimum(distances, np.median(neighbours.distances[:, -1])) / 2
@@ -83,22 +79,22 @@ def spread_piles(z: Array, rng: np.random.Generator) -> Array:
     """
     from scipy.spatial import KDTree
 
-    if len(z) <= 4 * PILE_POINTS:
+    if len(z) <= 4 * CLUMP_POINTS:
         return z
     piles = _find_piles(z)
     sizes = np.bincount(piles)
-    ordinary = z[sizes[piles] < PILE_POINTS]
-    if len(ordinary) <= PILE_POINTS or len(ordinary) == len(z):
+    ordinary = z[sizes[piles] < CLUMP_POINTS]
+    if len(ordinary) <= CLUMP_POINTS or len(ordinary) == len(z):
         return z
     tree, z = KDTree(ordinary), z.copy()
     most = min(MOST_HOSTS, sizes.max(), len(ordinary) - 1)
     spacing = np.median(tree.query(ordinary, [2])[0])
     usual_distances = spacing * np.arange(2, most + 2) ** (1 / z.shape[1])
-    for pile in np.flatnonzero(sizes >= PILE_POINTS):
+    for pile in np.flatnonzero(sizes >= CLUMP_POINTS):
         members = np.flatnonzero(piles == pile)
         distances, hosts = tree.query(z[members[0]], most)
         hosts = hosts[distances < HOST_REACH * usual_distances][: len(members)]
-        if len(hosts) >= PILE_POINTS:
+        if len(hosts) >= CLUMP_POINTS:
             first, second = ordinary[rng.choice(hosts, (2, len(members)))]
             z[members] = first + rng.random((len(members), 1)) * (second - first)
     return z
@@ -109,7 +105,7 @@ def _find_piles(z: Array) -> Array:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    neighbours = nearest_neighbours(z, _HOST, PILE_POINTS)
+    neighbours = nearest_neighbours(z, _HOST, CLUMP_POINTS)
     spacing = np.quantile(neighbours.distances[:, 0], ORDINARY_QUANTILE)
     points, ranks = np.nonzero(neighbours.distances <= NEAR_SHARE * spacing)
     ends = points, neighbours.indices[points, ranks]

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbayes.clustering import options
 from torchbayes.clustering.clusters import Clusters, Stage, Synopsis
 from torchbayes.clustering.doubt import separation
 from torchbayes.clustering.explain import profiles
@@ -22,6 +21,7 @@ from torchbayes.clustering.partition.finding import Finding, Task, find_partitio
 from torchbayes.clustering.partition.geometry import Constraints
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.recipe import Recipe
+from torchbayes.clustering.sizes import LEAST_ROWS
 from torchbayes.core.records import concatenate
 from torchbayes.data.prepared import Data
 from torchbayes.inference.variational.algorithms import VariationalFit
@@ -116,9 +116,7 @@ def split(
             f"Cluster {number} has {len(sample.x)} distinct row(s), and k must be from 2 to that."
         )
     points = Space.of(sample, recipe, layout).points
-    constraints = Constraints(
-        fewest, most, min(options.LEAST_ROWS, len(points.rows) // (2 * fewest))
-    )
+    constraints = Constraints(fewest, most, min(LEAST_ROWS, len(points.rows) // (2 * fewest)))
     unknown = np.full(len(points.rows), -1)
     task = Task(points, unknown, constraints, len(reference.refits), seed)
     finding = find_partitions([task], sample.x.device)[0].by_row(points)
