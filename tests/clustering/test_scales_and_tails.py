@@ -74,3 +74,11 @@ def test_the_groups_are_found_and_not_sliced(make, draw):
 def test_heavy_tails_are_one_population(df, dim, draw):
     seed, size = draw
     assert not labels_of(np.random.default_rng(seed).standard_t(df, (size, dim))).any()
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("dim", [100, 300])
+def test_one_factor_in_wide_rows_is_one_population(dim, draw):
+    seed, size = draw
+    rng = np.random.default_rng(seed)
+    assert not labels_of(rng.normal(size=(size, 1)) + rng.normal(size=(size, dim))).any()

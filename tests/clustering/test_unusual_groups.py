@@ -58,6 +58,21 @@ def test_a_gap_between_the_codes_of_a_column_makes_no_islands(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("size", [200, 1500])
+@pytest.mark.parametrize("n_categories", [1, 4])
+def test_no_cluster_reaches_across_a_wide_gap_beside_categories(seed, size, n_categories):
+    rng = np.random.default_rng(seed)
+    is_large = rng.random(size) < 0.3
+    frame = pd.DataFrame({"size": rng.normal(size=size) + 12 * is_large})
+    frame["age"] = rng.normal(size=size)
+    trait = rng.normal(size=size) + is_large
+    for index in range(n_categories):
+        frame[f"answer {index}"] = np.where(trait + rng.normal(0, 0.5, size) > 0, "yes", "no")
+    labels = labels_of(frame)
+    assert not set(labels[is_large]) & set(labels[~is_large])
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_tight_cluster_is_told_from_the_field_around_it(seed):
     x = np.random.default_rng(seed).normal(size=(1700, 2))
     x[:200] = 0.5 + x[:200] / 25

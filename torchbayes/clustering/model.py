@@ -705,9 +705,7 @@ class Clustering(DensityModel):
         width = self.fitted["n_features"]
         names = [*map(str, range(width))] if self._part("is_numbered") else self._names
         depth = min(depth, rules.DEEPEST)
-        return rules.Rules(
-            *clusters.tree_of_rules(depth).pruned(depth), names, self.fitted["kinds"]
-        )
+        return rules.Rules(clusters.tree_of_rules(depth).leaves(depth), names, self.fitted["kinds"])
 
     def final_scalars(self) -> dict[str, float]:
         count = sum(clusters.count for clusters in self._members) / len(self._members)

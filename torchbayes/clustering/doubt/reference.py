@@ -145,7 +145,7 @@ class Reference(Record):
 def _strata(labels: Array, refits: Array) -> Array:
     """The clusters (n,), with those rows apart that strayed in any of the ``refits`` (R, n).
 
-    RowCells within these keep the doubt at a border from blurring into the middle.
+    Cells within these keep the doubt at a border from blurring into the middle.
     """
     labels = labelings.compact(labels)
     has_strayed = np.zeros(len(labels), bool)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbayes.clustering.partition import labelings
 from torchbayes.core.aliases import Saved
 from torchbayes.core.records import Record
 from torchbayes.data.frames import Kinds
@@ -41,15 +42,7 @@ class Question(NamedTuple):
         return np.where(np.isnan(cells), self.takes_missing, answers)
 
 
-Path = list[tuple[Question, bool]]
-
-
-class Branch(NamedTuple):
-    """Each side is a further branch, or its end."""
-
-    question: Question
-    yes: Branch | Leaf
-    no: Branch | Leaf
+Path = Sequence[tuple[Question, bool]]
 
 
 class Leaf(NamedTuple):
@@ -61,25 +54,25 @@ class Leaf(NamedTuple):
     cluster: int
     takes: float
     right: float
-    path: Sequence[tuple[Question, bool]] = ()
+    path: Path = ()
 
 
 class Rules(NamedTuple):
-    """The ``tree``, and the share of the rows that it gives their cluster."""
+    """The ``leaves`` of a tree, with each question's yes before its no."""
 
-    tree: Branch | Leaf
-    agreement: float
+    leaves: list[Leaf]
     names: Sequence[str]
     kinds: Kinds | None
 
-    def paths(self) -> list[Leaf]:
-        """The leaves, with each question's yes before its no."""
-        return _paths(self.tree, [])
+    @property
+    def agreement(self) -> float:
+        """The share of the rows that they give their cluster."""
+        return sum(leaf.right for leaf in self.leaves)
 
     def sentences(self) -> list[tuple[Leaf, str]]:
         """For each cluster, the few rules that cover most of it, with their conditions in words."""
         result = []
-        leaves = sorted(self.paths(), key=lambda leaf: (leaf.cluster, -leaf.right))
+        leaves = sorted(self.leaves, key=lambda leaf: (leaf.cluster, -leaf.right))
         for _, grouped in itertools.groupby(leaves, lambda leaf: leaf.cluster):
             own = list(grouped)
             left = whole = sum(leaf.right for leaf in own)
@@ -89,7 +82,7 @@ class Rules(NamedTuple):
                     left -= leaf.right
         return result
 
-    def _words(self, path: Sequence[tuple[Question, bool]]) -> str:
+    def _words(self, path: Path) -> str:
         """One condition for each column that the path asks about."""
         conditions = []
         for column in dict.fromkeys(question.column for question, _ in path):
@@ -114,32 +107,30 @@ class RuleNode(Record):
     question: Saved
     sides: Sequence[RuleNode]
 
-    def pruned(self, depth: int) -> tuple[Branch | Leaf, float]:
-        """The tree of that depth without idle questions, and the share that it gets right."""
-        leaf = Leaf(*self.leaf)
+    def leaves(self, depth: int, path: Path = ()) -> list[Leaf]:
+        """Those of the tree of that depth, without idle questions."""
+        leaf = Leaf(*self.leaf)._replace(path=path)
         if not (depth and self.sides):
-            return leaf, leaf.right
-        (yes, yes_right), (no, no_right) = (side.pruned(depth - 1) for side in self.sides)
-        if yes_right + no_right <= leaf.right + 1e-12:
-            return leaf, leaf.right
-        return Branch(Question(*self.question), yes, no), yes_right + no_right
+            return [leaf]
+        question = Question(*self.question)
+        yes = self.sides[0].leaves(depth - 1, (*path, (question, True)))
+        no = self.sides[1].leaves(depth - 1, (*path, (question, False)))
+        return yes + no if sum(one.right for one in yes + no) > leaf.right + 1e-12 else [leaf]
 
 
 def grow_tree(x: Array, labels: Array, weights: Array, kinds: Kinds | None, depth: int) -> RuleNode:
     """From rows (n, D) with their clusters and weights (n,)."""
     numbers, labels = np.unique(labels, return_inverse=True)
-    shares = (labels[:, None] == np.arange(len(numbers))) * (weights / weights.sum())[:, None]
+    shares = weights / weights.sum()
     is_category = [isinstance(kind, list) for kind in kinds or ["number"] * x.shape[1]]
 
     def grow(rows: Array, levels_left: int) -> RuleNode:
-        totals = shares[rows].sum(0)
+        totals = np.bincount(labels[rows], shares[rows])
         leaf = int(numbers[totals.argmax()]), float(totals.sum()), float(totals.max())
         if not levels_left or totals.sum() - _purity(totals) < LEAST_GAIN:
             return RuleNode(leaf, None, [])
-        present = shares[np.ix_(rows, totals > 0)]
-        offers = [
-            _best_question(x[rows, j], present, j, flag) for j, flag in enumerate(is_category)
-        ]
+        own = labelings.compact(labels[rows]), shares[rows]
+        offers = [_best_question(x[rows, j], *own, j, flag) for j, flag in enumerate(is_category)]
         gain, question = max(offers, key=lambda offer: offer[0])
         if question is None or gain < LEAST_GAIN:
             return RuleNode(leaf, None, [])
@@ -152,29 +143,23 @@ def grow_tree(x: Array, labels: Array, weights: Array, kinds: Kinds | None, dept
 
 
 def _best_question(
-    cells: Array, shares: Array, column: int, is_category: bool
+    cells: Array, labels: Array, shares: Array, column: int, is_category: bool
 ) -> tuple[float, Question | None]:
-    """The largest fall in Gini impurity that a question on these ``cells`` gives, and that
-    question.
-    """
-    is_missing = np.isnan(cells)
-    values, places = np.unique(cells[~is_missing], return_inverse=True)
-    if len(values) < 2:
+    """The question on these ``cells`` (n,) that most lowers the Gini impurity, after that fall."""
+    values, places = np.unique(cells, return_inverse=True)  # NaN is the last
+    by_value, has_missing = labelings.contingency(labels, places, shares), np.isnan(values[-1])
+    if len(values) < 2 + has_missing:
         return 0.0, None
-    by_value = np.zeros((len(values), shares.shape[1]))
-    np.add.at(by_value, places, shares[~is_missing])
-    missing = shares[is_missing].sum(0)
-    total = shares.sum(0)
+    total, missing = by_value.sum(1)[:, None, None, None], by_value[:, -1, None, None]
+    by_value = by_value[:, : len(values) - has_missing]
     if is_category:  # for each cluster, the levels in the order of its share in them
-        orders = np.argsort(-by_value.T / by_value.sum(1), axis=1, kind="stable")
-    else:
-        orders = np.arange(len(values))[None]
-    below = by_value[orders].cumsum(1)[:, :-1]
-    yes = np.stack([below, below + missing])
+        orders = np.argsort(-by_value / by_value.sum(0), axis=1, kind="stable")
+    below = (by_value[:, orders] if is_category else by_value[:, None]).cumsum(-1)[..., :-1]
+    yes = np.stack([below, below + missing], 1) if has_missing else below[:, None]
     gains = _purity(yes) + _purity(total - yes) - _purity(total)
     with_missing, order, end = np.unravel_index(gains.argmax(), gains.shape)
-    if not is_missing.any():  # a cell that is missing later goes with most rows
-        with_missing = below[order, end].sum() > total.sum() / 2
+    if not has_missing:  # a cell that is missing later goes with most rows
+        with_missing = below[:, order, end].sum() > total.sum() / 2
     if is_category:
         levels = tuple(sorted(int(value) for value in values[orders[order, : end + 1]]))
         return float(gains.max()), Question(column, None, levels, bool(with_missing))
@@ -183,7 +168,7 @@ def _best_question(
 
 
 def _purity(shares: Array) -> Array:
-    return np.square(shares).sum(-1) / np.maximum(shares.sum(-1), 1e-300)
+    return np.einsum("k...,k...->...", shares, shares) / np.maximum(shares.sum(0), 1e-300)
 
 
 def _round_between(low: float, high: float) -> float:
@@ -193,14 +178,6 @@ def _round_between(low: float, high: float) -> float:
     while abs(round(middle, decimals) - middle) > (high - low) / 4:
         decimals += 1
     return round(middle, decimals) + 0.0
-
-
-def _paths(tree: Branch | Leaf, above: Path) -> list[Leaf]:
-    if isinstance(tree, Leaf):
-        return [tree._replace(path=above)]
-    return _paths(tree.yes, [*above, (tree.question, True)]) + _paths(
-        tree.no, [*above, (tree.question, False)]
-    )
 
 
 def _range_words(steps: Path) -> str:

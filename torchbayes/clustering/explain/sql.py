@@ -46,7 +46,7 @@ def case_expression(
     """
     checks.choice("dialect", dialect, DIALECTS)
     sources = sources or _as_fitted(rules)
-    paths = rules.paths()
+    paths = rules.leaves
     labels = [str(label(leaf.cluster)) for leaf in paths]
     are_numbers = all(re.fullmatch(r"0|-?[1-9]\d*", one) for one in labels)
     results = labels if are_numbers else [_literal(one, dialect) for one in labels]

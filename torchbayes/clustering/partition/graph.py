@@ -54,10 +54,19 @@ class Graph:
             pairs = np.flatnonzero(links)
             return Graph(count, *np.divmod(pairs, count), links[pairs])
 
-        from scipy.sparse import csr_array
-
-        summed = csr_array((self.weights, (labels[self.sources], labels[self.targets]))).tocoo()
-        return Graph(count, summed.row.astype(np.int64), summed.col.astype(np.int64), summed.data)
+        # Each cluster's row of that table is cut down to the span of the clusters that it touches.
+        sources = labels[self.sources]
+        targets = labels[self.targets]
+        lowest = np.arange(count)
+        highest = np.arange(count)
+        np.minimum.at(lowest, sources, targets)
+        np.maximum.at(highest, sources, targets)
+        ends = np.cumsum(highest - lowest + 1)
+        offsets = ends - 1 - highest
+        links = np.bincount(offsets[sources] + targets, self.weights)
+        pairs = np.flatnonzero(links > 0)
+        rows = np.repeat(np.arange(count), np.diff(np.searchsorted(pairs, ends), prepend=0))
+        return Graph(count, rows, pairs - offsets[rows], links[pairs])
 
     def links(self, labels: Array) -> Array:
         """(K, K): the weight of the edges between each two clusters."""

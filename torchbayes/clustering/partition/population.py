@@ -6,7 +6,6 @@ copula with the points' correlations, and with their columns' skew, tails and ti
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,9 +25,10 @@ from torchbayes.clustering.sizes import JUDGED_POINTS
 COARSENESS = np.array([0.06, 0.12, 0.25, 0.4, 0.52])
 #: Added to both shares of cut edges, so that two next to nothing count as equal.
 CUT_FLOOR = 0.01
-#: Draws of the population hold about this many points in all, within these numbers of draws.
-DRAWN_POINTS = 2400
-MOST_DRAWS = 6
+#: The draws of the population whose scatter is measured. The points' own must lie below theirs by
+#: so many of their standard deviations.
+DRAWS = 6
+DEVIATIONS = 2.5
 #: Over simulated single populations, 99% of the mean log ratios of k-means' scatter lie above minus
 #: this over the root of the points,
 SCATTER_LIMIT = 0.65
@@ -99,8 +99,7 @@ class Comparison(NamedTuple):
         """The conclusion for a resample, which is tested anew only after a close call."""
         if not self.is_close_call:
             return self.evidence > 1
-        again = _Look(resample, device).with_draws(_draw_count(resample))
-        return again.by_draws + self.correction > 1
+        return _compare(resample, DRAWS // 2, device).by_draws + self.correction > 1
 
     def with_dips(self, line: Array, peaks: Array) -> Comparison:
         """With the evidence of the dips between the ``peaks`` (n,) of points on a line."""
@@ -123,91 +122,55 @@ class Comparison(NamedTuple):
 
 def compare(points: Points, device: torch.device) -> Comparison:
     """Set the points against draws from one population."""
-    comparison = _compare(points, device)
-    is_open = comparison.evidence > 1 and comparison.by_cuts < STRONG_EVIDENCE
-    if points.as_table is None or not is_open:
+    comparison = _compare(points.among(slice(FIRST_LOOK_POINTS)), 1, device)
+    if comparison.evidence <= STRONG_EVIDENCE:
+        comparison = _compare(points, DRAWS, device)
+    if points.as_table is None or comparison.evidence <= 1 or comparison.by_cuts > STRONG_EVIDENCE:
         return comparison
     # Taking the lengths away makes two poles of one long population.
-    with_lengths = _compare(points.as_table(), device)
+    with_lengths = compare(points.as_table(), device)
     return comparison._replace(correction=min(with_lengths.evidence - comparison.evidence, 0))
 
 
-def _compare(points: Points, device: torch.device) -> Comparison:
-    first_points = points.among(slice(FIRST_LOOK_POINTS))
-    look = _Look(first_points, device)
-    comparison = look.with_draws(1)
-    if comparison.evidence > STRONG_EVIDENCE:
-        return comparison
-    if len(first_points.values) < len(points.values):
-        look = _Look(points, device)
-    comparison = look.with_draws(_draw_count(points))
-    # One draw's own chance can decide a close call.
-    is_unsure = comparison.is_close_call and _draw_count(points) < MOST_DRAWS // 2
-    return look.with_draws(MOST_DRAWS // 2) if is_unsure else comparison
+def _compare(points: Points, n_draws: int, device: torch.device) -> Comparison:
+    """Few cut edges show clusters of any shape, and little scatter shows those that overlap.
 
-
-def _draw_count(points: Points) -> int:
-    return min(max(DRAWN_POINTS // len(points.values), 1), MOST_DRAWS)
-
-
-class _Look:
-    """The points and then their draws, with what has been measured of each so far.
-
-    Few cut edges show clusters of any shape, and little scatter shows those that overlap.
+    A graph costs as much as several runs of k-means, so it is compared with fewer draws.
     """
-
-    def __init__(self, points: Points, device: torch.device) -> None:
-        self.points = points
-        self.device = device
-        self.draws = draws_like(points, np.random.default_rng(0))
-        self.sets = [points.values]
-        self.swept: list[Communities] = []
-        self.shares_left: list[Array] = []
-
-    def with_draws(self, n_draws: int) -> Comparison:
-        """The comparison with so many draws. Nothing is measured twice."""
-        self.sets += itertools.islice(self.draws, 1 + n_draws - len(self.sets))
-        n_graphs = 1 + (n_draws + 2) // 3  # a graph costs as much as three runs of k-means
-        if unlinked := self.sets[len(self.swept) : n_graphs]:
-            lists = [nearest_neighbours(values, self.device, NEIGHBOURS) for values in unlinked]
-            self.swept += communities.sweep(fuzzy_graphs(lists))
-        if unsliced := self.sets[len(self.shares_left) :]:
-            self.shares_left += list(
-                kmeans.first_levels(np.stack(unsliced)[:, :JUDGED_POINTS])[1].T
-            )
-
-        cuts, *null_cuts = map(CutCurve.of, self.swept)
-        by_cuts = self._evidence_of_cuts(cuts, null_cuts)
-        evidence = float(np.hypot(by_cuts, self._evidence_of_scatter()))
-        return Comparison(
-            self.swept[0].graph, null_cuts, by_cuts, evidence, self.points.is_low_dimensional
-        )
-
-    def _evidence_of_cuts(self, cuts: CutCurve, null_cuts: list[CutCurve]) -> float:
-        size, width = self.points.values.shape
-        if width == 1:  # on a line, any chance gap cuts the graph
-            return 0.0
-        expected = np.mean([curve(COARSENESS) for curve in null_cuts], 0)
-        ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected + CUT_FLOOR)).mean()
-        return max(-ratio * size**0.25 / CUT_LIMIT, 0)
-
-    def _evidence_of_scatter(self) -> float:
-        size, width = self.points.values.shape
-        scatter = np.log(np.maximum(self.shares_left, 1e-9))
-        ratio = (scatter[0] - scatter[1:].mean(0)).mean()
-        evidence = max(-ratio * min(size, JUDGED_POINTS) ** 0.5 / SCATTER_LIMIT, 0)
-        return evidence / (1 + 2 / width**2)  # in one or two dimensions, chance moves it more
+    n_graphs = 2 if n_draws == DRAWS and len(points.values) <= FIRST_LOOK_POINTS else 1
+    sets = [points.values, *draws_like(points, n_graphs)]
+    lists = [nearest_neighbours(values, device, NEIGHBOURS) for values in sets]
+    swept = communities.sweep(fuzzy_graphs(lists))
+    cuts, *null_cuts = map(CutCurve.of, swept)
+    expected = np.mean([curve(COARSENESS) for curve in null_cuts], 0)
+    ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected + CUT_FLOOR)).mean()
+    by_cuts = max(-ratio * len(points.values) ** 0.25 / CUT_LIMIT, 0)
+    by_cuts *= points.values.shape[1] > 1  # on a line, any chance gap cuts the graph
+    by_scatter = _evidence_of_scatter(points.among(slice(JUDGED_POINTS)), n_draws)
+    evidence = float(np.hypot(by_cuts, by_scatter))
+    return Comparison(swept[0].graph, null_cuts, by_cuts, evidence, points.is_low_dimensional)
 
 
-def draws_like(points: Points, rng: np.random.Generator) -> Iterator[Array]:
-    """Draws from one population like the points, without end."""
-    columns = points.columns
-    while points.are_components:
-        yield points.from_columns(_with_moments(rng.normal(size=columns.shape), columns))
+def _evidence_of_scatter(points: Points, n_draws: int) -> float:
+    shares_left = kmeans.first_levels(np.stack([points.values, *draws_like(points, n_draws)]))[1]
+    own, *drawn = np.log(np.maximum(shares_left, 1e-9)).mean(0)
+    size, width = points.values.shape
+    limit = SCATTER_LIMIT / size**0.5 * (1 + 2 / width**2)
+    # Chance moves it more in few dimensions, and in one long population, as the draws then show.
+    return float(max(np.mean(drawn) - own, 0) / max(limit, DEVIATIONS * np.std(drawn)))
+
+
+def draws_like(points: Points, count: int) -> Iterator[Array]:
+    """So many draws from one population like the points."""
+    columns, rng = points.columns, np.random.default_rng(0)
+    if points.are_components:
+        for _ in range(count):
+            yield points.from_columns(_with_moments(rng.normal(size=columns.shape), columns))
+        return
     is_number = points.categories < 0
     quantiles = unimodal.sorted_columns(columns[:, is_number])
     wanted = _correlations(columns[:, is_number])
-    while True:
+    for _ in range(count):
         one = np.empty_like(columns)
         one[:, is_number] = _copula_draw(quantiles, wanted, rng)
         # Within a class, categories are independent.

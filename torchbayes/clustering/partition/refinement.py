@@ -1,4 +1,4 @@
-"""Moving rows across the borders of a partition, by the library's variational step."""
+"""Redrawing the borders between known classes, by the library's variational step."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ RIDGE = 0.02
 MOST_WORK = 1e8
 
 
-def refine(x: Tensor, prior: Family, labels: Array, pinned: Array | None, learn: bool) -> Array:
+def refine(x: Tensor, prior: Family, labels: Array, pinned: Array, learn: bool) -> Array:
     """Labels (n,) of rows (1, n, D) after some passes.
 
     Clusters keep their numbers, and rows keep any ``pinned`` label that is not -1. If it is to
@@ -37,18 +37,15 @@ def refine(x: Tensor, prior: Family, labels: Array, pinned: Array | None, learn:
     """
     width = labelings.count(labels)
     settings = Settings(FiniteDirichlet(1.0), learn, width)
-    is_free = np.full(len(labels), True) if pinned is None else pinned < 0
+    is_free = pinned < 0
     all_rows, given = Rows.of(x), torch.from_numpy(labels)[None]
     free_rows = Rows.of(x, torch.from_numpy(is_free)[None].double())
     statistics = label_statistics(all_rows, given, width, prior, prior.mean)
-    posterior = elbo.adapted_start(prior, statistics, settings)
-    if pinned is not None:
-        known = torch.from_numpy(pinned)[None]
-        past = label_statistics(all_rows, known, width, prior, prior.mean)
-        posterior = posterior.replace(past=past)
+    past = label_statistics(all_rows, torch.from_numpy(pinned)[None], width, prior, prior.mean)
+    posterior = elbo.adapted_start(prior, statistics, settings).replace(past=past)
     posterior = elbo.passes(posterior, free_rows, settings.replace(learn=False), PASSES)
     best = scoring.best_components(x, *elbo.expectations(posterior, settings), False)
-    return np.where(is_free, best[0].numpy(), labels if pinned is None else pinned)
+    return np.where(is_free, best[0].numpy(), pinned)
 
 
 def of_numbers(points: Array, labels: Array, spherical: bool, pinned: Array) -> Array:

@@ -86,12 +86,17 @@ def valleys(shapes: Shapes, mass: Array, overlap: Array) -> Array:
 
     # Each entry is a row that belongs in part to a pair of components.
     members = csr_array((mass * (mass > 0.01)).T.astype(np.float32))
-    entries = (members[a] + members[b]).tocoo()
-    pair, row = entries.coords
-    place = np.einsum("ef,ef->e", shapes.z[row] - shapes.means[a][pair], direction[pair])
-    away = ((place - (length * steps)[:, pair]) / widths[:, pair]).astype(np.float32)
+    entries = members[a] + members[b]
+    sizes = np.diff(entries.indptr)
+
+    def by_entry(values: Array) -> Array:
+        return values.astype(np.float32).repeat(sizes, -1)
+
+    offsets = shapes.z[entries.indices] - shapes.means[a].repeat(sizes, 0)
+    place = np.einsum("ef,ef->e", offsets, direction.repeat(sizes, 0)).astype(np.float32)
+    away = (place - by_entry(length * steps)) / by_entry(widths)
     kernel = np.exp(-0.5 * np.square(np.minimum(np.abs(away), KERNEL_REACH)))
-    by_pair = csr_array((entries.data, (pair, np.arange(len(pair)))), (len(a), len(pair)))
+    by_pair = csr_array((entries.data, np.arange(len(place)), entries.indptr))
     density = kernel @ by_pair.T / widths
     error = np.sqrt(np.square(kernel) @ by_pair.T + 1) / widths
     peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])

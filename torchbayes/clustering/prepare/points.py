@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -199,6 +200,7 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         dim >= WIDE and sample.x.shape[1] == dim and bool(lengths.std() > 0.01 * lengths.mean())
     )
 
+    @functools.cache
     def as_table() -> Points:
         return table_points(sample, TableEncoding.fit(sample, None), None)
 
