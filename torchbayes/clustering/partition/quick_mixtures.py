@@ -47,7 +47,9 @@ class Opinion(NamedTuple):
 def _leading_components(points: Points) -> Tensor:
     """The points about their mean, as one data set of as many features as they can describe."""
     width = min(max(len(points.rows) // POINTS_A_FEATURE, 1), JUDGED_FEATURES)
-    values = points.columns if points.are_few_vectors else points.values
+    values = points.values
+    if points.are_few_vectors or points.has_categories:  # Gaussians would gain on levels alone
+        values = points.columns[:, points.categories < 0]
     x = torch.from_numpy(values - values.mean(0)).double()[None]
     return x @ principal_axes(x, width).double() if x.shape[-1] > width else x
 

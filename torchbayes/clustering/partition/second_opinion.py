@@ -55,7 +55,7 @@ def _beats_one(points: Points, labels: Array, gain: float) -> bool:
     # long population. So it must gain without those too.
     plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
     columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
-    plain = plain._replace(values=plain.from_columns(columns))
+    plain = plain._replace(values=plain.from_columns(columns), columns=columns)
     return quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN
 
 
@@ -66,7 +66,7 @@ def _beside_the_graph(points: Points, by_graph: Array, comparison: Comparison) -
     if points.are_few_vectors:
         is_plain = comparison.evidence >= population.STRONG_EVIDENCE
         return None if is_plain else quick_mixtures.of_numbers(points).labels
-    is_table = not (points.has_categories or points.are_components or points.is_low_dimensional)
+    is_table = not (points.is_categorical or points.are_components or points.is_low_dimensional)
     if is_table and labelings.count(by_graph) <= FEW_CLUSTERS:
         return quick_mixtures.about_as_few(points, labelings.count(by_graph))
     return None
