@@ -45,6 +45,15 @@ def a_row_of_groups_in_wide_rows(rng, size):
     return rng.normal(size=(size, 128)) + 10 * truth[:, None] * direction / 128**0.5, truth
 
 
+def two_long_groups_in_wide_rows(rng, size):
+    truth = (rng.random(size) < 0.2).astype(int)
+    axes = np.linalg.qr(rng.normal(size=(128, 128)))[0]
+    spreads = np.r_[1, 5, np.ones(126)]
+    return (
+        rng.normal(size=(size, 128)) * spreads + 12 * np.eye(128)[0] * truth[:, None]
+    ) @ axes, truth
+
+
 def pairs_of_groups_in_correlated_noise(rng, size):
     truth = rng.integers(6, size=size)
     centres = 30 * np.eye(24)[truth // 2] + 9 * np.eye(24)[5] * (truth % 2)[:, None]
@@ -60,6 +69,7 @@ def pairs_of_groups_in_correlated_noise(rng, size):
         three_peaks_and_a_long_flank,
         raw_intensities,
         a_row_of_groups_in_wide_rows,
+        two_long_groups_in_wide_rows,
         pairs_of_groups_in_correlated_noise,
     ],
 )

@@ -60,16 +60,16 @@ def choose_recipe(data: Data, samples: list[Sample], metric: str) -> Recipe:
     )
     if metric == "cosine" or is_embedding:
         if metric == "auto":
-            is_blurred = [_cosine_blurs_islands(sample) for sample in samples]
-            metric = "euclidean" if 2 * sum(is_blurred) >= len(samples) else "cosine"
+            n_clearer = sum(map(_is_clearer_with_lengths, samples))
+            metric = "euclidean" if 2 * n_clearer >= len(samples) else "cosine"
         return Recipe("vectors", metric, "spherical" if is_wide else "full")
     # Beside categories, numbers are independent within a component too, or they would rule it.
     is_full = not data.kinds and data.n_features <= WIDE
     return Recipe("table", "euclidean", "full" if is_full else "diag")
 
 
-def _cosine_blurs_islands(sample: Sample) -> bool:
-    """Whether the rows lie on islands that run together once the rows have length 1.
+def _is_clearer_with_lengths(sample: Sample) -> bool:
+    """Whether the rows lie on islands whose narrowest gap shrinks once the rows have length 1.
 
     Otherwise the cosine is taken, since it discounts the many rows that are merely extreme.
     """
@@ -77,8 +77,9 @@ def _cosine_blurs_islands(sample: Sample) -> bool:
     labels = islands.find(x.numpy())
     if not labels.any():
         return False
-    directions = Projection.fit(x, x.shape[1], COMPONENTS, True)(x[None])[0].numpy()
-    return bool(islands.among(directions, labels).max() < labels.max())
+    projections = [Projection.fit(x, x.shape[1], COMPONENTS, cosine) for cosine in (False, True)]
+    plain, by_cosine = (islands.gaps(one(x[None])[0].numpy(), labels).min() for one in projections)
+    return bool(by_cosine < max(plain, islands.WIDE_GAP))
 
 
 def _has_one_unit(sample: Sample) -> bool:
