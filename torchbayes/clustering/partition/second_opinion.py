@@ -29,8 +29,9 @@ def ask(
         return None
     if comparison.evidence > 1:
         components = _beside_the_graph(points, so_far, comparison)
-        is_found = components is not None and components.any()
-        return geometry._replace(components=components) if is_found else None
+        if components is None or not components.any():
+            return None
+        return geometry._replace(components=components)
     if geometry.islands.any():  # these are a mixture's already
         return geometry._replace(components=geometry.islands, is_blind=True)
     # Gaussians would gain on the levels of categories alone, and on a line only dips count.
