@@ -27,6 +27,8 @@ ORDERED_VARIANCES = 0.8
 VERY_WIDE = 200
 #: Rows on which that is judged.
 JUDGED_ROWS = 256
+#: Islands whose gaps are this many times their deviations could not be clearer.
+AMPLE_GAP = 3.0
 
 
 @dataclass(eq=False)
@@ -79,7 +81,7 @@ def _is_clearer_with_lengths(sample: Sample) -> bool:
         return False
     projections = [Projection.fit(x, x.shape[1], COMPONENTS, cosine) for cosine in (False, True)]
     plain, by_cosine = (islands.gaps(one(x[None])[0].numpy(), labels).min() for one in projections)
-    return bool(by_cosine < max(plain, islands.WIDE_GAP))
+    return bool(by_cosine < min(max(plain, islands.WIDE_GAP), AMPLE_GAP))
 
 
 def _has_one_unit(sample: Sample) -> bool:
