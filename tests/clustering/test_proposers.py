@@ -13,6 +13,7 @@ from support import ari, close
 
 from benchmarks.samples import blobs
 from torchbayes.backend.ops import graphs, kmeans
+from torchbayes.clustering.mixture.components import nest
 from torchbayes.clustering.mixture.hierarchy import build_tree
 from torchbayes.clustering.partition import communities, valley_depths, valleys
 from torchbayes.clustering.partition import kmeans as host_kmeans
@@ -98,6 +99,14 @@ def test_the_tree_over_equal_components_is_scipys_ward():
     wanted = hierarchy.ward(centres)
     close(found[:, [0, 1, 3]], wanted[:, [0, 1, 3]])
     close(found[:, 2] / found[-1, 2], wanted[:, 2] / wanted[-1, 2])
+
+
+def test_a_finer_level_that_crosses_the_clusters_is_nested_without_new_parts():
+    points = np.random.default_rng(0).normal(size=(1000, 3))
+    outer, inner = host_kmeans.best_partition(points, 4), host_kmeans.best_partition(points, 17)
+    nested = nest(points, outer, inner)
+    assert len(set(zip(outer, inner, strict=True))) > 25
+    assert len(set(zip(outer, nested, strict=True))) == len(set(nested)) == 17
 
 
 def test_both_lloyd_loops_end_where_scikit_learns_does():

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchbayes import backend
 from torchbayes.clustering import options, state
 from torchbayes.clustering.algorithm import ClusteringOptions, FindClusters, Guidance
 from torchbayes.clustering.clusters import Clusters
@@ -649,7 +650,8 @@ class Clustering(DensityModel):
             return found
         rows = data.rows.sample(folds.SAMPLE_ROWS)
         rows = rows if projection is None else projection.rows(rows)
-        return mixture._calibration_from(dataclasses.replace(data, rows=rows))
+        with backend.without_compiling():  # these few passes would be the only use of a kernel
+            return mixture._calibration_from(dataclasses.replace(data, rows=rows))
 
     def _draw(self, index: int, count: int, generator: Generator) -> Mixture:
         return self._mixture.draw(index, count, generator)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +96,7 @@ def build(
     n_known = len(sample.classes[sample.classes >= 0].unique())
     is_noise = _noise(reference) & (recipe.kind == "table")
     for retries_left in reversed(range(RETRIES + 1)):
-        assignments = _first_assignments(labels, finding)
+        assignments = _first_assignments(weighted_rows.values, labels, finding)
         fitted = components.fit_components(
             weighted_rows, choice.first, labels, assignments, is_noise, choice.learned
         )
@@ -226,12 +225,15 @@ def _noise(reference: Reference) -> Array:
     return is_noise
 
 
-def _first_assignments(labels: Array, finding: Finding) -> Array:
+def _first_assignments(values: Array, labels: Array, finding: Finding) -> Array:
     """Components (n,) inside the clusters, of which the finer alternatives are groups too."""
     if finding.components is not None:
         return labelings.intersect(labels, finding.components)
-    finer = [one for one in finding.alternatives if one.max() > labels.max()]
-    return functools.reduce(labelings.intersect, finer, labels)
+    assignments = labels
+    for level in sorted(finding.alternatives, key=labelings.count):
+        if labelings.count(level) > labelings.count(assignments):
+            assignments = components.nest(values, assignments, level)
+    return assignments
 
 
 def _join(

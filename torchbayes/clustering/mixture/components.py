@@ -146,6 +146,26 @@ def with_far_tails(
     return cover, is_noise & ~is_stranded
 
 
+def nest(values: Array, outer: Array, inner: Array) -> Array:
+    """The ``inner`` partition, changed so that each of its clusters lies within an ``outer`` one.
+
+    A row outside its cluster's main part goes to the nearest main part in its own outer cluster.
+    """
+    hosts = labelings.majority(inner, outer)
+    is_stray = hosts[inner] != outer
+    if not is_stray.any():
+        return inner
+    members = labelings.one_hot(inner) * ~is_stray
+    centres = members @ values / members.sum(1, keepdims=True)
+    gaps = np.square(centres).sum(1) - 2 * values[is_stray] @ centres.T
+    gaps[hosts != outer[is_stray, None]] = np.inf
+    nested = inner.copy()
+    nested[is_stray] = np.where(
+        np.isfinite(gaps).any(1), gaps.argmin(1), len(hosts) + outer[is_stray]
+    )
+    return labelings.compact(nested)
+
+
 def _with_noise(assignments: Array, is_noise: Array) -> Array:
     return labelings.compact(np.where(is_noise, labelings.count(assignments), assignments))
 
