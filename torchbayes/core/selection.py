@@ -1,4 +1,4 @@
-"""The few least values in each row of a wide table, as a search for neighbours needs them."""
+"""Sorting the rows of a table, or finding their few least values, by the quickest means."""
 
 from __future__ import annotations
 
@@ -10,6 +10,14 @@ from torchbayes.core import linalg
 
 #: Columns in a bundle. The least values of a row lie in the bundles with the least minima.
 BUNDLE = 8
+
+
+def ascending(table: Tensor) -> tuple[Tensor, Tensor]:
+    """What ``table.sort(1)`` gives. On the host, NumPy sorts several times as fast."""
+    if not linalg.can_sync(table) or type(table) is not Tensor:
+        return table.sort(1)
+    order = torch.from_numpy(table.detach().numpy().argsort(1))
+    return table.gather(1, order), order
 
 
 def least_places(table: Tensor, count: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbayes.core import constants
 from torchbayes.core.records import Record
+from torchbayes.core.selection import ascending
 from torchbayes.core.special import TINY, running_sum
 
 #: The novelty at each quantile, as a share of that of the highest score.
@@ -48,7 +49,7 @@ class Calibration(Record):
     @classmethod
     def of(cls, scores: Tensor, weights: Tensor) -> Calibration:
         """From ``scores`` (S, N), each of which counts by its weight."""
-        ordered, order = _harmless(scores, weights).sort(1)
+        ordered, order = ascending(_harmless(scores, weights))
         masses = _whole(weights).gather(1, order)
         return cls._at(ordered, _above(masses), masses.sum(1))
 
@@ -57,7 +58,7 @@ class Calibration(Record):
         scores, weights = _harmless(scores, weights), _whole(weights)
         n_earlier = (kept * self.n_rows).clamp(max=MEMORY)
         quantiles = self.quantiles.where(self.n_rows[:, None] > 0, scores.amin(1, keepdim=True))
-        ordered, order = torch.cat([quantiles, scores], 1).sort(1)
+        ordered, order = ascending(torch.cat([quantiles, scores], 1))
         masses = torch.nn.functional.pad(weights, (len(LEVELS), 0)).gather(1, order)
         earlier = ((self.n_rows[:, None] + 1) / self.curve()(ordered).exp() - 0.5).clamp(min=0)
         share = (n_earlier / self.n_rows.clamp(min=TINY))[:, None]
@@ -75,12 +76,12 @@ class Calibration(Record):
     @classmethod
     def _at(cls, ordered: Tensor, above: Tensor, n_rows: Tensor) -> Calibration:
         """From rising scores (S, M), and the weight ``above`` each, with half of its own."""
-        reached = ((n_rows[:, None] + 1) / (above + 0.5)).log()
-        wanted = _levels(n_rows)
-        upper = torch.searchsorted(reached, wanted).clamp(max=ordered.shape[1] - 1)
+        wanted, total = _levels(n_rows), n_rows[:, None] + 1
+        upper = torch.searchsorted(-above, 0.5 - total / wanted.exp())
+        upper = upper.clamp(max=ordered.shape[1] - 1)
         lower = (upper - 1).clamp(min=0)
-        start = reached.gather(1, lower)
-        part = ((wanted - start) / (reached.gather(1, upper) - start + TINY)).clamp(0, 1)
+        start, end = ((total / (above.gather(1, side) + 0.5)).log() for side in (lower, upper))
+        part = ((wanted - start) / (end - start + TINY)).clamp(0, 1)
         return cls(torch.lerp(ordered.gather(1, lower), ordered.gather(1, upper), part), n_rows)
 
 

@@ -36,11 +36,7 @@ def cross_validated(rows: Rows, refit: Refit) -> Calibration:
     n_folds = min(math.ceil(FOLDS * WANTED_ROWS / fewest), FOLDS)
     owners = torch.arange(n_folds * sets, device=rows.device) % sets
     density = refit(_by_fold(rows, n_folds, is_held_out=False), owners)
-    x, weights = _by_fold(rows, n_folds, is_held_out=True).sample(SAMPLE_ROWS).whole()
-    assert weights is not None
-    if not rows.sharded and rows.size <= SAMPLE_ROWS:
-        places = _places(rows.size, n_folds).to(x.device).repeat_interleave(sets, 0)
-        x, weights = x.take_along_dim(places[..., None], 1), weights.gather(1, places)
+    x, weights = _held_out(rows, n_folds)
     scores = Score.of(density).of_held_out(x, rows.missing)
     return Calibration.of(*(_side_by_side(values, sets) for values in (scores, weights)))
 
@@ -74,10 +70,16 @@ def _members(first: int, count: int, n_folds: int) -> Tensor:
     return torch.from_numpy(folds == np.arange(n_folds)[:, None])
 
 
-def _places(size: int, n_folds: int) -> Tensor:
-    """Each fold's rows (F, n), filled up with rows of others."""
-    is_in = _members(0, size, n_folds).numpy()
-    return torch.from_numpy(np.argsort(~is_in, 1, kind="stable")[:, : is_in.sum(1).max()].copy())
+def _held_out(rows: Rows, n_folds: int) -> tuple[Tensor, Tensor]:
+    """Each fold's own rows (F * B, n, D), and their weights. Rows of weight 0 fill a fold up."""
+    if rows.sharded or rows.size > SAMPLE_ROWS:
+        return _by_fold(rows, n_folds, is_held_out=True).sample(SAMPLE_ROWS).load()
+    is_in = _members(0, rows.size, n_folds)
+    places = np.argsort(~is_in.numpy(), 1, kind="stable")[:, : int(is_in.sum(1).max())]
+    index = torch.from_numpy(places)
+    x, weights = (values[:, index.to(rows.device)].transpose(0, 1) for values in rows.load())
+    weights = weights * is_in.gather(1, index).to(rows.device)[:, None]
+    return x.flatten(0, 1), weights.flatten(0, 1)
 
 
 def _side_by_side(values: Tensor, sets: int) -> Tensor:
