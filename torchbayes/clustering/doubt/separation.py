@@ -51,7 +51,7 @@ def _are_apart(points: Points, labels: Array, in_question: Array, device: torch.
         first, second = np.unravel_index(place, closeness.shape)
         is_inside = (labels == first) | (labels == second)
         if closeness[first, second] > 0 and is_inside.sum() >= FEWEST_POINTS:
-            pair = points.among(is_inside)._replace(as_table=None)
+            pair = points.among(is_inside)._replace(with_lengths=None)
             sides = (labels[is_inside] == second).astype(np.int64)
             if population.compare(pair, device).structure(sides) != "apart":
                 return False

@@ -27,7 +27,9 @@ def choose(geometry: Geometry, constraints: Constraints, is_clustered: bool) -> 
         return labels, labels[None]
     if geometry.has_known_classes:
         ranked = _ranked(geometry, constraints)
-        return guidance.with_classes(geometry, ranked[0], constraints), ranked
+        values, classes = geometry.values, geometry.classes
+        labels = guidance.impose(values, ranked[0], classes)
+        return guidance.with_count(values, labels, classes, *constraints[:2]), ranked
     if constraints.fewest == constraints.most:
         # Asking for the number that would be found anyway must not change the clusters.
         unasked = _ranked(geometry, constraints._replace(fewest=1, most=len(geometry.values) + 1))

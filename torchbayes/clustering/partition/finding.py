@@ -98,6 +98,8 @@ def find_partitions(tasks: Sequence[Task], device: torch.device) -> list[Finding
     )
     for place, mixture in zip(low_dimensional, fitted, strict=True):
         geometries[place] = geometries[place]._replace(mixture=mixture)
+        evidence = mixture.evidence_of_clusters(comparisons[place].evidence)
+        comparisons[place] = comparisons[place]._replace(evidence=evidence)
 
     for place, geometry in geometries.items():
         findings[place] = _decide(tasks[place], geometry, comparisons[place], device)
@@ -121,75 +123,50 @@ def _decide(
 ) -> Finding:
     """Gather what the proposers see, choose among their candidates, and do so on resamples."""
     points, constraints = task.points, task.constraints
-    if geometry.mixture is not None and points.values.shape[1] == 1:
-        comparison = comparison.with_dips(geometry.values[:, 0], geometry.mixture.peaks)
     geometry = geometry._replace(islands=_islands(points, geometry))
+    is_clustered = geometry.has_known_classes or comparison.evidence > 1
+    is_clustered |= bool(geometry.islands.any())
+    labels, ranked = choice.choose(geometry, constraints, is_clustered)
 
     # How many clusters there seem to be says whether a further mixture is worth its time.
-    labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
     if (advised := second_opinion.ask(points, geometry, comparison, labels)) is not None:
-        geometry = advised
-        labels, ranked = choice.choose(geometry, constraints, _is_clustered(geometry, comparison))
+        geometry, is_clustered = advised, True
+        labels, ranked = choice.choose(geometry, constraints, is_clustered)
 
     alternatives = choice.other_levels(labels, ranked)
     are_apart = points.has_true_gaps and islands.are_apart(points.columns, labels)
-    finding = Finding(
-        labels=labels,
-        alternatives=alternatives,
-        components=None if geometry.mixture is None else geometry.mixture.components(),
-        structure="apart" if are_apart else _structure(geometry, comparison, labels, ranked[0]),
-        refits=np.zeros((task.resamples, 1 + ALTERNATIVES, len(labels)), np.int16),
-    )
-    if labels.any() or comparison.is_close_call:
-        refits = _refits(task, geometry, comparison, finding, device)
-        finding.refits[:, : refits.shape[1]] = refits
-    return finding
-
-
-def _is_clustered(geometry: Geometry, comparison: Comparison) -> bool:
-    """Whether the classes, the graph, the islands or a mixture speak against one population."""
-    is_shown = geometry.islands.any() or geometry.components.any()
-    return geometry.has_known_classes or comparison.evidence > 1 or bool(is_shown)
-
-
-def _refits(
-    task: Task, geometry: Geometry, comparison: Comparison, finding: Finding, device: torch.device
-) -> Array:
-    points, labels = task.points, finding.labels
-    # A resample repeats the graph's test only where the answer rests on it.
-    is_by_mixture = comparison.evidence <= 1 and geometry.components.any()
-    is_settled = geometry.has_known_classes or geometry.islands.any() or is_by_mixture
-
-    def is_clustered(is_kept: Array) -> bool:
-        return bool(is_settled) or comparison.finds_clusters_in(points.among(is_kept), device)
-
-    # Where a mixture drew the borders, they would seem certain unless it were fitted again.
-    is_drawn = labels.any() and np.array_equal(labels, geometry.components)
-    is_refitted = (
-        is_drawn and geometry.table is None and not np.array_equal(labels, geometry.islands)
-    )
-    components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
-    rng = np.random.default_rng(task.seed)
-    return resampling.refit(
-        geometry,
-        task.constraints,
-        is_clustered,
-        components_of,
-        finding.alternatives,
-        task.resamples,
-        rng,
-    )
+    refits = np.zeros((task.resamples, 1 + ALTERNATIVES, len(labels)), np.int16)
+    if labels.any():
+        # Where a mixture drew the borders, they would seem certain unless it were fitted again.
+        is_drawn = geometry.table is None and np.array_equal(labels, geometry.components)
+        is_refitted = is_drawn and not (are_apart or np.array_equal(labels, geometry.islands))
+        components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
+        refits[:, : 1 + len(alternatives)] = resampling.refit(
+            geometry,
+            constraints,
+            is_clustered,
+            components_of,
+            alternatives,
+            task.resamples,
+            task.seed,
+        )
+    components = None if geometry.mixture is None else geometry.mixture.components()
+    structure = "apart" if are_apart else _structure(geometry, comparison, labels, ranked[0])
+    return Finding(labels, alternatives, components, structure, refits)
 
 
 def _islands(points: Points, geometry: Geometry) -> Array:
     if geometry.has_known_classes or not points.measurements.size:
         return geometry.islands
-    if geometry.mixture is not None and points.has_true_gaps:
-        by_mixture = islands.among(points.values, geometry.mixture.components())
-        return max(by_mixture, density.islands(points.values, geometry.neighbours), key=np.max)
-    found = islands.find(points.measurements)
-    if points.is_spherical:  # lengths must part nothing
-        found = islands.among(points.values, found)
+    mixture = geometry.mixture if points.has_true_gaps else None
+    if mixture is not None and not mixture.is_plateau:
+        found = islands.among(points.values, mixture.components())
+    elif points.are_components:
+        found = islands.among(points.values, islands.find(points.measurements))
+    else:
+        found = islands.find(islands.in_units_of_noise(points.measurements))
+    if mixture is not None:  # islands in a plane may be curved
+        return max(found, density.islands(points.values, geometry.neighbours), key=np.max)
     if not (found.any() and points.has_true_gaps):
         return found
     # A rare group escapes the search, but no edge joins it to the others.

@@ -39,9 +39,8 @@ class Geometry(NamedTuple):
         table: the points by level, if categories lead among their columns.
         components: (n,), the labels that a mixture gives to other points, or zeros.
         islands: (n,), the groups that wide gaps part, or zeros.
-        is_blind: whether the graph cannot show what those components do.
+        vote: the weight of those components' vote.
         classes: (n,), each point's known class or -1.
-        is_spherical: whether the points are directions.
     """
 
     values: Array
@@ -51,10 +50,9 @@ class Geometry(NamedTuple):
     mixture: PointMixture | None
     table: Table | None
     classes: Array
-    is_spherical: bool
     components: Array
     islands: Array
-    is_blind: bool
+    vote: float
 
     @classmethod
     def of(cls, points: Points, judged: Points, classes: Array, device: torch.device) -> Geometry:
@@ -72,10 +70,9 @@ class Geometry(NamedTuple):
             mixture=None,
             table=Table.of(points) if points.is_categorical else None,
             classes=classes,
-            is_spherical=points.is_spherical,
             components=np.zeros_like(classes),
             islands=np.zeros_like(classes),
-            is_blind=points.is_low_dimensional or points.are_few_vectors,
+            vote=0.0,
         )
 
     @property

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import kmeans, labelings, metric, refinement
-from torchbayes.clustering.partition.geometry import Constraints, Geometry
+from torchbayes.clustering.partition import kmeans, labelings, metric
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.points import Points
 
@@ -20,10 +19,6 @@ LEAST_ROUNDING = 0.2
 RARE_SHARE = 0.1
 #: Standard deviations that hardly two rows of a cluster exceed in one direction.
 FAR_OUT = 4.0
-#: Borders that a model redraws are kept if they cut at most this many times the edges,
-REFINED_CUT_FACTOR = 2.0
-#: and this share more. Otherwise it is cutting through curved clusters.
-REFINED_CUT_MARGIN = 0.02
 
 
 def reshape(points: Points, classes: Array) -> Points:
@@ -41,24 +36,6 @@ def reshape(points: Points, classes: Array) -> Points:
         return points
     rounding = max(IMAGINED_ROWS * width / (IMAGINED_ROWS * width + freedom), LEAST_ROUNDING)
     return points.stretched(metric.inverse_root(scatter, rounding / (1 - rounding)))
-
-
-def with_classes(geometry: Geometry, labels: Array, constraints: Constraints) -> Array:
-    """The partition with the known classes imposed, and its borders redrawn by a model."""
-    values, classes = geometry.values, geometry.classes
-    labels = impose(values, labels, classes)
-    labels = _with_count(values, labels, classes, constraints.fewest, constraints.most)
-    if geometry.mixture is not None or not labels.any():
-        return labels
-    if geometry.table is None:
-        refined = refinement.of_numbers(values, labels, geometry.is_spherical, classes)
-    else:
-        refined = refinement.refine(geometry.table.x, geometry.table.prior, labels, classes, False)
-    sizes = np.bincount(labels)
-    least_size = min(max(constraints.least_size, 1), sizes.min())
-    keeps_all = np.bincount(refined, minlength=len(sizes)).min() >= least_size
-    most_cut = REFINED_CUT_FACTOR * geometry.graph.cut(labels) + REFINED_CUT_MARGIN
-    return refined if keeps_all and geometry.graph.cut(refined) <= most_cut else labels
 
 
 def impose(values: Array, labels: Array, classes: Array) -> Array:
@@ -104,7 +81,7 @@ def _with_rare_classes_apart(values: Array, labels: Array, classes: Array) -> Ar
     return labels
 
 
-def _with_count(values: Array, labels: Array, classes: Array, fewest: int, most: int) -> Array:
+def with_count(values: Array, labels: Array, classes: Array, fewest: int, most: int) -> Array:
     """Imposed labels with ``fewest`` to ``most`` clusters, as far as the known rows allow."""
     labels, is_free = labels.copy(), classes < 0
     while labelings.count(labels) < fewest:

@@ -29,6 +29,8 @@ CELLS = 32
 MOST_KEPT = 0.75
 #: A direction with under this share of the largest variance is rounding.
 ROUNDING = 1e-9
+#: A column's noise counts as at least this share of its variance, as it must if it has a copy.
+LEAST_NOISE = 0.01
 
 
 def find(columns: Array) -> Array:
@@ -58,6 +60,17 @@ def find(columns: Array) -> Array:
     centred = columns - columns[: len(found)].mean(0)
     all_scores = centred @ np.linalg.lstsq(centred[: len(found)], scores, ROUNDING)[0]
     return _likeliest(all_scores, scores, found)
+
+
+def in_units_of_noise(columns: Array) -> Array:
+    """Each column over the deviation that the other columns leave unexplained.
+
+    Over its whole deviation, a column would count for the less, the more it shows of the groups.
+    """
+    standard = (columns - columns.mean(0)) / columns.std(0)
+    correlations = standard.T @ standard / len(standard)
+    precision = np.linalg.inv(correlations + LEAST_NOISE * np.eye(len(correlations)))
+    return standard * np.sqrt(precision.diagonal())
 
 
 def among(values: Array, groups: Array) -> Array:

@@ -31,6 +31,10 @@ MOST_COMPONENTS = 500
 #: So many levels of the graph are tried as starts, each about four times as coarse as the last.
 STARTS = 4
 START_STRIDE = 4
+#: A plateau has at least so many components,
+PLATEAU_COMPONENTS = 4
+#: and the standard deviation of their log densities is under this.
+EVEN_DENSITY = 0.3
 
 
 @dataclass
@@ -56,6 +60,22 @@ class PointMixture:
         # On a line the points can be counted, which tells more surely where they thin out.
         borders = peaks if peaks.any() else self.components()
         return dips.on_a_line(self.points[:, 0], borders, least_borders=int(peaks.any()))
+
+    @functools.cached_property
+    def is_plateau(self) -> bool:
+        """Whether they are one peak of many evenly dense components, as a ring or a box is."""
+        components = self.components()
+        densities = labelings.centres(self.scores.max(1, keepdims=True), components)
+        is_even = len(densities) >= PLATEAU_COMPONENTS and densities.std() < EVEN_DENSITY
+        return bool(is_even) and not self.peaks.any()
+
+    def evidence_of_clusters(self, by_draws: float) -> float:
+        """The evidence against one population, given that from comparing the points with draws."""
+        if self.is_plateau:  # it differs from the draws by its shape alone
+            return 0.0
+        if self.points.shape[1] > 1:
+            return by_draws
+        return max(by_draws, dips.evidence_on_a_line(self.points[:, 0], self.peaks))
 
 
 def fit(point_sets: Sequence[Array], levels: Sequence[Array]) -> list[PointMixture]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbayes.clustering.partition import communities, dips, kmeans
+from torchbayes.clustering.partition import communities, kmeans
 from torchbayes.clustering.partition.communities import Communities
 from torchbayes.clustering.partition.graph import NEIGHBOURS, Graph, fuzzy_graphs
 from torchbayes.clustering.partition.labelings import Array
@@ -37,8 +37,6 @@ CUT_LIMIT = 0.9
 #: Evidence against one population that chance hardly ever gives, and that it never does.
 FAIR_EVIDENCE = 1.3
 STRONG_EVIDENCE = 3.0
-#: Evidence within this factor of 1 is a close call.
-CLOSE_CALL = 1.5
 #: A first look takes so many points and one draw. If its evidence is strong, that is all.
 FIRST_LOOK_POINTS = 1000
 #: Clusters are apart if they cut under this share of the edges that slices of one population do.
@@ -74,37 +72,15 @@ class Comparison(NamedTuple):
         graph: that of the points compared.
         null_cuts: the curve of each draw.
         by_cuts: the evidence from the edges cut. Like all evidence here, it counts above 1.
-        by_draws: that, together with the evidence from the scatter.
+        evidence: that, together with all other evidence.
         is_low_dimensional: whether the points lie in a plane or a space.
-        correction: what other findings add to the evidence, or take from it.
     """
 
     graph: Graph
     null_cuts: list[CutCurve]
     by_cuts: float
-    by_draws: float
+    evidence: float
     is_low_dimensional: bool
-    correction: float = 0.0
-
-    @property
-    def evidence(self) -> float:
-        return self.by_draws + self.correction
-
-    @property
-    def is_close_call(self) -> bool:
-        """Whether a resample might come to the other conclusion."""
-        return 1 / CLOSE_CALL < self.evidence < CLOSE_CALL
-
-    def finds_clusters_in(self, resample: Points, device: torch.device) -> bool:
-        """The conclusion for a resample, which is tested anew only after a close call."""
-        if not self.is_close_call:
-            return self.evidence > 1
-        return _compare(resample, DRAWS // 2, device).by_draws + self.correction > 1
-
-    def with_dips(self, line: Array, peaks: Array) -> Comparison:
-        """With the evidence of the dips between the ``peaks`` (n,) of points on a line."""
-        added = max(dips.evidence_on_a_line(line, peaks) - self.evidence, 0)
-        return self._replace(correction=self.correction + added)
 
     def structure(self, labels: Array) -> str:
         """Whether clusters are "apart" or "touching"; "none" if they slice one population."""
@@ -116,7 +92,7 @@ class Comparison(NamedTuple):
         is_apart = cut < APART_CUT_RATIO * slices_cut
         if self.is_low_dimensional:  # in a plane even slices cut few edges, so the ratio is noisy
             are_mingled = cut > MINGLED_CUT_RATIO * (slices_cut + CUT_FLOOR)
-            is_apart = is_apart or (self.evidence > STRONG_EVIDENCE and not are_mingled)
+            is_apart = self.evidence > STRONG_EVIDENCE and not are_mingled
         return "apart" if is_apart and self.evidence > FAIR_EVIDENCE else "touching"
 
 
@@ -125,11 +101,15 @@ def compare(points: Points, device: torch.device) -> Comparison:
     comparison = _compare(points.among(slice(FIRST_LOOK_POINTS)), 1, device)
     if comparison.evidence <= STRONG_EVIDENCE:
         comparison = _compare(points, DRAWS, device)
-    if points.as_table is None or comparison.evidence <= 1 or comparison.by_cuts > STRONG_EVIDENCE:
+    if (
+        points.with_lengths is None
+        or comparison.evidence <= 1
+        or comparison.by_cuts > STRONG_EVIDENCE
+    ):
         return comparison
     # Taking the lengths away makes two poles of one long population.
-    with_lengths = compare(points.as_table(), device)
-    return comparison._replace(correction=min(with_lengths.evidence - comparison.evidence, 0))
+    with_lengths = compare(points.with_lengths(), device)
+    return comparison._replace(evidence=min(with_lengths.evidence, comparison.evidence))
 
 
 def _compare(points: Points, n_draws: int, device: torch.device) -> Comparison:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,15 +12,15 @@ from torchbayes.backend.ops.assign import label_statistics
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.latent_classes import Table
-from torchbayes.clustering.partition.refinement import PASSES
 from torchbayes.clustering.prepare.points import Points
 from torchbayes.clustering.sizes import JUDGED_POINTS
 from torchbayes.core import draws
 from torchbayes.data.columns import column_statistics
+from torchbayes.data.frames import Kinds
 from torchbayes.data.projection import principal_axes
 from torchbayes.data.rows import Rows
 from torchbayes.families import Family
-from torchbayes.families.defaults import default_prior
+from torchbayes.families.defaults import default_prior, table_prior
 from torchbayes.families.student import FIRST_DF, HeavyTailed
 from torchbayes.inference.predictive import best_component, posterior_predictive
 from torchbayes.inference.variational import elbo, merges, search, start
@@ -30,6 +31,8 @@ from torchbayes.partitions import DirichletProcess
 JUDGED_FEATURES = 20
 JUDGING_COMPONENTS = 40
 JUDGING_ROUNDS = 6
+#: Passes in which one Student-t learns its tails.
+PASSES = 16
 #: The search seldom ends with so many fewer components than it began with.
 MOST_EXCESS = 3
 #: Full covariances need so many points for each feature.
@@ -92,8 +95,16 @@ def of_resamples(points: Points, masks: Array) -> list[Array]:
 
 def of_categories(points: Points) -> Array:
     """The labels (n,) of latent classes, within which the points' categories are independent."""
-    _, _, x, prior = Table.of(points)
+    levels, categories = Table.of(points).levels, points.categories
+    # A level that no column stands for, or a missing one, gets the last code.
+    no_level = np.full(len(levels), 0.5)
+    codes = [
+        np.c_[levels[:, categories == one], no_level].argmax(1) for one in np.unique(categories)
+    ]
+    x = torch.from_numpy(np.column_stack(codes)).double()[None]
     rows = Rows.of(x[:, :JUDGED_POINTS])
+    kinds: Kinds = [list(range(code.max() + 1)) for code in codes]
+    prior = table_prior(column_statistics(rows, False), "diag", kinds)
     return _labels(_search(_start(rows, prior), rows), x)[0]
 
 

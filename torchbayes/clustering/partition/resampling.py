@@ -19,19 +19,18 @@ TOGETHER = 8
 def refit(
     geometry: Geometry,
     constraints: Constraints,
-    is_clustered: Callable[[Array], bool],
+    is_clustered: bool,
     components_of: Callable[[Array], list[Array]] | None,
     alternatives: Sequence[Array],
     resamples: int,
-    rng: np.random.Generator,
+    seed: int,
 ) -> Array:
     """Labels (resamples, 1 + alternatives, n) of all the points.
 
     They are each resample's answer, and then its nearest level to each of the ``alternatives``.
-    ``is_clustered`` tells whether the points that a mask keeps are more than one population.
     ``components_of`` fits the geometry's mixture again, for each of several masks.
     """
-    size = len(geometry.values)
+    size, rng = len(geometry.values), np.random.default_rng(seed)
     constraints = constraints._replace(least_size=RESAMPLE_SHARE * constraints.least_size)
     wanted_counts = np.array([labelings.count(labels) for labels in alternatives])
     refits = np.empty((resamples, 1 + len(alternatives), size), np.int16)
@@ -43,7 +42,7 @@ def refit(
             refitted = zip(geometries, components_of(np.array(masks)), strict=True)
             geometries = [one._replace(components=components) for one, components in refitted]
         for levels, is_kept, resample in zip(together, masks, geometries, strict=True):
-            answer, ranked = choice.choose(resample, constraints, is_clustered(is_kept))
+            answer, ranked = choice.choose(resample, constraints, is_clustered)
             misses = np.abs(np.log((ranked.max(1) + 1) / wanted_counts[:, None]))
             levels[:, is_kept] = np.vstack([answer, ranked[misses.argmin(1)]])
             levels[:, ~is_kept] = levels[:, _representatives(geometry, is_kept, answer)]

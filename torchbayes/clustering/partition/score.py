@@ -45,8 +45,10 @@ CATEGORIES = Weights(silhouette=1.0, evidence=1.0, coarseness=-1.0)
 LEAST_EVIDENCE = 0.3
 #: A silhouette counts as a share of the best one, unless even that is below this.
 FAINT_SILHOUETTE = 0.02
-#: Known classes and empty gaps each outweigh all the other terms.
-CLASS_VOTE = 4.0
+#: The weight of a mixture's vote, and that of all the graph's resolutions together.
+VOTE = 0.5
+#: Known classes, a sole witness and empty gaps each outweigh all the other terms.
+DECISIVE_VOTE = 4.0
 GAP_PRICE = 10.0
 
 
@@ -89,7 +91,7 @@ def rank(geometry: Geometry, ballot: Ballot, constraints: Constraints) -> Array:
         votes = np.array([voter.weight for voter in ballot.voters])
         scores += labelings.agreements(stack, voters, sizes) @ votes
     if geometry.has_known_classes:
-        scores += CLASS_VOTE * _agreement_with_classes(candidates, geometry.classes)
+        scores += DECISIVE_VOTE * _agreement_with_classes(candidates, geometry.classes)
     if weights.silhouette:
         silhouettes = geometry.silhouettes.measure(atoms, stack)
         scores += weights.silhouette * silhouettes / max(silhouettes.max(), FAINT_SILHOUETTE)

@@ -10,6 +10,7 @@ from torchbayes.clustering.partition import islands, labelings, population, quic
 from torchbayes.clustering.partition.geometry import Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
+from torchbayes.clustering.partition.score import DECISIVE_VOTE, VOTE
 from torchbayes.clustering.prepare import unimodal
 from torchbayes.clustering.prepare.points import Points
 
@@ -19,31 +20,37 @@ LEAST_GAIN = 30.0
 SMALL_GAIN = 5.0
 #: Of more clusters than this, some are skewed, and a mixture would cut those into several.
 FEW_CLUSTERS = 4
+#: Among a few wide rows, the graph cannot see a class that is smaller than a neighbourhood.
+FEW_VECTORS_VOTE = 1.2
 
 
 def ask(
     points: Points, geometry: Geometry, comparison: Comparison, so_far: Array
 ) -> Geometry | None:
     """The geometry with a further mixture's clusters, if one is worth its time and finds any."""
-    if geometry.has_known_classes:
+    if geometry.has_known_classes or (geometry.mixture is not None and geometry.mixture.is_plateau):
         return None
     if comparison.evidence > 1:
         components = _beside_the_graph(points, so_far, comparison)
-        if components is None or not components.any():
-            return None
-        return geometry._replace(components=components)
-    if geometry.islands.any():  # these are a mixture's already
-        return geometry._replace(components=geometry.islands, is_blind=True)
+        vote = FEW_VECTORS_VOTE if points.are_few_vectors else VOTE
+    else:  # the graph's communities are then slices
+        components = geometry.islands if geometry.islands.any() else _against_one_population(points)
+        vote = DECISIVE_VOTE if points.has_true_gaps else VOTE
+    if components is None or not components.any():
+        return None
+    return geometry._replace(components=components, vote=vote)
+
+
+def _against_one_population(points: Points) -> Array | None:
+    """A mixture's labels (n,), if they show more than one population."""
     # Gaussians would gain on the levels of categories alone, and on a line only dips count.
     if points.is_categorical or points.values.shape[1] == 1:
         return None
     labels, gain = quick_mixtures.of_numbers(points)
     apart = islands.among(points.values, labels)
-    if points.are_continuous:
-        geometry = geometry._replace(islands=apart)
     if apart.any() and not points.are_components:
-        return geometry._replace(components=apart)
-    return geometry._replace(components=labels) if _beats_one(points, labels, gain) else None
+        return apart
+    return labels if _beats_one(points, labels, gain) else None
 
 
 def _beats_one(points: Points, labels: Array, gain: float) -> bool:
@@ -54,7 +61,7 @@ def _beats_one(points: Points, labels: Array, gain: float) -> bool:
         return False
     # A mixture also gains on skew and long tails, and on the two poles that the cosine makes of one
     # long population. So it must gain without those too.
-    plain = points._replace(is_spherical=False) if points.as_table is None else points.as_table()
+    plain = points.with_lengths() if points.with_lengths else points._replace(is_spherical=False)
     columns = plain.columns if plain.are_components else unimodal.normal_scores(plain.columns)
     plain = plain._replace(values=plain.from_columns(columns), columns=columns)
     return quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN

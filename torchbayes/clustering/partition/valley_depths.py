@@ -29,14 +29,12 @@ ERRORS = 0.8
 class Shapes(NamedTuple):
     """The points ``z`` (n, F), and the components' ``means`` (K, F) and ``covariances`` among them.
 
-    The points are whitened, so that a typical component is round. ``curve`` (K,) is the share of
-    a component's variance, before that, which lies along its main axis.
+    The points are whitened, so that a typical component is round.
     """
 
     z: Array
     means: Array
     covariances: Array
-    curve: Array
 
     @classmethod
     def of(cls, z: Array, mass: Array) -> Shapes:
@@ -50,8 +48,6 @@ class Shapes(NamedTuple):
         second = (mass.T @ products).reshape(-1, dim, dim)
         floor = identity * (1e-9 + 1e-12 * (second / count).max(0))
         scatter = second - count * (means[:, None] * means[..., None] - floor)
-        spread = np.linalg.eigvalsh(scatter)
-        curve = spread[:, -1] / spread.sum(-1)
         whiten = np.linalg.inv(np.linalg.cholesky(scatter.sum(0) / count.sum()))
         scatter = whiten @ scatter @ whiten.T
         # Two imagined rows, as tight as a typical component's, keep small ones from being singular.
@@ -60,7 +56,7 @@ class Shapes(NamedTuple):
         tight = median_low(variances[count >= median_low(count)])
         imagined = 2 * min(max(tight, 1e-9), 1) * identity
         covariances = (scatter + imagined) / (count[:, None, None] + 2)
-        return cls(z @ whiten.T, means @ whiten.T, covariances, curve)
+        return cls(z @ whiten.T, means @ whiten.T, covariances)
 
 
 def valleys(shapes: Shapes, mass: Array, overlap: Array) -> Array:

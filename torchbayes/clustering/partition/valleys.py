@@ -9,14 +9,6 @@ from torchbayes.clustering.partition.agglomeration import Array, Forest
 
 #: Groups are one cluster if the density on their border stays above this share of the lower peak.
 MIN_SADDLE_RATIO = 0.72
-#: A group is a curve if it has this many components,
-CURVE_COMPONENTS = 3
-#: and they have this share of their variance along one axis.
-CURVE_SHARE = 0.8
-#: A curve has many places for a chance gap. So where it borders on a group in fewer rows than this,
-NARROW_BORDER = 6.0
-#: the valley counts as this much shallower.
-CURVE_LENIENCE = 1.7
 
 
 def group_components(points: Array, scores: Array) -> Array:
@@ -26,10 +18,8 @@ def group_components(points: Array, scores: Array) -> Array:
     mass *= mass > 1e-13  # denormal numbers would slow every product
     sizes, overlap = mass.sum(0), mass.T @ mass
     shapes = valley_depths.Shapes.of(points, mass)
-    elongation = (shapes.curve - CURVE_SHARE) * sizes
-    sums = {"size": sizes, "components": np.ones_like(sizes), "elongation": elongation}
     saddle = overlap * valley_depths.valleys(shapes, mass, overlap)
-    forest = Forest(sums, {"overlap": overlap, "saddle": saddle})
+    forest = Forest({"size": sizes}, {"overlap": overlap, "saddle": saddle})
     list(forest.agglomerate(_saddle_ratios, least=MIN_SADDLE_RATIO))
     return forest.slots
 
@@ -37,7 +27,4 @@ def group_components(points: Array, scores: Array) -> Array:
 def _saddle_ratios(forest: Forest, slot: int) -> Array:
     """The valley between a group and each other, as a mean over the rows that they share."""
     overlap = forest.links["overlap"][slot]
-    ratios = forest.links["saddle"][slot] / (overlap + valley_depths.FAINTEST_BORDER)
-    is_curve = (forest.sums["components"] >= CURVE_COMPONENTS) & (forest.sums["elongation"] > 0)
-    is_excused = (is_curve | is_curve[slot]) & (overlap < NARROW_BORDER)
-    return np.where(is_excused, CURVE_LENIENCE * ratios, ratios)
+    return forest.links["saddle"][slot] / (overlap + valley_depths.FAINTEST_BORDER)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,7 +44,7 @@ class Points(NamedTuple):
         are_components: whether the columns are principal components already.
         is_spherical: whether the values are scaled to length 1.
         are_continuous: whether all the columns are a table's measurements.
-        as_table: for vectors whose lengths were taken away, makes points that keep them.
+        with_lengths: for vectors whose lengths were taken away, makes points that keep them.
     """
 
     values: Array
@@ -58,7 +57,7 @@ class Points(NamedTuple):
     are_components: bool = False
     is_spherical: bool = False
     are_continuous: bool = False
-    as_table: Callable[[], Points] | None = None
+    with_lengths: Callable[[], Points] | None = None
 
     @property
     def has_categories(self) -> bool:
@@ -139,7 +138,7 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
             columns, categories, cells, sources[is_used]
         )
     columns = _untied_and_weighted(columns, categories, rng)
-    n_values = np.array([len(np.unique(column)) for column in cells.T])[sources]
+    n_values = 1 + (np.diff(np.sort(cells, 0), axis=0) > 0).sum(0)[sources]
     is_measured = ((n_values > ties.SCALE_VALUES) & ~has_spike)[is_used]
     is_measured = np.flatnonzero(is_measured & (categories[: len(is_measured)] < 0))
     points = Points(columns, columns, rows, is_informative, categories, columns[:, is_measured])
@@ -196,13 +195,10 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
     z = projection.centred(sample.x[None].double())[0, :, :COMPONENTS].cpu().numpy()
     z = ties.spread_repeats(z[rows], rng)
     lengths = sample.x.double().norm(dim=1)
-    has_lengths = (
-        dim >= WIDE and sample.x.shape[1] == dim and bool(lengths.std() > 0.01 * lengths.mean())
-    )
+    has_lengths = sample.x.shape[1] == dim >= WIDE and lengths.std() > 0.01 * lengths.mean()
 
-    @functools.cache
-    def as_table() -> Points:
-        return table_points(sample, TableEncoding.fit(sample, None), None)
+    def with_lengths() -> Points:
+        return vector_points(sample, Projection.fit(sample.x, dim, COMPONENTS, False), dim)
 
     return Points(
         values=_unit_length(z) if projection.cosine else z,
@@ -212,8 +208,8 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         categories=np.full(z.shape[1], -1),
         are_components=True,
         is_spherical=projection.cosine,
-        as_table=as_table if has_lengths else None,
-        measurements=sample.x.cpu().numpy()[rows] if sample.x.shape[1] == dim else z,
+        with_lengths=with_lengths if projection.cosine and has_lengths else None,
+        measurements=z,
     )
 
 

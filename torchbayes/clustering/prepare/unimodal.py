@@ -35,7 +35,10 @@ def sorted_columns(columns: Array) -> Array:
 
 
 def normal_scores(columns: Array) -> Array:
-    """Each column (n, F) on the scale on which one peak would be normal. Its valleys stay."""
+    """Each column (n, F) on the scale on which one peak would be normal. Its valleys stay.
+
+    Ranks err by about 1 / sqrt(n), which would bend closely correlated columns. Noise hides that.
+    """
     from scipy.special import ndtri
 
     rng, size = np.random.default_rng(0), len(columns)
@@ -43,7 +46,7 @@ def normal_scores(columns: Array) -> Array:
     for column, smooth in zip(columns.T, sorted_columns(columns).T, strict=True):
         below, through = (np.searchsorted(smooth, column, side) for side in ("left", "right"))
         places.append(rng.uniform(below, through).clip(0.5, size - 0.5))
-    return ndtri(np.stack(places, 1) / size)
+    return rng.normal(ndtri(np.stack(places, 1) / size), 2 / size**0.5)
 
 
 def departures(columns: Array) -> Array:
