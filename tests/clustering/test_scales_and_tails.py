@@ -45,6 +45,19 @@ def a_row_of_groups_in_wide_rows(rng, size):
     return rng.normal(size=(size, 128)) + 10 * truth[:, None] * direction / 128**0.5, truth
 
 
+def a_long_row_of_groups_in_wide_rows(rng, size):
+    """The groups make the columns' variances so unequal that these pass for a table."""
+    truth = np.arange(max(size, 900)) % 15
+    places = rng.uniform(8, 14, 15).cumsum()[truth, None]
+    return rng.normal(size=(len(truth), 128)) + places * rng.normal(size=128) / 128**0.5, truth
+
+
+def groups_with_missing_cells(rng, size):
+    truth = np.arange(size) % 3
+    x = rng.normal(size=(size, 6)) + 8 * np.tile(np.eye(3), 2)[truth]
+    return np.where(rng.random(x.shape) < 0.2, np.nan, x), truth
+
+
 def two_long_groups_in_wide_rows(rng, size):
     truth = (rng.random(size) < 0.2).astype(int)
     axes = np.linalg.qr(rng.normal(size=(128, 128)))[0]
@@ -69,6 +82,8 @@ def pairs_of_groups_in_correlated_noise(rng, size):
         three_peaks_and_a_long_flank,
         raw_intensities,
         a_row_of_groups_in_wide_rows,
+        a_long_row_of_groups_in_wide_rows,
+        groups_with_missing_cells,
         two_long_groups_in_wide_rows,
         pairs_of_groups_in_correlated_noise,
     ],
@@ -92,3 +107,26 @@ def test_one_factor_in_wide_rows_is_one_population(dim, draw):
     seed, size = draw
     rng = np.random.default_rng(seed)
     assert not labels_of(rng.normal(size=(size, 1)) + rng.normal(size=(size, dim))).any()
+
+
+def a_ring(rng, size):
+    angles = rng.uniform(0, 2 * np.pi, size)
+    return np.c_[np.cos(angles), np.sin(angles)] + 0.04 * rng.normal(size=(size, 2))
+
+
+def a_box(rng, size):
+    return rng.random((size, 2))
+
+
+def skewed_and_closely_correlated(rng, size):
+    return np.exp(rng.normal(size=(size, 6)) @ rng.normal(size=(6, 6)) / 2.5)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize(
+    ("make", "most"), [(a_ring, 0.4), (a_box, 0.2), (skewed_and_closely_correlated, 0.2)]
+)
+def test_one_population_that_is_far_from_normal_is_seldom_sliced(make, most):
+    """A thin ring has chance valleys, at which about one in five is cut."""
+    rng = np.random.default_rng(24)
+    assert np.mean([labels_of(make(rng, size)).any() for size in (300, 600, 1200, 2500) * 4]) < most

@@ -82,6 +82,15 @@ def test_a_tight_cluster_is_told_from_the_field_around_it(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("size", "dim"), [(300, 6), (800, 10)])
+def test_a_broad_cluster_around_a_tight_one_is_not_sliced(size, dim, seed):
+    rng = np.random.default_rng(seed)
+    is_tight = rng.random(size) < 0.3
+    x = rng.normal(size=(size, dim)) * np.where(is_tight, 0.15, 1)[:, None]
+    assert ari(is_tight, labels_of(x)) > 0.8
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_narrow_clusters_far_tail_does_not_join_a_broad_one_on_its_other_side(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(*np.repeat([[6, 0.9], [3, 0.25], [1.6, 0.4]], [800, 1150, 50], 0).T)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbayes.clustering.doubt import landmarks
-from torchbayes.clustering.doubt.landmarks import CELL_ROWS, Landmarks, RowCells, means_by_cell
+from torchbayes.clustering.doubt.landmarks import Landmarks, RowCells, means_by_cell
 from torchbayes.clustering.partition import labelings
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.prepare.encoding import Encoding, VectorEncoding
@@ -77,8 +77,7 @@ class Reference(Record):
 
         def isolation_among(is_kept: Array) -> tuple[Tensor, Tensor]:
             owners = np.full(len(labels), -1)
-            strata = _strata(labels[is_kept], refits[:, 0, is_kept])
-            owners[is_kept] = landmarks.divide(values[is_kept], strata)
+            owners[is_kept] = landmarks.divide(values[is_kept], labelings.compact(labels[is_kept]))
             cells = placed(owners)
             return cells, RowCells.of(coordinates, cells).nearest(coordinates, cells).log_isolation
 
@@ -140,20 +139,6 @@ class Reference(Record):
             levels=levels.flip(0),
             tallies=torch.nn.functional.pad(tallies.flip(0), (0, 1)),
         )
-
-
-def _strata(labels: Array, refits: Array) -> Array:
-    """The clusters (n,), with those rows apart that strayed in any of the ``refits`` (R, n).
-
-    Cells within these keep the doubt at a border from blurring into the middle.
-    """
-    labels = labelings.compact(labels)
-    has_strayed = np.zeros(len(labels), bool)
-    for refit in refits.astype(np.int64):
-        has_strayed |= refit != labelings.majority(labels, refit)[labels]
-    n_strays = np.bincount(labels, has_strayed)
-    has_room = np.minimum(n_strays, np.bincount(labels) - n_strays) >= CELL_ROWS
-    return labelings.compact(2 * labels + (has_strayed & has_room[labels]))
 
 
 def _fences(log_isolation: Array, labels: Array, encoding: Encoding) -> tuple[Array, Array]:

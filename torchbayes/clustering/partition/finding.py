@@ -139,7 +139,7 @@ def _decide(
     if labels.any():
         # Where a mixture drew the borders, they would seem certain unless it were fitted again.
         is_drawn = geometry.table is None and np.array_equal(labels, geometry.components)
-        is_refitted = is_drawn and not (are_apart or np.array_equal(labels, geometry.islands))
+        is_refitted = is_drawn and not np.array_equal(labels, geometry.islands)
         components_of = partial(quick_mixtures.of_resamples, points) if is_refitted else None
         refits[:, : 1 + len(alternatives)] = resampling.refit(
             geometry,
@@ -162,7 +162,9 @@ def _islands(points: Points, geometry: Geometry) -> Array:
     if mixture is not None and not mixture.is_plateau:
         found = islands.among(points.values, mixture.components())
     elif points.are_components:
-        found = islands.among(points.values, islands.find(points.measurements))
+        found = islands.find(points.measurements)
+        if points.is_spherical:  # lengths must part nothing
+            found = islands.among(points.values, found)
     else:
         found = islands.find(islands.in_units_of_noise(points.measurements))
     if mixture is not None:  # islands in a plane may be curved

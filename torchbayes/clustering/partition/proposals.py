@@ -11,6 +11,7 @@ from torchbayes.clustering.partition.geometry import Constraints, Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.point_mixtures import PointMixture
 from torchbayes.clustering.partition.score import VOTE, Ballot, Candidate, Voter
+from torchbayes.clustering.sizes import ISLAND_POINTS
 
 #: In low dimensions, a mixture's components are credited with this share of their silhouette,
 #: and with all of it again if dips part them.
@@ -29,7 +30,8 @@ def propose(geometry: Geometry, constraints: Constraints) -> Ballot:
         candidates.append(Candidate(geometry.components))
         voters.append(Voter(geometry.components, geometry.vote))
     if geometry.islands.any():
-        candidates.append(Candidate(geometry.islands))
+        divided = [_along_gaps(geometry, one.labels) for one in candidates]
+        candidates += _candidates([geometry.islands, *divided])
     return Ballot(candidates, voters, weights)
 
 
@@ -45,9 +47,13 @@ def _for_numbers(geometry: Geometry, constraints: Constraints) -> Ballot:
 
 
 def _for_categories(geometry: Geometry, constraints: Constraints) -> Ballot:
-    """Rows of few levels share neighbours by chance, so k-means proposes too."""
+    """Rows of few levels share neighbours by chance, so k-means and latent classes propose too."""
     partitions = geometry.communities.candidates() + kmeans.candidates(geometry.values)
     partitions += _with_count(geometry, constraints)
+    if (classes := geometry.components).any():
+        # Dependent columns make too many latent classes, so they are offered joined as well.
+        groupings = merging.average_linkage(geometry.graph.links(classes))
+        partitions += [groups[classes] for groups in groupings]
     return Ballot(_candidates(partitions), [], score.CATEGORIES)
 
 
@@ -83,6 +89,17 @@ def _with_count(
     if constraints.most == 1:
         partitions.append(np.zeros(len(geometry.values), np.int64))
     return partitions
+
+
+def _along_gaps(geometry: Geometry, labels: Array) -> Array:
+    """The clusters, each divided among the islands. Splinters join a cluster on their island."""
+    pieces = labelings.intersect(labels, geometry.islands)
+    sizes = np.bincount(pieces)
+    if len(sizes) == labelings.count(labels):
+        return labels
+    by_island = labelings.contingency(geometry.islands, pieces)
+    largest = by_island.argmax(1)[geometry.islands]
+    return np.where(sizes[pieces] < ISLAND_POINTS, largest, pieces)
 
 
 def _candidates(partitions: Iterable[Array]) -> list[Candidate]:

@@ -6,7 +6,7 @@ one inside a broad one, and classes that overlap but differ in shape. A mixture 
 
 from __future__ import annotations
 
-from torchbayes.clustering.partition import islands, labelings, population, quick_mixtures
+from torchbayes.clustering.partition import islands, labelings, quick_mixtures
 from torchbayes.clustering.partition.geometry import Geometry
 from torchbayes.clustering.partition.labelings import Array
 from torchbayes.clustering.partition.population import Comparison
@@ -31,26 +31,28 @@ def ask(
     if geometry.has_known_classes or (geometry.mixture is not None and geometry.mixture.is_plateau):
         return None
     if comparison.evidence > 1:
-        components = _beside_the_graph(points, so_far, comparison)
+        components = _beside_the_graph(points, so_far)
         vote = FEW_VECTORS_VOTE if points.are_few_vectors else VOTE
     else:  # the graph's communities are then slices
-        components = geometry.islands if geometry.islands.any() else _against_one_population(points)
+        components, geometry = _against_one_population(points, geometry)
         vote = DECISIVE_VOTE if points.has_true_gaps else VOTE
     if components is None or not components.any():
         return None
     return geometry._replace(components=components, vote=vote)
 
 
-def _against_one_population(points: Points) -> Array | None:
-    """A mixture's labels (n,), if they show more than one population."""
+def _against_one_population(points: Points, geometry: Geometry) -> tuple[Array | None, Geometry]:
+    """A mixture's labels (n,) if they show several groups, and the geometry with their islands."""
+    if geometry.islands.any():  # these are a mixture's already
+        return geometry.islands, geometry
     # Gaussians would gain on the levels of categories alone, and on a line only dips count.
     if points.is_categorical or points.values.shape[1] == 1:
-        return None
+        return None, geometry
     labels, gain = quick_mixtures.of_numbers(points)
     apart = islands.among(points.values, labels)
     if apart.any() and not points.are_components:
-        return apart
-    return labels if _beats_one(points, labels, gain) else None
+        return apart, geometry._replace(islands=apart) if points.has_true_gaps else geometry
+    return labels if _beats_one(points, labels, gain) else None, geometry
 
 
 def _beats_one(points: Points, labels: Array, gain: float) -> bool:
@@ -67,13 +69,12 @@ def _beats_one(points: Points, labels: Array, gain: float) -> bool:
     return quick_mixtures.of_numbers(plain, labels).gain > SMALL_GAIN
 
 
-def _beside_the_graph(points: Points, by_graph: Array, comparison: Comparison) -> Array | None:
+def _beside_the_graph(points: Points, by_graph: Array) -> Array | None:
     """A mixture's labels (n,) for clustered points, where they may beat those ``by_graph``."""
     if (points.categories >= 0).all():
         return quick_mixtures.of_categories(points)
     if points.are_few_vectors:
-        is_plain = comparison.evidence >= population.STRONG_EVIDENCE
-        return None if is_plain else quick_mixtures.of_numbers(points).labels
+        return quick_mixtures.of_numbers(points).labels
     is_table = not (points.is_categorical or points.are_components or points.is_low_dimensional)
     if is_table and labelings.count(by_graph) <= FEW_CLUSTERS:
         return quick_mixtures.about_as_few(points, labelings.count(by_graph))

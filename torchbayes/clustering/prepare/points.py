@@ -43,7 +43,6 @@ class Points(NamedTuple):
         axes: (C, F), principal axes, if the columns are too many.
         are_components: whether the columns are principal components already.
         is_spherical: whether the values are scaled to length 1.
-        are_continuous: whether all the columns are a table's measurements.
         with_lengths: for vectors whose lengths were taken away, makes points that keep them.
     """
 
@@ -56,7 +55,6 @@ class Points(NamedTuple):
     axes: Array | None = None
     are_components: bool = False
     is_spherical: bool = False
-    are_continuous: bool = False
     with_lengths: Callable[[], Points] | None = None
 
     @property
@@ -76,7 +74,7 @@ class Points(NamedTuple):
     @property
     def has_true_gaps(self) -> bool:
         """Whether any empty gap between the values says something of the rows."""
-        return self.are_continuous or self.are_components
+        return self.are_components or self.measurements.shape == self.columns.shape
 
     @property
     def are_few_vectors(self) -> bool:
@@ -141,8 +139,9 @@ def table_points(sample: Sample, encoding: TableEncoding, kinds: Kinds | None) -
     n_values = 1 + (np.diff(np.sort(cells, 0), axis=0) > 0).sum(0)[sources]
     is_measured = ((n_values > ties.SCALE_VALUES) & ~has_spike)[is_used]
     is_measured = np.flatnonzero(is_measured & (categories[: len(is_measured)] < 0))
-    points = Points(columns, columns, rows, is_informative, categories, columns[:, is_measured])
-    return _reduced(points._replace(are_continuous=len(is_measured) == len(categories)))
+    return _reduced(
+        Points(columns, columns, rows, is_informative, categories, columns[:, is_measured])
+    )
 
 
 def _with_rare_events_as_flags(
@@ -209,7 +208,7 @@ def vector_points(sample: Sample, projection: Projection, dim: int) -> Points:
         are_components=True,
         is_spherical=projection.cosine,
         with_lengths=with_lengths if projection.cosine and has_lengths else None,
-        measurements=z,
+        measurements=sample.x.cpu().numpy()[rows] if sample.x.shape[1] == dim else z,
     )
 
 

@@ -29,6 +29,8 @@ VERY_WIDE = 200
 JUDGED_ROWS = 256
 #: Islands whose gaps are this many times their deviations could not be clearer.
 AMPLE_GAP = 3.0
+#: A gap that keeps this share of its width under the cosine is about as clear.
+KEPT_GAP = 2 / 3
 
 
 @dataclass(eq=False)
@@ -71,7 +73,7 @@ def choose_recipe(data: Data, samples: list[Sample], metric: str) -> Recipe:
 
 
 def _is_clearer_with_lengths(sample: Sample) -> bool:
-    """Whether the rows lie on islands whose narrowest gap shrinks once the rows have length 1.
+    """Whether the rows lie on islands whose narrowest gap shrinks much at length 1.
 
     Otherwise the cosine is taken, since it discounts the many rows that are merely extreme.
     """
@@ -81,7 +83,7 @@ def _is_clearer_with_lengths(sample: Sample) -> bool:
         return False
     projections = [Projection.fit(x, x.shape[1], COMPONENTS, cosine) for cosine in (False, True)]
     plain, by_cosine = (islands.gaps(one(x[None])[0].numpy(), labels).min() for one in projections)
-    return bool(by_cosine < min(max(plain, islands.WIDE_GAP), AMPLE_GAP))
+    return bool(by_cosine < min(max(KEPT_GAP * plain, islands.WIDE_GAP), AMPLE_GAP))
 
 
 def _has_one_unit(sample: Sample) -> bool:
