@@ -72,22 +72,6 @@ def with_scatter(
     )
 
 
-def with_more_scatter(prior: NormalLowRank, scatter: Tensor, n_rows: Tensor) -> NormalLowRank:
-    """The prior after ``n_rows`` (S,) further rows. Its first shrinkage fades as they add up."""
-    earlier_rows = prior.n_rows[:, 0]
-    total = (earlier_rows + n_rows).clamp(min=TINY)
-    colour = linalg.invert_lower(prior.whiten[:, 0])
-    summed = earlier_rows[:, None, None] * (colour @ colour.mT) + scatter
-    floor = torch.diag_embed(prior.floor[:, 0] * n_rows[:, None])
-    leverage = (1 - scale_share(prior.tail) / prior.inflation) * (earlier_rows / total)[:, None]
-    learned = prior.replace(
-        whiten=linalg.whitener((summed + floor) / total[:, None, None])[:, None],
-        inflation=1 / (1 - leverage),
-        n_rows=total[:, None],
-    )
-    return with_tails_included(learned)
-
-
 def scale_share(df: Tensor) -> Tensor:
     """A Student-t's scale over its covariance. Under 3 degrees of freedom, rows cannot show it."""
     return 1 - 2 / df.clamp(min=3)
