@@ -1,9 +1,10 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from support import PRIORS, ari, close, same_state, three
+from support import PRIORS, ari, cases, close, groups_in_a_row, same_state, three
 
 import torchbayes as tb
 from benchmarks.samples import blobs
@@ -21,6 +22,36 @@ def test_a_stream_sorted_by_cluster(device):
     model = streamed(tb.SVDPMixture(seed=0), x[np.argsort(truth)], 200)
     assert ari(truth, model.predict(x)) >= 0.95
     close(model.counts.sum(), 6000)
+
+
+@pytest.mark.parametrize("seed", cases(range(3), costly=(1, 2)))
+@pytest.mark.parametrize(("count", "size", "dim"), [(3, 200, 64), (8, 100, 128)])
+def test_groups_in_a_row_are_found_in_a_stream_of_wide_rows(count, size, dim, seed):
+    x, truth = groups_in_a_row(count, size, dim, seed)
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0]
+    x = torch.tensor(x @ turn)
+    layer = tb.nn.DPMixtureLayer(dim, seed=0)
+    for batch in x.split(64):
+        layer(batch)
+    for model in streamed(tb.SVDPMixture(seed=0), x, 64), layer.to_mixture():
+        assert ari(truth, model.predict(x)) > 0.9
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize(("n_flags", "dim"), [(2, 6), (10, 10), (2, 64), (64, 64)])
+def test_flags_make_no_clusters_in_a_stream(n_flags, dim, unit):
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.random((600, n_flags)) < 0.4, rng.normal(size=(600, dim - n_flags))]
+    assert streamed(tb.SVDPMixture(seed=0), torch.tensor(unit * x), 64).n_clusters == 1
+
+
+@pytest.mark.parametrize("seed", cases(range(3), costly=(1, 2)))
+def test_ratings_and_categories_make_no_clusters_in_a_stream(seed):
+    rng, model = np.random.default_rng(seed), tb.SVDPMixture(seed=0)
+    for _ in range(7):
+        ratings = pd.DataFrame(rng.normal(size=(128, 8)).round()).add_prefix("x")
+        model.partial_fit(ratings.assign(region=rng.choice(list("abc"), 128)))
+        assert model.n_clusters == 1
 
 
 def test_one_row_at_a_time():

@@ -39,6 +39,8 @@ KMEANS_STEPS = 2
 EM_STEPS = (3, 2)
 #: A component with under this share of the first one's variance is rounding.
 LEAST_VARIANCE = 1e-10
+#: Centres that are so many deviations apart have a gap between them. Even slices are 3.5 apart.
+ISLAND_DISTANCE = 6.0
 
 
 @dataclass(eq=False)
@@ -86,6 +88,28 @@ def best_groups(
     gain, space = model.gain(count[:, None], model.log_det(whiten)[:, None]).view(-1, sets).max(0)
     best = space * sets + constants.slots(sets, space)
     return Groups(labels[best], gain, subspaces[best])
+
+
+def islands(groups: Groups, weights: Tensor, partition: PartitionPrior, width: int) -> Tensor:
+    """The labels (S, N) once all groups within ``ISLAND_DISTANCE`` of one another are joined.
+
+    Two centres' distance counts in the larger of the groups' deviations along it, and at least in
+    the shared one.
+    """
+    labels, scores = groups.labels, groups.subspace.scores
+    count, centres, whiten = _Tied(groups.subspace, weights, partition, width).fitted(labels)
+    products = (scores @ whiten.mT - ragged.taken(centres, labels)) @ centres.mT
+    along = products - products.gather(2, labels[..., None])
+    squares = torch.cdist(centres, centres).square()
+    variances = (ragged.means(along.square(), weights, labels, width) / (squares + TINY)).clamp(
+        min=1
+    )
+    is_near = squares < ISLAND_DISTANCE**2 * variances.maximum(variances.mT)
+    is_near &= linalg.outer(count > 0)
+    reach = is_near.float()
+    for _ in range(width.bit_length()):  # each squaring doubles the length of the paths
+        reach = (reach @ reach).clamp(max=1)
+    return reach.argmax(2).gather(1, labels)
 
 
 def leading(points: Tensor, floor: Tensor, weights: Tensor) -> Subspace:

@@ -16,7 +16,7 @@ from torchbayes.core import constants, ragged
 from torchbayes.core.records import Record, trailing
 from torchbayes.core.special import TINY
 from torchbayes.data.projection import WIDE
-from torchbayes.families import Family, Statistics, Summary, defaults
+from torchbayes.families import Family, Product, Statistics, Summary, defaults
 
 #: The label of a cell that belongs to no cluster.
 STRAY = -1
@@ -145,6 +145,16 @@ def features(prior: Family, x: Tensor) -> Tensor:
     if prior.is_wide or has_moments(prior):
         return x
     return defaults.without_rounding(prior).features(x, torch.ones_like(x[:, :1]))[0].double()
+
+
+def rounding(prior: Family, sets: int) -> Tensor:
+    """The variance (S, F) that the grid of each of those features leaves open, or else 0."""
+    if isinstance(prior, Product):
+        return torch.cat([rounding(block, sets) for block in prior.blocks], 1)
+    zeros = torch.zeros_like(prior.mean).expand(sets, 1, -1)
+    if prior.is_wide or has_moments(prior):
+        return (zeros + vars(prior).get("rounding", 0.0))[:, 0]
+    return prior.features(zeros[:, :0], zeros + 1)[1][:, 0]
 
 
 def has_moments(prior: Family) -> bool:

@@ -309,15 +309,16 @@ def search(stream: Stream, course: Course, regroups: bool = True) -> tuple[Strea
     assert cells is not None
     cells = cells.replace(scales=_scales(prior, cells, stream.statistics.count.shape[1]))
     hinted, most = None, settings.max_clusters
+    is_wide_and_tied = isinstance(prior, NormalTied) and cells.points.shape[-1] >= WIDE
     if regroups and hints.are_wanted(cells):
-        hinted = hints.in_subspaces(cells, settings, prior.is_wide)
+        hinted = hints.in_subspaces(cells, prior, settings, prior.is_wide or is_wide_and_tied)
         finer = _scales(prior, cells.replace(labels=hinted), hints.MOST_GROUPS)
         cells = cells.replace(scales=cells.scales.maximum(finer))
     streams = _on_host(cells, hinted)
     chosen, is_crowded = [one.labels for one in streams], [False]
     if regroups and prior.is_wide:
         chosen, is_crowded = wide.regroup(cells, streams, settings)
-    elif regroups and isinstance(prior, NormalTied) and cells.points.shape[-1] >= WIDE:
+    elif regroups and is_wide_and_tied:
         assert isinstance(cells.statistics, Statistics)
         pooled = cells.replace(within=cells.statistics.scatter.sum(1))
         chosen, is_crowded = wide.regroup(pooled, streams, settings)

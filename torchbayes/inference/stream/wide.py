@@ -7,6 +7,9 @@ terms are the pivots of one Cholesky factor.
 By that evidence alone, embeddings would be cut without end, since their classes are not normal. So
 a split must also gain clearly more than the tree's finer splits do, which are taken for noise.
 And it must gain on its node's own variance in that direction, or a long cluster would be sliced.
+
+Groups in a row gain little by any one split, however far apart they are. So where a subspace shows
+as many islands as the tree has clusters, those are taken.
 """
 
 from __future__ import annotations
@@ -47,8 +50,11 @@ OWN_WIDTH = 1.3
 #: The most nats a row that it loses by that measure, so that many clusters, which look like one
 #: along any line, are still parted.
 MOST_LOSS = 0.05
+#: Islands must have this share of the clusters' entropy, as a few groups of near-duplicates and
+#: all the other rows have not.
+KEPT_ENTROPY = 0.9
 #: A cluster keeps the directions that it has learned if it keeps this share of its rows.
-LIVES_ON = 0.7
+LIVES_ON = 0.5
 
 
 def regroup(
@@ -62,12 +68,28 @@ def regroup(
         cuts = [stream.cut(*pair, settings.max_clusters) for pair in zip(trees, gains, strict=True)]
         labels, _, wants_more = max(cuts, key=lambda cut: cut[1])
         labels = stream.moved(labels, ROUNDS)
+        if stream.hint is not None:
+            labels = _or_islands(labels, stream, stream.hint, settings.max_clusters)
         apart = np.where(stream.is_mass, labels.max() + stream.is_mass.cumsum(), labels)
         chosen.append(
             apart if len(np.unique(apart[apart >= 0])) <= settings.max_clusters else labels
         )
         is_crowded.append(wants_more)
     return chosen, is_crowded
+
+
+def _or_islands(labels: Array, stream: Live, hint: Array, most: int) -> Array:
+    """The islands of the ``hint``, unless the ``labels`` have more clusters or much more entropy."""
+    from scipy.special import entr
+
+    islands = stream.without_small(hint, most)
+    shares = stream.count / stream.count.sum()
+    ours, theirs = (entr(np.bincount(one + 1, shares)).sum() for one in (labels, islands))
+    if islands.max() < max(labels.max(), 1) or theirs < KEPT_ENTROPY * ours:
+        return labels
+    # In many dimensions, any row or two lie as far out as an island does.
+    is_tiny = (islands == STRAY) & (hint != STRAY)
+    return np.where(is_tiny, stream.moved(np.where(is_tiny, 0, islands), 1), islands)
 
 
 def _gains(cells: Cells, stream: Live, trees: Sequence[Tree]) -> list[Array]:
