@@ -79,7 +79,7 @@ def regroup(
 
 
 def _or_islands(labels: Array, stream: Live, hint: Array, most: int) -> Array:
-    """The islands of the ``hint``, unless the ``labels`` have more clusters or much more entropy."""
+    """The islands of the ``hint``, unless the ``labels`` have more clusters or entropy."""
     from scipy.special import entr
 
     islands = stream.without_small(hint, most)
