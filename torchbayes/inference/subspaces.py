@@ -39,7 +39,7 @@ KMEANS_STEPS = 2
 EM_STEPS = (3, 2)
 #: A component with under this share of the first one's variance is rounding.
 LEAST_VARIANCE = 1e-10
-#: Centres that are so many deviations apart have a gap between them. Even slices are 3.5 apart.
+#: Centres that are so many deviations apart have a gap between them. Slices are 3.5 apart.
 ISLAND_DISTANCE = 6.0
 
 
@@ -101,10 +101,9 @@ def islands(groups: Groups, weights: Tensor, partition: PartitionPrior, width: i
     products = (scores @ whiten.mT - ragged.taken(centres, labels)) @ centres.mT
     along = products - products.gather(2, labels[..., None])
     squares = torch.cdist(centres, centres).square()
-    variances = (ragged.means(along.square(), weights, labels, width) / (squares + TINY)).clamp(
-        min=1
-    )
-    is_near = squares < ISLAND_DISTANCE**2 * variances.maximum(variances.mT)
+    variances = ragged.means(along.square(), weights, labels, width) / (squares + TINY)
+    variances = variances.maximum(variances.mT).clamp(min=1)
+    is_near = squares < ISLAND_DISTANCE**2 * variances
     is_near &= linalg.outer(count > 0)
     reach = is_near.float()
     for _ in range(width.bit_length()):  # each squaring doubles the length of the paths

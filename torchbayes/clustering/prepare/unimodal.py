@@ -10,6 +10,8 @@ QUANTILES = 40
 QUANTILE_ROWS = 5
 #: The peak lies where so many neighbouring gaps are narrowest.
 PEAK_GAPS = 7
+#: The ranks' errors would bend closely correlated columns, so normal scores get this much noise.
+RANK_NOISE = 0.07
 
 
 def sorted_columns(columns: Array) -> Array:
@@ -35,10 +37,7 @@ def sorted_columns(columns: Array) -> Array:
 
 
 def normal_scores(columns: Array) -> Array:
-    """Each column (n, F) on the scale on which one peak would be normal. Its valleys stay.
-
-    Ranks err by about 1 / sqrt(n), which would bend closely correlated columns. Noise hides that.
-    """
+    """Each column (n, F) on the scale on which one peak would be normal. Its valleys stay."""
     from scipy.special import ndtri
 
     rng, size = np.random.default_rng(0), len(columns)
@@ -46,7 +45,7 @@ def normal_scores(columns: Array) -> Array:
     for column, smooth in zip(columns.T, sorted_columns(columns).T, strict=True):
         below, through = (np.searchsorted(smooth, column, side) for side in ("left", "right"))
         places.append(rng.uniform(below, through).clip(0.5, size - 0.5))
-    return rng.normal(ndtri(np.stack(places, 1) / size), 2 / size**0.5)
+    return rng.normal(ndtri(np.stack(places, 1) / size), RANK_NOISE)
 
 
 def departures(columns: Array) -> Array:
