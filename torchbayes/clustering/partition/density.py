@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,19 @@ BRIDGE_POINTS = 800
 GAP_RATIO = 2.0
 
 
+class SpanningTree(NamedTuple):
+    """The ``ends`` (n - 1, 2) and ``lengths`` of the edges, from the shortest."""
+
+    ends: Array
+    lengths: Array
+
+
 def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
     """A partition for each measure of density and each least size."""
     least_sizes = [max(int(share * len(points)), CLUMP_POINTS) for share in LEAST_SHARES]
     regions: list[Array] = []
-    for ends, lengths in _spanning_trees(points, neighbours):
-        clusters = [graphs.excess_of_mass(ends, 1 / lengths, one) for one in least_sizes]
+    for tree in spanning_trees(points, neighbours):
+        clusters = [graphs.excess_of_mass(tree.ends, 1 / tree.lengths, one) for one in least_sizes]
         for place, labels in enumerate(clusters):
             is_repeated = place and np.array_equal(labels, clusters[place - 1])
             regions.append(
@@ -39,7 +47,7 @@ def candidates(points: Array, neighbours: Neighbours) -> list[Array]:
 def islands(points: Array, neighbours: Neighbours) -> Array:
     """The pieces (n,) that are parted by far longer edges than any within them."""
     size = len(points)
-    ends, lengths = next(_spanning_trees(points, neighbours))
+    ends, lengths = next(spanning_trees(points, neighbours))
     jumps = size // 2 + np.flatnonzero((lengths[1:] > GAP_RATIO * lengths[:-1])[size // 2 :])
     if not len(jumps) or points.shape[1] == 1:  # a line has such gaps by chance
         return np.zeros(size, np.int64)
@@ -49,11 +57,8 @@ def islands(points: Array, neighbours: Neighbours) -> Array:
     return _without_noise(points, neighbours, np.where(is_large, pieces, -1))
 
 
-def _spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[tuple[Array, Array]]:
-    """The minimum spanning tree under mutual reachability, for each measure of density.
-
-    It is given as the ends (n - 1, 2) and the lengths of its edges, from the shortest.
-    """
+def spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[SpanningTree]:
+    """The minimum spanning tree under mutual reachability, for each measure of density."""
     first, second = _connected_edges(points, neighbours)
     distances = np.sqrt(sum(np.square(column[first] - column[second]) for column in points.T))
     longest = distances.max()
@@ -63,7 +68,7 @@ def _spanning_trees(points: Array, neighbours: Neighbours) -> Iterator[tuple[Arr
         reach = np.maximum(distances, np.maximum(cores[first], cores[second]))
         reach += 1e-6 * distances + 1e-12  # which breaks ties, and keeps densities finite
         kept, _ = graphs.spanning_forest(len(points), first, second, reach.argsort())
-        yield np.stack([first[kept], second[kept]], 1), reach[kept]
+        yield SpanningTree(np.stack([first[kept], second[kept]], 1), reach[kept])
 
 
 def _without_noise(points: Array, neighbours: Neighbours, labels: Array) -> Array:
