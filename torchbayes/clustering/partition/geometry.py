@@ -38,8 +38,8 @@ class Geometry(NamedTuple):
         mixture: the mixture over the points, if they are low-dimensional.
         table: the points by level, if categories lead among their columns.
         components: (n,), the labels that a mixture gives to other points, or zeros.
-        islands: (n,), the groups that wide gaps part, or zeros.
         vote: the weight of those components' vote.
+        islands: (n,), the groups that wide gaps part, or zeros.
         classes: (n,), each point's known class or -1.
     """
 

@@ -31,6 +31,8 @@ MOST_KEPT = 0.75
 ROUNDING = 1e-9
 #: A column's noise counts as at least this share of its variance, as it must if it has a copy.
 LEAST_NOISE = 0.01
+#: Finding that noise costs the cube of the columns, so more than these stay as they are.
+MOST_COLUMNS = 256
 
 
 def find(columns: Array) -> Array:
@@ -67,6 +69,8 @@ def in_units_of_noise(columns: Array) -> Array:
 
     Over its whole deviation, a column would count for the less, the more it shows of the groups.
     """
+    if columns.shape[1] > MOST_COLUMNS:
+        return columns
     standard = (columns - columns.mean(0)) / columns.std(0)
     correlations = standard.T @ standard / len(standard)
     precision = np.linalg.inv(correlations + LEAST_NOISE * np.eye(len(correlations)))

@@ -118,7 +118,10 @@ def _compare(points: Points, n_draws: int, device: torch.device) -> Comparison:
     A graph costs as much as several runs of k-means, so it is compared with fewer draws.
     """
     n_graphs = 2 if n_draws == DRAWS and len(points.values) <= FIRST_LOOK_POINTS else 1
-    sets = [points.values, *draws_like(points, n_graphs)]
+    judged = points.among(slice(JUDGED_POINTS))
+    draws = list(draws_like(judged, n_draws))
+    are_all_judged = len(points.values) <= JUDGED_POINTS
+    sets = [points.values, *(draws[:n_graphs] if are_all_judged else draws_like(points, n_graphs))]
     lists = [nearest_neighbours(values, device, NEIGHBOURS) for values in sets]
     swept = communities.sweep(fuzzy_graphs(lists))
     cuts, *null_cuts = map(CutCurve.of, swept)
@@ -126,13 +129,13 @@ def _compare(points: Points, n_draws: int, device: torch.device) -> Comparison:
     ratio = np.log((cuts(COARSENESS) + CUT_FLOOR) / (expected + CUT_FLOOR)).mean()
     by_cuts = max(-ratio * len(points.values) ** 0.25 / CUT_LIMIT, 0)
     by_cuts *= points.values.shape[1] > 1  # on a line, any chance gap cuts the graph
-    by_scatter = _evidence_of_scatter(points.among(slice(JUDGED_POINTS)), n_draws)
+    by_scatter = _evidence_of_scatter(judged, draws)
     evidence = float(np.hypot(by_cuts, by_scatter))
     return Comparison(swept[0].graph, null_cuts, by_cuts, evidence, points.is_low_dimensional)
 
 
-def _evidence_of_scatter(points: Points, n_draws: int) -> float:
-    shares_left = kmeans.first_levels(np.stack([points.values, *draws_like(points, n_draws)]))[1]
+def _evidence_of_scatter(points: Points, draws: list[Array]) -> float:
+    shares_left = kmeans.first_levels(np.stack([points.values, *draws]))[1]
     own, *drawn = np.log(np.maximum(shares_left, 1e-9)).mean(0)
     size, width = points.values.shape
     limit = SCATTER_LIMIT / size**0.5 * (1 + 2 / width**2)

@@ -26,8 +26,6 @@ LEAST_COPIES = 20
 LEAST_SHARE = 0.01
 #: At most one place in so many goes to a point mass, so that most are left for the clusters.
 PLACES_EACH = 4
-#: A component is a mass's own if its rows' mean square about the mass is this share of the usual.
-OWN_SPREAD = 0.05
 
 
 class PointMasses(NamedTuple):
